@@ -1,0 +1,182 @@
+"""The coarse system: a PETSc matrix spread over the ranks, and its solver."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .arrays import Block, Reals
+from .parallel import Team
+from .rows import Rows
+
+# Basis functions of different neighborhoods can be linearly dependent. The coarse matrix is then
+# singular, but the system is consistent, and all its solutions give one fine function. Adding a
+# multiple of the identity just above the rounding errors picks one of them.
+SHIFT = 1e-14
+
+PREFIX = "wems_coarse_"
+
+_RTOL = 1e-10
+_DIRECT: dict[str, Any] = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 60,  # room for the pivots that dependent functions delay
+}
+# Block low-rank factors in single precision. Incomplete factors and Schwarz methods stall on these
+# matrices, whose skew part dominates.
+_COMPRESSED = _DIRECT | {
+    "ksp_type": "fgmres",
+    "ksp_max_it": 25,
+    "ksp_gmres_cgs_refinement_type": "refine_always",
+    "pc_precision": "single",
+    "mat_mumps_icntl_35": 2,
+    "mat_mumps_icntl_36": 1,
+    "mat_mumps_cntl_7": 1e-4,
+}
+
+
+@dataclass(frozen=True)
+class CoarseOptions:
+    """The user's PETSc options for the coarse solver."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    prefix: str = PREFIX
+
+    def chosen(self) -> bool:
+        """Return whether the user has named a solver, here or in PETSc's database."""
+        database = PETSc.Options(self.prefix)
+        return any(key in self.options or database.hasName(key) for key in _DIRECT)
+
+
+def petsc_matrix(team: Team, rows: Rows) -> PETSc.Mat:
+    """Return the square matrix of which this rank has the given rows."""
+    size = (len(rows.starts) - 1, PETSc.DECIDE)
+    csr = rows.starts.astype(PETSc.IntType), rows.columns.astype(PETSc.IntType, copy=False)
+    return PETSc.Mat().createAIJ((size, size), csr=(*csr, rows.values), comm=team.comm)
+
+
+class CoarseSolver:
+    """Solves with a coarse matrix, which it takes over and shifts.
+
+    Args:
+        team: The ranks.
+        matrix: The coarse matrix.
+        options: The user's options, which win over our choice of solver.
+        compress: Whether to try compressed factors first, and exact ones only if those fail.
+    """
+
+    def __init__(
+        self, team: Team, matrix: PETSc.Mat, options: CoarseOptions, compress: bool
+    ) -> None:
+        self._team, self.matrix, self._options = team, matrix, options
+        self._x, self._b = matrix.createVecs()
+        self._ksp: PETSc.KSP | None = None
+        self._compressed = compress and not options.chosen()
+        self._checked = False
+        if matrix.getSize()[0]:
+            matrix.shift(SHIFT)
+            self._set_up()
+
+    def _set_up(self) -> None:
+        options = self._options
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = ksp = PETSc.KSP().create(self._team.comm)
+        ksp.setOptionsPrefix(options.prefix)
+        ksp.setOperators(self.matrix)
+        ksp.setTolerances(rtol=_RTOL, atol=0.0)
+        ours = _COMPRESSED if self._compressed else _DIRECT
+        if options.options.get("pc_type", "lu") != "lu":
+            ours = {}
+        try:
+            with _options_set(options.prefix, ours | options.options):
+                ksp.setFromOptions()
+                ksp.setUp()
+            failed = self._team.any(ksp.getPC().getFailedReason() != 0)
+        except PETSc.Error as error:
+            if not self._compressed:
+                raise _failure("could not be set up") from error
+            failed = True  # this PETSc may have no MUMPS in single precision
+        if failed:
+            self._fall_back("could not factorize the matrix")
+
+    def _fall_back(self, what: str) -> None:
+        if not self._compressed:
+            raise _failure(what)
+        self._compressed = False
+        self._set_up()
+
+    def solve(self, load: Block) -> Block:
+        """Return the solutions for this rank's rows of the loads (rows, k). Collective."""
+        if self._ksp is None:
+            return np.zeros(load.shape)
+        if load.shape[1] > 1 and self._checked and self._ksp.getType() == "preonly":
+            result = self._solve_block(self._ksp, load)
+        else:
+            result = np.column_stack([self._solve_one(column) for column in load.T])
+        sizes = self._team.sum([np.square(SHIFT * result).sum(axis=0), np.square(load).sum(axis=0)])
+        if not (sizes[0] <= 1e-6 * sizes[1]).all():  # the shift carries a part of the load
+            raise ValueError(
+                "The problem is singular, or nearly so: the coarse system has no solution. Check "
+                "that every connected part of the domain has Dirichlet data, a Robin term or a "
+                "reaction, and that the contrast of the diffusion is below 1e9."
+            )
+        return result
+
+    def _solve_one(self, load: Reals) -> Reals:
+        assert self._ksp is not None
+        self._b.array_w[:] = load
+        self._ksp.solve(self._b, self._x)
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            self._fall_back(f"did not converge (KSP reason {reason})")
+            return self._solve_one(load)
+        if not self._checked and self._ksp.getType() == "preonly":
+            # "preonly" reports success even for a preconditioner that is no inverse.
+            size = self._b.norm()
+            self._b.scale(-1.0)
+            self.matrix.multAdd(self._x, self._b, self._b)
+            if not self._b.norm() <= 1e-3 * size + SHIFT * self._x.norm():
+                raise _failure("returned no solution of its system")
+            self._checked = size > 0
+        return self._x.array_r.copy()
+
+    def _solve_block(self, ksp: PETSc.KSP, load: Block) -> Block:
+        sizes = (len(load), PETSc.DECIDE), (PETSc.DECIDE, load.shape[1])
+        loads = PETSc.Mat().createDense(sizes, comm=self._team.comm)
+        loads.setUp()
+        loads.getDenseArray()[:] = load
+        loads.assemble()
+        solutions = loads.duplicate()
+        ksp.matSolve(loads, solutions)
+        result = np.array(solutions.getDenseArray(), order="C")
+        loads.destroy()
+        solutions.destroy()
+        return result
+
+
+def _failure(what: str) -> RuntimeError:
+    return RuntimeError(
+        f"The coarse factorization or solve failed: the solver {what}. If you passed "
+        "`petsc_options`, leave them out; the default is MUMPS. Otherwise lower `level` or "
+        "`coarse` to save memory, and check that the problem is not singular."
+    )
+
+
+@contextlib.contextmanager
+def _options_set(prefix: str, values: dict[str, Any]) -> Iterator[None]:
+    """Put options into PETSc's global database for a while. Those that are there already win."""
+    database = PETSc.Options(prefix)
+    added = [key for key in values if not database.hasName(key)]
+    for key in added:
+        database[key] = values[key]
+    try:
+        yield
+    finally:
+        for key in added:
+            del database[key]

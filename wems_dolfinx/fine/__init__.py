@@ -1,0 +1,1 @@
+"""Everything that reads DOLFINx forms: compilation, assembly, checks and change detection."""

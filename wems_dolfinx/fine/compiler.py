@@ -1,0 +1,84 @@
+"""Compiles forms and expressions on all ranks, past the locks that killed runs leave behind."""
+
+from __future__ import annotations
+
+import re
+import shutil
+import sysconfig
+from dataclasses import dataclass
+from os import environ
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+
+from ..parallel import Team
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """The options of FFCx and of the C compiler, as `LinearProblem` takes them."""
+
+    team: Team
+    form_options: dict[str, Any] | None = None
+    jit_options: dict[str, Any] | None = None
+
+    def form(self, form: ufl.Form) -> fem.Form:
+        """Return the compiled form. Collective."""
+        options = {**(self.form_options or {}), "scalar_type": np.float64}
+        if isinstance(form, ufl.Form):
+            self._warm(form, options)
+        return fem.form(
+            form, np.float64, options, jit_options=self.jit_options, jit_comm=MPI.COMM_SELF
+        )
+
+    def expression(self, expression: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
+        """Return the expression, compiled for the given reference points. Collective."""
+        compiled: list[fem.Expression] = []
+
+        def build() -> None:
+            options = dict(self.form_options or {})
+            compiled.append(
+                fem.Expression(
+                    expression, points, MPI.COMM_SELF, options, self.jit_options, np.float64
+                )
+            )
+
+        self.team.root_first(lambda: _with_remedies(build))
+        return compiled[0]
+
+    def _warm(self, form: ufl.Form, options: dict[str, Any]) -> None:
+        with self.team.together():
+            if self.team.rank == 0:
+                _with_remedies(lambda: jit.ffcx_jit(MPI.COMM_SELF, form, options, self.jit_options))
+        # Machines may not share the cache: one rank of each fills its own.
+        with self.team.together():
+            if self.team.rank != 0 and self.team.machine.rank == 0:
+                _with_remedies(lambda: jit.ffcx_jit(MPI.COMM_SELF, form, options, self.jit_options))
+
+
+def _with_remedies(compile_: Any) -> None:
+    try:
+        try:
+            compile_()
+        except TimeoutError as error:
+            # FFCx locks a module by creating its C file, and has now waited in vain for the owner.
+            if (lock := re.search(r"remove (.+\.c)\)", str(error))) is None:
+                raise
+            Path(lock[1]).unlink(missing_ok=True)
+            compile_()
+    except Exception as error:
+        command = (environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
+        header = Path(sysconfig.get_path("include"), "Python.h")
+        if shutil.which(command) is None or not header.exists():
+            missing = f"the C compiler `{command}`" if header.exists() else str(header)
+            raise RuntimeError(
+                f"DOLFINx compiles forms with C, and {missing} was not found. Install a C compiler "
+                "and Python's headers (Debian, Ubuntu: `apt install gcc python3-dev`), or set the "
+                "variable CC to a compiler."
+            ) from error
+        raise

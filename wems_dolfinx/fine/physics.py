@@ -1,0 +1,191 @@
+"""Reads the diffusion and the velocity out of any bilinear form, to check and to report them."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+from ..arrays import Block, Flags, Ints, Reals
+from ..grid import CoarseGrid
+from ..kernels import kernel
+from .compiler import Compiler
+
+_SAMPLE = 50_000  # about this many cells are looked at where coefficients are formulas
+_CHUNK = 1 << 17
+
+
+class Physics:
+    """The terms `K grad u . grad v` and `(b . grad u) v` of a form's cell integrals.
+
+    They are evaluated at cell midpoints. K includes what stabilization adds along the flow.
+    """
+
+    def __init__(self, a: ufl.Form, space: fem.FunctionSpace, compiler: Compiler) -> None:
+        self._mesh, self._team = space.mesh, compiler.team
+        self._degree = space.ufl_element().degree
+        self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
+        self._everywhere = bool(a.coefficients())
+        cell = space.mesh.basix_cell()
+        midpoint = basix.geometry(cell).mean(axis=0, keepdims=True)
+        self._terms: list[tuple[Any, fem.Expression]] = []
+        integrals = a.integrals_by_type("cell")
+        elements = [f.ufl_element() for i in integrals for f in extract_coefficients(i.integrand())]
+        if self._mesh.topology.dim != self._mesh.geometry.dim or any(
+            e.is_quadrature for e in elements
+        ):
+            return  # K is singular on a manifold, and quadrature data have no midpoint values
+        for integral in integrals:
+            terms = _terms(integral.integrand(), space)
+            if not isinstance(terms, ufl.constantvalue.Zero):
+                self._terms.append((integral, compiler.expression(terms, midpoint)))
+        self._everywhere |= any(i.subdomain_id() != "everywhere" for i in integrals)
+        self._metric = compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
+
+    def check(self, grid: CoarseGrid, only: Flags | None = None) -> tuple[float, float]:
+        """Return the coarse and fine Peclet numbers of the flagged cells, or of all. Collective.
+
+        Raises:
+            ValueError: If the diffusion is negative.
+        """
+        if not self._terms:
+            return np.nan, np.nan
+        count = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
+        total = self._team.sum(count)
+        cells = np.arange(count) if only is None else np.flatnonzero(only[:count])
+        if not self._everywhere and total > 2 * _SAMPLE:
+            # Chosen by a hash of their original numbers: the same cells on any partition.
+            numbers = self._mesh.topology.original_cell_index[cells].astype(np.uint64)
+            hashes = (numbers * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(40)
+            cells = cells[hashes < 2**24 * _SAMPLE // total]
+        worst = np.zeros(4)
+        for start in range(0, len(cells), _CHUNK):
+            self._measure(cells[start : start + _CHUNK].astype(np.int32), grid, worst)
+        negative, coarse, fine, unstabilized = self._team.max(worst)
+        if negative:
+            raise ValueError(
+                f"The diffusion is negative in some cells (down to {-negative:.3g}). It must be "
+                "positive, or a positive definite matrix: check its sign in the bilinear form."
+            )
+        if unstabilized > 2 and not self._edge_stabilized:
+            warnings.warn(
+                f"The forms are not stabilized where the cell Peclet number is {unstabilized:.3g}: "
+                "the mesh does not resolve the layers, and the fine solution itself may oscillate. "
+                'Refine the mesh, or use SUPG (`stabilization="auto"`).',
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return float(coarse), float(fine)
+
+    def _measure(self, cells: Ints, grid: CoarseGrid, worst: Reals) -> None:
+        domain, d = self._mesh, grid.dimension
+        values = np.zeros((len(cells), d * (d + 1)))
+        for integral, expression in self._terms:
+            inside = _within(integral, cells)
+            if (some := cells[inside]).size:
+                values[inside] += expression.eval(domain, some).reshape(len(some), -1)
+        metric = self._metric.eval(domain, cells).reshape(len(cells), -1)
+        corner = grid.positions(domain.geometry.x[domain.geometry.dofmaps[0][cells, 0], :d])
+        diameter2 = np.zeros(len(cells))
+        for lines, position in zip(grid.lines, corner.T, strict=True):
+            diameter2 += np.diff(lines)[np.minimum(position.astype(int), len(lines) - 2)] ** 2
+        simplex = int(domain.ufl_domain().ufl_cell().is_simplex)
+        _worst_cells(values, metric, diameter2, d, simplex, self._degree, worst)
+
+
+def _within(integral: ufl.Integral, cells: Ints) -> Any:
+    """Return an index into `cells` of those in the integral's domain."""
+    if (ids := integral.subdomain_id()) == "everywhere":
+        return slice(None)
+    ids, data = np.atleast_1d(ids), integral.subdomain_data()
+    if data is None:
+        return slice(0)
+    tagged = [e for i, e in data if i in ids] if isinstance(data, list) else map(data.find, ids)
+    return np.isin(cells, np.concatenate([np.empty(0, np.int32), *tagged]))
+
+
+def _terms(integrand: Any, space: fem.FunctionSpace) -> Any:
+    """Return the rows of K, then b, as one UFL vector."""
+    d = space.mesh.geometry.dim
+    integrand = apply_derivatives(apply_algebra_lowering(integrand))
+
+    def term(*probes: int | None) -> Any:
+        """Put in, for the test and the trial function, the value 1 (None) or a unit gradient."""
+
+        def substitute(node: Any, *operands: Any) -> Any:
+            inner, order = node, 0
+            while isinstance(inner, ufl.classes.Grad):
+                inner, order = inner.ufl_operands[0], order + 1
+            if not isinstance(inner, ufl.Argument):
+                return node._ufl_expr_reconstruct_(*operands) if operands and not order else node
+            axis = probes[inner.number()]
+            if order == 0:
+                return ufl.as_ufl(float(axis is None))
+            if order == 1:
+                return ufl.as_vector([float(axis == i) for i in range(d)])
+            return ufl.zero(*node.ufl_shape)
+
+        return _rewrite(integrand, substitute, {})
+
+    diffusion = [term(i, j) for i in range(d) for j in range(d)]
+    return ufl.as_vector(diffusion + [term(None, j) - term(j, None) for j in range(d)])
+
+
+def _rewrite(node: Any, rule: Any, done: dict[int, Any]) -> Any:
+    if id(node) not in done:
+        leaf = isinstance(node, ufl.classes.Grad)
+        operands = () if leaf else [_rewrite(o, rule, done) for o in node.ufl_operands]
+        done[id(node)] = rule(node, *operands)
+    return done[id(node)]
+
+
+@kernel
+def _worst_cells(
+    values: Block, metric: Block, diameter2: Reals, d: int, simplex: int, degree: int, worst: Reals
+) -> None:
+    """Raise `worst` to the largest negative diffusion and coarse, fine and stabilized Peclet number.
+
+    The smallest eigenvalue of K stands for the physical diffusion: SUPG adds nothing across the flow.
+    """
+    k = np.zeros((3, 3))
+    for cell in range(len(values)):
+        speed2 = along = rate2 = rate_sum = size = 0.0
+        for i in range(d):
+            rate = 0.0
+            for j in range(d):
+                k[i, j] = (values[cell, i * d + j] + values[cell, j * d + i]) / 2
+                size += abs(k[i, j])
+                along += values[cell, d * d + i] * k[i, j] * values[cell, d * d + j]
+                rate += metric[cell, i * d + j] * values[cell, d * d + j]
+            speed2 += values[cell, d * d + i] ** 2
+            rate2, rate_sum = rate2 + rate**2, rate_sum + rate
+        for _ in range(
+            4 if d == 3 else 1
+        ):  # Jacobi's rotations leave the eigenvalues on the diagonal
+            for p in range(d):
+                for q in range(p + 1, d):
+                    if abs(k[p, q]) > 1e-17 * size:
+                        ratio = (k[q, q] - k[p, p]) / (2 * k[p, q])
+                        t = np.copysign(1.0, ratio) / (abs(ratio) + np.sqrt(ratio**2 + 1))
+                        c, r = 1 / np.sqrt(t**2 + 1), 3 - p - q
+                        k[p, p], k[q, q] = k[p, p] - t * k[p, q], k[q, q] + t * k[p, q]
+                        k[p, q] = k[q, p] = 0.0
+                        k[r, p], k[r, q] = c * (k[r, p] - t * k[r, q]), c * (k[r, q] + t * k[r, p])
+                        k[p, r], k[q, r] = k[r, p], k[r, q]
+        smallest = k[0, 0]
+        for i in range(d):
+            smallest = min(smallest, k[i, i])
+        if smallest < -1e-12 * size:
+            worst[0] = max(worst[0], -smallest)
+        elif speed2 > 0.0:
+            rate = degree * np.sqrt((rate2 + rate_sum**2) / 2 if simplex else rate2)
+            worst[1] = max(worst[1], np.sqrt(speed2 * diameter2[cell]) / abs(smallest))
+            worst[2] = max(worst[2], speed2 / (2 * rate * abs(smallest)))
+            worst[3] = max(worst[3], speed2**2 / (2 * rate * abs(along)))

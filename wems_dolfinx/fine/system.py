@@ -1,0 +1,117 @@
+"""The user's function space and Dirichlet data, and assembly on the mesh's own partition."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem, la
+
+from ..arrays import Block, Flags
+from ..parallel import Team
+from ..rows import Rows
+from .integrals import bind, integrals_of
+from .watch import touching
+
+
+class FineSystem:
+    """Assembles forms into arrays over the dofs that this rank owns.
+
+    Attributes:
+        fixed: Which owned dofs have Dirichlet data.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
+        self.space, self.bcs = space, list(bcs)
+        self.team = Team.of(space.mesh.comm)
+        index_map = space.dofmap.index_map
+        self.owned: int = index_map.size_local
+        self.size: int = index_map.size_local + index_map.num_ghosts
+        self.fixed: Flags = np.zeros(self.owned, dtype=np.bool_)
+        for bc in self.bcs:
+            dofs, owned = bc.dof_indices()
+            self.fixed[dofs[:owned]] = True
+        self._wall_dofs = np.flatnonzero(self.fixed)
+        self._scratch = np.zeros(self.size)
+
+    def points(self) -> Block:
+        """Return the coordinates of the owned dofs."""
+        points = self.space.tabulate_dof_coordinates()
+        return np.ascontiguousarray(points[: self.owned, : self.space.mesh.geometry.dim])
+
+    def wall_values(self) -> np.ndarray:
+        """Return the current Dirichlet data at the fixed dofs."""
+        for bc in self.bcs:
+            bc.set(self._scratch)
+        values = self._scratch[self._wall_dofs]
+        self.require_finite(values, "The Dirichlet data", "the values in `bcs`")
+        return values
+
+    def wall(self, values: np.ndarray) -> Block:
+        """Return the owned vector with these values at the fixed dofs, and zero elsewhere."""
+        wall = np.zeros((self.owned, 1))
+        wall[self._wall_dofs, 0] = values
+        return wall
+
+    def vector(self, form: fem.Form) -> Block:
+        """Assemble a linear form."""
+        vector = fem.assemble_vector(form)
+        vector.scatter_reverse(la.InsertMode.add)
+        values = vector.array[: self.owned]
+        self.require_finite(values, "The load", "the source and the functions in `L`")
+        return values.reshape(-1, 1)
+
+    def matrices(self, forms: list[fem.Form]) -> list[Rows]:
+        """Assemble bilinear forms, all with the union of their patterns."""
+        pattern = fem.create_sparsity_pattern(forms[0])
+        for form in forms[1:]:
+            fem.build_sparsity_pattern(pattern, form)
+        pattern.finalize()
+        return [self._rows(fem.assemble_matrix(la.matrix_csr(pattern), form)) for form in forms]
+
+    def dofs_of(self, cells: Flags | None, forms: list[fem.Form]) -> Flags:
+        """Flag the dofs, ghosts too, whose rows depend on flagged cells of any rank."""
+        dofmap = self.space.dofmap
+        flags = la.vector(dofmap.index_map)
+        if cells is not None:
+            if any(fem.IntegralType.interior_facet in form.integral_types for form in forms):
+                cells = np.ones_like(cells)  # a facet carries a change into the next cell's rows
+            flags.array[dofmap.list[cells]] = 1.0
+        flags.scatter_reverse(la.InsertMode.add)
+        flags.scatter_forward()
+        return flags.array > 0
+
+    def matrix_at(self, form: fem.Form, dofs: Flags) -> Rows:
+        """Assemble a bilinear form only as far as the rows of the flagged dofs need it."""
+        cells = touching(self.space.dofmap.list, dofs)
+        integrals = [i.select(touching(i.cells, cells)) for i in integrals_of(form)]
+        part = bind(form, integrals, self.space)
+        return self._rows(
+            fem.assemble_matrix(part.form, None, 1.0, part.constants, part.coefficients)
+        )
+
+    def _rows(self, matrix: la.MatrixCSR) -> Rows:
+        matrix.scatter_reverse()
+        starts = matrix.indptr[: self.owned + 1]
+        columns, values = matrix.indices[: starts[-1]], matrix.data[: starts[-1]]
+        self.require_finite(values, "The matrix", "the coefficients of the bilinear form")
+        if self.team.size > 1:
+            index_map = matrix.index_map(1)
+            numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+            columns = numbers.astype(np.int32)[columns]
+        return Rows(starts, columns, values)
+
+    def require_finite(self, values: np.ndarray, what: str, where: str) -> None:
+        """Raise on all ranks if some value on some rank is not finite."""
+        self.team.wait()
+        if self.team.any(not np.isfinite(values).all()):
+            raise ValueError(
+                f"{what} has NaN or infinite values. Check {where} for a division by zero or an "
+                "unset value."
+            )
+
+    def store(self, owned: Block, function: fem.Function) -> fem.Function:
+        """Copy a vector over the owned dofs into a function, and update its ghosts."""
+        function.x.array[: self.owned] = owned.ravel()
+        function.x.scatter_forward()
+        return function

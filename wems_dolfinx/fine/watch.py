@@ -1,0 +1,58 @@
+"""Notices when the values inside a form have changed, and where."""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from ..arrays import Flags
+
+
+class Watch:
+    """Remembers the values of some compiled forms' constants and functions."""
+
+    def __init__(self, forms: list[fem.Form]) -> None:
+        self._forms = forms
+        functions = (f for form in forms for f in form._cpp_object.coefficients)
+        self._functions = list({id(function): function for function in functions}.values())
+        self.remember()
+
+    def _constants(self) -> bytes:
+        return b"".join(fem.pack_constants(form).tobytes() for form in self._forms)
+
+    def remember(self) -> None:
+        """Take the current values as the known ones."""
+        self._known_constants = self._constants()
+        self._known = [function.x.array.copy() for function in self._functions]
+
+    def changed(self, functions: bool) -> bool:
+        """Return whether a constant differs, or if asked a function, on this rank."""
+        pairs = zip(self._functions if functions else [], self._known, strict=False)
+        return self._constants() != self._known_constants or not all(
+            np.array_equal(function.x.array, known) for function, known in pairs
+        )
+
+    def changed_cells(self, domain: mesh.Mesh) -> Flags | None:
+        """Flag this rank's cells, ghosts too, where a value differs. Return None if none does."""
+        index_map = domain.topology.index_map(domain.topology.dim)
+        count, cells = index_map.size_local + index_map.num_ghosts, None
+        if self._constants() != self._known_constants:
+            return np.ones(count, dtype=np.bool_)
+        for function, known in zip(self._functions, self._known, strict=True):
+            differs = function.x.array != known
+            if not differs.any():
+                continue
+            space = function.function_space
+            if space.mesh is not domain._cpp_object:
+                return np.ones(count, dtype=np.bool_)
+            dofs = differs.reshape(-1, space.dofmap.bs).any(axis=1)
+            cells = touching(space.dofmap.map(), dofs) | (False if cells is None else cells)
+        return cells
+
+
+def touching(dofmap: np.ndarray, flags: Flags) -> Flags:
+    """Flag the rows of a table of indices that hold a flagged index."""
+    result = np.zeros(len(dofmap), dtype=np.bool_)
+    for column in dofmap.T:
+        result |= flags[column]
+    return result

@@ -1,0 +1,54 @@
+"""How numba kernels are declared and compiled."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba
+from numba import types
+
+_TYPES = {
+    "int": types.int64,
+    "float": types.float64,
+    "Flags": types.boolean[::1],
+    "Ints": types.int32[::1],
+    "Longs": types.int64[::1],
+    "Reals": types.float64[::1],
+    "Table": types.int64[:, ::1],
+    "Block": types.float64[:, ::1],
+}
+_TYPES |= {f"Const{name}": _TYPES[name].copy(readonly=True) for name in ("Ints", "Longs", "Reals")}
+
+# Sums may be reordered, but NaN and infinity keep their meaning: failures are detected by them.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_pending: list[Any] = []
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Declare a function that Python calls. Its annotations give its only signature."""
+    dispatcher = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    _pending.append(dispatcher)
+    return cast(F, dispatcher)
+
+
+def helper[F: Callable[..., Any]](function: F) -> F:
+    """Declare a function that only kernels call."""
+    return cast(F, numba.njit(**_INNER)(function))
+
+
+def inline[F: Callable[..., Any]](function: F) -> F:
+    """Declare a short function that is copied into the kernels that call it."""
+    return cast(F, numba.njit(forceinline=True, **_INNER)(function))
+
+
+def compile_kernels() -> None:
+    """Compile every kernel, or load it from numba's cache on disk."""
+    while _pending:
+        dispatcher = _pending[-1]
+        parameters = inspect.signature(dispatcher.py_func).parameters.values()
+        dispatcher.compile(tuple(_TYPES[parameter.annotation] for parameter in parameters))
+        dispatcher.disable_compile()
+        _pending.pop()

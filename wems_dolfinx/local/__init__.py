@@ -1,0 +1,1 @@
+"""The local problems: two engines behind the interface in `engine.py`."""

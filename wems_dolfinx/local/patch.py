@@ -1,0 +1,121 @@
+"""Brings the fine cells of one rank's neighborhoods to that rank, as a serial DOLFINx mesh."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.sparse import csr_array
+
+from ..arrays import offsets
+from ..cover import Neighborhood
+from ..fine.integrals import Bound, Integral, bind, integrals_of
+from ..layout import Layout
+
+
+class _Parcel(NamedTuple):
+    """Cells on their way to another rank. All numbers are global."""
+
+    cells: np.ndarray
+    dofs: np.ndarray
+    nodes: np.ndarray
+    points: np.ndarray
+    integrals: list[Integral]
+
+
+class Patch:
+    """The cells of a form's integrals that touch this rank's rows. Building it is collective."""
+
+    def __init__(self, layout: Layout, space: fem.FunctionSpace, form: fem.Form) -> None:
+        self._form, self._element = form, space.ufl_element()
+        parcels = layout.team.post(_parcels(layout, space, form))
+        numbers, first = np.unique(np.concatenate([p.cells for p in parcels]), return_index=True)
+        if not len(numbers):
+            self._mesh = None
+            return
+        dofs, nodes, points = (np.concatenate([p[j] for p in parcels])[first] for j in (1, 2, 3))
+        _, kept, cells = np.unique(nodes, return_index=True, return_inverse=True)
+        domain = ufl.Mesh(space.mesh.ufl_domain().ufl_coordinate_element())
+        points = points.reshape(-1, points.shape[-1])[kept]
+        self._mesh = mesh.create_mesh(MPI.COMM_SELF, cells.reshape(nodes.shape), domain, points)
+
+        # DOLFINx reorders the cells, but keeps the order of the nodes and dofs within each.
+        order = self._mesh.topology.original_cell_index
+        renumbered = np.argsort(order)
+        self._dofs = layout.numbering.find(dofs[order])
+        self._integrals, self._touching = [], []
+        for parts in zip(*(parcel.integrals for parcel in parcels), strict=True):
+            parts = tuple(part for part in parts if len(part.entities)) or parts[:1]
+            integral = Integral(
+                np.concatenate([part.entities for part in parts]),
+                np.concatenate([part.coefficients for part in parts]),
+            )
+            integral = integral.moved(renumbered[np.searchsorted(numbers, integral.cells)])
+            held = self._dofs[integral.cells]
+            where = np.nonzero(held >= 0)
+            shape = layout.size, len(held)
+            self._integrals.append(integral)
+            self._touching.append(
+                csr_array((np.ones(len(where[0])), (held[where], where[0])), shape)
+            )
+
+    def restrict(self, neighborhood: Neighborhood) -> tuple[Bound, np.ndarray] | None:
+        """Return the form on the neighborhood's submesh, and the held dof of each dof there.
+
+        Returns None if the form has no integral there.
+        """
+        if self._mesh is None:
+            return None
+        integrals = [
+            integral.select(np.unique(touching[neighborhood.unknowns].indices))
+            for integral, touching in zip(self._integrals, self._touching, strict=True)
+        ]
+        cells = np.unique(np.concatenate([integral.cells.ravel() for integral in integrals]))
+        if not len(cells):
+            return None
+        submesh, cell_map = mesh.create_submesh(self._mesh, self._mesh.topology.dim, cells)[:2]
+        space = fem.functionspace(submesh, self._element)
+        inside = cell_map.sub_topology_to_topology(cells, inverse=True)
+        integrals = [i.moved(inside[np.searchsorted(cells, i.cells)]) for i in integrals]
+        held = np.empty(space.dofmap.index_map.size_local, dtype=np.int32)
+        held[space.dofmap.list[inside]] = self._dofs[cells]
+        return bind(self._form, integrals, space), held
+
+
+def _parcels(layout: Layout, space: fem.FunctionSpace, form: fem.Form) -> list[_Parcel]:
+    """Return for each rank the local entities that touch its rows, with their cells."""
+    domain, dofmap, ranks = space.mesh, space.dofmap.list, layout.team.size
+    geometry, dimension = domain.geometry, domain.geometry.dim
+    dofs, holders = layout.holders(
+        layout.grid.positions(space.tabulate_dof_coordinates()[:, :dimension])
+    )
+    bounds = offsets(np.bincount(holders, minlength=ranks))
+    cell_numbers = _global_numbers(domain.topology.index_map(domain.topology.dim))
+    dof_numbers = _global_numbers(space.dofmap.index_map)
+    node_numbers = _global_numbers(geometry.index_map())
+    integrals, parcels = integrals_of(form), []
+    for rank in range(ranks):
+        held = np.zeros(len(dof_numbers), dtype=np.bool_)
+        held[dofs[bounds[rank] : bounds[rank + 1]]] = True
+        wanted = held[dofmap].any(axis=1) if held.any() else np.zeros(len(dofmap), np.bool_)
+        parts = [integral.select(wanted[integral.cells].any(axis=1)) for integral in integrals]
+        cells = np.unique(np.concatenate([np.empty(0, int), *(p.cells.ravel() for p in parts)]))
+        nodes = geometry.dofmaps[0][cells]
+        parcels.append(
+            _Parcel(
+                cell_numbers[cells],
+                dof_numbers[dofmap[cells]],
+                node_numbers[nodes],
+                geometry.x[nodes, :dimension],
+                [part.moved(cell_numbers[part.cells]) for part in parts],
+            )
+        )
+    return parcels
+
+
+def _global_numbers(index_map: object) -> np.ndarray:
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

@@ -1,0 +1,121 @@
+"""The plain engine: each neighborhood is a DOLFINx submesh with a sparse LU of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+from scipy.sparse.linalg import splu, spsolve_triangular
+
+from ..arrays import Block, Ints
+from ..cover import Cover, Neighborhood
+from .engine import SMALLEST_PIVOT, Engine, breakdown
+from .patch import Patch
+
+
+@dataclass(frozen=True)
+class _LocalProblem:
+    """One factorized local problem. It keeps arrays only: meshes hold communicators, which are
+    scarce, and SuperLU's own objects hold far more memory than their factors need.
+    """
+
+    to_rim: sparse.csr_array
+    lower: sparse.csc_array
+    upper: sparse.csc_array
+    row_order: Ints
+    column_order: Ints
+
+    def solve(self, load: Block) -> Block:
+        x = np.empty_like(load)
+        x[self.row_order] = load
+        x = spsolve_triangular(self.lower, x, lower=True, unit_diagonal=True)
+        return spsolve_triangular(self.upper, x, lower=False)[self.column_order]
+
+
+class SubmeshEngine(Engine):
+    """Assembles the local forms on one submesh for each neighborhood.
+
+    Args:
+        cover: The neighborhoods.
+        space: The fine space.
+        form: The bilinear form of the local problems.
+    """
+
+    def __init__(self, cover: Cover, space: fem.FunctionSpace, form: fem.Form) -> None:
+        super().__init__(cover)
+        self._space, self._form = space, form
+        self._problems: dict[Neighborhood, _LocalProblem] = {}
+        self._patch = Patch(cover.layout, space, form)
+
+    def memory(self) -> tuple[int, int]:
+        """Return the bytes that the factors take if they are kept, and if they are not."""
+        # The entries of L and U under nested dissection, which minimum degree comes close to.
+        n = np.array([len(each.unknowns) for each in self.cover.neighborhoods], dtype=np.float64)
+        entries = (4 * n, 6 * n * np.log2(n + 1), 22 * n ** (4 / 3))[
+            self._space.mesh.topology.dim - 1
+        ]
+        return int(12 * entries.sum()), int(36 * entries.max(initial=0))
+
+    def forget(self, neighborhoods: list[Neighborhood]) -> None:
+        """Take note that these neighborhoods' operator has changed. Collective."""
+        self._patch = Patch(self.cover.layout, self._space, self._form)
+        for neighborhood in neighborhoods:
+            self._problems.pop(neighborhood, None)
+
+    def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
+        """Yield the neighborhoods in turn, each ready for `extend` and `solve` until the next."""
+        for neighborhood in neighborhoods:
+            if neighborhood not in self._problems:
+                self._problems[neighborhood] = self._factorize(neighborhood)
+            yield neighborhood
+            if not self.keep:
+                del self._problems[neighborhood]
+
+    def _factorize(self, neighborhood: Neighborhood) -> _LocalProblem:
+        if (restricted := self._patch.restrict(neighborhood)) is None:
+            raise breakdown(self.cover, neighborhood)
+        a, held = restricted
+        matrix = fem.assemble_matrix(a.form, None, 1.0, a.constants, a.coefficients).to_scipy()
+        unknowns = _selection(neighborhood.unknowns, held)
+        rows = unknowns @ sparse.csr_array(matrix)
+        try:
+            lu = splu(sparse.csc_array(rows @ unknowns.T), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        except RuntimeError as error:
+            raise breakdown(self.cover, neighborhood) from error
+        pivots = np.abs(lu.U.diagonal())[lu.perm_r]
+        if not (pivots > SMALLEST_PIVOT * abs(rows).sum(axis=1)).all():
+            raise breakdown(self.cover, neighborhood)
+        to_rim = rows @ _selection(neighborhood.rim, held).T
+        return _LocalProblem(to_rim, lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy())
+
+    def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
+        """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
+        return self.solve(neighborhood, -(self._problems[neighborhood].to_rim @ traces))
+
+    def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
+        """Return the local solutions with the loads (unknowns, k) and zero trace."""
+        return np.ascontiguousarray(self._problems[neighborhood].solve(load) if load.size else load)
+
+    def bubble(self, form: fem.Form, wall: Block, load: Block) -> Block:
+        """Return the global bubble, from the linear form on each submesh. Collective."""
+        layout, result = self.cover.layout, np.zeros(load.shape)
+        patch = Patch(layout, self._space, form)
+        with layout.team.together():
+            for neighborhood in self.factorized(self.cover.neighborhoods):
+                local_load = -(self._problems[neighborhood].to_rim @ wall[neighborhood.rim])
+                if (restricted := patch.restrict(neighborhood)) is not None:
+                    L, held = restricted
+                    vector = fem.assemble_vector(L.form, L.constants, L.coefficients)
+                    local_load[:, 0] += _selection(neighborhood.unknowns, held) @ vector.array
+                self._glue(neighborhood, self.solve(neighborhood, local_load), result)
+        return layout.accumulate(result)
+
+
+def _selection(dofs: Ints, held: Ints) -> sparse.csr_array:
+    """Return the matrix that picks the increasing `dofs` from a submesh's, which are `held`."""
+    columns = np.flatnonzero(np.isin(held, dofs))
+    places = np.searchsorted(dofs, held[columns])
+    return sparse.csr_array((np.ones(len(columns)), (places, columns)), (len(dofs), len(held)))

@@ -1,0 +1,155 @@
+"""The sweep of the condensed engine, which reads the factors of each coarse cell only once."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import carray
+from scipy.sparse import csr_array
+
+from ..arrays import Block, Ints, Reals, Table, joined, offsets
+from ..cover import Cover
+from ..kernels import kernel
+from ..parallel import add_rows, take
+from ..simd import at, clear, copy, spread, store
+from .elimination import backward, forward
+from .parts import Part, Parts
+
+
+class SharedSweep:
+    """Sums hat times local solution over one rank's neighborhoods.
+
+    The neighborhoods over a cell have the same load in it, so they share its forward elimination.
+    Their crosses are solved apart. The cell's back substitution then treats them as 2^d columns.
+    """
+
+    def __init__(self, cover: Cover, parts: Parts, factors: dict[Part, Reals], widest: int) -> None:
+        layout, cells, crosses = cover.layout, parts.cells, list(parts.crosses.values())
+        self._positions, self._corners = layout.positions, layout.grid.corners
+        self._cells, self._crosses, self._factors, self._widest = cells, crosses, factors, widest
+        self._borders = offsets([len(cell.dofs) - cell.count for cell in cells])
+        self._starts = offsets([cross.count for cross in crosses])
+        self._dofs = joined([cross.ordered for cross in crosses], np.int32)
+        self._hats = joined([cover.hat(n, c.ordered) for n, c in parts.crosses.items()], np.float64)
+
+        # One link for each dof that a cell's border and a cross have in common.
+        number = {cell: j for j, cell in enumerate(cells)}
+        pairs = [(cross, cell) for cross in crosses for cell in cross.cells]
+        counts = joined([np.diff(cross.starts) for cross in crosses], np.int64)
+        bits = 2 ** np.arange(layout.grid.dimension)[::-1]
+        steps = np.reshape([cross.origin - cell.origin for cross, cell in pairs], (-1, len(bits)))
+        corner = steps.astype(np.int64) @ bits
+        which = np.array([number[cell] for _, cell in pairs], dtype=np.int64)
+        self._owned = np.bincount(which, 2**corner, len(cells)).astype(int).tolist()
+        corner, in_border = np.repeat(corner, counts), np.repeat(self._borders[which], counts)
+        in_border += joined([cross.picks for cross in crosses], np.int64)
+        in_cross = joined(
+            [
+                start + np.argsort(cross.plan.order)[cross.members]
+                for start, cross in zip(self._starts, crosses, strict=False)
+            ],
+            np.int64,
+        )
+        shape = self._starts[-1], self._borders[-1]
+        self._inward = csr_array((np.ones(len(corner)), (in_cross, in_border)), shape=shape)
+        # For each border dof and corner, its row among the crosses; one past them on the rim.
+        self._outward = np.full(shape[1] * len(self._corners), shape[0], dtype=np.int32)
+        self._outward[in_border * len(self._corners) + corner] = in_cross
+
+    def __call__(self, load: Block) -> Block:
+        """Return this rank's contribution to the sweep of a held load."""
+        k, corners = load.shape[1], len(self._corners)
+        spare = np.empty(self._widest * k * corners)
+        result, borders = np.zeros(load.shape), np.empty((self._borders[-1], k))
+        room = np.empty(max((len(cell.dofs) for cell in self._cells), default=0) * k * corners)
+        factors = [(c.plan.panels, c.plan.index, self._factors[c], c.ordered) for c in self._cells]
+        bounds = self._borders.tolist()
+        for cell, start, stop in zip(factors, bounds, bounds[1:], strict=False):
+            _begin(*cell, load, result, borders[start:stop], room, spare)
+
+        x = np.zeros((len(self._dofs) + 1, k))
+        x[:-1] = take(load, self._dofs) + self._inward @ borders
+        for cross, start in zip(self._crosses, self._starts.tolist(), strict=False):
+            rows = x[start : start + cross.count]
+            arguments = cross.plan.panels, cross.plan.index, self._factors[cross], rows, spare
+            forward(*arguments)
+            backward(*arguments)
+        add_rows(self._hats[:, None] * x[:-1], self._dofs, result)
+
+        # Backwards, since the last cells' factors may still be in the cache.
+        for j in reversed(range(len(factors))):
+            links = self._outward[bounds[j] * corners : bounds[j + 1] * corners]
+            hats = self._positions, self._cells[j].origin, self._owned[j]
+            _finish(*factors[j], links, x, *hats, result, room, spare)
+        return result
+
+
+@kernel
+def _begin(
+    panels: Table,
+    index: Ints,
+    factors: Reals,
+    dofs: Ints,
+    load: Block,
+    result: Block,
+    border: Block,
+    room: Reals,
+    spare: Reals,
+) -> None:
+    """Eliminate a cell from the load. Its rows go to `result`, and its updates to `border`."""
+    k, count = load.shape[1], len(dofs) - len(border)
+    y = at(room, 0)
+    for j in range(count):
+        copy(at(load, dofs[j] * k), at(y, j * k), k)
+    clear(at(y, count * k), len(border) * k)
+    forward(panels, index, factors, carray(y, (len(dofs), k)), spare)
+    for j in range(count):
+        copy(at(y, j * k), at(result, dofs[j] * k), k)
+    copy(at(y, count * k), at(border, 0), len(border) * k)
+
+
+@kernel
+def _finish(
+    panels: Table,
+    index: Ints,
+    factors: Reals,
+    dofs: Ints,
+    links: Ints,
+    crosses: Block,
+    positions: Block,
+    origin: Reals,
+    owned: int,
+    result: Block,
+    room: Reals,
+    spare: Reals,
+) -> None:
+    """Finish a cell for the corners whose bits are set in `owned`, and blend with their hats."""
+    k, corners = result.shape[1], 2 ** len(origin)
+    count = len(dofs) - len(links) // corners
+    z = at(room, 0)
+    for j in range(count):
+        for c in range(k):
+            store(at(z, (j * k + c) * corners), spread(result[dofs[j], c]), corners)
+    for j in range(len(dofs) - count):
+        for c in range(k):
+            for corner in range(corners):
+                z[((count + j) * k + c) * corners + corner] = crosses[
+                    links[j * corners + corner], c
+                ]
+    backward(panels, index, factors, carray(z, (len(dofs), k * corners)), spare)
+    mask = np.empty(8)
+    for corner in range(8):
+        mask[corner] = (owned >> corner) & 1
+    for j in range(count):
+        t = positions[dofs[j], len(origin) - 1] - origin[-1]
+        s = positions[dofs[j], len(origin) - 2] - origin[-2] if corners > 2 else 0.0
+        r = positions[dofs[j], 0] - origin[0] if corners > 4 else 0.0
+        for c in range(k):
+            v = at(z, (j * k + c) * corners)
+            value = (1 - t) * mask[0] * v[0] + t * mask[1] * v[1]
+            if corners > 2:
+                value = (1 - s) * value + s * ((1 - t) * mask[2] * v[2] + t * mask[3] * v[3])
+            if corners > 4:
+                upper = (1 - s) * ((1 - t) * mask[4] * v[4] + t * mask[5] * v[5])
+                upper += s * ((1 - t) * mask[6] * v[6] + t * mask[7] * v[7])
+                value = (1 - r) * value + r * upper
+            result[dofs[j], c] = value

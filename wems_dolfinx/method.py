@@ -1,0 +1,156 @@
+"""The method on a held matrix: the basis, the coarse system, and the map from load to solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from dolfinx import fem
+from scipy.sparse import csr_array
+
+from .arrays import Block, Flags
+from .coarse import CoarseOptions, CoarseSolver, petsc_matrix
+from .cover import Neighborhood
+from .fine.validation import check_choice, check_count
+from .local.engine import Engine
+from .memory import plan_memory
+from .parallel import take
+from .projection import Projection
+from .report import Report, progress, stage
+from .rows import row_sizes
+from .space import Space
+from .traces import trace_count, traces
+
+_LARGE = 25_000  # from about this size on, compressed coarse factors pay in 3-D
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices, as `MultiscaleProblem` describes them."""
+
+    level: int = 1
+    variant: str = "default"
+    keep_factors: bool | None = None
+    coarse: CoarseOptions = field(default_factory=CoarseOptions)
+
+    def __post_init__(self) -> None:
+        check_count("level", self.level)
+        check_choice("variant", self.variant, ("default", "paper"))
+        check_choice("keep_factors", self.keep_factors, (None, True, False))
+
+
+class Method:
+    """The multiscale method for one fine matrix. All vectors are held vectors.
+
+    Every method is collective. The basis is built by `rebuild`.
+    """
+
+    def __init__(
+        self, matrix: csr_array, local: Engine, settings: Settings, report: Report
+    ) -> None:
+        self.matrix, self.local, self.settings, self.report = matrix, local, settings, report
+        self.cover, self.layout = local.cover, local.cover.layout
+        self.team = self.layout.team
+        self.levels = dict.fromkeys(self.cover.neighborhoods, settings.level)
+        self.space = Space(self.cover)
+        self.projection = Projection(self.space, matrix)
+        self._coarse: CoarseSolver | None = None
+        local.keep = plan_memory(local, self.levels, settings.keep_factors)
+        report.neighborhoods = self.team.sum(len(self.levels))
+
+    def apply(self, load: Block, bubble: Block | None = None) -> Block:
+        """Return the multiscale solution for fine loads: Algorithm 1, then one more sweep."""
+        u = self.sweep(load) if bubble is None else bubble
+        u += self.correct(self.residual(load, u))
+        if self.settings.variant == "default":
+            u += self.sweep(self.residual(load, u))
+        return u
+
+    def residual(self, load: Block, u: Block) -> Block:
+        """Return `load - A u`."""
+        image = self.matrix @ u
+        return np.subtract(load, image, out=image)
+
+    def sweep(self, load: Block) -> Block:
+        """Return the sum of hat times local solution with this load and zero trace."""
+        with stage(self.report, "sweeps"):
+            return self.local.sweep(load)
+
+    def bubble(self, form: fem.Form, wall: Block, load: Block) -> Block:
+        """Return the global bubble; see `Engine.bubble`."""
+        with stage(self.report, "sweeps"):
+            return self.local.bubble(form, wall, load)
+
+    def correct(self, load: Block) -> Block:
+        """Return the Galerkin solution in the multiscale space."""
+        coarse = self.coarse()
+        with stage(self.report, "restrict and extend"):
+            coarse_load = self.space.restrict(load)
+            with stage(self.report, "coarse solve"):
+                coefficients = coarse.solve(coarse_load)
+            return self.space.extend(coefficients)
+
+    def rebuild(self, neighborhoods: list[Neighborhood]) -> None:
+        """Give these neighborhoods the basis of their level: hat times the extended traces."""
+        split = self.settings.variant == "default"
+        rows = np.arange(self.layout.rows, dtype=np.int32)
+        self.space.roots = np.sqrt(row_sizes(self.matrix.indptr, self.matrix.data, rows))
+
+        if len(neighborhoods) == len(self.levels):
+            self.space.reserve(sum(len(n.unknowns) * self._most_traces(n) for n in neighborhoods))
+
+        def build(each: Neighborhood) -> bool:
+            edge_basis = traces(self.layout, each, self.levels[each], split)
+            self.space.assign(each, self.local.extend(each, edge_basis))
+            return True
+
+        self.report.rebuilt = self._visit(neighborhoods, build)
+
+    def refresh(self, rows: Flags) -> None:
+        """Rebuild the neighborhoods in which some of the flagged held rows have changed."""
+        touched = self.cover.touching(rows)
+        self.local.forget(touched)
+        self.rebuild(touched)
+
+    def _most_traces(self, each: Neighborhood) -> int:
+        count = trace_count(self.layout.grid.dimension, self.levels[each], len(each.rim))
+        return min(
+            2 * count if count and each.rim[-1] >= self.layout.free else count, len(each.unknowns)
+        )
+
+    def enrich(self, neighborhoods: list[Neighborhood], load: Block, trace: Block) -> int:
+        """Add hat times the local solutions with these loads and traces. Return how many grew.
+
+        See `Space.enrich` for their scale.
+        """
+
+        def add(each: Neighborhood) -> bool:
+            local = self.local.solve(each, take(load, each.unknowns))
+            if (rim := take(trace, each.rim)).any():
+                local += self.local.extend(each, rim)
+            return self.space.enrich(each, local)
+
+        return self._visit(neighborhoods, add)
+
+    def _visit(
+        self, neighborhoods: list[Neighborhood], change: Callable[[Neighborhood], bool]
+    ) -> int:
+        with stage(self.report, "local problems"), self.team.together():
+            ready = self.local.factorized(neighborhoods)
+            changed = list(filter(change, progress(self.team, ready, len(neighborhoods), "basis")))
+        count = self.team.sum(len(changed))
+        if count:
+            self._coarse = None
+        self.report.coarse_dimension = self.team.sum(self.space.starts()[-1])
+        return count
+
+    def coarse(self) -> CoarseSolver:
+        """Return the solver of the coarse system of the current basis."""
+        if self._coarse is None:
+            with stage(self.report, "projection"):
+                matrix = petsc_matrix(self.team, self.projection.rows())
+            compress = self.layout.grid.dimension == 3 and matrix.getSize()[0] > _LARGE
+            with stage(self.report, "coarse factorization"):
+                self._coarse = CoarseSolver(self.team, matrix, self.settings.coarse, compress)
+        return self._coarse

@@ -1,0 +1,254 @@
+"""The steady problem: the multiscale counterpart of DOLFINx's `LinearProblem`."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Literal, overload
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .adapt import enrich
+from .arrays import Block
+from .estimate import Solution, estimate
+from .fine import validation
+from .grid import Coarse
+from .krylov import iterate
+from .method import Method
+from .model import make_model, single_threaded
+from .norms import Errors, Norms
+from .report import Report, progress
+
+_BATCH_VALUES = 2**24  # a batch of loads holds at most this many numbers on a rank
+_ADAPT_ROUNDS = 30
+_ADAPT_ITERATIONS = 60  # for one estimate
+
+
+class MultiscaleProblem:
+    """Solves `a(u, v) = L(v)` with the wavelet-based edge multiscale method.
+
+    The first solve builds the basis. Every solve sees the current values of the forms' constants
+    and functions and of the boundary conditions, and rebuilds only the neighborhoods in which `a`
+    has changed. All methods are collective.
+
+    Args:
+        a: A bilinear UFL form on a scalar, continuous Lagrange space.
+        L: A linear UFL form.
+        bcs: Dirichlet conditions.
+        coarse: The coarse grid over the mesh: a number of cells, one number for each axis, or the
+            grid lines of each axis.
+        level: A side of a neighborhood has `2**level + 1` nodes for its traces.
+        variant: `"paper"` is Algorithm 1 of the paper. `"default"` also splits the hats at
+            Dirichlet walls, and ends with one more sweep.
+        engine: `"condensed"` is fast. `"submesh"` assembles each local problem on a submesh.
+        local_forms: Forms `(a, L)` for the local problems, such as SUPG under a Galerkin system.
+        keep_factors: Whether the local factors stay in memory. Without them a solve is several
+            times slower. By default they are kept if they fit.
+        u: The function that receives the solution. By default a new one.
+        petsc_options: Options for the coarse solver.
+        petsc_options_prefix: Their prefix in PETSc's database.
+        form_compiler_options: Options for FFCx.
+        jit_options: Options for the C compiler.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        coarse: Coarse,
+        level: int = 1,
+        variant: Literal["default", "paper"] = "default",
+        engine: Literal["condensed", "submesh"] = "condensed",
+        local_forms: tuple[ufl.Form, ufl.Form] | None = None,
+        keep_factors: bool | None = None,
+        u: fem.Function | None = None,
+        petsc_options: dict[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+    ) -> None:
+        self._space = space = validation.space_of(a)
+        forms, loads = {"a": a}, [L]
+        validation.check_form("L", L, 1, space)
+        if local_forms is not None:
+            forms["local"], local_load = validation.checked_pair("local_forms", local_forms, space)
+            loads.append(local_load)
+        if u is not None:
+            validation.check_function("u", u, space)
+        self._model = make_model(
+            forms,
+            bcs,
+            coarse,
+            engine,
+            (level, variant, keep_factors),
+            (petsc_options, petsc_options_prefix),
+            (form_compiler_options, jit_options),
+        )
+        self._fine = self._model.fine
+        self._loads = [self._model.compiler.form(form) for form in loads]
+        self._u = fem.Function(space, name="u") if u is None else u
+        self._last: tuple[Method, int, Solution] | None = None
+
+    @property
+    def u(self) -> fem.Function:
+        """The function that `solve` and `adapt` fill and return."""
+        return self._u
+
+    @property
+    def report(self) -> Report:
+        """Dimensions, Peclet numbers, iterations and times, as of the last solve."""
+        return self._model.report
+
+    @single_threaded
+    def solve(self, rtol: float | None = None, *, max_iterations: int = 500) -> fem.Function:
+        """Return the solution. Like `LinearProblem`, every call fills the same function.
+
+        Args:
+            rtol: If given, iterate to the fine solution until the residual has fallen by this
+                factor, with the method as the preconditioner.
+            max_iterations: The most iterations for that.
+
+        Raises:
+            RuntimeError: If the iteration does not converge. The function keeps its values.
+        """
+        if rtol is not None:
+            validation.check_positive("rtol", rtol, below=1)
+        validation.check_count("max_iterations", max_iterations)
+        wall = self._fine.wall(self._fine.wall_values())
+        vectors = [self._model.vector(form) for form in self._loads]
+        method = self._model.current()
+        held_wall = method.layout.fetch(wall)
+        load = method.residual(method.layout.fetch(vectors[0]), held_wall)
+        self.report.iterations = 0
+        if rtol is None:
+            local_load = load
+            if "local" in self._model.matrices:
+                local_load = method.layout.fetch(vectors[1])
+                local_load -= self._model.matrices["local"] @ held_wall
+            bubble = method.bubble(self._loads[-1], held_wall, local_load)
+            return self._keep(method, Solution(load, method.apply(load, bubble), wall))
+
+        outcome = iterate(method, load, rtol, max_iterations)
+        self.report.iterations = outcome.iterations
+        if not outcome.converged:
+            raise RuntimeError(
+                f"The iteration did not converge: after {outcome.iterations} iterations the "
+                f"relative residual is {outcome.residual:.2g}, and `rtol` is {rtol:.2g}. Raise "
+                "`level`, call `adapt` first, stabilize the forms, or raise `max_iterations`."
+            )
+        return self._keep(method, Solution(load, outcome.solution, wall))
+
+    def _keep(self, method: Method, solution: Solution) -> fem.Function:
+        self._deliver(method, solution.free, solution.wall, [self._u])
+        self._last = method, self._model.version, solution
+        return self._u
+
+    def _deliver(self, method: Method, free: Block, wall: Block, into: list[fem.Function]) -> None:
+        values = method.layout.deliver(free)
+        values += wall
+        self._fine.require_finite(values, "The solution", "the sizes of the data and the forms")
+        for column, function in zip(values.T, into, strict=True):
+            self._fine.store(column, function)
+
+    @overload
+    def solve_many(self, loads: Sequence[ufl.Form]) -> list[fem.Function]: ...
+    @overload
+    def solve_many(self, loads: Iterator[ufl.Form]) -> Iterator[fem.Function]: ...
+    def solve_many(self, loads: Iterable[ufl.Form]) -> Iterable[fem.Function]:
+        """Return a new function for each linear form, solved in batches.
+
+        A list of forms gives a list. An iterator gives an iterator, so that memory stays bounded
+        however many there are. Each form is assembled as soon as it is drawn, so a generator may
+        yield one form again and again with new values in its coefficients. The boundary values
+        and `a` are read once for each batch, and must not change within it.
+        """
+        if isinstance(loads, ufl.BaseForm) or not np.iterable(loads):
+            raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")
+        if isinstance(loads, Iterator):
+            return self._batches(loads, None)
+        loads = list(loads)
+        for form in loads:
+            validation.check_form("loads", form, 1, self._space)
+        return list(self._batches(iter(loads), len(loads)))
+
+    def _batches(self, loads: Iterator[ufl.Form], total: int | None) -> Iterator[fem.Function]:
+        model = self._model
+        width = int(np.clip(_BATCH_VALUES // model.team.max(self._fine.owned + 1), 1, 64))
+        last: Any = None
+
+        def assembled(form: ufl.Form) -> Block:
+            nonlocal last
+            if last is None or last[0] is not form:
+                validation.check_form("loads", form, 1, self._space)
+                last = form, model.compiler.form(form)
+            return model.vector(last[1])
+
+        vectors = map(assembled, progress(model.team, loads, total, "loads"))
+        while batch := list(itertools.islice(vectors, width)):
+            yield from self._solve_batch(batch)
+
+    @single_threaded
+    def _solve_batch(self, vectors: list[Block]) -> list[fem.Function]:
+        wall = self._fine.wall(self._fine.wall_values())
+        method = self._model.current()
+        functions = [fem.Function(self._space, name="u") for _ in vectors]
+        load = method.layout.fetch(np.hstack(vectors))
+        load -= method.matrix @ method.layout.fetch(wall)
+        self._deliver(method, method.apply(load), wall, functions)
+        return functions
+
+    @functools.cached_property
+    def _norms(self) -> Norms:
+        return Norms(self._space)
+
+    @single_threaded
+    def estimate_error(self) -> Errors:
+        """Return the relative errors `.l2` and `.h1` of the last solution against the fine one.
+
+        This costs a few solves. It warns if the space is too poor for the estimate to hold.
+        """
+        if self._last is None or self._last[1] != self._model.version:
+            raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
+        found = estimate(self._fine, self._last[0], self._norms, self._last[2])
+        if not found.trusted:
+            warnings.warn(
+                f"The space is too poor for the error estimate ({found.errors}) to hold: the true "
+                "error may be much larger. Raise `level`, or call `adapt`.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return found.errors
+
+    @single_threaded
+    def adapt(self, tol: float) -> fem.Function:
+        """Enrich the space until the estimated relative H1 error is below `tol`, and solve.
+
+        Later solves use the enriched space.
+
+        Raises:
+            RuntimeError: If the tolerance is out of reach. `u` then holds the last solution.
+        """
+        validation.check_positive("tol", tol, below=1)
+        density = self._norms.density()
+        for attempt in range(_ADAPT_ROUNDS + 1):
+            self.solve()
+            assert self._last is not None
+            method, _, solution = self._last
+            found = estimate(self._fine, method, self._norms, solution, _ADAPT_ITERATIONS)
+            if found.trusted and found.errors.h1 < tol:
+                return self._u
+            residual = method.residual(solution.load, solution.free)
+            shares = method.layout.fetch(self._fine.vector(density))
+            if attempt == _ADAPT_ROUNDS or not enrich(method, found, residual, shares, tol):
+                break
+        raise RuntimeError(
+            f"`adapt` stopped at an estimated H1 error of {found.errors.h1:.2g}, with `tol` "
+            f"{tol:.2g} and {self.report.coarse_dimension} basis functions. Choose a larger `tol`, "
+            "stabilize the forms, or use `solve(rtol=...)`."
+        )
