@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import Block, Reals
 from .cover import Neighborhood
-from .estimate import Estimate
+from .estimate import Estimate, Solution
 from .method import Method
 from .traces import trace_count
 
@@ -14,13 +14,13 @@ _MARGIN = 0.25  # unmarked neighborhoods may keep this fraction of the tolerance
 _WORTHWHILE = 1e-6  # of the error's amplitude
 
 
-def enrich(method: Method, found: Estimate, residual: Block, density: Block, tol: float) -> int:
+def enrich(method: Method, solution: Solution, found: Estimate, density: Block, tol: float) -> int:
     """Enrich the space once, and return how many neighborhoods grew. Collective.
 
     Args:
         method: Its space is changed.
-        found: The estimate for the current solution.
-        residual: The held residual of that solution.
+        solution: The current solution.
+        found: The estimate for it.
         density: The held vector of the squared H1 error, spread over the dofs.
         tol: The relative H1 error to reach.
     """
@@ -29,9 +29,10 @@ def enrich(method: Method, found: Estimate, residual: Block, density: Block, tol
     left = (_MARGIN * tol / found.errors.h1) ** 2 if found.errors.h1 > tol else _MARGIN**2
     marked = _largest(method, np.abs(shares), left)
     if found.trusted:
-        # With the error as its trace, a local residual solution also carries what comes from afar.
-        scale = _WORTHWHILE * team.max(np.abs(found.error).max(initial=0.0))
-        return method.enrich(marked, residual / scale, found.error / scale)
+        # Within a neighborhood the error is the local solution for the residual, with the error
+        # as its trace. With a zero trace it would miss what the flow brings from afar.
+        error = solution.free + found.error - solution.galerkin
+        return method.add(marked, error / (_WORTHWHILE * team.max(np.abs(error).max(initial=0.0))))
 
     # The error itself is out of reach, so the space must first become a better preconditioner.
     dimension = method.layout.grid.dimension

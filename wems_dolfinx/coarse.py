@@ -54,11 +54,12 @@ class CoarseOptions:
         return any(key in self.options or database.hasName(key) for key in _DIRECT)
 
 
-def petsc_matrix(team: Team, rows: Rows) -> PETSc.Mat:
-    """Return the square matrix of which this rank has the given rows."""
+def petsc_matrix(team: Team, rows: Rows, columns: int | None = None) -> PETSc.Mat:
+    """Return the matrix of which this rank has the given rows: square, or with that many columns."""
     size = (len(rows.starts) - 1, PETSc.DECIDE)
+    shape = size, size if columns is None else (PETSc.DECIDE, columns)
     csr = rows.starts.astype(PETSc.IntType), rows.columns.astype(PETSc.IntType, copy=False)
-    return PETSc.Mat().createAIJ((size, size), csr=(*csr, rows.values), comm=team.comm)
+    return PETSc.Mat().createAIJ(shape, csr=(*csr, rows.values), comm=team.comm)
 
 
 class CoarseSolver:

@@ -19,11 +19,14 @@ _ITERATIONS = 20
 
 
 class Solution(NamedTuple):
-    """A solve: the held load and solution, and the Dirichlet data at the owned dofs."""
+    """A solve: the held load and solution, the owned Dirichlet data, and the held solution
+    before its last sweep.
+    """
 
     load: Block
     free: Block
     wall: Block
+    galerkin: Block
 
 
 class Estimate(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.checks import is_cellwise_constant
+from ufl.domain import extract_domains
 
 from .fine.validation import check_space
 
@@ -44,13 +45,13 @@ def convection_diffusion(
             that the mesh resolves.
     """
     check_space(V)
-    diffusion, velocity = _transport(V, diffusion, velocity)
-    source = _coefficient(V, "source", source, [()])
+    diffusion, velocity = transport(V, diffusion, velocity)
+    source = coefficient(V, "source", source, [()])
     u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), _measure(V, quadrature_degree)
 
     lower_order = ufl.dot(velocity, ufl.grad(u))
     if not (isinstance(reaction, numbers.Real) and reaction == 0):
-        lower_order += _coefficient(V, "reaction", reaction, [()]) * u
+        lower_order += coefficient(V, "reaction", reaction, [()]) * u
     a = ufl.inner(diffusion * ufl.grad(u), ufl.grad(v)) + lower_order * v
     if (upwind := _upwind(V, diffusion, velocity, stabilization)) is None:
         return a * dx, source * v * dx
@@ -78,12 +79,12 @@ def mass_form(
     SUPG is consistent in time only if the time derivative is tested like the source.
     """
     check_space(V)
-    upwind = _upwind(V, *_transport(V, diffusion, velocity), stabilization)
+    upwind = _upwind(V, *transport(V, diffusion, velocity), stabilization)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     return u * (v if upwind is None else v + upwind) * _measure(V, quadrature_degree)
 
 
-def crossing_rate(V: fem.FunctionSpace, velocity: Expr) -> Expr:
+def _crossing_rate(V: fem.FunctionSpace, velocity: Expr) -> Expr:
     """Return the speed over the distance between dofs along the flow, on cells of any shape."""
     cell = V.mesh.ufl_domain().ufl_cell()
     rates = ufl.dot(ufl.JacobianInverse(V.mesh), velocity)
@@ -99,7 +100,7 @@ def _upwind(V: fem.FunctionSpace, diffusion: Expr, velocity: Expr, stabilization
         raise ValueError(f'`stabilization` is {stabilization!r}; use "auto", "supg" or None.')
     if stabilization is None:
         return None
-    rate, speed2 = crossing_rate(V, velocity), ufl.dot(velocity, velocity)
+    rate, speed2 = _crossing_rate(V, velocity), ufl.dot(velocity, velocity)
     along = ufl.dot(velocity, diffusion * velocity) / speed2 if diffusion.ufl_shape else diffusion
     peclet = speed2 / (2 * rate * along)
     # coth(Pe) - 1/Pe makes linear elements exact at the nodes in 1-D; it cancels badly near 0.
@@ -111,19 +112,20 @@ def _upwind(V: fem.FunctionSpace, diffusion: Expr, velocity: Expr, stabilization
     return tau * ufl.dot(velocity, ufl.grad(ufl.TestFunction(V)))
 
 
-def _transport(V: fem.FunctionSpace, diffusion: Any, velocity: Any) -> tuple[Expr, Expr]:
+def transport(V: fem.FunctionSpace, diffusion: Any, velocity: Any) -> tuple[Expr, Expr]:
+    """Return the diffusion and the velocity in UFL."""
     d = V.mesh.geometry.dim
     if d == 1 and np.shape(velocity) == () and not getattr(velocity, "ufl_shape", ()):
         velocity = [velocity]
     if isinstance(diffusion, numbers.Real) and diffusion < 0:
         raise ValueError(f"`diffusion` is negative ({diffusion}); it must be positive.")
     return (
-        _coefficient(V, "diffusion", diffusion, [(), (d, d)]),
-        _coefficient(V, "velocity", velocity, [(d,)]),
+        coefficient(V, "diffusion", diffusion, [(), (d, d)]),
+        coefficient(V, "velocity", velocity, [(d,)]),
     )
 
 
-def _coefficient(V: fem.FunctionSpace, name: str, value: Any, shapes: list[tuple]) -> Expr:
+def coefficient(V: fem.FunctionSpace, name: str, value: Any, shapes: list[tuple]) -> Expr:
     """Return a coefficient in UFL. Numbers become constants, so that one compiled form serves."""
     if not isinstance(value, ufl.core.expr.Expr):
         try:
@@ -144,8 +146,10 @@ def _coefficient(V: fem.FunctionSpace, name: str, value: Any, shapes: list[tuple
     if value.ufl_shape not in shapes:
         wanted = " or ".join(map(str, shapes))
         raise ValueError(f"`{name}` has shape {value.ufl_shape}; on this mesh it needs {wanted}.")
-    if isinstance(value, ufl.constantvalue.Zero):  # UFL would drop the form's arguments
-        return fem.Constant(V.mesh, np.zeros(value.ufl_shape))
+    if not extract_domains(value):  # UFL drops a literal zero, and cannot differentiate a literal
+        indices = np.ndindex(value.ufl_shape)
+        literals = [float((value[i] if i else value)(())) for i in indices]
+        return coefficient(V, name, np.reshape(literals, value.ufl_shape), shapes)
     return value
 
 

@@ -46,7 +46,10 @@ def plan_memory(local: Engine, levels: dict[Neighborhood, int], keep: bool | Non
     # Our blocks, PETSc's copy with its indices, and factors of at least twice that size.
     coarse = (12 + 12 + 16) * 3**d * (widths @ widths)
     rest = basis + coarse + 8 * _VECTORS * layout.size
-    needs = np.array(local.memory()) + rest
+    if team.any(local.has_factors()):  # then they are in use, and no longer part of the need
+        keep, needs = True, np.full(2, rest)
+    else:
+        needs = np.array(local.memory()) + rest
     team.machine.Allreduce(MPI.IN_PLACE, needs)
     free = max(available(), 1)
     kept, streamed = team.max(needs / free)

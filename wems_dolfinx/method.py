@@ -49,23 +49,32 @@ class Method:
     def __init__(
         self, matrix: csr_array, local: Engine, settings: Settings, report: Report
     ) -> None:
-        self.matrix, self.local, self.settings, self.report = matrix, local, settings, report
+        self.matrix, self.local, self.report = matrix, local, report
         self.cover, self.layout = local.cover, local.cover.layout
         self.team = self.layout.team
-        self.levels = dict.fromkeys(self.cover.neighborhoods, settings.level)
         self.space = Space(self.cover)
         self.projection = Projection(self.space, matrix)
         self._coarse: CoarseSolver | None = None
-        local.keep = plan_memory(local, self.levels, settings.keep_factors)
+        self.configure(settings)
         report.neighborhoods = self.team.sum(len(self.levels))
 
-    def apply(self, load: Block, bubble: Block | None = None) -> Block:
-        """Return the multiscale solution for fine loads: Algorithm 1, then one more sweep."""
-        u = self.sweep(load) if bubble is None else bubble
-        u += self.correct(self.residual(load, u))
-        if self.settings.variant == "default":
-            u += self.sweep(self.residual(load, u))
-        return u
+    def configure(self, settings: Settings) -> None:
+        """Take settings, for the next `rebuild`. Raise if the memory would not suffice."""
+        self.settings = settings
+        self.levels = dict.fromkeys(self.cover.neighborhoods, settings.level)
+        self.local.keep = plan_memory(self.local, self.levels, settings.keep_factors)
+
+    def apply(self, load: Block) -> Block:
+        """Return the multiscale solution for fine loads."""
+        return self.polish(load, self.galerkin(load, self.sweep(load)))
+
+    def galerkin(self, load: Block, bubble: Block) -> Block:
+        """Return the solution of Algorithm 1: the bubble plus the Galerkin solution for the rest."""
+        return bubble + self.correct(self.residual(load, bubble))
+
+    def polish(self, load: Block, u: Block) -> Block:
+        """Return the solution after the default variant's extra sweep."""
+        return u if self.settings.variant == "paper" else u + self.sweep(self.residual(load, u))
 
     def residual(self, load: Block, u: Block) -> Block:
         """Return `load - A u`."""
@@ -132,6 +141,12 @@ class Method:
             return self.space.enrich(each, local)
 
         return self._visit(neighborhoods, add)
+
+    def add(self, neighborhoods: list[Neighborhood], function: Block) -> int:
+        """Add hat times a held vector, scaled as for `Space.enrich`. Return how many grew."""
+        return self._visit(
+            neighborhoods, lambda each: self.space.enrich(each, take(function, each.unknowns))
+        )
 
     def _visit(
         self, neighborhoods: list[Neighborhood], change: Callable[[Neighborhood], bool]

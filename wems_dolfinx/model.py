@@ -109,7 +109,11 @@ class Model:
             self._place_grid()
         # A build that fails half way is not kept, so that the next call starts afresh.
         method, self._method = self._method, None
-        self._method = self._build() if method is None else self._update(method)
+        method = self._build() if method is None else self._update(method)
+        if method.settings is not self.settings:
+            method.configure(self.settings)
+            method.rebuild(method.cover.neighborhoods)
+        self._method = method
         return self._method
 
     def _build(self) -> Method:

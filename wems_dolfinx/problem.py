@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import warnings
@@ -101,6 +102,15 @@ class MultiscaleProblem:
         return self._u
 
     @property
+    def level(self) -> int:
+        """The level of the traces. Setting it keeps the local factors, and undoes `adapt`."""
+        return self._model.settings.level
+
+    @level.setter
+    def level(self, level: int) -> None:
+        self._model.settings = dataclasses.replace(self._model.settings, level=level)
+
+    @property
     def report(self) -> Report:
         """Dimensions, Peclet numbers, iterations and times, as of the last solve."""
         return self._model.report
@@ -132,7 +142,8 @@ class MultiscaleProblem:
                 local_load = method.layout.fetch(vectors[1])
                 local_load -= self._model.matrices["local"] @ held_wall
             bubble = method.bubble(self._loads[-1], held_wall, local_load)
-            return self._keep(method, Solution(load, method.apply(load, bubble), wall))
+            galerkin = method.galerkin(load, bubble)
+            return self._keep(method, Solution(load, method.polish(load, galerkin), wall, galerkin))
 
         outcome = iterate(method, load, rtol, max_iterations)
         self.report.iterations = outcome.iterations
@@ -142,7 +153,7 @@ class MultiscaleProblem:
                 f"relative residual is {outcome.residual:.2g}, and `rtol` is {rtol:.2g}. Raise "
                 "`level`, call `adapt` first, stabilize the forms, or raise `max_iterations`."
             )
-        return self._keep(method, Solution(load, outcome.solution, wall))
+        return self._keep(method, Solution(load, outcome.solution, wall, outcome.solution))
 
     def _keep(self, method: Method, solution: Solution) -> fem.Function:
         self._deliver(method, solution.free, solution.wall, [self._u])
@@ -243,9 +254,8 @@ class MultiscaleProblem:
             found = estimate(self._fine, method, self._norms, solution, _ADAPT_ITERATIONS)
             if found.trusted and found.errors.h1 < tol:
                 return self._u
-            residual = method.residual(solution.load, solution.free)
             shares = method.layout.fetch(self._fine.vector(density))
-            if attempt == _ADAPT_ROUNDS or not enrich(method, found, residual, shares, tol):
+            if attempt == _ADAPT_ROUNDS or not enrich(method, solution, found, shares, tol):
                 break
         raise RuntimeError(
             f"`adapt` stopped at an estimated H1 error of {found.errors.h1:.2g}, with `tol` "

@@ -61,6 +61,10 @@ class CondensedEngine(Engine):
         kept = sum(part.plan.factor_size for part in self._all)
         return 8 * (kept + most_schur + work), 8 * (most + work)
 
+    def has_factors(self) -> bool:
+        """Return whether factors are being kept already."""
+        return bool(self._factors)
+
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
         self._stale.update(neighborhoods)

@@ -31,6 +31,10 @@ class Engine(abc.ABC):
         """Return the bytes that the factors take if they are kept, and if they are not."""
 
     @abc.abstractmethod
+    def has_factors(self) -> bool:
+        """Return whether factors are being kept already."""
+
+    @abc.abstractmethod
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed. Collective."""
 

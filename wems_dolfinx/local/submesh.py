@@ -59,6 +59,10 @@ class SubmeshEngine(Engine):
         ]
         return int(12 * entries.sum()), int(36 * entries.max(initial=0))
 
+    def has_factors(self) -> bool:
+        """Return whether factors are being kept already."""
+        return bool(self._problems)
+
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed. Collective."""
         self._patch = Patch(self.cover.layout, self._space, self._form)

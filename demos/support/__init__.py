@@ -1,0 +1,1 @@
+"""What the demos share: flags, output, the fine reference and meshes."""

@@ -1,0 +1,42 @@
+"""The fine solution, by DOLFINx's own `LinearProblem`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from wems_dolfinx.fine.compiler import Compiler
+from wems_dolfinx.parallel import Team
+
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+
+DIRECT: dict[str, Any] = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 60,
+    "ksp_error_if_not_converged": True,
+}
+# On a cube of 64^3 cells this takes seconds, and MUMPS most of a minute.
+ITERATIVE: dict[str, Any] = {
+    "ksp_type": "bcgs",
+    "pc_type": "bjacobi",
+    "ksp_pc_side": "right",
+    "ksp_rtol": 1e-9,
+    "ksp_max_it": 2000,
+}
+
+
+def fine_solution(a: ufl.Form, L: ufl.Form, bcs: list[fem.DirichletBC]) -> fem.Function:
+    """Solve the fine system; iteratively if it is large and 3-D, unless that fails."""
+    space = a.arguments()[0].ufl_function_space()
+    for form in (a, L):  # this clears a compile lock that a killed run has left
+        Compiler(Team.of(space.mesh.comm)).form(form)
+    large = space.mesh.topology.dim == 3 and space.dofmap.index_map.size_global > 50_000
+    for options in [ITERATIVE, DIRECT] if large else [DIRECT]:
+        problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="fine_", petsc_options=options)
+        solution = problem.solve()
+        if problem.solver.getConvergedReason() > 0:
+            break
+    return solution

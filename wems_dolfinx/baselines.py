@@ -1,0 +1,212 @@
+"""Coarse methods to compare with: Q1 finite elements, SUPG and Stab-MsFEM.
+
+Each is a Galerkin projection of fine forms onto coarse functions that are written in the fine
+space. So the fine mesh supplies quadrature that resolves the coefficients, and the result can be
+compared with fine solutions. On a grid that follows a mesh of rectangles or boxes these are the
+textbook methods. On other meshes the coarse hats are interpolated, and a node whose hat reaches a
+Dirichlet dof takes the value of the nearest one.
+
+All take the arguments of `convection_diffusion`, and `bcs` and `coarse` as `MultiscaleProblem`
+does. They are collective, and return a function on `V`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from .arrays import Block, Table
+from .coarse import CoarseOptions, CoarseSolver, petsc_matrix
+from .fine.compiler import Compiler
+from .fine.system import FineSystem
+from .fine.validation import check_resolution, checked_bcs
+from .forms import coefficient, convection_diffusion, transport
+from .grid import Coarse, CoarseGrid
+from .kernels import compile_kernels
+from .rows import Rows
+
+__all__ = ["coarse_fem", "coarse_supg", "stab_msfem"]
+
+Conditions = Sequence[fem.DirichletBC] | None
+
+
+def coarse_fem(
+    V: fem.FunctionSpace,
+    *,
+    diffusion: Any,
+    velocity: Any,
+    source: Any,
+    reaction: Any = 0,
+    bcs: Conditions,
+    coarse: Coarse,
+) -> fem.Function:
+    """Return the Galerkin solution with the multilinear hats of the coarse grid."""
+    return _Baseline(V, (diffusion, velocity, source, reaction), bcs, coarse).solve()
+
+
+def coarse_supg(
+    V: fem.FunctionSpace,
+    *,
+    diffusion: Any,
+    velocity: Any,
+    source: Any,
+    reaction: Any = 0,
+    bcs: Conditions,
+    coarse: Coarse,
+) -> fem.Function:
+    """Return the SUPG solution on the coarse grid, with the parameter of Fu, Chung and Li."""
+    return _Baseline(V, (diffusion, velocity, source, reaction), bcs, coarse).solve(upwind=True)
+
+
+def stab_msfem(
+    V: fem.FunctionSpace,
+    *,
+    diffusion: Any,
+    velocity: Any,
+    source: Any,
+    reaction: Any = 0,
+    bcs: Conditions,
+    coarse: Coarse,
+) -> fem.Function:
+    """Return the coarse SUPG solution with hats that solve the diffusion equation in each cell."""
+    baseline = _Baseline(V, (diffusion, velocity, source, reaction), bcs, coarse)
+    return baseline.solve(upwind=True, harmonic=True)
+
+
+class _Baseline:
+    def __init__(self, V: fem.FunctionSpace, data: tuple, bcs: Conditions, coarse: Coarse) -> None:
+        named = dict(zip(("diffusion", "velocity", "source", "reaction"), data, strict=True))
+        self.a, self.L = convection_diffusion(V, **named, stabilization=None)
+        self.diffusion, self.velocity = transport(V, *data[:2])
+        self.source, self.reaction = (
+            coefficient(V, k, named[k], [()]) for k in ("source", "reaction")
+        )
+        self.fine = FineSystem(V, checked_bcs(bcs, V))
+        self.team, self.compiler = self.fine.team, Compiler(self.fine.team)
+        self.team.root_first(compile_kernels)
+        self.grid = CoarseGrid(self.team, coarse, self.fine.points())
+        check_resolution(self.team, self.grid, V)
+        self.positions = self.grid.positions(V.tabulate_dof_coordinates()[:, : self.grid.dimension])
+        self.u, self.v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.dx = ufl.dx(V.mesh, degree=2 * V.ufl_element().degree + 1)
+
+    def solve(self, upwind: bool = False, harmonic: bool = False) -> fem.Function:
+        fine, a, L = self.fine, self.a, self.L
+        if upwind:
+            along = self._parameter() * ufl.dot(self.velocity, ufl.grad(self.v))
+            a += (
+                (ufl.dot(self.velocity, ufl.grad(self.u)) + self.reaction * self.u)
+                * along
+                * self.dx
+            )
+            L += self.source * along * self.dx
+        nodes, hats = self._hats()
+        basis = self._harmonic(hats) if harmonic else hats
+        known, values = self._wall_nodes(nodes, hats)
+        u = (basis * values[nodes]).sum(axis=1)
+        u[fine.fixed] = fine.wall_values()
+
+        used = np.zeros(len(known), dtype=np.int64)
+        used[nodes[hats > 0]] = 1
+        free = (self.team.max(used) > 0) & ~known
+        if free.any():
+            rows, corners = np.nonzero(free[nodes] & (hats > 0))
+            places = rows, (np.cumsum(free) - 1)[nodes[rows, corners]]
+            table = csr_array((basis[rows, corners], places), shape=(fine.owned, free.sum()))
+            u += self._galerkin(a, L, table, u)
+        return fine.store(u, fem.Function(fine.space, name="u"))
+
+    def _hats(self) -> tuple[Table, Block]:
+        """Return the nodes over each owned dof and their hats, by the parity of the node."""
+        positions, grid = self.positions[: self.fine.owned], self.grid
+        cell = np.minimum(positions.astype(np.int64), np.array(grid.cells) - 1)
+        nodes, hats = [], []
+        for parity in grid.corners:
+            node = cell + (cell + parity) % 2
+            nodes.append(np.ravel_multi_index(tuple(node.T), grid.nodes))
+            hats.append((1 - np.abs(positions - node)).prod(axis=1))
+        return np.column_stack(nodes), np.column_stack(hats)
+
+    def _wall_nodes(self, nodes: Table, hats: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return which nodes have Dirichlet data, and the data where each hat is largest."""
+        nodes, hats = nodes[self.fine.fixed], hats[self.fine.fixed]
+        largest = np.zeros(math.prod(self.grid.nodes))
+        np.maximum.at(largest, nodes, hats)
+        largest = self.team.max(largest)
+        dofs, corners = np.nonzero((hats > 0) & (hats >= (1 - 1e-9) * largest[nodes]))
+        weights = self.fine.wall_values()[dofs], np.ones(len(dofs))
+        sums = [np.bincount(nodes[dofs, corners], w, len(largest)) for w in weights]
+        total, count = self.team.sum(np.array(sums, dtype=np.float64))
+        return count > 0, total / np.maximum(count, 1)
+
+    def _parameter(self) -> fem.Function:
+        """Return H^2 / (2 sqrt(2) max(12 eps / sqrt(2), H |b|)), constant on each coarse cell."""
+        domain, grid = self.fine.space.mesh, self.grid
+        dofmap = self.fine.space.dofmap.list
+        middle = self.positions[dofmap].mean(axis=1)
+        index = np.minimum(middle.astype(np.int64), np.array(grid.cells) - 1).T
+        cell, count = np.ravel_multi_index(tuple(index), grid.cells), math.prod(grid.cells)
+        scalar = (
+            ufl.tr(self.diffusion) / grid.dimension if self.diffusion.ufl_shape else self.diffusion
+        )
+        data = ufl.as_vector([ufl.sqrt(ufl.dot(self.velocity, self.velocity)), scalar])
+        midpoint = basix.geometry(domain.basix_cell()).mean(axis=0, keepdims=True)
+        cells = np.arange(len(dofmap), dtype=np.int32)
+        expression = self.compiler.expression(data, midpoint)
+        speeds, diffusions = expression.eval(domain, cells).reshape(len(cells), 2).T
+        speed = np.zeros(count)
+        np.maximum.at(speed, cell, speeds)
+        owned = slice(domain.topology.index_map(domain.topology.dim).size_local)
+        sums = [np.bincount(cell[owned], w, count) for w in (diffusions[owned], None)]
+        total, number = self.team.sum(np.array(sums, dtype=np.float64))[:, cell]
+        H = np.sqrt(sum(np.diff(lines)[i] ** 2 for lines, i in zip(grid.lines, index, strict=True)))
+        bound = np.maximum(12 / math.sqrt(2) * total / number, H * self.team.max(speed)[cell])
+        parameter = fem.Function(fem.functionspace(domain, ("DG", 0)))
+        parameter.x.array[parameter.function_space.dofmap.list[:, 0]] = H**2 / (
+            2 * math.sqrt(2) * bound
+        )
+        return parameter
+
+    def _harmonic(self, hats: Block) -> Block:
+        """Extend the hats from the grid lines into the cells, for all cells in one system."""
+        fine, corners = self.fine, self.positions[self.fine.space.dofmap.list]
+        cut = (np.ceil(corners.max(axis=1)) - np.floor(corners.min(axis=1)) > 1).any(axis=1)
+        given = fine.dofs_of(cut, []) | (self.positions % 1 == 0).any(axis=1)
+        given = given[: fine.owned] | fine.fixed
+        form = ufl.inner(self.diffusion * ufl.grad(self.u), ufl.grad(self.v)) * self.dx
+        matrix = self._matrix(form)
+        matrix.zeroRows(np.flatnonzero(given).astype(PETSc.IntType) + matrix.owner_range[0])
+        return self._solved(matrix, hats * given[:, None])
+
+    def _matrix(self, form: ufl.Form) -> PETSc.Mat:
+        return petsc_matrix(self.team, self.fine.matrices([self.compiler.form(form)])[0])
+
+    def _galerkin(
+        self, a: ufl.Form, L: ufl.Form, table: csr_array, known: np.ndarray
+    ) -> np.ndarray:
+        rows = Rows(table.indptr, table.indices, table.data)
+        matrix, basis = self._matrix(a), petsc_matrix(self.team, rows, table.shape[1])
+        weights, u = basis.createVecs()
+        u.array[:] = known
+        residual = u.duplicate()
+        matrix.mult(u, residual)
+        residual.array[:] = self.fine.vector(self.compiler.form(L))[:, 0] - residual.array
+        basis.multTranspose(residual, weights)
+        weights.array[:] = self._solved(matrix.ptap(basis), weights.array[:, None])[:, 0]
+        basis.mult(weights, u)
+        return u.array.copy()
+
+    def _solved(self, matrix: PETSc.Mat, loads: Block) -> Block:
+        scales = matrix.getDiagonal()
+        scales.reciprocal()
+        matrix.diagonalScale(scales)  # the solver assumes entries of size 1
+        solver = CoarseSolver(self.team, matrix, CoarseOptions(), compress=False)
+        return solver.solve(scales.array[:, None] * loads)

@@ -1,0 +1,1 @@
+"""The examples and the printed errors of Fu, Chung and Li (arXiv:2309.12108). Not public."""

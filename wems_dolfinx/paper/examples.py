@@ -1,0 +1,126 @@
+"""The paper's examples: a unit square or cube, a source of 1, and zero on the boundary."""
+
+from __future__ import annotations
+
+import csv
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import resources
+from typing import Any
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem, mesh
+from ufl import cos, pi, sin
+
+from ..forms import convection_diffusion
+
+Key = tuple[str, int, str, str]  # example, coarse cells, method, level
+
+
+def unit_box(
+    dimension: int, cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD
+) -> tuple[fem.FunctionSpace, list[fem.DirichletBC]]:
+    """Return the Q1 space on the unit square or cube, and zero Dirichlet data for it."""
+    if dimension == 2:
+        domain = mesh.create_unit_square(comm, cells, cells, mesh.CellType.quadrilateral)
+    else:
+        domain = mesh.create_unit_cube(comm, cells, cells, cells, mesh.CellType.hexahedron)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    wall = fem.locate_dofs_geometrical(V, lambda x: (abs(x[:dimension] - 0.5) > 0.5 - 1e-9).any(0))
+    return V, [fem.dirichletbc(0.0, wall, V)]
+
+
+@dataclass(frozen=True)
+class Example:
+    """One example.
+
+    Attributes:
+        epsilon: The size of the diffusion.
+        velocity: Maps the spatial coordinate to a UFL vector.
+        speed: What the paper takes as |b| in its Peclet numbers: sqrt(2) times the largest
+            component.
+        period: The period of the diffusion's oscillation along x, if it has one.
+    """
+
+    dimension: int
+    epsilon: float
+    velocity: Callable[[Any], Any]
+    speed: float
+    period: float | None = None
+
+    @property
+    def fine(self) -> int:
+        """The fine cells along an axis."""
+        return 1024 if self.dimension == 2 else 64
+
+    def peclet(self, coarse: int) -> float:
+        """Return the paper's mesh Peclet number."""
+        return math.sqrt(self.dimension) / coarse * self.speed / self.epsilon
+
+    def coefficients(self, V: fem.FunctionSpace) -> dict[str, Any]:
+        """Return the keyword arguments of `convection_diffusion` and of the baselines."""
+        x, diffusion = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, self.epsilon)
+        if self.period is not None:
+            diffusion *= 1 + 0.5 * cos(2 * pi * x[0] / self.period)
+        return {"diffusion": diffusion, "velocity": self.velocity(x), "source": 1.0}
+
+    def forms(self, V: fem.FunctionSpace) -> tuple[ufl.Form, ufl.Form]:
+        """Return the Galerkin forms."""
+        return convection_diffusion(V, **self.coefficients(V), stabilization=None)
+
+
+def _cellular(beta: float, k: float, x: Any) -> Any:
+    s, t = k * pi * x[0], k * pi * x[1]
+    return beta * ufl.as_vector([sin(s) * cos(t), -cos(s) * sin(t)])
+
+
+def _eddies(x: Any) -> Any:
+    g = sin(5 * pi * x[0]) * sin(6 * pi * x[1]) / (60 * pi) + (x[0] + x[1]) / 200
+    return ufl.as_vector([-g.dx(1), g.dx(0)])
+
+
+def _cells_3d(beta: float, k: float, x: Any) -> Any:
+    g = [
+        beta * k * cos(k * x[i]) * sin(k * x[(i + 1) % 3]) * sin(k * x[(i + 2) % 3])
+        for i in range(3)
+    ]
+    return ufl.as_vector([g[1] - g[2], g[2] - g[0], g[0] - g[1]])
+
+
+def _example5(beta: float, k: float) -> Example:
+    return Example(3, 1 / 16, partial(_cells_3d, beta, k), math.sqrt(2) * beta * k)
+
+
+_ROOT2 = math.sqrt(2)
+EXAMPLES = {
+    "1a": Example(2, 1e-2, partial(_cellular, 2, 24), 2 * _ROOT2),
+    "1b": Example(2, 1e-2, partial(_cellular, 8, 48), 8 * _ROOT2),
+    "2": Example(2, 1e-3, _eddies, 0.105 * _ROOT2),
+    "3": Example(2, 1.0, lambda x: ufl.as_vector([200 * sin(48 * pi * x[1]), 0]), 200 * _ROOT2),
+    "4a": Example(2, 1 / 128, lambda x: ufl.as_vector([1.0, 1.0]), _ROOT2, 1.0),
+    "4b": Example(2, 1 / 128, lambda x: ufl.as_vector([1.0, 1.0]), _ROOT2, 1 / 64),
+    "5a": _example5(1, 4 * pi),
+    "5b": _example5(1, 8 * pi),
+    "5c": _example5(4, 4 * pi),
+    "5d": _example5(4, 8 * pi),
+}
+
+
+def read_table(text: str) -> dict[Key, tuple[str, str]]:
+    """Return the L2 and H1 errors in percent, as written, from the text of a table's CSV."""
+    return {
+        (row["example"], int(row["coarse"]), row["method"], row["level"]): (
+            row["l2_percent"],
+            row["h1_percent"],
+        )
+        for row in csv.DictReader(text.splitlines())
+    }
+
+
+def printed() -> dict[Key, tuple[str, str]]:
+    """Return the errors that Tables 1 to 7 of the paper print."""
+    return read_table(resources.files(__package__).joinpath("printed.csv").read_text())
