@@ -29,6 +29,7 @@ from .local.engine import Engine
 from .local.submesh import SubmeshEngine
 from .method import Method, Settings
 from .parallel import Team
+from .regularity import require_regular
 from .report import Report, stage
 
 _thread_pools = functools.cache(ThreadpoolController)
@@ -170,18 +171,8 @@ class Model:
         return method
 
     def _check_regular(self, layout: Layout) -> None:
-        """Raise if the constants are in the kernel of the matrix or of its transpose."""
-        if "mass" in self.matrices or self.team.any(self.fine.fixed.any()):
-            return
-        matrix, rows = self.matrices["a"], slice(layout.rows)
-        ones = np.ones((layout.size, 1))
-        sizes = (abs(matrix) @ ones)[rows]
-        for sums in (matrix @ ones, layout.accumulate(matrix.T @ layout.once(ones))):
-            if not self.team.any((np.abs(sums[rows]) > 1e-13 * sizes).any()):
-                raise ValueError(
-                    "The problem is singular: it has no Dirichlet data, Robin term or reaction, so "
-                    "its solution is not unique. Pass `bcs`, or add one of those terms to `a`."
-                )
+        if "mass" not in self.matrices:  # a time derivative holds every part in place
+            require_regular(layout, self.matrices["a"])
 
     def vector(self, form: fem.Form) -> Block:
         """Assemble a linear form over the owned dofs. Collective."""

@@ -116,7 +116,7 @@ def _colors(planes: list[Any], j: int, limits: tuple[float, float] | None) -> di
     """Return a diverging color map for a function that changes sign, and else a sequential one."""
     values = np.concatenate([plane[str(j)] for plane in planes])
     low, high = limits or (np.nanmin(values), np.nanmax(values))
-    if limits is None and low < -0.25 * abs(high):
+    if limits is None and np.nansum(np.abs(values)) > 1.1 * abs(np.nansum(values)):
         return {"cmap": "RdBu_r", "clim": (-max(-low, high), max(-low, high))}
     return {"cmap": "viridis", "clim": (low, high)}
 

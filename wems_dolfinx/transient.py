@@ -194,12 +194,12 @@ class TransientProblem:
             return reduced
 
         self._require_same_mesh()
+        fresh = [(t, model.vector(t.form)) for t, stale in zip(terms, changed, strict=True) if stale]
         self._history = fields = [self._field(state) for state in self._history]
         self._reduced = None  # until it is whole again
-        for term, stale in zip(terms, changed, strict=True):
-            if stale:
-                term.vector = model.vector(term.form)
-                term.watch.remember()
+        for term, vector in fresh:
+            term.vector = vector
+            term.watch.remember()
         if reduced is None or rebuild:
             method = model.current()
             if reduced is None or reduced.method is not method:

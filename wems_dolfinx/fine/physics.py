@@ -45,6 +45,7 @@ class Physics:
         for integral in integrals:
             terms = _terms(integral.integrand(), space)
             if not isinstance(terms, ufl.constantvalue.Zero):
+                terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh
                 self._terms.append((integral, compiler.expression(terms, midpoint)))
         self._everywhere |= any(i.subdomain_id() != "everywhere" for i in integrals)
         self._metric = compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)

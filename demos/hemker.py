@@ -1,0 +1,46 @@
+"""The Hemker problem: the wake of a hot disc. The estimate finds the error, `adapt` removes it."""
+
+from collections.abc import Sequence
+
+import wems_dolfinx as wems
+
+import ufl
+from dolfinx import fem
+
+from support import cli, meshes
+
+
+def hemker(fine: int, eps: float) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
+    """Return the forms and conditions on a mesh with about `fine` cells across the channel."""
+    domain, tags = meshes.channel((-3, -3, 9, 3), [(0, 0, 1)], size=6 / fine)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    bcs = [
+        fem.dirichletbc(value, fem.locate_dofs_topological(V, 1, tags.find(tag)), V)
+        for tag, value in ((meshes.INLET, 0.0), (meshes.OBSTACLES, 1.0))
+    ]
+    return *wems.convection_diffusion(V, diffusion=eps, velocity=(1.0, 0.0), source=0.0), bcs
+
+
+def main(argv: Sequence[str] | None = None) -> dict[str, float]:
+    """Solve and adapt. Return the H1 errors, and the ratio of the dimensions."""
+    flags = cli.steady_parser(__doc__, fine=200, coarse=12, level=1)
+    flags.add_argument("--eps", type=float, default=1e-4, help="diffusion")
+    flags.add_argument("--tol", type=float, default=0.01, help="relative H1 error to reach")
+    args = cli.parse(flags, argv)
+
+    a, L, bcs = hemker(args.fine, args.eps)
+    options = cli.method(args) | {"coarse": (2 * args.coarse, args.coarse)}
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
+
+    plain, estimate = problem.solve().copy(), problem.estimate_error()
+    cli.say(f"{problem.report.coarse_dimension} basis functions; estimated error: {estimate}")
+    problem.adapt(args.tol)
+    reference, errors = cli.compare(problem, a, L, bcs, args)
+    before = wems.relative_errors(plain, reference)
+    cli.say(f"error before `adapt`: {before}")
+    share = problem.report.coarse_dimension / problem.report.fine_dimension
+    return {"estimate": estimate.h1, "before": before.h1, "after": errors.h1, "share": share}
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,186 @@
+"""Algorithm 1 and its variant: exactness, the two engines, and dependent basis functions."""
+
+import itertools
+
+import wems_dolfinx as wems
+from mpi4py import MPI
+from wems_dolfinx.traces import hierarchy
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import both_engines, both_variants, box, gap, space, standard, swirl, wall
+
+from support.reference import fine_solution
+
+
+@both_engines
+@both_variants
+@pytest.mark.parametrize(("degree", "coarse"), [(1, 8), (1, 7), (2, [0.0, 0.13, 0.5, 1.0])])
+def test_one_dimension_is_exact_at_level_zero(engine, variant, degree, coarse):
+    a, L, bcs = standard("interval", 64, degree)
+    options = {"coarse": coarse, "level": 0, "engine": engine, "variant": variant}
+    assert (
+        gap(wems.MultiscaleProblem(a, L, bcs=bcs, **options).solve(), fine_solution(a, L, bcs))
+        < 1e-10
+    )
+
+
+def test_supg_gives_the_exact_boundary_layer_at_the_nodes():
+    V = box("interval", 32)
+    a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=1.0, source=1.0)
+    u = wems.MultiscaleProblem(a, L, bcs=[wall(V)], coarse=4, level=0).solve()
+    x = V.tabulate_dof_coordinates()[:, 0]
+    assert u.x.array == pytest.approx(x - np.exp((x - 1) / 0.01), abs=1e-11)
+
+
+@both_engines
+@both_variants
+@pytest.mark.parametrize(
+    ("cell", "n", "coarse", "level"),
+    [("quadrilateral", 16, 4, 3), ("triangle", 17, 3, 40), ("hexahedron", 6, 3, 2)],
+)
+def test_a_level_that_resolves_the_rim_is_exact(engine, variant, cell, n, coarse, level):
+    a, L, bcs = standard(cell, n)
+    options = {"coarse": coarse, "level": level, "engine": engine, "variant": variant}
+    assert (
+        gap(wems.MultiscaleProblem(a, L, bcs=bcs, **options).solve(), fine_solution(a, L, bcs))
+        < 1e-8
+    )
+
+
+@both_variants
+@pytest.mark.parametrize(
+    ("cell", "n", "degree", "coarse", "level"),
+    [
+        ("quadrilateral", 32, 1, 4, 2),
+        ("triangle", 15, 2, (4, 3), 1),
+        ("hexahedron", 12, 1, 2, 1),
+        ("tetrahedron", 11, 1, 2, 0),
+    ],
+)
+def test_the_engines_agree(variant, cell, n, degree, coarse, level):
+    a, L, bcs = standard(cell, n, degree)
+    options = {"bcs": bcs, "coarse": coarse, "level": level, "variant": variant}
+    plain = wems.MultiscaleProblem(a, L, engine="submesh", **options).solve()
+    assert gap(wems.MultiscaleProblem(a, L, **options).solve(), plain) < 1e-8
+    assert 1e-7 < gap(plain, fine_solution(a, L, bcs)) < 0.3
+
+
+@pytest.mark.parametrize("local", [None, "supg"])
+def test_the_paper_variant_is_algorithm_one_written_out(local):
+    """A dense transcription with nodal hats, which shares no code with the package."""
+    n, N = 18, 3
+    V = box("quadrilateral", n, comm=MPI.COMM_SELF)
+    data = {"diffusion": 0.03, "velocity": swirl(V), "source": 1.0}
+    forms = [wems.convection_diffusion(V, **data, stabilization=s) for s in (None, local)]
+    (A, F), (A_loc, F_loc) = (
+        (fem.assemble_matrix(fem.form(a)).to_dense(), fem.assemble_vector(fem.form(L)).array)
+        for a, L in forms
+    )
+    x = np.rint(V.tabulate_dof_coordinates()[:, :2] * n) / n
+    inner = ((x > 0) & (x < 1)).all(axis=1)
+    bubble, columns = np.zeros(len(x)), []
+    for node in itertools.product(np.arange(N + 1) / N, repeat=2):
+        chi = np.maximum(0, 1 - N * np.abs(x - node)).prod(axis=1).round(14) * inner
+        low, high = np.maximum(np.subtract(node, 1 / N), 0), np.minimum(np.add(node, 1 / N), 1)
+        s, free = (x - low) / (high - low), chi > 0
+        solve = np.linalg.inv(A_loc[np.ix_(free, free)])
+        bubble[free] += chi[free] * (solve @ F_loc[free])
+        for peak in set(itertools.product((0, 0.5, 1), repeat=2)) - {(0.5, 0.5)}:
+            trace = np.maximum(0, 1 - 2 * np.abs(s - peak)).prod(axis=1) * ~free
+            trace[free] = -solve @ (A_loc[free] @ trace)
+            columns.append(chi * trace)
+    Phi = np.column_stack(columns)
+    expected = bubble + Phi @ np.linalg.solve(Phi.T @ A @ Phi, Phi.T @ (F - A @ bubble))
+
+    for engine in ("condensed", "submesh"):
+        options = {"variant": "paper", "engine": engine, "local_forms": local and forms[1]}
+        problem = wems.MultiscaleProblem(*forms[0], bcs=[wall(V)], coarse=N, level=1, **options)
+        assert problem.solve().x.array == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(("dimension", "counts"), [(2, (4, 8, 16)), (3, (8, 26, 98))])
+def test_a_level_only_adds_traces(dimension, counts):
+    levels = [hierarchy(dimension, level) for level in range(3)]
+    assert tuple(map(len, levels)) == counts
+    for lower, higher in itertools.pairwise(levels):
+        assert (higher[: len(lower)] == lower).all()
+
+
+def test_the_error_falls_with_the_level_and_the_factors_are_shared():
+    a, L, bcs = standard(n=64)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=0, variant="paper")
+    reference, errors = fine_solution(a, L, bcs), []
+    for problem.level in range(3):
+        errors.append(wems.relative_errors(problem.solve(), reference).h1)
+        assert problem.report.coarse_dimension == 25 * 2 ** (problem.level + 2)
+    assert errors[0] > errors[1] > errors[2]
+    fresh = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=2, variant="paper")
+    assert gap(problem.u, fresh.solve()) < 1e-10
+
+
+@pytest.mark.parametrize("level", [0, 2])
+def test_dependent_basis_functions_give_one_answer(level):
+    """With a constant velocity, linear functions across the flow lie in every local space."""
+    V = box("quadrilateral", 32)
+    a, L = wems.convection_diffusion(V, diffusion=0.02, velocity=(1.0, 0.0), source=1.0)
+    L += ufl.sin(4 * ufl.SpatialCoordinate(V.mesh)[1]) * ufl.TestFunction(V) * ufl.dx
+    bcs = [wall(V, where=lambda x: np.isclose(x[0], 0))]
+    condensed, submesh = (
+        wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=level, engine=engine).solve()
+        for engine in ("condensed", "submesh")
+    )
+    assert gap(condensed, submesh) < 1e-8
+    assert gap(condensed, fine_solution(a, L, bcs)) < (0.02 if level == 0 else 1e-3)
+
+
+@both_engines
+def test_dropping_the_factors_changes_nothing(engine):
+    a, L, bcs = standard("triangle", 20)
+    kept, dropped = (
+        wems.MultiscaleProblem(a, L, bcs=bcs, coarse=3, engine=engine, keep_factors=keep).solve()
+        for keep in (True, False)
+    )
+    assert gap(dropped, kept) < 1e-12
+
+
+@pytest.mark.parametrize("velocity", [None, (1.0, 0.0, 0.0)])
+def test_compressed_coarse_factors_give_the_exact_ones_result(monkeypatch, velocity):
+    a, L, bcs = standard("hexahedron", 16, **({"velocity": velocity} if velocity else {}))
+    exact = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=0).solve()
+    monkeypatch.setattr("wems_dolfinx.method._LARGE", 0)
+    assert gap(wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=0).solve(), exact) < 1e-8
+
+
+def test_the_coarse_solver_takes_petsc_options():
+    a, L, bcs = standard()
+    options = {"ksp_type": "gmres", "pc_type": "redundant", "ksp_rtol": 1e-12}
+    u = fem.Function(space(a))
+    problem = wems.MultiscaleProblem(
+        a, L, bcs=bcs, coarse=3, u=u, petsc_options=options, petsc_options_prefix="mine_"
+    )
+    assert problem.solve() is u
+    assert gap(u, wems.MultiscaleProblem(a, L, bcs=bcs, coarse=3).solve()) < 1e-8
+
+
+@pytest.mark.serial
+@both_engines
+def test_4225_neighborhoods_fit_on_one_rank(engine):
+    a, L, bcs = standard(n=192)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=64, level=0, engine=engine)
+    assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-3
+    assert problem.report.neighborhoods == 4225
+
+
+def test_the_report_shows_sizes_and_peclet_numbers():
+    a, L, bcs = standard(n=32, velocity=(3.0, 4.0), diffusion=0.01)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4)
+    problem.solve()
+    report = problem.report
+    assert (report.fine_dimension, report.neighborhoods, report.coarse_cells) == (33**2, 25, (4, 4))
+    assert report.coarse_peclet == pytest.approx(5 * 2**0.5 / 4 / 0.01)
+    assert report.fine_peclet == pytest.approx(5 / 32 / 0.02)
+    assert "1,089" in str(report)
+    assert "local problems" in str(report)

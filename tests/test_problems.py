@@ -1,0 +1,154 @@
+"""Users' own meshes, coefficients and boundary conditions, against `LinearProblem`."""
+
+import wems_dolfinx as wems
+
+import numpy as np
+import pytest
+import ufl
+from basix.ufl import quadrature_element
+from dolfinx import fem, mesh
+from helpers import CELLS, COMM, assert_reaches_fine, both_engines, box, field, gap, swirl, wall
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+
+def side_tags(domain):
+    """Tag the boundary facets: 1 at x = 0, 2 at x = 1, 3 elsewhere."""
+    dim = domain.topology.dim - 1
+    facets = np.sort(mesh.locate_entities_boundary(domain, dim, lambda x: x[0] > -1))
+    domain.topology.create_connectivity(dim, dim + 1)
+    x = mesh.compute_midpoints(domain, dim, facets)[:, 0]
+    values = np.select([np.isclose(x, 0), np.isclose(x, 1)], [1, 2], 3)
+    return mesh.meshtags(domain, dim, facets, values.astype(np.int32))
+
+
+@settings(max_examples=30)
+@given(
+    cell=st.sampled_from(list(CELLS)),
+    degree=st.sampled_from([1, 1, 2]),
+    engine=st.sampled_from(["condensed", "submesh"]),
+    variant=st.sampled_from(["default", "paper"]),
+    level=st.integers(0, 2),
+    boundary=st.sampled_from(["dirichlet", "inflow", "robin", "reaction"]),
+    seed=st.integers(0, 1000),
+)
+def test_the_iteration_ends_at_the_fine_solution(
+    cell, degree, engine, variant, level, boundary, seed
+):
+    random, d = np.random.default_rng(seed), CELLS[cell]
+    n = random.integers(*[(20, 60), (9, 24), (5, 9)][d - 1], size=d) // (degree if d > 1 else 1) + 1
+    V = box(cell, n.tolist(), degree)
+    domain, tags = V.mesh, side_tags(V.mesh)
+    bcs = {
+        "dirichlet": [wall(V, lambda x: np.sin(3 * x[0] + x[1]))],
+        "inflow": [wall(V, 2.0, lambda x: np.isclose(x[0], 0))],
+    }.get(boundary, [])
+    domain.geometry.x[:, 0] **= random.uniform(1, 1.5)
+    coarse = []
+    for cells in n:
+        widths = random.uniform(1, 2, random.integers(1, max(2, cells // 3)))
+        lines = np.cumsum([0, *widths]) / widths.sum()
+        coarse.append([len(widths), lines, np.append(1.1 * lines - 0.05, 2.0)][random.integers(3)])
+
+    K = 10 ** random.uniform(-3, 0)
+    diffusion = field(fem.functionspace(domain, ("DG", 0)), lambda x: K * (1 + 99 * (x[0] > 0.6)))
+    shift, slope = random.normal(size=(2, d, 1))
+    shift[0] = 3.0
+    vectors = fem.functionspace(domain, ("Lagrange", 1, (d,)))
+    velocity = field(vectors, lambda x: shift + 0.3 * slope * np.cos(4 * x[:d][::-1]))
+    reaction = fem.Constant(domain, 3.0 * (boundary == "reaction"))
+    data = {"diffusion": diffusion, "velocity": velocity, "reaction": reaction, "source": 1.0}
+    a, L = wems.convection_diffusion(V, **data)
+    u, v, ds = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.ds(subdomain_data=tags)
+    a += fem.Constant(domain, 5.0 * (boundary == "robin")) * u * v * ds(1)
+    L += fem.Constant(domain, K) * v * ds((1, 2))
+    level = min(level, 1) if d == 3 else level
+    assert_reaches_fine(a, L, bcs, coarse=coarse, level=level, engine=engine, variant=variant)
+
+
+def assert_both_engines_work(a, L, bcs, error, **options):
+    assert assert_reaches_fine(a, L, bcs, **options) < error
+    condensed, submesh = (
+        wems.MultiscaleProblem(a, L, bcs=bcs, engine=engine, **options).solve()
+        for engine in ("condensed", "submesh")
+    )
+    assert gap(condensed, submesh) < 1e-8
+
+
+def test_cell_tags_tensor_diffusion_and_facet_tags():
+    V = box("triangle", 30)
+    cells = mesh.locate_entities(V.mesh, 2, lambda x: x[0] > -1)
+    middle = mesh.compute_midpoints(V.mesh, 2, cells)
+    values = 1 + (np.linalg.norm(middle[:, :2] - 0.45, axis=1) < 0.22).astype(np.int32)
+    dx = ufl.dx(subdomain_data=mesh.meshtags(V.mesh, 2, cells, values), degree=2)
+    ds = ufl.ds(subdomain_data=side_tags(V.mesh))
+    u, v, K = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.as_matrix([[0.1, 0.02], [0.02, 0.05]])
+    a = ufl.inner(K * ufl.grad(u), ufl.grad(v)) * dx(1) + 1e4 * ufl.inner(
+        ufl.grad(u), ufl.grad(v)
+    ) * dx(2)
+    a += ufl.dot(swirl(V), ufl.grad(u)) * v * dx + 2 * u * v * ds(3)
+    bcs = [wall(V, 1.0, lambda x: np.isclose(x[0], 0))]
+    assert_both_engines_work(a, 5 * v * dx(2) + 0.1 * v * ds(2), bcs, 0.1, coarse=4, level=2)
+
+
+def test_an_l_shape_with_a_hole_has_empty_boxes():
+    whole = box("quadrilateral", 32).mesh
+    cells = np.arange(whole.topology.index_map(2).size_local, dtype=np.int32)
+    x = mesh.compute_midpoints(whole, 2, cells)[:, :2]
+    kept = ~(x > 0.5).all(axis=1) & ~(np.abs(x - 0.25) < 0.07).all(axis=1)
+    V = fem.functionspace(mesh.create_submesh(whole, 2, cells[kept])[0], ("Lagrange", 2))
+    a, L = wems.convection_diffusion(V, diffusion=0.02, velocity=swirl(V), source=1.0)
+    assert_both_engines_work(a, L, [wall(V, lambda x: x[0])], 0.02, coarse=7)
+
+
+def test_interior_penalty_and_a_flux_conforming_velocity():
+    domain = mesh.create_unit_square(COMM, 20, 20, ghost_mode=mesh.GhostMode.shared_facet)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    b = field(fem.functionspace(domain, ("RT", 1)), lambda x: np.array([1 + x[1], x[0] - 0.5]))
+    a, L = wems.convection_diffusion(V, diffusion=5e-3, velocity=b, source=1.0, stabilization=None)
+    jumps = (ufl.jump(ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+    a += 1e-4 * ufl.inner(*jumps) * ufl.dS
+    assert_both_engines_work(a, L, [wall(V)], 0.1, coarse=3, level=2)
+
+
+def test_degree_three_and_a_coefficient_at_quadrature_points():
+    V = box("triangle", 9, 3)
+    K = fem.Function(fem.functionspace(V.mesh, quadrature_element("triangle", degree=7)))
+    K.x.array[:] = 0.1
+    a, L = wems.convection_diffusion(V, diffusion=K, velocity=(1, 1), source=1, stabilization=None)
+    assert_both_engines_work(a, L, [wall(V)], 0.05, coarse=3)
+
+
+@both_engines
+@pytest.mark.parametrize(("length", "speed", "amount"), [(1e-6, 1e-1, 1e-20), (1e5, 1e-9, 1e12)])
+def test_the_units_do_not_matter(engine, length, speed, amount):
+    results = []
+    for X, U, C in ((1.0, 1.0, 1.0), (length, speed, amount)):
+        V = box("triangle", 30)
+        bcs = [wall(V, C, lambda x: np.isclose(x[0], 0))]
+        V.mesh.geometry.x[:] = X * (V.mesh.geometry.x + np.array([7, -3, 0]))
+        data = {"diffusion": 1e-2 * U * X, "velocity": (U, 0.4 * U), "source": C * U / X}
+        a, L = wems.convection_diffusion(V, **data, reaction=0.5 * U / X)
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=5, engine=engine)
+        u, estimate = problem.solve().x.array / C, problem.estimate_error()
+        problem.solve(rtol=1e-8)
+        results.append((u, estimate, problem.report.iterations, problem.report.coarse_peclet))
+    for scaled, plain in zip(*results, strict=True):
+        assert scaled == pytest.approx(plain, rel=1e-6, abs=1e-8)
+
+
+def test_zero_data_give_zero_and_no_error():
+    V = box("quadrilateral", 8)
+    a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=(1, 0), source=0)
+    problem = wems.MultiscaleProblem(a, L, bcs=[wall(V)], coarse=2)
+    assert not problem.solve().x.array.any()
+    assert not problem.solve(rtol=1e-8).x.array.any()
+    assert problem.estimate_error() == (0.0, 0.0)
+
+
+@both_engines
+def test_a_mesh_without_free_dofs_returns_the_dirichlet_data(engine):
+    V = box("quadrilateral", (4, 1))
+    a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=(1, 0), source=1)
+    problem = wems.MultiscaleProblem(a, L, bcs=[wall(V, 3.0)], coarse=1, engine=engine)
+    assert (problem.solve().x.array == 3).all()

@@ -1,0 +1,151 @@
+"""One problem, solved again after its data have changed."""
+
+import gc
+
+import wems_dolfinx as wems
+from mpi4py import MPI
+
+import numpy as np
+import psutil
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import COMM, both_engines, box, field, gap, space, standard, swirl, wall
+
+
+class Case:
+    def __init__(self, engine, local=False):
+        V = self.V = box("quadrilateral", 32)
+        self.diffusion = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 0.03 + 0 * x[0])
+        self.source, self.wall = field(V, lambda x: x[0]), fem.Constant(V.mesh, 0.0)
+        self.speed = fem.Constant(V.mesh, 1.0)
+        data = {
+            "diffusion": self.diffusion,
+            "velocity": self.speed * swirl(V),
+            "source": self.source,
+        }
+        self.forms = wems.convection_diffusion(V, **data, stabilization=None)
+        supg = wems.convection_diffusion(V, **data, stabilization="supg") if local else None
+        self.options = {
+            "bcs": [wall(V, self.wall)],
+            "coarse": 8,
+            "engine": engine,
+            "local_forms": supg,
+        }
+        self.problem = wems.MultiscaleProblem(*self.forms, **self.options)
+        self.problem.solve()
+
+    def rebuilt(self):
+        """Check the next solve against a fresh problem's, and return what it had to rebuild."""
+        before = self.problem.u.copy()
+        fresh = wems.MultiscaleProblem(*self.forms, **self.options).solve()
+        assert gap(self.problem.solve(), fresh) < 1e-9 < gap(before, fresh)
+        return self.problem.report.rebuilt
+
+
+@both_engines
+def test_new_sources_and_boundary_values_reuse_everything(engine):
+    case = Case(engine)
+    built = dict(case.problem.report.times)
+    case.source.interpolate(lambda x: np.sin(7 * x[1]))
+    assert case.rebuilt() == 0
+    case.wall.value = 2.0
+    assert case.rebuilt() == 0
+    for stage in ("local problems", "projection", "coarse factorization"):
+        assert case.problem.report.times[stage] == built[stage]
+
+
+@both_engines
+@pytest.mark.parametrize("local", [False, True])
+def test_a_changed_coefficient_rebuilds_only_its_neighborhoods(engine, local):
+    case = Case(engine, local)
+    inside_one_cell = lambda x: (np.abs(x[:2] - 0.4375) < 0.03).all(axis=0)  # noqa: E731
+    case.diffusion.interpolate(lambda x: 0.03 + inside_one_cell(x))
+    assert case.rebuilt() == 4
+    case.speed.value = -0.5
+    assert case.rebuilt() == 81
+
+
+def test_a_moved_mesh_is_noticed():
+    case = Case("condensed")
+    case.V.mesh.geometry.x[:, 0] *= 1 + 0.3 * case.V.mesh.geometry.x[:, 1]
+    assert case.rebuilt() > 0
+
+
+def test_a_failed_solve_loses_nothing():
+    case = Case("condensed")
+    good = case.problem.u.copy()
+    for data in (case.diffusion, case.source):
+        saved = data.x.array.copy()
+        if COMM.rank == COMM.size - 1:
+            data.x.array[:] = np.nan
+        with pytest.raises(ValueError, match="NaN"):
+            case.problem.solve()
+        assert gap(case.problem.u, good) == 0
+        data.x.array[:] = saved
+        assert gap(case.problem.solve(), good) < 1e-10
+
+
+@both_engines
+def test_solve_many_equals_one_solve_for_each(engine):
+    a, _, bcs = standard()
+    V = space(a)
+    x, v = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)
+    loads = [ufl.sin(fem.Constant(V.mesh, float(k)) * x[0]) * v * ufl.dx for k in range(11)]
+    options = {"bcs": bcs, "coarse": 4, "engine": engine}
+    problem = wems.MultiscaleProblem(a, loads[0], **options)
+    problem.solve()
+    solutions = problem.solve_many(loads)
+    assert len(solutions) == 11
+    for k in (0, 7, 10):
+        assert gap(solutions[k], wems.MultiscaleProblem(a, loads[k], **options).solve()) < 1e-10
+    assert problem.solve_many([]) == []
+
+
+def test_solve_many_draws_from_a_generator_batch_by_batch():
+    case, drawn = Case("condensed"), []
+    unit = case.problem.u.copy()
+
+    def loads():
+        for k in range(1, 10**6):
+            drawn.append(k)
+            case.source.interpolate(lambda x, k=k: k * x[0])
+            yield case.forms[1]
+
+    for k, u in zip(range(1, 71), case.problem.solve_many(loads()), strict=False):
+        u.x.array[:] /= k
+        assert gap(u, unit) < 1e-10
+    assert len(drawn) <= 128
+
+
+def free_communicators():
+    made = []
+    try:
+        while len(made) < 5000:
+            made.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in made:
+        comm.Free()
+    return len(made)
+
+
+def test_200_problems_leak_neither_memory_nor_communicators():
+    a, L, bcs = standard(n=48)
+    m = wems.mass_form(space(a), diffusion=0.05, velocity=swirl(space(a)))
+
+    def build(count):
+        for j in range(count):
+            options = {"bcs": bcs, "coarse": 3, "engine": "condensed" if j % 20 else "submesh"}
+            if j % 10 == 5:
+                wems.TransientProblem(m, a, L, u0=0.0, dt=0.1, **options).advance()
+            else:
+                wems.MultiscaleProblem(a, L, **options).solve(rtol=0.1 if j % 10 == 1 else None)
+        spare = free_communicators()  # before any collection: dropping a problem must free it
+        gc.collect()
+        return psutil.Process().memory_info().rss, spare
+
+    memory, communicators = build(20)
+    later_memory, later_communicators = build(200)
+    assert later_communicators >= communicators
+    assert later_memory - memory < 25e6  # one problem holds about 3 MB
