@@ -29,8 +29,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     args = cli.parse(flags, argv)
 
     a, L, bcs = hemker(args.fine, args.eps)
-    options = cli.method(args) | {"coarse": (2 * args.coarse, args.coarse)}
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
+    args.coarse = (2 * args.coarse, args.coarse)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **cli.method(args))
 
     plain, estimate = problem.solve().copy(), problem.estimate_error()
     cli.say(f"{problem.report.coarse_dimension} basis functions; estimated error: {estimate}")

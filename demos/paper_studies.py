@@ -7,6 +7,7 @@ import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Final
 
 import wems_dolfinx as wems
 from wems_dolfinx.files import replacing, require_writable
@@ -19,7 +20,7 @@ from support import cli
 from support.reference import fine_solution
 
 PLOTTED = ("1b", "2", "3", "4b")
-VARIANTS = ("paper", "default")
+VARIANTS: Final = ("paper", "default")
 Row = tuple[str, str, float, int, float, float]  # example, variant, x, dimension, L2 %, H1 %
 
 

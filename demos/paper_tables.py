@@ -19,6 +19,7 @@ from support import cli
 from support.reference import fine_solution
 
 HEADER = "example,coarse,method,level,l2_percent,h1_percent"
+COLUMNS = "coarse  Peclet  method        level        L2  printed        H1  printed  coarse solve"
 VARIANTS = {"wems": "paper", "wems-default": "default"}
 BASELINES = {"fem": baselines.coarse_fem, "supg": baselines.coarse_supg}
 Table = dict[Key, tuple[str, str]]
@@ -41,7 +42,7 @@ class Run:
             data = self.example.coefficients(self.V)
             return BASELINES[method](self.V, **data, bcs=self.bcs, coarse=coarse), None
         if (problem := self._problems.get((coarse, method))) is None:
-            options = {"bcs": self.bcs, "coarse": coarse, "variant": VARIANTS[method]}
+            options: dict = {"bcs": self.bcs, "coarse": coarse, "variant": VARIANTS[method]}
             problem = wems.MultiscaleProblem(*self.forms, **options)
             self._problems = {(coarse, method): problem}
         problem.level = int(level)  # the levels share the assembly and the local factors
@@ -61,7 +62,7 @@ def cells(name: str, coarse: int | None) -> Iterator[Key]:
 
 
 def resume(path: Path | None, fine: int | None, stop: Callable[[str], None]) -> Table:
-    """Return the finished rows. A file beside the CSV notes a fine mesh that is not the usual one."""
+    """Return the finished rows. A file beside the CSV notes any `--fine` that they had."""
     if path is None:
         return {}
     note, wanted = path.with_name(path.name + ".fine"), str(fine or "")
@@ -107,12 +108,8 @@ def main(argv: Sequence[str] | None = None) -> Table:
         example = EXAMPLES[name]
         fine = args.fine or example.fine
         remark = " (the paper has 4096^2)" if name[0] == "4" and fine != 4096 else ""
-        cli.say(
-            f"\nExample {name}, {fine}^{example.dimension} fine cells{remark}; errors in percent"
-        )
-        cli.say(
-            "coarse  Peclet  method        level        L2  printed        H1  printed  coarse solve"
-        )
+        cli.say(f"\nExample {name}, {fine}^{example.dimension} cells{remark}; errors in percent")
+        cli.say(COLUMNS)
         run = functools.cache(functools.partial(Run, name, fine))
         for key in cells(name, args.coarse):
             seconds = None

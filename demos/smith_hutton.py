@@ -39,8 +39,8 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
     b = ufl.as_vector([2 * y * (1 - x**2), -2 * x * (1 - y**2)])
     a, L = wems.convection_diffusion(V, diffusion=args.eps, velocity=b, source=0.0)
 
-    options = cli.method(args) | {"coarse": (2 * args.coarse, args.coarse)}
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
+    args.coarse = (2 * args.coarse, args.coarse)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **cli.method(args))
     u = problem.solve()
     cli.compare(problem, a, L, bcs, args)
     cli.say(f"estimated without the fine solution: {problem.estimate_error()}")

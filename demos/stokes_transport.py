@@ -50,8 +50,8 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     L += 0.1 * v * ds(meshes.OBSTACLES)
     bcs = [fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, tags.find(meshes.INLET)), V)]
 
-    options = cli.method(args) | {"coarse": (3 * args.coarse, args.coarse)}
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
+    args.coarse = (3 * args.coarse, args.coarse)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **cli.method(args))
     problem.solve()
     errors = cli.compare(problem, a, L, bcs, args)[1]
     cli.say(f"estimated without the fine solution: {problem.estimate_error()}")

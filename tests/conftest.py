@@ -1,8 +1,9 @@
 import gc
 
 import pytest
-from helpers import COMM
 from hypothesis import HealthCheck, Phase, settings
+
+from helpers import COMM
 
 # Every rank must draw the same examples, and none may stop early to shrink one.
 settings.register_profile(

@@ -7,8 +7,8 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
-from helpers import both_engines, both_variants, gap, space, standard, wall
 
+from helpers import both_engines, both_variants, gap, space, standard, wall
 from support.reference import fine_solution
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import box, field, gap, wall
 
+from helpers import box, field, gap, wall
 from support.reference import fine_solution
 
 

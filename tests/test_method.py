@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import both_engines, both_variants, box, gap, space, standard, swirl, wall
 
+from helpers import both_engines, both_variants, box, gap, space, standard, swirl, wall
 from support.reference import fine_solution
 
 

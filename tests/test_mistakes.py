@@ -6,8 +6,19 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import COMM, assert_reaches_fine, both_engines, box, field, space, standard, swirl, wall
 from petsc4py import PETSc
+
+from helpers import (
+    COMM,
+    assert_reaches_fine,
+    both_engines,
+    box,
+    field,
+    space,
+    standard,
+    swirl,
+    wall,
+)
 
 
 def solve(a, L, bcs, **options):

@@ -7,9 +7,10 @@ import pytest
 import ufl
 from basix.ufl import quadrature_element
 from dolfinx import fem, mesh
-from helpers import CELLS, COMM, assert_reaches_fine, both_engines, box, field, gap, swirl, wall
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+from helpers import CELLS, COMM, assert_reaches_fine, both_engines, box, field, gap, swirl, wall
 
 
 def side_tags(domain):

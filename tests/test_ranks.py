@@ -5,8 +5,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from helpers import COMM, both_engines, finish, launch, standard
 from scipy.spatial import KDTree
+
+from helpers import COMM, both_engines, finish, launch, standard
 
 
 @both_engines

@@ -10,6 +10,7 @@ import psutil
 import pytest
 import ufl
 from dolfinx import fem
+
 from helpers import COMM, both_engines, box, field, gap, space, standard, swirl, wall
 
 
@@ -74,8 +75,8 @@ def test_a_moved_mesh_is_noticed():
 
 def test_a_failed_solve_loses_nothing():
     case = Case("condensed")
-    good = case.problem.u.copy()
     for data in (case.diffusion, case.source):
+        good = case.problem.u.copy()
         saved = data.x.array.copy()
         if COMM.rank == COMM.size - 1:
             data.x.array[:] = np.nan

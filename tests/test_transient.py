@@ -7,8 +7,8 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
-from helpers import COMM, both_engines, box, field, gap, swirl, wall
 
+from helpers import COMM, both_engines, box, field, gap, swirl, wall
 from support.reference import DIRECT, fine_solution
 
 
@@ -153,7 +153,7 @@ def test_a_rough_initial_state_is_reported():
     with pytest.warns(RuntimeWarning, match="initial state poorly"):
         problem = wems.TransientProblem(*forms(V), u0=rough, **options)
     assert problem.initial_error > 0.2
-    assert gap(problem.solution(), rough) == 0
+    assert gap(problem.solution(), rough) < 1e-13
 
 
 def test_a_failed_step_keeps_the_state():

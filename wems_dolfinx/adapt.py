@@ -46,7 +46,7 @@ def enrich(method: Method, solution: Solution, found: Estimate, density: Block, 
 
 
 def _largest(method: Method, shares: Reals, left: float) -> list[Neighborhood]:
-    """Return the fewest neighborhoods of all ranks that leave only the fraction `left` of the sum."""
+    """Return the fewest neighborhoods of all ranks that leave the fraction `left` of the sum."""
     neighborhoods = method.cover.neighborhoods
     everywhere = np.zeros(len(method.layout.owner))
     everywhere[[each.node for each in neighborhoods]] = shares

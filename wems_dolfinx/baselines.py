@@ -208,5 +208,5 @@ class _Baseline:
         scales = matrix.getDiagonal()
         scales.reciprocal()
         matrix.diagonalScale(scales)  # the solver assumes entries of size 1
-        solver = CoarseSolver(self.team, matrix, CoarseOptions(), compress=False)
+        solver = CoarseSolver(self.team, matrix, CoarseOptions())
         return solver.solve(scales.array[:, None] * loads)

@@ -22,7 +22,7 @@ SHIFT = 1e-14
 PREFIX = "wems_coarse_"
 
 _RTOL = 1e-10
-_DIRECT: dict[str, Any] = {
+DIRECT: dict[str, Any] = {
     "ksp_type": "preonly",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
@@ -30,7 +30,7 @@ _DIRECT: dict[str, Any] = {
 }
 # Block low-rank factors in single precision. Incomplete factors and Schwarz methods stall on these
 # matrices, whose skew part dominates.
-_COMPRESSED = _DIRECT | {
+COMPRESSED = DIRECT | {
     "ksp_type": "fgmres",
     "ksp_max_it": 25,
     "ksp_gmres_cgs_refinement_type": "refine_always",
@@ -38,6 +38,11 @@ _COMPRESSED = _DIRECT | {
     "mat_mumps_icntl_35": 2,
     "mat_mumps_icntl_36": 1,
     "mat_mumps_cntl_7": 1e-4,
+}
+# Every rank factorizes the whole coarse matrix. For many solves with a small one, that saves more
+# in messages than it costs in work.
+REPLICATED = {"ksp_type": "preonly", "pc_type": "redundant"} | {
+    f"redundant_{key}": value for key, value in DIRECT.items()
 }
 
 
@@ -51,11 +56,11 @@ class CoarseOptions:
     def chosen(self) -> bool:
         """Return whether the user has named a solver, here or in PETSc's database."""
         database = PETSc.Options(self.prefix)
-        return any(key in self.options or database.hasName(key) for key in _DIRECT)
+        return any(key in self.options or database.hasName(key) for key in DIRECT)
 
 
 def petsc_matrix(team: Team, rows: Rows, columns: int | None = None) -> PETSc.Mat:
-    """Return the matrix of which this rank has the given rows: square, or with that many columns."""
+    """Return the matrix of which this rank has these rows: square, or with that many columns."""
     size = (len(rows.starts) - 1, PETSc.DECIDE)
     shape = size, size if columns is None else (PETSc.DECIDE, columns)
     csr = rows.starts.astype(PETSc.IntType), rows.columns.astype(PETSc.IntType, copy=False)
@@ -69,16 +74,20 @@ class CoarseSolver:
         team: The ranks.
         matrix: The coarse matrix.
         options: The user's options, which win over our choice of solver.
-        compress: Whether to try compressed factors first, and exact ones only if those fail.
+        preferred: Our choice of solver. If it is not `DIRECT` and fails, `DIRECT` takes over.
     """
 
     def __init__(
-        self, team: Team, matrix: PETSc.Mat, options: CoarseOptions, compress: bool
+        self,
+        team: Team,
+        matrix: PETSc.Mat,
+        options: CoarseOptions,
+        preferred: dict[str, Any] = DIRECT,
     ) -> None:
         self._team, self.matrix, self._options = team, matrix, options
         self._x, self._b = matrix.createVecs()
         self._ksp: PETSc.KSP | None = None
-        self._compressed = compress and not options.chosen()
+        self._ours = DIRECT if options.chosen() else preferred
         self._checked = False
         if matrix.getSize()[0]:
             matrix.shift(SHIFT)
@@ -92,7 +101,7 @@ class CoarseSolver:
         ksp.setOptionsPrefix(options.prefix)
         ksp.setOperators(self.matrix)
         ksp.setTolerances(rtol=_RTOL, atol=0.0)
-        ours = _COMPRESSED if self._compressed else _DIRECT
+        ours = self._ours
         if options.options.get("pc_type", "lu") != "lu":
             ours = {}
         try:
@@ -101,26 +110,34 @@ class CoarseSolver:
                 ksp.setUp()
             failed = self._team.any(ksp.getPC().getFailedReason() != 0)
         except PETSc.Error as error:
-            if not self._compressed:
+            if self._ours is DIRECT:
                 raise _failure("could not be set up") from error
             failed = True  # this PETSc may have no MUMPS in single precision
         if failed:
             self._fall_back("could not factorize the matrix")
 
     def _fall_back(self, what: str) -> None:
-        if not self._compressed:
+        if self._ours is DIRECT:
             raise _failure(what)
-        self._compressed = False
+        self._ours = DIRECT
         self._set_up()
 
-    def solve(self, load: Block) -> Block:
-        """Return the solutions for this rank's rows of the loads (rows, k). Collective."""
+    def solve(self, load: Block, check: bool = True) -> Block:
+        """Return the solutions for this rank's rows of the loads (rows, k). Collective.
+
+        With `check`, raise if the system is singular beyond what dependent functions explain.
+        """
         if self._ksp is None:
             return np.zeros(load.shape)
         if load.shape[1] > 1 and self._checked and self._ksp.getType() == "preonly":
             result = self._solve_block(self._ksp, load)
         else:
             result = np.column_stack([self._solve_one(column) for column in load.T])
+        if check:
+            self._require_solvable(load, result)
+        return result
+
+    def _require_solvable(self, load: Block, result: Block) -> None:
         sizes = self._team.sum([np.square(SHIFT * result).sum(axis=0), np.square(load).sum(axis=0)])
         if not (sizes[0] <= 1e-6 * sizes[1]).all():  # the shift carries a part of the load
             raise ValueError(
@@ -128,7 +145,6 @@ class CoarseSolver:
                 "that every connected part of the domain has Dirichlet data, a Robin term or a "
                 "reaction, and that the contrast of the diffusion is below 1e9."
             )
-        return result
 
     def _solve_one(self, load: Reals) -> Reals:
         assert self._ksp is not None

@@ -52,7 +52,7 @@ class Cover:
         centers = np.column_stack(np.unravel_index(self.nodes, grid.nodes)).astype(np.float64)
         seen = np.zeros(layout.size, dtype=np.bool_)
         self.neighborhoods: list[Neighborhood] = []
-        for place in np.flatnonzero(layout.owner[self.nodes] == layout.team.rank):
+        for place in np.flatnonzero(layout.owner[self.nodes] == layout.team.rank).tolist():
             unknowns = self.support(place)
             rim, fringe = coupled(layout.matrix.indptr, layout.matrix.indices, unknowns, seen)
             rim.sort()

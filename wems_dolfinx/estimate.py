@@ -19,8 +19,9 @@ _ITERATIONS = 20
 
 
 class Solution(NamedTuple):
-    """A solve: the held load and solution, the owned Dirichlet data, and the held solution
-    before its last sweep.
+    """One solve, in held vectors but for `wall`, the Dirichlet data at the owned dofs.
+
+    `free` is the solution without those data, and `galerkin` the same before the last sweep.
     """
 
     load: Block

@@ -27,7 +27,7 @@ def convection_diffusion(
     stabilization: Stabilization = "auto",
     quadrature_degree: int | None = None,
 ) -> tuple[ufl.Form, ufl.Form]:
-    """Return the forms (a, L) of `-div(diffusion grad u) + velocity . grad u + reaction u = source`.
+    """Return forms (a, L) for `-div(diffusion grad u) + velocity . grad u + reaction u = source`.
 
     Each coefficient is a number or an array of numbers, a `Constant`, a `Function` or a UFL
     expression. Boundaries without Dirichlet data have no diffusive flux; add `ds` terms to the

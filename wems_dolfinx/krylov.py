@@ -87,7 +87,7 @@ def iterate(method: Method, load: Block, rtol: float, limit: int, noise: float =
                 target = max(rtol * initial, _ROUNDING * (noise + norm(take(u, rows))))
                 if not size > target or iterations >= limit:
                     break
-                # The recurrence drifts from the true residual, so one pass gains ten digits at most.
+                # The recurrence drifts from the true residual: one pass gains ten digits at most.
                 ksp.setTolerances(max(target / size, 1e-10), 0.0, max_it=limit - iterations)
                 b.array_w[:] = residual.ravel() / size
                 ksp.solve(b, x)

@@ -10,7 +10,7 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from .arrays import Block, Flags
-from .coarse import CoarseOptions, CoarseSolver, petsc_matrix
+from .coarse import COMPRESSED, DIRECT, CoarseOptions, CoarseSolver, petsc_matrix
 from .cover import Neighborhood
 from .fine.validation import check_choice, check_count
 from .local.engine import Engine
@@ -69,7 +69,7 @@ class Method:
         return self.polish(load, self.galerkin(load, self.sweep(load)))
 
     def galerkin(self, load: Block, bubble: Block) -> Block:
-        """Return the solution of Algorithm 1: the bubble plus the Galerkin solution for the rest."""
+        """Return the result of Algorithm 1: the bubble plus the Galerkin solution for the rest."""
         return bubble + self.correct(self.residual(load, bubble))
 
     def polish(self, load: Block, u: Block) -> Block:
@@ -165,7 +165,8 @@ class Method:
         if self._coarse is None:
             with stage(self.report, "projection"):
                 matrix = petsc_matrix(self.team, self.projection.rows())
-            compress = self.layout.grid.dimension == 3 and matrix.getSize()[0] > _LARGE
+            large = self.layout.grid.dimension == 3 and matrix.getSize()[0] > _LARGE
             with stage(self.report, "coarse factorization"):
-                self._coarse = CoarseSolver(self.team, matrix, self.settings.coarse, compress)
+                preferred = COMPRESSED if large else DIRECT
+                self._coarse = CoarseSolver(self.team, matrix, self.settings.coarse, preferred)
         return self._coarse

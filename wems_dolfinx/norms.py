@@ -42,7 +42,7 @@ class Norms:
         return math.sqrt(max(l2, 0.0)), math.sqrt(max(h1, 0.0))
 
     def density(self) -> fem.Form:
-        """Return the linear form that spreads the squared H1 seminorm of `function` over the dofs."""
+        """Return the linear form that spreads the squared H1 seminorm of `function` over dofs."""
         f, space = self.function, self.function.function_space
         dx = ufl.dx(space.mesh, degree=2 * space.ufl_element().degree)
         square = ufl.inner(ufl.grad(f), ufl.grad(f))

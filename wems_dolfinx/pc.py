@@ -68,6 +68,7 @@ class Preconditioner:
     def __init__(self) -> None:
         self._key, self._settings = "", Settings()
         self._method: Method | None = None
+        self._fixed = np.empty(0, dtype=np.bool_)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read the space and the level."""

@@ -49,7 +49,7 @@ def save_picture(
     """
     if not functions or Path(path).suffix.lower() != ".png":
         raise ValueError(f"`save_picture` needs a path ending in .png, not {path}, and a function.")
-    space = getattr(next(iter(functions.values())), "function_space", None)
+    space: Any = getattr(next(iter(functions.values())), "function_space", None)
     check_space(space)
     for title, function in functions.items():
         check_function(title, function, space)

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from .arrays import Block, Reals
-from .coarse import CoarseSolver, petsc_matrix
+from .coarse import DIRECT, REPLICATED, CoarseSolver, petsc_matrix
 from .fine.separation import Factor
 from .fine.watch import Watch
 from .method import Method
@@ -26,6 +26,7 @@ from .report import stage
 _MASS_SHIFT = 1e-10
 _WORTHWHILE = 1e-4  # a local solution is added if the basis lacks this much of the largest one
 _MOST_WALL_SHAPES = 32
+_SMALL = 5000  # coarse unknowns up to which a solve is bound by its messages
 
 
 @dataclass
@@ -127,10 +128,12 @@ class ReducedSystem:
             self._shift.copy(self._x)
             self._x.scale(rate)
             matrix.setDiagonal(self._x, addv=True)
+            small = self._team.size > 1 and matrix.getSize()[0] < _SMALL
             with stage(self._model.report, "coarse factorization"):
-                solver = CoarseSolver(self._team, matrix, self._model.settings.coarse, False)
+                options = self._model.settings.coarse
+                solver = CoarseSolver(self._team, matrix, options, REPLICATED if small else DIRECT)
             self._solvers = {rate: solver}
-        return self._solvers[rate].solve(load)
+        return self._solvers[rate].solve(load, check=False)
 
     def nearest(self, field: Block) -> State:
         """Return the state nearest, in the mass form, to an owned vector."""
@@ -138,7 +141,7 @@ class ReducedSystem:
         matrix = self._coarse_mass.copy()
         scale = 1.0 / (matrix.getDiagonal().max()[1] if matrix.getSize()[0] else 1.0)
         matrix.scale(scale)  # the solver's shift assumes entries of size 1
-        solver = CoarseSolver(self._team, matrix, self._model.settings.coarse, False)
+        solver = CoarseSolver(self._team, matrix, self._model.settings.coarse)
         return State(solver.solve(scale * self.moment_of(field - self._fine.wall(wall))), wall)
 
     def moment_of(self, field: Block) -> Block:

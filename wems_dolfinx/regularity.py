@@ -55,7 +55,7 @@ def _connected_parts(indptr: Ints, indices: Ints, rows: int, free: int) -> tuple
         while parent[root] != root:
             root = parent[root]
         for e in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
-            dof = np.int64(indices[e])
+            dof = int(indices[e])
             if dof >= free:
                 at_wall[row] = True
             elif parent[dof] != root:

@@ -154,7 +154,7 @@ def overwrite(
     values: Reals,
     changed: Flags,
 ) -> None:
-    """Replace rows of a CSR matrix by sorted rows within its pattern, and flag those that differ."""
+    """Replace rows of a CSR matrix by sorted rows within its pattern, and flag the changed."""
     for r in range(len(rows)):
         source = starts[r]
         for e in range(indptr[rows[r]], indptr[rows[r] + 1]):

@@ -50,7 +50,7 @@ class Space:
         self.revisions[neighborhood] += 1
 
     def reserve(self, count: int) -> None:
-        """Set aside room for the next blocks. One allocation has far fewer page faults than many."""
+        """Set aside room for the next blocks. One allocation has fewer page faults than many."""
         self._room = np.empty(count)
 
     def _allocate(self, rows: int, columns: int) -> Block:

@@ -4,7 +4,7 @@ import importlib
 import sys
 
 _INSTALL = (
-    'On Linux x86_64, install wems-dolfinx with its extra: `pip install ".[binary]"` in its folder. '
+    'On Linux x86_64, install wems-dolfinx with its extra: `pip install ".[binary]"`. '
     "Elsewhere install `fenics-dolfinx=0.11` from conda-forge, or use the DOLFINx 0.11 image."
 )
 

@@ -67,7 +67,7 @@ def traces(layout: Layout, neighborhood: Neighborhood, level: int, split: bool) 
 def _evaluate(positions: Block, rim: Ints, center: Reals, box: Block, hats: Table) -> Block:
     """Evaluate hats at the rim, clamped to the box. `box[axis]` is (low, node, high)."""
     values = np.ones((len(rim), len(hats)))
-    line = np.empty(max(2, hats.max() + 1))
+    line = np.empty(hats[-1].max() + 1)  # the last hat is of the highest level
     for j in range(len(rim)):
         for axis in range(len(center)):
             low, node, high = box[axis, 0], box[axis, 1], box[axis, 2]

@@ -95,6 +95,7 @@ class TransientProblem:
         self._start, self._steps = 0.0 if time is None else float(time.value), 0
         self._loads = [self._term(factor, form) for factor, form in separate(L)]
         self._outputs = [self._output(output) for output in outputs]
+        self._terms = [each for each in (*self._loads, *self._outputs) if isinstance(each, Term)]
         self._u = fem.Function(space, name="u")
         self._set_initial(u0)
         # The states of the last steps, latest first; as fine vectors whenever the basis changes.
@@ -165,12 +166,18 @@ class TransientProblem:
 
     def _step(self, functions: bool) -> Reals:
         factors = np.array([term.factor() for term in self._loads]).reshape(-1, 1)
-        self._fine.require_finite(factors, "The load", "the constants in `L`")
-        wall = self._fine.wall_values()
-        reduced = self._prepare(wall, functions)
+        wall = self._fine.wall_values(checked=False)
+        # In the usual step nothing but the factors has changed, and one reduction tells so.
+        unusual = self._reduced is None or any(self._changes(functions))
+        unusual = unusual or not np.isfinite(factors).all() or not np.array_equal(wall, self._wall)
+        if self._team.any(unusual):
+            self._fine.require_finite(factors, "The load", "the constants in `L`")
+            self._prepare(self._fine.wall_values(), functions)
+        reduced = self._reduced
+        assert reduced is not None
 
         new, old = _SCHEMES[len(self._moments)]
-        wall_moment, wall_image = reduced.wall_images(wall)
+        wall_moment, wall_image = self._wall_images
         earlier = sum(weight * moment for weight, moment in zip(old, self._moments, strict=True))
         load = reduced.loads @ factors - wall_image + (earlier - new * wall_moment) / self._dt
         state = State(reduced.solve(new / self._dt, load), wall)
@@ -181,21 +188,31 @@ class TransientProblem:
         self._steps += 1
         return reduced.outputs(state)
 
-    @single_threaded
-    def _prepare(self, wall: Reals, functions: bool) -> ReducedSystem:
-        """Return the reduced system for the current data. Usually that is the one there is."""
-        model, reduced = self._model, self._reduced
-        terms = [each for each in (*self._loads, *self._outputs) if isinstance(each, Term)]
-        flags = [reduced is None or model.stale(functions)]
-        flags += [term.vector is None or term.watch.changed(functions) for term in terms]
-        rebuild, *changed = self._team.max(np.array(flags, dtype=np.int64))
-        new_wall = reduced is None or reduced.new_shape(wall) is not None
-        if reduced is not None and not (rebuild or any(changed) or new_wall):
-            return reduced
+    def _changes(self, functions: bool) -> list[bool]:
+        """Return whether, on this rank, the matrices and each linear form are out of date."""
+        terms = (term.vector is None or term.watch.changed(functions) for term in self._terms)
+        return [self._model.stale(functions), *terms]
 
+    @single_threaded
+    def _prepare(self, wall: Reals, functions: bool) -> None:
+        """Bring the reduced system up to the current data."""
+        reduced = self._reduced
+        rebuild, *changed = self._team.max(np.array(self._changes(functions), dtype=np.int64))
+        new_wall = reduced is None or reduced.new_shape(wall) is not None
+        if reduced is None or rebuild or any(changed) or new_wall:
+            reduced = self._reduce(wall, reduced is None or rebuild, changed, new_wall)
+        self._wall, self._wall_images = wall, reduced.wall_images(wall)
+        self._reduced = reduced
+
+    def _reduce(self, wall: Reals, rebuild: bool, changed: list, new_wall: bool) -> ReducedSystem:
+        """Do the fine work: assemble what has changed, add its bubbles, and project it."""
+        model, reduced, terms = self._model, self._reduced, self._terms
         self._require_same_mesh()
-        fresh = [(t, model.vector(t.form)) for t, stale in zip(terms, changed, strict=True) if stale]
-        self._history = fields = [self._field(state) for state in self._history]
+        fresh = [
+            (t, model.vector(t.form)) for t, stale in zip(terms, changed, strict=True) if stale
+        ]
+        fields = [self._field(state) for state in self._history]
+        self._history = list(fields)
         self._reduced = None  # until it is whole again
         for term, vector in fresh:
             term.vector = vector
@@ -218,7 +235,6 @@ class TransientProblem:
         self._moments = [reduced.moment_of(field) for field in fields]
         if self._initial_error is None:
             self._judge_start(reduced, fields[0])
-        self._reduced = reduced
         return reduced
 
     def _columns(self, items: Sequence[Term | Block]) -> Block:
@@ -238,7 +254,7 @@ class TransientProblem:
                 f"The space holds the initial state poorly: {self._initial_error:.1%} of its L2 "
                 "norm is lost, so early times will be inaccurate. Raise `coarse` or `level`.",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
 
     def _field(self, state: State | Block) -> Block:

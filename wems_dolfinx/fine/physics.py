@@ -151,9 +151,9 @@ def _rewrite(node: Any, rule: Any, done: dict[int, Any]) -> Any:
 def _worst_cells(
     values: Block, metric: Block, diameter2: Reals, d: int, simplex: int, degree: int, worst: Reals
 ) -> None:
-    """Raise `worst` to the largest negative diffusion and coarse, fine and stabilized Peclet number.
+    """Raise `worst` to the largest negative diffusion and coarse, fine and stabilized Peclet.
 
-    The smallest eigenvalue of K stands for the physical diffusion: SUPG adds nothing across the flow.
+    The smallest eigenvalue of K stands for the physical diffusion, as SUPG acts along the flow.
     """
     k = np.zeros((3, 3))
     for cell in range(len(values)):

@@ -15,7 +15,7 @@ _INSIDE = 1e-9  # in reference coordinates, so free of units
 
 
 def point_weights(fine: FineSystem, point: Any) -> Block:
-    """Return the owned vector whose product with a function's dofs is its value there. Collective."""
+    """Return the owned vector whose product with a function is its value there. Collective."""
     space, team = fine.space, fine.team
     geometry, dimension = space.mesh.geometry, space.mesh.geometry.dim
     point = np.atleast_1d(np.asarray(point, dtype=np.float64))

@@ -5,13 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import common, fem, la
 
 from ..arrays import Block, Flags
 from ..parallel import Team
 from ..rows import Rows
 from .integrals import bind, integrals_of
 from .watch import touching
+
+
+def global_numbers(index_map: common.IndexMap) -> np.ndarray:
+    """Return the global number of each local item, ghosts too."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 class FineSystem:
@@ -39,12 +44,13 @@ class FineSystem:
         points = self.space.tabulate_dof_coordinates()
         return np.ascontiguousarray(points[: self.owned, : self.space.mesh.geometry.dim])
 
-    def wall_values(self) -> np.ndarray:
-        """Return the current Dirichlet data at the fixed dofs."""
+    def wall_values(self, checked: bool = True) -> np.ndarray:
+        """Return the current Dirichlet data at the fixed dofs. Collective if `checked`."""
         for bc in self.bcs:
             bc.set(self._scratch)
         values = self._scratch[self._wall_dofs]
-        self.require_finite(values, "The Dirichlet data", "the values in `bcs`")
+        if checked:
+            self.require_finite(values, "The Dirichlet data", "the values in `bcs`")
         return values
 
     def wall(self, values: np.ndarray) -> Block:
@@ -96,9 +102,7 @@ class FineSystem:
         columns, values = matrix.indices[: starts[-1]], matrix.data[: starts[-1]]
         self.require_finite(values, "The matrix", "the coefficients of the bilinear form")
         if self.team.size > 1:
-            index_map = matrix.index_map(1)
-            numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-            columns = numbers.astype(np.int32)[columns]
+            columns = global_numbers(matrix.index_map(1)).astype(np.int32)[columns]
         return Rows(starts, columns, values)
 
     def require_finite(self, values: np.ndarray, what: str, where: str) -> None:

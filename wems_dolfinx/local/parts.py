@@ -19,6 +19,8 @@ from ..parallel import take
 from .dissection import cross_fronts, cross_tree, dissect, lowest_neighbors
 from .plan import Plan, extract, make_plan
 
+_NO_STARTS, _NOTHING = np.zeros(1, np.int64), np.empty(0, np.int32)
+
 
 @dataclass(eq=False, slots=True)
 class Part:
@@ -43,9 +45,6 @@ class Part:
     starts: Longs = field(default_factory=lambda: _NO_STARTS)
     picks: Ints = field(default_factory=lambda: _NOTHING)
     members: Ints = field(default_factory=lambda: _NOTHING)
-
-
-_NO_STARTS, _NOTHING = np.zeros(1, np.int64), np.empty(0, np.int32)
 
 
 class Parts:

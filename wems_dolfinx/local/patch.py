@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from ..arrays import offsets
 from ..cover import Neighborhood
 from ..fine.integrals import Bound, Integral, bind, integrals_of
+from ..fine.system import global_numbers
 from ..layout import Layout
 
 
@@ -94,9 +95,9 @@ def _parcels(layout: Layout, space: fem.FunctionSpace, form: fem.Form) -> list[_
         layout.grid.positions(space.tabulate_dof_coordinates()[:, :dimension])
     )
     bounds = offsets(np.bincount(holders, minlength=ranks))
-    cell_numbers = _global_numbers(domain.topology.index_map(domain.topology.dim))
-    dof_numbers = _global_numbers(space.dofmap.index_map)
-    node_numbers = _global_numbers(geometry.index_map())
+    cell_numbers = global_numbers(domain.topology.index_map(domain.topology.dim))
+    dof_numbers = global_numbers(space.dofmap.index_map)
+    node_numbers = global_numbers(geometry.index_map())
     integrals, parcels = integrals_of(form), []
     for rank in range(ranks):
         held = np.zeros(len(dof_numbers), dtype=np.bool_)
@@ -115,7 +116,3 @@ def _parcels(layout: Layout, space: fem.FunctionSpace, form: fem.Form) -> list[_
             )
         )
     return parcels
-
-
-def _global_numbers(index_map: object) -> np.ndarray:
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

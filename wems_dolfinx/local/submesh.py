@@ -18,8 +18,10 @@ from .patch import Patch
 
 @dataclass(frozen=True)
 class _LocalProblem:
-    """One factorized local problem. It keeps arrays only: meshes hold communicators, which are
-    scarce, and SuperLU's own objects hold far more memory than their factors need.
+    """One factorized local problem, as arrays only.
+
+    Meshes hold communicators, which are scarce, and SuperLU's own objects hold far more memory
+    than their factors need.
     """
 
     to_rim: sparse.csr_array

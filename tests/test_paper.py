@@ -1,0 +1,135 @@
+"""Our errors against the paper's printed ones, and against an independent implementation's.
+
+`data/independent.csv` comes from a separate prototype: paper variant, Galerkin forms.
+`docs/data/tables.csv` is the full output of `demos/paper_tables.py`.
+"""
+
+import csv
+from decimal import Decimal
+
+import wems_dolfinx as wems
+from wems_dolfinx import baselines
+from wems_dolfinx.paper.examples import EXAMPLES, printed, read_table, unit_box
+
+import numpy as np
+import pytest
+import ufl
+
+import paper_tables
+from helpers import COMM, ROOT, box, field, gap, wall
+from support.reference import fine_solution
+
+PUBLISHED = read_table((ROOT / "docs/data/tables.csv").read_text())
+INDEPENDENT = {
+    (row["example"], int(row["coarse"]), "wems", row["level"]): (
+        row["l2_percent"],
+        row["h1_percent"],
+    )
+    for row in csv.DictReader((ROOT / "tests/data/independent.csv").read_text().splitlines())
+}
+
+
+def near(ours, theirs, tolerance):
+    """Compare with a printed number, allowing for half a unit in its last place."""
+    rounding = 0.5 * 10.0 ** Decimal(theirs).as_tuple().exponent
+    return abs(float(ours) - float(theirs)) <= tolerance * float(theirs) + rounding
+
+
+@pytest.mark.serial
+def test_example_1_gives_the_printed_cell_and_the_published_table():
+    run = paper_tables.Run("1a", 1024)
+    errors = {}
+    for key in (("wems", "0"), ("wems", "1"), ("wems-default", "1"), ("fem", ""), ("supg", "")):
+        errors[key] = 100 * np.array(wems.relative_errors(run.solve(16, *key)[0], run.reference))
+        assert errors[key] == pytest.approx(list(map(float, PUBLISHED["1a", 16, *key])), rel=1e-3)
+    assert errors["wems", "1"] == pytest.approx((0.066, 1.85), rel=5e-3)
+    assert errors["wems", "0"] == pytest.approx((0.26, 4.48), rel=1e-2)
+    assert errors["wems-default", "1"][1] < errors["wems", "1"][1] / 2
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized")
+def test_example_5_gives_the_independent_cell():
+    run = paper_tables.Run("5a", 64)
+    errors = wems.relative_errors(run.solve(8, "wems", "0")[0], run.reference)
+    assert errors == pytest.approx((0.0087453, 0.074566), rel=1e-3)
+
+
+def test_the_published_table_agrees_with_the_paper_on_examples_1_and_3():
+    cells = {key: values for key, values in printed().items() if key[0] in ("1a", "1b", "3")}
+    assert sum(key[2] == "wems" for key in cells) == 36
+    for key, (l2, h1) in cells.items():
+        tolerance = 0.05 if key[2] == "wems" else 0.06
+        assert near(PUBLISHED[key][1], h1, tolerance), key
+        assert key[2] == "supg" or near(PUBLISHED[key][0], l2, tolerance), key
+        if key[2] == "wems":
+            default = PUBLISHED[*key[:2], "wems-default", key[3]]
+            assert float(default[1]) <= float(PUBLISHED[key][1]) / 2, key
+
+
+def test_the_published_table_agrees_with_the_independent_values():
+    assert len(INDEPENDENT) == 62
+    for key, values in INDEPENDENT.items():
+        assert all(near(*pair, 0.03) for pair in zip(PUBLISHED[key], values, strict=True)), key
+
+
+def test_the_peclet_numbers_are_the_printed_ones():
+    ours = [EXAMPLES[name].peclet(8) for name in ("1a", "1b", "2", "3", "4b", "5a", "5d")]
+    assert ours == pytest.approx([50, 200, 26.25, 50, 32, 61.49, 491.9], rel=2e-3)
+
+
+def test_coarse_fem_is_dolfinx_on_the_coarse_mesh():
+    solutions = []
+    for n in (24, 4):
+        V = box("quadrilateral", n)
+        data = {"diffusion": 0.1, "velocity": (1.0, 0.5), "source": 2.0, "reaction": 1.0}
+        bcs = [wall(V, lambda x: x[0] * x[1])]
+        u = fine_solution(*wems.convection_diffusion(V, **data, stabilization=None), bcs)
+        solutions.append(baselines.coarse_fem(V, **data, bcs=bcs, coarse=4) if n == 24 else u)
+    points = (u.function_space.tabulate_dof_coordinates().round(9).tolist() for u in solutions)
+    fine, coarse = (
+        dict(COMM.allreduce(list(zip(map(tuple, x), u.x.array, strict=True))))
+        for x, u in zip(points, solutions, strict=True)
+    )
+    assert [fine[point] for point in coarse] == pytest.approx(list(coarse.values()), abs=1e-10)
+
+
+@pytest.mark.parametrize("baseline", [baselines.coarse_supg, baselines.stab_msfem])
+def test_the_stabilized_baselines_keep_a_linear_solution_on_any_grid(baseline):
+    V = box("triangle", 21)
+    exact = field(V, lambda x: 1 + x[0] - 2 * x[1])
+    data = {"diffusion": 0.01, "velocity": (1.0, 2.0), "source": -3.0}
+    assert gap(baseline(V, **data, bcs=[wall(V, exact)], coarse=(3, 7)), exact) < 1e-10
+
+
+def test_stab_msfem_has_the_papers_errors():
+    V, bcs = unit_box(2, 512)
+    reference = fine_solution(*EXAMPLES["4b"].forms(V), bcs)
+    u = baselines.stab_msfem(V, **EXAMPLES["4b"].coefficients(V), bcs=bcs, coarse=16)
+    assert wems.relative_errors(u, reference) == pytest.approx((0.22, 0.87), rel=0.03)
+    x = ufl.SpatialCoordinate(V.mesh)
+    layer = ufl.max_value(x[0], x[1]) > 1 - np.log(64) / 64
+    assert wems.relative_errors(u, reference, layer).h1 == pytest.approx(0.87, rel=0.03)
+
+
+def test_an_interrupted_table_resumes(folder, monkeypatch):
+    path = folder / "tables.csv"
+    flags = ["--example", "2", "--fine", "64", "--coarse", "4", "--csv", str(path)]
+    solve, calls = paper_tables.Run.solve, []
+
+    def counted(*arguments):
+        calls.append(arguments[1:])
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return solve(*arguments)
+
+    monkeypatch.setattr(paper_tables.Run, "solve", counted)
+    with pytest.raises(KeyboardInterrupt):
+        paper_tables.main(flags)
+    assert len(read_table(path.read_text())) == 3
+    assert paper_tables.main(flags) == read_table(path.read_text())
+    assert len(calls) == 8 + 1
+    assert path.read_text().splitlines()[0] == "example,coarse,method,level,l2_percent,h1_percent"
+    with pytest.raises(SystemExit):
+        paper_tables.main([*flags, "--fine", "32"])
+    assert len(read_table(path.read_text())) == 8
