@@ -33,7 +33,7 @@ KRYLOV: dict[str, dict[str, Any]] = {
     "BiCGStab + ILU": {"ksp_type": "bcgs", "pc_type": "ilu"},
 }
 TIGHT = 1e-8
-_PATIENCE = 60.0  # seconds
+PATIENCE = 30  # seconds after which an iteration is given up
 
 
 def direct(options: dict[str, Any], a: Any, L: Any, bcs: list) -> LinearProblem:
@@ -84,7 +84,7 @@ class Referee:
         self.history.append((now - self._started, self.error(iterate())))
         self._started += time.perf_counter() - now
         seconds, error = self.history[-1]
-        return not TIGHT < error < 1e12 or seconds > _PATIENCE
+        return not TIGHT < error < 1e12 or seconds > PATIENCE
 
     def result(self) -> dict[str, Any]:
         """Return the history, and the peak memory without the referee's own."""

@@ -57,9 +57,10 @@ def compare(
             min((e for _, e in result.get("history", [])), default=None),
         )
         ratio = seconds and base["seconds"] / seconds
-        tight = until(result, peers.TIGHT) or "fails"
+        verdict = f"> {peers.PATIENCE}" if result["seconds"] > peers.PATIENCE else "fails"
+        tight = until(result, peers.TIGHT) or verdict
         rows.append(
-            [label, seconds or "fails", tight, ratio, result["peak"], least and f"{least:.2g}"]
+            [label, seconds or verdict, tight, ratio, result["peak"], least and f"{least:.2g}"]
         )
     draw(results, output / f"steady_{name}.png")
     header = ["solver", "s", "s to 1e-8", "our time / theirs", "peak GiB", "least H1 error"]

@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
     cli.compare(problem, a, L, bcs, args)
     cli.say(f"estimated without the fine solution: {problem.estimate_error()}")
 
-    fine = FineSystem(V, [])
+    fine = FineSystem(V)
     weights = np.hstack([point_weights(fine, (j / 10, 0.0)) for j in range(1, 10)])
     outlet = domain.comm.allreduce(u.x.array[: fine.owned] @ weights).tolist()
     cli.say("outlet:   ", *(f"{value:.3f}" for value in outlet))

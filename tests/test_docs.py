@@ -1,4 +1,4 @@
-"""The Python blocks of the README and the docs run, page by page, and their links lead somewhere."""
+"""The Python blocks of the README and the docs run, page by page, and their links hold."""
 
 import re
 

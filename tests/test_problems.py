@@ -5,7 +5,7 @@ import wems_dolfinx as wems
 import numpy as np
 import pytest
 import ufl
-from basix.ufl import quadrature_element
+from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -153,3 +153,32 @@ def test_a_mesh_without_free_dofs_returns_the_dirichlet_data(engine):
     a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=(1, 0), source=1)
     problem = wems.MultiscaleProblem(a, L, bcs=[wall(V, 3.0)], coarse=1, engine=engine)
     assert (problem.solve().x.array == 3).all()
+
+
+@pytest.mark.parametrize(
+    ("cell", "size"),
+    [("triangle", "Circumradius"), ("triangle", "CellVolume"), ("quadrilateral", "CellDiameter")],
+)
+def test_a_users_own_supg_with_a_velocity_from_a_mixed_function(cell, size):
+    V = box(cell, 20)
+    parts = [element("P", cell, 2, shape=(2,)), element("P", cell, 1)]
+    flow = fem.Function(fem.functionspace(V.mesh, mixed_element(parts)))
+    flow.sub(0).interpolate(lambda x: np.array([1 + x[1], x[0]]))
+    h = ufl.sqrt(ufl.CellVolume(V.mesh)) if size == "CellVolume" else getattr(ufl, size)(V.mesh)
+    b = flow.sub(0) if cell == "triangle" else ufl.split(flow)[0]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    F = (
+        1e-3 * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(ufl.dot(b, ufl.grad(u)) - 1, v)
+    ) * ufl.dx
+    residual = ufl.div(b * u - 1e-3 * ufl.grad(u)) - 1
+    F += h / (2 * ufl.sqrt(ufl.dot(b, b))) * ufl.dot(b, ufl.grad(v)) * residual * ufl.dx(degree=3)
+    a, L = ufl.system(F)
+    assert_both_engines_work(a, L, [wall(V)], 0.1, coarse=4)
+
+    problem = wems.MultiscaleProblem(a, L, bcs=[wall(V)], coarse=4)
+    problem.solve()
+    flow.sub(0).interpolate(lambda x: np.array([1 + x[1] + (x[0] < 0.1), x[0]]))
+    assert (
+        gap(problem.solve(), wems.MultiscaleProblem(a, L, bcs=[wall(V)], coarse=4).solve()) < 1e-9
+    )
+    assert problem.report.rebuilt == 10

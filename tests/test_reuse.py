@@ -150,3 +150,15 @@ def test_200_problems_leak_neither_memory_nor_communicators():
     later_memory, later_communicators = build(200)
     assert later_communicators >= communicators
     assert later_memory - memory < 25e6  # one problem holds about 3 MB
+
+
+def test_solve_many_follows_data_that_change_between_loads():
+    case, expected = Case("condensed"), []
+
+    def loads():
+        for case.speed.value, case.wall.value in ((1, 0), (1, 0), (1, 2), (-1, 2), (-1, 2)):
+            expected.append(wems.MultiscaleProblem(*case.forms, **case.options).solve())
+            yield case.forms[1]
+
+    solutions = list(case.problem.solve_many(loads()))
+    assert max(gap(*pair) for pair in zip(solutions, expected, strict=True)) < 1e-9

@@ -24,14 +24,14 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from .arrays import Block, Table
-from .coarse import CoarseOptions, CoarseSolver, petsc_matrix
-from .fine.compiler import Compiler
+from .coarse import CoarseSolver, petsc_matrix
+from .fine.compiler import Compiler, load_kernels
 from .fine.system import FineSystem
-from .fine.validation import check_resolution, checked_bcs
+from .fine.validation import check_resolution
 from .forms import coefficient, convection_diffusion, transport
 from .grid import Coarse, CoarseGrid
-from .kernels import compile_kernels
 from .rows import Rows
+from .settings import Settings
 
 __all__ = ["coarse_fem", "coarse_supg", "stab_msfem"]
 
@@ -89,9 +89,9 @@ class _Baseline:
         self.source, self.reaction = (
             coefficient(V, k, named[k], [()]) for k in ("source", "reaction")
         )
-        self.fine = FineSystem(V, checked_bcs(bcs, V))
+        self.fine = FineSystem(V, bcs)
         self.team, self.compiler = self.fine.team, Compiler(self.fine.team)
-        self.team.root_first(compile_kernels)
+        load_kernels(self.team)
         self.grid = CoarseGrid(self.team, coarse, self.fine.points())
         check_resolution(self.team, self.grid, V)
         self.positions = self.grid.positions(V.tabulate_dof_coordinates()[:, : self.grid.dimension])
@@ -208,5 +208,5 @@ class _Baseline:
         scales = matrix.getDiagonal()
         scales.reciprocal()
         matrix.diagonalScale(scales)  # the solver assumes entries of size 1
-        solver = CoarseSolver(self.team, matrix, CoarseOptions())
+        solver = CoarseSolver(self.team, matrix, Settings())
         return solver.solve(scales.array[:, None] * loads)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from petsc4py import PETSc
 from .arrays import Block, Reals
 from .parallel import Team
 from .rows import Rows
+from .settings import Settings
 
 # Basis functions of different neighborhoods can be linearly dependent. The coarse matrix is then
 # singular, but the system is consistent, and all its solutions give one fine function. Adding a
@@ -46,19 +46,6 @@ REPLICATED = {"ksp_type": "preonly", "pc_type": "redundant"} | {
 }
 
 
-@dataclass(frozen=True)
-class CoarseOptions:
-    """The user's PETSc options for the coarse solver."""
-
-    options: dict[str, Any] = field(default_factory=dict)
-    prefix: str = PREFIX
-
-    def chosen(self) -> bool:
-        """Return whether the user has named a solver, here or in PETSc's database."""
-        database = PETSc.Options(self.prefix)
-        return any(key in self.options or database.hasName(key) for key in DIRECT)
-
-
 def petsc_matrix(team: Team, rows: Rows, columns: int | None = None) -> PETSc.Mat:
     """Return the matrix of which this rank has these rows: square, or with that many columns."""
     size = (len(rows.starts) - 1, PETSc.DECIDE)
@@ -73,7 +60,7 @@ class CoarseSolver:
     Args:
         team: The ranks.
         matrix: The coarse matrix.
-        options: The user's options, which win over our choice of solver.
+        settings: The user's PETSc options win over our choice of solver.
         preferred: Our choice of solver. If it is not `DIRECT` and fails, `DIRECT` takes over.
     """
 
@@ -81,31 +68,34 @@ class CoarseSolver:
         self,
         team: Team,
         matrix: PETSc.Mat,
-        options: CoarseOptions,
+        settings: Settings,
         preferred: dict[str, Any] = DIRECT,
     ) -> None:
-        self._team, self.matrix, self._options = team, matrix, options
+        self._team, self.matrix = team, matrix
+        self._options = settings.petsc_options or {}
+        self._prefix = settings.petsc_options_prefix or PREFIX
         self._x, self._b = matrix.createVecs()
         self._ksp: PETSc.KSP | None = None
-        self._ours = DIRECT if options.chosen() else preferred
+        database = PETSc.Options(self._prefix)
+        chosen = any(key in self._options or database.hasName(key) for key in DIRECT)
+        self._ours = DIRECT if chosen else preferred
         self._checked = False
         if matrix.getSize()[0]:
             matrix.shift(SHIFT)
             self._set_up()
 
     def _set_up(self) -> None:
-        options = self._options
         if self._ksp is not None:
             self._ksp.destroy()
         self._ksp = ksp = PETSc.KSP().create(self._team.comm)
-        ksp.setOptionsPrefix(options.prefix)
+        ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(self.matrix)
         ksp.setTolerances(rtol=_RTOL, atol=0.0)
         ours = self._ours
-        if options.options.get("pc_type", "lu") != "lu":
+        if self._options.get("pc_type", "lu") != "lu":
             ours = {}
         try:
-            with _options_set(options.prefix, ours | options.options):
+            with _options_set(self._prefix, ours | self._options):
                 ksp.setFromOptions()
                 ksp.setUp()
             failed = self._team.any(ksp.getPC().getFailedReason() != 0)

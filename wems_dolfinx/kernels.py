@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import numba
@@ -44,11 +44,10 @@ def inline[F: Callable[..., Any]](function: F) -> F:
     return cast(F, numba.njit(forceinline=True, **_INNER)(function))
 
 
-def compile_kernels() -> None:
-    """Compile every kernel, or load it from numba's cache on disk."""
-    while _pending:
-        dispatcher = _pending[-1]
+def compile_kernels(show: Callable[[list[Any]], Iterable[Any]] = iter) -> None:
+    """Compile every kernel, or load it from numba's cache on disk. `show` may report progress."""
+    for dispatcher in show(_pending.copy()):
         parameters = inspect.signature(dispatcher.py_func).parameters.values()
         dispatcher.compile(tuple(_TYPES[parameter.annotation] for parameter in parameters))
         dispatcher.disable_compile()
-        _pending.pop()
+        _pending.remove(dispatcher)

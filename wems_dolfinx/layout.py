@@ -23,7 +23,7 @@ from scipy.sparse import csr_array
 from .arrays import Block, Flags, Ints, Longs, offsets
 from .grid import CoarseGrid
 from .kernels import kernel
-from .parallel import Exchange, Team, take
+from .parallel import Exchange, Team, add_at, take
 from .rows import Numbering, Rows, overwrite
 
 _GROUP_BIT, _PIECE_BIT = 60, 30  # a sort key is (group, piece, position within the piece)
@@ -160,6 +160,8 @@ class Layout:
 
     def deliver(self, held: Block) -> Block:
         """Return a held vector at the mesh's owned dofs, with zero at the Dirichlet dofs."""
+        if self.team.size == 1:
+            return add_at(self.starts[1], self.numbering.dofs[: self.rows], held[: self.rows])
         return self._exchange.add_up(self.once(held))
 
     def accumulate(self, held: Block) -> Block:

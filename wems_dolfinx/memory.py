@@ -43,8 +43,10 @@ def plan_memory(local: Engine, levels: dict[Neighborhood, int], keep: bool | Non
     traces = np.array(counts, dtype=np.float64)
     widths = np.minimum(traces, unknowns)
     basis = 8 * (unknowns @ widths + 4 * (unknowns * traces).max(initial=0))
-    # Our blocks, PETSc's copy with its indices, and factors of at least twice that size.
-    coarse = (12 + 12 + 16) * 3**d * (widths @ widths)
+    # Our blocks, PETSc's copy and MUMPS's, then the factors under nested dissection.
+    count = max(team.sum(len(levels)), 1)
+    fill = (3, 8 * np.log2(count + 1), 20 * count ** (1 / 3))[d - 1]
+    coarse = (40 * 3**d + 8 * fill) * (widths @ widths)
     rest = basis + coarse + 8 * _VECTORS * layout.size
     if team.any(local.has_factors()):  # then they are in use, and no longer part of the need
         keep, needs = True, np.full(2, rest)

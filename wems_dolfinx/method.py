@@ -3,41 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
 from .arrays import Block, Flags
-from .coarse import COMPRESSED, DIRECT, CoarseOptions, CoarseSolver, petsc_matrix
+from .coarse import COMPRESSED, DIRECT, CoarseSolver, petsc_matrix
 from .cover import Neighborhood
-from .fine.validation import check_choice, check_count
 from .local.engine import Engine
 from .memory import plan_memory
 from .parallel import take
 from .projection import Projection
 from .report import Report, progress, stage
-from .rows import row_sizes
+from .rows import row_sizes, subtract_product
+from .settings import Settings
 from .space import Space
 from .traces import trace_count, traces
 
 _LARGE = 25_000  # from about this size on, compressed coarse factors pay in 3-D
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The user's choices, as `MultiscaleProblem` describes them."""
-
-    level: int = 1
-    variant: str = "default"
-    keep_factors: bool | None = None
-    coarse: CoarseOptions = field(default_factory=CoarseOptions)
-
-    def __post_init__(self) -> None:
-        check_count("level", self.level)
-        check_choice("variant", self.variant, ("default", "paper"))
-        check_choice("keep_factors", self.keep_factors, (None, True, False))
 
 
 class Method:
@@ -70,16 +54,23 @@ class Method:
 
     def galerkin(self, load: Block, bubble: Block) -> Block:
         """Return the result of Algorithm 1: the bubble plus the Galerkin solution for the rest."""
-        return bubble + self.correct(self.residual(load, bubble))
+        u = self.correct(self.residual(load, bubble))
+        u += bubble
+        return u
 
     def polish(self, load: Block, u: Block) -> Block:
         """Return the solution after the default variant's extra sweep."""
-        return u if self.settings.variant == "paper" else u + self.sweep(self.residual(load, u))
+        if self.settings.variant == "paper":
+            return u
+        polished = self.sweep(self.residual(load, u))
+        polished += u
+        return polished
 
     def residual(self, load: Block, u: Block) -> Block:
         """Return `load - A u`."""
-        image = self.matrix @ u
-        return np.subtract(load, image, out=image)
+        matrix, result = self.matrix, np.empty(load.shape)
+        subtract_product(matrix.indptr, matrix.indices, matrix.data, load, u, result)
+        return result
 
     def sweep(self, load: Block) -> Block:
         """Return the sum of hat times local solution with this load and zero trace."""
@@ -168,5 +159,5 @@ class Method:
             large = self.layout.grid.dimension == 3 and matrix.getSize()[0] > _LARGE
             with stage(self.report, "coarse factorization"):
                 preferred = COMPRESSED if large else DIRECT
-                self._coarse = CoarseSolver(self.team, matrix, self.settings.coarse, preferred)
+                self._coarse = CoarseSolver(self.team, matrix, self.settings, preferred)
         return self._coarse

@@ -2,60 +2,42 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from scipy.sparse import csr_array
-from threadpoolctl import ThreadpoolController
 
 from .arrays import Block
-from .coarse import PREFIX, CoarseOptions
 from .cover import Cover
-from .fine.compiler import Compiler
+from .fine.compiler import Compiler, load_kernels
 from .fine.physics import Physics
 from .fine.system import FineSystem
-from .fine.validation import check_choice, check_resolution, checked_bcs
+from .fine.validation import check_resolution
 from .fine.watch import Watch
 from .grid import Coarse, CoarseGrid
-from .kernels import compile_kernels
 from .layout import Layout
 from .local.condensed import CondensedEngine
 from .local.engine import Engine
 from .local.submesh import SubmeshEngine
-from .method import Method, Settings
-from .parallel import Team
+from .method import Method
 from .regularity import require_regular
 from .report import Report, stage
-
-_thread_pools = functools.cache(ThreadpoolController)
-
-
-def single_threaded[F: Callable[..., Any]](function: F) -> F:
-    """Run a function with one BLAS thread: the products are small, and ranks use the cores."""
-
-    @functools.wraps(function)
-    def limited(*args: Any, **kwargs: Any) -> Any:
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            return function(*args, **kwargs)
-
-    return cast(F, limited)
+from .settings import Settings
 
 
 class Model:
     """The held matrices of some bilinear forms, and the method built on them.
 
     Args:
-        fine: The space and the Dirichlet conditions.
         forms: By role: "a" for the global system, and optionally "local" and "mass".
+        bcs: The Dirichlet conditions.
         coarse: The coarse grid, as the user gave it.
-        engine: The name of the engine.
-        settings: The rest of the user's choices.
-        compiler: Compiles the forms.
+        settings: The rest of the user's choices. They may be replaced between solves.
+        form_options: Options for FFCx.
+        jit_options: Options for the C compiler.
 
     Attributes:
         matrices: The held matrix of each role.
@@ -64,21 +46,23 @@ class Model:
 
     def __init__(
         self,
-        fine: FineSystem,
         forms: dict[str, ufl.Form],
+        bcs: Any,
         coarse: Coarse,
-        engine: str,
         settings: Settings,
-        compiler: Compiler,
+        form_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
     ) -> None:
-        self.fine, self.team, self.compiler, self.settings = fine, fine.team, compiler, settings
-        self._coarse, self._engine = coarse, engine
+        space = forms["a"].arguments()[0].ufl_function_space()
+        self.fine = fine = FineSystem(space, bcs)
+        self.team, self.settings, self._coarse = fine.team, settings, coarse
+        self.compiler = compiler = Compiler(fine.team, form_options, jit_options)
         self.report = Report(fine_dimension=fine.space.dofmap.index_map.size_global)
         self.matrices: dict[str, csr_array] = {}
         self.version = 0
         self._method: Method | None = None
         with stage(self.report, "compilation"):
-            self.team.root_first(compile_kernels)
+            load_kernels(self.team)
         with stage(self.report, "distribution"):
             self._place_grid()
         with stage(self.report, "compilation"):
@@ -137,7 +121,7 @@ class Model:
         with stage(report, "neighborhoods"):
             cover, role = Cover(layout), "local" if "local" in forms else "a"
             local: Engine
-            if self._engine == "submesh":
+            if self.settings.engine == "submesh":
                 local = SubmeshEngine(cover, fine.space, forms[role])
             else:
                 with self.team.together():
@@ -178,26 +162,3 @@ class Model:
         """Assemble a linear form over the owned dofs. Collective."""
         with stage(self.report, "assembly"):
             return self.fine.vector(form)
-
-
-def make_model(
-    forms: dict[str, ufl.Form],
-    bcs: Any,
-    coarse: Coarse,
-    engine: str,
-    method: tuple[Any, Any, Any],
-    petsc: tuple[Any, Any],
-    compiler: tuple[Any, Any],
-) -> Model:
-    """Check the arguments that the problems share, and return their model. Collective.
-
-    `method` is (level, variant, keep_factors), `petsc` is (options, prefix), and `compiler` is
-    (form_compiler_options, jit_options).
-    """
-    space = forms["a"].arguments()[0].ufl_function_space()
-    with Team.of(space.mesh.comm).together():
-        check_choice("engine", engine, ("condensed", "submesh"))
-        settings = Settings(*method, CoarseOptions(dict(petsc[0] or {}), petsc[1] or PREFIX))
-        bcs = checked_bcs(bcs, space)
-    fine = FineSystem(space, bcs)
-    return Model(fine, forms, coarse, engine, settings, Compiler(fine.team, *compiler))

@@ -11,18 +11,19 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .coarse import CoarseOptions
+from .coarse import PREFIX
 from .cover import Cover
+from .fine.compiler import load_kernels
 from .fine.system import FineSystem
-from .fine.validation import check_resolution, check_space
+from .fine.validation import check_count, check_resolution, check_space
 from .grid import Coarse, CoarseGrid
-from .kernels import compile_kernels
 from .layout import Layout
 from .local.condensed import CondensedEngine
-from .method import Method, Settings
-from .model import single_threaded
+from .method import Method
 from .report import Report
 from .rows import Rows
+from .settings import Settings
+from .threads import single_threaded
 
 # A matrix does not know where its dofs are, and an option is a string. So the options carry a key
 # to the function space, which is valid for as long as the space lives.
@@ -44,9 +45,9 @@ def preconditioner_options(
         level: The level of the traces.
     """
     check_space(V)
-    Settings(level)
-    fine = FineSystem(V, [])
-    fine.team.root_first(compile_kernels)
+    check_count("level", level)
+    fine = FineSystem(V)
+    load_kernels(fine.team)
     grid = CoarseGrid(fine.team, coarse, fine.points())
     check_resolution(fine.team, grid, V)
     key = f"space{next(_keys)}"
@@ -76,7 +77,7 @@ class Preconditioner:
         options = PETSc.Options(prefix)
         self._key = options.getString("pc_wems_space", self._key)
         level = options.getInt("pc_wems_level", self._settings.level)
-        self._settings = Settings(level, coarse=CoarseOptions(prefix=f"{prefix}wems_coarse_"))
+        self._settings = Settings(level, petsc_options_prefix=prefix + PREFIX)
 
     @single_threaded
     def setUp(self, pc: PETSc.PC) -> None:
@@ -87,7 +88,7 @@ class Preconditioner:
                 "The preconditioner has no function space. Take its options from "
                 "`wems_dolfinx.preconditioner_options(V, coarse=...)`, and keep `V` alive."
             )
-        fine, matrix = FineSystem(space, []), pc.getOperators()[1]
+        fine, matrix = FineSystem(space), pc.getOperators()[1]
         if fine.team.any(matrix.getLocalSize() != (fine.owned, fine.owned)):
             raise ValueError("The matrix is not on the space given to `preconditioner_options`.")
         starts, columns, values = matrix.getValuesCSR()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal, overload
@@ -14,17 +13,18 @@ import ufl
 from dolfinx import fem
 
 from .adapt import enrich
-from .arrays import Block
+from .batch import solve_in_batches
 from .estimate import Solution, estimate
 from .fine import validation
 from .grid import Coarse
 from .krylov import iterate
 from .method import Method
-from .model import make_model, single_threaded
+from .model import Model
 from .norms import Errors, Norms
 from .report import Report, progress
+from .settings import Settings
+from .threads import single_threaded
 
-_BATCH_VALUES = 2**24  # a batch of loads holds at most this many numbers on a rank
 _ADAPT_ROUNDS = 30
 _ADAPT_ITERATIONS = 60  # for one estimate
 
@@ -82,15 +82,10 @@ class MultiscaleProblem:
             loads.append(local_load)
         if u is not None:
             validation.check_function("u", u, space)
-        self._model = make_model(
-            forms,
-            bcs,
-            coarse,
-            engine,
-            (level, variant, keep_factors),
-            (petsc_options, petsc_options_prefix),
-            (form_compiler_options, jit_options),
+        settings = Settings(
+            level, variant, engine, keep_factors, petsc_options, petsc_options_prefix
         )
+        self._model = Model(forms, bcs, coarse, settings, form_compiler_options, jit_options)
         self._fine = self._model.fine
         self._loads = [self._model.compiler.form(form) for form in loads]
         self._u = fem.Function(space, name="u") if u is None else u
@@ -156,16 +151,9 @@ class MultiscaleProblem:
         return self._keep(method, Solution(load, outcome.solution, wall, outcome.solution))
 
     def _keep(self, method: Method, solution: Solution) -> fem.Function:
-        self._deliver(method, solution.free, solution.wall, [self._u])
+        self._fine.store_solutions(method.layout.deliver(solution.free), solution.wall, [self._u])
         self._last = method, self._model.version, solution
         return self._u
-
-    def _deliver(self, method: Method, free: Block, wall: Block, into: list[fem.Function]) -> None:
-        values = method.layout.deliver(free)
-        values += wall
-        self._fine.require_finite(values, "The solution", "the sizes of the data and the forms")
-        for column, function in zip(values.T, into, strict=True):
-            self._fine.store(column, function)
 
     @overload
     def solve_many(self, loads: Sequence[ufl.Form]) -> list[fem.Function]: ...
@@ -175,44 +163,18 @@ class MultiscaleProblem:
         """Return a new function for each linear form, solved in batches.
 
         A list of forms gives a list. An iterator gives an iterator, so that memory stays bounded
-        however many there are. Each form is assembled as soon as it is drawn, so a generator may
-        yield one form again and again with new values in its coefficients. The boundary values
-        and `a` are read once for each batch, and must not change within it.
+        however many there are. Each form is solved with the data as they are when it is drawn, so a
+        generator may yield one form again and again with new values in its coefficients.
         """
         if isinstance(loads, ufl.BaseForm) or not np.iterable(loads):
             raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")
+        model = self._model
         if isinstance(loads, Iterator):
-            return self._batches(loads, None)
+            return solve_in_batches(model, progress(model.team, loads, None, "loads"))
         loads = list(loads)
         for form in loads:
             validation.check_form("loads", form, 1, self._space)
-        return list(self._batches(iter(loads), len(loads)))
-
-    def _batches(self, loads: Iterator[ufl.Form], total: int | None) -> Iterator[fem.Function]:
-        model = self._model
-        width = int(np.clip(_BATCH_VALUES // model.team.max(self._fine.owned + 1), 1, 64))
-        last: Any = None
-
-        def assembled(form: ufl.Form) -> Block:
-            nonlocal last
-            if last is None or last[0] is not form:
-                validation.check_form("loads", form, 1, self._space)
-                last = form, model.compiler.form(form)
-            return model.vector(last[1])
-
-        vectors = map(assembled, progress(model.team, loads, total, "loads"))
-        while batch := list(itertools.islice(vectors, width)):
-            yield from self._solve_batch(batch)
-
-    @single_threaded
-    def _solve_batch(self, vectors: list[Block]) -> list[fem.Function]:
-        wall = self._fine.wall(self._fine.wall_values())
-        method = self._model.current()
-        functions = [fem.Function(self._space, name="u") for _ in vectors]
-        load = method.layout.fetch(np.hstack(vectors))
-        load -= method.matrix @ method.layout.fetch(wall)
-        self._deliver(method, method.apply(load), wall, functions)
-        return functions
+        return list(solve_in_batches(model, progress(model.team, loads, len(loads), "loads")))
 
     @functools.cached_property
     def _norms(self) -> Norms:

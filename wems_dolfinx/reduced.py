@@ -130,8 +130,9 @@ class ReducedSystem:
             matrix.setDiagonal(self._x, addv=True)
             small = self._team.size > 1 and matrix.getSize()[0] < _SMALL
             with stage(self._model.report, "coarse factorization"):
-                options = self._model.settings.coarse
-                solver = CoarseSolver(self._team, matrix, options, REPLICATED if small else DIRECT)
+                solver = CoarseSolver(
+                    self._team, matrix, self._model.settings, REPLICATED if small else DIRECT
+                )
             self._solvers = {rate: solver}
         return self._solvers[rate].solve(load, check=False)
 
@@ -141,7 +142,7 @@ class ReducedSystem:
         matrix = self._coarse_mass.copy()
         scale = 1.0 / (matrix.getDiagonal().max()[1] if matrix.getSize()[0] else 1.0)
         matrix.scale(scale)  # the solver's shift assumes entries of size 1
-        solver = CoarseSolver(self._team, matrix, self._model.settings.coarse)
+        solver = CoarseSolver(self._team, matrix, self._model.settings)
         return State(solver.solve(scale * self.moment_of(field - self._fine.wall(wall))), wall)
 
     def moment_of(self, field: Block) -> Block:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import ConstInts, ConstLongs, ConstReals, Flags, Ints, Longs, Reals, offsets
+from .arrays import Block, ConstInts, ConstLongs, ConstReals, Flags, Ints, Longs, Reals, offsets
 from .kernels import kernel
-from .simd import at
+from .simd import LANES, at, fma, load, spread, store
 
 _PAGE = 10  # `Numbering` stores 2^_PAGE consecutive global dofs together
 
@@ -178,3 +178,26 @@ def row_sizes(indptr: Ints, data: Reals, rows: Ints) -> Reals:
             e += 1
         sizes[j] = size
     return sizes
+
+
+@kernel
+def subtract_product(
+    indptr: Ints, indices: Ints, data: Reals, b: Block, x: Block, out: Block
+) -> None:
+    """Set `out` to `b - A x` for a CSR matrix A, in one pass."""
+    k = x.shape[1]
+    for row in range(len(b)):
+        values, columns = at(data, indptr[row]), at(indices, indptr[row])
+        count = indptr[row + 1] - indptr[row]
+        if k == 1:
+            rest, e = b[row, 0], 0
+            while e < count:
+                rest -= values[e] * at(x, columns[e])[0]
+                e += 1
+            out[row, 0] = rest
+            continue
+        for c in range(0, k, LANES):
+            rests = load(at(b, row * k + c), k - c)
+            for e in range(count):
+                rests = fma(spread(-values[e]), load(at(x, columns[e] * k + c), k - c), rests)
+            store(at(out, row * k + c), rests, k - c)

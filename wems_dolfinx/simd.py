@@ -93,6 +93,19 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @_operation
+def total(_: Any, vector: Any) -> Any:
+    """`total(v)` is the sum of a vector's lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = [builder.extract_element(values[0], _INT(j)) for j in range(LANES)]
+        while len(lanes) > 1:
+            lanes = [builder.fadd(a, b) for a, b in zip(lanes[::2], lanes[1::2], strict=True)]
+        return lanes[0]
+
+    return types.float64(_VECTOR), emit
+
+
+@_operation
 def load(_: Any, source: Any, count: Any) -> Any:
     """`load(pointer, count)` reads up to `LANES` doubles; the lanes from `count` on are zero."""
 

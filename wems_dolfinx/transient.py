@@ -17,10 +17,12 @@ from .fine.points import point_weights
 from .fine.separation import Factor, separate
 from .fine.watch import Watch
 from .grid import Coarse
-from .model import make_model, single_threaded
+from .model import Model
 from .norms import Norms, ratios
 from .reduced import ReducedSystem, State, Term
 from .report import Report, progress, stage
+from .settings import Settings
+from .threads import single_threaded
 
 # dt du/dt is about `new` times the new state, less the earlier ones times `old`, latest first.
 _SCHEMES = {1: (1.0, (1.0,)), 2: (1.5, (2.0, -0.5))}
@@ -85,10 +87,8 @@ class TransientProblem:
             raise TypeError(f"`update` must be a function of the time, not {update!r}.")
         if isinstance(outputs, ufl.BaseForm):
             raise TypeError("`outputs` must be a list of linear forms and points.")
-        petsc = petsc_options, petsc_options_prefix
-        self._model = model = make_model(
-            {"a": a, "mass": m}, bcs, coarse, engine, (level, "default", None), petsc, (None, None)
-        )
+        settings = Settings(level, "default", engine, None, petsc_options, petsc_options_prefix)
+        self._model = model = Model({"a": a, "mass": m}, bcs, coarse, settings)
         self._fine, self._team = model.fine, model.team
         self._dt, self._order = float(dt), 1 if scheme == "euler" else 2
         self._time, self._update = time, update

@@ -16,7 +16,14 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
+from ..kernels import compile_kernels
 from ..parallel import Team
+from ..report import progress
+
+
+def load_kernels(team: Team) -> None:
+    """Make our own kernels ready. The first use on a machine compiles them. Collective."""
+    team.root_first(lambda: compile_kernels(lambda all: progress(team, all, len(all), "compiling")))
 
 
 @dataclass(frozen=True)
@@ -52,13 +59,14 @@ class Compiler:
         return compiled[0]
 
     def _warm(self, form: ufl.Form, options: dict[str, Any]) -> None:
-        with self.team.together():
-            if self.team.rank == 0:
-                _with_remedies(lambda: jit.ffcx_jit(MPI.COMM_SELF, form, options, self.jit_options))
-        # Machines may not share the cache: one rank of each fills its own.
-        with self.team.together():
-            if self.team.rank != 0 and self.team.machine.rank == 0:
-                _with_remedies(lambda: jit.ffcx_jit(MPI.COMM_SELF, form, options, self.jit_options))
+        # Machines may or may not share the cache: rank 0 fills it, then one rank of each other one.
+        first = self.team.rank == 0
+        for mine in (first, not first and self.team.machine.rank == 0):
+            with self.team.together():
+                if mine:
+                    _with_remedies(
+                        lambda: jit.ffcx_jit(MPI.COMM_SELF, form, options, self.jit_options)
+                    )
 
 
 def _with_remedies(compile_: Any) -> None:

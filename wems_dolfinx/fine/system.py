@@ -11,6 +11,7 @@ from ..arrays import Block, Flags
 from ..parallel import Team
 from ..rows import Rows
 from .integrals import bind, integrals_of
+from .validation import checked_bcs
 from .watch import touching
 
 
@@ -26,8 +27,10 @@ class FineSystem:
         fixed: Which owned dofs have Dirichlet data.
     """
 
-    def __init__(self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
-        self.space, self.bcs = space, list(bcs)
+    def __init__(
+        self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC] | None = None
+    ) -> None:
+        self.space, self.bcs = space, checked_bcs(bcs, space)
         self.team = Team.of(space.mesh.comm)
         index_map = space.dofmap.index_map
         self.owned: int = index_map.size_local
@@ -116,6 +119,12 @@ class FineSystem:
 
     def store(self, owned: Block, function: fem.Function) -> fem.Function:
         """Copy a vector over the owned dofs into a function, and update its ghosts."""
-        function.x.array[: self.owned] = owned.ravel()
+        function.x.array[: self.owned] = owned.reshape(-1)
         function.x.scatter_forward()
         return function
+
+    def store_solutions(self, free: Block, wall: Block, functions: list[fem.Function]) -> None:
+        """Give each function a column of `free` plus the Dirichlet data, unless one overflowed."""
+        self.require_finite(free, "The solution", "the sizes of the data and the forms")
+        for column, function in zip(free.T, functions, strict=True):
+            self.store(column + wall[:, 0], function)

@@ -10,7 +10,7 @@ from ..arrays import Block, Ints, Reals, Table, joined, offsets
 from ..cover import Cover
 from ..kernels import kernel
 from ..parallel import add_rows, take
-from ..simd import at, clear, copy, spread, store
+from ..simd import LANES, at, clear, copy, fma, load, spread, store, total
 from .elimination import backward, forward
 from .parts import Part, Parts
 
@@ -89,17 +89,17 @@ def _begin(
     index: Ints,
     factors: Reals,
     dofs: Ints,
-    load: Block,
+    loads: Block,
     result: Block,
     border: Block,
     room: Reals,
     spare: Reals,
 ) -> None:
     """Eliminate a cell from the load. Its rows go to `result`, and its updates to `border`."""
-    k, count = load.shape[1], len(dofs) - len(border)
+    k, count = loads.shape[1], len(dofs) - len(border)
     y = at(room, 0)
     for j in range(count):
-        copy(at(load, dofs[j] * k), at(y, j * k), k)
+        copy(at(loads, dofs[j] * k), at(y, j * k), k)
     clear(at(y, count * k), len(border) * k)
     forward(panels, index, factors, carray(y, (len(dofs), k)), spare)
     for j in range(count):
@@ -125,31 +125,38 @@ def _finish(
     """Finish a cell for the corners whose bits are set in `owned`, and blend with their hats."""
     k, corners = result.shape[1], 2 ** len(origin)
     count = len(dofs) - len(links) // corners
-    z = at(room, 0)
+    z = at(room, 0)  # shape (dofs, corners, k)
     for j in range(count):
-        for c in range(k):
-            store(at(z, (j * k + c) * corners), spread(result[dofs[j], c]), corners)
-    for j in range(len(dofs) - count):
-        for c in range(k):
+        if k == 1:
+            store(at(z, j * corners), spread(at(result, dofs[j])[0]), corners)
+            continue
+        for corner in range(corners):
+            copy(at(result, dofs[j] * k), at(z, (j * corners + corner) * k), k)
+    for j in range(len(links)):
+        copy(at(crosses, links[j] * k), at(z, (count * corners + j) * k), k)
+    backward(panels, index, factors, carray(z, (len(dofs), corners * k)), spare)
+
+    # The hat of a corner is a product over the axes of `base + slope * position`.
+    table = np.zeros((2 * len(origin) + 2, LANES))
+    for corner in range(corners):
+        table[-2, corner] = (owned >> corner) & 1
+        for axis in range(len(origin)):
+            upper = (corner >> (len(origin) - 1 - axis)) & 1
+            table[2 * axis, corner], table[2 * axis + 1, corner] = 1 - upper, 2 * upper - 1
+    hats, zero = at(table, (len(table) - 1) * LANES), spread(0.0)
+    for j in range(count):
+        product = load(at(hats, -LANES), LANES)
+        for axis in range(len(origin)):
+            base, t = at(table, 2 * axis * LANES), at(positions, dofs[j] * len(origin))[axis]
+            factor = fma(spread(t - origin[axis]), load(at(base, LANES), LANES), load(base, LANES))
+            product = fma(product, factor, zero)
+        target, values = at(result, dofs[j] * k), at(z, j * corners * k)
+        if k == 1:
+            target[0] = total(fma(product, load(values, corners), zero))
+            continue
+        store(hats, product, LANES)
+        for c in range(0, k, LANES):
+            blend = zero
             for corner in range(corners):
-                z[((count + j) * k + c) * corners + corner] = crosses[
-                    links[j * corners + corner], c
-                ]
-    backward(panels, index, factors, carray(z, (len(dofs), k * corners)), spare)
-    mask = np.empty(8)
-    for corner in range(8):
-        mask[corner] = (owned >> corner) & 1
-    for j in range(count):
-        t = positions[dofs[j], len(origin) - 1] - origin[-1]
-        s = positions[dofs[j], len(origin) - 2] - origin[-2] if corners > 2 else 0.0
-        r = positions[dofs[j], 0] - origin[0] if corners > 4 else 0.0
-        for c in range(k):
-            v = at(z, (j * k + c) * corners)
-            value = (1 - t) * mask[0] * v[0] + t * mask[1] * v[1]
-            if corners > 2:
-                value = (1 - s) * value + s * ((1 - t) * mask[2] * v[2] + t * mask[3] * v[3])
-            if corners > 4:
-                upper = (1 - s) * ((1 - t) * mask[4] * v[4] + t * mask[5] * v[5])
-                upper += s * ((1 - t) * mask[6] * v[6] + t * mask[7] * v[7])
-                value = (1 - r) * value + r * upper
-            result[dofs[j], c] = value
+                blend = fma(spread(hats[corner]), load(at(values, corner * k + c), k - c), blend)
+            store(at(target, c), blend, k - c)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from ..model import make_model
+from ..model import Model
+from ..settings import Settings
 from ..traces import traces
 from .examples import Example, unit_box
 
@@ -18,9 +19,7 @@ def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.
     V, bcs = unit_box(2, 2 * example.fine // coarse)
     V.mesh.geometry.x[:, :2] = 0.5 + (2 * V.mesh.geometry.x[:, :2] - 1) / coarse
     forms = {"a": example.forms(V)[0]}
-    model = make_model(
-        forms, bcs, 2, "condensed", (level, "paper", True), (None, None), (None, None)
-    )
+    model = Model(forms, bcs, 2, Settings(level, "paper"))
     method = model.current()
     values = np.zeros((method.layout.size, 2 ** (level + 2)))
     for each in method.local.factorized(
