@@ -1,0 +1,79 @@
+"""The public names and their signatures are a promise, and imports run one way."""
+
+import ast
+import dataclasses
+import graphlib
+import inspect
+
+import wems_dolfinx as wems
+from wems_dolfinx import baselines, plot
+from wems_dolfinx.report import Report
+
+from helpers import ROOT
+
+BASELINE = "(V, *, diffusion, velocity, source, reaction=0, bcs, coarse)"
+PROMISED = {
+    "convection_diffusion": "(V, *, diffusion, velocity, source, reaction=0, stabilization='auto', "
+    "quadrature_degree=None)",
+    "mass_form": "(V, *, diffusion, velocity, stabilization='auto', quadrature_degree=None)",
+    "relative_errors": "(u, reference, region=None)",
+    "preconditioner_options": "(V, *, coarse, level=1)",
+    "MultiscaleProblem": "(a, L, *, bcs=None, coarse, level=1, variant='default', "
+    "engine='condensed', local_forms=None, keep_factors=None, u=None, petsc_options=None, "
+    "petsc_options_prefix=None, form_compiler_options=None, jit_options=None)",
+    "MultiscaleProblem.solve": "(self, rtol=None, *, max_iterations=500)",
+    "MultiscaleProblem.solve_many": "(self, loads)",
+    "MultiscaleProblem.estimate_error": "(self)",
+    "MultiscaleProblem.adapt": "(self, tol)",
+    "MultiscaleProblem.level": "property",
+    "MultiscaleProblem.report": "property",
+    "MultiscaleProblem.u": "property",
+    "TransientProblem": "(m, a, L, *, bcs=None, u0, dt, scheme='euler', coarse, level=1, "
+    "time=None, update=None, outputs=(), engine='condensed', petsc_options=None, "
+    "petsc_options_prefix=None)",
+    "TransientProblem.advance": "(self, steps=1)",
+    "TransientProblem.solution": "(self)",
+    "TransientProblem.initial_error": "property",
+    "TransientProblem.report": "property",
+    "TransientProblem.t": "property",
+    "coarse_fem": BASELINE,
+    "coarse_supg": BASELINE,
+    "stab_msfem": BASELINE,
+    "save_picture": "(path, functions, *, limits=None)",
+}
+
+
+def described(item):
+    if isinstance(item, property):
+        return "property"
+    parameters = inspect.signature(item).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def test_the_public_signatures_are_the_promised_ones():
+    found = {name: getattr(m, name) for m in (wems, baselines, plot) for name in m.__all__}
+    for owner in (wems.MultiscaleProblem, wems.TransientProblem):
+        found |= {f"{owner.__name__}.{k}": v for k, v in vars(owner).items() if k[0] != "_"}
+    assert {name: described(item) for name, item in found.items()} == PROMISED
+
+
+def test_the_api_page_names_all_that_is_public():
+    page = (ROOT / "docs/api.md").read_text()
+    fields = [field.name for field in dataclasses.fields(Report)]
+    assert len(fields) == 9
+    assert [n for n in (*PROMISED, *fields) if f"`{n.split('.')[-1]}" not in page] == []
+
+
+def test_imports_run_one_way():
+    package, graph = ROOT / "wems_dolfinx", {}
+    for path in package.rglob("*.py"):
+        graph[path] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = path.parents[node.level - 1].joinpath(*node.module.split("."))
+                names = (
+                    [target / alias.name for alias in node.names] if target.is_dir() else [target]
+                )
+                graph[path].update(name.with_suffix(".py") for name in names)
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
+    assert set(order) == set(graph)
