@@ -1,5 +1,6 @@
 """Example 5: eddies in a cube, with SUPG local problems under a Galerkin global system."""
 
+import warnings
 from collections.abc import Sequence
 
 import wems_dolfinx as wems
@@ -29,6 +30,7 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     a, L = wems.convection_diffusion(V, **data, stabilization=None)
     supg = wems.convection_diffusion(V, **data) if args.local == "supg" else None
 
+    warnings.filterwarnings("ignore", "The forms are not stabilized")  # as in the paper
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, local_forms=supg, **cli.method(args))
     problem.solve()
     return cli.compare(problem, a, L, bcs, args)[1]

@@ -26,7 +26,7 @@ class Team:
     communicators, and PETSc frees dropped objects only on a communicator that is still alive.
     """
 
-    _known: list[Team] = []  # noqa: RUF012
+    _known: list[Team] = []
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm.Dup()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal, overload
 
@@ -21,7 +20,7 @@ from .krylov import iterate
 from .method import Method
 from .model import Model
 from .norms import Errors, Norms
-from .report import Report, progress
+from .report import Report, progress, warn
 from .settings import Settings
 from .threads import single_threaded
 
@@ -190,11 +189,9 @@ class MultiscaleProblem:
             raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
         found = estimate(self._fine, self._last[0], self._norms, self._last[2])
         if not found.trusted:
-            warnings.warn(
+            warn(
                 f"The space is too poor for the error estimate ({found.errors}) to hold: the true "
-                "error may be much larger. Raise `level`, or call `adapt`.",
-                RuntimeWarning,
-                stacklevel=3,
+                "error may be much larger. Raise `level`, or call `adapt`."
             )
         return found.errors
 

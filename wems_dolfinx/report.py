@@ -1,12 +1,15 @@
-"""What a solve did: sizes, Peclet numbers, iterations and times."""
+"""What the user is told: the report of a solve, progress and warnings."""
 
 from __future__ import annotations
 
 import contextlib
+import os
 import sys
 import time
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from tqdm import tqdm
 
@@ -70,3 +73,9 @@ def progress[T](team: Team, items: Iterable[T], total: int | None, what: str) ->
     if team.rank or sys.stderr is None or not sys.stderr.isatty():
         return items
     return tqdm(items, what, total, leave=False, delay=0.5)
+
+
+def warn(message: str) -> None:
+    """Issue a `RuntimeWarning` that points at the user's line."""
+    package = (str(Path(__file__).parent) + os.sep,)
+    warnings.warn(message, RuntimeWarning, skip_file_prefixes=package)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -20,7 +19,7 @@ from .grid import Coarse
 from .model import Model
 from .norms import Norms, ratios
 from .reduced import ReducedSystem, State, Term
-from .report import Report, progress, stage
+from .report import Report, progress, stage, warn
 from .settings import Settings
 from .threads import single_threaded
 
@@ -250,11 +249,9 @@ class TransientProblem:
             self._fine.store(start - reduced.field(reduced.nearest(start)), norms.function)
             self._initial_error = ratios(norms(), whole).l2
         if self._initial_error > _POOR_START:
-            warnings.warn(
+            warn(
                 f"The space holds the initial state poorly: {self._initial_error:.1%} of its L2 "
-                "norm is lost, so early times will be inaccurate. Raise `coarse` or `level`.",
-                RuntimeWarning,
-                stacklevel=6,
+                "norm is lost, so early times will be inaccurate. Raise `coarse` or `level`."
             )
 
     def _field(self, state: State | Block) -> Block:

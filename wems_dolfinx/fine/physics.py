@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import basix
@@ -16,6 +15,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ..arrays import Block, Flags, Ints, Reals
 from ..grid import CoarseGrid
 from ..kernels import kernel
+from ..report import warn
 from .compiler import Compiler
 
 _SAMPLE = 50_000  # about this many cells are looked at where coefficients are formulas
@@ -76,12 +76,10 @@ class Physics:
                 "positive, or a positive definite matrix: check its sign in the bilinear form."
             )
         if unstabilized > 2 and not self._edge_stabilized:
-            warnings.warn(
+            warn(
                 f"The forms are not stabilized where the cell Peclet number is {unstabilized:.3g}: "
                 "the mesh does not resolve the layers, and the fine solution itself may oscillate. "
-                'Refine the mesh, or use SUPG (`stabilization="auto"`).',
-                RuntimeWarning,
-                stacklevel=2,
+                'Refine the mesh, or use SUPG (`stabilization="auto"`).'
             )
         return float(coarse), float(fine)
 
