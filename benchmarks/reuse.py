@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -91,8 +92,10 @@ def stepping() -> list[list]:
         a, L, bcs = forms("1a", fine)
         m = a.arguments()[1] * a.arguments()[0] * ufl.dx
         options = OPTIONS if fine == FINE else {"coarse": 2}
-        ours, build = clock(lambda: wems.TransientProblem(m, a, L, bcs=bcs, u0=0, dt=dt, **options))
-        theirs, factor = clock(lambda: peers.direct(BEST_MUMPS, m + dt * a, dt * L, bcs))
+        ours, build = clock(
+            partial(wems.TransientProblem, m, a, L, bcs=bcs, u0=0, dt=dt, **options)
+        )
+        theirs, factor = clock(partial(peers.direct, BEST_MUMPS, m + dt * a, dt * L, bcs))
     mass = assemble_matrix(fem.form(m), bcs)
     mass.assemble()
     load, u = theirs.b.duplicate(), theirs.u.x.petsc_vec

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -95,6 +96,7 @@ def largest(name: str, fine: int, options: dict[str, Any], iterate: bool) -> lis
     warm_up(name)
     problem, result = timed_solve(*forms(name, fine), options)
     kept = problem._model.current().local.keep
+    print(f"solved in {result['seconds']:.0f} s and {result['peak']:.1f} GiB", file=sys.stderr)
     if iterate:
         u = problem.u.copy()
         reference, seconds = clock(lambda: problem.solve(rtol=1e-6))

@@ -60,8 +60,7 @@ def test_new_sources_and_boundary_values_reuse_everything(engine):
 @pytest.mark.parametrize("local", [False, True])
 def test_a_changed_coefficient_rebuilds_only_its_neighborhoods(engine, local):
     case = Case(engine, local)
-    inside_one_cell = lambda x: (np.abs(x[:2] - 0.4375) < 0.03).all(axis=0)
-    case.diffusion.interpolate(lambda x: 0.03 + inside_one_cell(x))
+    case.diffusion.interpolate(lambda x: 0.03 + (np.abs(x[:2] - 0.4375) < 0.03).all(axis=0))
     assert case.rebuilt() == 4
     case.speed.value = -0.5
     assert case.rebuilt() == 81

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import linear_sum_assignment
 
 from .arrays import Block, Ints, Reals, Table
 from .kernels import kernel
@@ -68,13 +69,15 @@ class CoarseGrid:
     def owners(self, team: Team, positions: Block) -> Ints:
         """Return a rank for every node, giving each rank a compact and equal share of the dofs."""
         owner = np.zeros(math.prod(self.nodes), dtype=np.int32)
-        if team.size > 1:
-            work = team.sum(
-                np.bincount(self.nodes_over(positions).ravel("K"), minlength=len(owner))
-            )
-            used = np.flatnonzero(work)
-            _bisect(used, np.array(np.unravel_index(used, self.nodes)), work, 0, team.size, owner)
-        return owner
+        if team.size == 1:
+            return owner
+        mine = np.bincount(self.nodes_over(positions).ravel("K"), minlength=len(owner))
+        work = team.sum(mine)
+        used = np.flatnonzero(work)
+        _bisect(used, np.array(np.unravel_index(used, self.nodes)), work, 0, team.size, owner)
+        # A share goes to the rank that has most of its dofs already, so that few rows travel.
+        overlaps = np.array(team.comm.allgather(np.bincount(owner, mine, team.size)))
+        return linear_sum_assignment(overlaps.T, maximize=True)[1].astype(np.int32)[owner]
 
 
 def too_fine(reason: str) -> ValueError:

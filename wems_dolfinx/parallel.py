@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from types import TracebackType
-from typing import Any
+from typing import Any, ClassVar
 
 from mpi4py import MPI
 
@@ -26,7 +26,7 @@ class Team:
     communicators, and PETSc frees dropped objects only on a communicator that is still alive.
     """
 
-    _known: list[Team] = []
+    _known: ClassVar[list[Team]] = []
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm.Dup()

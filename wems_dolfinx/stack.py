@@ -11,7 +11,7 @@ _INSTALL = (
 
 def require_stack() -> None:
     """Raise `ImportError` with the remedy, unless Python and DOLFINx are versions that work."""
-    if sys.version_info < (3, 12):
+    if sys.version_info < (3, 12):  # noqa: UP036 - a checkout can be imported by any Python
         raise ImportError(
             f"wems_dolfinx needs Python 3.12 or later, and this is {sys.version.split()[0]}. "
             "Use a newer Python; `./run` in a checkout looks for one."
