@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import wems_dolfinx as wems
 from mpi4py import MPI
+from wems_dolfinx.files import replacing
 from wems_dolfinx.paper.examples import EXAMPLES, unit_box
+
+import numpy as np
+from basix.ufl import element
+from dolfinx import mesh
 
 from jobs import peak_gib
 
@@ -19,9 +26,15 @@ warnings.filterwarnings("ignore", "The forms are not stabilized")  # as in the p
 def forms(name: str, fine: int) -> tuple[Any, Any, list]:
     """Return (a, L, bcs) of one of the paper's examples, or of "hemker"."""
     if name == "hemker":
-        from hemker import hemker
+        from hemker import channel, hemker
 
-        return hemker(fine, 1e-4)
+        # gmsh takes a minute for a million nodes, so the jobs share its mesh.
+        if not (path := Path(tempfile.gettempdir(), f"wems_hemker_{fine}.npz")).exists():
+            geometry = channel(fine).geometry
+            with replacing(path, MPI.COMM_WORLD) as draft:
+                np.savez(draft, cells=geometry.dofmaps[0].astype(np.int64), x=geometry.x[:, :2])
+        saved, triangle = np.load(path), element("P", "triangle", 1, shape=(2,))
+        return hemker(mesh.create_mesh(MPI.COMM_WORLD, saved["cells"], triangle, saved["x"]), 1e-4)
     V, bcs = unit_box(EXAMPLES[name].dimension, fine)
     return *EXAMPLES[name].forms(V), bcs
 

@@ -18,12 +18,14 @@ from jobs import peak_gib
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 ORDERINGS = {"AMD": 0, "AMF": 2, "SCOTCH": 3, "PORD": 4, "METIS": 5}
+# The best of ten settings of the smoother, the aggregation and the coarsest size on the square.
 _GAMG = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": 100,
     "pc_type": "gamg",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
+    "pc_gamg_coarse_eq_limit": 20_000,
 }
 KRYLOV: dict[str, dict[str, Any]] = {
     "GMRES + GAMG, SOR": _GAMG | {"mg_levels_pc_type": "sor"},

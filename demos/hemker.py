@@ -4,20 +4,24 @@ from collections.abc import Sequence
 
 import wems_dolfinx as wems
 
+import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from support import cli, meshes
 
 
-def hemker(fine: int, eps: float) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
-    """Return the forms and conditions on a mesh with about `fine` cells across the channel."""
-    domain, tags = meshes.channel((-3, -3, 9, 3), [(0, 0, 1)], size=6 / fine)
+def channel(fine: int) -> mesh.Mesh:
+    """Return the mesh, with about `fine` cells across."""
+    return meshes.channel((-3, -3, 9, 3), [(0, 0, 1)], size=6 / fine)[0]
+
+
+def hemker(domain: mesh.Mesh, eps: float) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
+    """Return the forms and the conditions: 0 at the inlet, 1 on the disc, natural elsewhere."""
     V = fem.functionspace(domain, ("Lagrange", 1))
-    bcs = [
-        fem.dirichletbc(value, fem.locate_dofs_topological(V, 1, tags.find(tag)), V)
-        for tag, value in ((meshes.INLET, 0.0), (meshes.OBSTACLES, 1.0))
-    ]
+    inlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], -3))
+    disc = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.hypot(x[0], x[1]), 1))
+    bcs = [fem.dirichletbc(0.0, inlet, V), fem.dirichletbc(1.0, disc, V)]
     return *wems.convection_diffusion(V, diffusion=eps, velocity=(1.0, 0.0), source=0.0), bcs
 
 
@@ -28,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     flags.add_argument("--tol", type=float, default=0.01, help="relative H1 error to reach")
     args = cli.parse(flags, argv)
 
-    a, L, bcs = hemker(args.fine, args.eps)
+    a, L, bcs = hemker(channel(args.fine), args.eps)
     args.coarse = (2 * args.coarse, args.coarse)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, **cli.method(args))
 

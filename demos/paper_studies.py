@@ -72,7 +72,9 @@ def draw(rows: list[Row], label: str, path: Path) -> None:
                     *((r[2], r[column]) for r in rows if r[:2] == (name, variant)), strict=True
                 )
                 axes.semilogy(x, y, style, color=f"C{j}", label=f"Example {name}, {variant}")
-        axes.set(xlabel=label, ylabel=f"relative {norm} error, %", xticks=x)
+        scale = "log" if min(x) > 0 else "linear"
+        axes.set(xlabel=label, ylabel=f"relative {norm} error, %", xscale=scale)
+        axes.set_xticks(x, map(str, x))
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=100)

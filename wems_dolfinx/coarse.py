@@ -32,12 +32,13 @@ DIRECT: dict[str, Any] = {
 # matrices, whose skew part dominates.
 COMPRESSED = DIRECT | {
     "ksp_type": "fgmres",
-    "ksp_max_it": 25,
+    "ksp_max_it": 40,
+    "ksp_gmres_restart": 40,
     "ksp_gmres_cgs_refinement_type": "refine_always",
     "pc_precision": "single",
     "mat_mumps_icntl_35": 2,
     "mat_mumps_icntl_36": 1,
-    "mat_mumps_cntl_7": 1e-4,
+    "mat_mumps_cntl_7": 3e-5,
 }
 # Every rank factorizes the whole coarse matrix. For many solves with a small one, that saves more
 # in messages than it costs in work.
