@@ -15,7 +15,9 @@ from typing import Any
 _MARK = "result: "
 
 
-def job(function: Callable[..., Any], *arguments: Any, ranks: int = 1) -> Any:
+def job(
+    function: Callable[..., Any], *arguments: Any, ranks: int = 1, timeout: float | None = None
+) -> Any:
     """Return what the function returns on rank 0 of a new run with one thread for each rank."""
     command = [
         sys.executable,
@@ -32,6 +34,7 @@ def job(function: Callable[..., Any], *arguments: Any, ranks: int = 1) -> Any:
         stdout=subprocess.PIPE,
         text=True,
         check=True,
+        timeout=timeout,
     )
     return json.loads(done.stdout.rsplit(_MARK, 1)[1].splitlines()[0])
 

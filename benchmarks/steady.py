@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import subprocess
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -23,8 +24,21 @@ def ours(name: str, fine: int, options: dict[str, Any], folder: str) -> dict[str
     }
 
 
+def iterative(*arguments: Any) -> dict[str, Any]:
+    """Run an iterative peer's job, and give it up if even its set-up outlasts our patience."""
+    try:
+        return job(*arguments, timeout=peers.PATIENCE + 20)
+    except subprocess.TimeoutExpired:
+        return {"seconds": peers.PATIENCE + 20, "peak": None, "history": []}
+
+
 def compare(
-    name: str, fine: int, settings: dict[str, Any], orderings: list[str], output: Path
+    name: str,
+    fine: int,
+    settings: dict[str, Any],
+    orderings: list[str],
+    output: Path,
+    rounds: int = 3,
 ) -> str:
     """Return the table of one case, and plot error against time. The first setting is the base."""
     with tempfile.TemporaryDirectory() as folder:
@@ -32,10 +46,11 @@ def compare(
         calls |= {f"MUMPS, {o}": partial(job, peers.mumps, name, fine, o) for o in orderings}
         calls |= {k: partial(job, ours, name, fine, o, folder) for k, o in settings.items()}
         calls |= {
-            k: partial(job, peers.krylov, name, fine, o, folder) for k, o in peers.KRYLOV.items()
+            k: partial(iterative, peers.krylov, name, fine, o, folder)
+            for k, o in peers.KRYLOV.items()
         }
-        calls["BiCGStab + pyamg AIR"] = partial(job, peers.air, name, fine, folder)
-        results = fastest(dict(calls))
+        calls["BiCGStab + pyamg AIR"] = partial(iterative, peers.air, name, fine, folder)
+        results = fastest(dict(calls), rounds)
     base = results[next(iter(settings))]
     our_error = base["history"][0][1]
 
@@ -116,7 +131,7 @@ def hemker(output: Path) -> str:
     """Hemker at eps = 1e-4 on a million unknowns, with 48 x 24 coarse cells at level 2."""
     base = {"coarse": (48, 24), "level": 2}
     return compare(
-        "hemker", 672, {OURS: base, f"{OURS}, rtol 1e-8": base | {"rtol": 1e-8}}, ["AMF"], output
+        "hemker", 672, {OURS: base, f"{OURS}, rtol 1e-8": base | {"rtol": 1e-8}}, ["AMF"], output, 2
     )
 
 
