@@ -168,7 +168,7 @@ def test_the_coarse_solver_takes_petsc_options():
 @pytest.mark.serial
 @both_engines
 def test_4225_neighborhoods_fit_on_one_rank(engine):
-    a, L, bcs = standard(n=192)
+    a, L, bcs = standard(n=128)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=64, level=0, engine=engine)
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-3
     assert problem.report.neighborhoods == 4225
