@@ -96,7 +96,7 @@ def _sampled(
     for normal in range(3) if solid else [2]:
         counts = np.maximum(np.rint(pixels * extent), 2).astype(int)
         spacing = extent / counts
-        origin = spacing / 2
+        origin = spacing * (0.4817, 0.5239, 0.5)  # VTK can miss a point that lies on a diagonal
         # Slices lie off the middle, where symmetric solutions are often bland.
         counts[normal], spacing[normal], origin[normal] = 1, 1.0, 0.3125 * extent[normal]
         plane = pyvista.ImageData(dimensions=counts, spacing=spacing, origin=origin)
