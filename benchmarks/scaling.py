@@ -9,7 +9,7 @@ from typing import Any
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.parallel import Team
+from wems_dolfinx.parallel.communicator import Communicator
 
 import psutil
 
@@ -41,18 +41,18 @@ def speedup(output: Path) -> str:
 def footprint(name: str, fine: int, options: dict[str, Any]) -> dict[str, Any]:
     """Return a job's figures, with this rank's share of the work, as the largest over the ranks."""
     warm_up(name)
-    problem, team = forms(name, fine), Team.of(MPI.COMM_WORLD)
-    before, sent = psutil.Process().memory_info().rss / 2**30, team.bytes_sent
+    problem, comm = forms(name, fine), Communicator.of(MPI.COMM_WORLD)
+    before, sent = psutil.Process().memory_info().rss / 2**30, comm.bytes_sent
     solved, result = timed_solve(*problem, options)
-    built = team.bytes_sent
+    built = comm.bytes_sent
     solved.solve()
     shares = {
-        "neighborhoods": len(solved._model.current().cover.neighborhoods),
+        "neighborhoods": len(solved._operator.current().cover.neighborhoods),
         "memory": result["peak"] - before,
         "build": (built - sent) / 2**20,
-        "again": (team.bytes_sent - built) / 2**20,
+        "again": (comm.bytes_sent - built) / 2**20,
     }
-    return result | {key: team.max(value) for key, value in shares.items()}
+    return result | {key: comm.max(value) for key, value in shares.items()}
 
 
 def growth(output: Path) -> str:
@@ -95,7 +95,7 @@ def largest(name: str, fine: int, options: dict[str, Any], iterate: bool) -> lis
     """Solve, and return a row with the errors against the iterated solution or the estimate."""
     warm_up(name)
     problem, result = timed_solve(*forms(name, fine), options)
-    kept = problem._model.current().local.keep
+    kept = problem._operator.current().local.keep
     print(f"solved in {result['seconds']:.0f} s and {result['peak']:.1f} GiB", file=sys.stderr)
     if iterate:
         u = problem.u.copy()

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Final
 
 import wems_dolfinx as wems
-from wems_dolfinx.files import replacing, require_writable
 from wems_dolfinx.paper.basis import basis_functions
 from wems_dolfinx.paper.examples import EXAMPLES, Example, unit_box
+from wems_dolfinx.support.files import replacing, require_writable
 
 from dolfinx import fem
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import wems_dolfinx as wems
 from wems_dolfinx import baselines
-from wems_dolfinx.files import replacing
 from wems_dolfinx.paper.examples import EXAMPLES, Key, printed, read_table, unit_box
+from wems_dolfinx.support.files import replacing
 
 from dolfinx import fem
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import wems_dolfinx as wems
-from wems_dolfinx.files import replacing
 from wems_dolfinx.paper.examples import EXAMPLES, unit_box
+from wems_dolfinx.support.files import replacing
 
 import numpy as np
 import ufl

@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
 
     fine = FineSystem(V)
     weights = np.hstack([point_weights(fine, (j / 10, 0.0)) for j in range(1, 10)])
-    outlet = domain.comm.allreduce(u.x.array[: fine.owned] @ weights).tolist()
+    outlet = domain.comm.allreduce(u.x.array[: fine.owned_count] @ weights).tolist()
     cli.say("outlet:   ", *(f"{value:.3f}" for value in outlet))
     if args.eps in PUBLISHED:
         cli.say("published:", *(f"{value:.3f}" for value in PUBLISHED[args.eps]))

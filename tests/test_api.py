@@ -4,13 +4,15 @@ import ast
 import dataclasses
 import graphlib
 import inspect
+import re
 
 import wems_dolfinx as wems
 from wems_dolfinx import baselines, plot
-from wems_dolfinx.report import Report
+from wems_dolfinx.support.report import Report
 
 from helpers import ROOT
 
+PACKAGE = ROOT / "wems_dolfinx"
 BASELINE = "(V, *, diffusion, velocity, source, reaction=0, bcs, coarse)"
 PROMISED = {
     "convection_diffusion": "(V, *, diffusion, velocity, source, reaction=0, stabilization='auto', "
@@ -64,16 +66,36 @@ def test_the_api_page_names_all_that_is_public():
     assert [n for n in (*PROMISED, *fields) if f"`{n.split('.')[-1]}" not in page] == []
 
 
-def test_imports_run_one_way():
-    package, graph = ROOT / "wems_dolfinx", {}
-    for path in package.rglob("*.py"):
+def imports():
+    """Return for each file of the package the files of the package that it imports."""
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
         graph[path] = set()
         for node in ast.walk(ast.parse(path.read_text())):
+            assert not ast.unparse(node).startswith(("import wems", "from wems")), path
             if isinstance(node, ast.ImportFrom) and node.level:
                 target = path.parents[node.level - 1].joinpath(*node.module.split("."))
                 names = (
                     [target / alias.name for alias in node.names] if target.is_dir() else [target]
                 )
                 graph[path].update(name.with_suffix(".py") for name in names)
-    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
-    assert set(order) == set(graph)
+    return graph
+
+
+def test_imports_have_no_cycle():
+    graph = imports()
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_each_folder_imports_only_from_those_below_it_in_the_docs():
+    layers = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
+    assert set(layers) == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    layers.insert(1, "public files")  # only `paper/` builds on them
+
+    def depth(path):
+        return layers.index(
+            "public files" if path.parent == PACKAGE else path.relative_to(PACKAGE).parts[0]
+        )
+
+    upward = [(a, b) for a, targets in imports().items() for b in targets if depth(b) < depth(a)]
+    assert upward == []

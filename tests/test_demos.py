@@ -106,7 +106,7 @@ def test_a_picture_shows_every_ranks_cells(folder, monkeypatch, renderer, cell, 
         monkeypatch.setattr(plot, "_window", lambda: None)
     V = box(cell, 6, degree)
     u = field(V, lambda x: x[0] + 2 * x[1])
-    for plane in plot._sampled(plot.Team.of(COMM), V, [u])[0]:
+    for plane in plot._sampled(plot.Communicator.of(COMM), V, [u])[0]:
         assert np.abs(plane["0"] - plane.points @ (1, 2, 0)).max() < 1e-5
     plot.save_picture(folder / "u.png", {"u": u})
     pixels = np.array(Image.open(folder / "u.png").convert("RGB"))

@@ -84,7 +84,7 @@ def test_adapt_copes_with_closed_streamlines_at_eps_1e_8():
 
 
 def test_adapt_says_when_it_cannot_reach_the_tolerance(monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.problem._ADAPT_ROUNDS", 0)
+    monkeypatch.setattr("wems_dolfinx.problems.steady._ADAPT_ROUNDS", 0)
     a, L, bcs = standard(n=12)
     with pytest.raises(RuntimeError, match="larger `tol`"):
         wems.MultiscaleProblem(a, L, bcs=bcs, coarse=2).adapt(1e-9)
@@ -100,6 +100,14 @@ def test_linear_problem_takes_the_preconditioner_through_options():
     for diffusion.value in (0.02, 0.2):
         assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-8
         assert problem.solver.getIterationNumber() <= 10
+
+
+def test_the_preconditioners_option_string_is_the_released_one():
+    a, L, bcs = standard()
+    options = wems.preconditioner_options(space(a), coarse=3) | {"ksp_rtol": 1e-10}
+    assert options["pc_python_type"] == "wems_dolfinx.pc.Preconditioner"
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="named_", petsc_options=options)
+    assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-8
 
 
 def test_the_preconditioner_refuses_another_spaces_matrix():

@@ -4,7 +4,7 @@ import signal
 import subprocess
 import time
 
-from wems_dolfinx.files import replacing
+from wems_dolfinx.support.files import replacing
 
 import pytest
 
@@ -40,8 +40,8 @@ def test_a_stale_compile_lock_is_cleared(tmp_path):
     script = f"""
 from helpers import *
 from wems_dolfinx.fine.compiler import Compiler
-from wems_dolfinx.parallel import Team
-compiler = Compiler(Team.of(COMM), None, {{"cache_dir": "{tmp_path}", "timeout": 1}})
+from wems_dolfinx.parallel.communicator import Communicator
+compiler = Compiler(Communicator.of(COMM), None, {{"cache_dir": "{tmp_path}", "timeout": 1}})
 form = compiler.form(1 * ufl.dx(box("interval", 4).mesh))
 print("length", round(COMM.allreduce(fem.assemble_scalar(form)), 9))
 """
@@ -78,8 +78,10 @@ def test_importing_is_silent_and_sets_no_petsc_option():
 
 
 def test_progress_shows_on_a_terminal_only():
-    loop = "from wems_dolfinx.report import *; from mpi4py import MPI\n"
-    loop += "for _ in progress(Team.of(MPI.COMM_WORLD), range(8), 8, 'basis'): time.sleep(0.1)"
+    loop = "from wems_dolfinx.support.progress import *; from mpi4py import MPI; import time\n"
+    loop += (
+        "for _ in progress(Communicator.of(MPI.COMM_WORLD), range(8), 8, 'basis'): time.sleep(0.1)"
+    )
     assert finish(launch("-c", loop)) == (0, "")
     terminal = f"import pty, sys; pty.spawn([sys.executable, '-c', {loop!r}])"
     assert (

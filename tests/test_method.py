@@ -4,7 +4,7 @@ import itertools
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.traces import hierarchy
+from wems_dolfinx.geometry.traces import hierarchy
 
 import numpy as np
 import pytest
@@ -150,7 +150,7 @@ def test_dropping_the_factors_changes_nothing(engine):
 def test_compressed_coarse_factors_give_the_exact_ones_result(monkeypatch, velocity):
     a, L, bcs = standard("hexahedron", 16, **({"velocity": velocity} if velocity else {}))
     exact = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=0).solve()
-    monkeypatch.setattr("wems_dolfinx.method._LARGE", 0)
+    monkeypatch.setattr("wems_dolfinx.multiscale.algorithm._LARGE", 0)
     assert gap(wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=0).solve(), exact) < 1e-8
 
 

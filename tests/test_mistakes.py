@@ -181,7 +181,7 @@ def test_a_bad_tolerance(rtol):
 
 def test_too_little_memory_on_one_rank(monkeypatch):
     if COMM.rank == 0:
-        monkeypatch.setattr("wems_dolfinx.memory.available", lambda: 10_000)
+        monkeypatch.setattr("wems_dolfinx.multiscale.memory.available", lambda: 10_000)
     with pytest.raises(MemoryError, match=r"estimated memory.*lower `level`"):
         solve(*standard())
 

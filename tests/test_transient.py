@@ -97,7 +97,11 @@ def test_separable_data_and_outputs_need_no_fine_work(monkeypatch):
     problem = wems.TransientProblem(m, a, L, bcs=[wall(V, g)], u0=lambda x: x[1], **options)
     problem.advance()
     with monkeypatch.context() as patch:
-        for name in ("layout.Layout.fetch", "space.Space.extend", "fine.system.FineSystem.vector"):
+        for name in (
+            "geometry.overlap.Overlap.from_owners",
+            "multiscale.basis.Basis.extend",
+            "fine.system.FineSystem.vector",
+        ):
             patch.delattr(f"wems_dolfinx.{name}")
         values = problem.advance(20)
     assert values.shape == (20, 4)

@@ -4,16 +4,16 @@ The public names are those in `__all__`, and those in `__all__` of `wems_dolfinx
 `wems_dolfinx.plot`. All else may change.
 """
 
-from .stack import require_stack
+from .support.requirements import require_stack
 
 require_stack()
 
 from .forms import convection_diffusion, mass_form
 from .norms import relative_errors
-from .parallel import abort_on_uncaught_error
+from .parallel.abort import abort_on_uncaught_error
 from .pc import preconditioner_options
-from .problem import MultiscaleProblem
-from .transient import TransientProblem
+from .problems.steady import MultiscaleProblem
+from .problems.transient import TransientProblem
 
 abort_on_uncaught_error()
 del abort_on_uncaught_error, require_stack

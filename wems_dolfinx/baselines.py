@@ -23,15 +23,15 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .arrays import Block, Table
-from .coarse import CoarseSolver, petsc_matrix
 from .fine.compiler import Compiler, load_kernels
 from .fine.system import FineSystem
 from .fine.validation import check_resolution
 from .forms import coefficient, convection_diffusion, transport
-from .grid import Coarse, CoarseGrid
-from .rows import Rows
-from .settings import Settings
+from .geometry.coarse_grid import Coarse, CoarseGrid
+from .kernels.arrays import Block, Table
+from .multiscale.coarse_solver import CoarseSolver, petsc_matrix
+from .multiscale.settings import Settings
+from .parallel.sparse_rows import Rows
 
 __all__ = ["coarse_fem", "coarse_supg", "stab_msfem"]
 
@@ -90,10 +90,10 @@ class _Baseline:
             coefficient(V, k, named[k], [()]) for k in ("source", "reaction")
         )
         self.fine = FineSystem(V, bcs)
-        self.team, self.compiler = self.fine.team, Compiler(self.fine.team)
-        load_kernels(self.team)
-        self.grid = CoarseGrid(self.team, coarse, self.fine.points())
-        check_resolution(self.team, self.grid, V)
+        self.comm, self.compiler = self.fine.comm, Compiler(self.fine.comm)
+        load_kernels(self.comm)
+        self.grid = CoarseGrid(self.comm, coarse, self.fine.points())
+        check_resolution(self.comm, self.grid, V)
         self.positions = self.grid.positions(V.tabulate_dof_coordinates()[:, : self.grid.dimension])
         self.u, self.v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self.dx = ufl.dx(V.mesh, degree=2 * V.ufl_element().degree + 1)
@@ -110,23 +110,23 @@ class _Baseline:
             L += self.source * along * self.dx
         nodes, hats = self._hats()
         basis = self._harmonic(hats) if harmonic else hats
-        known, values = self._wall_nodes(nodes, hats)
+        known, values = self._dirichlet_nodes(nodes, hats)
         u = (basis * values[nodes]).sum(axis=1)
-        u[fine.fixed] = fine.wall_values()
+        u[fine.is_dirichlet] = fine.dirichlet_values()
 
         used = np.zeros(len(known), dtype=np.int64)
         used[nodes[hats > 0]] = 1
-        free = (self.team.max(used) > 0) & ~known
+        free = (self.comm.max(used) > 0) & ~known
         if free.any():
             rows, corners = np.nonzero(free[nodes] & (hats > 0))
             places = rows, (np.cumsum(free) - 1)[nodes[rows, corners]]
-            table = csr_array((basis[rows, corners], places), shape=(fine.owned, free.sum()))
+            table = csr_array((basis[rows, corners], places), shape=(fine.owned_count, free.sum()))
             u += self._galerkin(a, L, table, u)
         return fine.store(u, fem.Function(fine.space, name="u"))
 
     def _hats(self) -> tuple[Table, Block]:
         """Return the nodes over each owned dof and their hats, by the parity of the node."""
-        positions, grid = self.positions[: self.fine.owned], self.grid
+        positions, grid = self.positions[: self.fine.owned_count], self.grid
         cell = np.minimum(positions.astype(np.int64), np.array(grid.cells) - 1)
         nodes, hats = [], []
         for parity in grid.corners:
@@ -135,16 +135,16 @@ class _Baseline:
             hats.append((1 - np.abs(positions - node)).prod(axis=1))
         return np.column_stack(nodes), np.column_stack(hats)
 
-    def _wall_nodes(self, nodes: Table, hats: Block) -> tuple[np.ndarray, np.ndarray]:
+    def _dirichlet_nodes(self, nodes: Table, hats: Block) -> tuple[np.ndarray, np.ndarray]:
         """Return which nodes have Dirichlet data, and the data where each hat is largest."""
-        nodes, hats = nodes[self.fine.fixed], hats[self.fine.fixed]
+        nodes, hats = nodes[self.fine.is_dirichlet], hats[self.fine.is_dirichlet]
         largest = np.zeros(math.prod(self.grid.nodes))
         np.maximum.at(largest, nodes, hats)
-        largest = self.team.max(largest)
+        largest = self.comm.max(largest)
         dofs, corners = np.nonzero((hats > 0) & (hats >= (1 - 1e-9) * largest[nodes]))
-        weights = self.fine.wall_values()[dofs], np.ones(len(dofs))
+        weights = self.fine.dirichlet_values()[dofs], np.ones(len(dofs))
         sums = [np.bincount(nodes[dofs, corners], w, len(largest)) for w in weights]
-        total, count = self.team.sum(np.array(sums, dtype=np.float64))
+        total, count = self.comm.sum(np.array(sums, dtype=np.float64))
         return count > 0, total / np.maximum(count, 1)
 
     def _parameter(self) -> fem.Function:
@@ -166,9 +166,9 @@ class _Baseline:
         np.maximum.at(speed, cell, speeds)
         owned = slice(domain.topology.index_map(domain.topology.dim).size_local)
         sums = [np.bincount(cell[owned], w, count) for w in (diffusions[owned], None)]
-        total, number = self.team.sum(np.array(sums, dtype=np.float64))[:, cell]
+        total, number = self.comm.sum(np.array(sums, dtype=np.float64))[:, cell]
         H = np.sqrt(sum(np.diff(lines)[i] ** 2 for lines, i in zip(grid.lines, index, strict=True)))
-        bound = np.maximum(12 / math.sqrt(2) * total / number, H * self.team.max(speed)[cell])
+        bound = np.maximum(12 / math.sqrt(2) * total / number, H * self.comm.max(speed)[cell])
         parameter = fem.Function(fem.functionspace(domain, ("DG", 0)))
         parameter.x.array[parameter.function_space.dofmap.list[:, 0]] = H**2 / (
             2 * math.sqrt(2) * bound
@@ -180,20 +180,20 @@ class _Baseline:
         fine, corners = self.fine, self.positions[self.fine.space.dofmap.list]
         cut = (np.ceil(corners.max(axis=1)) - np.floor(corners.min(axis=1)) > 1).any(axis=1)
         given = fine.dofs_of(cut, []) | (self.positions % 1 == 0).any(axis=1)
-        given = given[: fine.owned] | fine.fixed
+        given = given[: fine.owned_count] | fine.is_dirichlet
         form = ufl.inner(self.diffusion * ufl.grad(self.u), ufl.grad(self.v)) * self.dx
         matrix = self._matrix(form)
         matrix.zeroRows(np.flatnonzero(given).astype(PETSc.IntType) + matrix.owner_range[0])
         return self._solved(matrix, hats * given[:, None])
 
     def _matrix(self, form: ufl.Form) -> PETSc.Mat:
-        return petsc_matrix(self.team, self.fine.matrices([self.compiler.form(form)])[0])
+        return petsc_matrix(self.comm, self.fine.matrices([self.compiler.form(form)])[0])
 
     def _galerkin(
         self, a: ufl.Form, L: ufl.Form, table: csr_array, known: np.ndarray
     ) -> np.ndarray:
         rows = Rows(table.indptr, table.indices, table.data)
-        matrix, basis = self._matrix(a), petsc_matrix(self.team, rows, table.shape[1])
+        matrix, basis = self._matrix(a), petsc_matrix(self.comm, rows, table.shape[1])
         weights, u = basis.createVecs()
         u.array[:] = known
         residual = u.duplicate()
@@ -208,5 +208,5 @@ class _Baseline:
         scales = matrix.getDiagonal()
         scales.reciprocal()
         matrix.diagonalScale(scales)  # the solver assumes entries of size 1
-        solver = CoarseSolver(self.team, matrix, Settings())
+        solver = CoarseSolver(self.comm, matrix, Settings())
         return solver.solve(scales.array[:, None] * loads)

@@ -11,19 +11,17 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .coarse import PREFIX
-from .cover import Cover
 from .fine.compiler import load_kernels
 from .fine.system import FineSystem
 from .fine.validation import check_count, check_resolution, check_space
-from .grid import Coarse, CoarseGrid
-from .layout import Layout
-from .local.condensed import CondensedEngine
-from .method import Method
-from .report import Report
-from .rows import Rows
-from .settings import Settings
-from .threads import single_threaded
+from .geometry.coarse_grid import Coarse, CoarseGrid
+from .geometry.overlap import Overlap
+from .multiscale.algorithm import Algorithm, build_algorithm
+from .multiscale.coarse_solver import PREFIX
+from .multiscale.settings import Settings
+from .parallel.sparse_rows import Rows
+from .support.report import Report
+from .support.threads import single_threaded
 
 # A matrix does not know where its dofs are, and an option is a string. So the options carry a key
 # to the function space, which is valid for as long as the space lives.
@@ -47,9 +45,9 @@ def preconditioner_options(
     check_space(V)
     check_count("level", level)
     fine = FineSystem(V)
-    load_kernels(fine.team)
-    grid = CoarseGrid(fine.team, coarse, fine.points())
-    check_resolution(fine.team, grid, V)
+    load_kernels(fine.comm)
+    grid = CoarseGrid(fine.comm, coarse, fine.points())
+    check_resolution(fine.comm, grid, V)
     key = f"space{next(_keys)}"
     _grids[key] = weakref.ref(V, lambda _: _grids.pop(key)), grid
     return {
@@ -68,8 +66,8 @@ class Preconditioner:
 
     def __init__(self) -> None:
         self._key, self._settings = "", Settings()
-        self._method: Method | None = None
-        self._fixed = np.empty(0, dtype=np.bool_)
+        self._algorithm: Algorithm | None = None
+        self._is_dirichlet = np.empty(0, dtype=np.bool_)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read the space and the level."""
@@ -89,36 +87,37 @@ class Preconditioner:
                 "`wems_dolfinx.preconditioner_options(V, coarse=...)`, and keep `V` alive."
             )
         fine, matrix = FineSystem(space), pc.getOperators()[1]
-        if fine.team.any(matrix.getLocalSize() != (fine.owned, fine.owned)):
+        if fine.comm.any(matrix.getLocalSize() != (fine.owned_count, fine.owned_count)):
             raise ValueError("The matrix is not on the space given to `preconditioner_options`.")
         starts, columns, values = matrix.getValuesCSR()
         fine.require_finite(values, "The matrix", "the coefficients of the bilinear form")
         rows = Rows(starts.astype(np.int64), columns.astype(np.int32, copy=False), values)
         # DOLFINx leaves only the diagonal entry in a Dirichlet row.
         first = matrix.getOwnershipRange()[0]
-        owned = csr_array((values, columns, starts), (fine.owned, matrix.getSize()[1]))
+        owned = csr_array((values, columns, starts), (fine.owned_count, matrix.getSize()[1]))
         diagonal = owned.diagonal(first)
-        fixed = (owned.count_nonzero(axis=1) == 1) & (diagonal != 0)
+        is_dirichlet = (owned.count_nonzero(axis=1) == 1) & (diagonal != 0)
 
-        PETSc.garbage_cleanup(fine.team.comm)
-        method, self._method = self._method, None
-        if method is None or fine.team.any(not np.array_equal(fixed, self._fixed)):
-            layout = Layout(fine.team, grid, fine.points(), fixed, rows)
-            with fine.team.together():
-                local = CondensedEngine(Cover(layout), layout.matrix)
-            method = Method(layout.matrix, local, self._settings, Report())
-            method.rebuild(method.cover.neighborhoods)
+        PETSc.garbage_cleanup(fine.comm.mpi)
+        algorithm, self._algorithm = self._algorithm, None
+        if algorithm is None or fine.comm.any(not np.array_equal(is_dirichlet, self._is_dirichlet)):
+            overlap = Overlap(fine.comm, grid, fine.points(), is_dirichlet, rows)
+            algorithm = build_algorithm(overlap, self._settings, Report())
         else:
-            method.refresh(method.layout.update(method.matrix, rows))
-        self._method, self._fixed = method, fixed
-        self._inverse = np.divide(1.0, diagonal, np.zeros(fine.owned), where=fixed)[:, None]
+            algorithm.refresh(algorithm.overlap.update(algorithm.matrix, rows))
+        self._algorithm, self._is_dirichlet = algorithm, is_dirichlet
+        self._inverse = np.divide(1.0, diagonal, np.zeros(fine.owned_count), where=is_dirichlet)[
+            :, None
+        ]
 
     @single_threaded
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the multiscale solution for the load x."""
-        assert self._method is not None
-        method, layout = self._method, self._method.layout
+        assert self._algorithm is not None
+        algorithm, overlap = self._algorithm, self._algorithm.overlap
         load = x.array_r.reshape(-1, 1).copy()
-        wall = self._inverse * load
-        free = method.apply(method.residual(layout.fetch(load), layout.fetch(wall)))
-        y.array_w[:] = (wall + layout.deliver(free)).ravel()
+        dirichlet = self._inverse * load
+        free = algorithm.apply(
+            algorithm.residual(overlap.from_owners(load), overlap.from_owners(dirichlet))
+        )
+        y.array_w[:] = (dirichlet + overlap.to_owners(free)).ravel()

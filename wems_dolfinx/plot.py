@@ -16,10 +16,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.plot import vtk_mesh
 
-from .arrays import Block, Reals
-from .files import replacing
 from .fine.validation import check_function, check_space
-from .parallel import Team
+from .kernels.arrays import Block, Reals
+from .parallel.communicator import Communicator
+from .support.files import replacing
 
 try:
     import pyvista
@@ -55,11 +55,11 @@ def save_picture(
         check_function(title, function, space)
     if space.mesh.topology.dim < 2:
         raise ValueError("`save_picture` draws in 2-D and 3-D. Use matplotlib for a curve.")
-    team = Team.of(space.mesh.comm)
-    with replacing(path, team.comm) as draft:
-        planes, extent = _sampled(team, space, list(functions.values()))
-        with team.together():
-            if team.rank == 0:
+    comm = Communicator.of(space.mesh.comm)
+    with replacing(path, comm.mpi) as draft:
+        planes, extent = _sampled(comm, space, list(functions.values()))
+        with comm.collective_errors():
+            if comm.rank == 0:
                 draw = _render if _window() else _flat
                 draw(draft, planes, extent, dict(enumerate(functions)), limits)
 
@@ -71,15 +71,15 @@ def _window() -> str | None:
 
 
 def _sampled(
-    team: Team, space: fem.FunctionSpace, functions: list[fem.Function]
+    comm: Communicator, space: fem.FunctionSpace, functions: list[fem.Function]
 ) -> tuple[list[Any], Reals]:
     """Return planes of pixels with the functions' values, NaN outside, and the domain's extent."""
     points = space.tabulate_dof_coordinates()
-    low = -team.max(-points.min(axis=0, initial=np.inf))
-    extent = team.max(points.max(axis=0, initial=-np.inf)) - low
+    low = -comm.max(-points.min(axis=0, initial=np.inf))
+    extent = comm.max(points.max(axis=0, initial=-np.inf)) - low
     size, extent = extent.max(), extent / extent.max()  # VTK's tolerances are absolute
     piece = None
-    with team.together():
+    with comm.collective_errors():
         if space.mesh.topology.index_map(space.mesh.topology.dim).size_local:
             cells, kinds, _ = vtk_mesh(space)
             if space.ufl_element().degree == 1:
@@ -101,12 +101,12 @@ def _sampled(
         counts[normal], spacing[normal], origin[normal] = 1, 1.0, 0.3125 * extent[normal]
         plane = pyvista.ImageData(dimensions=counts, spacing=spacing, origin=origin)
         values: Block = np.full((len(functions), plane.n_points), -np.inf)
-        with team.together():
+        with comm.collective_errors():
             if piece is not None:
                 found = plane.sample(piece)
                 inside = found["vtkValidPointMask"] == 1
                 values[:, inside] = [found[str(j)][inside] for j in range(len(functions))]
-        for j, row in enumerate(team.max(values)):
+        for j, row in enumerate(comm.max(values)):
             plane.point_data[str(j)] = np.where(np.isinf(row), np.nan, row)
         planes.append(plane)
     return planes, extent

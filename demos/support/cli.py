@@ -10,7 +10,7 @@ from typing import Any
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.files import replacing, require_writable
+from wems_dolfinx.support.files import replacing, require_writable
 
 from dolfinx import fem, io
 

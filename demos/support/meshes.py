@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from mpi4py import MPI
-from wems_dolfinx.parallel import Team
+from wems_dolfinx.parallel.communicator import Communicator
 
 from dolfinx import mesh
 
@@ -31,7 +31,7 @@ def channel(
     x0, y0, x1, y1 = box
     gmsh.initialize(interruptible=False)
     try:
-        with Team.of(comm).together():
+        with Communicator.of(comm).collective_errors():
             if comm.rank == 0:
                 gmsh.option.setNumber("General.Terminal", 0)
                 shapes = gmsh.model.occ

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from wems_dolfinx.fine.compiler import Compiler
-from wems_dolfinx.parallel import Team
+from wems_dolfinx.parallel.communicator import Communicator
 
 import ufl
 from dolfinx import fem
@@ -32,7 +32,7 @@ def fine_solution(a: ufl.Form, L: ufl.Form, bcs: list[fem.DirichletBC]) -> fem.F
     """Solve the fine system; iteratively if it is large and 3-D, unless that fails."""
     space = a.arguments()[0].ufl_function_space()
     for form in (a, L):  # this clears a compile lock that a killed run has left
-        Compiler(Team.of(space.mesh.comm)).form(form)
+        Compiler(Communicator.of(space.mesh.comm)).form(form)
     large = space.mesh.topology.dim == 3 and space.dofmap.index_map.size_global > 50_000
     for options in [ITERATIVE, DIRECT] if large else [DIRECT]:
         problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="fine_", petsc_options=options)

@@ -16,21 +16,21 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
-from ..kernels import compile_kernels
-from ..parallel import Team
-from ..report import progress
+from ..kernels.jit import compile_kernels
+from ..parallel.communicator import Communicator
+from ..support.progress import progress
 
 
-def load_kernels(team: Team) -> None:
+def load_kernels(comm: Communicator) -> None:
     """Make our own kernels ready. The first use on a machine compiles them. Collective."""
-    team.root_first(lambda: compile_kernels(lambda all: progress(team, all, len(all), "compiling")))
+    comm.root_first(lambda: compile_kernels(lambda all: progress(comm, all, len(all), "compiling")))
 
 
 @dataclass(frozen=True)
 class Compiler:
     """The options of FFCx and of the C compiler, as `LinearProblem` takes them."""
 
-    team: Team
+    comm: Communicator
     form_options: dict[str, Any] | None = None
     jit_options: dict[str, Any] | None = None
 
@@ -55,14 +55,14 @@ class Compiler:
                 )
             )
 
-        self.team.root_first(lambda: _with_remedies(build))
+        self.comm.root_first(lambda: _with_remedies(build))
         return compiled[0]
 
     def _warm(self, form: ufl.Form, options: dict[str, Any]) -> None:
         # Machines may or may not share the cache: rank 0 fills it, then one rank of each other one.
-        first = self.team.rank == 0
-        for mine in (first, not first and self.team.machine.rank == 0):
-            with self.team.together():
+        first = self.comm.rank == 0
+        for mine in (first, not first and self.comm.machine.rank == 0):
+            with self.comm.collective_errors():
                 if mine:
                     _with_remedies(
                         lambda: jit.ffcx_jit(MPI.COMM_SELF, form, options, self.jit_options)

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..arrays import Block, Flags, Ints, Reals
+from ..kernels.arrays import Block, Flags, Ints, Reals
 
 
 @dataclass(frozen=True)

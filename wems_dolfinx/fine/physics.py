@@ -12,10 +12,10 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from ..arrays import Block, Flags, Ints, Reals
-from ..grid import CoarseGrid
-from ..kernels import kernel
-from ..report import warn
+from ..geometry.coarse_grid import CoarseGrid
+from ..kernels.arrays import Block, Flags, Ints, Reals
+from ..kernels.jit import kernel
+from ..support.warn import warn
 from .compiler import Compiler
 
 _SAMPLE = 50_000  # about this many cells are looked at where coefficients are formulas
@@ -29,7 +29,7 @@ class Physics:
     """
 
     def __init__(self, a: ufl.Form, space: fem.FunctionSpace, compiler: Compiler) -> None:
-        self._mesh, self._team = space.mesh, compiler.team
+        self._mesh, self._comm = space.mesh, compiler.comm
         self._degree = space.ufl_element().degree
         self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
         self._everywhere = bool(a.coefficients())
@@ -59,7 +59,7 @@ class Physics:
         if not self._terms:
             return np.nan, np.nan
         count = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
-        total = self._team.sum(count)
+        total = self._comm.sum(count)
         cells = np.arange(count) if only is None else np.flatnonzero(only[:count])
         if not self._everywhere and total > 2 * _SAMPLE:
             # Chosen by a hash of their original numbers: the same cells on any partition.
@@ -69,7 +69,7 @@ class Physics:
         worst = np.zeros(4)
         for start in range(0, len(cells), _CHUNK):
             self._measure(cells[start : start + _CHUNK].astype(np.int32), grid, worst)
-        negative, coarse, fine, unstabilized = self._team.max(worst)
+        negative, coarse, fine, unstabilized = self._comm.max(worst)
         if negative:
             raise ValueError(
                 f"The diffusion is negative in some cells (down to {-negative:.3g}). It must be "
@@ -165,9 +165,8 @@ def _worst_cells(
                 rate += metric[cell, i * d + j] * values[cell, d * d + j]
             speed2 += values[cell, d * d + i] ** 2
             rate2, rate_sum = rate2 + rate**2, rate_sum + rate
-        for _ in range(
-            4 if d == 3 else 1
-        ):  # Jacobi's rotations leave the eigenvalues on the diagonal
+        # Jacobi's rotations leave the eigenvalues on the diagonal, faster than NumPy's `eigvalsh`.
+        for _ in range(4 if d == 3 else 1):
             for p in range(d):
                 for q in range(p + 1, d):
                     if abs(k[p, q]) > 1e-17 * size:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import common, fem, la
 
-from ..arrays import Block, Flags
-from ..parallel import Team
-from ..rows import Rows
+from ..kernels.arrays import Block, Flags
+from ..parallel.communicator import Communicator
+from ..parallel.sparse_rows import Rows
 from .integrals import bind, integrals_of
 from .validation import checked_bcs
 from .watch import touching
@@ -24,49 +24,49 @@ class FineSystem:
     """Assembles forms into arrays over the dofs that this rank owns.
 
     Attributes:
-        fixed: Which owned dofs have Dirichlet data.
+        is_dirichlet: Which owned dofs have Dirichlet data.
     """
 
     def __init__(
         self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC] | None = None
     ) -> None:
         self.space, self.bcs = space, checked_bcs(bcs, space)
-        self.team = Team.of(space.mesh.comm)
+        self.comm = Communicator.of(space.mesh.comm)
         index_map = space.dofmap.index_map
-        self.owned: int = index_map.size_local
-        self.size: int = index_map.size_local + index_map.num_ghosts
-        self.fixed: Flags = np.zeros(self.owned, dtype=np.bool_)
+        self.owned_count: int = index_map.size_local
+        self.dof_count: int = index_map.size_local + index_map.num_ghosts
+        self.is_dirichlet: Flags = np.zeros(self.owned_count, dtype=np.bool_)
         for bc in self.bcs:
             dofs, owned = bc.dof_indices()
-            self.fixed[dofs[:owned]] = True
-        self._wall_dofs = np.flatnonzero(self.fixed)
-        self._scratch = np.zeros(self.size)
+            self.is_dirichlet[dofs[:owned]] = True
+        self._dirichlet_dofs = np.flatnonzero(self.is_dirichlet)
+        self._scratch = np.zeros(self.dof_count)
 
     def points(self) -> Block:
         """Return the coordinates of the owned dofs."""
         points = self.space.tabulate_dof_coordinates()
-        return np.ascontiguousarray(points[: self.owned, : self.space.mesh.geometry.dim])
+        return np.ascontiguousarray(points[: self.owned_count, : self.space.mesh.geometry.dim])
 
-    def wall_values(self, checked: bool = True) -> np.ndarray:
-        """Return the current Dirichlet data at the fixed dofs. Collective if `checked`."""
+    def dirichlet_values(self, checked: bool = True) -> np.ndarray:
+        """Return the current Dirichlet data at the Dirichlet dofs. Collective if `checked`."""
         for bc in self.bcs:
             bc.set(self._scratch)
-        values = self._scratch[self._wall_dofs]
+        values = self._scratch[self._dirichlet_dofs]
         if checked:
             self.require_finite(values, "The Dirichlet data", "the values in `bcs`")
         return values
 
-    def wall(self, values: np.ndarray) -> Block:
-        """Return the owned vector with these values at the fixed dofs, and zero elsewhere."""
-        wall = np.zeros((self.owned, 1))
-        wall[self._wall_dofs, 0] = values
-        return wall
+    def lift(self, values: np.ndarray) -> Block:
+        """Return the owned vector with these values at the Dirichlet dofs, and zero elsewhere."""
+        dirichlet = np.zeros((self.owned_count, 1))
+        dirichlet[self._dirichlet_dofs, 0] = values
+        return dirichlet
 
     def vector(self, form: fem.Form) -> Block:
         """Assemble a linear form."""
         vector = fem.assemble_vector(form)
         vector.scatter_reverse(la.InsertMode.add)
-        values = vector.array[: self.owned]
+        values = vector.array[: self.owned_count]
         self.require_finite(values, "The load", "the source and the functions in `L`")
         return values.reshape(-1, 1)
 
@@ -101,17 +101,17 @@ class FineSystem:
 
     def _rows(self, matrix: la.MatrixCSR) -> Rows:
         matrix.scatter_reverse()
-        starts = matrix.indptr[: self.owned + 1]
+        starts = matrix.indptr[: self.owned_count + 1]
         columns, values = matrix.indices[: starts[-1]], matrix.data[: starts[-1]]
         self.require_finite(values, "The matrix", "the coefficients of the bilinear form")
-        if self.team.size > 1:
+        if self.comm.size > 1:
             columns = global_numbers(matrix.index_map(1)).astype(np.int32)[columns]
         return Rows(starts, columns, values)
 
     def require_finite(self, values: np.ndarray, what: str, where: str) -> None:
         """Raise on all ranks if some value on some rank is not finite."""
-        self.team.wait()
-        if self.team.any(not np.isfinite(values).all()):
+        self.comm.barrier()
+        if self.comm.any(not np.isfinite(values).all()):
             raise ValueError(
                 f"{what} has NaN or infinite values. Check {where} for a division by zero or an "
                 "unset value."
@@ -119,12 +119,12 @@ class FineSystem:
 
     def store(self, owned: Block, function: fem.Function) -> fem.Function:
         """Copy a vector over the owned dofs into a function, and update its ghosts."""
-        function.x.array[: self.owned] = owned.reshape(-1)
+        function.x.array[: self.owned_count] = owned.reshape(-1)
         function.x.scatter_forward()
         return function
 
-    def store_solutions(self, free: Block, wall: Block, functions: list[fem.Function]) -> None:
+    def store_solutions(self, free: Block, dirichlet: Block, functions: list[fem.Function]) -> None:
         """Give each function a column of `free` plus the Dirichlet data, unless one overflowed."""
         self.require_finite(free, "The solution", "the sizes of the data and the forms")
         for column, function in zip(free.T, functions, strict=True):
-            self.store(column + wall[:, 0], function)
+            self.store(column + dirichlet[:, 0], function)

@@ -11,8 +11,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..grid import CoarseGrid, too_fine
-from ..parallel import Team, take
+from ..geometry.coarse_grid import CoarseGrid, too_fine
+from ..kernels.indexing import take
+from ..parallel.communicator import Communicator
 
 
 def check_space(space: Any) -> None:
@@ -145,15 +146,15 @@ def check_positive(name: str, value: Any, below: float = np.inf) -> None:
         raise ValueError(f"`{name}` is {value!r}; it must be {bound}.")
 
 
-def check_resolution(team: Team, grid: CoarseGrid, space: fem.FunctionSpace) -> None:
+def check_resolution(comm: Communicator, grid: CoarseGrid, space: fem.FunctionSpace) -> None:
     """Raise if, along some axis, most fine cells are wider than the coarse cells around them."""
     geometry = space.mesh.geometry
     count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-    stride = max(1, team.sum(count) // 10_000)
+    stride = max(1, comm.sum(count) // 10_000)
     nodes = geometry.dofmaps[0][:count:stride]
     points = take(np.ascontiguousarray(geometry.x), nodes.ravel().copy())[:, : geometry.dim]
     widths = np.ptp(grid.positions(points).reshape(*nodes.shape, geometry.dim), axis=1)
-    share = team.sum((widths > 1 + 1e-6).sum(axis=0)) / team.sum(len(nodes))
+    share = comm.sum((widths > 1 + 1e-6).sum(axis=0)) / comm.sum(len(nodes))
     if share.max() > 0.5:
         axis = "xyz"[share.argmax()]
         raise too_fine(f"along {axis}, {share.max():.0%} of the fine cells are the wider")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem, mesh
 
-from ..arrays import Flags
+from ..kernels.arrays import Flags
 
 
 class Watch:

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import Block
-from ..cover import Cover, Neighborhood
-from ..parallel import add_rows, take
+from ..geometry.neighborhoods import Cover, Neighborhood
+from ..kernels.arrays import Block
+from ..kernels.indexing import add_rows, take
 
 SMALLEST_PIVOT = 1e-13  # relative to its row of the fine matrix; a smaller one is a breakdown
 
@@ -25,6 +25,10 @@ class Engine(abc.ABC):
     def __init__(self, cover: Cover) -> None:
         self.cover = cover
         self.keep = True
+
+    def keep_factors(self, keep: bool) -> None:
+        """Choose whether factors stay in memory, before the first is computed."""
+        self.keep = keep
 
     @abc.abstractmethod
     def memory(self) -> tuple[int, int]:
@@ -52,20 +56,20 @@ class Engine(abc.ABC):
 
     def sweep(self, load: Block) -> Block:
         """Return the sum of hat times local solution over all neighborhoods. Collective."""
-        layout, result = self.cover.layout, np.zeros(load.shape)
-        with layout.team.together():
+        overlap, result = self.cover.overlap, np.zeros(load.shape)
+        with overlap.comm.collective_errors():
             for neighborhood in self.factorized(self.cover.neighborhoods):
                 local = self.solve(neighborhood, take(load, neighborhood.unknowns))
                 self._glue(neighborhood, local, result)
-        return layout.accumulate(result)
+        return overlap.accumulate(result)
 
-    def bubble(self, form: fem.Form, wall: Block, load: Block) -> Block:
+    def bubble(self, form: fem.Form, dirichlet: Block, load: Block) -> Block:
         """Return the global bubble of a linear form and Dirichlet data. Collective.
 
         Args:
             form: The linear form of the local problems.
-            wall: The held vector of the Dirichlet data.
-            load: The held vector of `form`, with the Dirichlet data moved into it.
+            dirichlet: The overlap vector of the Dirichlet data.
+            load: The overlap vector of `form`, with the Dirichlet data moved into it.
         """
         return self.sweep(load)
 
@@ -76,7 +80,7 @@ class Engine(abc.ABC):
 
 def breakdown(cover: Cover, neighborhood: Neighborhood) -> RuntimeError:
     """Return the error for a local matrix that cannot be factorized."""
-    lines = zip(cover.layout.grid.lines, neighborhood.center, strict=True)
+    lines = zip(cover.overlap.grid.lines, neighborhood.center, strict=True)
     point = ", ".join(f"{line[int(i)]:g}" for line, i in lines)
     return RuntimeError(
         f"The local factorization failed in the neighborhood around ({point}): its matrix is "

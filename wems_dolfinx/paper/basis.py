@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from ..model import Model
-from ..settings import Settings
-from ..traces import traces
+from ..geometry.traces import traces
+from ..multiscale.settings import Settings
+from ..problems.tracked_operator import TrackedOperator
 from .examples import Example, unit_box
 
 
@@ -19,13 +19,15 @@ def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.
     V, bcs = unit_box(2, 2 * example.fine // coarse)
     V.mesh.geometry.x[:, :2] = 0.5 + (2 * V.mesh.geometry.x[:, :2] - 1) / coarse
     forms = {"a": example.forms(V)[0]}
-    model = Model(forms, bcs, 2, Settings(level, "paper"))
-    method = model.current()
-    values = np.zeros((method.layout.size, 2 ** (level + 2)))
-    for each in method.local.factorized(
-        [n for n in method.cover.neighborhoods if all(n.center == 1)]
+    operator = TrackedOperator(forms, bcs, 2, Settings(level, "paper"))
+    algorithm = operator.current()
+    values = np.zeros((algorithm.overlap.dof_count, 2 ** (level + 2)))
+    for each in algorithm.local.factorized(
+        [n for n in algorithm.cover.neighborhoods if all(n.center == 1)]
     ):
-        extended = method.local.extend(each, traces(method.layout, each, level, split=False))
-        values[each.unknowns] = method.cover.hat(each)[:, None] * extended
-    columns = method.layout.deliver(method.layout.accumulate(values)).T
-    return {f"trace {j + 1}": model.fine.store(c, fem.Function(V)) for j, c in enumerate(columns)}
+        extended = algorithm.local.extend(each, traces(algorithm.overlap, each, level, split=False))
+        values[each.unknowns] = algorithm.cover.hat(each)[:, None] * extended
+    columns = algorithm.overlap.to_owners(algorithm.overlap.accumulate(values)).T
+    return {
+        f"trace {j + 1}": operator.fine.store(c, fem.Function(V)) for j, c in enumerate(columns)
+    }

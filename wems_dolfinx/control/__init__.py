@@ -1,0 +1,1 @@
+"""Error control: the iteration to the fine solution, the estimate and adaptivity."""

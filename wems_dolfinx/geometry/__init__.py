@@ -1,0 +1,1 @@
+"""The coarse grid, its neighborhoods and their traces, and the dofs that a rank needs for them."""

@@ -1,0 +1,209 @@
+"""The overlap of a rank: the fine dofs and matrix rows that its neighborhoods need.
+
+The mesh's partition knows nothing of the coarse grid, so rows move once to the ranks that need
+them. The overlap then has, in this order:
+
+1. its *rows*: the free dofs where the hat of one of its nodes is positive;
+2. the other free dofs that those are coupled to;
+3. the Dirichlet dofs that they are coupled to.
+
+Within each group dofs are sorted by the *entity* of the coarse grid that they lie in: a vertex, or
+an open edge, face or cell. The dofs of an entity lie in the same neighborhoods. They are sorted by
+position, so that congruent coarse cells have identical matrix patterns.
+
+A *overlap vector* is a `Block` with one row for each overlap dof. A solution is valid on all of
+them, a load on the rows only.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..kernels.arrays import Block, Flags, Ints, Longs, offsets
+from ..kernels.indexing import add_at, take
+from ..kernels.jit import kernel
+from ..kernels.sparse import overwrite
+from ..parallel.communicator import Communicator
+from ..parallel.exchange import Exchange
+from ..parallel.numbering import Numbering
+from ..parallel.partition import partition
+from ..parallel.sparse_rows import Rows
+from .coarse_grid import CoarseGrid
+
+_GROUP_BIT, _ENTITY_BIT = 60, 30  # a sort key is (group, entity, position within the entity)
+
+
+class Overlap:
+    """One rank's overlap, and the moves between it and the mesh's owned dofs.
+
+    Args:
+        comm: The ranks.
+        grid: The coarse grid.
+        points: Coordinates of the owned dofs, shape (n, dimension).
+        is_dirichlet: Which owned dofs have Dirichlet data.
+        rows: The matrix rows of the owned dofs, with global columns and a symmetric pattern.
+
+    Attributes:
+        matrix: The overlap rows, square, with empty rows for the other overlap dofs.
+        owner: The rank of each coarse node.
+        positions: Positions of the overlap dofs.
+        row_count, free_count, dof_count: Where the three groups end.
+        entity_starts: Where each entity of the first two groups starts, then `free_count`.
+    """
+
+    def __init__(
+        self, comm: Communicator, grid: CoarseGrid, points: Block, is_dirichlet: Flags, rows: Rows
+    ) -> None:
+        self.comm, self.grid = comm, grid
+        self.starts = offsets(comm.mpi.allgather(len(points)))
+        positions = grid.positions(points)
+        free = np.flatnonzero(~is_dirichlet).astype(np.int32)
+        self._sent, self._destinations = free, np.zeros(len(free), np.uint16)
+        self.owner: Ints = np.zeros(math.prod(grid.nodes), dtype=np.int32)
+        if comm.size > 1:
+            nodes = grid.nodes_over(take(positions, free)).ravel("K")
+            self.owner = partition(comm, grid.nodes, np.bincount(nodes, minlength=len(self.owner)))
+            items, self._destinations = self.holders(take(positions, free))
+            self._sent = free[items]
+        dofs, received, chosen = self._ship(rows, None)
+
+        self.numbering = Numbering(self.starts[-1], dofs, received.columns)
+        self._exchange = Exchange(comm, self.starts, self.numbering.dofs)
+        self.positions = self.from_owners(positions)
+        group = 1 + self.from_owners(is_dirichlet[:, None].astype(np.float64))[:, 0].astype(
+            np.int64
+        )
+        group[self.numbering[dofs]] = 0
+        self._sort(group)
+
+        order = np.empty(len(dofs), dtype=np.int32)
+        order[self.numbering[dofs]] = chosen
+        local = received.renumbered(order, self.numbering)
+        if comm.any(len(local.columns) >= 2**31):
+            raise MemoryError("A rank would hold over 2^31 matrix entries. Use more ranks.")
+        indptr = np.pad(
+            local.starts.astype(np.int32), (0, self.dof_count - self.row_count), mode="edge"
+        )
+        self.matrix = csr_array(
+            (local.values, local.columns, indptr), shape=(self.dof_count, self.dof_count)
+        )
+        if comm.size > 1:
+            self._find_shared()
+
+    def holders(self, positions: Block) -> tuple[Longs, np.ndarray]:
+        """Return the pairs (j, rank), by rank, where the rank has a row at `positions[j]`."""
+        ranks = self.owner[self.grid.nodes_over(positions).T].astype(np.uint16)
+        items = [np.arange(len(positions))]
+        items += [np.flatnonzero((ranks[c] != ranks[:c]).all(axis=0)) for c in range(1, len(ranks))]
+        destinations = np.concatenate([r[j] for r, j in zip(ranks, items, strict=True)])
+        order = np.argsort(destinations, kind="stable")
+        return np.concatenate(items)[order], destinations[order]
+
+    def _ship(self, rows: Rows, only: Flags | None) -> tuple[Ints, Rows, Ints]:
+        """Send owned rows to their holders. Return global dofs, rows, and the row of each dof."""
+        comm, sent, destinations = self.comm, self._sent, self._destinations
+        if only is not None:
+            sent, destinations = sent[only[sent]], destinations[only[sent]]
+        if comm.size == 1:
+            return sent, rows, sent
+        rows = rows.select(sent)
+        outgoing = np.bincount(destinations, minlength=comm.size)
+        entries = np.diff(rows.starts[offsets(outgoing)])
+        by_row, by_entry = (
+            (outgoing, comm.incoming_counts(outgoing)),
+            (entries, comm.incoming_counts(entries)),
+        )
+        dofs = comm.alltoallv(sent + np.int32(self.starts[comm.rank]), *by_row)
+        starts = offsets(comm.alltoallv(np.diff(rows.starts).astype(np.int32), *by_row))
+        received = Rows(
+            starts, comm.alltoallv(rows.columns, *by_entry), comm.alltoallv(rows.values, *by_entry)
+        )
+        return dofs, received, np.arange(len(dofs), dtype=np.int32)
+
+    def _sort(self, group: Longs) -> None:
+        keys = group << _GROUP_BIT
+        _add_position_keys(self.positions, np.array(self.grid.nodes), keys)
+        order = np.argsort(keys)
+        keys = keys[order] >> _ENTITY_BIT
+        self.dof_count = len(keys)
+        bounds = np.searchsorted(keys, np.array([1, 2]) << (_GROUP_BIT - _ENTITY_BIT))
+        self.row_count, self.free_count = int(bounds[0]), int(bounds[1])
+        self.entity_starts: Longs = np.flatnonzero(
+            np.diff(keys[: self.free_count], prepend=-1, append=-1)
+        )
+        if self.free_count == 0:
+            self.entity_starts = np.zeros(1, dtype=np.int64)
+        self.numbering.reorder(order)
+        self.positions = take(self.positions, order.astype(np.int32))
+        self._exchange = Exchange(self.comm, self.starts, self.numbering.dofs)
+
+    def _find_shared(self) -> None:
+        copies = self.from_owners(self._exchange.add_up(np.ones((self.dof_count, 1))))[:, 0]
+        self._shared = np.flatnonzero(copies > 1).astype(np.int32)
+        self._halo = Exchange(self.comm, self.starts, self.numbering.dofs[self._shared])
+        first_node = self.grid.nodes_over(self.positions[self._shared])[:, 0]
+        self._secondary = self._shared[self.owner[first_node] != self.comm.rank]
+
+    def update(self, matrix: csr_array, rows: Rows, only: Flags | None = None) -> Flags:
+        """Put owned rows, all or the flagged ones, into an overlap matrix. Return which changed."""
+        dofs, received, chosen = self._ship(rows, only)
+        changed = np.zeros(self.dof_count, dtype=np.bool_)
+        local = received.renumbered(chosen, self.numbering)
+        overwrite(matrix.indptr, matrix.indices, matrix.data, self.numbering[dofs], *local, changed)
+        return changed
+
+    def distribute(self, rows: Rows) -> csr_array:
+        """Return the overlap rows of another matrix within the first one's pattern."""
+        pattern = self.matrix
+        matrix = csr_array((np.zeros(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
+        self.update(matrix, rows)
+        return matrix
+
+    def from_owners(self, owned: Block) -> Block:
+        """Return the overlap vector with the given values at the mesh's owned dofs."""
+        return self._exchange.from_owners(owned)
+
+    def without_copies(self, vector: Block) -> Block:
+        """Return the overlap vector in which each free dof is non-zero on one rank only."""
+        vector = vector.copy()
+        vector[self.row_count :] = 0.0
+        if self.comm.size > 1:
+            vector[self._secondary] = 0.0
+        return vector
+
+    def primary_rows(self) -> Ints:
+        """Return the rows that `without_copies` keeps."""
+        return np.flatnonzero(self.without_copies(np.ones((self.dof_count, 1)))).astype(np.int32)
+
+    def to_owners(self, vector: Block) -> Block:
+        """Return an overlap vector at the mesh's owned dofs, with zero at the Dirichlet dofs."""
+        if self.comm.size == 1:
+            return add_at(
+                self.starts[1], self.numbering.dofs[: self.row_count], vector[: self.row_count]
+            )
+        return self._exchange.add_up(self.without_copies(vector))
+
+    def accumulate(self, vector: Block) -> Block:
+        """Sum the ranks' contributions to an overlap vector, in place."""
+        if self.comm.size > 1:
+            self.comm.barrier()
+            vector[self._shared] = self._halo.from_owners(
+                self._halo.add_up(take(vector, self._shared))
+            )
+        return vector
+
+
+@kernel
+def _add_position_keys(positions: Block, nodes: Longs, keys: Longs) -> None:
+    bits = _ENTITY_BIT // len(nodes)
+    for p in range(len(keys)):
+        entity, within = 0, 0
+        for axis in range(len(nodes)):
+            cell = int(positions[p, axis])
+            t = positions[p, axis] - cell
+            entity = entity * 2 * nodes[axis] + 2 * cell + (t > 0.0)
+            within = (within << bits) + min(int(t * (1 << bits) + 0.5), (1 << bits) - 1)
+        keys[p] += (entity << _ENTITY_BIT) + within

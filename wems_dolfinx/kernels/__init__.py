@@ -1,0 +1,1 @@
+"""The building blocks of compiled kernels, and small kernels on arrays."""

@@ -1,0 +1,31 @@
+"""Names for the array types of the package. All are C-contiguous.
+
+`jit.kernel` reads these names from annotations to fix a kernel's signature.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Flags = NDArray[np.bool_]  # one axis
+Ints = NDArray[np.int32]  # one axis
+Longs = NDArray[np.int64]  # one axis
+Reals = NDArray[np.float64]  # one axis
+Table = NDArray[np.int64]  # two axes
+Block = NDArray[np.float64]  # two axes; as vectors, one row for a dof and one column for a load
+
+# Arrays that may be read-only, such as those that DOLFINx lends.
+ConstInts = NDArray[np.int32]
+ConstLongs = NDArray[np.int64]
+ConstReals = NDArray[np.float64]
+
+
+def offsets(counts: NDArray[np.integer] | list[int]) -> Longs:
+    """Return where consecutive runs of the given lengths start, and where the last one ends."""
+    starts = np.zeros(len(counts) + 1, dtype=np.int64)
+    np.cumsum(counts, out=starts[1:])
+    return starts
+
+
+def joined(parts: list[NDArray], dtype: type) -> NDArray:
+    """Concatenate one-axis arrays, of which an empty rank has none."""
+    return np.concatenate(parts, dtype=dtype) if parts else np.empty(0, dtype=dtype)

@@ -1,0 +1,259 @@
+"""Raw pointers, vectors of eight doubles and BLAS, for use inside kernels.
+
+The rows in the local solves are 4 to 32 numbers long. At that length a loop that the compiler
+vectorizes by itself, or a BLAS call, spends most of its time getting started. LLVM maps these
+vectors to whatever the processor has.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic, models, register_model
+
+from .jit import inline
+
+LANES = 8
+Pointer = Any  # a C pointer: unlike an array it has no reference count and no negative indices
+
+# Calling BLAS by symbol, not by address, is what lets numba cache the kernels.
+binding.add_symbol("wems_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+
+_DOUBLES, _INT = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+_POINTER = types.CPointer(types.float64)
+
+
+class _VectorType(types.Type):
+    pass
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _DOUBLES)
+
+
+_VECTOR = _VectorType("wems_vector")
+
+
+def _operation(typing_rule: Callable[..., Any]) -> Callable[..., Any]:
+    """Declare an operation that is written in LLVM's own instructions."""
+    return cast(Callable[..., Any], intrinsic(typing_rule))
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    first = builder.insert_element(blank, value, _INT(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INT, LANES), None))
+
+
+def _mask(builder: Any, count: Any) -> Any:
+    lanes = ir.Constant(ir.VectorType(count.type, LANES), list(range(LANES)))
+    return builder.icmp_signed("<", lanes, _spread(builder, count))
+
+
+@_operation
+def at(_: Any, base: Any, offset: Any) -> Any:
+    """`at(base, offset)` points past an array's start, a pointer, or the address of doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = values[0]
+        if isinstance(base, types.Array):
+            start = context.make_array(base)(context, builder, start).data
+        elif isinstance(base, types.Integer):
+            start = builder.inttoptr(start, ir.DoubleType().as_pointer())
+        return builder.gep(start, [values[1]])
+
+    return types.CPointer(getattr(base, "dtype", types.float64))(base, types.int64), emit
+
+
+@_operation
+def spread(_: Any, value: Any) -> Any:
+    """`spread(x)` is the vector with x in every lane."""
+    return _VECTOR(types.float64), lambda _, builder, __, values: _spread(builder, values[0])
+
+
+@_operation
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """`fma(a, b, c)` is `a * b + c` for vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, "llvm.fmuladd.v8f64", _DOUBLES, list(values))
+
+    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), emit
+
+
+@_operation
+def total(_: Any, vector: Any) -> Any:
+    """`total(v)` is the sum of a vector's lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = [builder.extract_element(values[0], _INT(j)) for j in range(LANES)]
+        while len(lanes) > 1:
+            lanes = [builder.fadd(a, b) for a, b in zip(lanes[::2], lanes[1::2], strict=True)]
+        return lanes[0]
+
+    return types.float64(_VECTOR), emit
+
+
+@_operation
+def load(_: Any, source: Any, count: Any) -> Any:
+    """`load(pointer, count)` reads up to `LANES` doubles; the lanes from `count` on are zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = builder.bitcast(values[0], _DOUBLES.as_pointer())
+        arguments = [pointer, _INT(8), _mask(builder, values[1]), ir.Constant(_DOUBLES, None)]
+        return _call(builder, "llvm.masked.load.v8f64.p0", _DOUBLES, arguments)
+
+    return _VECTOR(_POINTER, types.int64), emit
+
+
+@_operation
+def store(_: Any, target: Any, vector: Any, count: Any) -> Any:
+    """`store(pointer, vector, count)` writes the first `count` lanes, or all if there are fewer."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = builder.bitcast(values[0], _DOUBLES.as_pointer())
+        whole = builder.icmp_signed(">=", values[2], values[2].type(LANES))
+        with builder.if_else(whole) as (plain, masked):  # masked stores are slow to read back
+            with plain:
+                builder.store(values[1], pointer, align=8)
+            with masked:
+                arguments = [values[1], pointer, _INT(8), _mask(builder, values[2])]
+                _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), arguments)
+        return context.get_dummy_value()
+
+    return types.void(_POINTER, _VECTOR, types.int64), emit
+
+
+@_operation
+def _prefetch(_: Any, source: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [values[0], _INT(0), _INT(2), _INT(1)])
+        return context.get_dummy_value()
+
+    return types.void(_POINTER), emit
+
+
+@_operation
+def gemm(_: Any, transposed: Any, sizes: Any, alpha: Any, a: Any, b: Any, beta: Any, c: Any) -> Any:
+    """`gemm(transposed, (m, n, k), alpha, a, b, beta, c)` sets c (m, n) to `alpha a b + beta c`.
+
+    A matrix is a pair (pointer, row stride). If `transposed`, a is stored as (k, m).
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        transposed, sizes, alpha, a, b, beta, c = values
+        (m, n, k), a, b, c = (cgutils.unpack_tuple(builder, x) for x in (sizes, a, b, c))
+        plain, turned = (ir.IntType(8)(ord(letter)) for letter in "NT")
+        # Fortran sees the transposes, so the factors change places.
+        arguments = [
+            plain,
+            builder.select(transposed, turned, plain),
+            n,
+            m,
+            k,
+            alpha,
+            *b,
+            *a,
+            beta,
+            *c,
+        ]
+        arguments = [builder.trunc(x, _INT) if x.type == ir.IntType(64) else x for x in arguments]
+        arguments = [
+            x if isinstance(x.type, ir.PointerType) else cgutils.alloca_once_value(builder, x)
+            for x in arguments
+        ]
+        _call(builder, "wems_dgemm", ir.VoidType(), arguments)
+        return context.get_dummy_value()
+
+    real, matrix = types.float64, types.Tuple((_POINTER, types.int64))
+    shape = types.UniTuple(types.int64, 3)
+    return types.void(types.boolean, shape, real, matrix, matrix, real, matrix), emit
+
+
+@inline
+def prefetch(source: Pointer, count: int) -> None:
+    """Start to bring `count` doubles into the cache. The addresses need not be valid."""
+    for j in range(0, count, LANES):
+        _prefetch(at(source, j))
+
+
+@inline
+def clear(target: Pointer, count: int) -> None:
+    """Set `count` doubles to zero."""
+    for j in range(0, count, LANES):
+        store(at(target, j), spread(0.0), count - j)
+
+
+@inline
+def copy(source: Pointer, target: Pointer, count: int) -> None:
+    """Copy `count` doubles."""
+    for j in range(0, count, LANES):
+        store(at(target, j), load(at(source, j), count - j), count - j)
+
+
+@inline
+def axpy(factor: float, source: Pointer, target: Pointer, count: int) -> None:
+    """Add `factor` times `count` doubles to the target."""
+    for j in range(0, count, LANES):
+        total = fma(spread(factor), load(at(source, j), count - j), load(at(target, j), count - j))
+        store(at(target, j), total, count - j)
+
+
+@inline
+def add_products(
+    sign: float,
+    weights: tuple[Pointer, int, int],
+    sources: tuple[Pointer, Pointer, int],
+    targets: tuple[Pointer, Pointer, int],
+    k: int,
+) -> None:
+    """Add `sign * sum_j weights[i, j] * source row j` to each target row i. Rows are k long.
+
+    The weights are (pointer, step of i, step of j). Sources and targets are (pointer to a matrix,
+    pointer to the numbers of the rows, how many), and must not overlap.
+    """
+    matrix, down, across = weights
+    source, source_rows, terms = sources
+    target, target_rows, count = targets
+    factor = spread(sign)
+    for i in range(0, count, 4):  # four rows share each load; the last repeats to fill the four
+        i1, i2, i3 = min(i + 1, count - 1), min(i + 2, count - 1), min(i + 3, count - 1)
+        w0, w1 = at(matrix, i * down), at(matrix, i1 * down)
+        w2, w3 = at(matrix, i2 * down), at(matrix, i3 * down)
+        for c in range(0, k, LANES):
+            s0 = s1 = s2 = s3 = spread(0.0)
+            for j in range(terms):
+                row = load(at(source, source_rows[j] * k + c), k - c)
+                s0, s1 = fma(spread(w0[j * across]), row, s0), fma(spread(w1[j * across]), row, s1)
+                s2, s3 = fma(spread(w2[j * across]), row, s2), fma(spread(w3[j * across]), row, s3)
+            t0, t1 = at(target, target_rows[i] * k + c), at(target, target_rows[i1] * k + c)
+            t2, t3 = at(target, target_rows[i2] * k + c), at(target, target_rows[i3] * k + c)
+            s0, s1 = fma(factor, s0, load(t0, k - c)), fma(factor, s1, load(t1, k - c))
+            s2, s3 = fma(factor, s2, load(t2, k - c)), fma(factor, s3, load(t3, k - c))
+            store(t0, s0, k - c)
+            store(t1, s1, k - c)
+            store(t2, s2, k - c)
+            store(t3, s3, k - c)
+
+
+@inline
+def add_rows_times(weights: Pointer, matrix: Pointer, rows: int, n: int, target: Pointer) -> None:
+    """Add the vector `weights` times the matrix (rows, n) to the target."""
+    for c in range(0, n, 2 * LANES):
+        low, high = load(at(target, c), n - c), load(at(target, c + LANES), n - c - LANES)
+        for j in range(rows):
+            low = fma(spread(weights[j]), load(at(matrix, j * n + c), n - c), low)
+            high = fma(spread(weights[j]), load(at(matrix, j * n + c + LANES), n - c - LANES), high)
+        store(at(target, c), low, n - c)
+        store(at(target, c + LANES), high, n - c - LANES)

@@ -1,0 +1,69 @@
+"""Kernels on a matrix in compressed sparse rows (CSR)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Block, Flags, Ints, Longs, Reals
+from .jit import kernel
+from .simd import LANES, at, fma, load, spread, store
+
+
+@kernel
+def overwrite(
+    indptr: Ints,
+    indices: Ints,
+    data: Reals,
+    rows: Ints,
+    starts: Longs,
+    columns: Ints,
+    values: Reals,
+    changed: Flags,
+) -> None:
+    """Replace rows of a CSR matrix by sorted rows within its pattern, and flag the changed."""
+    for r in range(len(rows)):
+        source = starts[r]
+        for e in range(indptr[rows[r]], indptr[rows[r] + 1]):
+            value = 0.0
+            if source < starts[r + 1] and columns[source] == indices[e]:
+                value = values[source]
+                source += 1
+            if value != data[e]:
+                data[e] = value
+                changed[rows[r]] = True
+
+
+@kernel
+def row_sizes(indptr: Ints, data: Reals, rows: Ints) -> Reals:
+    """Return the sum of the magnitudes in each of some rows of a CSR matrix."""
+    sizes = np.empty(len(rows))
+    for j in range(len(rows)):
+        size, e, stop = 0.0, indptr[rows[j]], indptr[rows[j] + 1]
+        while e < stop:
+            size += abs(at(data, e)[0])
+            e += 1
+        sizes[j] = size
+    return sizes
+
+
+@kernel
+def subtract_product(
+    indptr: Ints, indices: Ints, data: Reals, b: Block, x: Block, out: Block
+) -> None:
+    """Set `out` to `b - A x` for a CSR matrix A, in one pass."""
+    k = x.shape[1]
+    for row in range(len(b)):
+        values, columns = at(data, indptr[row]), at(indices, indptr[row])
+        count = indptr[row + 1] - indptr[row]
+        if k == 1:
+            rest, e = b[row, 0], 0
+            while e < count:
+                rest -= values[e] * at(x, columns[e])[0]
+                e += 1
+            out[row, 0] = rest
+            continue
+        for c in range(0, k, LANES):
+            rests = load(at(b, row * k + c), k - c)
+            for e in range(count):
+                rests = fma(spread(-values[e]), load(at(x, columns[e] * k + c), k - c), rests)
+            store(at(out, row * k + c), rests, k - c)

@@ -1,0 +1,1 @@
+"""The engine that solves the local problems by static condensation of the coarse cells."""

@@ -1,0 +1,168 @@
+"""Splits the local problems into substructures that are eliminated once: coarse cells and crosses.
+
+The *interior* of a coarse cell is its dofs that are on no grid line and are not coupled to a dof
+below one. Two interiors are never coupled, whether or not the grid follows the mesh. What is left
+of a neighborhood without the interiors of its 2^d cells is its *cross*.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...geometry.neighborhoods import Cover, Neighborhood, coupled
+from ...kernels.arrays import Block, Flags, Ints, Longs, Reals, joined, offsets
+from ...kernels.indexing import take
+from ...kernels.jit import kernel
+from .ordering import cross_fronts, cross_tree, dissect, lowest_neighbors
+from .symbolic import SymbolicFactors, extract, symbolic_factors
+
+_NO_STARTS, _NOTHING = np.zeros(1, np.int64), np.empty(0, np.int32)
+
+
+@dataclass(eq=False, slots=True)
+class Substructure:
+    """Dofs that are eliminated together.
+
+    Attributes:
+        dofs: The overlap dofs to eliminate, increasing, then their border.
+        ordered: The same, in the order of elimination.
+        eliminated_count: How many are eliminated.
+        origin: The position of a cell's first corner, or of a cross's node.
+        cells: For a cross, the cells around it.
+        starts, picks, members: For a cross and each of its cells, as compressed lists: which of
+            the cell's border dofs are in the cross, and their places in `dofs`.
+    """
+
+    dofs: Ints
+    ordered: Ints
+    eliminated_count: int
+    origin: Reals
+    symbolic: SymbolicFactors
+    cells: list[Substructure] = field(default_factory=list)
+    starts: Longs = field(default_factory=lambda: _NO_STARTS)
+    picks: Ints = field(default_factory=lambda: _NOTHING)
+    members: Ints = field(default_factory=lambda: _NOTHING)
+
+
+class Substructures:
+    """The cells and crosses of one rank's neighborhoods."""
+
+    def __init__(self, cover: Cover) -> None:
+        overlap = cover.overlap
+        self._matrix, self._positions = overlap.matrix, overlap.positions
+        self._local = np.full(overlap.dof_count, -1, dtype=np.int32)
+        self._by_pattern: dict[bytes, SymbolicFactors] = {}
+        pattern = overlap.matrix.indptr, overlap.matrix.indices
+        self._lowest = lowest_neighbors(*pattern, overlap.positions, overlap.row_count)
+        interior = _interior(overlap.positions, self._lowest)
+
+        seen = np.zeros(overlap.dof_count, dtype=np.bool_)
+        cells: dict[int, Substructure] = {}
+        skeleton: list[Ints] = []
+        for entity, (start, stop) in enumerate(
+            zip(overlap.entity_starts, overlap.entity_starts[1:], strict=False)
+        ):
+            dofs, inside = np.arange(start, stop, dtype=np.int32), interior[start:stop]
+            if inside.any():
+                border = coupled(*pattern, dofs[inside], seen)[0]
+                cells[entity] = self._cell(dofs[inside], np.sort(border))
+                dofs = dofs[~inside]
+            skeleton.append(dofs)
+        self.cells = list(cells.values())
+
+        self.crosses: dict[Neighborhood, Substructure] = {}
+        supports = cover.supports
+        for neighborhood in cover.neighborhoods:
+            place = np.searchsorted(cover.nodes, neighborhood.node)
+            entities = supports.indices[
+                supports.indptr[place] : supports.indptr[place + 1]
+            ].tolist()
+            dofs = np.concatenate([skeleton[entity] for entity in entities])
+            around = [cells[entity] for entity in entities if entity in cells]
+            self.crosses[neighborhood] = self._cross(dofs, around, neighborhood.center)
+        del self._lowest, self._by_pattern
+
+    def values(self, sub: Substructure, data: Reals) -> Reals:
+        """Return the sparse entries, given the data of a matrix with the overlap's pattern."""
+        matrix = self._matrix
+        return extract(
+            matrix.indptr, matrix.indices, data, sub.dofs, sub.eliminated_count, self._local
+        )[2]
+
+    def _cell(self, interior: Ints, border: Ints) -> Substructure:
+        dofs = np.concatenate([interior, border])
+        symbolic = self._symbolic(
+            dofs,
+            len(interior),
+            lambda: dissect(take(self._positions, interior), take(self._lowest, interior)),
+        )
+        ordered = np.concatenate([interior[symbolic.order], border])
+        return Substructure(
+            dofs, ordered, len(interior), np.floor(self._positions[interior[0]]), symbolic
+        )
+
+    def _cross(self, dofs: Ints, cells: list[Substructure], center: Reals) -> Substructure:
+        borders = [cell.dofs[cell.eliminated_count :] for cell in cells]
+        starts, picks, members = _overlaps(
+            dofs, offsets([len(b) for b in borders]), joined(borders, np.int32), self._local
+        )
+        fronts = cross_fronts(self._positions, self._lowest, dofs, center)
+        tree = fronts, cross_tree(len(center))
+        symbolic = self._symbolic(dofs, len(dofs), lambda: tree, starts, members, fronts)
+        return Substructure(
+            dofs, dofs[symbolic.order], len(dofs), center, symbolic, cells, starts, picks, members
+        )
+
+    def _symbolic(
+        self,
+        dofs: Ints,
+        count: int,
+        tree: Callable[[], tuple[Ints, Ints]],
+        clique_starts: Longs = _NO_STARTS,
+        members: Ints = _NOTHING,
+        fronts: Ints = _NOTHING,
+    ) -> SymbolicFactors:
+        """Return the symbolic factors of an earlier substructure with this pattern, or new ones."""
+        matrix = self._matrix
+        starts, columns, _ = extract(
+            matrix.indptr, matrix.indices, matrix.data, dofs, count, self._local
+        )
+        sizes = np.array([count, len(starts), len(columns), len(members), *clique_starts])
+        key = b"".join(array.data for array in (sizes, starts, columns, members, fronts))
+        if (symbolic := self._by_pattern.get(key)) is None:
+            symbolic = self._by_pattern[key] = symbolic_factors(
+                *tree(), starts, columns, clique_starts, members
+            )
+        return symbolic
+
+
+@kernel
+def _interior(positions: Block, lowest: Block) -> Flags:
+    interior = np.ones(len(lowest), np.bool_)
+    for p in range(len(lowest)):
+        for axis in range(lowest.shape[1]):
+            line = np.floor(positions[p, axis])
+            interior[p] &= positions[p, axis] > line and lowest[p, axis] >= line
+    return interior
+
+
+@kernel
+def _overlaps(dofs: Ints, bounds: Longs, borders: Ints, local: Ints) -> tuple[Longs, Ints, Ints]:
+    """Return `starts`, `picks` and `members` of a cross. `local` is all -1 before and after."""
+    for j in range(len(dofs)):
+        local[dofs[j]] = j
+    starts = np.zeros(len(bounds), np.int64)
+    picks, members = np.empty(len(borders), np.int32), np.empty(len(borders), np.int32)
+    count = 0
+    for cell in range(len(bounds) - 1):
+        for j in range(bounds[cell], bounds[cell + 1]):
+            if local[borders[j]] >= 0:
+                picks[count], members[count] = j - bounds[cell], local[borders[j]]
+                count += 1
+        starts[cell + 1] = count
+    for dof in dofs:
+        local[dof] = -1
+    return starts, picks[:count].copy(), members[:count].copy()

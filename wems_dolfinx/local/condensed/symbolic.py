@@ -1,0 +1,228 @@
+"""The symbolic multifrontal factorization, shared by all matrices of one pattern.
+
+The first `n` dofs of a local matrix are eliminated. The rest, its border, receive a Schur
+complement. The matrix is a sum of sparse entries and of dense *cliques*.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels.arrays import Ints, Longs, Reals, Table
+from ...kernels.jit import kernel
+
+PANEL = 32  # pivots that are eliminated together; rows are exchanged only among them
+
+# Columns of `SymbolicFactors.fronts`.
+PARENT, SIZE, INDEX, WORK, FIRST_ENTRY, FIRST_PANEL = range(6)
+# Columns of `SymbolicFactors.panels`.
+START, PIVOTS, REST, REST_INDEX, LOWER, UPPER = range(6)
+
+
+@dataclass(frozen=True, slots=True)
+class SymbolicFactors:
+    """Where every number goes during one elimination.
+
+    Attributes:
+        order: The eliminated dofs in their order. All other arrays count dofs in this order.
+        fronts: For each front, and one more to end the ranges: its parent, its number of rows,
+            and where its rows, dense matrix, entries and panels start.
+        panels: For each panel: its first pivot, the numbers of pivots and of rows that it updates,
+            and where those rows and its lower and upper factors start.
+        index: The rows of every front, pivots first.
+        upward: For each item of `index` that is no pivot, its row in the parent front.
+        entries: Pairs (sparse entry, place in its front's matrix), by front.
+        clique_fronts: The front to which each clique is added.
+        clique_rows: The row there of each clique member.
+        factor_size, work_size, widest: Doubles in the factors and in the stack of fronts, and the
+            most rows in a front.
+    """
+
+    order: Ints
+    fronts: Table
+    panels: Table
+    index: Ints
+    upward: Ints
+    entries: Ints
+    clique_fronts: Ints
+    clique_rows: Ints
+    factor_size: int
+    work_size: int
+    widest: int
+
+
+def symbolic_factors(
+    front: Ints, parent: Ints, starts: Ints, columns: Ints, clique_starts: Longs, members: Ints
+) -> SymbolicFactors:
+    """Analyse a tree (see `ordering`) with compressed rows and compressed cliques."""
+    n, total = len(front), len(starts) - 1
+    order = np.argsort(front, kind="stable").astype(np.int32)
+    place = np.arange(total, dtype=np.int32)
+    place[order] = place[:n].copy()
+    # The root takes the border as its rows, but has no panels.
+    bounds = np.append(np.searchsorted(front[order], np.arange(len(parent))), total)
+    return SymbolicFactors(
+        order, *_analyse(place, bounds, parent, starts, columns, clique_starts, members)
+    )
+
+
+@kernel
+def _analyse(
+    place: Ints,
+    bounds: Longs,
+    parent: Ints,
+    starts: Ints,
+    columns: Ints,
+    clique_starts: Longs,
+    members: Ints,
+) -> tuple[Table, Table, Ints, Ints, Ints, Ints, Ints, int, int, int]:
+    total, count, cliques = len(place), len(parent), len(clique_starts) - 1
+    front_of = np.empty(total, np.int32)
+    for f in range(count):
+        for dof in range(bounds[f], bounds[f + 1]):
+            front_of[dof] = f
+
+    # An entry or a clique belongs to the front of its earliest dof.
+    fronts = np.zeros((count + 1, 6), np.int64)
+    cursor = np.zeros(count + 1, np.int64)
+    for row in range(total):
+        for e in range(starts[row], starts[row + 1]):
+            cursor[front_of[min(place[row], place[columns[e]])] + 1] += 1
+    for f in range(count):
+        cursor[f + 1] += cursor[f]
+        fronts[f + 1, FIRST_ENTRY] = cursor[f + 1]
+    entries, entry_rows = np.empty(2 * len(columns), np.int32), np.empty(len(columns), np.int32)
+    for row in range(total):
+        for e in range(starts[row], starts[row + 1]):
+            f = front_of[min(place[row], place[columns[e]])]
+            entries[2 * cursor[f]], entries[2 * cursor[f] + 1] = e, place[columns[e]]
+            entry_rows[cursor[f]] = place[row]
+            cursor[f] += 1
+    clique_fronts, clique_rows = np.empty(cliques, np.int32), np.empty(len(members), np.int32)
+    for c in range(cliques):
+        clique_fronts[c] = count - 1
+        for j in range(clique_starts[c], clique_starts[c + 1]):
+            clique_fronts[c] = min(clique_fronts[c], front_of[place[members[j]]])
+
+    index, upward = np.empty(8 * total, np.int32), np.empty(8 * total, np.int32)
+    panels = np.empty((count + total // PANEL, 6), np.int64)
+    marked, local = np.zeros(total, np.bool_), np.empty(total, np.int32)
+    waiting = np.empty(count, np.int64)  # fronts whose parents are still to come
+    used = made = factor_size = widest = depth = 0
+    for f in range(count):
+        if used + total > len(index):
+            longer, longer_upward = (
+                np.empty(2 * len(index), np.int32),
+                np.empty(2 * len(index), np.int32),
+            )
+            for j in range(used):
+                longer[j], longer_upward[j] = index[j], upward[j]
+            index, upward = longer, longer_upward
+        first_child = depth
+        while first_child > 0 and parent[waiting[first_child - 1]] == f:
+            first_child -= 1
+        for dof in range(bounds[f], bounds[f + 1]):
+            marked[dof] = True
+        for e in range(fronts[f, FIRST_ENTRY], fronts[f + 1, FIRST_ENTRY]):
+            marked[entry_rows[e]] = marked[entries[2 * e + 1]] = True
+        for c in range(cliques):
+            if clique_fronts[c] == f:
+                for j in range(clique_starts[c], clique_starts[c + 1]):
+                    marked[place[members[j]]] = True
+        for w in range(first_child, depth):
+            child = waiting[w]
+            first = fronts[child, INDEX] + bounds[child + 1] - bounds[child]
+            for j in range(first, fronts[child, INDEX] + fronts[child, SIZE]):
+                marked[index[j]] = True
+
+        size, ancestor = 0, f
+        while True:  # marked dofs lie in this front or its ancestors, so they come out sorted
+            for dof in range(bounds[ancestor], bounds[ancestor + 1]):
+                if marked[dof]:
+                    marked[dof], local[dof], index[used + size] = False, size, dof
+                    size += 1
+            if ancestor == count - 1:
+                break
+            ancestor = parent[ancestor]
+
+        for e in range(fronts[f, FIRST_ENTRY], fronts[f + 1, FIRST_ENTRY]):
+            entries[2 * e + 1] = local[entry_rows[e]] * size + local[entries[2 * e + 1]]
+        for c in range(cliques):
+            if clique_fronts[c] == f:
+                for j in range(clique_starts[c], clique_starts[c + 1]):
+                    clique_rows[j] = local[place[members[j]]]
+        for w in range(first_child, depth):
+            child = waiting[w]
+            first = fronts[child, INDEX] + bounds[child + 1] - bounds[child]
+            for j in range(first, fronts[child, INDEX] + fronts[child, SIZE]):
+                upward[j] = local[index[j]]
+        waiting[first_child], depth = f, first_child + 1
+
+        pivots = bounds[f + 1] - bounds[f] if f < count - 1 else 0
+        parts = (pivots + PANEL - 1) // PANEL
+        for part in range(parts):
+            begin, end = pivots * part // parts, pivots * (part + 1) // parts
+            panels[made, START], panels[made, PIVOTS] = bounds[f] + begin, end - begin
+            panels[made, REST], panels[made, REST_INDEX] = size - end, used + end
+            panels[made, LOWER] = factor_size
+            factor_size += (end - begin) * (size - begin)
+            made += 1
+        fronts[f, PARENT], fronts[f, SIZE], fronts[f, INDEX] = parent[f], size, used
+        fronts[f + 1, FIRST_PANEL] = made
+        used += size
+        widest = max(widest, size)
+    for dof in range(total):
+        if marked[dof]:
+            raise ValueError("The matrix pattern must be symmetric.")
+    if widest > 46340:
+        raise MemoryError("The coarse cells are too large to factorize. Increase `coarse`.")
+
+    for panel in range(made - 1, -1, -1):  # a solve reads all factors from start to end
+        panels[panel, UPPER] = factor_size
+        factor_size += panels[panel, PIVOTS] * panels[panel, REST]
+    work_size = 0
+    for f in range(count - 2, -1, -1):  # a front's matrix lies behind those of its ancestors
+        if parent[f] < count - 1:
+            fronts[f, WORK] = fronts[parent[f], WORK] + fronts[parent[f], SIZE] ** 2
+        work_size = max(work_size, fronts[f, WORK] + fronts[f, SIZE] ** 2)
+    return (
+        fronts,
+        panels[:made].copy(),
+        index[:used].copy(),
+        upward[:used].copy(),
+        entries,
+        clique_fronts,
+        clique_rows,
+        factor_size,
+        work_size,
+        widest,
+    )
+
+
+@kernel
+def extract(
+    indptr: Ints, indices: Ints, data: Reals, dofs: Ints, n: int, local: Ints
+) -> tuple[Ints, Ints, Reals]:
+    """Return the compressed rows of a matrix at `dofs`, without the block of `dofs[n:]`.
+
+    `local` is scratch space, all -1 before and after.
+    """
+    bound = 1
+    for j in range(len(dofs)):
+        local[dofs[j]] = j
+        bound += indptr[dofs[j] + 1] - indptr[dofs[j]]
+    starts = np.zeros(len(dofs) + 1, np.int32)
+    columns, values = np.empty(bound, np.int32), np.empty(bound)
+    count = np.uint32(0)
+    for j in range(len(dofs)):
+        limit = np.uint32(len(dofs) if j < n else n)
+        for e in range(np.uint32(indptr[dofs[j]]), np.uint32(indptr[dofs[j] + 1])):
+            column = local[np.uint32(indices[e])]
+            columns[count], values[count] = column, data[e]
+            count += np.uint32(np.uint32(column) < limit)
+        starts[j + 1] = count
+    for dof in dofs:
+        local[dof] = -1
+    return starts, columns[:count], values[:count]

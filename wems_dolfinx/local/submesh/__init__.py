@@ -1,0 +1,1 @@
+"""The engine that assembles each local problem on a DOLFINx submesh."""

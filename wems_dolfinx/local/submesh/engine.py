@@ -1,0 +1,131 @@
+"""The plain engine: each neighborhood is a DOLFINx submesh with a sparse LU of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+from scipy.sparse.linalg import splu, spsolve_triangular
+
+from ...geometry.neighborhoods import Cover, Neighborhood
+from ...kernels.arrays import Block, Ints
+from ..engine import SMALLEST_PIVOT, Engine, breakdown
+from .patch import Patch
+
+
+@dataclass(frozen=True)
+class _LocalProblem:
+    """One factorized local problem, as arrays only.
+
+    Meshes hold communicators, which are scarce, and SuperLU's own objects hold far more memory
+    than their factors need.
+    """
+
+    to_rim: sparse.csr_array
+    lower: sparse.csc_array
+    upper: sparse.csc_array
+    row_order: Ints
+    column_order: Ints
+
+    def solve(self, load: Block) -> Block:
+        x = np.empty_like(load)
+        x[self.row_order] = load
+        x = spsolve_triangular(self.lower, x, lower=True, unit_diagonal=True)
+        return spsolve_triangular(self.upper, x, lower=False)[self.column_order]
+
+
+class SubmeshEngine(Engine):
+    """Assembles the local forms on one submesh for each neighborhood.
+
+    Args:
+        cover: The neighborhoods.
+        space: The fine space.
+        form: The bilinear form of the local problems.
+    """
+
+    def __init__(self, cover: Cover, space: fem.FunctionSpace, form: fem.Form) -> None:
+        super().__init__(cover)
+        self._space, self._form = space, form
+        self._problems: dict[Neighborhood, _LocalProblem] = {}
+        self._patch = Patch(cover.overlap, space, form)
+
+    def memory(self) -> tuple[int, int]:
+        """Return the bytes that the factors take if they are kept, and if they are not."""
+        # The entries of L and U under nested dissection, which minimum degree comes close to.
+        n = np.array([len(each.unknowns) for each in self.cover.neighborhoods], dtype=np.float64)
+        entries = (4 * n, 6 * n * np.log2(n + 1), 22 * n ** (4 / 3))[
+            self._space.mesh.topology.dim - 1
+        ]
+        return int(12 * entries.sum()), int(36 * entries.max(initial=0))
+
+    def has_factors(self) -> bool:
+        """Return whether factors are being kept already."""
+        return bool(self._problems)
+
+    def forget(self, neighborhoods: list[Neighborhood]) -> None:
+        """Take note that these neighborhoods' operator has changed. Collective."""
+        self._patch = Patch(self.cover.overlap, self._space, self._form)
+        for neighborhood in neighborhoods:
+            self._problems.pop(neighborhood, None)
+
+    def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
+        """Yield the neighborhoods in turn, each ready for `extend` and `solve` until the next."""
+        for neighborhood in neighborhoods:
+            if neighborhood not in self._problems:
+                self._problems[neighborhood] = self._factorize(neighborhood)
+            yield neighborhood
+            if not self.keep:
+                del self._problems[neighborhood]
+
+    def _factorize(self, neighborhood: Neighborhood) -> _LocalProblem:
+        if (restricted := self._patch.restrict(neighborhood)) is None:
+            raise breakdown(self.cover, neighborhood)
+        a, submesh_dofs = restricted
+        matrix = fem.assemble_matrix(a.form, None, 1.0, a.constants, a.coefficients).to_scipy()
+        unknowns = _selection(neighborhood.unknowns, submesh_dofs)
+        rows = unknowns @ sparse.csr_array(matrix)
+        try:
+            lu = splu(sparse.csc_array(rows @ unknowns.T), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        except RuntimeError as error:
+            raise breakdown(self.cover, neighborhood) from error
+        pivots = np.abs(lu.U.diagonal())[lu.perm_r]
+        if not (pivots > SMALLEST_PIVOT * abs(rows).sum(axis=1)).all():
+            raise breakdown(self.cover, neighborhood)
+        to_rim = rows @ _selection(neighborhood.rim, submesh_dofs).T
+        return _LocalProblem(to_rim, lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy())
+
+    def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
+        """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
+        return self.solve(neighborhood, -(self._problems[neighborhood].to_rim @ traces))
+
+    def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
+        """Return the local solutions with the loads (unknowns, k) and zero trace."""
+        return np.ascontiguousarray(self._problems[neighborhood].solve(load) if load.size else load)
+
+    def bubble(self, form: fem.Form, dirichlet: Block, load: Block) -> Block:
+        """Return the global bubble, from the linear form on each submesh. Collective."""
+        overlap, result = self.cover.overlap, np.zeros(load.shape)
+        patch = Patch(overlap, self._space, form)
+        with overlap.comm.collective_errors():
+            for neighborhood in self.factorized(self.cover.neighborhoods):
+                local_load = -(self._problems[neighborhood].to_rim @ dirichlet[neighborhood.rim])
+                if (restricted := patch.restrict(neighborhood)) is not None:
+                    L, submesh_dofs = restricted
+                    vector = fem.assemble_vector(L.form, L.constants, L.coefficients)
+                    local_load[:, 0] += (
+                        _selection(neighborhood.unknowns, submesh_dofs) @ vector.array
+                    )
+                self._glue(neighborhood, self.solve(neighborhood, local_load), result)
+        return overlap.accumulate(result)
+
+
+def _selection(dofs: Ints, submesh_dofs: Ints) -> sparse.csr_array:
+    """Return the matrix that picks the increasing `dofs` from those of a submesh."""
+    columns = np.flatnonzero(np.isin(submesh_dofs, dofs))
+    places = np.searchsorted(dofs, submesh_dofs[columns])
+    return sparse.csr_array(
+        (np.ones(len(columns)), (places, columns)), (len(dofs), len(submesh_dofs))
+    )

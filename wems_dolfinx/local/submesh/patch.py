@@ -1,0 +1,118 @@
+"""Brings the fine cells of one rank's neighborhoods to that rank, as a serial DOLFINx mesh."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.sparse import csr_array
+
+from ...fine.integrals import Bound, Integral, bind, integrals_of
+from ...fine.system import global_numbers
+from ...geometry.neighborhoods import Neighborhood
+from ...geometry.overlap import Overlap
+from ...kernels.arrays import offsets
+
+
+class _Parcel(NamedTuple):
+    """Cells on their way to another rank. All numbers are global."""
+
+    cells: np.ndarray
+    dofs: np.ndarray
+    nodes: np.ndarray
+    points: np.ndarray
+    integrals: list[Integral]
+
+
+class Patch:
+    """The cells of a form's integrals that touch this rank's rows. Building it is collective."""
+
+    def __init__(self, overlap: Overlap, space: fem.FunctionSpace, form: fem.Form) -> None:
+        self._form, self._element = form, space.ufl_element()
+        parcels = overlap.comm.alltoall(_parcels(overlap, space, form))
+        numbers, first = np.unique(np.concatenate([p.cells for p in parcels]), return_index=True)
+        if not len(numbers):
+            self._mesh = None
+            return
+        dofs, nodes, points = (np.concatenate([p[j] for p in parcels])[first] for j in (1, 2, 3))
+        _, kept, cells = np.unique(nodes, return_index=True, return_inverse=True)
+        domain = ufl.Mesh(space.mesh.ufl_domain().ufl_coordinate_element())
+        points = points.reshape(-1, points.shape[-1])[kept]
+        self._mesh = mesh.create_mesh(MPI.COMM_SELF, cells.reshape(nodes.shape), domain, points)
+
+        # DOLFINx reorders the cells, but keeps the order of the nodes and dofs within each.
+        order = self._mesh.topology.original_cell_index
+        renumbered = np.argsort(order)
+        self._dofs = overlap.numbering.find(dofs[order])
+        self._integrals, self._touching = [], []
+        for parts in zip(*(parcel.integrals for parcel in parcels), strict=True):
+            parts = tuple(part for part in parts if len(part.entities)) or parts[:1]
+            integral = Integral(
+                np.concatenate([part.entities for part in parts]),
+                np.concatenate([part.coefficients for part in parts]),
+            )
+            integral = integral.moved(renumbered[np.searchsorted(numbers, integral.cells)])
+            overlap_dofs = self._dofs[integral.cells]
+            where = np.nonzero(overlap_dofs >= 0)
+            shape = overlap.dof_count, len(overlap_dofs)
+            self._integrals.append(integral)
+            self._touching.append(
+                csr_array((np.ones(len(where[0])), (overlap_dofs[where], where[0])), shape)
+            )
+
+    def restrict(self, neighborhood: Neighborhood) -> tuple[Bound, np.ndarray] | None:
+        """Return the form on the neighborhood's submesh, and the overlap dof of each dof there.
+
+        Returns None if the form has no integral there.
+        """
+        if self._mesh is None:
+            return None
+        integrals = [
+            integral.select(np.unique(touching[neighborhood.unknowns].indices))
+            for integral, touching in zip(self._integrals, self._touching, strict=True)
+        ]
+        cells = np.unique(np.concatenate([integral.cells.ravel() for integral in integrals]))
+        if not len(cells):
+            return None
+        submesh, cell_map = mesh.create_submesh(self._mesh, self._mesh.topology.dim, cells)[:2]
+        space = fem.functionspace(submesh, self._element)
+        inside = cell_map.sub_topology_to_topology(cells, inverse=True)
+        integrals = [i.moved(inside[np.searchsorted(cells, i.cells)]) for i in integrals]
+        overlap_dofs = np.empty(space.dofmap.index_map.size_local, dtype=np.int32)
+        overlap_dofs[space.dofmap.list[inside]] = self._dofs[cells]
+        return bind(self._form, integrals, space), overlap_dofs
+
+
+def _parcels(overlap: Overlap, space: fem.FunctionSpace, form: fem.Form) -> list[_Parcel]:
+    """Return for each rank the local entities that touch its rows, with their cells."""
+    domain, dofmap, ranks = space.mesh, space.dofmap.list, overlap.comm.size
+    geometry, dimension = domain.geometry, domain.geometry.dim
+    dofs, holders = overlap.holders(
+        overlap.grid.positions(space.tabulate_dof_coordinates()[:, :dimension])
+    )
+    bounds = offsets(np.bincount(holders, minlength=ranks))
+    cell_numbers = global_numbers(domain.topology.index_map(domain.topology.dim))
+    dof_numbers = global_numbers(space.dofmap.index_map)
+    node_numbers = global_numbers(geometry.index_map())
+    integrals, parcels = integrals_of(form), []
+    for rank in range(ranks):
+        is_row = np.zeros(len(dof_numbers), dtype=np.bool_)
+        is_row[dofs[bounds[rank] : bounds[rank + 1]]] = True
+        wanted = is_row[dofmap].any(axis=1) if is_row.any() else np.zeros(len(dofmap), np.bool_)
+        parts = [integral.select(wanted[integral.cells].any(axis=1)) for integral in integrals]
+        cells = np.unique(np.concatenate([np.empty(0, int), *(p.cells.ravel() for p in parts)]))
+        nodes = geometry.dofmaps[0][cells]
+        parcels.append(
+            _Parcel(
+                cell_numbers[cells],
+                dof_numbers[dofmap[cells]],
+                node_numbers[nodes],
+                geometry.x[nodes, :dimension],
+                [part.moved(cell_numbers[part.cells]) for part in parts],
+            )
+        )
+    return parcels

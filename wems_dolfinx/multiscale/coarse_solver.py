@@ -1,0 +1,190 @@
+"""The coarse system: a PETSc matrix spread over the ranks, and its solver."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..kernels.arrays import Block, Reals
+from ..parallel.communicator import Communicator
+from ..parallel.sparse_rows import Rows
+from .settings import Settings
+
+# Basis functions of different neighborhoods can be linearly dependent. The coarse matrix is then
+# singular, but the system is consistent, and all its solutions give one fine function. Adding a
+# multiple of the identity just above the rounding errors picks one of them.
+SHIFT = 1e-14
+
+PREFIX = "wems_coarse_"
+
+_RTOL = 1e-10
+DIRECT: dict[str, Any] = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 60,  # room for the pivots that dependent functions delay
+}
+# Block low-rank factors in single precision. Incomplete factors and Schwarz methods stall on these
+# matrices, whose skew part dominates.
+COMPRESSED = DIRECT | {
+    "ksp_type": "fgmres",
+    "ksp_max_it": 40,
+    "ksp_gmres_restart": 40,
+    "ksp_gmres_cgs_refinement_type": "refine_always",
+    "pc_precision": "single",
+    "mat_mumps_icntl_35": 2,
+    "mat_mumps_icntl_36": 1,
+    "mat_mumps_cntl_7": 3e-5,
+}
+# Every rank factorizes the whole coarse matrix. For many solves with a small one, that saves more
+# in messages than it costs in work.
+REPLICATED = {"ksp_type": "preonly", "pc_type": "redundant"} | {
+    f"redundant_{key}": value for key, value in DIRECT.items()
+}
+
+
+def petsc_matrix(comm: Communicator, rows: Rows, columns: int | None = None) -> PETSc.Mat:
+    """Return the matrix of which this rank has these rows: square, or with that many columns."""
+    size = (len(rows.starts) - 1, PETSc.DECIDE)
+    shape = size, size if columns is None else (PETSc.DECIDE, columns)
+    csr = rows.starts.astype(PETSc.IntType), rows.columns.astype(PETSc.IntType, copy=False)
+    return PETSc.Mat().createAIJ(shape, csr=(*csr, rows.values), comm=comm.mpi)
+
+
+class CoarseSolver:
+    """Solves with a coarse matrix, which it takes over and shifts.
+
+    Args:
+        comm: The ranks.
+        matrix: The coarse matrix.
+        settings: The user's PETSc options win over our choice of solver.
+        preferred: Our choice of solver. If it is not `DIRECT` and fails, `DIRECT` takes over.
+    """
+
+    def __init__(
+        self,
+        comm: Communicator,
+        matrix: PETSc.Mat,
+        settings: Settings,
+        preferred: dict[str, Any] = DIRECT,
+    ) -> None:
+        self._comm, self.matrix = comm, matrix
+        self._options = settings.petsc_options or {}
+        self._prefix = settings.petsc_options_prefix or PREFIX
+        self._x, self._b = matrix.createVecs()
+        self._ksp: PETSc.KSP | None = None
+        database = PETSc.Options(self._prefix)
+        chosen = any(key in self._options or database.hasName(key) for key in DIRECT)
+        self._ours = DIRECT if chosen else preferred
+        self._checked = False
+        if matrix.getSize()[0]:
+            matrix.shift(SHIFT)
+            self._set_up()
+
+    def _set_up(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = ksp = PETSc.KSP().create(self._comm.mpi)
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(self.matrix)
+        ksp.setTolerances(rtol=_RTOL, atol=0.0)
+        ours = self._ours
+        if self._options.get("pc_type", "lu") != "lu":
+            ours = {}
+        try:
+            with _options_set(self._prefix, ours | self._options):
+                ksp.setFromOptions()
+                ksp.setUp()
+            failed = self._comm.any(ksp.getPC().getFailedReason() != 0)
+        except PETSc.Error as error:
+            if self._ours is DIRECT:
+                raise _failure("could not be set up") from error
+            failed = True  # this PETSc may have no MUMPS in single precision
+        if failed:
+            self._fall_back("could not factorize the matrix")
+
+    def _fall_back(self, what: str) -> None:
+        if self._ours is DIRECT:
+            raise _failure(what)
+        self._ours = DIRECT
+        self._set_up()
+
+    def solve(self, load: Block, check: bool = True) -> Block:
+        """Return the solutions for this rank's rows of the loads (rows, k). Collective.
+
+        With `check`, raise if the system is singular beyond what dependent functions explain.
+        """
+        if self._ksp is None:
+            return np.zeros(load.shape)
+        if load.shape[1] > 1 and self._checked and self._ksp.getType() == "preonly":
+            result = self._solve_block(self._ksp, load)
+        else:
+            result = np.column_stack([self._solve_one(column) for column in load.T])
+        if check:
+            self._require_solvable(load, result)
+        return result
+
+    def _require_solvable(self, load: Block, result: Block) -> None:
+        sizes = self._comm.sum([np.square(SHIFT * result).sum(axis=0), np.square(load).sum(axis=0)])
+        if not (sizes[0] <= 1e-6 * sizes[1]).all():  # the shift carries a part of the load
+            raise ValueError(
+                "The problem is singular, or nearly so: the coarse system has no solution. Check "
+                "that every connected part of the domain has Dirichlet data, a Robin term or a "
+                "reaction, and that the contrast of the diffusion is below 1e9."
+            )
+
+    def _solve_one(self, load: Reals) -> Reals:
+        assert self._ksp is not None
+        self._b.array_w[:] = load
+        self._ksp.solve(self._b, self._x)
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            self._fall_back(f"did not converge (KSP reason {reason})")
+            return self._solve_one(load)
+        if not self._checked and self._ksp.getType() == "preonly":
+            # "preonly" reports success even for a preconditioner that is no inverse.
+            size = self._b.norm()
+            self._b.scale(-1.0)
+            self.matrix.multAdd(self._x, self._b, self._b)
+            if not self._b.norm() <= 1e-3 * size + SHIFT * self._x.norm():
+                raise _failure("returned no solution of its system")
+            self._checked = size > 0
+        return self._x.array_r.copy()
+
+    def _solve_block(self, ksp: PETSc.KSP, load: Block) -> Block:
+        sizes = (len(load), PETSc.DECIDE), (PETSc.DECIDE, load.shape[1])
+        loads = PETSc.Mat().createDense(sizes, comm=self._comm.mpi)
+        loads.setUp()
+        loads.getDenseArray()[:] = load
+        loads.assemble()
+        solutions = loads.duplicate()
+        ksp.matSolve(loads, solutions)
+        result = np.array(solutions.getDenseArray(), order="C")
+        loads.destroy()
+        solutions.destroy()
+        return result
+
+
+def _failure(what: str) -> RuntimeError:
+    return RuntimeError(
+        f"The coarse factorization or solve failed: the solver {what}. If you passed "
+        "`petsc_options`, leave them out; the default is MUMPS. Otherwise lower `level` or "
+        "`coarse` to save memory, and check that the problem is not singular."
+    )
+
+
+@contextlib.contextmanager
+def _options_set(prefix: str, values: dict[str, Any]) -> Iterator[None]:
+    """Put options into PETSc's global database for a while. Those that are there already win."""
+    database = PETSc.Options(prefix)
+    added = [key for key in values if not database.hasName(key)]
+    for key in added:
+        database[key] = values[key]
+    try:
+        yield
+    finally:
+        for key in added:
+            del database[key]

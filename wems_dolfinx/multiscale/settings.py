@@ -1,0 +1,28 @@
+"""The user's choices of method and solver, checked once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..fine.validation import check_choice, check_count
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `MultiscaleProblem` with these names."""
+
+    level: int = 1
+    variant: str = "default"
+    engine: str = "condensed"
+    keep_factors: bool | None = None
+    petsc_options: dict[str, Any] | None = None
+    petsc_options_prefix: str | None = None
+
+    def __post_init__(self) -> None:
+        check_count("level", self.level)
+        check_choice("variant", self.variant, ("default", "paper"))
+        check_choice("engine", self.engine, ("condensed", "submesh"))
+        check_choice("keep_factors", self.keep_factors, (None, True, False))
+        if not isinstance(self.petsc_options, (dict, type(None))):
+            raise TypeError(f"`petsc_options` must be a dict, not {self.petsc_options!r}.")

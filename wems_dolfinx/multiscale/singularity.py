@@ -1,0 +1,79 @@
+"""Detects a singular problem: a connected part of the domain that nothing holds in place."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..geometry.overlap import Overlap
+from ..kernels.arrays import Flags, Ints
+from ..kernels.jit import kernel
+
+
+def require_regular(overlap: Overlap, matrix: csr_array) -> None:
+    """Raise if, on some connected part, the matrix or its transpose maps constants to zero."""
+    parts, at_dirichlet = _connected_parts(
+        matrix.indptr, matrix.indices, overlap.row_count, overlap.free_count
+    )
+    if _reaches_all(overlap, parts, at_dirichlet):
+        return
+    ones = np.ones((overlap.dof_count, 1))
+    sizes = (abs(matrix) @ ones)[:, 0]
+    for sums in (matrix @ ones, overlap.accumulate(matrix.T @ overlap.without_copies(ones))):
+        anchored = np.abs(sums[:, 0]) > 1e-14 * sizes
+        anchored[overlap.row_count :] = False
+        # A row of zeros is no part; its factorization fails with a message of its own.
+        anchored[: overlap.row_count] |= sizes[: overlap.row_count] == 0
+        if not _reaches_all(overlap, parts, at_dirichlet | anchored):
+            raise ValueError(
+                "The problem is singular: the domain, or a separate part of it, has no Dirichlet "
+                "data, Robin term or reaction, so the solution is not unique. Pass `bcs`, or add "
+                "one of those terms to `a`."
+            )
+
+
+def _reaches_all(overlap: Overlap, parts: Ints, flags: Flags) -> bool:
+    """Return whether every row is connected, through any ranks, to a flagged dof. Collective."""
+    comm, before = overlap.comm, -1
+    while True:
+        reached = np.zeros(overlap.dof_count, dtype=np.bool_)
+        reached[parts[flags]] = True
+        flags = reached[parts]
+        count, missing = comm.sum(
+            [flags.sum(), overlap.row_count - flags[: overlap.row_count].sum()]
+        )
+        if not missing or count == before:
+            return not missing
+        flags, before = overlap.accumulate(flags[:, None].astype(np.float64))[:, 0] > 0, count
+
+
+@kernel
+def _connected_parts(
+    indptr: Ints, indices: Ints, row_count: int, free_count: int
+) -> tuple[Ints, Flags]:
+    """Return a representative of each overlap dof's part, and which rows meet a Dirichlet dof.
+
+    This union-find is several times faster than SciPy's `connected_components`.
+    """
+    size = len(indptr) - 1
+    parent, at_dirichlet = np.empty(size, np.int32), np.zeros(size, np.bool_)
+    for dof in range(size):
+        parent[dof] = dof
+    for row in range(row_count):
+        root = row
+        while parent[root] != root:
+            root = parent[root]
+        for e in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
+            dof = int(indices[e])
+            if dof >= free_count:
+                at_dirichlet[row] = True
+            elif parent[dof] != root:
+                other = dof
+                while parent[other] != other:
+                    parent[other] = parent[parent[other]]
+                    other = parent[other]
+                parent[max(root, other)] = root = min(root, other)
+                parent[dof] = root
+    for dof in range(size):  # a parent is never above its child, so one pass finds the roots
+        parent[dof] = parent[parent[dof]]
+    return parent, at_dirichlet

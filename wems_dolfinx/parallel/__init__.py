@@ -1,0 +1,1 @@
+"""Communication between ranks, and the numbering and partitioning that it needs."""

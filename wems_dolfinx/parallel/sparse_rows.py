@@ -1,0 +1,88 @@
+"""Sparse matrix rows in transit between the mesh's numbering and a rank's own."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.arrays import ConstInts, ConstLongs, ConstReals, Ints, Longs, Reals, offsets
+from ..kernels.jit import kernel
+from ..kernels.simd import at
+from .numbering import PAGE, Numbering
+
+
+class Rows(NamedTuple):
+    """Compressed rows of a matrix."""
+
+    starts: Longs
+    columns: Ints
+    values: Reals
+
+    def select(self, rows: Ints) -> Rows:
+        """Return the given rows, in that order."""
+        starts = offsets(np.diff(self.starts)[rows])
+        result = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
+        _copy(*self, rows, *result)
+        return result
+
+    def renumbered(self, rows: Ints, numbering: Numbering) -> Rows:
+        """Return the given rows with local columns in increasing order."""
+        starts = offsets(np.diff(self.starts)[rows])
+        result = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
+        _renumber(*self, rows, numbering.pages, numbering.local, *result)
+        return result
+
+
+@kernel
+def _copy(
+    starts: ConstLongs,
+    columns: ConstInts,
+    values: ConstReals,
+    rows: Ints,
+    new_starts: Longs,
+    new_columns: Ints,
+    new_values: Reals,
+) -> None:
+    for r in range(len(rows)):
+        shift = starts[rows[r]] - new_starts[r]
+        for e in range(new_starts[r], new_starts[r + 1]):
+            new_columns[e] = columns[e + shift]
+            new_values[e] = values[e + shift]
+
+
+@kernel
+def _renumber(
+    starts: ConstLongs,
+    columns: ConstInts,
+    values: ConstReals,
+    rows: Ints,
+    pages: Ints,
+    local: Ints,
+    new_starts: Longs,
+    new_columns: Ints,
+    new_values: Reals,
+) -> None:
+    longest = 0
+    for r in range(len(rows)):
+        longest = max(longest, new_starts[r + 1] - new_starts[r])
+    order = np.empty(longest, np.int32)
+    known = 0
+    for r in range(len(rows)):
+        source, count = starts[rows[r]], new_starts[r + 1] - new_starts[r]
+        old, old_values = at(columns, source), at(values, source)
+        new, new_row = at(new_columns, new_starts[r]), at(new_values, new_starts[r])
+        if count != known:
+            known = count
+            for e in range(count):
+                order[e] = e
+        # An insertion sort from the order of the row before, which is often right already.
+        for e in range(count):
+            entry, place = order[e], e
+            column = at(local, at(pages, old[entry] >> PAGE)[0])[old[entry] & (2**PAGE - 1)]
+            while place > 0 and new[place - 1] > column:
+                new[place], at(order, place)[0] = new[place - 1], at(order, place)[-1]
+                place -= 1
+            new[place], at(order, place)[0] = column, entry
+        for e in range(count):
+            new_row[e] = old_values[order[e]]

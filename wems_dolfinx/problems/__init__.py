@@ -1,0 +1,1 @@
+"""The problem classes: their arguments, and how they follow changes of the data."""

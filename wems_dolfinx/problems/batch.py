@@ -1,0 +1,74 @@
+"""Solves a stream of loads a few at a time, with blocked local and coarse solves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..fine.validation import check_form
+from ..kernels.arrays import Block, Reals
+from ..kernels.simd import LANES
+from ..multiscale.algorithm import Algorithm
+from ..support.threads import single_threaded
+from .tracked_operator import TrackedOperator
+
+_MOST_VALUES = 10**7  # in the loads of one batch, on one rank
+_WIDEST = 64
+
+
+@dataclass
+class _Batch:
+    """Owned load vectors that share an operator and Dirichlet data."""
+
+    algorithm: Algorithm
+    version: int
+    dirichlet: Reals
+    vectors: list[Block] = field(default_factory=list)
+
+
+def solve_in_batches(
+    operator: TrackedOperator, loads: Iterable[ufl.Form]
+) -> Iterator[fem.Function]:
+    """Yield the solution for each form, with all data as they were when it was drawn."""
+    fine, comm = operator.fine, operator.comm
+    width = int(np.clip(_MOST_VALUES // comm.max(fine.owned_count + 1), 1, _WIDEST))
+    width = width // LANES * LANES or width
+    known = compiled = batch = None
+    for form in loads:
+        if form is not known:
+            check_form("loads", form, 1, fine.space)
+            known, compiled = form, operator.compiler.form(form)
+        vector, dirichlet = operator.vector(compiled), fine.dirichlet_values()
+        finished: list[fem.Function] = []
+        if batch and comm.any(
+            operator.stale(True) or not np.array_equal(dirichlet, batch.dirichlet)
+        ):
+            finished, batch = _solve(operator, batch), None
+        if batch is None:
+            batch = _Batch(single_threaded(operator.current)(), operator.version, dirichlet)
+        batch.vectors.append(vector)
+        if len(batch.vectors) == width:
+            finished, batch = finished + _solve(operator, batch), None
+        yield from finished
+    if batch:
+        yield from _solve(operator, batch)
+
+
+@single_threaded
+def _solve(operator: TrackedOperator, batch: _Batch) -> list[fem.Function]:
+    if operator.version != batch.version:
+        raise RuntimeError(
+            "The problem was solved with another operator while `solve_many` had loads waiting. "
+            "Use a second problem for that."
+        )
+    fine, algorithm, overlap = operator.fine, batch.algorithm, batch.algorithm.overlap
+    dirichlet = fine.lift(batch.dirichlet)
+    load = overlap.from_owners(np.ascontiguousarray(np.vstack([v.T for v in batch.vectors]).T))
+    load -= algorithm.matrix @ overlap.from_owners(dirichlet)
+    functions = [fem.Function(fine.space, name="u") for _ in batch.vectors]
+    fine.store_solutions(overlap.to_owners(algorithm.apply(load)), dirichlet, functions)
+    return functions

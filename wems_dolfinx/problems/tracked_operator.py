@@ -1,0 +1,159 @@
+"""Keeps the method in step with the user's forms, rebuilding only what a change has touched."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from ..fine.compiler import Compiler, load_kernels
+from ..fine.physics import Physics
+from ..fine.system import FineSystem
+from ..fine.validation import check_resolution
+from ..fine.watch import Watch
+from ..geometry.coarse_grid import Coarse, CoarseGrid
+from ..geometry.overlap import Overlap
+from ..kernels.arrays import Block
+from ..multiscale.algorithm import Algorithm, build_algorithm
+from ..multiscale.settings import Settings
+from ..multiscale.singularity import require_regular
+from ..support.report import Report
+from ..support.timing import stage
+
+
+class TrackedOperator:
+    """The overlap matrices of some bilinear forms, and the method built on them.
+
+    Args:
+        forms: By role: "a" for the global system, and optionally "local" and "mass".
+        bcs: The Dirichlet conditions.
+        coarse: The coarse grid, as the user gave it.
+        settings: The rest of the user's choices.
+        form_options: Options for FFCx.
+        jit_options: Options for the C compiler.
+
+    Attributes:
+        matrices: The overlap matrix of each role.
+        version: Grows whenever a matrix has changed.
+    """
+
+    def __init__(
+        self,
+        forms: dict[str, ufl.Form],
+        bcs: Any,
+        coarse: Coarse,
+        settings: Settings,
+        form_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+    ) -> None:
+        space = forms["a"].arguments()[0].ufl_function_space()
+        self.fine = fine = FineSystem(space, bcs)
+        self.comm, self.settings, self._coarse = fine.comm, settings, coarse
+        self.compiler = compiler = Compiler(fine.comm, form_options, jit_options)
+        self.report = Report(fine_dimension=fine.space.dofmap.index_map.size_global)
+        self.matrices: dict[str, csr_array] = {}
+        self.version = 0
+        self._algorithm: Algorithm | None = None
+        with stage(self.report, "compilation"):
+            load_kernels(self.comm)
+        with stage(self.report, "distribution"):
+            self._place_grid()
+        with stage(self.report, "compilation"):
+            self._forms = {role: compiler.form(form) for role, form in forms.items()}
+            self._physics = Physics(forms["a"], fine.space, compiler)
+
+    def _place_grid(self) -> None:
+        self._points = self.fine.points()
+        self._grid = CoarseGrid(self.comm, self._coarse, self._points)
+        check_resolution(self.comm, self._grid, self.fine.space)
+        self._geometry = self.fine.space.mesh.geometry.x.copy()
+        self.report.coarse_cells = self._grid.cells
+
+    def change_settings(self, **changes: Any) -> None:
+        """Replace some of the settings, from the next solve on."""
+        self.settings = dataclasses.replace(self.settings, **changes)
+
+    def moved(self) -> bool:
+        """Return whether the mesh's nodes have moved since the last build. Collective."""
+        return self.comm.any(not np.array_equal(self.fine.space.mesh.geometry.x, self._geometry))
+
+    def stale(self, functions: bool) -> bool:
+        """Return whether, on this rank, a constant of the forms has changed, or else a function."""
+        return self._algorithm is None or self._watch.changed(functions)
+
+    def current(self) -> Algorithm:
+        """Return the method for the current values of the forms. Collective."""
+        # PETSc objects that were dropped on all ranks are freed now, in the same order on each.
+        PETSc.garbage_cleanup(self.comm.mpi)
+        self.report.rebuilt = 0
+        if self.moved():
+            self._algorithm = None
+            self._place_grid()
+        # A build that fails half way is not kept, so that the next call starts afresh.
+        algorithm, self._algorithm = self._algorithm, None
+        algorithm = self._build() if algorithm is None else self._update(algorithm)
+        if algorithm.settings is not self.settings:
+            algorithm.configure(self.settings)
+        self._algorithm = algorithm
+        return self._algorithm
+
+    def _build(self) -> Algorithm:
+        fine, report, forms = self.fine, self.report, self._forms
+        self.version += 1
+        self.matrices = {}
+        with stage(report, "checks"):
+            self._watch = Watch(list(forms.values()))
+            report.coarse_peclet, report.fine_peclet = self._physics.check(self._grid)
+        with stage(report, "assembly"):
+            first, *others = fine.matrices(list(forms.values()))
+        with stage(report, "distribution"):
+            overlap = Overlap(self.comm, self._grid, self._points, fine.is_dirichlet, first)
+            self.matrices = dict(
+                zip(forms, [overlap.matrix, *map(overlap.distribute, others)], strict=True)
+            )
+            del first, others
+        with stage(report, "checks"):
+            self._check_regular(overlap)
+        role = "local" if "local" in forms else "a"
+        local_form = fine.space, forms[role]
+        return build_algorithm(
+            overlap, self.settings, report, self.matrices.get("local"), local_form
+        )
+
+    def _update(self, algorithm: Algorithm) -> Algorithm:
+        fine, report, overlap = self.fine, self.report, algorithm.overlap
+        cells = self._watch.changed_cells(fine.space.mesh)
+        if not self.comm.any(cells is not None):
+            return algorithm
+        with stage(report, "checks"):
+            peclet = self._physics.check(self._grid, cells)
+        changed = np.zeros(overlap.dof_count, dtype=np.bool_)
+        with stage(report, "assembly"):
+            dofs = fine.dofs_of(cells, list(self._forms.values()))
+            for role, form in self._forms.items():
+                changed |= overlap.update(self.matrices[role], fine.matrix_at(form, dofs), dofs)
+        self._watch.remember()
+        if not self.comm.any(not dofs.all()):
+            report.coarse_peclet, report.fine_peclet = peclet
+        else:  # the unchanged cells are not looked at again, so these are upper bounds
+            known = report.coarse_peclet, report.fine_peclet
+            report.coarse_peclet, report.fine_peclet = np.maximum(peclet, known).tolist()
+        if self.comm.any(changed.any()):
+            self.version += 1
+            self._check_regular(overlap)
+            algorithm.refresh(changed)
+        return algorithm
+
+    def _check_regular(self, overlap: Overlap) -> None:
+        if "mass" not in self.matrices:  # a time derivative holds every part in place
+            require_regular(overlap, self.matrices["a"])
+
+    def vector(self, form: fem.Form) -> Block:
+        """Assemble a linear form over the owned dofs. Collective."""
+        with stage(self.report, "assembly"):
+            return self.fine.vector(form)

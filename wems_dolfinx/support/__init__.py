@@ -1,0 +1,1 @@
+"""Reports, progress, warnings, safe writes and checks of the environment."""

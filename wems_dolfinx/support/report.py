@@ -1,0 +1,46 @@
+"""The figures of a problem that its user can read and print."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Report:
+    """Figures of a problem, filled in by its solves. `print` shows them as a table.
+
+    Attributes:
+        fine_dimension: The dofs of the function space.
+        coarse_dimension: The basis functions.
+        coarse_cells: The coarse cells along each axis.
+        neighborhoods: The neighborhoods that have unknowns.
+        rebuilt: The neighborhoods that the last solve had to build.
+        coarse_peclet: The largest `|b| H / diffusion`, with H a coarse cell's diameter.
+        fine_peclet: The largest `|b| h / (2 diffusion)`, with h the dof spacing along the flow.
+        iterations: The Krylov iterations of the last solve; 0 without `rtol`.
+        times: This rank's seconds in each stage, summed over all solves.
+    """
+
+    fine_dimension: int = 0
+    coarse_dimension: int = 0
+    coarse_cells: tuple[int, ...] = ()
+    neighborhoods: int = 0
+    rebuilt: int = 0
+    coarse_peclet: float = float("nan")
+    fine_peclet: float = float("nan")
+    iterations: int = 0
+    times: dict[str, float] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        rows = {
+            "fine dimension": f"{self.fine_dimension:,}",
+            "coarse dimension": f"{self.coarse_dimension:,}",
+            "coarse cells": " x ".join(map(str, self.coarse_cells)),
+            "neighborhoods": f"{self.neighborhoods:,}",
+            "rebuilt": f"{self.rebuilt:,}",
+            "coarse Peclet number": f"{self.coarse_peclet:.4g}",
+            "fine Peclet number": f"{self.fine_peclet:.4g}",
+            "iterations": str(self.iterations),
+            **{f"time: {stage}": f"{seconds:.3f} s" for stage, seconds in self.times.items()},
+        }
+        return "\n".join(f"{name:<28}{value:>16}" for name, value in rows.items())
