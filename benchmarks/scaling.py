@@ -95,7 +95,7 @@ def largest(name: str, fine: int, options: dict[str, Any], iterate: bool) -> lis
     """Solve, and return a row with the errors against the iterated solution or the estimate."""
     warm_up(name)
     problem, result = timed_solve(*forms(name, fine), options)
-    kept = problem._operator.current().local.keep
+    kept = problem._operator.current().system.local.keep
     print(f"solved in {result['seconds']:.0f} s and {result['peak']:.1f} GiB", file=sys.stderr)
     if iterate:
         u = problem.u.copy()

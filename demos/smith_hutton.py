@@ -20,13 +20,9 @@ PUBLISHED = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> list[float]:
-    """Solve, and return the values along the outlet."""
-    flags = cli.steady_parser(__doc__, fine=320, coarse=10, level=2)
-    flags.add_argument("--eps", type=float, default=0.01, help="diffusion")
-    args = cli.parse(flags, argv)
-
-    cells, box = (2 * args.fine, args.fine), [(-1.0, 0.0), (1.0, 1.0)]
+def smith_hutton(fine: int, eps: float) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
+    """Return the forms and the conditions, with `fine` cells across."""
+    cells, box = (2 * fine, fine), [(-1.0, 0.0), (1.0, 1.0)]
     domain = mesh.create_rectangle(MPI.COMM_WORLD, box, cells, mesh.CellType.quadrilateral)
     V = fem.functionspace(domain, ("Lagrange", 1))
     inlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 0) & (x[0] < 1e-12))
@@ -37,17 +33,25 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
 
     x, y = ufl.SpatialCoordinate(domain)
     b = ufl.as_vector([2 * y * (1 - x**2), -2 * x * (1 - y**2)])
-    a, L = wems.convection_diffusion(V, diffusion=args.eps, velocity=b, source=0.0)
+    return *wems.convection_diffusion(V, diffusion=eps, velocity=b, source=0.0), bcs
 
+
+def main(argv: Sequence[str] | None = None) -> list[float]:
+    """Solve, and return the values along the outlet."""
+    flags = cli.steady_parser(__doc__, fine=320, coarse=10, level=2)
+    flags.add_argument("--eps", type=float, default=0.01, help="diffusion")
+    args = cli.parse(flags, argv)
+
+    a, L, bcs = smith_hutton(args.fine, args.eps)
     args.coarse = (2 * args.coarse, args.coarse)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, **cli.method(args))
     u = problem.solve()
     cli.compare(problem, a, L, bcs, args)
     cli.say(f"estimated without the fine solution: {problem.estimate_error()}")
 
-    fine = FineSystem(V)
+    fine = FineSystem(u.function_space)
     weights = np.hstack([point_weights(fine, (j / 10, 0.0)) for j in range(1, 10)])
-    outlet = domain.comm.allreduce(u.x.array[: fine.owned_count] @ weights).tolist()
+    outlet = cli.COMM.allreduce(u.x.array[: fine.owned_count] @ weights).tolist()
     cli.say("outlet:   ", *(f"{value:.3f}" for value in outlet))
     if args.eps in PUBLISHED:
         cli.say("published:", *(f"{value:.3f}" for value in PUBLISHED[args.eps]))

@@ -19,8 +19,9 @@ PROMISED = {
     "quadrature_degree=None)",
     "mass_form": "(V, *, diffusion, velocity, stabilization='auto', quadrature_degree=None)",
     "relative_errors": "(u, reference, region=None)",
-    "preconditioner_options": "(V, *, coarse, level=1)",
-    "MultiscaleProblem": "(a, L, *, bcs=None, coarse, level=1, variant='default', "
+    "preconditioner_options": "(V, *, coarse=None, level=0)",
+    "MultiscaleProblem": "(a, L, *, bcs=None, tol=None, coarse=None, level=None, "
+    "variant='default', "
     "engine='condensed', local_forms=None, keep_factors=None, u=None, petsc_options=None, "
     "petsc_options_prefix=None, form_compiler_options=None, jit_options=None)",
     "MultiscaleProblem.solve": "(self, rtol=None, *, max_iterations=500)",
@@ -62,7 +63,7 @@ def test_the_public_signatures_are_the_promised_ones():
 def test_the_api_page_names_all_that_is_public():
     page = (ROOT / "docs/api.md").read_text()
     fields = [field.name for field in dataclasses.fields(Report)]
-    assert len(fields) == 9
+    assert len(fields) == 10
     assert [n for n in (*PROMISED, *fields) if f"`{n.split('.')[-1]}" not in page] == []
 
 

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
 from helpers import both_engines, both_variants, gap, space, standard, wall
+from support import gallery
 from support.reference import fine_solution
 
 
@@ -20,7 +21,7 @@ def eddies(diffusion, n=96):
 
 
 @pytest.mark.serial
-@pytest.mark.filterwarnings("ignore:The forms are not stabilized")
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized", "ignore:The solution is far off")
 @both_variants
 @pytest.mark.parametrize("name", ["1a", "1b", "2", "3", "4b", "5a"])
 def test_the_estimate_is_near_the_true_error(name, variant):
@@ -43,7 +44,8 @@ def test_the_estimate_of_an_iterated_solution_is_tiny_and_trusted():
 def test_a_poor_space_is_reported():
     a, L, bcs = eddies(1e-8)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=16, level=0)
-    before = problem.solve().x.array.copy()
+    with pytest.warns(RuntimeWarning, match="far off"):
+        before = problem.solve().x.array.copy()
     with pytest.warns(RuntimeWarning, match="too poor"):
         problem.estimate_error()
     with pytest.raises(RuntimeError, match=r"did not converge.*`level`"):
@@ -83,11 +85,19 @@ def test_adapt_copes_with_closed_streamlines_at_eps_1e_8():
     assert problem.report.coarse_dimension < 0.2 * problem.report.fine_dimension
 
 
+@both_variants
+def test_adapt_controls_the_flux_at_a_high_contrast(variant):
+    case = gallery.darcy(1e7, 64)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, coarse=5, variant=variant)
+    assert max(case.errors(problem.adapt(0.01), fine_solution(*case[:3]))) < 0.01
+    assert problem.report.estimated_error < 0.01
+
+
 def test_adapt_says_when_it_cannot_reach_the_tolerance(monkeypatch):
     monkeypatch.setattr("wems_dolfinx.problems.steady._ADAPT_ROUNDS", 0)
-    a, L, bcs = standard(n=12)
+    a, L, bcs = standard()
     with pytest.raises(RuntimeError, match="larger `tol`"):
-        wems.MultiscaleProblem(a, L, bcs=bcs, coarse=2).adapt(1e-9)
+        wems.MultiscaleProblem(a, L, bcs=bcs, coarse=3).adapt(1e-9)
 
 
 def test_linear_problem_takes_the_preconditioner_through_options():
@@ -108,6 +118,14 @@ def test_the_preconditioners_option_string_is_the_released_one():
     assert options["pc_python_type"] == "wems_dolfinx.pc.Preconditioner"
     problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="named_", petsc_options=options)
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-8
+
+
+def test_the_preconditioner_needs_no_grid_and_copes_with_closed_streamlines():
+    a, L, bcs = eddies(1e-8)
+    options = wems.preconditioner_options(space(a)) | {"ksp_rtol": 1e-9}
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="free_", petsc_options=options)
+    assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-7
+    assert problem.solver.getIterationNumber() <= 6
 
 
 def test_the_preconditioner_refuses_another_spaces_matrix():

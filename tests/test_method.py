@@ -8,6 +8,7 @@ from wems_dolfinx.geometry.traces import hierarchy
 
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 from dolfinx import fem
 
@@ -54,14 +55,15 @@ def test_a_level_that_resolves_the_rim_is_exact(engine, variant, cell, n, coarse
 @pytest.mark.parametrize(
     ("cell", "n", "degree", "coarse", "level"),
     [
-        ("quadrilateral", 32, 1, 4, 2),
+        ("quadrilateral", 64, 1, 4, 1),
         ("triangle", 15, 2, (4, 3), 1),
-        ("hexahedron", 12, 1, 2, 1),
+        ("hexahedron", 12, 1, 3, 0),
         ("tetrahedron", 11, 1, 2, 0),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The solution is far off")
 def test_the_engines_agree(variant, cell, n, degree, coarse, level):
-    a, L, bcs = standard(cell, n, degree)
+    a, L, bcs = standard(cell, n, degree, diffusion=0.01)
     options = {"bcs": bcs, "coarse": coarse, "level": level, "variant": variant}
     plain = wems.MultiscaleProblem(a, L, engine="submesh", **options).solve()
     assert gap(wems.MultiscaleProblem(a, L, **options).solve(), plain) < 1e-8
@@ -101,6 +103,54 @@ def test_the_paper_variant_is_algorithm_one_written_out(local):
         assert problem.solve().x.array == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.parametrize("local", [None, "supg"])
+def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local):
+    """A dense transcription, with data on the inflow wall, that shares no code with the package."""
+    n, N = 24, 3
+    V = box("quadrilateral", n, comm=MPI.COMM_SELF)
+    data = {"diffusion": 0.02, "velocity": swirl(V), "source": 1.0}
+    forms = [wems.convection_diffusion(V, **data, stabilization=s) for s in (None, local)]
+    x = np.rint(V.tabulate_dof_coordinates()[:, :2] * n) / n
+    inner, g = x[:, 0] > 0, np.where(x[:, 0] == 0, x[:, 1] ** 2, 0)
+    A, A_loc = (fem.assemble_matrix(fem.form(a)).to_dense() for a, _ in forms)
+    F, F_loc = (fem.assemble_vector(fem.form(L)).array for _, L in forms)
+    F, F_loc = F - A @ g, F_loc - A_loc @ g
+    on = inner & (np.abs(N * x - np.rint(N * x)) < 1e-9).any(axis=1)
+    off = inner & ~on
+    elimination = A[np.ix_(on, off)] @ np.linalg.inv(A[np.ix_(off, off)])
+    S, load = A[np.ix_(on, on)] - elimination @ A[np.ix_(off, on)], F[on] - elimination @ F[off]
+
+    sweep, columns = np.zeros(A.shape), []
+    for node in itertools.product(np.arange(N + 1) / N, repeat=2):
+        chi = np.maximum(0, 1 - N * np.abs(x - node)).prod(axis=1).round(14) * inner
+        low, high = np.maximum(np.subtract(node, 1 / N), 0), np.minimum(np.add(node, 1 / N), 1)
+        s, free = (x - low) / (high - low), chi > 0
+        solve = np.linalg.inv(A_loc[np.ix_(free, free)])
+        sweep[np.ix_(free, free)] += chi[free, None] * solve
+        for corner, part in itertools.product(np.ndindex(2, 2), (inner, ~inner)):
+            trace = (1 - np.abs(s - corner)).prod(axis=1) * ~free * part
+            trace[free] = -solve @ (A_loc[free] @ trace)
+            columns.append((chi * trace)[on])
+    Phi = scipy.linalg.orth(np.column_stack(columns))
+
+    def run(load, bubble):
+        u = bubble + Phi @ np.linalg.solve(Phi.T @ S @ Phi, Phi.T @ (load - S @ bubble))
+        return u + sweep[np.ix_(on, on)] @ (load - S @ u)
+
+    expected = g.copy()
+    expected[on] = run(load, (sweep @ F_loc)[on])
+    residual = load - S @ expected[on]
+    expected[on] += run(residual, sweep[np.ix_(on, on)] @ residual)
+    expected[off] = np.linalg.solve(A[np.ix_(off, off)], F[off] - A[np.ix_(off, on)] @ expected[on])
+
+    bcs = [wall(V, lambda x: x[1] ** 2, lambda x: x[0] < 1e-9)]
+    assert np.abs(expected - fine_solution(*forms[0], bcs).x.array).max() > 1e-6
+    for engine in ("condensed", "submesh"):
+        options = {"engine": engine, "local_forms": local and forms[1]}
+        problem = wems.MultiscaleProblem(*forms[0], bcs=bcs, coarse=N, level=0, **options)
+        assert problem.solve().x.array == pytest.approx(expected, abs=1e-8)
+
+
 @pytest.mark.parametrize(("dimension", "counts"), [(2, (4, 8, 16)), (3, (8, 26, 98))])
 def test_a_level_only_adds_traces(dimension, counts):
     levels = [hierarchy(dimension, level) for level in range(3)]
@@ -137,11 +187,12 @@ def test_dependent_basis_functions_give_one_answer(level):
 
 
 @both_engines
-def test_dropping_the_factors_changes_nothing(engine):
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-3}, {"variant": "paper"}], ids=str)
+def test_dropping_the_factors_changes_nothing(engine, options):
     a, L, bcs = standard("triangle", 20)
+    options = options | {"bcs": bcs, "coarse": 3, "engine": engine}
     kept, dropped = (
-        wems.MultiscaleProblem(a, L, bcs=bcs, coarse=3, engine=engine, keep_factors=keep).solve()
-        for keep in (True, False)
+        wems.MultiscaleProblem(a, L, **options, keep_factors=keep).solve() for keep in (True, False)
     )
     assert gap(dropped, kept) < 1e-12
 

@@ -47,6 +47,8 @@ def in_corner(V, value, elsewhere):
         ({"coarse": (2, 30)}, ValueError, "finer than the mesh: along y"),
         ({"coarse": ([0, 0.5, 0.9], 2)}, ValueError, "does not cover"),
         ({"coarse": ([0, 0.6, 0.5, 1], 2)}, ValueError, "increasing"),
+        ({"tol": 0}, ValueError, "`tol`.*between 0 and 1"),
+        ({"tol": "tight"}, ValueError, "`tol`.*between 0 and 1"),
         ({"local_forms": 3}, TypeError, "pair"),
         ({"u": 3}, TypeError, "fem.Function"),
         ({"petsc_options": {"pc_type": "nonsense"}}, RuntimeError, "coarse factorization"),

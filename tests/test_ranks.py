@@ -32,6 +32,17 @@ def test_all_ranks_together_get_what_one_gets(engine, cell, n, degree, coarse):
     assert np.abs(solutions[0].x.array - expected).max(initial=0.0) < 1e-8
 
 
+@pytest.mark.parametrize(("cell", "n"), [("triangle", 45), ("hexahedron", 9), ("interval", 2)])
+def test_the_chosen_grid_and_the_modes_do_not_depend_on_the_ranks(cell, n):
+    found = []
+    for comm in (COMM, MPI.COMM_SELF):
+        a, L, bcs = standard(cell, n, comm=comm, diffusion=1e-4)
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+        peak = max(comm.allgather(problem.solve().x.array.max(initial=0)))
+        found.append((*problem.report.coarse_cells, problem.report.coarse_dimension, peak))
+    assert found[0] == pytest.approx(found[1], rel=1e-8)
+
+
 def test_rows_basis_and_coarse_matrix_are_spread():
     a, L, bcs = standard(n=96)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=24, level=0)
@@ -47,4 +58,4 @@ def test_rows_basis_and_coarse_matrix_are_spread():
 def test_on_more_ranks(ranks):
     code, output = finish(launch("-m", "pytest", __file__, ranks=ranks))
     assert code == 0, output
-    assert output.count("11 passed") == ranks
+    assert output.count("14 passed") == ranks

@@ -12,6 +12,8 @@ import ufl
 from dolfinx import fem
 
 from helpers import COMM, both_engines, box, field, gap, space, standard, swirl, wall
+from support import gallery
+from support.reference import fine_solution
 
 
 class Case:
@@ -139,6 +141,8 @@ def test_200_problems_leak_neither_memory_nor_communicators():
             options = {"bcs": bcs, "coarse": 3, "engine": "condensed" if j % 20 else "submesh"}
             if j % 10 == 5:
                 wems.TransientProblem(m, a, L, u0=0.0, dt=0.1, **options).advance()
+            elif j % 10 == 7:
+                wems.MultiscaleProblem(a, L, bcs=bcs).solve()
             else:
                 wems.MultiscaleProblem(a, L, **options).solve(rtol=0.1 if j % 10 == 1 else None)
         spare = free_communicators()  # before any collection: dropping a problem must free it
@@ -161,3 +165,57 @@ def test_solve_many_follows_data_that_change_between_loads():
 
     solutions = list(case.problem.solve_many(loads()))
     assert max(gap(*pair) for pair in zip(solutions, expected, strict=True)) < 1e-9
+
+
+def sweep(steps, n=64, **options):
+    """Solve for each (diffusion, speed), check `tol`, and return how much each solve rebuilt."""
+    V = box("quadrilateral", n)
+    diffusion, speed = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
+    velocity = speed * gallery.random_eddies(V.mesh, 0)
+    a, L = wems.convection_diffusion(V, diffusion=diffusion, velocity=velocity, source=0.0)
+    bcs = [wall(V, lambda x: x[0] + x[1] ** 2)]
+    problem, rebuilt = wems.MultiscaleProblem(a, L, bcs=bcs, **options), []
+    for diffusion.value, speed.value in steps:
+        assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-3
+        rebuilt.append(problem.report.rebuilt / problem.report.neighborhoods)
+    return rebuilt
+
+
+@both_engines
+def test_a_small_change_keeps_the_old_method(engine):
+    steps = [(0.01, 1.0), (0.0101, 1.0), (0.01, 1.02), (0.0102, 1.03)]
+    assert sweep(steps, 32, engine=engine) == [1, 0, 0, 0]
+
+
+def test_a_long_sweep_rebuilds_now_and_then():
+    assert 2 <= sum(sweep([(0.01 / 1.1**k, 1.0) for k in range(25)])) <= 8
+
+
+@pytest.mark.parametrize("change", [(1e-4, -1.0), (1e-4, 30.0), (1e-9, 1.0)])
+def test_a_large_change_rebuilds_even_if_the_rows_hardly_show_it(change):
+    assert sweep([(1e-4, 1.0), change]) == [1, 1]
+
+
+def test_a_picard_loop_converges_with_few_builds():
+    V = box("triangle", 48)
+    w, bcs = fem.Function(V), [wall(V)]
+    a, L = wems.convection_diffusion(
+        V, diffusion=0.05 * (1 + w**2), velocity=(1.0, 0.5), source=1.0
+    )
+    problem, builds = wems.MultiscaleProblem(a, L, bcs=bcs), 0
+    for _ in range(14):
+        w.x.array[:] = problem.solve().x.array
+        builds += problem.report.rebuilt > 0
+    assert gap(w, fine_solution(a, L, bcs)) < 1e-7
+    assert builds <= 3
+
+
+def test_a_rebuild_that_breaks_off_is_not_kept(monkeypatch):
+    case = gallery.flow("random", 1e-8, 48)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, variant="paper", level=0)
+    problem._operator.current()
+    with monkeypatch.context() as patch:
+        patch.delattr("wems_dolfinx.multiscale.basis.Basis.assign")
+        with pytest.raises(Exception, match="assign"):
+            problem.solve()
+    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-3

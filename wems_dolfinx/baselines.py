@@ -24,10 +24,10 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from .fine.compiler import Compiler, load_kernels
+from .fine.grid import place_grid
 from .fine.system import FineSystem
-from .fine.validation import check_resolution
 from .forms import coefficient, convection_diffusion, transport
-from .geometry.coarse_grid import Coarse, CoarseGrid
+from .geometry.coarse_grid import Coarse
 from .kernels.arrays import Block, Table
 from .multiscale.coarse_solver import CoarseSolver, petsc_matrix
 from .multiscale.settings import Settings
@@ -92,8 +92,7 @@ class _Baseline:
         self.fine = FineSystem(V, bcs)
         self.comm, self.compiler = self.fine.comm, Compiler(self.fine.comm)
         load_kernels(self.comm)
-        self.grid = CoarseGrid(self.comm, coarse, self.fine.points())
-        check_resolution(self.comm, self.grid, V)
+        self.grid = place_grid(self.fine, coarse, self.fine.points())
         self.positions = self.grid.positions(V.tabulate_dof_coordinates()[:, : self.grid.dimension])
         self.u, self.v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self.dx = ufl.dx(V.mesh, degree=2 * V.ufl_element().degree + 1)

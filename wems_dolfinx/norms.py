@@ -6,8 +6,10 @@ from typing import Any
 
 from dolfinx import fem
 
-from .fine.norms import Errors, Norms, ratios
+from .fine.compiler import Compiler
+from .fine.norms import Errors, Norms
 from .fine.validation import check_same_space
+from .parallel.communicator import Communicator
 
 
 def relative_errors(u: fem.Function, reference: fem.Function, region: Any = None) -> Errors:
@@ -22,7 +24,6 @@ def relative_errors(u: fem.Function, reference: fem.Function, region: Any = None
     """
     space = reference.function_space
     check_same_space("`u`", u.function_space, space, "`reference`")
-    whole = Norms(space)
-    part = whole if region is None else Norms(space, region)
+    norms = Norms(space, Compiler(Communicator.of(space.mesh.comm)), region=region)
     values, exact = (f.x.array[: space.dofmap.index_map.size_local] for f in (u, reference))
-    return ratios(part(values - exact), whole(exact))
+    return norms.compare(values - exact, exact).errors

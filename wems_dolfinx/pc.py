@@ -12,13 +12,15 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from .fine.compiler import load_kernels
+from .fine.grid import place_grid
 from .fine.system import FineSystem
-from .fine.validation import check_count, check_resolution, check_space
+from .fine.validation import check_count, check_space
 from .geometry.coarse_grid import Coarse, CoarseGrid
 from .geometry.overlap import Overlap
-from .multiscale.algorithm import Algorithm, build_algorithm
+from .multiscale.algorithm import Algorithm
 from .multiscale.coarse_solver import PREFIX
 from .multiscale.settings import Settings
+from .multiscale.setup import build_algorithm
 from .parallel.sparse_rows import Rows
 from .support.report import Report
 from .support.threads import single_threaded
@@ -30,7 +32,7 @@ _keys = itertools.count()
 
 
 def preconditioner_options(
-    V: fem.FunctionSpace, *, coarse: Coarse, level: int = 1
+    V: fem.FunctionSpace, *, coarse: Coarse | None = None, level: int = 0
 ) -> dict[str, Any]:
     """Return PETSc options that choose FGMRES with the multiscale method as its preconditioner.
 
@@ -39,15 +41,14 @@ def preconditioner_options(
 
     Args:
         V: The space of the matrix.
-        coarse: The coarse grid, as for `MultiscaleProblem`.
-        level: The level of the traces.
+        coarse: The coarse grid, as for `MultiscaleProblem`. By default it is chosen from the mesh.
+        level: The level of the hats that each neighborhood keeps beside its modes.
     """
     check_space(V)
     check_count("level", level)
     fine = FineSystem(V)
     load_kernels(fine.comm)
-    grid = CoarseGrid(fine.comm, coarse, fine.points())
-    check_resolution(fine.comm, grid, V)
+    grid = place_grid(fine, coarse, fine.points())
     key = f"space{next(_keys)}"
     _grids[key] = weakref.ref(V, lambda _: _grids.pop(key)), grid
     return {
@@ -65,7 +66,7 @@ class Preconditioner:
     """The Python context of the preconditioner. PETSc creates it and calls its methods."""
 
     def __init__(self) -> None:
-        self._key, self._settings = "", Settings()
+        self._key, self._settings = "", Settings(0, modes=True)
         self._algorithm: Algorithm | None = None
         self._is_dirichlet = np.empty(0, dtype=np.bool_)
 
@@ -75,7 +76,7 @@ class Preconditioner:
         options = PETSc.Options(prefix)
         self._key = options.getString("pc_wems_space", self._key)
         level = options.getInt("pc_wems_level", self._settings.level)
-        self._settings = Settings(level, petsc_options_prefix=prefix + PREFIX)
+        self._settings = Settings(level, petsc_options_prefix=prefix + PREFIX, modes=True)
 
     @single_threaded
     def setUp(self, pc: PETSc.PC) -> None:
@@ -84,7 +85,7 @@ class Preconditioner:
         if (space := reference()) is None or grid is None:
             raise ValueError(
                 "The preconditioner has no function space. Take its options from "
-                "`wems_dolfinx.preconditioner_options(V, coarse=...)`, and keep `V` alive."
+                "`wems_dolfinx.preconditioner_options(V)`, and keep `V` alive."
             )
         fine, matrix = FineSystem(space), pc.getOperators()[1]
         if fine.comm.any(matrix.getLocalSize() != (fine.owned_count, fine.owned_count)):
@@ -104,11 +105,10 @@ class Preconditioner:
             overlap = Overlap(fine.comm, grid, fine.points(), is_dirichlet, rows)
             algorithm = build_algorithm(overlap, self._settings, Report())
         else:
-            algorithm.refresh(algorithm.overlap.update(algorithm.matrix, rows))
+            algorithm.notice(algorithm.overlap.update(algorithm.overlap.matrix, rows))
+            algorithm.refresh()
         self._algorithm, self._is_dirichlet = algorithm, is_dirichlet
-        self._inverse = np.divide(1.0, diagonal, np.zeros(fine.owned_count), where=is_dirichlet)[
-            :, None
-        ]
+        self._inverse = np.divide(1.0, diagonal, np.zeros(len(diagonal)), where=is_dirichlet)
 
     @single_threaded
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -116,8 +116,6 @@ class Preconditioner:
         assert self._algorithm is not None
         algorithm, overlap = self._algorithm, self._algorithm.overlap
         load = x.array_r.reshape(-1, 1).copy()
-        dirichlet = self._inverse * load
-        free = algorithm.apply(
-            algorithm.residual(overlap.from_owners(load), overlap.from_owners(dirichlet))
-        )
+        dirichlet = self._inverse[:, None] * load
+        free = algorithm.precondition(algorithm.free_load(load, dirichlet))
         y.array_w[:] = (dirichlet + overlap.to_owners(free)).ravel()

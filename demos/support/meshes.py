@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 from wems_dolfinx.parallel.communicator import Communicator
@@ -24,10 +24,13 @@ INLET, OUTLET, SIDES, OBSTACLES = 1, 2, 3, 4
 def channel(
     box: tuple[float, float, float, float],
     discs: Sequence[tuple[float, float, float]],
-    size: float,
+    size: float | Callable[[float, float], float],
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> tuple[mesh.Mesh, mesh.MeshTags]:
-    """Return triangles of that size in (x0, y0, x1, y1) less discs (x, y, r), and facet tags."""
+    """Return triangles in (x0, y0, x1, y1) less discs (x, y, r), and facet tags.
+
+    Their size is a number, or a function of x and y.
+    """
     x0, y0, x1, y1 = box
     gmsh.initialize(interruptible=False)
     try:
@@ -49,8 +52,12 @@ def channel(
                     curves.setdefault(next(on, OBSTACLES), []).append(curve)
                 for tag, members in curves.items():
                     gmsh.model.addPhysicalGroup(1, members, tag)
-                gmsh.option.setNumber("Mesh.MeshSizeMin", size)
-                gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+                if callable(size):
+                    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+                    gmsh.model.mesh.setSizeCallback(lambda _, __, x, y, *___: size(x, y))
+                else:
+                    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+                    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
                 gmsh.model.mesh.generate(2)
         data = model_to_mesh(gmsh.model, comm, 0, gdim=2)
     finally:

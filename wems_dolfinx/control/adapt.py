@@ -6,6 +6,7 @@ import numpy as np
 
 from ..fine.norms import Norms
 from ..geometry.neighborhoods import Neighborhood
+from ..geometry.partition_of_unity import node_weights
 from ..kernels.arrays import Reals
 from ..multiscale.algorithm import Algorithm
 from .estimate import Estimate, Solution
@@ -16,31 +17,35 @@ _WORTHWHILE = 1e-6  # of the error's amplitude
 
 def refine(
     algorithm: Algorithm, solution: Solution, found: Estimate, norms: Norms, tol: float
-) -> int:
-    """Enrich the space once, and return how many neighborhoods grew. Collective.
+) -> bool:
+    """Enrich the space once, and return whether it grew. Collective.
 
     Args:
         algorithm: Its space is changed.
-        solution: The current solution.
+        solution: The current solution, of a single run of the method.
         found: The estimate for it.
         norms: Measures the error.
-        tol: The relative H1 error to reach.
+        tol: The relative error to reach.
     """
-    cover, comm = algorithm.cover, algorithm.comm
-    density = cover.overlap.from_owners(norms.density(cover.overlap.to_owners(found.error)))
-    shares = np.array([cover.hat(each) @ density[each.unknowns, 0] for each in cover.neighborhoods])
-    left = (_MARGIN * tol / found.errors.h1) ** 2 if found.errors.h1 > tol else _MARGIN**2
-    marked = _largest(algorithm, np.abs(shares), left)
+    overlap, neighborhoods, h1 = algorithm.overlap, algorithm.cover.neighborhoods, found.errors.h1
+    marked = neighborhoods  # unless H1 is what is too large, its density says little
+    if h1 > max(tol, _MARGIN * found.errors.worst):
+        density = overlap.from_owners(norms.density(overlap.to_owners(found.error)))[:, 0]
+        shares = [
+            node_weights(overlap.positions, n.center, n.unknowns, 0.0) @ density[n.unknowns]
+            for n in neighborhoods
+        ]
+        marked = _largest(algorithm, np.abs(shares), (_MARGIN * tol / h1) ** 2)
     if found.trusted:
         # Within a neighborhood the error is the local solution for the residual, with the error
         # as its trace. With a zero trace it would miss what the flow brings from afar.
-        error = solution.free + found.error - solution.galerkin
-        return algorithm.add_function(
-            marked, error / (_WORTHWHILE * comm.max(np.abs(error).max(initial=0.0)))
-        )
-
+        assert solution.galerkin is not None
+        error = algorithm.system.select(solution.free + found.error) - solution.galerkin
+        size = algorithm.comm.max(np.abs(error).max(initial=0.0))
+        if size and algorithm.space.add_function(marked, error / (_WORTHWHILE * size)):
+            return True
     # The error itself is out of reach, so the space must first become a better preconditioner.
-    return algorithm.raise_levels(marked)
+    return algorithm.space.strengthen(marked)
 
 
 def _largest(algorithm: Algorithm, shares: Reals, left: float) -> list[Neighborhood]:

@@ -4,46 +4,51 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
-from ..fine.norms import Errors, Norms, ratios
+from ..fine.norms import Comparison, Norms
 from ..kernels.arrays import Block
 from ..multiscale.algorithm import Algorithm
-from .iteration import iterate
+from .iteration import Corrector, iterate
+from .probe import Probe
+from .tolerance import REDUCTION
 
 # One application of the method to the residual misses errors that the space cannot see. A few
 # iterations find them, and whether they converge tells whether the estimate can be trusted.
-_REDUCTION = 1e-2
 _ITERATIONS = 20
+_FLOOR = 1e-4
 
 
 class Solution(NamedTuple):
-    """One solve, in overlap vectors but for `dirichlet`, the Dirichlet data at the owned dofs.
+    """One solve.
 
-    `free` is the solution without those data, and `galerkin` the same before the last sweep.
+    Attributes:
+        load, free: The overlap vectors of the load, and of the solution less the Dirichlet data.
+        dirichlet: The owned vector of those data.
+        galerkin: The system's solution before the last sweep, unless there was an iteration.
     """
 
     load: Block
     free: Block
     dirichlet: Block
-    galerkin: Block
+    galerkin: Block | None = None
 
 
 class Estimate(NamedTuple):
     """The relative errors, the overlap vector of the error, and whether they can be trusted."""
 
-    errors: Errors
+    errors: Comparison
     error: Block
     trusted: bool
 
 
 def estimate(
-    algorithm: Algorithm, norms: Norms, solution: Solution, limit: int = _ITERATIONS
+    algorithm: Algorithm, probe: Probe, norms: Norms, solution: Solution, floor: float = _FLOOR
 ) -> Estimate:
-    """Estimate the error of a solution, in at most `limit` iterations. Collective."""
+    """Estimate the error of a solution. Relative errors below `floor` may escape. Collective."""
     overlap, u = algorithm.overlap, solution.free
-    size = np.sqrt(algorithm.comm.sum(np.square(overlap.without_copies(u)).sum()))
-    outcome = iterate(algorithm, algorithm.residual(solution.load, u), _REDUCTION, limit, size)
-    error = overlap.to_owners(outcome.solution)
-    reference = norms(solution.dirichlet + overlap.to_owners(u) + error)
-    return Estimate(ratios(norms(error), reference), outcome.solution, outcome.converged)
+    residual, size = algorithm.fine.residual(solution.load, u), overlap.halo.norms(u)[0]
+    corrector = Corrector(algorithm, _ITERATIONS)
+    reduction = corrector.safe_reduction(probe, REDUCTION, floor)
+    error, missed = iterate(corrector, residual, reduction or REDUCTION, noise=size)
+    owned = overlap.to_owners(error)
+    found = norms.compare(owned, solution.dirichlet + overlap.to_owners(u) + owned)
+    return Estimate(found, error, missed is None and reduction is not None)

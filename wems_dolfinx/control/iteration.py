@@ -1,105 +1,139 @@
-"""Iterates to the fine solution with PETSc's FGMRES, and the method as its preconditioner."""
+"""Iterates to the fine solution, with the method as the preconditioner."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
-from ..kernels.arrays import Block
-from ..kernels.indexing import add_at, take
+from ..kernels.arrays import Block, Reals
 from ..multiscale.algorithm import Algorithm
-from ..multiscale.memory import available
+from ..multiscale.system import LinearSystem
 from ..support.timing import stage
+from .krylov import DEEPEST, ROUNDING, Outcome, fgmres
+from .probe import Probe
+from .reuse import Reuse
 
-_RESTART = 200
-_ROUNDING = (
-    4 * np.finfo(np.float64).eps
-)  # the scaled residual of a rounded solution, relative to it
-
-
-class Outcome(NamedTuple):
-    """The solution, the iterations, the relative residual, and whether that met the tolerance."""
-
-    solution: Block
-    iterations: int
-    residual: float
-    converged: bool
+# The iterations for each digit beyond which a richer space is the faster way, by variant.
+_PATIENCE = {"default": 4, "paper": 10}
 
 
-class _Shell:
-    """A linear map of arrays, as the context of a PETSc matrix or preconditioner."""
+class Corrector:
+    """Solves fine error equations within one budget of iterations. All methods are collective.
 
-    def __init__(self, action: Callable[[Block], Block]) -> None:
-        self._action = action
+    Args:
+        algorithm: The preconditioner.
+        limit: The most iterations in all.
+        reuse: If given, a slow preconditioner is renewed or strengthened, as that policy says.
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._action(x.array_r.reshape(-1, 1).copy()).ravel()
+    Attributes:
+        iterations: Those taken so far.
+    """
 
-    apply = mult
+    def __init__(self, algorithm: Algorithm, limit: int, reuse: Reuse | None = None) -> None:
+        self.algorithm, self.limit, self.iterations = algorithm, limit, 0
+        self._reuse, self._may_strengthen, self._slow = reuse, reuse is not None, False
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the budget is used up."""
+        return self.iterations >= self.limit
+
+    def correct(self, residual: Block, reduction: float, bounds: Reals | None = None) -> Outcome:
+        """Return the correction that reduces fine residuals by that factor, or to the bounds."""
+        algorithm, system = self.algorithm, self.algorithm.system
+        if self._slow and algorithm.outdated:
+            algorithm.refresh()
+        elif self._slow:
+            self._strengthen()
+        algorithm.coarse()
+        with stage(algorithm.report, "iteration"):
+            if algorithm.outdated:
+                outcome = self._run(
+                    algorithm.fine,
+                    algorithm.precondition,
+                    residual,
+                    reduction,
+                    bounds,
+                )
+            else:
+                condensed = system.condense(residual)
+                outcome = self._run(system, algorithm.apply, condensed.load, reduction, bounds)
+                outcome = outcome._replace(solution=system.expand(outcome.solution, condensed))
+        self.iterations += max(outcome.iterations, 1)
+        self._slow = self._may_strengthen and not outcome.converged
+        return outcome
+
+    def safe_reduction(self, probe: Probe, least: float, floor: float) -> float | None:
+        """Return what `Probe.reduction` finds, for a space that is strengthened if need be."""
+        while (found := probe.reduction(self.algorithm, least, floor, self._patience)) is None:
+            if not self._may_strengthen:
+                break
+            if self.algorithm.outdated:
+                self.algorithm.refresh()
+            else:
+                self._strengthen()
+        return found
+
+    def _strengthen(self) -> None:
+        algorithm, self._slow = self.algorithm, False
+        self._may_strengthen = algorithm.space.strengthen(algorithm.cover.neighborhoods)
+
+    def _patience(self, reduction: float) -> int:
+        if not self._may_strengthen:
+            return self.limit
+        return math.ceil(_PATIENCE[self.algorithm.settings.variant] * _digits(reduction)) + 2
+
+    def _run(
+        self,
+        system: LinearSystem,
+        precondition: Callable[[Block], Block],
+        load: Block,
+        reduction: float,
+        bounds: Reals | None,
+    ) -> Outcome:
+        sizes, limit = system.load_norms(load), self.limit - self.iterations
+        targets = np.maximum(reduction * sizes, 0.0 if bounds is None else bounds)
+        if self._reuse is not None and self._may_strengthen:
+            ratio = np.divide(targets, sizes, np.ones_like(sizes), where=sizes > 0).min()
+            patience = self._patience(ratio)
+            if self.algorithm.outdated:
+                patience = self._reuse.allowance(_digits(ratio), self.iterations)
+            limit = min(limit, patience)
+        return fgmres(system, precondition, load, targets, limit)
+
+
+def _digits(reduction: float) -> float:
+    return -math.log10(min(max(DEEPEST, reduction), 0.1))
 
 
 def iterate(
-    algorithm: Algorithm, load: Block, rtol: float, limit: int, noise: float = 0.0
-) -> Outcome:
+    corrector: Corrector, load: Block, rtol: float, start: Block | None = None, noise: float = 0.0
+) -> tuple[Block, float | None]:
     """Solve the fine system until the true residual is `rtol` times the load's. Collective.
 
-    Each row is divided by its size first, so that no region's units or contrast outweigh the
-    rest. A residual that rounding alone explains counts as converged.
+    A residual that rounding alone explains counts as converged.
 
     Args:
-        algorithm: The matrix and the preconditioner.
+        corrector: The preconditioner and the budget.
         load: One overlap vector.
         rtol: The relative tolerance.
-        limit: The most iterations.
+        start: The first guess, if not zero. It is overwritten.
         noise: The norm of a vector that the solution corrects, whose rounding is in the load.
+
+    Returns:
+        The solution, and its relative residual if that has not met the tolerance.
     """
-    overlap, comm = algorithm.overlap, algorithm.comm
-    rows = overlap.primary_rows()
-    sizes = algorithm.row_sizes[rows, None]
-
-    def on_overlap(x: Block) -> Block:
-        return overlap.accumulate(add_at(overlap.dof_count, rows, x))
-
-    def norm(x: Block) -> float:
-        return float(np.sqrt(comm.sum(np.vdot(x, x))))
-
-    shape = ((len(rows), PETSc.DECIDE),) * 2
-    scaled = _Shell(lambda x: take(algorithm.matrix @ on_overlap(x), rows) / sizes)
-    operator = PETSc.Mat().createPython(shape, scaled, comm.mpi)
-    operator.setUp()
-    ksp = PETSc.KSP().create(comm.mpi)
-    ksp.setOperators(operator)
-    ksp.setType("fgmres")
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(
-        _Shell(lambda r: take(algorithm.apply(on_overlap(r * sizes)), rows))
-    )
-    algorithm.coarse()
-    room = available() / comm.machine.size / (48 * max(len(rows), 1))  # a third of it, in pairs
-    ksp.setGMRESRestart(int(np.clip(-comm.max(-room), 5, _RESTART)))
-    x, b = operator.createVecs()
-
-    u, residual = np.zeros(load.shape), take(load, rows) / sizes
-    initial = size = norm(residual)
-    iterations = 0
-    try:
-        with stage(algorithm.report, "iteration"):
-            while True:
-                target = max(rtol * initial, _ROUNDING * (noise + norm(take(u, rows))))
-                if not size > target or iterations >= limit:
-                    break
-                # The recurrence drifts from the true residual: one pass gains ten digits at most.
-                ksp.setTolerances(max(target / size, 1e-10), 0.0, max_it=limit - iterations)
-                b.array_w[:] = residual.ravel() / size
-                ksp.solve(b, x)
-                iterations += max(ksp.getIterationNumber(), 1)
-                u += on_overlap(size * x.array_r.reshape(-1, 1))
-                residual = take(algorithm.residual(load, u), rows) / sizes
-                size = norm(residual)
-    finally:
-        for each in (ksp, operator, x, b):
-            each.destroy()
-    return Outcome(u, iterations, size / initial if initial else 0.0, size <= target)
+    fine = corrector.algorithm.fine
+    u, initial = np.zeros(load.shape) if start is None else start, fine.load_norms(load)
+    residual = load if start is None else fine.residual(load, u)
+    while True:
+        size = fine.load_norms(residual)
+        target = np.maximum(rtol * initial, ROUNDING * (noise + fine.halo.norms(u)))
+        if size[0] <= target[0]:
+            return u, None
+        if corrector.exhausted or not np.isfinite(size[0]):
+            return u, float(size[0] / initial[0])
+        u += corrector.correct(residual, 0.0, target).solution
+        residual = fine.residual(load, u)

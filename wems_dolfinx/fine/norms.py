@@ -6,13 +6,16 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from ..kernels.arrays import Block
 from .compiler import Compiler
 from .system import FineSystem
+from .terms import diffusion_matrix
 
 
 class Errors(NamedTuple):
@@ -25,37 +28,106 @@ class Errors(NamedTuple):
         return f"L2 {100 * self.l2:.3g} %, H1 {100 * self.h1:.3g} %"
 
 
-class Norms:
-    """Measures functions of one space, over the domain or where a UFL condition holds.
+class Comparison(NamedTuple):
+    """An error against a reference.
 
-    A function is given by its values at the owned dofs. All methods are collective.
+    Attributes:
+        l2, h1, flux: Its relative size in L2, in the H1 seminorm, and in the L2 norm of `K grad u`.
+        slope: The reference's H1 seminorm over its L2 norm.
     """
 
-    def __init__(self, space: fem.FunctionSpace, region: Any = None) -> None:
-        self._fine, self._function = FineSystem(space), fem.Function(space)
-        self._compiler = Compiler(self._fine.comm)
+    l2: float
+    h1: float
+    flux: float
+    slope: float
+
+    @property
+    def errors(self) -> Errors:
+        """The two errors that users see."""
+        return Errors(self.l2, self.h1)
+
+    @property
+    def worst(self) -> float:
+        """The largest of the three errors."""
+        return float(np.max(self[:3]))
+
+
+class Norms:
+    """Compares functions of one space, given at the owned dofs. All methods are collective.
+
+    Args:
+        space: The fine space.
+        compiler: Compiles the form, which gives all norms in one pass over the cells.
+        a: The bilinear form whose diffusion defines the flux. Without it the flux counts as exact.
+        region: A UFL condition. The error is then measured only where it holds.
+    """
+
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        compiler: Compiler,
+        a: ufl.Form | None = None,
+        region: Any = None,
+    ) -> None:
+        self._fine, self._compiler = FineSystem(space), compiler
+        self._functions = error, reference = fem.Function(space), fem.Function(space)
         self._dx = ufl.dx(space.mesh, degree=2 * space.ufl_element().degree)
-        f, weight = self._function, 1 if region is None else ufl.conditional(region, 1.0, 0.0)
-        self._slope2 = ufl.inner(ufl.grad(f), ufl.grad(f))
-        self._forms = [self._compiler.form(weight * s * self._dx) for s in (f * f, self._slope2)]
+        numbers = basix.ufl.real_element(space.mesh.basix_cell(), (2, 3))
+        sums = ufl.TestFunction(fem.functionspace(space.mesh, numbers))
+        weight = 1 if region is None else ufl.conditional(region, 1.0, 0.0)
 
-    def __call__(self, owned: np.ndarray) -> tuple[float, float]:
-        """Return the L2 norm and the H1 seminorm."""
-        self._fine.store(owned, self._function)
-        l2, h1 = self._fine.comm.sum([fem.assemble_scalar(form) for form in self._forms])
-        return math.sqrt(max(l2, 0.0)), math.sqrt(max(h1, 0.0))
+        def squares(norm: int, K: Any) -> Any:
+            fields = (f if K is None else K * ufl.grad(f) for f in (error, reference))
+            first, second = (ufl.inner(f, f) for f in fields)
+            return weight * first * sums[0, norm] + second * sums[1, norm]
 
-    def density(self, owned: Block) -> Block:
+        form = (squares(0, None) + squares(1, 1)) * self._dx
+        for dx, K in [] if a is None else _diffusions(a, space, self._dx):
+            form += squares(2, K) * dx
+        self._form = compiler.form(form)
+
+    def compare(self, error: np.ndarray, reference: np.ndarray) -> Comparison:
+        """Return the relative errors. Zero against a reference of zero is zero."""
+        comm = self._fine.comm
+        scale = comm.max(np.abs(reference).max(initial=0.0)) or 1.0  # squares must not overflow
+        for values, function in zip((error, reference), self._functions, strict=True):
+            self._fine.store(values / scale, function)
+        local = fem.assemble_vector(self._form).array  # empty on a rank without cells
+        errors, sizes = np.sqrt(np.abs(comm.sum(local if len(local) else np.zeros(6)))).reshape(
+            2, 3
+        )
+        return Comparison(*map(_ratio, [*errors, sizes[1]], [*sizes, sizes[0]]))
+
+    def density(self, error: Block) -> Block:
         """Return the square of the H1 seminorm, spread over the owned dofs."""
-        self._fine.store(owned, self._function)
+        self._fine.store(error, self._functions[0])
         return self._fine.vector(self._density)
 
     @functools.cached_property
     def _density(self) -> fem.Form:
-        return self._compiler.form(self._slope2 * ufl.TestFunction(self._fine.space) * self._dx)
+        slope, v = ufl.grad(self._functions[0]), ufl.TestFunction(self._fine.space)
+        return self._compiler.form(ufl.inner(slope, slope) * v * self._dx)
 
 
-def ratios(error: tuple[float, float], reference: tuple[float, float]) -> Errors:
-    """Divide norms. An error of zero is zero, even against a reference of zero."""
-    pairs = zip(error, reference, strict=True)
-    return Errors(*(e / r if r else math.inf if e else 0.0 for e, r in pairs))
+def _ratio(error: float, reference: float) -> float:
+    return float(error / reference) if reference else math.inf if error else 0.0
+
+
+def _diffusions(
+    a: ufl.Form, space: fem.FunctionSpace, dx: ufl.Measure
+) -> list[tuple[ufl.Measure, Any]]:
+    """Return the diffusion on each subdomain of a form's cell integrals, with a measure for it."""
+    groups: dict[Any, list[ufl.Integral]] = {}
+    for integral in a.integrals_by_type("cell"):
+        groups.setdefault(integral.subdomain_id(), []).append(integral)
+    found = []
+    for subdomain, integrals in groups.items():
+        K = sum(diffusion_matrix(i.integrand(), space) for i in integrals)
+        if isinstance(K, ufl.classes.Zero):
+            continue
+        data = next((i.subdomain_data() for i in integrals if i.subdomain_data() is not None), None)
+        found.append((dx.reconstruct(subdomain_id=subdomain, subdomain_data=data), K))
+        elements = [f.ufl_element() for f in extract_coefficients(K)]
+        if any(element.is_quadrature for element in elements):  # they bring their own points
+            found[-1] = found[-1][0].reconstruct(metadata=integrals[0].metadata()), K
+    return found

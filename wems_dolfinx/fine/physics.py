@@ -1,4 +1,4 @@
-"""Reads the diffusion and the velocity out of any bilinear form, to check and to report them."""
+"""Checks the diffusion of a bilinear form, and finds its Peclet numbers."""
 
 from __future__ import annotations
 
@@ -9,14 +9,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..geometry.coarse_grid import CoarseGrid
 from ..kernels.arrays import Block, Flags, Ints, Reals
 from ..kernels.jit import kernel
 from ..support.warn import warn
 from .compiler import Compiler
+from .terms import transport_terms
 
 _SAMPLE = 50_000  # about this many cells are looked at where coefficients are formulas
 _CHUNK = 1 << 17
@@ -43,7 +42,7 @@ class Physics:
         ):
             return  # K is singular on a manifold, and quadrature data have no midpoint values
         for integral in integrals:
-            terms = _terms(integral.integrand(), space)
+            terms = transport_terms(integral.integrand(), space)
             if not isinstance(terms, ufl.constantvalue.Zero):
                 terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh
                 self._terms.append((integral, compiler.expression(terms, midpoint)))
@@ -108,41 +107,6 @@ def _within(integral: ufl.Integral, cells: Ints) -> Any:
         return slice(0)
     tagged = [e for i, e in data if i in ids] if isinstance(data, list) else map(data.find, ids)
     return np.isin(cells, np.concatenate([np.empty(0, np.int32), *tagged]))
-
-
-def _terms(integrand: Any, space: fem.FunctionSpace) -> Any:
-    """Return the rows of K, then b, as one UFL vector."""
-    d = space.mesh.geometry.dim
-    integrand = apply_derivatives(apply_algebra_lowering(integrand))
-
-    def term(*probes: int | None) -> Any:
-        """Put in, for the test and the trial function, the value 1 (None) or a unit gradient."""
-
-        def substitute(node: Any, *operands: Any) -> Any:
-            inner, order = node, 0
-            while isinstance(inner, ufl.classes.Grad):
-                inner, order = inner.ufl_operands[0], order + 1
-            if not isinstance(inner, ufl.Argument):
-                return node._ufl_expr_reconstruct_(*operands) if operands and not order else node
-            axis = probes[inner.number()]
-            if order == 0:
-                return ufl.as_ufl(float(axis is None))
-            if order == 1:
-                return ufl.as_vector([float(axis == i) for i in range(d)])
-            return ufl.zero(*node.ufl_shape)
-
-        return _rewrite(integrand, substitute, {})
-
-    diffusion = [term(i, j) for i in range(d) for j in range(d)]
-    return ufl.as_vector(diffusion + [term(None, j) - term(j, None) for j in range(d)])
-
-
-def _rewrite(node: Any, rule: Any, done: dict[int, Any]) -> Any:
-    if id(node) not in done:
-        leaf = isinstance(node, ufl.classes.Grad)
-        operands = () if leaf else [_rewrite(o, rule, done) for o in node.ufl_operands]
-        done[id(node)] = rule(node, *operands)
-    return done[id(node)]
 
 
 @kernel

@@ -11,10 +11,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..geometry.coarse_grid import CoarseGrid, too_fine
-from ..kernels.indexing import take
-from ..parallel.communicator import Communicator
-
 
 def check_space(space: Any) -> None:
     """Raise unless this is a real, scalar, continuous Lagrange space in double precision."""
@@ -144,17 +140,3 @@ def check_positive(name: str, value: Any, below: float = np.inf) -> None:
     ):
         bound = "a positive number" if below == np.inf else f"a number between 0 and {below:g}"
         raise ValueError(f"`{name}` is {value!r}; it must be {bound}.")
-
-
-def check_resolution(comm: Communicator, grid: CoarseGrid, space: fem.FunctionSpace) -> None:
-    """Raise if, along some axis, most fine cells are wider than the coarse cells around them."""
-    geometry = space.mesh.geometry
-    count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-    stride = max(1, comm.sum(count) // 10_000)
-    nodes = geometry.dofmaps[0][:count:stride]
-    points = take(np.ascontiguousarray(geometry.x), nodes.ravel().copy())[:, : geometry.dim]
-    widths = np.ptp(grid.positions(points).reshape(*nodes.shape, geometry.dim), axis=1)
-    share = comm.sum((widths > 1 + 1e-6).sum(axis=0)) / comm.sum(len(nodes))
-    if share.max() > 0.5:
-        axis = "xyz"[share.argmax()]
-        raise too_fine(f"along {axis}, {share.max():.0%} of the fine cells are the wider")

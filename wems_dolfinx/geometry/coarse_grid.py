@@ -31,13 +31,7 @@ class CoarseGrid:
     """
 
     def __init__(self, comm: Communicator, coarse: Coarse, points: Block) -> None:
-        low = -comm.max(np.array([-axis.min(initial=np.inf) for axis in points.T]))
-        high = comm.max(np.array([axis.max(initial=-np.inf) for axis in points.T]))
-        if not (np.isfinite(high - low).all() and (high > low).all()):
-            raise ValueError(
-                f"The mesh spans {low} to {high}: it needs a finite, non-zero extent along "
-                "every axis. Give a flat mesh only the coordinates that it uses."
-            )
+        low, high = bounding_box(comm, points)
         limit = comm.sum(len(points))
         axes = _per_axis(coarse, len(low))
         self.lines = [_lines(*axis, limit) for axis in zip(axes, low, high, strict=True)]
@@ -64,6 +58,18 @@ class CoarseGrid:
             ends = np.array([np.floor(positions[:, axis]), np.ceil(positions[:, axis])], np.int64)
             nodes = (count * nodes[:, None] + ends).reshape(2 * len(nodes), len(positions))
         return nodes.T
+
+
+def bounding_box(comm: Communicator, points: Block) -> tuple[Reals, Reals]:
+    """Return the corners of the box around the points of all ranks. Raise if it is flat."""
+    low = -comm.max(np.array([-axis.min(initial=np.inf) for axis in points.T]))
+    high = comm.max(np.array([axis.max(initial=-np.inf) for axis in points.T]))
+    if not (np.isfinite(high - low).all() and (high > low).all()):
+        raise ValueError(
+            f"The mesh spans {low} to {high}: it needs a finite, non-zero extent along "
+            "every axis. Give a flat mesh only the coordinates that it uses."
+        )
+    return low, high
 
 
 def too_fine(reason: str) -> ValueError:

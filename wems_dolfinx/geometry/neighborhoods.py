@@ -1,4 +1,4 @@
-"""The neighborhoods that one rank owns, and their partition of unity."""
+"""The neighborhoods that one rank owns."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..kernels.arrays import Block, Flags, Ints, Longs, Reals
+from ..kernels.arrays import Flags, Ints, Longs, Reals
 from ..kernels.jit import kernel
 from .overlap import Overlap
 
@@ -37,6 +37,7 @@ class Cover:
     Attributes:
         neighborhoods: In the order of their nodes.
         nodes: All nodes whose hats are positive at some free overlap dof, increasing.
+        centers: Their positions.
         supports: Pattern (nodes, entities) of where those hats are positive.
     """
 
@@ -49,28 +50,25 @@ class Cover:
         self.supports = csr_array(
             (np.ones(len(places)), (places, columns)), shape=(len(self.nodes), len(over))
         )
-        centers = np.column_stack(np.unravel_index(self.nodes, grid.nodes)).astype(np.float64)
+        self.centers = centers = np.column_stack(np.unravel_index(self.nodes, grid.nodes)).astype(
+            np.float64
+        )
         seen = np.zeros(overlap.dof_count, dtype=np.bool_)
         self.neighborhoods: list[Neighborhood] = []
         for place in np.flatnonzero(overlap.owner[self.nodes] == overlap.comm.rank).tolist():
-            unknowns = self.support(place)
+            unknowns = self._support(place)
             rim, fringe = coupled(overlap.matrix.indptr, overlap.matrix.indices, unknowns, seen)
             rim.sort()
             self.neighborhoods.append(
                 Neighborhood(int(self.nodes[place]), centers[place], unknowns, rim, fringe)
             )
 
-    def support(self, place: int) -> Ints:
+    def _support(self, place: int) -> Ints:
         """Return the free overlap dofs where the hat of `nodes[place]` is positive."""
         start, stop = self.supports.indptr[place : place + 2]
         return _dofs_of(
             self.supports.indices[start:stop].astype(np.int64), self.overlap.entity_starts
         )
-
-    def hat(self, neighborhood: Neighborhood, dofs: Ints | None = None) -> Reals:
-        """Return the neighborhood's hat at its unknowns, or at some of them."""
-        dofs = neighborhood.unknowns if dofs is None else dofs
-        return _hat(self.overlap.positions, neighborhood.center, dofs)
 
     def touching(self, rows: Flags) -> list[Neighborhood]:
         """Return the neighborhoods that have one of the flagged overlap dofs as an unknown."""
@@ -126,12 +124,3 @@ def coupled(indptr: Ints, indices: Ints, dofs: Ints, inside: Flags) -> tuple[Int
     for j in range(found):
         inside[outer[j]] = False
     return outer[:found].copy(), fringe[:rows].copy()
-
-
-@kernel
-def _hat(positions: Block, center: Reals, dofs: Ints) -> Reals:
-    values = np.ones(len(dofs))
-    for axis in range(len(center)):
-        for j in range(len(dofs)):
-            values[j] *= 1.0 - abs(positions[dofs[j], axis] - center[axis])
-    return values

@@ -11,7 +11,7 @@ Within each group dofs are sorted by the *entity* of the coarse grid that they l
 an open edge, face or cell. The dofs of an entity lie in the same neighborhoods. They are sorted by
 position, so that congruent coarse cells have identical matrix patterns.
 
-A *overlap vector* is a `Block` with one row for each overlap dof. A solution is valid on all of
+An *overlap vector* is a `Block` with one row for each overlap dof. A solution is valid on all of
 them, a load on the rows only.
 """
 
@@ -28,6 +28,7 @@ from ..kernels.jit import kernel
 from ..kernels.sparse import overwrite
 from ..parallel.communicator import Communicator
 from ..parallel.exchange import Exchange
+from ..parallel.halo import Halo
 from ..parallel.numbering import Numbering
 from ..parallel.partition import partition
 from ..parallel.sparse_rows import Rows
@@ -48,6 +49,7 @@ class Overlap:
 
     Attributes:
         matrix: The overlap rows, square, with empty rows for the other overlap dofs.
+        halo: Sums overlap vectors. A dof is primary on the rank of the first node over it.
         owner: The rank of each coarse node.
         positions: Positions of the overlap dofs.
         row_count, free_count, dof_count: Where the three groups end.
@@ -73,9 +75,7 @@ class Overlap:
         self.numbering = Numbering(self.starts[-1], dofs, received.columns)
         self._exchange = Exchange(comm, self.starts, self.numbering.dofs)
         self.positions = self.from_owners(positions)
-        group = 1 + self.from_owners(is_dirichlet[:, None].astype(np.float64))[:, 0].astype(
-            np.int64
-        )
+        group = np.where(self.from_owners(is_dirichlet[:, None].astype(float))[:, 0], 2, 1)
         group[self.numbering[dofs]] = 0
         self._sort(group)
 
@@ -90,8 +90,7 @@ class Overlap:
         self.matrix = csr_array(
             (local.values, local.columns, indptr), shape=(self.dof_count, self.dof_count)
         )
-        if comm.size > 1:
-            self._find_shared()
+        self.halo = self._find_shared()
 
     def holders(self, positions: Block) -> tuple[Longs, np.ndarray]:
         """Return the pairs (j, rank), by rank, where the rank has a row at `positions[j]`."""
@@ -140,12 +139,21 @@ class Overlap:
         self.positions = take(self.positions, order.astype(np.int32))
         self._exchange = Exchange(self.comm, self.starts, self.numbering.dofs)
 
-    def _find_shared(self) -> None:
-        copies = self.from_owners(self._exchange.add_up(np.ones((self.dof_count, 1))))[:, 0]
-        self._shared = np.flatnonzero(copies > 1).astype(np.int32)
-        self._halo = Exchange(self.comm, self.starts, self.numbering.dofs[self._shared])
-        first_node = self.grid.nodes_over(self.positions[self._shared])[:, 0]
-        self._secondary = self._shared[self.owner[first_node] != self.comm.rank]
+    def _find_shared(self) -> Halo:
+        is_shared = np.zeros(self.dof_count, dtype=np.bool_)
+        is_primary = np.arange(self.dof_count) < self.row_count
+        if self.comm.size > 1:
+            copies = self.from_owners(self._exchange.add_up(np.ones((self.dof_count, 1))))
+            is_shared = copies[:, 0] > 1
+            first_node = self.grid.nodes_over(self.positions[is_shared])[:, 0]
+            is_primary[is_shared] &= self.owner[first_node] == self.comm.rank
+        return Halo(self.comm, self.starts, self.numbering.dofs, is_shared, is_primary)
+
+    def position_order(self, dofs: Ints) -> Longs:
+        """Return the order of some dofs by position, which is the same on any number of ranks."""
+        keys = np.zeros(len(dofs), dtype=np.int64)
+        _add_position_keys(take(self.positions, dofs), np.array(self.grid.nodes), keys)
+        return np.argsort(keys, kind="stable")
 
     def update(self, matrix: csr_array, rows: Rows, only: Flags | None = None) -> Flags:
         """Put owned rows, all or the flagged ones, into an overlap matrix. Return which changed."""
@@ -168,15 +176,7 @@ class Overlap:
 
     def without_copies(self, vector: Block) -> Block:
         """Return the overlap vector in which each free dof is non-zero on one rank only."""
-        vector = vector.copy()
-        vector[self.row_count :] = 0.0
-        if self.comm.size > 1:
-            vector[self._secondary] = 0.0
-        return vector
-
-    def primary_rows(self) -> Ints:
-        """Return the rows that `without_copies` keeps."""
-        return np.flatnonzero(self.without_copies(np.ones((self.dof_count, 1)))).astype(np.int32)
+        return add_at(self.dof_count, self.halo.primary, take(vector, self.halo.primary))
 
     def to_owners(self, vector: Block) -> Block:
         """Return an overlap vector at the mesh's owned dofs, with zero at the Dirichlet dofs."""
@@ -185,15 +185,6 @@ class Overlap:
                 self.starts[1], self.numbering.dofs[: self.row_count], vector[: self.row_count]
             )
         return self._exchange.add_up(self.without_copies(vector))
-
-    def accumulate(self, vector: Block) -> Block:
-        """Sum the ranks' contributions to an overlap vector, in place."""
-        if self.comm.size > 1:
-            self.comm.barrier()
-            vector[self._shared] = self._halo.from_owners(
-                self._halo.add_up(take(vector, self._shared))
-            )
-        return vector
 
 
 @kernel

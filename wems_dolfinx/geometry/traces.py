@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from typing import Literal
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from ..kernels.arrays import Block, Ints, Reals, Table
 from ..kernels.jit import kernel
 from .neighborhoods import Neighborhood
 from .overlap import Overlap
+
+Walls = Literal["joined", "split", "dropped"]
 
 
 def trace_count(dimension: int, level: int, rim: int) -> int:
@@ -36,7 +39,7 @@ def hierarchy(dimension: int, level: int) -> Table:
     return np.array(sorted(hats, key=lambda hat: (max(hat), hat)), dtype=np.int64)
 
 
-def traces(overlap: Overlap, neighborhood: Neighborhood, level: int, split: bool) -> Block:
+def traces(overlap: Overlap, neighborhood: Neighborhood, level: int, walls: Walls) -> Block:
     """Return the traces at the rim dofs, shape (rim, traces).
 
     Args:
@@ -44,7 +47,8 @@ def traces(overlap: Overlap, neighborhood: Neighborhood, level: int, split: bool
         neighborhood: Whose traces are wanted.
         level: A side of the neighborhood's box has 2^level + 1 nodes. Once there would be as many
             hats as rim dofs, each rim dof is a trace of its own.
-        split: Whether a hat's parts on and off the Dirichlet dofs are two traces.
+        walls: What becomes of a hat's part on the Dirichlet dofs: it stays "joined" to the rest,
+            is "split" off as a trace of its own, or is "dropped".
     """
     grid, rim = overlap.grid, neighborhood.rim
     if trace_count(grid.dimension, level, len(rim)) == len(rim):
@@ -56,9 +60,9 @@ def traces(overlap: Overlap, neighborhood: Neighborhood, level: int, split: bool
         ]
     )
     hats = _evaluate(overlap.positions, rim, neighborhood.center, box, hierarchy(len(box), level))
-    if split and rim[-1] >= overlap.free_count:
+    if walls != "joined" and rim[-1] >= overlap.free_count:
         on_dirichlet = (rim >= overlap.free_count)[:, None]
-        hats = np.hstack([hats * ~on_dirichlet, hats * on_dirichlet])
+        hats = np.hstack([hats * ~on_dirichlet, hats * (on_dirichlet & (walls == "split"))])
     used = hats.max(axis=0) > 1e-10  # the others vanish on this rim, but for rounding
     return hats if used.all() else np.ascontiguousarray(hats[:, used])
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Block, Ints
+from .arrays import Block, Ints, Reals
 from .jit import kernel
+from .simd import LANES, at, fma, load, spread, store
 
 
 def take(values: Block, rows: Ints) -> Block:
@@ -43,3 +44,20 @@ def add_rows(values: Block, rows: Ints, result: Block) -> None:
     for j in range(len(rows)):
         for c in range(values.shape[1]):
             result[rows[j], c] += values[j, c]
+
+
+@kernel
+def address(block: Block) -> int:
+    """Return where a block's data start, faster than `block.ctypes.data` does from Python."""
+    return block.ctypes.data
+
+
+@kernel
+def scale_rows(block: Block, scales: Reals) -> Block:
+    """Scale the rows of a block in place, and return it."""
+    m = block.shape[1]
+    for j in range(len(block)):
+        for c in range(0, m, LANES):
+            row = at(block, j * m + c)
+            store(row, fma(spread(scales[j]), load(row, m - c), spread(0.0)), m - c)
+    return block

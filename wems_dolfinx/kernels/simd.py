@@ -203,6 +203,26 @@ def copy(source: Pointer, target: Pointer, count: int) -> None:
 
 
 @inline
+def gather(source: Pointer, rows: Pointer, count: int, k: int, target: Pointer) -> None:
+    """Copy row `rows[j]` of the source to row j of the target, for j < count. Rows are k long."""
+    for j in range(count):
+        if k == 1:
+            target[j] = source[rows[j]]
+        else:
+            copy(at(source, rows[j] * k), at(target, j * k), k)
+
+
+@inline
+def scatter(source: Pointer, rows: Pointer, count: int, k: int, target: Pointer) -> None:
+    """Copy row j of the source to row `rows[j]` of the target, for j < count. Rows are k long."""
+    for j in range(count):
+        if k == 1:
+            target[rows[j]] = source[j]
+        else:
+            copy(at(source, j * k), at(target, rows[j] * k), k)
+
+
+@inline
 def axpy(factor: float, source: Pointer, target: Pointer, count: int) -> None:
     """Add `factor` times `count` doubles to the target."""
     for j in range(0, count, LANES):

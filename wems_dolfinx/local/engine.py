@@ -4,15 +4,31 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Iterator
+from typing import NamedTuple
 
-import numpy as np
 from dolfinx import fem
 
 from ..geometry.neighborhoods import Cover, Neighborhood
-from ..kernels.arrays import Block
-from ..kernels.indexing import add_rows, take
+from ..kernels.arrays import Block, Ints, Reals
+from ..kernels.indexing import take
 
 SMALLEST_PIVOT = 1e-13  # relative to its row of the fine matrix; a smaller one is a breakdown
+
+
+class LocalLoad(NamedTuple):
+    """The load of the bubble problems, in every shape that an engine can use.
+
+    Attributes:
+        vector: The overlap vector, with the Dirichlet data moved into it.
+        form: The linear form behind it, if there is one.
+        dirichlet: The overlap vector of the Dirichlet data that go with the form.
+        borders: What eliminating the cells from `vector` adds to their borders, if it is known.
+    """
+
+    vector: Block
+    form: fem.Form | None = None
+    dirichlet: Block | None = None
+    borders: Block | None = None
 
 
 class Engine(abc.ABC):
@@ -54,33 +70,23 @@ class Engine(abc.ABC):
     def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
         """Return the local solutions with the loads (unknowns, k) and zero trace."""
 
-    def sweep(self, load: Block) -> Block:
-        """Return the sum of hat times local solution over all neighborhoods. Collective."""
-        overlap, result = self.cover.overlap, np.zeros(load.shape)
-        with overlap.comm.collective_errors():
-            for neighborhood in self.factorized(self.cover.neighborhoods):
-                local = self.solve(neighborhood, take(load, neighborhood.unknowns))
-                self._glue(neighborhood, local, result)
-        return overlap.accumulate(result)
+    def unknowns(self, neighborhood: Neighborhood) -> Ints:
+        """Return the overlap dofs to which the rows of local loads and solutions belong."""
+        return neighborhood.unknowns
 
-    def bubble(self, form: fem.Form, dirichlet: Block, load: Block) -> Block:
-        """Return the global bubble of a linear form and Dirichlet data. Collective.
+    def sweep(self, load: Block) -> Block | None:
+        """Return this rank's sum of hat times local solution, if there is a shortcut to it."""
+        return None
 
-        Args:
-            form: The linear form of the local problems.
-            dirichlet: The overlap vector of the Dirichlet data.
-            load: The overlap vector of `form`, with the Dirichlet data moved into it.
-        """
-        return self.sweep(load)
-
-    def _glue(self, neighborhood: Neighborhood, local: Block, result: Block) -> None:
-        weighted = np.ascontiguousarray(self.cover.hat(neighborhood)[:, None] * local)
-        add_rows(weighted, neighborhood.unknowns, result)
+    def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
+        """Yield the local solutions with a load and zero trace. Only the call is collective."""
+        for each in self.factorized(self.cover.neighborhoods):
+            yield each, self.solve(each, take(load.vector, each.unknowns))
 
 
-def breakdown(cover: Cover, neighborhood: Neighborhood) -> RuntimeError:
-    """Return the error for a local matrix that cannot be factorized."""
-    lines = zip(cover.overlap.grid.lines, neighborhood.center, strict=True)
+def breakdown(cover: Cover, node: Reals) -> RuntimeError:
+    """Return the error for a local matrix that cannot be factorized, near a node's position."""
+    lines = zip(cover.overlap.grid.lines, node, strict=True)
     point = ", ".join(f"{line[int(i)]:g}" for line, i in lines)
     return RuntimeError(
         f"The local factorization failed in the neighborhood around ({point}): its matrix is "

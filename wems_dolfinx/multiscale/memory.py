@@ -11,9 +11,8 @@ from mpi4py import MPI
 import numpy as np
 import psutil
 
-from ..geometry.neighborhoods import Neighborhood
-from ..geometry.traces import trace_count
-from ..local.engine import Engine
+from ..kernels.arrays import Reals
+from .system import System
 
 _VECTORS = 12  # overlap vectors that a solve has alive at a time
 _HEADROOM = 0.8  # factors are kept unasked only within this share of the free memory
@@ -34,29 +33,30 @@ def available() -> int:
     return free
 
 
-def plan_memory(local: Engine, levels: dict[Neighborhood, int], keep: bool | None) -> bool:
-    """Return whether to keep the local factors. Raise on all ranks if the build cannot fit."""
-    overlap = local.cover.overlap
-    d, comm = overlap.grid.dimension, overlap.comm
-    unknowns = np.array([len(each.unknowns) for each in levels], dtype=np.float64)
-    counts = [trace_count(d, level, len(each.rim)) for each, level in levels.items()]
-    traces = np.array(counts, dtype=np.float64)
-    widths = np.minimum(traces, unknowns)
-    basis = 8 * (unknowns @ widths + 4 * (unknowns * traces).max(initial=0))
+def plan_memory(system: System, traces: Reals, keep: bool | None) -> bool:
+    """Return whether to keep the local factors. Raise on all ranks if the build cannot fit.
+
+    Args:
+        system: With its partition of unity.
+        traces: How many functions each of this rank's neighborhoods is expected to get.
+        keep: The user's choice.
+    """
+    overlap, comm, local = system.overlap, system.comm, system.local
+    d, neighborhoods = overlap.grid.dimension, system.cover.neighborhoods
+    supports = np.array([len(system.partition.support(n)) for n in neighborhoods], dtype=np.float64)
+    unknowns = np.array([len(local.unknowns(n)) for n in neighborhoods], dtype=np.float64)
+    widths = np.minimum(traces, supports)
+    basis = 8 * (supports @ widths + 4 * (unknowns * traces).max(initial=0))
     # Our blocks, PETSc's copy and MUMPS's, then the factors under nested dissection.
-    count = max(comm.sum(len(levels)), 1)
+    count = max(comm.sum(len(neighborhoods)), 1)
     fill = (3, 8 * np.log2(count + 1), 20 * count ** (1 / 3))[d - 1]
     coarse = (40 * 3**d + 8 * fill) * (widths @ widths)
-    rest = basis + coarse + 8 * _VECTORS * overlap.dof_count
-    if comm.any(local.has_factors()):  # then they are in use, and no longer part of the need
-        keep, needs = True, np.full(2, rest)
-    else:
-        needs = np.array(local.memory()) + rest
+    needs = np.array(system.memory()) + basis + coarse + 8 * _VECTORS * overlap.dof_count
+    in_use = comm.any(local.has_factors())
     comm.machine.Allreduce(MPI.IN_PLACE, needs)
     free = max(available(), 1)
     kept, streamed = comm.max(needs / free)
-    if keep is None:
-        keep = bool(kept <= _HEADROOM)
+    keep = in_use or (bool(kept <= _HEADROOM) if keep is None else keep)
     if (share := kept if keep else streamed) > 1:
         advice = "pass `keep_factors=False`, " if keep and streamed <= 1 else ""
         raise MemoryError(

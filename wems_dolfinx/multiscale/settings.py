@@ -10,7 +10,12 @@ from ..fine.validation import check_choice, check_count
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `MultiscaleProblem` with these names."""
+    """The arguments of `MultiscaleProblem` with these names, and two choices that follow.
+
+    Attributes:
+        modes: Whether the default variant adds modes to the hats of its level.
+        interiors: Whether its basis reaches into the cells' interiors, as time stepping needs.
+    """
 
     level: int = 1
     variant: str = "default"
@@ -18,6 +23,8 @@ class Settings:
     keep_factors: bool | None = None
     petsc_options: dict[str, Any] | None = None
     petsc_options_prefix: str | None = None
+    modes: bool = False
+    interiors: bool = False
 
     def __post_init__(self) -> None:
         check_count("level", self.level)
@@ -26,3 +33,8 @@ class Settings:
         check_choice("keep_factors", self.keep_factors, (None, True, False))
         if not isinstance(self.petsc_options, (dict, type(None))):
             raise TypeError(f"`petsc_options` must be a dict, not {self.petsc_options!r}.")
+
+    @property
+    def on_skeleton(self) -> bool:
+        """Whether the method runs on the Schur complement."""
+        return self.variant == "default" and not self.interiors

@@ -19,7 +19,7 @@ def require_regular(overlap: Overlap, matrix: csr_array) -> None:
         return
     ones = np.ones((overlap.dof_count, 1))
     sizes = (abs(matrix) @ ones)[:, 0]
-    for sums in (matrix @ ones, overlap.accumulate(matrix.T @ overlap.without_copies(ones))):
+    for sums in (matrix @ ones, overlap.halo.accumulate(matrix.T @ overlap.without_copies(ones))):
         anchored = np.abs(sums[:, 0]) > 1e-14 * sizes
         anchored[overlap.row_count :] = False
         # A row of zeros is no part; its factorization fails with a message of its own.
@@ -44,7 +44,7 @@ def _reaches_all(overlap: Overlap, parts: Ints, flags: Flags) -> bool:
         )
         if not missing or count == before:
             return not missing
-        flags, before = overlap.accumulate(flags[:, None].astype(np.float64))[:, 0] > 0, count
+        flags, before = overlap.halo.accumulate(flags[:, None].astype(np.float64))[:, 0] > 0, count
 
 
 @kernel

@@ -22,12 +22,14 @@ def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.
     operator = TrackedOperator(forms, bcs, 2, Settings(level, "paper"))
     algorithm = operator.current()
     values = np.zeros((algorithm.overlap.dof_count, 2 ** (level + 2)))
-    for each in algorithm.local.factorized(
+    for each in algorithm.system.local.factorized(
         [n for n in algorithm.cover.neighborhoods if all(n.center == 1)]
     ):
-        extended = algorithm.local.extend(each, traces(algorithm.overlap, each, level, split=False))
-        values[each.unknowns] = algorithm.cover.hat(each)[:, None] * extended
-    columns = algorithm.overlap.to_owners(algorithm.overlap.accumulate(values)).T
+        extended = algorithm.system.local.extend(
+            each, traces(algorithm.overlap, each, level, "joined")
+        )
+        values[each.unknowns] = algorithm.system.partition.weights(each)[:, None] * extended
+    columns = algorithm.overlap.to_owners(algorithm.overlap.halo.accumulate(values)).T
     return {
         f"trace {j + 1}": operator.fine.store(c, fem.Function(V)) for j, c in enumerate(columns)
     }

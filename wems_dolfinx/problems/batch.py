@@ -14,6 +14,7 @@ from ..kernels.arrays import Block, Reals
 from ..kernels.simd import LANES
 from ..multiscale.algorithm import Algorithm
 from ..support.threads import single_threaded
+from .solver import Solver
 from .tracked_operator import TrackedOperator
 
 _MOST_VALUES = 10**7  # in the loads of one batch, on one rank
@@ -31,7 +32,7 @@ class _Batch:
 
 
 def solve_in_batches(
-    operator: TrackedOperator, loads: Iterable[ufl.Form]
+    operator: TrackedOperator, solver: Solver, loads: Iterable[ufl.Form]
 ) -> Iterator[fem.Function]:
     """Yield the solution for each form, with all data as they were when it was drawn."""
     fine, comm = operator.fine, operator.comm
@@ -47,19 +48,19 @@ def solve_in_batches(
         if batch and comm.any(
             operator.stale(True) or not np.array_equal(dirichlet, batch.dirichlet)
         ):
-            finished, batch = _solve(operator, batch), None
+            finished, batch = _solve(operator, solver, batch), None
         if batch is None:
-            batch = _Batch(single_threaded(operator.current)(), operator.version, dirichlet)
+            batch = _Batch(single_threaded(solver.algorithm)(), operator.version, dirichlet)
         batch.vectors.append(vector)
         if len(batch.vectors) == width:
-            finished, batch = finished + _solve(operator, batch), None
+            finished, batch = finished + _solve(operator, solver, batch), None
         yield from finished
     if batch:
-        yield from _solve(operator, batch)
+        yield from _solve(operator, solver, batch)
 
 
 @single_threaded
-def _solve(operator: TrackedOperator, batch: _Batch) -> list[fem.Function]:
+def _solve(operator: TrackedOperator, solver: Solver, batch: _Batch) -> list[fem.Function]:
     if operator.version != batch.version:
         raise RuntimeError(
             "The problem was solved with another operator while `solve_many` had loads waiting. "
@@ -67,8 +68,10 @@ def _solve(operator: TrackedOperator, batch: _Batch) -> list[fem.Function]:
         )
     fine, algorithm, overlap = operator.fine, batch.algorithm, batch.algorithm.overlap
     dirichlet = fine.lift(batch.dirichlet)
-    load = overlap.from_owners(np.ascontiguousarray(np.vstack([v.T for v in batch.vectors]).T))
-    load -= algorithm.matrix @ overlap.from_owners(dirichlet)
+    load = algorithm.free_load(
+        np.ascontiguousarray(np.vstack([v.T for v in batch.vectors]).T), dirichlet
+    )
+    free = solver.solve(algorithm, load, dirichlet)
     functions = [fem.Function(fine.space, name="u") for _ in batch.vectors]
-    fine.store_solutions(overlap.to_owners(algorithm.apply(load)), dirichlet, functions)
+    fine.store_solutions(overlap.to_owners(free), dirichlet, functions)
     return functions

@@ -17,6 +17,7 @@ from ..fine.watch import Watch
 from ..kernels.arrays import Block, Reals
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.coarse_solver import DIRECT, REPLICATED, CoarseSolver, petsc_matrix
+from ..multiscale.matrix import Matrix
 from ..multiscale.projection import Projection
 from ..support.timing import stage
 from .tracked_operator import TrackedOperator
@@ -58,7 +59,7 @@ class ReducedSystem:
         self._operator, self.algorithm = operator, algorithm
         self._fine, self._overlap, self._comm = operator.fine, algorithm.overlap, operator.comm
         self._mass = operator.matrices["mass"]
-        self._mass_projection = Projection(algorithm.basis, self._mass)
+        self._projections = Projection(algorithm.space.basis), Projection(algorithm.space.basis)
         self._shapes = np.empty(
             (int(self._fine.is_dirichlet.sum()), 0)
         )  # orthonormal Dirichlet data
@@ -71,23 +72,19 @@ class ReducedSystem:
             traces = self._overlap.from_owners(self._fine.lift(dirichlet))
             loads, response = np.zeros(traces.shape), traces
         else:
-            traces, response = np.zeros(loads.shape), algorithm.sweep(loads)
+            traces, response = np.zeros(loads.shape), algorithm.system.sweep(loads)
         scale = _WORTHWHILE * self._comm.max(np.abs(response).max(axis=0, initial=0.0))
         if not scale.any():
             return False
         scale[scale == 0] = 1.0
-        return bool(
-            algorithm.add_local_solutions(
-                algorithm.cover.neighborhoods, loads / scale, traces / scale
-            )
-        )
+        return bool(algorithm.space.add_local_solutions(loads / scale, traces / scale))
 
     def project(self) -> None:
         """Compute the coarse matrices of the current basis."""
         with stage(self._operator.report, "projection"):
             self._stiffness, self._inertia = (
-                self.algorithm.projection.rows(),
-                self._mass_projection.rows(),
+                self._projections[0].rows(self.algorithm.fine.matrix),
+                self._projections[1].rows(Matrix(self._mass)),
             )
             self._coarse_mass = petsc_matrix(self._comm, self._inertia)
             self._shift = self._coarse_mass.getDiagonal()
@@ -98,7 +95,7 @@ class ReducedSystem:
 
     def restrict(self, loads: Block, outputs: Block) -> None:
         """Project the owned vectors of the load's terms and of the outputs, and the wall shapes."""
-        basis, overlap = self.algorithm.basis, self._overlap
+        basis, overlap = self.algorithm.space.basis, self._overlap
         self.loads = basis.restrict(overlap.from_owners(loads))
         self._outputs = (
             basis.restrict(overlap.from_owners(outputs)),
@@ -110,8 +107,8 @@ class ReducedSystem:
 
     def _restrict_dirichlet(self, shape: Reals) -> None:
         dirichlet = self._overlap.from_owners(self._fine.lift(shape))
-        images = self.algorithm.basis.restrict(
-            np.hstack([self._mass @ dirichlet, self.algorithm.matrix @ dirichlet])
+        images = self.algorithm.space.basis.restrict(
+            np.hstack([self._mass @ dirichlet, self._overlap.matrix @ dirichlet])
         )
         self._dirichlet_images = np.concatenate(
             [self._dirichlet_images, images.T[:, :, None]], axis=2
@@ -168,7 +165,7 @@ class ReducedSystem:
 
     def moment_of(self, field: Block) -> Block:
         """Return `Phi^T M u` for an owned vector u."""
-        return self.algorithm.basis.restrict(self._mass @ self._overlap.from_owners(field))
+        return self.algorithm.space.basis.restrict(self._mass @ self._overlap.from_owners(field))
 
     def mass_times(self, coefficients: Block) -> Block:
         """Return the product with the coarse mass matrix."""
@@ -182,5 +179,5 @@ class ReducedSystem:
 
     def field(self, state: State) -> Block:
         """Return the owned vector of a state."""
-        free = self._overlap.to_owners(self.algorithm.basis.extend(state.coefficients))
+        free = self._overlap.to_owners(self.algorithm.space.basis.extend(state.coefficients))
         return free + self._fine.lift(state.dirichlet)

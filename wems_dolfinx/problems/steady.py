@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -12,10 +11,11 @@ from dolfinx import fem
 
 from ..control.adapt import refine
 from ..control.estimate import Solution, estimate
-from ..control.iteration import iterate
 from ..fine import validation
-from ..fine.norms import Errors, Norms
+from ..fine.norms import Errors
 from ..geometry.coarse_grid import Coarse
+from ..kernels.arrays import Block
+from ..local.engine import LocalLoad
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.settings import Settings
 from ..support.progress import progress
@@ -23,28 +23,35 @@ from ..support.report import Report
 from ..support.threads import single_threaded
 from ..support.warn import warn
 from .batch import solve_in_batches
+from .solver import MAX_ITERATIONS, Solver
 from .tracked_operator import TrackedOperator
 
+_DEFAULT_TOL = 1e-3
 _ADAPT_ROUNDS = 30
-_ADAPT_ITERATIONS = 60  # for one estimate
+_ADAPT_MARGIN = 0.9  # for the error of the estimate
 
 
 class MultiscaleProblem:
     """Solves `a(u, v) = L(v)` with the wavelet-based edge multiscale method.
 
-    The first solve builds the basis. Every solve sees the current values of the forms' constants
-    and functions and of the boundary conditions, and rebuilds only the neighborhoods in which `a`
-    has changed. All methods are collective.
+    With no more than `bcs`, every solution is within 0.1 % of the fine one. The first solve builds
+    the basis. Every solve sees the current values of the forms' constants and functions and of the
+    boundary conditions, and rebuilds at most the neighborhoods in which `a` has changed. All
+    methods are collective.
 
     Args:
         a: A bilinear UFL form on a scalar, continuous Lagrange space.
         L: A linear UFL form.
         bcs: Dirichlet conditions.
+        tol: The relative error of every solution against the fine one: in L2, in H1 and in the
+            diffusive flux. It is 1e-3 unless `coarse` is given. With `coarse` and no `tol`, the
+            space is fixed, and a solve warns when it is far off.
         coarse: The coarse grid over the mesh: a number of cells, one number for each axis, or the
-            grid lines of each axis.
-        level: A side of a neighborhood has `2**level + 1` nodes for its traces.
-        variant: `"paper"` is Algorithm 1 of the paper. `"default"` also splits the hats at
-            Dirichlet walls, and ends with one more sweep.
+            grid lines of each axis. By default it is chosen from the mesh.
+        level: A side of a neighborhood has `2**level + 1` nodes for its hats. It is 1, or 0 where
+            modes join the hats: in the default variant with a `tol`.
+        variant: `"paper"` is Algorithm 1 of the paper. `"default"` runs it on the skeleton between
+            the coarse cells, and ends with one more sweep.
         engine: `"condensed"` is fast. `"submesh"` assembles each local problem on a submesh.
         local_forms: Forms `(a, L)` for the local problems, such as SUPG under a Galerkin system.
         keep_factors: Whether the local factors stay in memory. Without them a solve is several
@@ -62,8 +69,9 @@ class MultiscaleProblem:
         L: ufl.Form,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
-        coarse: Coarse,
-        level: int = 1,
+        tol: float | None = None,
+        coarse: Coarse | None = None,
+        level: int | None = None,
         variant: Literal["default", "paper"] = "default",
         engine: Literal["condensed", "submesh"] = "condensed",
         local_forms: tuple[ufl.Form, ufl.Form] | None = None,
@@ -82,13 +90,18 @@ class MultiscaleProblem:
             loads.append(local_load)
         if u is not None:
             validation.check_function("u", u, space)
+        if tol is not None:
+            validation.check_positive("tol", tol, below=1)
+        self._tol = tol = _DEFAULT_TOL if tol is None and coarse is None else tol
+        modes = tol is not None and variant == "default"
+        level = int(not modes) if level is None else level
         settings = Settings(
-            level, variant, engine, keep_factors, petsc_options, petsc_options_prefix
+            level, variant, engine, keep_factors, petsc_options, petsc_options_prefix, modes
         )
         self._operator = TrackedOperator(
             forms, bcs, coarse, settings, form_compiler_options, jit_options
         )
-        self._fine = self._operator.fine
+        self._fine, self._solver = self._operator.fine, Solver(self._operator, a, tol)
         self._loads = [self._operator.compiler.form(form) for form in loads]
         self._u = fem.Function(space, name="u") if u is None else u
         self._last: tuple[Algorithm, int, Solution] | None = None
@@ -100,7 +113,7 @@ class MultiscaleProblem:
 
     @property
     def level(self) -> int:
-        """The level of the traces. Setting it keeps the local factors, and undoes `adapt`."""
+        """The level of the hats. Setting it keeps the local factors, and undoes `adapt`."""
         return self._operator.settings.level
 
     @level.setter
@@ -109,48 +122,43 @@ class MultiscaleProblem:
 
     @property
     def report(self) -> Report:
-        """Dimensions, Peclet numbers, iterations and times, as of the last solve."""
+        """Dimensions, Peclet numbers, error, iterations and times, as of the last solve."""
         return self._operator.report
 
     @single_threaded
-    def solve(self, rtol: float | None = None, *, max_iterations: int = 500) -> fem.Function:
+    def solve(
+        self, rtol: float | None = None, *, max_iterations: int = MAX_ITERATIONS
+    ) -> fem.Function:
         """Return the solution. Like `LinearProblem`, every call fills the same function.
 
         Args:
-            rtol: If given, iterate to the fine solution until the residual has fallen by this
-                factor, with the method as the preconditioner.
-            max_iterations: The most iterations for that.
+            rtol: If given, iterate until the residual has fallen by this factor, too.
+            max_iterations: The most iterations for `tol` and `rtol`.
 
         Raises:
-            RuntimeError: If the iteration does not converge. The function keeps its values.
+            RuntimeError: If `tol` or `rtol` is out of reach. The function keeps its values.
         """
         if rtol is not None:
             validation.check_positive("rtol", rtol, below=1)
         validation.check_count("max_iterations", max_iterations)
+        algorithm, local, load, dirichlet = self._prepare(self._solver.algorithm)
+        earlier = self._last[2].free if self._last and self._last[0] is algorithm else None
+        free = self._solver.solve(algorithm, load, dirichlet, local, rtol, max_iterations, earlier)
+        return self._keep(algorithm, Solution(load, free, dirichlet))
+
+    def _prepare(
+        self, current: Callable[[], Algorithm]
+    ) -> tuple[Algorithm, LocalLoad, Block, Block]:
+        """Return the method, the local and the global load, and the owned Dirichlet data."""
         dirichlet = self._fine.lift(self._fine.dirichlet_values())
         vectors = [self._operator.vector(form) for form in self._loads]
-        algorithm = self._operator.current()
-        overlap_dirichlet = algorithm.overlap.from_owners(dirichlet)
-        load = algorithm.residual(algorithm.overlap.from_owners(vectors[0]), overlap_dirichlet)
-        self.report.iterations = 0
-        if rtol is None:
-            local_load = load
-            if "local" in self._operator.matrices:
-                local_load = algorithm.overlap.from_owners(vectors[1])
-                local_load -= self._operator.matrices["local"] @ overlap_dirichlet
-            bubble = algorithm.bubble(self._loads[-1], overlap_dirichlet, local_load)
-            galerkin, free = algorithm.approximate(load, bubble)
-            return self._keep(algorithm, Solution(load, free, dirichlet, galerkin))
-
-        outcome = iterate(algorithm, load, rtol, max_iterations)
-        self.report.iterations = outcome.iterations
-        if not outcome.converged:
-            raise RuntimeError(
-                f"The iteration did not converge: after {outcome.iterations} iterations the "
-                f"relative residual is {outcome.residual:.2g}, and `rtol` is {rtol:.2g}. Raise "
-                "`level`, call `adapt` first, stabilize the forms, or raise `max_iterations`."
-            )
-        return self._keep(algorithm, Solution(load, outcome.solution, dirichlet, outcome.solution))
+        algorithm = current()
+        load = local_load = algorithm.free_load(vectors[0], dirichlet)
+        data = algorithm.overlap.from_owners(dirichlet)
+        if (matrix := self._operator.matrices.get("local")) is not None:
+            local_load = algorithm.overlap.from_owners(vectors[1]) - matrix @ data
+        form = self._loads[-1] if algorithm.settings.engine == "submesh" else None
+        return algorithm, LocalLoad(local_load, form, data), load, dirichlet
 
     def _keep(self, algorithm: Algorithm, solution: Solution) -> fem.Function:
         self._fine.store_solutions(
@@ -174,15 +182,17 @@ class MultiscaleProblem:
             raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")
         operator = self._operator
         if isinstance(loads, Iterator):
-            return solve_in_batches(operator, progress(operator.comm, loads, None, "loads"))
+            return solve_in_batches(
+                operator, self._solver, progress(operator.comm, loads, None, "loads")
+            )
         loads = list(loads)
         for form in loads:
             validation.check_form("loads", form, 1, self._space)
-        return list(solve_in_batches(operator, progress(operator.comm, loads, len(loads), "loads")))
-
-    @functools.cached_property
-    def _norms(self) -> Norms:
-        return Norms(self._space)
+        return list(
+            solve_in_batches(
+                operator, self._solver, progress(operator.comm, loads, len(loads), "loads")
+            )
+        )
 
     @single_threaded
     def estimate_error(self) -> Errors:
@@ -192,35 +202,41 @@ class MultiscaleProblem:
         """
         if self._last is None or self._last[1] != self._operator.version:
             raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
-        found = estimate(self._last[0], self._norms, self._last[2])
+        found = estimate(self._last[0], self._solver.probe, self._solver.norms, self._last[2])
         if not found.trusted:
             warn(
-                f"The space is too poor for the error estimate ({found.errors}) to hold: the true "
-                "error may be much larger. Raise `level`, or call `adapt`."
+                f"The space is too poor for the error estimate ({found.errors.errors}) "
+                "to hold: the true error may be much larger. Pass `tol`, or call `adapt`."
             )
-        return found.errors
+        return found.errors.errors
 
     @single_threaded
     def adapt(self, tol: float) -> fem.Function:
-        """Enrich the space until the estimated relative H1 error is below `tol`, and solve.
+        """Enrich the space until one run of the method is within `tol`, and solve.
 
-        Later solves use the enriched space.
+        The error is estimated in L2, in H1 and in the diffusive flux. Later solves use the
+        enriched space. A smaller `tol` of the problem itself still holds.
 
         Raises:
             RuntimeError: If the tolerance is out of reach. `u` then holds the last solution.
         """
         validation.check_positive("tol", tol, below=1)
-        for attempt in range(_ADAPT_ROUNDS + 1):
-            self.solve()
-            assert self._last is not None
-            algorithm, _, solution = self._last
-            found = estimate(algorithm, self._norms, solution, _ADAPT_ITERATIONS)
-            if found.trusted and found.errors.h1 < tol:
-                return self._u
-            if attempt == _ADAPT_ROUNDS or not refine(algorithm, solution, found, self._norms, tol):
-                break
+        norms, report = self._solver.norms_with_flux, self.report
+        algorithm, local, load, dirichlet = self._prepare(self._operator.current)
+        report.iterations = 0
+        with self._operator.rebuilding():
+            for attempt in range(_ADAPT_ROUNDS + 1):
+                result = algorithm.approximate(load, local)
+                solution = Solution(load, algorithm.expand(result), dirichlet, result.galerkin)
+                self._keep(algorithm, solution)
+                found = estimate(algorithm, self._solver.probe, norms, solution, tol / 10)
+                report.estimated_error = found.errors.worst
+                if found.trusted and found.errors.worst < _ADAPT_MARGIN * tol:
+                    return self._u if self._tol is None else self.solve()
+                if attempt == _ADAPT_ROUNDS or not refine(algorithm, solution, found, norms, tol):
+                    break
         raise RuntimeError(
-            f"`adapt` stopped at an estimated H1 error of {found.errors.h1:.2g}, with `tol` "
-            f"{tol:.2g} and {self.report.coarse_dimension} basis functions. Choose a larger `tol`, "
+            f"`adapt` stopped at an estimated error of {found.errors.worst:.2g}, with `tol` "
+            f"{tol:.2g} and {report.coarse_dimension} basis functions. Choose a larger `tol`, "
             "stabilize the forms, or use `solve(rtol=...)`."
         )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,15 +14,16 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ..fine.compiler import Compiler, load_kernels
+from ..fine.grid import place_grid
 from ..fine.physics import Physics
 from ..fine.system import FineSystem
-from ..fine.validation import check_resolution
 from ..fine.watch import Watch
-from ..geometry.coarse_grid import Coarse, CoarseGrid
+from ..geometry.coarse_grid import Coarse
 from ..geometry.overlap import Overlap
 from ..kernels.arrays import Block
-from ..multiscale.algorithm import Algorithm, build_algorithm
+from ..multiscale.algorithm import Algorithm
 from ..multiscale.settings import Settings
+from ..multiscale.setup import build_algorithm
 from ..multiscale.singularity import require_regular
 from ..support.report import Report
 from ..support.timing import stage
@@ -46,7 +49,7 @@ class TrackedOperator:
         self,
         forms: dict[str, ufl.Form],
         bcs: Any,
-        coarse: Coarse,
+        coarse: Coarse | None,
         settings: Settings,
         form_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
@@ -69,8 +72,7 @@ class TrackedOperator:
 
     def _place_grid(self) -> None:
         self._points = self.fine.points()
-        self._grid = CoarseGrid(self.comm, self._coarse, self._points)
-        check_resolution(self.comm, self._grid, self.fine.space)
+        self._grid = place_grid(self.fine, self._coarse, self._points)
         self._geometry = self.fine.space.mesh.geometry.x.copy()
         self.report.coarse_cells = self._grid.cells
 
@@ -86,8 +88,12 @@ class TrackedOperator:
         """Return whether, on this rank, a constant of the forms has changed, or else a function."""
         return self._algorithm is None or self._watch.changed(functions)
 
-    def current(self) -> Algorithm:
-        """Return the method for the current values of the forms. Collective."""
+    def current(self, review: Callable[[Algorithm], None] = Algorithm.refresh) -> Algorithm:
+        """Return the method for the current values of the forms. Collective.
+
+        Args:
+            review: Decides what becomes of a method whose matrix has changed.
+        """
         # PETSc objects that were dropped on all ranks are freed now, in the same order on each.
         PETSc.garbage_cleanup(self.comm.mpi)
         self.report.rebuilt = 0
@@ -99,8 +105,19 @@ class TrackedOperator:
         algorithm = self._build() if algorithm is None else self._update(algorithm)
         if algorithm.settings is not self.settings:
             algorithm.configure(self.settings)
+        review(algorithm)
         self._algorithm = algorithm
         return self._algorithm
+
+    @contextlib.contextmanager
+    def rebuilding(self) -> Iterator[None]:
+        """Guard work that may rebuild the method: half a build is not kept."""
+        try:
+            yield
+        except BaseException:
+            if self._algorithm is not None and not self._algorithm.space.is_whole:
+                self._algorithm = None
+            raise
 
     def _build(self) -> Algorithm:
         fine, report, forms = self.fine, self.report, self._forms
@@ -146,7 +163,7 @@ class TrackedOperator:
         if self.comm.any(changed.any()):
             self.version += 1
             self._check_regular(overlap)
-            algorithm.refresh(changed)
+            algorithm.notice(changed)
         return algorithm
 
     def _check_regular(self, overlap: Overlap) -> None:

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from ..fine import validation
-from ..fine.norms import Norms, ratios
+from ..fine.norms import Norms
 from ..fine.points import point_weights
 from ..fine.separation import Factor, separate
 from ..fine.watch import Watch
@@ -89,7 +89,9 @@ class TransientProblem:
             raise TypeError(f"`update` must be a function of the time, not {update!r}.")
         if isinstance(outputs, ufl.BaseForm):
             raise TypeError("`outputs` must be a list of linear forms and points.")
-        settings = Settings(level, "default", engine, None, petsc_options, petsc_options_prefix)
+        settings = Settings(
+            level, "default", engine, None, petsc_options, petsc_options_prefix, interiors=True
+        )
         self._operator = operator = TrackedOperator({"a": a, "mass": m}, bcs, coarse, settings)
         self._fine, self._comm = operator.fine, operator.comm
         self._dt, self._order = float(dt), 1 if scheme == "euler" else 2
@@ -263,9 +265,9 @@ class TransientProblem:
     def _judge_start(self, reduced: ReducedSystem, start: Block) -> None:
         self._initial_error = 0.0
         if self._comm.any(start.any()):
-            norms = Norms(self._fine.space)
+            norms = Norms(self._fine.space, self._operator.compiler)
             lost = start - reduced.field(reduced.nearest(start))
-            self._initial_error = ratios(norms(lost), norms(start)).l2
+            self._initial_error = norms.compare(lost, start).l2
         if self._initial_error > _POOR_START:
             warn(
                 f"The space holds the initial state poorly: {self._initial_error:.1%} of its L2 "

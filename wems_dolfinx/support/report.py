@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 
@@ -17,8 +18,10 @@ class Report:
         rebuilt: The neighborhoods that the last solve had to build.
         coarse_peclet: The largest `|b| H / diffusion`, with H a coarse cell's diameter.
         fine_peclet: The largest `|b| h / (2 diffusion)`, with h the dof spacing along the flow.
-        iterations: The Krylov iterations of the last solve; 0 without `rtol`.
+        iterations: The Krylov iterations of the last solve; 0 without `tol` and `rtol`.
         times: This rank's seconds in each stage, summed over all solves.
+        estimated_error: After a solve with `tol`, a bound for its relative errors in L2, in H1 and
+            in the flux. After `adapt`, the largest of their estimates. Otherwise NaN.
     """
 
     fine_dimension: int = 0
@@ -30,8 +33,10 @@ class Report:
     fine_peclet: float = float("nan")
     iterations: int = 0
     times: dict[str, float] = field(default_factory=dict)
+    estimated_error: float = float("nan")
 
     def __str__(self) -> str:
+        error = self.estimated_error
         rows = {
             "fine dimension": f"{self.fine_dimension:,}",
             "coarse dimension": f"{self.coarse_dimension:,}",
@@ -41,6 +46,7 @@ class Report:
             "coarse Peclet number": f"{self.coarse_peclet:.4g}",
             "fine Peclet number": f"{self.fine_peclet:.4g}",
             "iterations": str(self.iterations),
+            **({"estimated error": f"{error:.2g}"} if not math.isnan(error) else {}),
             **{f"time: {stage}": f"{seconds:.3f} s" for stage, seconds in self.times.items()},
         }
         return "\n".join(f"{name:<28}{value:>16}" for name, value in rows.items())

@@ -1,4 +1,4 @@
-"""The tuned engine: each coarse cell is eliminated once for all 2^d neighborhoods over it."""
+"""Solves on whole neighborhoods. Each coarse cell is eliminated once for all 2^d over it."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...geometry.neighborhoods import Cover, Neighborhood
-from ...kernels.arrays import Block, Ints, Reals, Table, offsets
+from ...kernels.arrays import Block, Ints, Reals, Table
 from ...kernels.jit import kernel
 from ...kernels.simd import at, axpy, clear, copy
-from ...kernels.sparse import row_sizes
 from ..engine import Engine, breakdown
-from .numeric import backward, factorize, forward
-from .substructures import Substructure, Substructures
+from .factors import Factors
+from .numeric import backward, forward
+from .substructures import Substructure, Substructures, number_dofs
 from .sweep import SharedSweep
 
 
@@ -24,19 +24,18 @@ class CondensedEngine(Engine):
 
     Args:
         cover: The neighborhoods.
+        substructures: Their cells and crosses.
         matrix: The overlap rows of the local problems' matrix. Changes to it must be followed by
             `forget`.
     """
 
-    def __init__(self, cover: Cover, matrix: csr_array) -> None:
+    def __init__(self, cover: Cover, substructures: Substructures, matrix: csr_array) -> None:
         super().__init__(cover)
-        self._matrix = matrix
-        self._substructures = Substructures(cover)
-        self._all = [*self._substructures.cells, *self._substructures.crosses.values()]
-        self._factors: dict[Substructure, Reals] = {}
+        self._matrix, self._substructures = matrix, substructures
+        members = [*substructures.cells, *substructures.crosses.values()]
+        self._factors = Factors(substructures, members, matrix)
         self._stale = set(cover.neighborhoods)
         self._place = np.empty(cover.overlap.dof_count, dtype=np.int32)
-        self._widest = max((sub.symbolic.widest for sub in self._all), default=0)
         self._sweep: SharedSweep | None = None
 
     def memory(self) -> tuple[int, int]:
@@ -57,9 +56,8 @@ class CondensedEngine(Engine):
                 if not uses[cell]:
                     schur -= (len(cell.dofs) - cell.eliminated_count) ** 2
                     factors -= cell.symbolic.factor_size
-        work = max((sub.symbolic.work_size for sub in self._all), default=0)
-        kept = sum(sub.symbolic.factor_size for sub in self._all)
-        return 8 * (kept + most_schur + work), 8 * (most + work)
+        work = self._factors.work_size
+        return 8 * (self._factors.kept_size + most_schur + work), 8 * (most + work)
 
     def has_factors(self) -> bool:
         """Return whether factors are being kept already."""
@@ -74,15 +72,8 @@ class CondensedEngine(Engine):
 
         A cell's Schur complement lives only until its last cross is factorized.
         """
-        if self.keep and not self._factors:
-            # One allocation gets large pages, and so a fraction of the page faults.
-            starts = offsets([sub.symbolic.factor_size for sub in self._all])
-            self._factors = dict(
-                zip(self._all, np.split(np.empty(starts[-1]), starts[1:-1]), strict=False)
-            )
         crosses = self._substructures.crosses
         uses = Counter(cell for n in neighborhoods if n in self._stale for cell in crosses[n].cells)
-        work = np.empty(max((sub.symbolic.work_size for sub in self._all), default=0))
         schur: dict[Substructure, Block] = {}
         for neighborhood in neighborhoods:
             if neighborhood not in self._stale:
@@ -90,8 +81,12 @@ class CondensedEngine(Engine):
                 continue
             cross = crosses[neighborhood]
             for sub in (*cross.cells, cross):
-                if sub not in schur and not self._factorize(sub, schur, work):
-                    raise breakdown(self.cover, neighborhood)
+                if sub in schur:
+                    continue
+                schur[sub] = np.empty((len(sub.border),) * 2)
+                cliques = [schur[cell] for cell in sub.cells]
+                if not self._factors.compute(sub, cliques, schur[sub], self.keep):
+                    raise breakdown(self.cover, neighborhood.center)
             if self.keep:
                 self._stale.remove(neighborhood)
             yield neighborhood
@@ -102,33 +97,10 @@ class CondensedEngine(Engine):
                     if not self.keep:
                         del self._factors[sub]
 
-    def _factorize(self, sub: Substructure, schur: dict[Substructure, Block], work: Reals) -> bool:
-        symbolic, border = sub.symbolic, len(sub.dofs) - sub.eliminated_count
-        if not self.keep:
-            self._factors[sub] = np.empty(symbolic.factor_size)
-        schur[sub] = np.empty((border, border))
-        cliques = [(_address(schur[cell]), len(schur[cell])) for cell in sub.cells]
-        return factorize(
-            symbolic.fronts,
-            symbolic.panels,
-            symbolic.upward,
-            symbolic.entries,
-            self._substructures.values(sub, self._matrix.data),
-            symbolic.clique_fronts,
-            symbolic.clique_rows,
-            sub.starts,
-            np.array(cliques, dtype=np.int64).reshape(-1, 2),
-            sub.picks,
-            row_sizes(self._matrix.indptr, self._matrix.data, sub.ordered[: sub.eliminated_count]),
-            work,
-            self._factors[sub],
-            schur[sub],
-        )
-
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
         n, matrix = len(neighborhood.unknowns), self._matrix
-        _number(neighborhood.unknowns, neighborhood.rim, self._place)
+        number_dofs(neighborhood.unknowns, neighborhood.rim, self._place)
         load = np.zeros((n, traces.shape[1]))
         rows = neighborhood.unknowns, neighborhood.fringe, self._place
         _lift(matrix.indptr, matrix.indices, matrix.data, *rows, traces, load)
@@ -136,17 +108,17 @@ class CondensedEngine(Engine):
 
     def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
         """Return the local solutions with the loads (unknowns, k) and zero trace."""
-        _number(neighborhood.unknowns, neighborhood.rim, self._place)
+        number_dofs(neighborhood.unknowns, neighborhood.rim, self._place)
         return self._solve_in_place(neighborhood, load.copy())
 
     def _solve_in_place(self, neighborhood: Neighborhood, x: Block) -> Block:
         if not x.size:
             return x
         cross = self._substructures.crosses[neighborhood]
-        spare = np.empty(self._widest * x.shape[1])
+        spare = np.empty(self._factors.widest * x.shape[1])
         steps = []
         for sub in (*cross.cells, cross):
-            factors = sub.symbolic.panels, sub.symbolic.index, self._factors[sub]
+            factors = self._factors[sub]
             y = np.empty((len(sub.dofs), x.shape[1]))
             steps.append((*factors, sub.ordered, sub.eliminated_count, self._place, x, y, spare))
             _condense(*steps[-1])
@@ -154,27 +126,13 @@ class CondensedEngine(Engine):
             _expand(*step)
         return x
 
-    def sweep(self, load: Block) -> Block:
-        """Return the sum of hat times local solution over all neighborhoods. Collective."""
+    def sweep(self, load: Block) -> Block | None:
+        """Return this rank's sum of hat times local solution, if the factors are kept."""
         if not self.keep:
-            return super().sweep(load)
+            return None
         if self._sweep is None:
-            self._sweep = SharedSweep(self.cover, self._substructures, self._factors, self._widest)
-        return self.cover.overlap.accumulate(self._sweep(load))
-
-
-@kernel
-def _address(matrix: Block) -> int:
-    return matrix.ctypes.data
-
-
-@kernel
-def _number(unknowns: Ints, rim: Ints, place: Ints) -> None:
-    """Set `place` to j at unknown j, and to -1 - j at rim dof j."""
-    for j in range(len(unknowns)):
-        place[unknowns[j]] = j
-    for j in range(len(rim)):
-        place[rim[j]] = -1 - j
+            self._sweep = SharedSweep(self.cover, self._substructures, self._factors)
+        return self._sweep(load)
 
 
 @kernel

@@ -16,19 +16,6 @@ from ...kernels.jit import helper, kernel
 _LEAF = 12  # larger leaves store more zeros, smaller ones spend their time in calls
 
 
-@kernel
-def lowest_neighbors(indptr: Ints, indices: Ints, positions: Block, rows: int) -> Block:
-    """Return for each row and axis the lowest position among the dofs coupled to it."""
-    lowest = np.empty((rows, positions.shape[1]))
-    for row in range(rows):
-        for axis in range(positions.shape[1]):
-            low = positions[row, axis]
-            for e in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
-                low = min(low, positions[np.uint32(indices[e]), axis])
-            lowest[row, axis] = low
-    return lowest
-
-
 def dissect(positions: Block, lowest: Block) -> tuple[Ints, Ints]:
     """Return (front of each dof, parent of each front) by recursive cuts along the axes."""
     # Rounding keeps a row of dofs together when noise in the coordinates would split it.

@@ -1,8 +1,6 @@
 """Splits the local problems into substructures that are eliminated once: coarse cells and crosses.
 
-The *interior* of a coarse cell is its dofs that are on no grid line and are not coupled to a dof
-below one. Two interiors are never coupled, whether or not the grid follows the mesh. What is left
-of a neighborhood without the interiors of its 2^d cells is its *cross*.
+What is left of a neighborhood without the interiors of its 2^d cells is its *cross*.
 """
 
 from __future__ import annotations
@@ -13,10 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...geometry.neighborhoods import Cover, Neighborhood, coupled
-from ...kernels.arrays import Block, Flags, Ints, Longs, Reals, joined, offsets
+from ...geometry.skeleton import Interiors
+from ...kernels.arrays import Ints, Longs, Reals, joined, offsets
 from ...kernels.indexing import take
 from ...kernels.jit import kernel
-from .ordering import cross_fronts, cross_tree, dissect, lowest_neighbors
+from .ordering import cross_fronts, cross_tree, dissect
 from .symbolic import SymbolicFactors, extract, symbolic_factors
 
 _NO_STARTS, _NOTHING = np.zeros(1, np.int64), np.empty(0, np.int32)
@@ -46,18 +45,22 @@ class Substructure:
     picks: Ints = field(default_factory=lambda: _NOTHING)
     members: Ints = field(default_factory=lambda: _NOTHING)
 
+    @property
+    def border(self) -> Ints:
+        """The dofs that receive the Schur complement."""
+        return self.dofs[self.eliminated_count :]
+
 
 class Substructures:
     """The cells and crosses of one rank's neighborhoods."""
 
-    def __init__(self, cover: Cover) -> None:
+    def __init__(self, cover: Cover, interiors: Interiors) -> None:
         overlap = cover.overlap
         self._matrix, self._positions = overlap.matrix, overlap.positions
         self._local = np.full(overlap.dof_count, -1, dtype=np.int32)
         self._by_pattern: dict[bytes, SymbolicFactors] = {}
         pattern = overlap.matrix.indptr, overlap.matrix.indices
-        self._lowest = lowest_neighbors(*pattern, overlap.positions, overlap.row_count)
-        interior = _interior(overlap.positions, self._lowest)
+        interior, self._lowest = interiors
 
         seen = np.zeros(overlap.dof_count, dtype=np.bool_)
         cells: dict[int, Substructure] = {}
@@ -105,7 +108,7 @@ class Substructures:
         )
 
     def _cross(self, dofs: Ints, cells: list[Substructure], center: Reals) -> Substructure:
-        borders = [cell.dofs[cell.eliminated_count :] for cell in cells]
+        borders = [cell.border for cell in cells]
         starts, picks, members = _overlaps(
             dofs, offsets([len(b) for b in borders]), joined(borders, np.int32), self._local
         )
@@ -140,16 +143,6 @@ class Substructures:
 
 
 @kernel
-def _interior(positions: Block, lowest: Block) -> Flags:
-    interior = np.ones(len(lowest), np.bool_)
-    for p in range(len(lowest)):
-        for axis in range(lowest.shape[1]):
-            line = np.floor(positions[p, axis])
-            interior[p] &= positions[p, axis] > line and lowest[p, axis] >= line
-    return interior
-
-
-@kernel
 def _overlaps(dofs: Ints, bounds: Longs, borders: Ints, local: Ints) -> tuple[Longs, Ints, Ints]:
     """Return `starts`, `picks` and `members` of a cross. `local` is all -1 before and after."""
     for j in range(len(dofs)):
@@ -166,3 +159,12 @@ def _overlaps(dofs: Ints, bounds: Longs, borders: Ints, local: Ints) -> tuple[Lo
     for dof in dofs:
         local[dof] = -1
     return starts, picks[:count].copy(), members[:count].copy()
+
+
+@kernel
+def number_dofs(unknowns: Ints, rim: Ints, place: Ints) -> None:
+    """Set `place` to j at unknown j, and to -1 - j at rim dof j."""
+    for j in range(len(unknowns)):
+        place[unknowns[j]] = j
+    for j in range(len(rim)):
+        place[rim[j]] = -1 - j

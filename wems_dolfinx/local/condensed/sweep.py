@@ -7,12 +7,15 @@ from numba import carray
 from scipy.sparse import csr_array
 
 from ...geometry.neighborhoods import Cover
+from ...geometry.partition_of_unity import node_weights
 from ...kernels.arrays import Block, Ints, Reals, Table, joined, offsets
 from ...kernels.indexing import add_rows, take
 from ...kernels.jit import kernel
-from ...kernels.simd import LANES, at, clear, copy, fma, load, spread, store, total
+from ...kernels.simd import LANES, at, copy, fma, load, spread, store, total
+from .cells import eliminate_cell
+from .factors import Factors
 from .numeric import backward, forward
-from .substructures import Substructure, Substructures
+from .substructures import Substructures
 
 
 class SharedSweep:
@@ -26,8 +29,7 @@ class SharedSweep:
         self,
         cover: Cover,
         substructures: Substructures,
-        factors: dict[Substructure, Reals],
-        widest: int,
+        factors: Factors,
     ) -> None:
         overlap, cells, crosses = (
             cover.overlap,
@@ -35,12 +37,16 @@ class SharedSweep:
             list(substructures.crosses.values()),
         )
         self._positions, self._corners = overlap.positions, overlap.grid.corners
-        self._cells, self._crosses, self._factors, self._widest = cells, crosses, factors, widest
-        self._borders = offsets([len(cell.dofs) - cell.eliminated_count for cell in cells])
+        self._cells, self._crosses, self._factors = cells, crosses, factors
+        self._borders = offsets([len(cell.border) for cell in cells])
         self._starts = offsets([cross.eliminated_count for cross in crosses])
         self._dofs = joined([cross.ordered for cross in crosses], np.int32)
         self._hats = joined(
-            [cover.hat(n, c.ordered) for n, c in substructures.crosses.items()], np.float64
+            [
+                node_weights(overlap.positions, n.center, c.ordered, 0.0)
+                for n, c in substructures.crosses.items()
+            ],
+            np.float64,
         )
 
         # One link for each dof that a cell's border and a cross have in common.
@@ -70,24 +76,20 @@ class SharedSweep:
     def __call__(self, load: Block) -> Block:
         """Return this rank's contribution to the sweep of an overlap load."""
         k, corners = load.shape[1], len(self._corners)
-        spare = np.empty(self._widest * k * corners)
+        spare = np.empty(self._factors.widest * k * corners)
         result, borders = np.zeros(load.shape), np.empty((self._borders[-1], k))
         room = np.empty(max((len(cell.dofs) for cell in self._cells), default=0) * k * corners)
-        factors = [
-            (c.symbolic.panels, c.symbolic.index, self._factors[c], c.ordered) for c in self._cells
-        ]
+        factors = [(*self._factors[c], c.ordered) for c in self._cells]
         bounds = self._borders.tolist()
         for cell, start, stop in zip(factors, bounds, bounds[1:], strict=False):
-            _begin(*cell, load, result, borders[start:stop], room, spare)
+            eliminate_cell(*cell, load, result, borders[start:stop], room, spare)
 
         x = np.zeros((len(self._dofs) + 1, k))
         x[:-1] = take(load, self._dofs) + self._inward @ borders
         for cross, start in zip(self._crosses, self._starts.tolist(), strict=False):
             rows = x[start : start + cross.eliminated_count]
             arguments = (
-                cross.symbolic.panels,
-                cross.symbolic.index,
-                self._factors[cross],
+                *self._factors[cross],
                 rows,
                 spare,
             )
@@ -101,30 +103,6 @@ class SharedSweep:
             hats = self._positions, self._cells[j].origin, self._owned[j]
             _finish(*factors[j], links, x, *hats, result, room, spare)
         return result
-
-
-@kernel
-def _begin(
-    panels: Table,
-    index: Ints,
-    factors: Reals,
-    dofs: Ints,
-    loads: Block,
-    result: Block,
-    border: Block,
-    room: Reals,
-    spare: Reals,
-) -> None:
-    """Eliminate a cell from the load. Its rows go to `result`, and its updates to `border`."""
-    k, count = loads.shape[1], len(dofs) - len(border)
-    y = at(room, 0)
-    for j in range(count):
-        copy(at(loads, dofs[j] * k), at(y, j * k), k)
-    clear(at(y, count * k), len(border) * k)
-    forward(panels, index, factors, carray(y, (len(dofs), k)), spare)
-    for j in range(count):
-        copy(at(y, j * k), at(result, dofs[j] * k), k)
-    copy(at(y, count * k), at(border, 0), len(border) * k)
 
 
 @kernel

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 
 from ...geometry.neighborhoods import Cover, Neighborhood
 from ...kernels.arrays import Block, Ints
-from ..engine import SMALLEST_PIVOT, Engine, breakdown
+from ..engine import SMALLEST_PIVOT, Engine, LocalLoad, breakdown
 from .patch import Patch
 
 
@@ -82,7 +82,7 @@ class SubmeshEngine(Engine):
 
     def _factorize(self, neighborhood: Neighborhood) -> _LocalProblem:
         if (restricted := self._patch.restrict(neighborhood)) is None:
-            raise breakdown(self.cover, neighborhood)
+            raise breakdown(self.cover, neighborhood.center)
         a, submesh_dofs = restricted
         matrix = fem.assemble_matrix(a.form, None, 1.0, a.constants, a.coefficients).to_scipy()
         unknowns = _selection(neighborhood.unknowns, submesh_dofs)
@@ -90,10 +90,10 @@ class SubmeshEngine(Engine):
         try:
             lu = splu(sparse.csc_array(rows @ unknowns.T), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         except RuntimeError as error:
-            raise breakdown(self.cover, neighborhood) from error
+            raise breakdown(self.cover, neighborhood.center) from error
         pivots = np.abs(lu.U.diagonal())[lu.perm_r]
         if not (pivots > SMALLEST_PIVOT * abs(rows).sum(axis=1)).all():
-            raise breakdown(self.cover, neighborhood)
+            raise breakdown(self.cover, neighborhood.center)
         to_rim = rows @ _selection(neighborhood.rim, submesh_dofs).T
         return _LocalProblem(to_rim, lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy())
 
@@ -105,21 +105,21 @@ class SubmeshEngine(Engine):
         """Return the local solutions with the loads (unknowns, k) and zero trace."""
         return np.ascontiguousarray(self._problems[neighborhood].solve(load) if load.size else load)
 
-    def bubble(self, form: fem.Form, dirichlet: Block, load: Block) -> Block:
-        """Return the global bubble, from the linear form on each submesh. Collective."""
-        overlap, result = self.cover.overlap, np.zeros(load.shape)
-        patch = Patch(overlap, self._space, form)
-        with overlap.comm.collective_errors():
-            for neighborhood in self.factorized(self.cover.neighborhoods):
-                local_load = -(self._problems[neighborhood].to_rim @ dirichlet[neighborhood.rim])
-                if (restricted := patch.restrict(neighborhood)) is not None:
-                    L, submesh_dofs = restricted
-                    vector = fem.assemble_vector(L.form, L.constants, L.coefficients)
-                    local_load[:, 0] += (
-                        _selection(neighborhood.unknowns, submesh_dofs) @ vector.array
-                    )
-                self._glue(neighborhood, self.solve(neighborhood, local_load), result)
-        return overlap.accumulate(result)
+    def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
+        """Yield the local solutions for the linear form on each submesh. The call is collective."""
+        if load.form is None or load.dirichlet is None:
+            return super().bubbles(load)
+        patch, dirichlet = Patch(self.cover.overlap, self._space, load.form), load.dirichlet
+        ready = self.factorized(self.cover.neighborhoods)
+        return ((each, self._bubble(each, patch, dirichlet)) for each in ready)
+
+    def _bubble(self, neighborhood: Neighborhood, patch: Patch, dirichlet: Block) -> Block:
+        load = -(self._problems[neighborhood].to_rim @ dirichlet[neighborhood.rim])
+        if (restricted := patch.restrict(neighborhood)) is not None:
+            L, submesh_dofs = restricted
+            vector = fem.assemble_vector(L.form, L.constants, L.coefficients)
+            load[:, 0] += _selection(neighborhood.unknowns, submesh_dofs) @ vector.array
+        return self.solve(neighborhood, load)
 
 
 def _selection(dofs: Ints, submesh_dofs: Ints) -> sparse.csr_array:

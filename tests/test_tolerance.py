@@ -1,0 +1,169 @@
+"""With no arguments but `bcs`, the true error is within `tol`: in L2, in H1 and in the flux."""
+
+import wems_dolfinx as wems
+
+import numpy as np
+import pytest
+import ufl
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from helpers import COMM, both_engines, both_variants, field, gap, space, standard, wall
+from support import gallery
+from support.reference import fine_solution
+
+pytestmark = pytest.mark.filterwarnings("ignore:The forms are not stabilized")
+
+CASES = {
+    **{f"example {name}": (gallery.example, name, 96) for name in ("1b", "2", "3", "4b")},
+    "example 5": (gallery.example, "5c", 16),
+    "Hemker": (gallery.hemker, 40),
+    "Smith-Hutton": (gallery.smith_hutton, 1e-6, 48),
+    "flat cells": (gallery.flat_cells, 128),
+    "cylinder": (gallery.cylinder, 0.02),
+    "Darcy": (gallery.darcy, 1e6, 64),
+    "spiral": (gallery.spiral, 4),
+    "eddies in 3-D": (gallery.flow, "random", 1e-6, 14, 3),
+}
+
+
+def assert_within(case, tolerances, **options):
+    reference = fine_solution(*case[:3])
+    for tol in tolerances:
+        problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=tol, **options)
+        assert max(case.errors(problem.solve(), reference)) < (tol or 1e-3)
+        assert problem.report.estimated_error < (tol or 1e-3)
+    return problem
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_true_error_is_within_tol(name):
+    make, *arguments = CASES[name]
+    assert_within(make(*arguments), (1e-2, None, 1e-6))
+
+
+@settings(max_examples=25)
+@given(
+    cell=st.sampled_from(["triangle", "quadrilateral", "tetrahedron"]),
+    tol=st.sampled_from([1e-2, 1e-3, 1e-4, 1e-5, 1e-6]),
+    seed=st.integers(0, 10**6),
+)
+def test_tol_holds_on_random_meshes_flows_and_contrasts(cell, tol, seed):
+    assert_within(gallery.random_case(cell, seed), [tol])
+
+
+@both_engines
+@both_variants
+@pytest.mark.parametrize("local", [False, True])
+def test_tol_holds_with_every_engine_and_variant(engine, variant, local):
+    case = gallery.flow("random", 1e-3 if local else 1e-7, 32)
+    if local:  # the case's own SUPG forms go under a Galerkin system
+        V = space(case.a)
+        data = {"diffusion": case.diffusion, "velocity": gallery.random_eddies(V.mesh, 0)}
+        a, L = wems.convection_diffusion(V, **data, source=1.0, stabilization=None)
+        case, local = case._replace(a=a, L=L), case[:2]
+    assert_within(case, [1e-5], engine=engine, variant=variant, local_forms=local or None)
+
+
+@both_variants
+def test_lenses_whose_error_has_no_residual_are_found(variant):
+    """A channel carries the flux, so that only the probe can tell that the space lacks them."""
+    case = gallery.darcy(1e7, 96)
+    K = case.diffusion
+    K.x.array[K.function_space.tabulate_dof_coordinates()[:, 1] < 0.08] = 1e7
+    assert_within(case, [1e-2], coarse=5, level=0, variant=variant)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("flow", gallery.FLOWS)
+@pytest.mark.parametrize("eps", [1e-2, 1e-5, 1e-8])
+def test_six_iterations_reach_1e_8_at_any_diffusion(flow, eps):
+    a, L, bcs, _ = gallery.flow(flow, eps, 256)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    assert gap(problem.solve(rtol=1e-8), fine_solution(a, L, bcs)) < 1e-7
+    assert problem.report.iterations <= 6
+    assert problem.report.coarse_dimension < 0.15 * problem.report.fine_dimension
+
+
+def test_a_smooth_flow_keeps_fewer_modes_than_a_sharp_one():
+    smooth, sharp = (assert_within(gallery.flow("random", e, 96), [None]) for e in (1.0, 1e-8))
+    assert smooth.report.coarse_dimension < 0.6 * sharp.report.coarse_dimension
+
+
+def test_the_flux_is_that_of_the_diffusion_without_stabilization():
+    case = gallery.random_case("triangle", 1)
+    V = space(case.a)
+    u, reference = field(V, lambda x: np.sin(9 * x[0] * x[1])), field(V, lambda x: x[0] ** 2)
+    norms = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)._solver.norms_with_flux
+    owned = slice(V.dofmap.index_map.size_local)
+    found = norms.compare((u.x.array - reference.x.array)[owned], reference.x.array[owned])
+    assert found[:3] == pytest.approx(case.errors(u, reference), rel=1e-10)
+
+
+def test_a_loose_rtol_does_not_undercut_tol():
+    case = gallery.flow("random", 1e-6, 48)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-6, variant="paper")
+    assert max(case.errors(problem.solve(rtol=0.5), fine_solution(*case[:3]))) < 1e-6
+
+
+def test_every_load_of_a_batch_is_within_tol():
+    case = gallery.flow("random", 1e-6, 48)
+    V = space(case.a)
+    sources = [lambda x: 1e-9 * x[0], lambda x: 1e9 * np.sin(30 * x[1]), lambda x: 0 * x[0]]
+    loads = [field(V, source) * ufl.TestFunction(V) * ufl.dx for source in sources]
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-6)
+    *solutions, zero = problem.solve_many(loads)
+    for u, L in zip(solutions, loads, strict=False):
+        assert max(case.errors(u, fine_solution(case.a, L, case.bcs))) < 1e-6
+    assert not zero.x.array.any()
+
+
+@pytest.mark.parametrize("value", [0.0, 300.0])
+def test_a_constant_solution_has_no_gradient_to_miss(value):
+    a, L, _ = standard(source=0.0)
+    u = wems.MultiscaleProblem(a, L, bcs=[wall(space(a), value)]).solve()
+    assert u.x.array == pytest.approx(value, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("cell", "n"), [("triangle", (5, 1)), ("interval", 10), ("tetrahedron", 1), ("hexahedron", 2)]
+)
+def test_a_mesh_of_ten_cells(cell, n):
+    a, L, _ = standard(cell, n)
+    bcs = [wall(space(a), 1.0, lambda x: x[0] < 1e-9)]
+    assert gap(wems.MultiscaleProblem(a, L, bcs=bcs).solve(), fine_solution(a, L, bcs)) < 1e-10
+
+
+def test_a_tolerance_out_of_reach_is_an_error_that_says_why():
+    a, L, bcs, _ = gallery.darcy(1e7, 32)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, tol=1e-13)
+    with pytest.raises(RuntimeError, match=r"rounding errors.*in the flux.*Choose `tol` above"):
+        problem.solve()
+    with pytest.raises(RuntimeError, match=r"did not reach `tol`.*`max_iterations`"):
+        problem.solve(max_iterations=1)
+    assert not problem.u.x.array.any()
+
+
+def dofs_in_coarse_cells(case):
+    """Return for each dof how many share its cell of the chosen grid."""
+    V = space(case.a)
+    grid = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)._operator._grid
+    owned = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : grid.dimension]
+    counts = (
+        np.histogramdd(np.concatenate(COMM.allgather(owned)), grid.lines)[0].astype(int).ravel()
+    )
+    return np.repeat(counts, counts)
+
+
+@pytest.mark.parametrize("name", ["flat cells", "cylinder", "spiral", "Hemker"])
+def test_the_chosen_coarse_cells_hold_similar_numbers_of_dofs(name):
+    make, *arguments = CASES[name]
+    counts = dofs_in_coarse_cells(make(*arguments))
+    assert counts.max() < min(5 * np.median(counts), len(counts) / 8)
+
+
+def test_the_chosen_lines_follow_a_structured_mesh():
+    a, L, bcs = standard(n=(256, 64))
+    grid = wems.MultiscaleProblem(a, L, bcs=bcs)._operator._grid
+    assert grid.lines[0] == pytest.approx(np.linspace(0, 1, 17))
+    assert grid.lines[1] == pytest.approx(np.linspace(0, 1, 5))

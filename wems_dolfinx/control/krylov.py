@@ -1,0 +1,98 @@
+"""PETSc's FGMRES on a system of ours, for several loads at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..kernels.arrays import Block, Reals
+from ..kernels.indexing import add_at, take
+from ..multiscale.memory import available
+from ..multiscale.system import LinearSystem
+
+ROUNDING = 4 * np.finfo(np.float64).eps  # the scaled residual of a rounded solution, relative to it
+DEEPEST = 1e-10  # beyond this reduction the recurrence drifts from the true residual
+_RESTART = 200
+
+
+class Outcome(NamedTuple):
+    """A solution, the iterations that it took, and whether it met its targets."""
+
+    solution: Block
+    iterations: int
+    converged: bool
+
+
+class _Shell:
+    """A linear map of blocks, as the context of a PETSc matrix or preconditioner."""
+
+    def __init__(self, action: Callable[[Block], Block], shape: tuple[int, int]) -> None:
+        self._action, self._shape = action, shape
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._action(x.array_r.reshape(self._shape).copy()).ravel()
+
+    apply = mult
+
+
+def fgmres(
+    system: LinearSystem,
+    precondition: Callable[[Block], Block],
+    load: Block,
+    targets: Reals,
+    limit: int,
+) -> Outcome:
+    """Iterate until the `load_norms` of the residuals are below the targets. Collective.
+
+    The loads are stacked into one vector, so that every step works on blocks.
+    """
+    halo, comm = system.halo, system.halo.comm
+    rows, initial = halo.primary, system.load_norms(load)
+    if (initial <= targets).all():
+        return Outcome(np.zeros(load.shape), 0, True)
+    if limit < 1 or not np.isfinite(initial).all():
+        return Outcome(np.zeros(load.shape), 0, False)
+    targets = np.where(initial > 0, np.maximum(targets, DEEPEST * initial), 1.0)
+    sizes, shape, zero = (
+        system.row_sizes[rows, None],
+        (len(rows), load.shape[1]),
+        np.zeros(load.shape),
+    )
+
+    def whole(x: Block) -> Block:
+        return halo.accumulate(add_at(halo.dof_count, rows, x))
+
+    product = _Shell(lambda x: take(system.residual(zero, whole(x)), rows) / -sizes, shape)
+    operator = PETSc.Mat().createPython(((math.prod(shape), PETSc.DECIDE),) * 2, product, comm.mpi)
+    operator.setUp()
+    ksp = PETSc.KSP().create(comm.mpi)
+    ksp.setOperators(operator)
+    ksp.setType("fgmres")
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(
+        _Shell(lambda r: take(precondition(whole(r * sizes)), rows), shape)
+    )
+    restart = limit
+    if limit > 5:  # the pairs of vectors may take a third of the free memory
+        room = available() / comm.machine.size / (48 * max(math.prod(shape), 1))
+        restart = int(np.clip(-comm.max(-room), 5, _RESTART))
+    ksp.setGMRESRestart(restart)
+    ksp.setTolerances(rtol=0.0, atol=1.0, divtol=1e300, max_it=limit)
+    x, b = operator.createVecs()
+    try:
+        b.array_w[:] = (take(load, rows) / sizes / targets).ravel()
+        ksp.solve(b, x)
+        u, iterations = whole(x.array_r.reshape(shape) * targets), max(ksp.getIterationNumber(), 1)
+    except PETSc.Error as error:
+        raise error.__cause__ or error from None
+    finally:
+        for each in (ksp, operator, x, b):
+            each.destroy()
+    reached = system.load_norms(system.residual(load, u))
+    return Outcome(
+        u, iterations, bool((reached <= 2 * targets + 10 * ROUNDING * halo.norms(u)).all())
+    )

@@ -1,0 +1,76 @@
+"""Tests the error estimate on a problem whose solution is known.
+
+An estimate solves the error equation until its residual has fallen by some factor. An error with a
+tiny residual can escape that: the level of a highly conductive lens, say, or of a closed eddy, if
+the space lacks it. The probe finds the factor at which none does.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+
+from ..kernels.arrays import Block
+from ..multiscale.algorithm import Algorithm
+from ..multiscale.space import Space
+from ..multiscale.system import System
+from ..support.timing import stage
+from .krylov import DEEPEST, fgmres
+
+
+class Probe:
+    """Remembers its finding for as long as the space stays the same."""
+
+    def __init__(self) -> None:
+        self._found: tuple[weakref.ref[Space], int, float, float] | None = None
+
+    def reduction(
+        self, algorithm: Algorithm, least: float, floor: float, patience: Callable[[float], int]
+    ) -> float | None:
+        """Return by what factor the residual must fall, or None if that takes too long. Collective.
+
+        Args:
+            algorithm: The preconditioner.
+            least: The first factor to try, and the largest to return.
+            floor: The relative error down to which the estimate must hold.
+            patience: Gives the most iterations for a factor.
+        """
+        key = weakref.ref(algorithm.space), algorithm.space.revision
+        if self._found is None or self._found[:2] != key or self._found[2] > floor:
+            with stage(algorithm.report, "error check"):
+                if (reduction := _needed(algorithm, least, floor, patience)) is None:
+                    return None
+            self._found = *key, floor, 1.0 if reduction == least else reduction
+        return min(least, self._found[3])
+
+
+def _needed(
+    algorithm: Algorithm, reduction: float, floor: float, patience: Callable[[float], int]
+) -> float | None:
+    system = algorithm.system
+    error, zero = _known_solution(system), np.zeros((system.halo.dof_count, 1))
+    size = algorithm.comm.max(np.abs(error).max(initial=0.0))
+    floor *= size
+    while size > floor:
+        residual = -system.residual(zero, error)
+        targets = reduction * system.load_norms(residual)
+        outcome = fgmres(system, algorithm.apply, residual, targets, patience(reduction))
+        if not outcome.converged:
+            return None
+        error -= outcome.solution
+        before, size = size, algorithm.comm.max(np.abs(error).max(initial=0.0))
+        if size > max(before / 3, floor):  # then the correction was no bound for what is left
+            if reduction <= DEEPEST:
+                return None
+            reduction = max(reduction / 100, DEEPEST)
+    return reduction
+
+
+def _known_solution(system: System) -> Block:
+    """Return waves without symmetry: some as long as the domain, some of a few coarse cells."""
+    positions, cells = system.partition.positions, np.array(system.overlap.grid.cells)
+    phases = np.arange(1, len(cells) + 1)
+    waves = np.sin(2.3 * positions / cells + phases) + 0.3 * np.sin(positions * np.sqrt(phases) + 1)
+    return (waves.sum(axis=1) * (system.row_sizes > 0))[:, None]

@@ -1,0 +1,86 @@
+"""Reads the diffusion K and the velocity b out of the integrand of any bilinear form."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+_MESH_SIZES = (
+    classes.CellDiameter,
+    classes.CellVolume,
+    classes.Circumradius,
+    classes.Jacobian,
+    classes.JacobianDeterminant,
+    classes.JacobianInverse,
+    classes.MaxCellEdgeLength,
+    classes.MinCellEdgeLength,
+)
+# A zero operand of these is a term that drops out, or makes the whole vanish.
+_LINEAR = (
+    classes.ComponentTensor,
+    classes.Conj,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ListTensor,
+    classes.Product,
+    classes.Sum,
+    classes.Variable,
+)
+
+
+def transport_terms(integrand: Any, space: fem.FunctionSpace) -> Any:
+    """Return the rows of K, then b, as one UFL vector."""
+    d = space.mesh.geometry.dim
+    integrand = apply_derivatives(apply_algebra_lowering(integrand))
+
+    def term(*probes: int | None) -> Any:
+        """Put in, for the test and the trial function, the value 1 (None) or a unit gradient."""
+
+        def substitute(node: Any, *operands: Any) -> Any:
+            inner, order = node, 0
+            while isinstance(inner, classes.Grad):
+                inner, order = inner.ufl_operands[0], order + 1
+            if not isinstance(inner, ufl.Argument):
+                return node._ufl_expr_reconstruct_(*operands) if operands and not order else node
+            axis = probes[inner.number()]
+            if order == 0:
+                return ufl.as_ufl(float(axis is None))
+            if order == 1:
+                return ufl.as_vector([float(axis == i) for i in range(d)])
+            return ufl.zero(*node.ufl_shape)
+
+        return _rewrite(integrand, substitute, {})
+
+    diffusion = [term(i, j) for i in range(d) for j in range(d)]
+    return ufl.as_vector(diffusion + [term(None, j) - term(j, None) for j in range(d)])
+
+
+def _rewrite(node: Any, rule: Any, done: dict[int, Any]) -> Any:
+    if id(node) not in done:
+        leaf = isinstance(node, classes.Grad)
+        operands = () if leaf else [_rewrite(o, rule, done) for o in node.ufl_operands]
+        done[id(node)] = rule(node, *operands)
+    return done[id(node)]
+
+
+def diffusion_matrix(integrand: Any, space: fem.FunctionSpace) -> Any:
+    """Return K without stabilization, that is, without the terms that depend on a cell's size."""
+    d = space.mesh.geometry.dim
+    sized: set[int] = set()
+
+    def drop(node: Any, *operands: Any) -> Any:
+        if not isinstance(node, _MESH_SIZES) and sized.isdisjoint(map(id, node.ufl_operands)):
+            return node
+        sized.add(id(node))
+        quotient = isinstance(node, classes.Division) and id(node.ufl_operands[1]) not in sized
+        if quotient or isinstance(node, _LINEAR):
+            return node._ufl_expr_reconstruct_(*operands)
+        return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+
+    terms = _rewrite(transport_terms(integrand, space), drop, {})
+    return ufl.as_matrix([[terms[i * d + j] for j in range(d)] for i in range(d)])

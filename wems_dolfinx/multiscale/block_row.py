@@ -1,0 +1,151 @@
+"""The kernels for one block row of the coarse matrix, `(A^T Phi_i)^T Phi`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..kernels.arrays import Block, Ints, Longs, Reals
+from ..kernels.jit import helper, kernel
+from ..kernels.simd import at, axpy, copy, gemm
+
+CHUNK = 256  # rows that are gathered for one matrix product
+_LONG_RUN = 64  # consecutive rows that are multiplied where they lie
+
+
+@kernel
+def left_product(
+    indptr: Ints,
+    indices: Ints,
+    data: Reals,
+    starts: Longs,
+    members: Ints,
+    value_starts: Longs,
+    values: Reals,
+    clique_starts: Ints,
+    cliques_of: Ints,
+    support: Ints,
+    block: Block,
+    place: Ints,
+) -> tuple[Ints, Block]:
+    """Return the dofs at which `A^T block` is not zero, and its rows there.
+
+    `place` comes all -1, and is left with the row of each of those dofs. The support is first.
+    """
+    n, m = block.shape
+    touched, found, bound = np.empty(8, np.int32), 0, n
+    for j in range(n):
+        dof, place[support[j]] = support[j], j
+        bound += indptr[dof + 1] - indptr[dof]
+        for c in cliques_of[clique_starts[dof] : clique_starts[dof + 1]]:
+            new = True
+            for i in range(found):
+                new &= touched[i] != c
+            if new:  # at most 8: only a cell's corners have weight on its border
+                touched[found], found = c, found + 1
+                bound += starts[c + 1] - starts[c]
+    reached, count = np.empty(bound, np.int32), n
+    for j in range(n):
+        reached[j] = support[j]
+        for e in range(np.uint32(indptr[support[j]]), np.uint32(indptr[support[j] + 1])):
+            if place[np.uint32(indices[e])] < 0:
+                place[indices[e]], reached[count] = count, indices[e]
+                count += 1
+    for c in touched[:found]:
+        for dof in members[starts[c] : starts[c + 1]]:
+            if place[dof] < 0:
+                place[dof], reached[count] = count, dof
+                count += 1
+
+    image = np.zeros((count, m))
+    for j in range(n):
+        for e in range(np.uint32(indptr[support[j]]), np.uint32(indptr[support[j] + 1])):
+            target = at(image, at(place, at(indices, e)[0])[0] * m)
+            axpy(at(data, e)[0], at(block, j * m), target, m)
+    for c in touched[: found if m else 0]:
+        size, dofs, rows = starts[c + 1] - starts[c], at(members, starts[c]), 0
+        left, right, product = np.empty((size, size)), np.empty((size, m)), np.empty((size, m))
+        for i in range(size):
+            if place[dofs[i]] < n:
+                copy(at(values, value_starts[c] + i * size), at(left, rows * size), size)
+                copy(at(block, place[dofs[i]] * m), at(right, rows * m), m)
+                rows += 1
+        _transposed_product(left, right, rows, product)
+        for i in range(size):
+            axpy(1.0, at(product, i * m), at(image, place[dofs[i]] * m), m)
+    return reached[:count], image
+
+
+@helper
+def _transposed_product(left: Block, right: Block, rows: int, product: Block) -> None:
+    """Set `product` to `left[:rows].T @ right[:rows]`. As arguments, the arrays stay alive."""
+    n, m = product.shape
+    gemm(True, (n, m, rows), 1.0, (at(left, 0), n), (at(right, 0), m), 0.0, (at(product, 0), m))
+
+
+@kernel
+def nodes_over(positions: Block, dofs: Ints, shape: Longs) -> Longs:
+    """Return the nodes whose hats are positive at some of the dofs, with some repeats."""
+    corners = 2 ** len(shape)
+    nodes, count, last = np.empty(corners * len(dofs), np.int64), 0, -1
+    for dof in dofs:
+        entity = 0
+        for axis in range(len(shape)):
+            cell = int(positions[dof, axis])
+            entity = entity * 2 * shape[axis] + 2 * cell + (positions[dof, axis] > cell)
+        for corner in range(corners if entity != last else 0):
+            node = 0
+            for axis in range(len(shape)):
+                cell = int(positions[dof, axis])
+                node = (
+                    node * shape[axis] + cell + ((corner >> axis) & (positions[dof, axis] > cell))
+                )
+            nodes[count], count = node, count + 1
+        last = entity
+    return nodes[:count]
+
+
+@kernel
+def right_product(
+    image: Block,
+    place: Ints,
+    near: Longs,
+    starts: Longs,
+    supports: Ints,
+    addresses: Longs,
+    widths: Longs,
+    room: Reals,
+) -> tuple[Longs, Block]:
+    """Return those of the nodes `near` whose bases meet the image, and `image^T` times them."""
+    m, neighbors, found, length = image.shape[1], np.empty(len(near), np.int64), 0, 0
+    for node in near:
+        for e in range(starts[node], starts[node + 1]):
+            if place[supports[e]] >= 0:
+                neighbors[found], found, length = node, found + 1, length + widths[node]
+                break
+    result, column = np.zeros((m, length)), 0
+    for j in range(found):
+        other, rows = neighbors[j], 0
+        width = widths[other]
+        left, right, target = at(room, 0), at(room, CHUNK * m), at(result, column)
+        if m * width == 0:
+            continue
+        e, stop = starts[other], starts[other + 1]
+        while e < stop:
+            row, run = place[np.uint32(supports[e])], 1
+            source = at(addresses[other], (e - starts[other]) * width)
+            if row >= 0:
+                while e + run < stop and place[np.uint32(supports[e + run])] == row + run:
+                    run += 1
+                if run >= _LONG_RUN:  # a cell's interior lies in one piece on both sides
+                    lines = at(image, row * m), m
+                    gemm(True, (m, width, run), 1.0, lines, (source, width), 1.0, (target, length))
+                else:
+                    copy(at(image, row * m), at(left, rows * m), run * m)
+                    copy(source, at(right, rows * width), run * width)
+                    rows += run
+            e += run
+            if rows > CHUNK - _LONG_RUN or (rows > 0 and e == stop):
+                gemm(True, (m, width, rows), 1.0, (left, m), (right, width), 1.0, (target, length))
+                rows = 0
+        column += width
+    return neighbors[:found], result

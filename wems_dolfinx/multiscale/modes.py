@@ -1,0 +1,70 @@
+"""The modes of a neighborhood: the local functions that matter, found by random sampling.
+
+Take the map from a trace to weight times its local solution, less what the hats give. Scale it so
+that a singular value is the mean size of a function over the mean size of its trace, with dofs
+weighted by their row sizes. The modes are its left singular vectors above a *cut*.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from ..geometry.neighborhoods import Neighborhood
+from ..kernels.arrays import Block
+from ..kernels.indexing import add_at, scale_rows
+from .basis import Basis
+from .dense import leading_vectors, orthonormalizer, outside_span
+
+_FIRST_SAMPLES = (4, 20, 16)  # in one, two and three dimensions
+_OVERSAMPLING = 6  # the samples beyond the modes that show that none is missing
+
+
+@functools.lru_cache(maxsize=64)
+def _gaussian(rows: int, first: int, stop: int) -> Block:
+    """Return columns of a random matrix. All neighborhoods, on any rank, draw the same ones."""
+    return np.random.default_rng(first).standard_normal((rows, stop - first))
+
+
+def local_basis(basis: Basis, neighborhood: Neighborhood, hats: Block, cut: float) -> Block:
+    """Return the functions of the traces `hats` and the modes, for `Basis.assign_orthonormal`.
+
+    The neighborhood must be factorized. A cut of 0 gives every function on the support.
+    """
+    system, rim, scales = basis.system, neighborhood.rim, basis.row_scales(neighborhood)
+    if cut == 0 or not len(scales):
+        return np.eye(len(scales))
+    weights = basis.partition.weights(neighborhood) * scales
+    weights /= np.linalg.norm(weights)
+
+    def images(traces: Block) -> Block:
+        local = system.local.extend(neighborhood, traces)
+        return scale_rows(system.on_support(neighborhood, local), weights)
+
+    # The Dirichlet data are in the load, so the rest of the solution vanishes at their dofs.
+    free = rim[: np.searchsorted(rim, system.overlap.free_count)]
+    rows = system.overlap.position_order(free).astype(np.int32)
+    sizes = system.fine_row_sizes[free[rows]]
+    amplitudes = np.sqrt(sizes.sum() / sizes)
+
+    def samples(first: int, stop: int) -> Block:
+        exact = stop >= len(free)
+        values = np.eye(len(free)) if exact else _gaussian(1 << len(free).bit_length(), first, stop)
+        return add_at(len(rim), rows, amplitudes[:, None] * values[: len(free)])
+
+    count = _FIRST_SAMPLES[len(neighborhood.center) - 1]
+    both = images(np.hstack([hats, samples(0, count)]))
+    kept = np.ascontiguousarray(both[:, : hats.shape[1]])
+    kept = kept @ orthonormalizer(kept)
+    rest = outside_span(np.ascontiguousarray(both[:, hats.shape[1] :]), kept)
+    while count < len(free):
+        # Gaussian samples magnify the singular values by the root of their number.
+        modes = leading_vectors(rest, cut * math.sqrt(count))
+        if modes.shape[1] + _OVERSAMPLING <= count or kept.shape[1] + modes.shape[1] >= len(scales):
+            return np.hstack([kept, modes])
+        more = outside_span(images(samples(count, 2 * count)), kept)
+        count *= 2
+        rest = np.hstack([rest, more]) if count < len(free) else more
+    return np.hstack([kept, leading_vectors(rest, cut)])

@@ -1,0 +1,127 @@
+"""The fine system with the cells' interiors eliminated: the Schur complement on the skeleton."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..geometry.neighborhoods import Neighborhood
+from ..geometry.partition_of_unity import PartitionOfUnity
+from ..geometry.skeleton import Skeleton
+from ..kernels.arrays import Block, Ints
+from ..kernels.indexing import add_rows, take
+from ..local.condensed.cells import Condensation
+from ..local.condensed.symbolic import extract
+from ..local.engine import Engine, LocalLoad
+from .matrix import Cliques, Matrix
+from .system import Condensed, LinearSystem, System
+
+
+class SkeletonSystem(System):
+    """The Schur complement, with the local problems of the fine system. All methods are collective.
+
+    Its vectors have a row for each skeleton dof, and are valid on all of them.
+
+    Args:
+        local: Solves on the crosses, or on the whole neighborhoods.
+        skeleton: The dofs.
+        cells: The condensation of the fine matrix.
+        local_cells: That of the local problems' matrix, if it is another and `local` needs it.
+    """
+
+    def __init__(
+        self,
+        local: Engine,
+        skeleton: Skeleton,
+        cells: Condensation,
+        local_cells: Condensation | None,
+    ) -> None:
+        super().__init__(local)
+        self.halo, self._skeleton, self._cells = skeleton.halo, skeleton, cells
+        self._condensations = [cells] if local_cells is None else [cells, local_cells]
+        self._borders = skeleton.index[cells.border_dofs]
+        self._sources = {n: skeleton.index[local.unknowns(n)] for n in self.cover.neighborhoods}
+
+    def configure(self, margin: float) -> None:
+        """Choose the partition of unity."""
+        self.partition = PartitionOfUnity(self.cover, self._skeleton, margin)
+        self._picks: dict[Neighborhood, Ints] = {}
+        place = np.empty(self.halo.dof_count + 1, dtype=np.int32)
+        for each, sources in self._sources.items():
+            place[sources] = np.arange(len(sources))
+            self._picks[each] = place[self.partition.support(each)]
+
+    def memory(self) -> tuple[int, int]:
+        """Return the bytes that are still to be taken if the factors are kept, and if not."""
+        kept, dropped = np.sum(
+            [super().memory(), *(c.memory() for c in self._condensations)], axis=0
+        )
+        return kept, dropped
+
+    def keep_factors(self, keep: bool) -> None:
+        """Choose whether factors stay in memory."""
+        super().keep_factors(keep)
+        for cells in self._condensations:
+            cells.keep_factors(keep)
+
+    def forget(self, neighborhoods: list[Neighborhood]) -> None:
+        """Take note that these neighborhoods' operator has changed."""
+        super().forget(neighborhoods)
+        for cells in self._condensations:
+            cells.forget(neighborhoods)
+
+    def update(self, fine: LinearSystem) -> None:
+        """Eliminate the cells that are new or have changed."""
+        with self.comm.collective_errors():
+            for each in self._condensations:
+                each.update()
+        cells, dofs, matrix = self._cells, self._skeleton.dofs, fine.matrix.sparse
+        scratch = np.full(self.overlap.dof_count, -1, dtype=np.int32)
+        rows = extract(matrix.indptr, matrix.indices, matrix.data, dofs, len(dofs), scratch)
+        cliques = Cliques(cells.border_starts, self._borders, cells.schur_starts, cells.schur)
+        self.matrix = Matrix(csr_array(rows[::-1], shape=(len(dofs), len(dofs))), cliques)
+        self.fine_row_sizes, self.row_sizes = fine.row_sizes, fine.row_sizes[dofs]
+
+    def residual(self, load: Block, u: Block) -> Block:
+        """Return `load - S u`."""
+        return self.halo.spread_primary(self.matrix.residual(load, u))
+
+    def condense(self, load: Block) -> Condensed:
+        """Return the system's load for a fine one."""
+        with self.comm.collective_errors():
+            partial, borders = self._cells.eliminate(load)
+        condensed = self.select(load)
+        add_rows(borders, self._borders, condensed)
+        return Condensed(self.halo.spread_primary(condensed), partial, borders)
+
+    def expand(self, x: Block, condensed: Condensed | None = None) -> Block:
+        """Return the fine solution for the system's. This uses up `condensed`; none is no load."""
+        u = None if condensed is None else condensed.partial
+        u = np.zeros((self.overlap.dof_count, x.shape[1])) if u is None else u
+        add_rows(x, self._skeleton.dofs, u)
+        with self.comm.collective_errors():
+            self._cells.substitute(u)
+        return self.overlap.halo.spread_primary(u)
+
+    def select(self, vector: Block) -> Block:
+        """Return an overlap vector at the system's dofs."""
+        return take(vector, self._skeleton.dofs)
+
+    def on_support(self, neighborhood: Neighborhood, local: Block) -> Block:
+        """Return the rows of an engine's local functions at which the neighborhood has weight."""
+        return take(local, self._picks[neighborhood])
+
+    def sweep(self, load: Block) -> Block:
+        """Return the sum of weight times local solution with this load and zero trace."""
+        local, sources = self.local, self._sources
+        padded = np.vstack([load, np.zeros((1, load.shape[1]))])  # row -1 serves the interiors
+        ready = local.factorized(self.cover.neighborhoods)
+        return self._glue(
+            ((n, local.solve(n, take(padded, sources[n]))) for n in ready), load.shape[1]
+        )
+
+    def bubble(self, load: LocalLoad, condensed: Condensed | None) -> Block:
+        """Return the sweep of a fine load, given its condensed form if that is known."""
+        if condensed is not None and len(self._condensations) == 1:
+            load = load._replace(borders=condensed.borders)
+        return self._glue(self.local.bubbles(load), load.vector.shape[1])

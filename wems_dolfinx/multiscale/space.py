@@ -1,0 +1,160 @@
+"""Builds the multiscale space, and makes it richer on request."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..geometry.neighborhoods import Neighborhood
+from ..geometry.partition_of_unity import FLAT_TOP
+from ..geometry.traces import Walls, trace_count, traces
+from ..kernels.arrays import Block, Reals
+from ..kernels.indexing import take
+from ..support.progress import progress
+from ..support.report import Report
+from ..support.timing import stage
+from .basis import Basis
+from .memory import plan_memory
+from .modes import local_basis
+from .settings import Settings
+from .system import LinearSystem, System
+
+# By dimension. In 3-D a mode costs far more than in 2-D, and more iterations are the better buy.
+_CUTS = (1e-3, 1e-3, 1.0)
+_LEAST_CUT = 1e-4  # the step below it is to keep every function
+_USUAL_MODES = (0, 16, 12)  # for the estimate of the memory
+
+
+class Space:
+    """A system's basis: the hats of each neighborhood's level, and its modes above a cut.
+
+    Construction and every method are collective.
+
+    Attributes:
+        basis: The functions. It is replaced when the partition of unity changes.
+        is_whole: False while a build is under way, and after one that has broken off.
+        revision: Grows whenever the basis has changed on some rank.
+    """
+
+    def __init__(
+        self, system: System, fine: LinearSystem, settings: Settings, report: Report
+    ) -> None:
+        self._system, self._settings, self._report = system, settings, report
+        self._all, self._dimension = system.cover.neighborhoods, system.overlap.grid.dimension
+        self._levels = dict.fromkeys(self._all, settings.level)
+        self._cut = _CUTS[self._dimension - 1] if settings.modes and settings.on_skeleton else None
+        self.revision = 0
+        with stage(report, "neighborhoods"):
+            system.configure(0.0 if self._cut is None else FLAT_TOP)
+            system.keep_factors(
+                plan_memory(system, self._expected(self._levels, self._cut), settings.keep_factors)
+            )
+        self.basis = Basis(system)
+        self.refresh(fine, self._all)
+
+    def refresh(self, fine: LinearSystem, neighborhoods: list[Neighborhood]) -> None:
+        """Bring the system up to the fine matrix, and rebuild these neighborhoods."""
+        self.is_whole = False
+        with stage(self._report, "local problems"):
+            self._system.update(fine)
+        self._rebuild(neighborhoods)
+
+    def strengthen(self, neighborhoods: list[Neighborhood]) -> bool:
+        """Make the space a better preconditioner. Return False if it cannot be, or would not fit.
+
+        On the skeleton all neighborhoods get modes, or more of them. Otherwise the given ones get
+        the next level.
+        """
+        system, levels, cut = self._system, dict(self._levels), self._cut
+        if self._settings.on_skeleton:
+            neighborhoods = [] if cut == 0 else self._all
+            cut = _CUTS[self._dimension - 1] if cut is None else 0.1 * cut * (cut > 2 * _LEAST_CUT)
+        else:
+            neighborhoods = [n for n in neighborhoods if self._hat_count(n, levels[n]) < len(n.rim)]
+            levels |= {each: levels[each] + 1 for each in neighborhoods}
+        if not system.comm.any(bool(neighborhoods)):
+            return False
+        try:
+            plan_memory(system, self._expected(levels, cut), system.local.keep)
+        except MemoryError:
+            return False
+        self.is_whole = False
+        if self._cut is None and cut is not None:
+            system.configure(FLAT_TOP)
+            self.basis = Basis(system)
+        self._levels, self._cut = levels, cut
+        self._rebuild(neighborhoods)
+        return True
+
+    def _hat_count(self, each: Neighborhood, level: int) -> int:
+        return trace_count(self._dimension, level, len(each.rim))
+
+    def _expected(self, levels: dict[Neighborhood, int], cut: float | None) -> Reals:
+        """Return about how many functions each neighborhood would get."""
+        if cut == 0:
+            return np.array([len(self._system.partition.support(n)) for n in levels], np.float64)
+        counts = np.array([self._hat_count(n, level) for n, level in levels.items()], np.float64)
+        if cut is None:
+            return counts
+        decades = 1 + math.log10(_CUTS[self._dimension - 1] / cut)
+        return counts + decades * _USUAL_MODES[self._dimension - 1]
+
+    def _rebuild(self, neighborhoods: list[Neighborhood]) -> None:
+        system, basis, cut = self._system, self.basis, self._cut
+        walls: Walls = "joined"
+        if self._settings.variant == "default":
+            walls = "split" if cut is None else "dropped"
+        if not self._settings.on_skeleton and len(neighborhoods) == len(self._all):
+            basis.reserve(sum(len(n.unknowns) * self._most_hats(n) for n in neighborhoods))
+
+        def build(each: Neighborhood) -> bool:
+            hats = traces(system.overlap, each, self._levels[each], walls)
+            if cut is None:
+                basis.assign(each, system.on_support(each, system.local.extend(each, hats)))
+            else:
+                basis.assign_orthonormal(each, local_basis(basis, each, hats, cut))
+            return True
+
+        self._report.rebuilt = self._visit(neighborhoods, build)
+        self.is_whole = True
+
+    def _most_hats(self, each: Neighborhood) -> int:
+        count = self._hat_count(each, self._levels[each])
+        at_wall = count and each.rim[-1] >= self._system.overlap.free_count
+        return min(2 * count if at_wall else count, len(each.unknowns))
+
+    def add_local_solutions(self, load: Block, trace: Block) -> int:
+        """Add weight times the local solutions with these loads and traces. Return how many grew.
+
+        See `Basis.append` for their scale. The basis must reach into the interiors.
+        """
+        local = self._system.local
+
+        def add(each: Neighborhood) -> bool:
+            solution = local.solve(each, take(load, each.unknowns))
+            if (rim := take(trace, each.rim)).any():
+                solution += local.extend(each, rim)
+            return self.basis.append(each, solution)
+
+        return self._visit(self._all, add)
+
+    def add_function(self, neighborhoods: list[Neighborhood], function: Block) -> int:
+        """Add weight times a vector, scaled as for `Basis.append`. Return how many grew."""
+        support = self._system.partition.support
+        return self._visit(
+            neighborhoods, lambda n: self.basis.append(n, take(function, support(n)))
+        )
+
+    def _visit(
+        self, neighborhoods: list[Neighborhood], change: Callable[[Neighborhood], bool]
+    ) -> int:
+        comm = self._system.comm
+        with stage(self._report, "local problems"), comm.collective_errors():
+            ready = self._system.local.factorized(neighborhoods)
+            changed = list(filter(change, progress(comm, ready, len(neighborhoods), "basis")))
+        count = comm.sum(len(changed))
+        self.revision += bool(count)
+        self._report.coarse_dimension = comm.sum(self.basis.starts()[-1])
+        return count

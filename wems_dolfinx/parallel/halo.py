@@ -1,0 +1,60 @@
+"""Keeps the copies of dofs that several ranks have in step."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..kernels.arrays import Block, Flags, Ints, Longs, Reals
+from ..kernels.indexing import take
+from .communicator import Communicator
+from .exchange import Exchange
+
+
+class Halo:
+    """A rank's numbering of some dofs, and the exchange of those that other ranks have too.
+
+    Args:
+        comm: The ranks.
+        starts: The first global dof of each rank in the mesh's partition, then the number of dofs.
+        dofs: The global number of each dof.
+        is_shared: Which dofs other ranks have too.
+        is_primary: Which dofs this rank answers for. Each free dof is primary on one rank.
+
+    Attributes:
+        primary: The primary dofs, increasing.
+    """
+
+    def __init__(
+        self, comm: Communicator, starts: Longs, dofs: Ints, is_shared: Flags, is_primary: Flags
+    ) -> None:
+        self.comm, self.dofs, self.dof_count = comm, dofs, len(dofs)
+        self._starts, self._is_shared, self._is_primary = starts, is_shared, is_primary
+        self.primary: Ints = np.flatnonzero(is_primary).astype(np.int32)
+        self._shared = np.flatnonzero(is_shared).astype(np.int32)
+        self._secondary = self._shared[~is_primary[self._shared]]
+        self._exchange = Exchange(comm, starts, dofs[self._shared]) if comm.size > 1 else None
+
+    def subset(self, dofs: Ints) -> Halo:
+        """Return the halo of some dofs, which all ranks must choose alike. Collective."""
+        flags = self._is_shared[dofs], self._is_primary[dofs]
+        return Halo(self.comm, self._starts, self.dofs[dofs], *flags)
+
+    def accumulate(self, vector: Block) -> Block:
+        """Sum the ranks' contributions to a vector, in place. Collective."""
+        if self._exchange is not None:
+            self.comm.barrier()
+            sums = self._exchange.add_up(take(vector, self._shared))
+            vector[self._shared] = self._exchange.from_owners(sums)
+        return vector
+
+    def spread_primary(self, vector: Block) -> Block:
+        """Give every copy of a dof its primary's value, in place. Collective."""
+        vector[self._secondary] = 0.0
+        return self.accumulate(vector)
+
+    def norms(self, vector: Block, divisors: Reals | None = None) -> Reals:
+        """Return the Euclidean norm of each column, with its rows divided first. Collective."""
+        values = take(vector, self.primary)
+        if divisors is not None:
+            values /= divisors[self.primary, None]
+        return np.sqrt(self.comm.sum(np.einsum("ij,ij->j", values, values)))

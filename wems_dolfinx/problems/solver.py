@@ -1,0 +1,133 @@
+"""From load vectors to solutions: one run of the method, or an iteration to a tolerance."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import ufl
+
+from ..control.fixed_space import solve_fixed
+from ..control.iteration import Corrector, iterate
+from ..control.probe import Probe
+from ..control.reuse import Reuse
+from ..control.tolerance import REDUCTION, solve_within
+from ..fine.norms import Norms
+from ..kernels.arrays import Block
+from ..local.engine import LocalLoad
+from ..multiscale.algorithm import Algorithm
+from ..support.timing import stage
+from .tracked_operator import TrackedOperator
+
+MAX_ITERATIONS = 500
+
+
+class Solver:
+    """Solves with a tracked operator, in the way that `tol` selects. All methods are collective.
+
+    Args:
+        operator: The bilinear forms.
+        a: The UFL form of the global system, which defines the flux.
+        tol: The relative error of every solution, or None for a fixed space.
+    """
+
+    def __init__(self, operator: TrackedOperator, a: ufl.Form, tol: float | None) -> None:
+        self._operator, self._a, self._tol, self._reuse = operator, a, tol, Reuse()
+        self.probe = Probe()
+        if tol is not None:
+            _ = self.norms_with_flux
+
+    @functools.cached_property
+    def norms(self) -> Norms:
+        """Measures in L2 and H1, with a compiled form that all problems share."""
+        return self._compiled_norms(None)
+
+    @functools.cached_property
+    def norms_with_flux(self) -> Norms:
+        """Measures in L2, in H1 and in the flux."""
+        return self._compiled_norms(self._a)
+
+    def _compiled_norms(self, a: ufl.Form | None) -> Norms:
+        operator = self._operator
+        with stage(operator.report, "compilation"):
+            return Norms(operator.fine.space, operator.compiler, a)
+
+    def algorithm(self) -> Algorithm:
+        """Return the method for the current operator; with `tol`, maybe an outdated one."""
+        return self._operator.current(
+            Algorithm.refresh if self._tol is None else self._reuse.review
+        )
+
+    def solve(
+        self,
+        algorithm: Algorithm,
+        load: Block,
+        dirichlet: Block,
+        local: LocalLoad | None = None,
+        rtol: float | None = None,
+        limit: int = MAX_ITERATIONS,
+        earlier: Block | None = None,
+    ) -> Block:
+        """Return the overlap vectors of the solutions, less the Dirichlet data.
+
+        Args:
+            algorithm: From `algorithm`.
+            load: Overlap vectors, with the Dirichlet data moved into them.
+            dirichlet: The owned vector of those data.
+            local: The load of the bubble problems, for a single run of the method.
+            rtol: The relative residual to reach, for a single load.
+            limit: The most iterations.
+            earlier: The solution for an earlier operator, which may serve as a first guess.
+        """
+        report = self._operator.report
+        report.iterations, report.estimated_error = 0, math.nan
+        if self._tol is None and rtol is None:
+            return solve_fixed(algorithm, self.probe, lambda: self.norms, load, dirichlet, local)
+        corrector = Corrector(algorithm, limit, None if self._tol is None else self._reuse)
+        try:
+            with self._operator.rebuilding():
+                u = _first_guess(algorithm, load, earlier)
+                if self._tol is not None:
+                    if rtol is not None:  # the round that checks `tol` gains the last two digits
+                        u = iterate(corrector, load, min(rtol / REDUCTION, self._tol), u)[0]
+                    with stage(report, "error check"):
+                        u, estimate = solve_within(
+                            corrector,
+                            self.probe,
+                            self.norms_with_flux,
+                            load,
+                            dirichlet,
+                            self._tol,
+                            u,
+                        )
+                    report.estimated_error = estimate
+                if rtol is not None:
+                    u = _iterated(corrector, load, rtol, u)
+        finally:
+            report.iterations = corrector.iterations
+        self._reuse.record(algorithm, corrector.iterations)
+        assert u is not None
+        return u
+
+
+def _first_guess(algorithm: Algorithm, load: Block, earlier: Block | None) -> Block | None:
+    """Return a copy of the earlier solution, if an outdated method is in use and that helps it."""
+    if earlier is None or not algorithm.outdated:
+        return None
+    fine = algorithm.fine
+    return (
+        earlier.copy()
+        if fine.load_norms(fine.residual(load, earlier)) < fine.load_norms(load)
+        else None
+    )
+
+
+def _iterated(corrector: Corrector, load: Block, rtol: float, start: Block | None) -> Block:
+    u, missed = iterate(corrector, load, rtol, start)
+    if missed is not None:
+        raise RuntimeError(
+            f"The iteration did not converge: after {corrector.iterations} iterations the "
+            f"relative residual is {missed:.2g}, and `rtol` is {rtol:.2g}. Pass `tol`, raise "
+            "`level`, stabilize the forms, or raise `max_iterations`."
+        )
+    return u
