@@ -116,6 +116,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[Row]]:
     args = flags.parse_args(argv)
     require_writable(args.folder / "basis.png", cli.COMM)
     warnings.filterwarnings("ignore", "The forms are not stabilized")  # the paper's choice
+    warnings.filterwarnings("ignore", "The solution .* far off")  # the true errors are shown
 
     results: dict[str, list[Row]] = {}
     for name in args.study or [*STUDIES, "pictures"]:

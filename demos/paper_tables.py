@@ -103,6 +103,7 @@ def main(argv: Sequence[str] | None = None) -> Table:
     args = cli.parse(flags, argv)
     table, theirs = resume(args.csv, args.fine, flags.error), printed()
     warnings.filterwarnings("ignore", "The forms are not stabilized")  # the paper's choice
+    warnings.filterwarnings("ignore", "The solution .* far off")  # the true errors are shown
 
     for name in args.example or EXAMPLES:
         example = EXAMPLES[name]

@@ -48,7 +48,8 @@ def test_smith_hutton_has_the_published_outlet_values(eps):
 
 
 def test_hemker_reaches_one_percent_with_a_tenth_of_the_unknowns():
-    result = demo("hemker", "--fine 120")
+    with pytest.warns(RuntimeWarning, match="far off"):
+        result = demo("hemker", "--fine 120")
     assert result["before"] > 0.1
     assert result["estimate"] == pytest.approx(result["before"], rel=0.1)
     assert result["after"] < 0.01

@@ -43,7 +43,7 @@ def test_the_estimate_of_an_iterated_solution_is_tiny_and_trusted():
 
 def test_a_poor_space_is_reported():
     a, L, bcs = eddies(1e-8)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=16, level=0)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=16, level=0, variant="paper")
     with pytest.warns(RuntimeWarning, match="far off"):
         before = problem.solve().x.array.copy()
     with pytest.warns(RuntimeWarning, match="too poor"):
@@ -94,8 +94,8 @@ def test_adapt_controls_the_flux_at_a_high_contrast(variant):
 
 
 def test_adapt_says_when_it_cannot_reach_the_tolerance(monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.problems.steady._ADAPT_ROUNDS", 0)
-    a, L, bcs = standard()
+    monkeypatch.setattr("wems_dolfinx.control.adapt._ROUNDS", 0)
+    a, L, bcs = standard(n=48)
     with pytest.raises(RuntimeError, match="larger `tol`"):
         wems.MultiscaleProblem(a, L, bcs=bcs, coarse=3).adapt(1e-9)
 

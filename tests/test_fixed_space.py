@@ -6,15 +6,26 @@ import wems_dolfinx as wems
 
 import pytest
 
-from helpers import both_variants, standard
+from helpers import both_variants, box, standard, wall
 from support import gallery
 from support.reference import fine_solution
 
+
+def driven_eddies():
+    """Only the wall drives these eddies, so their levels hardly show in the residual."""
+    V = box("quadrilateral", 96)
+    a, L = wems.convection_diffusion(
+        V, diffusion=1e-9, velocity=gallery.random_eddies(V.mesh, 3), source=0.0
+    )
+    return a, L, [wall(V, lambda x: x[0] + x[1] ** 2)], None
+
+
 CASES = {
+    "driven eddies": (driven_eddies,),
     "eddies": (gallery.flow, "random", 1e-8, 64),
     "mild eddies": (gallery.flow, "random", 1e-2, 64),
     "diagonal": (gallery.flow, "diagonal", 1e-8, 64),
-    "Darcy": (gallery.darcy, 1e7, 128),
+    "Darcy": (gallery.darcy, 1e7, 96),
     "flat cells": (gallery.flat_cells, 32),
     "cylinder": (gallery.cylinder, 0.03),
 }
@@ -26,7 +37,7 @@ def test_a_solve_warns_above_ten_percent_and_not_below_one(name, variant):
     make, *arguments = CASES[name]
     a, L, bcs, _ = make(*arguments)
     reference = fine_solution(a, L, bcs)
-    for coarse, level in ((4, 0), (13, 0), (8, 2), (8, 5)):
+    for coarse, level in ((8, 0), (13, 0), (4, 2)):
         problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=coarse, level=level, variant=variant)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

@@ -56,14 +56,14 @@ def test_a_level_that_resolves_the_rim_is_exact(engine, variant, cell, n, coarse
     ("cell", "n", "degree", "coarse", "level"),
     [
         ("quadrilateral", 64, 1, 4, 1),
-        ("triangle", 15, 2, (4, 3), 1),
-        ("hexahedron", 12, 1, 3, 0),
-        ("tetrahedron", 11, 1, 2, 0),
+        ("triangle", 21, 2, (4, 3), 0),
+        ("hexahedron", 14, 1, 2, 0),
+        ("tetrahedron", 13, 1, 2, 0),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The solution is far off")
 def test_the_engines_agree(variant, cell, n, degree, coarse, level):
-    a, L, bcs = standard(cell, n, degree, diffusion=0.01)
+    a, L, bcs = standard(cell, n, degree, diffusion=1e-3)
     options = {"bcs": bcs, "coarse": coarse, "level": level, "variant": variant}
     plain = wems.MultiscaleProblem(a, L, engine="submesh", **options).solve()
     assert gap(wems.MultiscaleProblem(a, L, **options).solve(), plain) < 1e-8
@@ -105,13 +105,14 @@ def test_the_paper_variant_is_algorithm_one_written_out(local):
 
 @pytest.mark.parametrize("local", [None, "supg"])
 def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local):
-    """A dense transcription, with data on the inflow wall, that shares no code with the package."""
+    """A dense transcription, with data on the walls, that shares no code with the package."""
     n, N = 24, 3
     V = box("quadrilateral", n, comm=MPI.COMM_SELF)
     data = {"diffusion": 0.02, "velocity": swirl(V), "source": 1.0}
     forms = [wems.convection_diffusion(V, **data, stabilization=s) for s in (None, local)]
     x = np.rint(V.tabulate_dof_coordinates()[:, :2] * n) / n
-    inner, g = x[:, 0] > 0, np.where(x[:, 0] == 0, x[:, 1] ** 2, 0)
+    inner = ((x > 0) & (x < 1)).all(axis=1)
+    g = x[:, 1] ** 2 * ~inner
     A, A_loc = (fem.assemble_matrix(fem.form(a)).to_dense() for a, _ in forms)
     F, F_loc = (fem.assemble_vector(fem.form(L)).array for _, L in forms)
     F, F_loc = F - A @ g, F_loc - A_loc @ g
@@ -143,7 +144,7 @@ def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local):
     expected[on] += run(residual, sweep[np.ix_(on, on)] @ residual)
     expected[off] = np.linalg.solve(A[np.ix_(off, off)], F[off] - A[np.ix_(off, on)] @ expected[on])
 
-    bcs = [wall(V, lambda x: x[1] ** 2, lambda x: x[0] < 1e-9)]
+    bcs = [wall(V, lambda x: x[1] ** 2)]
     assert np.abs(expected - fine_solution(*forms[0], bcs).x.array).max() > 1e-6
     for engine in ("condensed", "submesh"):
         options = {"engine": engine, "local_forms": local and forms[1]}

@@ -211,7 +211,7 @@ def test_a_picard_loop_converges_with_few_builds():
 
 
 def test_a_rebuild_that_breaks_off_is_not_kept(monkeypatch):
-    case = gallery.flow("random", 1e-8, 48)
+    case = gallery.flow("random", 1e-8, 96)
     problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, variant="paper", level=0)
     problem._operator.current()
     with monkeypatch.context() as patch:

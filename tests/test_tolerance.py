@@ -86,7 +86,7 @@ def test_six_iterations_reach_1e_8_at_any_diffusion(flow, eps):
 
 
 def test_a_smooth_flow_keeps_fewer_modes_than_a_sharp_one():
-    smooth, sharp = (assert_within(gallery.flow("random", e, 96), [None]) for e in (1.0, 1e-8))
+    smooth, sharp = (assert_within(gallery.flow("random", e, 192), [None]) for e in (1.0, 1e-8))
     assert smooth.report.coarse_dimension < 0.6 * sharp.report.coarse_dimension
 
 

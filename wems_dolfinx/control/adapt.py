@@ -2,34 +2,64 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from ..fine.norms import Norms
 from ..geometry.neighborhoods import Neighborhood
 from ..geometry.partition_of_unity import node_weights
-from ..kernels.arrays import Reals
+from ..kernels.arrays import Block, Reals
+from ..local.engine import LocalLoad
 from ..multiscale.algorithm import Algorithm
-from .estimate import Estimate, Solution
+from .estimate import Estimate, Solution, estimate
+from .probe import Probe
 
+SAFETY = 0.9  # an estimate must be below this fraction of the tolerance
+_ROUNDS = 30
 _MARGIN = 0.25  # unmarked neighborhoods may keep this fraction of the tolerance
 _WORTHWHILE = 1e-6  # of the error's amplitude
 
 
-def refine(
-    algorithm: Algorithm, solution: Solution, found: Estimate, norms: Norms, tol: float
-) -> bool:
+def adapt(
+    algorithm: Algorithm,
+    probe: Probe,
+    norms: Norms,
+    load: Block,
+    dirichlet: Block,
+    local: LocalLoad,
+    tol: float,
+) -> tuple[Solution, Estimate]:
+    """Enrich the space until one run of the method is within `tol` in L2 and H1. Collective.
+
+    Returns:
+        The last solution and its estimate. If `tol` is out of reach, the estimate shows it.
+    """
+    for attempt in itertools.count():
+        result = algorithm.approximate(load, local)
+        solution = Solution(load, algorithm.expand(result), dirichlet)
+        found = estimate(algorithm, probe, norms, solution, tol)
+        if attempt == _ROUNDS or (found.trusted and max(found.errors.errors) < SAFETY * tol):
+            break
+        error = algorithm.system.select(solution.free + found.error) - result.galerkin
+        if not _refine(algorithm, error, found, norms, tol):
+            break
+    return solution, found
+
+
+def _refine(algorithm: Algorithm, error: Block, found: Estimate, norms: Norms, tol: float) -> bool:
     """Enrich the space once, and return whether it grew. Collective.
 
     Args:
         algorithm: Its space is changed.
-        solution: The current solution, of a single run of the method.
-        found: The estimate for it.
+        error: The error of the system's solution before the last sweep.
+        found: The estimate for the solution after it.
         norms: Measures the error.
         tol: The relative error to reach.
     """
     overlap, neighborhoods, h1 = algorithm.overlap, algorithm.cover.neighborhoods, found.errors.h1
     marked = neighborhoods  # unless H1 is what is too large, its density says little
-    if h1 > max(tol, _MARGIN * found.errors.worst):
+    if h1 > max(SAFETY * tol, _MARGIN * found.errors.l2):
         density = overlap.from_owners(norms.density(overlap.to_owners(found.error)))[:, 0]
         shares = [
             node_weights(overlap.positions, n.center, n.unknowns, 0.0) @ density[n.unknowns]
@@ -39,8 +69,6 @@ def refine(
     if found.trusted:
         # Within a neighborhood the error is the local solution for the residual, with the error
         # as its trace. With a zero trace it would miss what the flow brings from afar.
-        assert solution.galerkin is not None
-        error = algorithm.system.select(solution.free + found.error) - solution.galerkin
         size = algorithm.comm.max(np.abs(error).max(initial=0.0))
         if size and algorithm.space.add_function(marked, error / (_WORTHWHILE * size)):
             return True

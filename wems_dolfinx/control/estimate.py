@@ -14,7 +14,7 @@ from .tolerance import REDUCTION
 # One application of the method to the residual misses errors that the space cannot see. A few
 # iterations find them, and whether they converge tells whether the estimate can be trusted.
 _ITERATIONS = 20
-_FLOOR = 1e-4
+_FLOOR = 1e-3
 
 
 class Solution(NamedTuple):
@@ -23,13 +23,11 @@ class Solution(NamedTuple):
     Attributes:
         load, free: The overlap vectors of the load, and of the solution less the Dirichlet data.
         dirichlet: The owned vector of those data.
-        galerkin: The system's solution before the last sweep, unless there was an iteration.
     """
 
     load: Block
     free: Block
     dirichlet: Block
-    galerkin: Block | None = None
 
 
 class Estimate(NamedTuple):

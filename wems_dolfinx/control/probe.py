@@ -19,6 +19,8 @@ from ..multiscale.system import System
 from ..support.timing import stage
 from .krylov import DEEPEST, fgmres
 
+_MARGIN = 0.01  # a user's solution may have that much more of a hidden error than the known one
+
 
 class Probe:
     """Remembers its finding for as long as the space stays the same."""
@@ -52,7 +54,7 @@ def _needed(
     system = algorithm.system
     error, zero = _known_solution(system), np.zeros((system.halo.dof_count, 1))
     size = algorithm.comm.max(np.abs(error).max(initial=0.0))
-    floor *= size
+    floor *= _MARGIN * size
     while size > floor:
         residual = -system.residual(zero, error)
         targets = reduction * system.load_norms(residual)

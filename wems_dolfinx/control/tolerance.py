@@ -61,13 +61,13 @@ def solve_within(
             raise ValueError(
                 "The solution has NaN or infinite values. Check the sizes of the data."
             )
-        if (reduction := corrector.safe_reduction(probe, REDUCTION, tol / 10)) is None:
+        if (reduction := corrector.safe_reduction(probe, REDUCTION, tol)) is None:
             break
         outcome = corrector.correct(residual, reduction)
         u += outcome.solution
         residual = fine.residual(load, u)
         # The round may have begun with a change of the space, which the probe has yet to see.
-        safe = outcome.converged and corrector.safe_reduction(probe, REDUCTION, tol / 10)
+        safe = outcome.converged and corrector.safe_reduction(probe, REDUCTION, tol)
         if not safe or safe < reduction:
             continue
         errors, solutions = overlap.to_owners(outcome.solution), overlap.to_owners(u) + dirichlet

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -19,6 +19,20 @@ from .terms import transport_terms
 
 _SAMPLE = 50_000  # about this many cells are looked at where coefficients are formulas
 _CHUNK = 1 << 17
+
+
+class Extremes(NamedTuple):
+    """The largest Peclet numbers, diffusion and reciprocal of the diffusion; NaN if unknown."""
+
+    coarse_peclet: float = np.nan
+    fine_peclet: float = np.nan
+    diffusion: float = np.nan
+    resistance: float = np.nan
+
+    @property
+    def contrast(self) -> float:
+        """The largest diffusion over the smallest."""
+        return self.diffusion * self.resistance
 
 
 class Physics:
@@ -49,14 +63,14 @@ class Physics:
         self._everywhere |= any(i.subdomain_id() != "everywhere" for i in integrals)
         self._metric = compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
 
-    def check(self, grid: CoarseGrid, only: Flags | None = None) -> tuple[float, float]:
-        """Return the coarse and fine Peclet numbers of the flagged cells, or of all. Collective.
+    def check(self, grid: CoarseGrid, only: Flags | None = None) -> Extremes:
+        """Return the extremes of the flagged cells, or of all. Collective.
 
         Raises:
             ValueError: If the diffusion is negative.
         """
         if not self._terms:
-            return np.nan, np.nan
+            return Extremes()
         count = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
         total = self._comm.sum(count)
         cells = np.arange(count) if only is None else np.flatnonzero(only[:count])
@@ -65,10 +79,10 @@ class Physics:
             numbers = self._mesh.topology.original_cell_index[cells].astype(np.uint64)
             hashes = (numbers * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(40)
             cells = cells[hashes < 2**24 * _SAMPLE // total]
-        worst = np.zeros(4)
+        worst = np.zeros(6)
         for start in range(0, len(cells), _CHUNK):
             self._measure(cells[start : start + _CHUNK].astype(np.int32), grid, worst)
-        negative, coarse, fine, unstabilized = self._comm.max(worst)
+        negative, coarse, fine, unstabilized, *diffusions = self._comm.max(worst).tolist()
         if negative:
             raise ValueError(
                 f"The diffusion is negative in some cells (down to {-negative:.3g}). It must be "
@@ -80,7 +94,7 @@ class Physics:
                 "the mesh does not resolve the layers, and the fine solution itself may oscillate. "
                 'Refine the mesh, or use SUPG (`stabilization="auto"`).'
             )
-        return float(coarse), float(fine)
+        return Extremes(coarse, fine, *diffusions)
 
     def _measure(self, cells: Ints, grid: CoarseGrid, worst: Reals) -> None:
         domain, d = self._mesh, grid.dimension
@@ -113,9 +127,11 @@ def _within(integral: ufl.Integral, cells: Ints) -> Any:
 def _worst_cells(
     values: Block, metric: Block, diameter2: Reals, d: int, simplex: int, degree: int, worst: Reals
 ) -> None:
-    """Raise `worst` to the largest negative diffusion and coarse, fine and stabilized Peclet.
+    """Raise `worst` to the cells' largest values.
 
-    The smallest eigenvalue of K stands for the physical diffusion, as SUPG acts along the flow.
+    These are the negative diffusion, the coarse, fine and stabilized Peclet numbers, the diffusion
+    and its reciprocal. As SUPG acts along the flow, the smallest eigenvalue of K stands for the
+    physical diffusion.
     """
     k = np.zeros((3, 3))
     for cell in range(len(values)):
@@ -144,6 +160,7 @@ def _worst_cells(
         smallest = k[0, 0]
         for i in range(d):
             smallest = min(smallest, k[i, i])
+        worst[4], worst[5] = max(worst[4], smallest), max(worst[5], 1 / abs(smallest))
         if smallest < -1e-12 * size:
             worst[0] = max(worst[0], -smallest)
         elif speed2 > 0.0:

@@ -82,10 +82,6 @@ class SkeletonSystem(System):
         self.matrix = Matrix(csr_array(rows[::-1], shape=(len(dofs), len(dofs))), cliques)
         self.fine_row_sizes, self.row_sizes = fine.row_sizes, fine.row_sizes[dofs]
 
-    def residual(self, load: Block, u: Block) -> Block:
-        """Return `load - S u`."""
-        return self.halo.spread_primary(self.matrix.residual(load, u))
-
     def condense(self, load: Block) -> Condensed:
         """Return the system's load for a fine one."""
         with self.comm.collective_errors():

@@ -42,8 +42,8 @@ class LinearSystem:
         self.row_sizes: Reals = halo.spread_primary(sizes[:, None])[:, 0]
 
     def residual(self, load: Block, u: Block) -> Block:
-        """Return `load - A u`."""
-        return self.matrix.residual(load, u)
+        """Return `load - A u`, the same on all ranks even where it is only rounding."""
+        return self.halo.spread_primary(self.matrix.residual(load, u))
 
     def load_norms(self, load: Block) -> Reals:
         """Return the norms of loads. Rows are divided by their sizes, so units do not matter."""

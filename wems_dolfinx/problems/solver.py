@@ -7,7 +7,7 @@ import math
 
 import ufl
 
-from ..control.fixed_space import solve_fixed
+from ..control.fixed_space import FixedSpaceSolver
 from ..control.iteration import Corrector, iterate
 from ..control.probe import Probe
 from ..control.reuse import Reuse
@@ -79,32 +79,41 @@ class Solver:
             limit: The most iterations.
             earlier: The solution for an earlier operator, which may serve as a first guess.
         """
-        report = self._operator.report
-        report.iterations, report.estimated_error = 0, math.nan
         if self._tol is None and rtol is None:
-            return solve_fixed(algorithm, self.probe, lambda: self.norms, load, dirichlet, local)
-        corrector = Corrector(algorithm, limit, None if self._tol is None else self._reuse)
+            self._operator.report.iterations, self._operator.report.estimated_error = 0, math.nan
+            extremes = self._operator.extremes
+            fixed = FixedSpaceSolver(algorithm, self.probe, lambda: self.norms, extremes, dirichlet)
+            return fixed.solve(load, local)
+        start = _first_guess(algorithm, load, earlier)
+        return self.iterate(algorithm, load, dirichlet, self._tol, rtol, limit, start)
+
+    def iterate(
+        self,
+        algorithm: Algorithm,
+        load: Block,
+        dirichlet: Block,
+        tol: float | None,
+        rtol: float | None = None,
+        limit: int = MAX_ITERATIONS,
+        start: Block | None = None,
+    ) -> Block:
+        """Return solutions that meet `tol`, `rtol` or both. Only a `tol` may change the space."""
+        report, u, estimate = self._operator.report, start, math.nan
+        corrector = Corrector(algorithm, limit, None if tol is None else self._reuse)
         try:
-            with self._operator.rebuilding():
-                u = _first_guess(algorithm, load, earlier)
-                if self._tol is not None:
+            with self._operator.rebuilding(), stage(report, "error check"):
+                if tol is not None:
                     if rtol is not None:  # the round that checks `tol` gains the last two digits
-                        u = iterate(corrector, load, min(rtol / REDUCTION, self._tol), u)[0]
-                    with stage(report, "error check"):
-                        u, estimate = solve_within(
-                            corrector,
-                            self.probe,
-                            self.norms_with_flux,
-                            load,
-                            dirichlet,
-                            self._tol,
-                            u,
-                        )
-                    report.estimated_error = estimate
+                        u = iterate(corrector, load, min(rtol / REDUCTION, tol), u)[0]
+                    norms = self.norms_with_flux
+                    u, estimate = solve_within(
+                        corrector, self.probe, norms, load, dirichlet, tol, u
+                    )
                 if rtol is not None:
                     u = _iterated(corrector, load, rtol, u)
         finally:
             report.iterations = corrector.iterations
+        report.estimated_error = estimate
         self._reuse.record(algorithm, corrector.iterations)
         assert u is not None
         return u

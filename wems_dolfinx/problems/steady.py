@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..control.adapt import refine
+from ..control.adapt import SAFETY, adapt
 from ..control.estimate import Solution, estimate
 from ..fine import validation
 from ..fine.norms import Errors
@@ -27,8 +27,6 @@ from .solver import MAX_ITERATIONS, Solver
 from .tracked_operator import TrackedOperator
 
 _DEFAULT_TOL = 1e-3
-_ADAPT_ROUNDS = 30
-_ADAPT_MARGIN = 0.9  # for the error of the estimate
 
 
 class MultiscaleProblem:
@@ -212,31 +210,32 @@ class MultiscaleProblem:
 
     @single_threaded
     def adapt(self, tol: float) -> fem.Function:
-        """Enrich the space until one run of the method is within `tol`, and solve.
+        """Enrich the space until the estimated errors in L2 and H1 are below `tol`, and solve.
 
-        The error is estimated in L2, in H1 and in the diffusive flux. Later solves use the
-        enriched space. A smaller `tol` of the problem itself still holds.
+        Later solves use the enriched space. The solution that is returned is within `tol` in the
+        diffusive flux too, if need be by iteration, and within the problem's own `tol`.
 
         Raises:
             RuntimeError: If the tolerance is out of reach. `u` then holds the last solution.
         """
         validation.check_positive("tol", tol, below=1)
-        norms, report = self._solver.norms_with_flux, self.report
+        solver, report = self._solver, self.report
         algorithm, local, load, dirichlet = self._prepare(self._operator.current)
-        report.iterations = 0
         with self._operator.rebuilding():
-            for attempt in range(_ADAPT_ROUNDS + 1):
-                result = algorithm.approximate(load, local)
-                solution = Solution(load, algorithm.expand(result), dirichlet, result.galerkin)
-                self._keep(algorithm, solution)
-                found = estimate(algorithm, self._solver.probe, norms, solution, tol / 10)
-                report.estimated_error = found.errors.worst
-                if found.trusted and found.errors.worst < _ADAPT_MARGIN * tol:
-                    return self._u if self._tol is None else self.solve()
-                if attempt == _ADAPT_ROUNDS or not refine(algorithm, solution, found, norms, tol):
-                    break
-        raise RuntimeError(
-            f"`adapt` stopped at an estimated error of {found.errors.worst:.2g}, with `tol` "
-            f"{tol:.2g} and {report.coarse_dimension} basis functions. Choose a larger `tol`, "
-            "stabilize the forms, or use `solve(rtol=...)`."
+            solution, found = adapt(
+                algorithm, solver.probe, solver.norms_with_flux, load, dirichlet, local, tol
+            )
+        self._keep(algorithm, solution)
+        report.iterations, report.estimated_error = 0, found.errors.worst
+        if not (found.trusted and max(found.errors.errors) < SAFETY * tol):
+            raise RuntimeError(
+                f"`adapt` stopped at an estimated error of {max(found.errors.errors):.2g}, with "
+                f"`tol` {tol:.2g} and {report.coarse_dimension} basis functions. Choose a larger "
+                "`tol`, stabilize the forms, or use `solve(rtol=...)`."
+            )
+        if self._tol is None and found.errors.flux < SAFETY * tol:
+            return self._u
+        free = solver.iterate(
+            algorithm, load, dirichlet, min(tol, self._tol or tol), start=solution.free.copy()
         )
+        return self._keep(algorithm, solution._replace(free=free))

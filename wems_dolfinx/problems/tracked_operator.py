@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from ..fine.compiler import Compiler, load_kernels
 from ..fine.grid import place_grid
-from ..fine.physics import Physics
+from ..fine.physics import Extremes, Physics
 from ..fine.system import FineSystem
 from ..fine.watch import Watch
 from ..geometry.coarse_grid import Coarse
@@ -42,6 +42,7 @@ class TrackedOperator:
 
     Attributes:
         matrices: The overlap matrix of each role.
+        extremes: The Peclet numbers and the range of the diffusion.
         version: Grows whenever a matrix has changed.
     """
 
@@ -60,7 +61,7 @@ class TrackedOperator:
         self.compiler = compiler = Compiler(fine.comm, form_options, jit_options)
         self.report = Report(fine_dimension=fine.space.dofmap.index_map.size_global)
         self.matrices: dict[str, csr_array] = {}
-        self.version = 0
+        self.version, self.extremes = 0, Extremes()
         self._algorithm: Algorithm | None = None
         with stage(self.report, "compilation"):
             load_kernels(self.comm)
@@ -125,7 +126,7 @@ class TrackedOperator:
         self.matrices = {}
         with stage(report, "checks"):
             self._watch = Watch(list(forms.values()))
-            report.coarse_peclet, report.fine_peclet = self._physics.check(self._grid)
+            self._record(self._physics.check(self._grid))
         with stage(report, "assembly"):
             first, *others = fine.matrices(list(forms.values()))
         with stage(report, "distribution"):
@@ -148,23 +149,25 @@ class TrackedOperator:
         if not self.comm.any(cells is not None):
             return algorithm
         with stage(report, "checks"):
-            peclet = self._physics.check(self._grid, cells)
+            extremes = self._physics.check(self._grid, cells)
         changed = np.zeros(overlap.dof_count, dtype=np.bool_)
         with stage(report, "assembly"):
             dofs = fine.dofs_of(cells, list(self._forms.values()))
             for role, form in self._forms.items():
                 changed |= overlap.update(self.matrices[role], fine.matrix_at(form, dofs), dofs)
         self._watch.remember()
-        if not self.comm.any(not dofs.all()):
-            report.coarse_peclet, report.fine_peclet = peclet
-        else:  # the unchanged cells are not looked at again, so these are upper bounds
-            known = report.coarse_peclet, report.fine_peclet
-            report.coarse_peclet, report.fine_peclet = np.maximum(peclet, known).tolist()
+        if self.comm.any(not dofs.all()):  # the other cells are not looked at again: upper bounds
+            extremes = Extremes(*np.maximum(extremes, self.extremes).tolist())
+        self._record(extremes)
         if self.comm.any(changed.any()):
             self.version += 1
             self._check_regular(overlap)
             algorithm.notice(changed)
         return algorithm
+
+    def _record(self, extremes: Extremes) -> None:
+        self.extremes = extremes
+        self.report.coarse_peclet, self.report.fine_peclet = extremes[:2]
 
     def _check_regular(self, overlap: Overlap) -> None:
         if "mass" not in self.matrices:  # a time derivative holds every part in place

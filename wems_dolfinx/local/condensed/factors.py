@@ -16,7 +16,8 @@ class Factors:
     """Factorizes substructures of one matrix.
 
     Attributes:
-        kept_size, largest_size: The doubles in all factors, and in the largest with its work space.
+        kept_size, work_size: The doubles in all factors, and in the work space.
+        largest_size: Those in the largest factors and the work space.
         widest: The most rows in a front.
     """
 
@@ -30,10 +31,11 @@ class Factors:
         self.kept_size = sum(plan.factor_size for plan in plans)
         self.largest_size = self.work_size + max((plan.factor_size for plan in plans), default=0)
         self.widest = max((plan.widest for plan in plans), default=0)
-        self._work = np.empty(0)
+        self._work, self._pooled = np.empty(0), False
 
     def __bool__(self) -> bool:
-        return bool(self._factors)
+        """Return whether the factors are being kept."""
+        return self._pooled
 
     def __getitem__(self, sub: Substructure) -> tuple[Table, Ints, Reals]:
         """Return the arguments that `forward` and `backward` start with."""
@@ -50,11 +52,12 @@ class Factors:
         symbolic, matrix = sub.symbolic, self._matrix
         if not keep:
             self._factors[sub] = np.empty(symbolic.factor_size)
-        elif not self._factors:
+        elif not self._pooled:
             # One allocation gets large pages, and so a fraction of the page faults.
             starts = offsets([each.symbolic.factor_size for each in self._members])
             pool = np.split(np.empty(starts[-1]), starts[1:-1])
             self._factors = dict(zip(self._members, pool, strict=True))
+            self._pooled = True
         if len(self._work) < self.work_size:
             self._work = np.empty(self.work_size)
         return factorize(

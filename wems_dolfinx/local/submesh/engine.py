@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import splu
 
 from ...geometry.neighborhoods import Cover, Neighborhood
-from ...kernels.arrays import Block, Ints
+from ...kernels.arrays import Block, Ints, Reals
+from ...kernels.jit import kernel
+from ...kernels.simd import at, axpy
 from ..engine import SMALLEST_PIVOT, Engine, LocalLoad, breakdown
 from .patch import Patch
 
@@ -31,10 +33,11 @@ class _LocalProblem:
     column_order: Ints
 
     def solve(self, load: Block) -> Block:
-        x = np.empty_like(load)
+        x = np.empty(load.shape)
         x[self.row_order] = load
-        x = spsolve_triangular(self.lower, x, lower=True, unit_diagonal=True)
-        return spsolve_triangular(self.upper, x, lower=False)[self.column_order]
+        for step, factor in ((1, self.lower), (-1, self.upper)):
+            _substitute(factor.indptr, factor.indices, factor.data, step, x)
+        return x[self.column_order]
 
 
 class SubmeshEngine(Engine):
@@ -129,3 +132,21 @@ def _selection(dofs: Ints, submesh_dofs: Ints) -> sparse.csr_array:
     return sparse.csr_array(
         (np.ones(len(columns)), (places, columns)), (len(dofs), len(submesh_dofs))
     )
+
+
+@kernel
+def _substitute(indptr: Ints, indices: Ints, data: Reals, step: int, x: Block) -> None:
+    """Solve in place with compressed columns: of a lower triangle if `step` is 1, if -1 an upper.
+
+    At these sizes SciPy's `spsolve_triangular` spends most of its time on preparations.
+    """
+    n, k = x.shape
+    for j in range(n):
+        column = j if step > 0 else n - 1 - j
+        for e in range(indptr[column], indptr[column + 1]):
+            if indices[e] == column:
+                for c in range(k):
+                    x[column, c] /= data[e]
+        for e in range(indptr[column], indptr[column + 1]):
+            if indices[e] != column:
+                axpy(-data[e], at(x, column * k), at(x, indices[e] * k), k)
