@@ -58,7 +58,7 @@ def test_a_level_that_resolves_the_rim_is_exact(engine, variant, cell, n, coarse
         ("quadrilateral", 64, 1, 4, 1),
         ("triangle", 21, 2, (4, 3), 0),
         ("hexahedron", 14, 1, 2, 0),
-        ("tetrahedron", 13, 1, 2, 0),
+        ("tetrahedron", 17, 1, 3, 0),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The solution is far off")
