@@ -35,6 +35,7 @@ def adapt(
     Returns:
         The last solution and its estimate. If `tol` is out of reach, the estimate shows it.
     """
+    earlier = np.inf
     for attempt in itertools.count():
         result = algorithm.approximate(load, local)
         solution = Solution(load, algorithm.expand(result), dirichlet)
@@ -42,12 +43,16 @@ def adapt(
         if attempt == _ROUNDS or (found.trusted and max(found.errors.errors) < SAFETY * tol):
             break
         error = algorithm.system.select(solution.free + found.error) - result.galerkin
-        if not _refine(algorithm, error, found, norms, tol):
+        # An error that survives a round has its cause elsewhere, such as upstream.
+        stubborn, earlier = found.errors.h1 > earlier / 2, found.errors.h1
+        if not _refine(algorithm, error, found, norms, tol, stubborn):
             break
     return solution, found
 
 
-def _refine(algorithm: Algorithm, error: Block, found: Estimate, norms: Norms, tol: float) -> bool:
+def _refine(
+    algorithm: Algorithm, error: Block, found: Estimate, norms: Norms, tol: float, everywhere: bool
+) -> bool:
     """Enrich the space once, and return whether it grew. Collective.
 
     Args:
@@ -56,10 +61,11 @@ def _refine(algorithm: Algorithm, error: Block, found: Estimate, norms: Norms, t
         found: The estimate for the solution after it.
         norms: Measures the error.
         tol: The relative error to reach.
+        everywhere: Whether to enrich the neighborhoods with a small error too.
     """
     overlap, neighborhoods, h1 = algorithm.overlap, algorithm.cover.neighborhoods, found.errors.h1
     marked = neighborhoods  # unless H1 is what is too large, its density says little
-    if h1 > max(SAFETY * tol, _MARGIN * found.errors.l2):
+    if not everywhere and h1 > max(SAFETY * tol, _MARGIN * found.errors.l2):
         density = overlap.from_owners(norms.density(overlap.to_owners(found.error)))[:, 0]
         shares = [
             node_weights(overlap.positions, n.center, n.unknowns, 0.0) @ density[n.unknowns]
