@@ -1,75 +1,96 @@
-"""Iterations and adapted dimensions as the diffusion vanishes."""
+"""True errors beside the tolerance and the estimate, and iterations as the diffusion vanishes."""
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
+from typing import Any
 
 import wems_dolfinx as wems
-from wems_dolfinx.paper.examples import EXAMPLES, unit_box
+from wems_dolfinx.paper.examples import EXAMPLES
 
-import ufl
+import numpy as np
 
-import peers
 from cases import forms
 from jobs import job, table
+from support import gallery
+from support.reference import fine_solution
+
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+CASES: dict[str, tuple[Any, ...]] = {
+    "Example 1 (8, 48)": ("example", "1b", 512),
+    "Example 2": ("example", "2", 512),
+    "Example 3": ("example", "3", 512),
+    "Example 4, period 1/64": ("example", "4b", 512),
+    "Example 5 (4, 8 pi)": ("example", "5d", 40),
+    "Hemker, eps 1e-4": ("hemker", 200),
+    "Smith-Hutton, eps 1e-6": ("smith_hutton", 1e-6, 200),
+    "Flat cells": ("flat_cells", 128),
+    "Hot cylinder": ("cylinder", 0.005),
+    "Darcy, contrast 1e7": ("darcy", 1e7, 256),
+    "Spiral channel": ("spiral", 16),
+}
 
 
-def flow_rows(flow: str) -> list[list]:
-    """Return a row for each diffusion from 1e-2 to 1e-8."""
-    V, bcs = unit_box(2, 256)
-    x, y = ufl.SpatialCoordinate(V.mesh)
-    s, t = 4 * ufl.pi * x, 4 * ufl.pi * y
-    velocity = {
-        "diagonal": (1.0, 1.0),
-        "cellular": (ufl.sin(s) * ufl.cos(t), -ufl.cos(s) * ufl.sin(t)),
-        "rotating": (0.5 - y, x - 0.5),
-    }[flow]
-    rows = []
+def true_errors(case: gallery.Case) -> tuple[int, list[float]]:
+    """Return the unknowns, and for each tolerance the largest of the three true errors."""
+    reference, errors = fine_solution(*case[:3]), []
+    for tol in TOLERANCES:
+        problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=tol)
+        errors.append(max(case.errors(problem.solve(), reference)))
+    return problem.report.fine_dimension, errors
+
+
+def named_row(label: str) -> list:
+    """Return the row of one of `CASES`."""
+    name, *arguments = CASES[label]
+    unknowns, errors = true_errors(getattr(gallery, name)(*arguments))
+    return [label, unknowns, *(f"{error:.0e}" for error in errors)]
+
+
+def random_row(cell: str) -> list:
+    """Return the worst errors of 20 seeded random problems."""
+    cases = (gallery.random_case(cell, seed, 1 + (cell != "tetrahedron")) for seed in range(20))
+    unknowns, errors = zip(*map(true_errors, cases), strict=True)
+    worst = (f"{error:.0e}" for error in np.max(errors, axis=0))
+    return [f"20 random problems, {cell} cells", f"up to {max(unknowns):,}", *worst]
+
+
+def tolerance(output: Path) -> str:
+    """The largest true error, in L2, in H1 or in the flux, with no arguments but `tol`."""
+    rows = [job(named_row, label) for label in CASES]
+    rows += [job(random_row, cell) for cell in ("triangle", "quadrilateral", "tetrahedron")]
+    return table(["problem", "unknowns", *(f"`tol` {tol:.0e}" for tol in TOLERANCES)], rows)
+
+
+def flow_row(flow: str) -> list:
+    """Return the iterations and the coarse share for each diffusion from 1e-2 to 1e-8."""
+    row = [flow]
     for exponent in range(2, 9):
-        a, L = wems.convection_diffusion(V, diffusion=10.0**-exponent, velocity=velocity, source=1)
-        reference = peers.direct({}, a, L, bcs).u
-        problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=16, level=2)
-        error, dimension = (
-            wems.relative_errors(problem.solve(), reference).h1,
-            problem.report.coarse_dimension,
-        )
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            estimate = f"{100 * problem.estimate_error().h1:.3g}" + " (warns)" * bool(caught)
+        a, L, bcs, _ = gallery.flow(flow, 10.0**-exponent, 256)
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs)
         problem.solve(rtol=1e-8)
-        row = [flow, f"1e-{exponent}", dimension, 100 * error, estimate, problem.report.iterations]
-        adapted = wems.relative_errors(problem.adapt(0.01), reference).h1
-        rows.append([*row, problem.report.coarse_dimension, 100 * adapted])
-    return rows
+        share = problem.report.coarse_dimension / problem.report.fine_dimension
+        row.append(f"{problem.report.iterations} ({100 * share:.1f} %)")
+    return row
 
 
 def peclet(output: Path) -> str:
-    """SUPG on 256^2 cells (66,049 unknowns), with 16 x 16 coarse cells at level 2."""
-    header = ["flow", "eps", "dimension", "H1 error, %", "estimate, %", "iterations to 1e-8"]
-    header += ["dimension after `adapt(0.01)`", "H1 error then, %"]
-    return table(
-        header, (r for flow in ("diagonal", "cellular", "rotating") for r in job(flow_rows, flow))
-    )
+    """Iterations to 1e-8 (coarse over fine dimension), with SUPG on 256^2 cells."""
+    header = ["flow", *(f"eps 1e-{exponent}" for exponent in range(2, 9))]
+    return table(header, (job(flow_row, flow) for flow in gallery.FLOWS))
 
 
 def example_row(name: str) -> list:
-    """Return the estimate over the true error, and the iterations, on the paper's mesh."""
-    flat = EXAMPLES[name].dimension == 2
+    """Return the true error of a fixed space, and the estimate over it, on the paper's mesh."""
     a, L, bcs = forms(name, EXAMPLES[name].fine)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=32 if flat else 8, level=0)
+    coarse = 32 if EXAMPLES[name].dimension == 2 else 8
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=coarse, level=0)
     u, estimate = problem.solve().copy(), problem.estimate_error()
-    problem.level = 2 if flat else 0
-    true = wems.relative_errors(u, problem.solve(rtol=1e-8))
-    return [name, estimate.l2 / true.l2, estimate.h1 / true.h1, problem.report.iterations]
+    true = wems.relative_errors(u, problem.solve(rtol=1e-12))
+    return [name, f"{true.h1:.0e}", estimate.l2 / true.l2, estimate.h1 / true.h1]
 
 
 def control(output: Path) -> str:
-    """The paper's examples: the estimate at level 0, and iterations at level 2 (3-D: level 0)."""
-    header = [
-        "example",
-        "estimated / true L2 error",
-        "estimated / true H1 error",
-        "iterations to 1e-8",
-    ]
+    """`estimate_error` on the paper's examples, at level 0 on 32^2 or 8^3 coarse cells."""
+    header = ["example", "H1 error", "estimated / true L2 error", "estimated / true H1 error"]
     return table(header, (job(example_row, name) for name in EXAMPLES))

@@ -19,12 +19,16 @@ from basix.ufl import element
 from dolfinx import mesh
 
 from jobs import peak_gib
+from support import gallery
 
 warnings.filterwarnings("ignore", "The forms are not stabilized")  # as in the paper
+warnings.filterwarnings("ignore", "The solution .* far off")  # the tables give the true errors
 
 
 def forms(name: str, fine: int) -> tuple[Any, Any, list]:
-    """Return (a, L, bcs) of one of the paper's examples, or of "hemker"."""
+    """Return (a, L, bcs) of one of the paper's examples, of "eddies" or of "hemker"."""
+    if name == "eddies":
+        return gallery.flow("random", 1e-5, fine)[:3]
     if name == "hemker":
         from hemker import channel, hemker
 
@@ -50,6 +54,7 @@ def clock[T](task: Callable[[], T]) -> tuple[T, float]:
 def warm_up(name: str) -> None:
     """Load the compiled forms and kernels, on a tiny mesh."""
     a, L, bcs = forms(name, 8)
+    wems.MultiscaleProblem(a, L, bcs=bcs).solve()
     wems.MultiscaleProblem(a, L, bcs=bcs, coarse=2, level=0).solve(rtol=0.1)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
 
-import peclet
+import accuracy
 import reuse
 import scaling
 import steady
@@ -14,16 +14,17 @@ import steady
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(steady.square, steady.cube, steady.hemker, steady.coarse, reuse.reuse),
+        *(steady.square, steady.cube, steady.hemker, steady.coarse, steady.warning),
+        reuse.reuse,
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.large),
-        *(peclet.peclet, peclet.control),
+        *(accuracy.tolerance, accuracy.peclet, accuracy.control),
     )
 }
 
 
 def main() -> None:
     """Run the chosen suites, one at a time."""
-    listing = "\n".join(f"  {name:9}{suite.__doc__}" for name, suite in SUITES.items())
+    listing = "\n".join(f"  {name:10}{suite.__doc__}" for name, suite in SUITES.items())
     flags = argparse.ArgumentParser(
         description=__doc__,
         epilog=f"suites:\n{listing}",

@@ -16,9 +16,9 @@ import psutil
 from cases import clock, forms, solve_once, timed_solve, warm_up
 from jobs import fastest, job, peak_gib, table
 
-CASES = {
-    "2-D": ("1b", 1024, {"coarse": 32, "level": 1}),
-    "3-D": ("5d", 64, {"coarse": 8, "level": 0}),
+CASES: dict[str, tuple[str, int, dict]] = {
+    "2-D": ("1b", 1024, {}),
+    "3-D": ("5d", 64, {}),
 }
 
 
@@ -56,10 +56,8 @@ def footprint(name: str, fine: int, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def growth(output: Path) -> str:
-    """Example 1 (8, 48) with 32^2 fine cells in each coarse cell, at level 1."""
-    calls = {
-        str(n): partial(job, footprint, "1b", n, {"coarse": n // 32}) for n in (512, 1024, 2048)
-    }
+    """Example 1 (8, 48) on ever finer meshes."""
+    calls = {str(n): partial(job, footprint, "1b", n, {}) for n in (512, 1024, 2048)}
     rows = [
         [
             f"{n}^2",
@@ -103,17 +101,18 @@ def largest(name: str, fine: int, options: dict[str, Any], iterate: bool) -> lis
         errors = f"{wems.relative_errors(u, reference)}"
         errors += f" ({problem.report.iterations} iterations, {seconds:.0f} s)"
     else:
-        errors = f"{problem.estimate_error()} (estimated)"
+        errors = f"below {problem.report.estimated_error:.0e} (estimated)"
     sizes = result["unknowns"], result["dimension"]
     return [*sizes, "yes" if kept else "no", result["seconds"], result["peak"], errors, peak_gib()]
 
 
 def large(output: Path) -> str:
-    """Problems that MUMPS cannot factorize here, at level 0, on one core."""
+    """Problems that MUMPS cannot factorize in 24 GiB, on one core."""
     paper = {"coarse": 16, "level": 0, "variant": "paper", "keep_factors": False}
     cases = {
-        "Example 4 (1/64), 4096^2, 16^2, paper variant": ("4b", 4096, paper, True),
-        "Example 5 (4, 8 pi), 128^3, 16^3": ("5d", 128, {"coarse": 16, "level": 0}, False),
+        "Example 1 (8, 48), 3200^2": ("1b", 3200, {}, False),
+        "Example 5 (4, 8 pi), 128^3": ("5d", 128, {}, False),
+        "Example 4 (1/64), 4096^2; paper variant, coarse 16, level 0": ("4b", 4096, paper, True),
     }
     header = [
         "case",

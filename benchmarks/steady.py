@@ -7,12 +7,17 @@ import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
+
+import wems_dolfinx as wems
+from wems_dolfinx.control.fixed_space import FixedSpaceSolver
 
 import peers
-from cases import forms, solve_once, timed_solve, warm_up
+from cases import clock, forms, solve_once, timed_solve, warm_up
 from jobs import fastest, job, table
 
 OURS = "wems_dolfinx"
+PROMISED = 1e-3  # our default `tol`, and the error to which an iterative peer is timed
 
 
 def ours(name: str, fine: int, options: dict[str, Any], folder: str) -> dict[str, Any]:
@@ -52,7 +57,6 @@ def compare(
         calls["BiCGStab + pyamg AIR"] = partial(iterative, peers.air, name, fine, folder)
         results = fastest(dict(calls), rounds)
     base = results[next(iter(settings))]
-    our_error = base["history"][0][1]
 
     def until(result: dict[str, Any], error: float) -> Any:
         history = result.get("history", [(result["seconds"], 0.0)])
@@ -68,7 +72,7 @@ def compare(
             )
             continue
         seconds, least = (
-            until(result, our_error),
+            until(result, PROMISED),
             min((e for _, e in result.get("history", [])), default=None),
         )
         ratio = seconds and base["seconds"] / seconds
@@ -104,35 +108,66 @@ def draw(results: dict[str, dict], path: Path) -> None:
                 markersize=13,
                 label=label,
             )
-    axes.set_ylim(1e-10, 10)
+    axes.set_ylim(1e-14, 10)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
+    axes.set_xticks([2, 5, 10, 20, 50])
     figure.legend(loc="outside right center")
     figure.savefig(path, dpi=90)
 
 
 def square(output: Path) -> str:
-    """Example 1 (8, 48) on 1024^2 cells, with 32 x 32 coarse cells at level 1."""
-    base = {"coarse": 32, "level": 1}
-    settings = {OURS: base, f"{OURS}, level 2, rtol 1e-8": base | {"level": 2, "rtol": 1e-8}}
+    """Example 1 (8, 48) on 1024^2 cells."""
+    settings = {OURS: {}, f"{OURS}, coarse 32, level 1": {"coarse": 32, "level": 1}}
     return compare("1b", 1024, settings, ["AMF", "AMD"], output)
 
 
 def cube(output: Path) -> str:
-    """Example 5 (4, 8 pi) on 64^3 cells, with 8^3 coarse cells at level 0."""
-    base = {"coarse": 8, "level": 0}
+    """Example 5 (4, 8 pi) on 64^3 cells."""
     settings = {
-        OURS: base,
-        f"{OURS}, factors not kept": base | {"keep_factors": False},
-        f"{OURS}, rtol 1e-8": base | {"rtol": 1e-8},
+        OURS: {},
+        f"{OURS}, factors not kept": {"keep_factors": False},
+        f"{OURS}, coarse 8, level 0": {"coarse": 8, "level": 0},
     }
     return compare("5d", 64, settings, ["METIS"], output)
 
 
 def hemker(output: Path) -> str:
-    """Hemker at eps = 1e-4 on a million unknowns, with 48 x 24 coarse cells at level 2."""
-    base = {"coarse": (48, 24), "level": 2}
-    return compare(
-        "hemker", 672, {OURS: base, f"{OURS}, rtol 1e-8": base | {"rtol": 1e-8}}, ["AMF"], output, 2
-    )
+    """Hemker at eps = 1e-4 on a million unknowns."""
+    return compare("hemker", 672, {OURS: {}}, ["AMF"], output, 2)
+
+
+def check_shares(name: str, fine: int, options: dict[str, Any]) -> list:
+    """Return the error, and what the check adds to one run: with the build, and without it."""
+    warm_up(name)
+    a, L, bcs = forms(name, fine)
+    problem, created = clock(lambda: wems.MultiscaleProblem(a, L, bcs=bcs, **options))
+    build = created + clock(lambda: problem._operator.current().coarse())[1]
+    first, again = (clock(problem.solve)[1] for _ in range(2))
+    error = problem.estimate_error().h1
+
+    def one_run(solver: FixedSpaceSolver, load: Any, _: Any) -> Any:
+        return solver._algorithm.precondition(load)
+
+    with mock.patch.object(FixedSpaceSolver, "solve", one_run):
+        plain = clock(problem.solve)[1]
+    return [f"{error:.0e}", build + plain, (first - plain) / (build + plain), again / plain - 1]
+
+
+def warning(output: Path) -> str:
+    """What the check for a large error adds to a solve in a fixed space."""
+    cases = {
+        "Example 1 (8, 48), 1024^2": ("1b", 1024, {"coarse": 32, "level": 1}),
+        "Example 5 (4, 8 pi), 64^3": ("5d", 64, {"coarse": 8, "level": 0}),
+        "Random eddies, eps 1e-5, 1024^2": ("eddies", 1024, {"coarse": 32, "level": 1}),
+    }
+    rows = [
+        [label, variant, *job(check_shares, name, fine, options | {"variant": variant})]
+        for label, (name, fine, options) in cases.items()
+        for variant in ("default", "paper")
+    ]
+    header = ["case", "variant", "H1 error", "s without", "added share", "of a later solve"]
+    return table(header, rows)
 
 
 def coarse(output: Path) -> str:

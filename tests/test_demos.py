@@ -29,11 +29,11 @@ def demo(name, flags):
         (
             "example2_eddies",
             "--fine 64 --coarse 8 --level 0 --engine submesh",
-            (3.021e-3, 7.197e-3),
+            (1.958e-6, 8.609e-6),
         ),
-        ("example3_channels", "--fine 128 --coarse 8", (5.955e-5, 1.795e-4)),
-        ("example4_layers", "--fine 128 --coarse 8 --period 0.125", (1.092e-4, 2.428e-4)),
-        ("example5_3d", "--fine 40 --coarse 4", (8.577e-3, 1.140e-2)),
+        ("example3_channels", "--fine 128 --coarse 8", (6.716e-10, 3.263e-9)),
+        ("example4_layers", "--fine 128 --coarse 8 --period 0.125", (8.941e-9, 2.364e-8)),
+        ("example5_3d", "--fine 40 --coarse 4", (2.672e-7, 3.788e-6)),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")

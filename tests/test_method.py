@@ -4,6 +4,7 @@ import itertools
 
 import wems_dolfinx as wems
 from mpi4py import MPI
+from wems_dolfinx.control.fixed_space import FixedSpaceSolver
 from wems_dolfinx.geometry.traces import hierarchy
 
 import numpy as np
@@ -104,11 +105,14 @@ def test_the_paper_variant_is_algorithm_one_written_out(local):
 
 
 @pytest.mark.parametrize("local", [None, "supg"])
-def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local):
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized")
+def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local, monkeypatch):
     """A dense transcription, with data on the walls, that shares no code with the package."""
+    # The closer look at a large error would add its iterations to the two runs.
+    monkeypatch.setattr(FixedSpaceSolver, "_reductions", lambda *_: ())
     n, N = 24, 3
     V = box("quadrilateral", n, comm=MPI.COMM_SELF)
-    data = {"diffusion": 0.02, "velocity": swirl(V), "source": 1.0}
+    data = {"diffusion": 0.005, "velocity": swirl(V), "source": 1.0}
     forms = [wems.convection_diffusion(V, **data, stabilization=s) for s in (None, local)]
     x = np.rint(V.tabulate_dof_coordinates()[:, :2] * n) / n
     inner = ((x > 0) & (x < 1)).all(axis=1)

@@ -39,12 +39,18 @@ def near(ours, theirs, tolerance):
 def test_example_1_gives_the_printed_cell_and_the_published_table():
     run = paper_tables.Run("1a", 1024)
     errors = {}
-    for key in (("wems", "0"), ("wems", "1"), ("wems-default", "1"), ("fem", ""), ("supg", "")):
+    for key in (("wems", "0"), ("wems", "1"), ("wems-default", "0"), ("fem", ""), ("supg", "")):
         errors[key] = 100 * np.array(wems.relative_errors(run.solve(16, *key)[0], run.reference))
         assert errors[key] == pytest.approx(list(map(float, PUBLISHED["1a", 16, *key])), rel=1e-3)
     assert errors["wems", "1"] == pytest.approx((0.066, 1.85), rel=5e-3)
     assert errors["wems", "0"] == pytest.approx((0.26, 4.48), rel=1e-2)
-    assert errors["wems-default", "1"][1] < errors["wems", "1"][1] / 2
+    assert errors["wems-default", "0"][1] < errors["wems", "0"][1] / 2
+
+
+@pytest.mark.serial
+def test_example_1_at_its_highest_peclet_number_is_within_five_parts_in_10000():
+    run = paper_tables.Run("1b", 1024)
+    assert wems.relative_errors(run.solve(32, "wems-default", "1")[0], run.reference).h1 < 5e-4
 
 
 @pytest.mark.serial
