@@ -105,14 +105,13 @@ def test_the_paper_variant_is_algorithm_one_written_out(local):
 
 
 @pytest.mark.parametrize("local", [None, "supg"])
-@pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local, monkeypatch):
     """A dense transcription, with data on the walls, that shares no code with the package."""
     # The closer look at a large error would add its iterations to the two runs.
     monkeypatch.setattr(FixedSpaceSolver, "_reductions", lambda *_: ())
     n, N = 24, 3
     V = box("quadrilateral", n, comm=MPI.COMM_SELF)
-    data = {"diffusion": 0.005, "velocity": swirl(V), "source": 1.0}
+    data = {"diffusion": 0.02, "velocity": swirl(V), "source": 1.0}
     forms = [wems.convection_diffusion(V, **data, stabilization=s) for s in (None, local)]
     x = np.rint(V.tabulate_dof_coordinates()[:, :2] * n) / n
     inner = ((x > 0) & (x < 1)).all(axis=1)
@@ -149,11 +148,11 @@ def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local, mon
     expected[off] = np.linalg.solve(A[np.ix_(off, off)], F[off] - A[np.ix_(off, on)] @ expected[on])
 
     bcs = [wall(V, lambda x: x[1] ** 2)]
-    assert np.abs(expected - fine_solution(*forms[0], bcs).x.array).max() > 1e-6
+    assert np.abs(expected - fine_solution(*forms[0], bcs).x.array).max() > 1e-9
     for engine in ("condensed", "submesh"):
         options = {"engine": engine, "local_forms": local and forms[1]}
         problem = wems.MultiscaleProblem(*forms[0], bcs=bcs, coarse=N, level=0, **options)
-        assert problem.solve().x.array == pytest.approx(expected, abs=1e-8)
+        assert problem.solve().x.array == pytest.approx(expected, abs=1e-11)
 
 
 @pytest.mark.parametrize(("dimension", "counts"), [(2, (4, 8, 16)), (3, (8, 26, 98))])
