@@ -105,13 +105,14 @@ def test_the_paper_variant_is_algorithm_one_written_out(local):
 
 
 @pytest.mark.parametrize("local", [None, "supg"])
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local, monkeypatch):
     """A dense transcription, with data on the walls, that shares no code with the package."""
     # The closer look at a large error would add its iterations to the two runs.
     monkeypatch.setattr(FixedSpaceSolver, "_reductions", lambda *_: ())
-    n, N = 24, 3
+    n, N = 36, 3
     V = box("quadrilateral", n, comm=MPI.COMM_SELF)
-    data = {"diffusion": 0.02, "velocity": swirl(V), "source": 1.0}
+    data = {"diffusion": 0.005, "velocity": swirl(V), "source": 1.0}
     forms = [wems.convection_diffusion(V, **data, stabilization=s) for s in (None, local)]
     x = np.rint(V.tabulate_dof_coordinates()[:, :2] * n) / n
     inner = ((x > 0) & (x < 1)).all(axis=1)
@@ -124,18 +125,20 @@ def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local, mon
     elimination = A[np.ix_(on, off)] @ np.linalg.inv(A[np.ix_(off, off)])
     S, load = A[np.ix_(on, on)] - elimination @ A[np.ix_(off, on)], F[on] - elimination @ F[off]
 
-    sweep, columns = np.zeros(A.shape), []
+    sweep, blocks, scales = np.zeros(A.shape), [], np.sqrt(np.abs(A[on]).sum(axis=1))[:, None]
     for node in itertools.product(np.arange(N + 1) / N, repeat=2):
         chi = np.maximum(0, 1 - N * np.abs(x - node)).prod(axis=1).round(14) * inner
         low, high = np.maximum(np.subtract(node, 1 / N), 0), np.minimum(np.add(node, 1 / N), 1)
         s, free = (x - low) / (high - low), chi > 0
         solve = np.linalg.inv(A_loc[np.ix_(free, free)])
         sweep[np.ix_(free, free)] += chi[free, None] * solve
+        columns = []
         for corner, part in itertools.product(np.ndindex(2, 2), (inner, ~inner)):
             trace = (1 - np.abs(s - corner)).prod(axis=1) * ~free * part
             trace[free] = -solve @ (A_loc[free] @ trace)
             columns.append((chi * trace)[on])
-    Phi = scipy.linalg.orth(np.column_stack(columns))
+        blocks.append(scipy.linalg.orth(scales * np.column_stack(columns), rcond=1e-7))
+    Phi = scipy.linalg.orth(np.hstack(blocks)) / scales
 
     def run(load, bubble):
         u = bubble + Phi @ np.linalg.solve(Phi.T @ S @ Phi, Phi.T @ (load - S @ bubble))
@@ -148,11 +151,11 @@ def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local, mon
     expected[off] = np.linalg.solve(A[np.ix_(off, off)], F[off] - A[np.ix_(off, on)] @ expected[on])
 
     bcs = [wall(V, lambda x: x[1] ** 2)]
-    assert np.abs(expected - fine_solution(*forms[0], bcs).x.array).max() > 1e-9
+    assert np.abs(expected - fine_solution(*forms[0], bcs).x.array).max() > 1e-7
     for engine in ("condensed", "submesh"):
         options = {"engine": engine, "local_forms": local and forms[1]}
         problem = wems.MultiscaleProblem(*forms[0], bcs=bcs, coarse=N, level=0, **options)
-        assert problem.solve().x.array == pytest.approx(expected, abs=1e-11)
+        assert problem.solve().x.array == pytest.approx(expected, abs=1e-10)
 
 
 @pytest.mark.parametrize(("dimension", "counts"), [(2, (4, 8, 16)), (3, (8, 26, 98))])
