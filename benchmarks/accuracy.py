@@ -11,7 +11,7 @@ from wems_dolfinx.paper.examples import EXAMPLES
 import numpy as np
 
 from cases import forms
-from jobs import job, table
+from jobs import job, peak_gib, table
 from support import gallery
 from support.reference import fine_solution
 
@@ -94,3 +94,17 @@ def control(output: Path) -> str:
     """`estimate_error` on the paper's examples, at level 0 on 32^2 or 8^3 coarse cells."""
     header = ["example", "H1 error", "estimated / true L2 error", "estimated / true H1 error"]
     return table(header, (job(example_row, name) for name in EXAMPLES))
+
+
+def layer_row() -> list:
+    """Return the errors of the paper variant against its own iteration, and the memory."""
+    a, L, bcs = forms("4b", 4096)
+    options: dict[str, Any] = {"coarse": 16, "level": 0, "variant": "paper", "keep_factors": False}
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
+    u, peak = problem.solve().copy(), peak_gib()
+    return [*(100 * error for error in wems.relative_errors(u, problem.solve(rtol=1e-6))), peak]
+
+
+def layers(output: Path) -> str:
+    """Example 4 (1/64) on the paper's 4096^2 cells, with 16^2 coarse cells at level 0."""
+    return table(["L2 error, %", "H1 error, %", "peak GiB"], [job(layer_row)])

@@ -10,14 +10,15 @@ import accuracy
 import reuse
 import scaling
 import steady
+import transient
 
 SUITES = {
     suite.__name__: suite
     for suite in (
         *(steady.square, steady.cube, steady.hemker, steady.coarse, steady.warning),
-        reuse.reuse,
+        *(reuse.reuse, transient.stepping),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.large),
-        *(accuracy.tolerance, accuracy.peclet, accuracy.control),
+        *(accuracy.tolerance, accuracy.peclet, accuracy.control, accuracy.layers),
     )
 }
 

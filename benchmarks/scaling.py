@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import wems_dolfinx as wems
 from mpi4py import MPI
 from wems_dolfinx.parallel.communicator import Communicator
 
 import psutil
 
-from cases import clock, forms, solve_once, timed_solve, warm_up
-from jobs import fastest, job, peak_gib, table
+from cases import forms, solve_once, timed_solve, warm_up
+from jobs import fastest, job, table
 
 CASES: dict[str, tuple[str, int, dict]] = {
     "2-D": ("1b", 1024, {}),
@@ -89,39 +87,17 @@ def ranks(output: Path) -> str:
     )
 
 
-def largest(name: str, fine: int, options: dict[str, Any], iterate: bool) -> list:
-    """Solve, and return a row with the errors against the iterated solution or the estimate."""
+def largest(name: str, fine: int) -> list:
+    """Solve with the defaults, and return a row."""
     warm_up(name)
-    problem, result = timed_solve(*forms(name, fine), options)
-    kept = problem._operator.current().system.local.keep
-    print(f"solved in {result['seconds']:.0f} s and {result['peak']:.1f} GiB", file=sys.stderr)
-    if iterate:
-        u = problem.u.copy()
-        reference, seconds = clock(lambda: problem.solve(rtol=1e-6))
-        errors = f"{wems.relative_errors(u, reference)}"
-        errors += f" ({problem.report.iterations} iterations, {seconds:.0f} s)"
-    else:
-        errors = f"below {problem.report.estimated_error:.0e} (estimated)"
-    sizes = result["unknowns"], result["dimension"]
-    return [*sizes, "yes" if kept else "no", result["seconds"], result["peak"], errors, peak_gib()]
+    problem, result = timed_solve(*forms(name, fine), {})
+    kept = "yes" if problem._operator.current().system.local.keep else "no"
+    sizes, bound = (result["unknowns"], result["dimension"]), problem.report.estimated_error
+    return [*sizes, kept, result["seconds"], result["peak"], f"{bound:.0e}"]
 
 
 def large(output: Path) -> str:
-    """Problems that MUMPS cannot factorize in 24 GiB, on one core."""
-    paper = {"coarse": 16, "level": 0, "variant": "paper", "keep_factors": False}
-    cases = {
-        "Example 1 (8, 48), 3200^2": ("1b", 3200, {}, False),
-        "Example 5 (4, 8 pi), 128^3": ("5d", 128, {}, False),
-        "Example 4 (1/64), 4096^2; paper variant, coarse 16, level 0": ("4b", 4096, paper, True),
-    }
-    header = [
-        "case",
-        "unknowns",
-        "coarse",
-        "factors kept",
-        "s",
-        "peak GiB",
-        "error",
-        "peak GiB with the error",
-    ]
+    """Ten million cells in 2-D, and two million in 3-D."""
+    cases = {"Example 1 (8, 48), 3200^2": ("1b", 3200), "Example 5 (4, 8 pi), 128^3": ("5d", 128)}
+    header = ["case", "unknowns", "coarse", "factors kept", "s", "peak GiB", "estimated error"]
     return table(header, ([label, *job(largest, *case)] for label, case in cases.items()))

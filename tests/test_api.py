@@ -17,7 +17,8 @@ BASELINE = "(V, *, diffusion, velocity, source, reaction=0, bcs, coarse)"
 PROMISED = {
     "convection_diffusion": "(V, *, diffusion, velocity, source, reaction=0, stabilization='auto', "
     "quadrature_degree=None)",
-    "mass_form": "(V, *, diffusion, velocity, stabilization='auto', quadrature_degree=None)",
+    "mass_form": "(V, *, diffusion, velocity, capacity=1, stabilization='auto', "
+    "quadrature_degree=None)",
     "relative_errors": "(u, reference, region=None)",
     "preconditioner_options": "(V, *, coarse=None, level=0)",
     "MultiscaleProblem": "(a, L, *, bcs=None, tol=None, coarse=None, level=None, "
@@ -31,10 +32,13 @@ PROMISED = {
     "MultiscaleProblem.level": "property",
     "MultiscaleProblem.report": "property",
     "MultiscaleProblem.u": "property",
-    "TransientProblem": "(m, a, L, *, bcs=None, u0, dt, scheme='euler', coarse, level=1, "
+    "TransientProblem": "(m, a, L, *, bcs=None, u0, dt, scheme='euler', tol=0.001, coarse=None, "
+    "level=None, "
     "time=None, update=None, outputs=(), engine='condensed', petsc_options=None, "
     "petsc_options_prefix=None)",
     "TransientProblem.advance": "(self, steps=1)",
+    "TransientProblem.estimate_error": "(self)",
+    "TransientProblem.dt": "property",
     "TransientProblem.solution": "(self)",
     "TransientProblem.initial_error": "property",
     "TransientProblem.report": "property",
@@ -63,7 +67,7 @@ def test_the_public_signatures_are_the_promised_ones():
 def test_the_api_page_names_all_that_is_public():
     page = (ROOT / "docs/api.md").read_text()
     fields = [field.name for field in dataclasses.fields(Report)]
-    assert len(fields) == 10
+    assert len(fields) == 11
     assert [n for n in (*PROMISED, *fields) if f"`{n.split('.')[-1]}" not in page] == []
 
 

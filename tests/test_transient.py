@@ -1,4 +1,4 @@
-"""Time stepping, against exact solutions and against stepping the fine system."""
+"""Time stepping: the schemes against exact solutions, the outputs, restarts and mistakes."""
 
 import wems_dolfinx as wems
 
@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
 
-from helpers import COMM, both_engines, box, field, gap, swirl, wall
-from support.reference import DIRECT, fine_solution
+from helpers import COMM, box, field, gap, swirl, wall
+from support.reference import fine_solution
 
 
 def forms(V, source=1.0, **changes):
@@ -17,20 +16,9 @@ def forms(V, source=1.0, **changes):
     return wems.mass_form(V, **transport), *wems.convection_diffusion(V, **transport, source=source)
 
 
-def fine_euler(m, a, L, bcs, u0, dt, steps, update):
-    u, step = u0.copy(), fem.Constant(u0.function_space.mesh, dt)
-    left, right = m + step * a, ufl.action(m, u) + step * L
-    problem = LinearProblem(
-        left, right, bcs=bcs, petsc_options_prefix="step_", petsc_options=DIRECT
-    )
-    for j in range(1, steps + 1):
-        update(j * dt)
-        u.x.array[:] = problem.solve().x.array
-    return u
-
-
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("bdf2", 2)])
-def test_the_schemes_have_their_orders(scheme, order):
+@pytest.mark.parametrize("pattern", [(1,), (0.5, 1.5), (0.4, 0.8, 1.8)])
+def test_the_schemes_have_their_orders(scheme, order, pattern):
     """The exact solution is linear in space, so that all of the error is that of the steps."""
     V = box("quadrilateral", 16)
     x, t, g = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 0.0), fem.Function(V)
@@ -41,44 +29,18 @@ def test_the_schemes_have_their_orders(scheme, order):
         g.interpolate(lambda x: np.cos(3 * t) * (1 + x[0] + 2 * x[1]))
 
     errors = []
-    for steps in (40, 80):
+    for steps in (60, 120):
         t.value = 0.0
-        options = {"dt": 1 / steps, "scheme": scheme, "coarse": 4, "level": 2, "time": t}
+        options = {"dt": 1 / steps, "scheme": scheme, "tol": 1e-7, "time": t}
         problem = wems.TransientProblem(
             m, a, L, bcs=[wall(V, g)], u0=shape, update=exact, **options
         )
-        problem.advance(steps)
+        for share in pattern * (steps // len(pattern)):
+            problem.dt = share / steps
+            problem.advance()
         assert problem.t == pytest.approx(1.0)
         errors.append(wems.relative_errors(problem.solution(), g).l2)
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
-
-
-@both_engines
-@pytest.mark.parametrize("change", ["factor", "wall", "moving source", "wave", "diffusion"])
-def test_every_change_of_the_data_is_followed(engine, change):
-    V = box("quadrilateral", 32)
-    x = ufl.SpatialCoordinate(V.mesh)
-    factor, place, diffusion = (fem.Constant(V.mesh, value) for value in (1.0, 0.3, 0.01))
-    g, u0 = (
-        field(V, lambda x: 0 * x[0]),
-        field(V, lambda x: 0.3 * np.sin(np.pi * x[:2]).prod(axis=0)),
-    )
-    source = factor * 5 * ufl.exp(-60 * ((x[0] - place) ** 2 + (x[1] - 0.5) ** 2))
-    m, a, L = forms(V, source, diffusion=diffusion)
-
-    def update(t):
-        factor.value = np.cos(9 * t) if change == "factor" else 1.0
-        place.value = 0.3 + t * (change == "moving source")
-        diffusion.value = 0.01 + 0.05 * (change == "diffusion" and t > 0.21)
-        if change in ("wall", "wave"):
-            g.interpolate(lambda x: t * np.sin(5 * x[1] + 9 * t * (change == "wave")))
-
-    bcs = [wall(V, g)]
-    options = {"dt": 0.04, "coarse": 4, "level": 2, "engine": engine, "update": update}
-    problem = wems.TransientProblem(m, a, L, bcs=bcs, u0=u0, **options)
-    problem.advance(10)
-    u = problem.solution()
-    assert wems.relative_errors(u, fine_euler(m, a, L, bcs, u0, 0.04, 10, update)).l2 < 0.01
 
 
 def test_separable_data_and_outputs_need_no_fine_work(monkeypatch):
@@ -95,16 +57,18 @@ def test_separable_data_and_outputs_need_no_fine_work(monkeypatch):
 
     options = {"dt": 0.1, "coarse": 4, "time": t, "update": update, "outputs": outputs}
     problem = wems.TransientProblem(m, a, L, bcs=[wall(V, g)], u0=lambda x: x[1], **options)
-    problem.advance()
+    problem.advance(200)
+    before = problem.report.fine_steps
     with monkeypatch.context() as patch:
         for name in (
-            "geometry.overlap.Overlap.from_owners",
-            "multiscale.basis.Basis.extend",
+            "stepping.shifted_solver.ShiftedSolver.solve",
+            "stepping.krylov_space.KrylovSpace.field",
             "fine.system.FineSystem.vector",
         ):
             patch.delattr(f"wems_dolfinx.{name}")
         values = problem.advance(20)
     assert values.shape == (20, 4)
+    assert problem.report.fine_steps == before < 40
 
     u = problem.solution()
     integrals = [
@@ -112,7 +76,7 @@ def test_separable_data_and_outputs_need_no_fine_work(monkeypatch):
     ]
     at_dof = np.isclose(V.tabulate_dof_coordinates()[:, :2], (0.5, 0.25)).all(axis=1)
     point = max(COMM.allgather(u.x.array[at_dof].max(initial=-np.inf)))
-    assert values[-1] == pytest.approx([*integrals, point, np.cos(2.1)], abs=1e-10)
+    assert values[-1] == pytest.approx([*integrals, point, np.cos(22)], abs=1e-10)
 
 
 def test_a_function_changed_between_calls_is_seen():
@@ -124,11 +88,11 @@ def test_a_function_changed_between_calls_is_seen():
     assert not problem.solution().x.array.any()
     source.interpolate(lambda x: np.sin(20 * x[0] * x[1]))
     problem.advance(2)
-    assert gap(problem.solution(), fine_solution(a, L, bcs)) < 0.01
+    assert gap(problem.solution(), fine_solution(a, L, bcs)) < 1e-3
 
 
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
-def test_10000_steps_stay_bounded_with_a_dependent_basis(scheme):
+def test_10000_steps_end_in_the_steady_state(scheme):
     V = box("quadrilateral", 24)
     m, a, L = forms(V, velocity=(1.0, 0.0))
     bcs = [wall(V, where=lambda x: np.isclose(x[0], 0))]
@@ -143,27 +107,84 @@ def test_a_closed_box_conserves_mass():
     m, a, L = forms(V, 0.0, velocity=(0, 0, 0))
     options = {"dt": 0.5, "coarse": 2, "level": 0, "outputs": [ufl.TestFunction(V) * ufl.dx]}
     problem = wems.TransientProblem(m, a, L, u0=lambda x: x[0], **options)
-    assert problem.advance(20) == pytest.approx(np.full((20, 1), 0.5), abs=1e-7)
+    assert problem.advance(20) == pytest.approx(np.full((20, 1), 0.5), abs=1e-10)
 
 
-def test_a_rough_initial_state_is_reported():
+def test_a_run_starts_from_a_rough_state_itself():
     V = box("quadrilateral", 32)
-    options = {"bcs": [wall(V)], "dt": 0.01, "coarse": 4}
-    smooth = wems.TransientProblem(
-        *forms(V), u0=lambda x: np.sin(np.pi * x[:2]).prod(axis=0), **options
-    )
-    assert 0 < smooth.initial_error < 0.01
     rough = field(V, lambda x: np.sin(60 * x[0]) * np.sin(50 * x[1] ** 2))
-    with pytest.warns(RuntimeWarning, match="initial state poorly"):
-        problem = wems.TransientProblem(*forms(V), u0=rough, **options)
-    assert problem.initial_error > 0.2
-    assert gap(problem.solution(), rough) < 1e-13
+    problem = wems.TransientProblem(*forms(V, 0.0), u0=rough, dt=1e-9, coarse=4)
+    assert problem.initial_error == problem.estimate_error().l2 == 0
+    problem.advance()
+    assert gap(problem.solution(), rough) < 1e-3
+    assert str(problem.estimate_error()).count("%") == 1
+
+
+def test_a_run_restarts_from_its_solution_and_its_time():
+    V = box("triangle", 24)
+    t = fem.Constant(V.mesh, 0.0)
+    m, a, L = forms(V, ufl.sin(9 * t))
+    options = {"bcs": [wall(V)], "dt": 0.01, "time": t, "tol": 1e-6}
+    first = wems.TransientProblem(m, a, L, u0=0.0, **options)
+    first.advance(30)
+    second = wems.TransientProblem(m, a, L, u0=first.solution(), **options)
+    for each in (first, second):
+        each.advance(30)
+    assert second.t == pytest.approx(0.6)
+    assert gap(second.solution(), first.solution()) < 1e-5
+
+
+def test_dt_may_be_set_in_update_and_is_checked():
+    V, times = box("interval", 8), []
+
+    def update(t):
+        times.append(t)
+        problem.dt *= 2
+
+    problem = wems.TransientProblem(*forms(V), u0=0.0, dt=1.0, update=update)
+    problem.advance(3)
+    assert (times, problem.t, problem.dt) == ([1, 3, 7], 7, 8)
+    with pytest.raises(ValueError, match="`dt`"):
+        problem.dt = -1.0
+
+
+@pytest.mark.parametrize(
+    "where", ["shifted_solver.ShiftedSolver._balanced", "window.Window._replay"]
+)
+def test_an_interrupt_within_a_step_keeps_the_state(monkeypatch, where):
+    V = box("quadrilateral", 24)
+    options = {"bcs": [wall(V)], "u0": 1.0, "dt": 0.01, "tol": 1e-6, "scheme": "bdf2"}
+    problem, undisturbed = (wems.TransientProblem(*forms(V), **options) for _ in range(2))
+    undisturbed.advance(80)
+    problem.advance(5)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(f"wems_dolfinx.stepping.{where}", interrupt)
+        problem.advance(75)
+    problem.advance(80 - round(problem.t / 0.01))
+    assert gap(problem.solution(), undisturbed.solution()) < 1e-5
+
+
+def test_a_mass_form_without_capacity_and_a_tolerance_below_rounding_are_errors():
+    V = box("triangle", 8)
+    m, a, L = forms(V)
+    with pytest.raises(ValueError, match="`capacity`"):
+        wems.mass_form(V, diffusion=1.0, velocity=(0, 0), capacity=-1)
+    with pytest.raises(ValueError, match="`m` is zero"):
+        wems.TransientProblem(fem.Constant(V.mesh, 0.0) * m, a, L, u0=0.0, dt=0.1)
+    with pytest.raises(ValueError, match="`m` is negative"):
+        wems.TransientProblem(-m, a, L, u0=0.0, dt=0.1)
+    with pytest.raises(RuntimeError, match="rounding"):
+        wems.TransientProblem(m, a, L, u0=0.0, dt=0.1, tol=1e-17).advance()
 
 
 def test_a_failed_step_keeps_the_state():
     V = box("quadrilateral", 16)
     source = field(V, lambda x: 1 + x[0])
-    options = {"bcs": [wall(V)], "u0": 0.0, "dt": 0.1, "coarse": 2, "scheme": "bdf2"}
+    options = {"bcs": [wall(V)], "u0": 0.0, "dt": 0.1, "tol": 1e-8, "scheme": "bdf2"}
     problem, undisturbed = (wems.TransientProblem(*forms(V, source), **options) for _ in range(2))
     undisturbed.advance(4)
     problem.advance(2)
@@ -180,6 +201,7 @@ def test_a_failed_step_keeps_the_state():
     ("change", "error", "words"),
     [
         ({"dt": 0.0}, ValueError, "`dt`"),
+        ({"tol": 1.5}, ValueError, "`tol`"),
         ({"scheme": "rk4"}, ValueError, "bdf2"),
         ({"u0": "hot"}, TypeError, "`u0`"),
         ({"u0": np.nan}, ValueError, "initial state"),

@@ -71,16 +71,23 @@ def mass_form(
     *,
     diffusion: Any,
     velocity: Any,
+    capacity: Any = 1,
     stabilization: Stabilization = "auto",
     quadrature_degree: int | None = None,
 ) -> ufl.Form:
-    """Return the form of `du/dt` that matches `convection_diffusion` with the same arguments.
+    """Return the form of `capacity du/dt` that matches `convection_diffusion`.
 
-    SUPG is consistent in time only if the time derivative is tested like the source.
+    SUPG is consistent in time only if the time derivative is tested like the source, so give both
+    functions the same arguments. `capacity` is a positive scalar, such as a porosity or a heat
+    capacity, in any form that the other coefficients may take.
     """
     check_space(V)
     upwind = _upwind(V, *transport(V, diffusion, velocity), stabilization)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    if isinstance(capacity, numbers.Real) and capacity <= 0:
+        raise ValueError(f"`capacity` is {capacity}; it must be positive.")
+    if not (isinstance(capacity, numbers.Real) and capacity == 1):
+        u = coefficient(V, "capacity", capacity, [()]) * u
     return u * (v if upwind is None else v + upwind) * _measure(V, quadrature_degree)
 
 

@@ -25,7 +25,12 @@ class Errors(NamedTuple):
     h1: float
 
     def __str__(self) -> str:
-        return f"L2 {100 * self.l2:.3g} %, H1 {100 * self.h1:.3g} %"
+        l2 = f"L2 {100 * self.l2:.3g} %"
+        return (
+            l2
+            if math.isnan(self.h1) and not math.isnan(self.l2)
+            else f"{l2}, H1 {100 * self.h1:.3g} %"
+        )
 
 
 class Comparison(NamedTuple):

@@ -70,13 +70,23 @@ class FineSystem:
         self.require_finite(values, "The load", "the source and the functions in `L`")
         return values.reshape(-1, 1)
 
-    def matrices(self, forms: list[fem.Form]) -> list[Rows]:
-        """Assemble bilinear forms, all with the union of their patterns."""
+    def empty_matrices(self, forms: list[fem.Form]) -> list[la.MatrixCSR]:
+        """Return a matrix for each bilinear form, all with the union of their patterns."""
         pattern = fem.create_sparsity_pattern(forms[0])
         for form in forms[1:]:
             fem.build_sparsity_pattern(pattern, form)
         pattern.finalize()
-        return [self._rows(fem.assemble_matrix(la.matrix_csr(pattern), form)) for form in forms]
+        return [la.matrix_csr(pattern) for _ in forms]
+
+    def assemble(self, matrix: la.MatrixCSR, form: fem.Form) -> la.MatrixCSR:
+        """Overwrite a matrix with that of a bilinear form."""
+        matrix.data[:] = 0.0
+        return self._summed(fem.assemble_matrix(matrix, form))
+
+    def matrices(self, forms: list[fem.Form]) -> list[Rows]:
+        """Assemble bilinear forms, all with the union of their patterns."""
+        pairs = zip(self.empty_matrices(forms), forms, strict=True)
+        return [self.rows(self._summed(fem.assemble_matrix(*pair))) for pair in pairs]
 
     def dofs_of(self, cells: Flags | None, forms: list[fem.Form]) -> Flags:
         """Flag the dofs, ghosts too, whose rows depend on flagged cells of any rank."""
@@ -95,15 +105,19 @@ class FineSystem:
         cells = touching(self.space.dofmap.list, dofs)
         integrals = [i.select(touching(i.cells, cells)) for i in integrals_of(form)]
         part = bind(form, integrals, self.space)
-        return self._rows(
-            fem.assemble_matrix(part.form, None, 1.0, part.constants, part.coefficients)
-        )
+        matrix = fem.assemble_matrix(part.form, None, 1.0, part.constants, part.coefficients)
+        return self.rows(self._summed(matrix))
 
-    def _rows(self, matrix: la.MatrixCSR) -> Rows:
+    def _summed(self, matrix: la.MatrixCSR) -> la.MatrixCSR:
         matrix.scatter_reverse()
+        values = matrix.data[: matrix.indptr[self.owned_count] * np.prod(matrix.block_size)]
+        self.require_finite(values, "The matrix", "the coefficients of the bilinear form")
+        return matrix
+
+    def rows(self, matrix: la.MatrixCSR) -> Rows:
+        """Return the owned rows of a matrix, with global columns."""
         starts = matrix.indptr[: self.owned_count + 1]
         columns, values = matrix.indices[: starts[-1]], matrix.data[: starts[-1]]
-        self.require_finite(values, "The matrix", "the coefficients of the bilinear form")
         if self.comm.size > 1:
             columns = global_numbers(matrix.index_map(1)).astype(np.int32)[columns]
         return Rows(starts, columns, values)

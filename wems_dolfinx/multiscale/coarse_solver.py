@@ -40,11 +40,6 @@ COMPRESSED = DIRECT | {
     "mat_mumps_icntl_36": 1,
     "mat_mumps_cntl_7": 3e-5,
 }
-# Every rank factorizes the whole coarse matrix. For many solves with a small one, that saves more
-# in messages than it costs in work.
-REPLICATED = {"ksp_type": "preonly", "pc_type": "redundant"} | {
-    f"redundant_{key}": value for key, value in DIRECT.items()
-}
 
 
 def petsc_matrix(comm: Communicator, rows: Rows, columns: int | None = None) -> PETSc.Mat:
@@ -113,10 +108,10 @@ class CoarseSolver:
         self._ours = DIRECT
         self._set_up()
 
-    def solve(self, load: Block, check: bool = True) -> Block:
+    def solve(self, load: Block) -> Block:
         """Return the solutions for this rank's rows of the loads (rows, k). Collective.
 
-        With `check`, raise if the system is singular beyond what dependent functions explain.
+        Raise if the system is singular beyond what dependent functions explain.
         """
         if self._ksp is None:
             return np.zeros(load.shape)
@@ -124,8 +119,7 @@ class CoarseSolver:
             result = self._solve_block(self._ksp, load)
         else:
             result = np.column_stack([self._solve_one(column) for column in load.T])
-        if check:
-            self._require_solvable(load, result)
+        self._require_solvable(load, result)
         return result
 
     def _require_solvable(self, load: Block, result: Block) -> None:

@@ -10,11 +10,10 @@ from ..fine.validation import check_choice, check_count
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `MultiscaleProblem` with these names, and two choices that follow.
+    """The arguments of `MultiscaleProblem` with these names, and one that follows.
 
     Attributes:
         modes: Whether the default variant adds modes to the hats of its level.
-        interiors: Whether its basis reaches into the cells' interiors, as time stepping needs.
     """
 
     level: int = 1
@@ -24,7 +23,6 @@ class Settings:
     petsc_options: dict[str, Any] | None = None
     petsc_options_prefix: str | None = None
     modes: bool = False
-    interiors: bool = False
 
     def __post_init__(self) -> None:
         check_count("level", self.level)
@@ -37,4 +35,4 @@ class Settings:
     @property
     def on_skeleton(self) -> bool:
         """Whether the method runs on the Schur complement."""
-        return self.variant == "default" and not self.interiors
+        return self.variant == "default"

@@ -125,21 +125,6 @@ class Space:
         at_wall = count and each.rim[-1] >= self._system.overlap.free_count
         return min(2 * count if at_wall else count, len(each.unknowns))
 
-    def add_local_solutions(self, load: Block, trace: Block) -> int:
-        """Add weight times the local solutions with these loads and traces. Return how many grew.
-
-        See `Basis.append` for their scale. The basis must reach into the interiors.
-        """
-        local = self._system.local
-
-        def add(each: Neighborhood) -> bool:
-            solution = local.solve(each, take(load, each.unknowns))
-            if (rim := take(trace, each.rim)).any():
-                solution += local.extend(each, rim)
-            return self.basis.append(each, solution)
-
-        return self._visit(self._all, add)
-
     def add_function(self, neighborhoods: list[Neighborhood], function: Block) -> int:
         """Add weight times a vector, scaled as for `Basis.append`. Return how many grew."""
         support = self._system.partition.support

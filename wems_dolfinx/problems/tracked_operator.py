@@ -33,7 +33,7 @@ class TrackedOperator:
     """The overlap matrices of some bilinear forms, and the method built on them.
 
     Args:
-        forms: By role: "a" for the global system, and optionally "local" and "mass".
+        forms: By role: "a" for the global system, and optionally "local".
         bcs: The Dirichlet conditions.
         coarse: The coarse grid, as the user gave it.
         settings: The rest of the user's choices.
@@ -136,7 +136,7 @@ class TrackedOperator:
             )
             del first, others
         with stage(report, "checks"):
-            self._check_regular(overlap)
+            require_regular(overlap, overlap.matrix)
         role = "local" if "local" in forms else "a"
         local_form = fine.space, forms[role]
         return build_algorithm(
@@ -161,17 +161,13 @@ class TrackedOperator:
         self._record(extremes)
         if self.comm.any(changed.any()):
             self.version += 1
-            self._check_regular(overlap)
+            require_regular(overlap, overlap.matrix)
             algorithm.notice(changed)
         return algorithm
 
     def _record(self, extremes: Extremes) -> None:
         self.extremes = extremes
         self.report.coarse_peclet, self.report.fine_peclet = extremes[:2]
-
-    def _check_regular(self, overlap: Overlap) -> None:
-        if "mass" not in self.matrices:  # a time derivative holds every part in place
-            require_regular(overlap, self.matrices["a"])
 
     def vector(self, form: fem.Form) -> Block:
         """Assemble a linear form over the owned dofs. Collective."""

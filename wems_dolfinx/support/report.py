@@ -22,6 +22,8 @@ class Report:
         times: This rank's seconds in each stage, summed over all solves.
         estimated_error: After a solve with `tol`, a bound for its relative errors in L2, in H1 and
             in the flux. After `adapt`, the largest of their estimates. Otherwise NaN.
+            In time stepping, the bound for the current step.
+        fine_steps: The time steps that needed an assembly or a solve on the fine mesh.
     """
 
     fine_dimension: int = 0
@@ -34,6 +36,7 @@ class Report:
     iterations: int = 0
     times: dict[str, float] = field(default_factory=dict)
     estimated_error: float = float("nan")
+    fine_steps: int = 0
 
     def __str__(self) -> str:
         error = self.estimated_error
@@ -47,6 +50,7 @@ class Report:
             "fine Peclet number": f"{self.fine_peclet:.4g}",
             "iterations": str(self.iterations),
             **({"estimated error": f"{error:.2g}"} if not math.isnan(error) else {}),
+            **({"steps with fine work": f"{self.fine_steps:,}"} if self.fine_steps else {}),
             **{f"time: {stage}": f"{seconds:.3f} s" for stage, seconds in self.times.items()},
         }
         return "\n".join(f"{name:<28}{value:>16}" for name, value in rows.items())

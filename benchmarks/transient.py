@@ -1,0 +1,187 @@
+"""Whole runs in time, beside the fastest loops on the fine mesh."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import tempfile
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from wems_dolfinx.support.files import replacing
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.spatial import KDTree
+
+import peers
+from jobs import job, peak_gib, table
+from support import runs
+
+# The function of `runs`, and its cells along an axis.
+CASES = {
+    "A pulse through eddies, 1024^2, 1000 steps": ("pulse", 1024),
+    "Example 1 (2, 24) from rest, 1024^2, 1000 steps": ("from_rest", 1024),
+    "A tracer in a Darcy flow, 446^2, 300 steps": ("tracer", 446),
+    "A pulse in Example 5 (1, 4 pi), 64^3, 1000 steps": ("pulse_3d", 64),
+    "A reversing velocity, 512^2, 200 steps": ("reversing", 512),
+    "A moving source, 512^2, 200 steps": ("moving_source", 512),
+}
+_MUMPS = peers.MUMPS | {"mat_mumps_icntl_7": peers.ORDERINGS["AMF"]}
+DIRECT = {
+    "MUMPS": _MUMPS,
+    "MUMPS, single": _MUMPS | {"pc_precision": "single"},
+    "PETSc LU": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"},
+}
+KRYLOV = {
+    "BiCGStab + ILU": peers.KRYLOV["BiCGStab + ILU"],
+    "GMRES + GAMG": peers.KRYLOV["GMRES + GAMG, ILU"],
+}
+SAMPLE = 12  # the steps from which the time of a direct solver's loop is worked out
+
+
+def marks(steps: int) -> list[int]:
+    """Return the steps after which errors are measured."""
+    return sorted({1, 3, 10, 30, *range(steps // 10, steps + 1, steps // 10)})
+
+
+def marked(fields: Iterable[fem.Function], steps: int) -> Iterator[fem.Function]:
+    """Yield the fields of the marked steps."""
+    return (u for step, u in enumerate(fields, 1) if step in marks(steps))
+
+
+def reference(name: str, cells: int) -> str:
+    """Return the file with the fine fields of the marked steps, which the jobs share."""
+    digest = hashlib.sha256(Path(runs.__file__).read_bytes()).hexdigest()[:8]
+    if not (path := Path(tempfile.gettempdir(), f"wems_{name}_{cells}_{digest}.npy")).exists():
+        run = getattr(runs, name)(cells)
+        iterate = run.varying or run.space.mesh.topology.dim == 3
+        options = KRYLOV["BiCGStab + ILU"] | {"ksp_rtol": 1e-10} if iterate else _MUMPS
+        fields = [u.x.array.copy() for u in marked(runs.fine_steps(run, options), run.steps)]
+        with replacing(path, MPI.COMM_WORLD) as draft:
+            np.save(draft, fields)
+    return str(path)
+
+
+def timed(run: runs.Run, fields: Iterator[np.ndarray], exact: str, limit: float) -> dict[str, Any]:
+    """Return the seconds for the marked fields, and their error relative to the largest so far.
+
+    A run is given up once its pace shows that it will take twice `limit`, or it has passed that.
+    """
+    V = run.space
+    mass = fem.assemble_matrix(fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx))
+    product, seconds, error, size = mass.to_scipy(), 0.0, 0.0, 0.0
+    setup = 0.0
+    for step, wanted in zip(marks(run.steps), np.load(exact, "r"), strict=True):
+        started = time.perf_counter()
+        difference = next(fields)
+        seconds += time.perf_counter() - started
+        difference = difference - wanted
+        size = max(size, np.sqrt(wanted @ (product @ wanted)))
+        error = max(error, np.sqrt(difference @ (product @ difference)) / size)
+        setup = seconds if step == 3 else setup
+        pace = (seconds - setup) / (step - 3) if step >= 30 else 0.0
+        if step < run.steps and (seconds > limit or pace * run.steps > 2 * limit):
+            return {"seconds": None, "error": None}
+    return {"seconds": seconds, "error": error, "peak": peak_gib()}
+
+
+def ours(name: str, cells: int, exact: str) -> dict[str, Any]:
+    """Time our solver from the forms on."""
+    getattr(runs, name)(8).problem().advance(6)
+    run, report = getattr(runs, name)(cells), []
+
+    def fields() -> Iterator[np.ndarray]:
+        problem = run.problem()
+        report.append(problem.report)
+        for done, step in itertools.pairwise([0, *marks(run.steps)]):
+            problem.advance(step - done)
+            yield problem.solution().x.array
+
+    result = timed(run, fields(), exact, np.inf)
+    return result | {"fine steps": report[0].fine_steps, "stages": report[0].times}
+
+
+def warmed(name: str, cells: int) -> runs.Run:
+    """Return a run whose fine loop has been compiled."""
+    next(runs.fine_steps(getattr(runs, name)(8)))
+    return getattr(runs, name)(cells)
+
+
+def direct(name: str, cells: int, options: dict[str, Any]) -> dict[str, Any]:
+    """Time a loop with kept factors. Its steps all cost the same, so a sample stands for them."""
+    run = warmed(name, cells)
+    run.scheme, run.dt = "euler", run.dt / 1.5 if run.scheme == "bdf2" else run.dt
+    if run.space.mesh.topology.dim == 3:
+        options = options | {"mat_mumps_icntl_7": peers.ORDERINGS["METIS"]}
+    clock = [time.perf_counter()]  # with BDF2's matrix from the start, one factorization serves
+    clock += [time.perf_counter() for _ in itertools.islice(runs.fine_steps(run, options), SAMPLE)]
+    seconds = np.diff(clock)
+    return {"seconds": seconds[0] + np.median(seconds[1:]) * (run.steps - 1), "error": None}
+
+
+def krylov(name: str, cells: int, options: dict[str, Any], exact: str, limit: float) -> dict:
+    """Time a loop with a warm-started iteration."""
+    run = warmed(name, cells)
+    fields = (u.x.array for u in marked(runs.fine_steps(run, options), run.steps))
+    return timed(run, fields, exact, limit)
+
+
+def halved(name: str, cells: int, options: dict[str, Any], exact: str) -> dict[str, Any]:
+    """Time plain steps on a mesh of half the resolution; their error is against the fine ones."""
+    run, fine = warmed(name, cells // 2), getattr(runs, name)(cells)
+    started = time.perf_counter()
+    fields = [u.x.array.copy() for u in marked(runs.fine_steps(run, options), run.steps)]
+    seconds = time.perf_counter() - started
+    # A fine dof is the mean of the nearest coarse ones: exactly so on quadrilaterals and
+    # hexahedra, and to second order on triangles.
+    tree = KDTree(run.space.tabulate_dof_coordinates())
+    distances, nearest = tree.query(
+        fine.space.tabulate_dof_coordinates(), 2**fine.space.mesh.geometry.dim
+    )
+    weights = distances < distances[:, :1] + 1e-9
+    refined = ((u[nearest] * weights).sum(axis=1) / weights.sum(axis=1) for u in fields)
+    return timed(fine, refined, exact, np.inf) | {"seconds": seconds}
+
+
+def compare(label: str) -> tuple[list, dict[str, Any]]:
+    """Return the rows of one case, and our result."""
+    case = CASES[label]
+    exact = job(reference, *case)
+    own, results = job(ours, *case, exact), {}
+    solid, changing = case[0] == "pulse_3d", case[0] == "reversing"
+    for name, options in DIRECT.items():
+        if name != "PETSc LU" or not (solid or changing):  # there its factorization takes hours
+            results[name] = job(direct, *case, options)
+    for name, options in KRYLOV.items():
+        limit = min(each["seconds"] or np.inf for each in results.values())
+        results[name] = job(krylov, *case, options | {"ksp_rtol": own["error"] / 10}, exact, limit)
+    best = min(results, key=lambda name: results[name]["seconds"] or np.inf)
+    options = (
+        KRYLOV["BiCGStab + ILU"] | {"ksp_rtol": 1e-6} if best in KRYLOV else DIRECT["PETSc LU"]
+    )
+    half = job(halved, *case, options, exact)
+
+    def cell(result: dict[str, Any] | None) -> str:
+        if result is None or result["seconds"] is None:
+            return "slower" if result else ""
+        return f"{result['seconds']:.3g}" + (f" ({result['error']:.0e})" if result["error"] else "")
+
+    times = (cell(results.get(name)) for name in (*DIRECT, *KRYLOV))
+    row = [label, cell(own), *times, results[best]["seconds"] / own["seconds"], cell(half)]
+    print(row, own, flush=True)
+    return row, own
+
+
+def stepping(output: Path) -> str:
+    """Seconds for a whole run (largest L2 error), at the default `tol`."""
+    rows, own = zip(*map(compare, CASES), strict=True)
+    header = ["run", "ours", *DIRECT, *KRYLOV, "fastest peer / ours", "half the resolution"]
+    details = [
+        [label, each["fine steps"], each["peak"]] for label, each in zip(CASES, own, strict=True)
+    ]
+    return f"{table(header, rows)}\n\n{table(['run', 'steps with fine work', 'peak GiB'], details)}"

@@ -1,0 +1,48 @@
+"""Assembles two bilinear forms in one pass, so that what they share is evaluated once.
+
+With SUPG, most of an assembly goes into the velocity and the parameter, which both forms of a
+time-dependent problem contain. The forms become the diagonal blocks of one on a vector space.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import ufl
+from basix.ufl import blocked_element
+from dolfinx import fem, la
+
+from .compiler import Compiler
+from .system import FineSystem
+
+
+class JointAssembler:
+    """Fills two matrices that have one pattern. All methods are collective.
+
+    Attributes:
+        usable: False if DOLFINx numbers the vector space otherwise than the user's.
+    """
+
+    def __init__(
+        self,
+        fine: FineSystem,
+        forms: tuple[ufl.Form, ufl.Form],
+        like: la.MatrixCSR,
+        compiler: Compiler,
+    ) -> None:
+        space, self._fine = fine.space, fine
+        pairs = fem.functionspace(space.mesh, blocked_element(space.ufl_element(), shape=(2,)))
+        u, v = ufl.TrialFunction(pairs), ufl.TestFunction(pairs)
+        first, second = (
+            ufl.replace(form, dict(zip(form.arguments(), (v[j], u[j]), strict=True)))
+            for j, form in enumerate(forms)
+        )
+        self.usable = not fine.comm.any(not np.array_equal(pairs.dofmap.list, space.dofmap.list))
+        if self.usable:
+            self._form = compiler.form(first + second)
+            self._matrix = fine.empty_matrices([self._form])[0]
+            self.usable = not fine.comm.any(not np.array_equal(self._matrix.indices, like.indices))
+
+    def assemble(self, first: la.MatrixCSR, second: la.MatrixCSR) -> None:
+        """Overwrite the matrices with those of the two forms."""
+        blocks = self._fine.assemble(self._matrix, self._form).data
+        first.data[:], second.data[:] = blocks[0::4], blocks[3::4]

@@ -1,0 +1,110 @@
+"""A rational Krylov space of `G = (shift M + A)^-1 M`, which can change its shift.
+
+All small arrays are in the coordinates of its orthonormal vectors. They split the space in two: the
+*known* part, on which the solves so far give G, and the *frontier*, on which they do not.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from ..kernels.arrays import Block, Reals
+from ..support.timing import stage
+from .shifted_solver import ShiftedSolver
+from .vectors import Vectors, padded
+
+_NOISE = 1e-14
+
+
+class KrylovSpace:
+    """Vectors that vanish at the Dirichlet dofs. All methods but `field` are collective.
+
+    Args:
+        solver: Solves with the shifted matrix.
+        shift: The first shift.
+        accuracy: The relative error that is asked of a solve.
+        capacity: The most vectors.
+
+    Attributes:
+        known, frontier: Orthonormal columns that span the two parts.
+        images: `G @ known`.
+        accuracy: The largest relative error of a solve.
+    """
+
+    def __init__(self, solver: ShiftedSolver, shift: float, accuracy: float, capacity: int) -> None:
+        self._solver, self._pencil, self._wanted = solver, solver.pencil, accuracy
+        self._scales, self.shift, self.accuracy = self._pencil.scales, shift, 0.0
+        self.vectors = Vectors(self._pencil.comm, len(self._scales), capacity, _NOISE)
+        self.known, self.images, self.frontier = (np.empty((0, 0)) for _ in range(3))
+        self._responses: list[tuple[float, Reals]] = []
+        solver.prepare(shift, lasting=True)
+
+    def field(self, coordinates: Reals) -> Reals:
+        """Return the fine vector with these coordinates."""
+        return self.vectors.combine(coordinates) / self._scales
+
+    def solve(self, load: Reals, guess: Reals | None = None) -> Reals:
+        """Return the fine solution for the current shift, with the Dirichlet values of `guess`."""
+        u, norm, error = self._solver.solve(load, self._wanted, guess)
+        self.accuracy = max(self.accuracy, error / norm if norm else 0.0)
+        return u
+
+    def _include(self, u: Reals) -> Reals:
+        before = self.vectors.count
+        with stage(self._pencil.report, "Krylov space"):
+            coordinates = self.vectors.include(u * self._scales)
+        if (count := self.vectors.count) > before:
+            self.known = padded(self.known, count, self.known.shape[1])
+            self.images = padded(self.images, count, self.images.shape[1])
+            self.frontier = padded(self.frontier, count, self.frontier.shape[1] + 1)
+            self.frontier[-1, -1] = 1.0
+        return coordinates
+
+    def add_load(self, load: Reals) -> None:
+        """Add the solution for a shape of the load. This takes room for one vector."""
+        self._responses.append((self.shift, self._include(self.solve(load))))
+
+    def responses(self) -> Block:
+        """Return as columns the solutions for the loads, at the current shift."""
+        columns = np.zeros((self.vectors.count, len(self._responses)))
+        for column, (shift, response) in zip(columns.T, self._responses, strict=True):
+            column[: len(response)] = response
+            if shift != self.shift:
+                column += (shift - self.shift) * (self.images @ (column @ self.known))
+        return columns
+
+    def add_state(self, u: Reals) -> Reals:
+        """Make a vector part of the known space, and return its coordinates. Takes room for two."""
+        coordinates = self._include(u)
+        if np.linalg.norm(direction := coordinates @ self.frontier) > _NOISE * np.linalg.norm(
+            coordinates
+        ):
+            self.expand(self.frontier @ direction)
+        return coordinates
+
+    def expand(self, direction: Reals) -> None:
+        """Make a direction within the frontier known. This takes one solve, and room for it."""
+        comm = self._pencil.comm
+        # The sign of a singular vector may depend on the processor.
+        direction = comm.sum(direction / np.linalg.norm(direction) * (comm.rank == 0))
+        with stage(self._pencil.report, "Krylov space"):
+            load = self._pencil.mass_times(self.field(direction))
+        solution = self.solve(load)
+        self.frontier = self.frontier @ scipy.linalg.null_space([direction @ self.frontier])
+        self.known = np.column_stack([self.known, direction])
+        image = self._include(solution)
+        self.images = np.column_stack(
+            [padded(self.images, len(image), self.images.shape[1]), image]
+        )
+
+    def change_shift(self, shift: float) -> None:
+        """Go on with another shift. This takes a solve for each direction of the frontier."""
+        self._solver.prepare(shift, lasting=True)
+        # If the old G maps x to y, the new one maps x + (new shift - old shift) y to y.
+        count = self.known.shape[1]
+        basis, triangle = np.linalg.qr(self.known + (shift - self.shift) * self.images, "complete")
+        self.images = scipy.linalg.solve_triangular(triangle[:count], self.images.T, trans="T").T
+        self.known, self.frontier, self.shift = basis[:, :count], basis[:, count:], shift
+        for direction in basis[:, count:].T:  # so that all earlier vectors are known
+            self.expand(padded(direction, self.vectors.count))

@@ -1,0 +1,117 @@
+"""The time scheme within a Krylov space, and a bound for its error. Nothing here is fine.
+
+With G and the shift s of the space, and y the solution for the load, the fine scheme reads
+`G (du/dt - s u) + u = y`. Take u in the known part and meet the equation there. What is left, z,
+lies along the frontier, and the error solves `de/dt + B e = -(s + B) z` with `B = M^-1 A`.
+
+So the error is a function of B, applied to the frontier. If B does not make the norm grow, that
+function's size on the imaginary axis bounds it (von Neumann's inequality). The same scheme, run for
+scalars `B = i omega`, gives its values there.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..kernels.arrays import Reals
+from .krylov_space import KrylovSpace
+from .scheme import Step
+from .vectors import padded
+
+# omega / shift. The rational functions of the space oscillate evenly in this angle.
+_FREQUENCIES = np.tan(np.linspace(0, np.pi / 2, 256, endpoint=False))
+
+
+class State(NamedTuple):
+    """The model after a step. Pairs have that step first, and then the one before.
+
+    Attributes:
+        coefficients: Those of the known part.
+        errors: For each direction of the frontier and each frequency, the function of B.
+        drift: A bound for what the errors of the solves have added up to.
+    """
+
+    coefficients: tuple[Reals, Reals]
+    errors: tuple[np.ndarray, np.ndarray]
+    drift: float
+
+    def scaled(self, growth: float) -> State:
+        """Return the state with errors that have grown by a factor."""
+        errors = growth * self.errors[0], growth * self.errors[1]
+        return State(self.coefficients, errors, growth * self.drift)
+
+
+class ReducedModel:
+    """The model for a space as it is now.
+
+    Args:
+        space: The Krylov space.
+        balance: The coordinates of the sum of the free rows of `shift M + A`. It vanishes on z, so
+            that the mass balance of the fine scheme holds.
+    """
+
+    def __init__(self, space: KrylovSpace, balance: Reals) -> None:
+        self.known, self._frontier = space.known, space.frontier
+        self._shift, self._accuracy = space.shift, space.accuracy
+        inside, outside = balance @ space.known, balance @ space.frontier
+        tilt = (
+            outside / (inside @ inside)
+            if inside @ inside > 1e-24 * (outside @ outside)
+            else 0 * outside
+        )
+        tests = space.known + np.outer(space.frontier @ tilt, inside)
+        self._spread = math.sqrt(len(outside) + outside @ tilt)  # the norm of z's directions
+        responses = space.responses()
+        self._matrix, self._loads = tests.T @ space.images, tests.T @ responses
+        self._leaks = space.frontier.T @ np.hstack([space.images, -responses])
+        self._points = 1j * space.shift * _FREQUENCIES
+        self._rate = math.nan
+
+    def start(self, states: list[Reals]) -> State:
+        """Return the state for the coordinates of the last two fields, which are exact."""
+        later, earlier = (padded(each, len(self.known)) @ self.known for each in states)
+        none = np.zeros((len(self._leaks), len(self._points)), np.complex128)
+        return State((later, earlier), (none, none), 0.0)
+
+    def step(self, state: State, step: Step, amplitudes: Reals) -> State:
+        """Return the state after a step with these amplitudes of the loads."""
+        if step.rate != self._rate:
+            self._factorize(step.rate)
+        amplitudes, past = padded(amplitudes, self._loads.shape[1]), step.past(state.coefficients)
+        new = self._propagator @ np.concatenate([past, amplitudes])
+        rest = (step.rate - self._shift) * new - past
+        z = self._leaks @ np.concatenate([rest, amplitudes])
+        errors = step.past(state.errors)
+        errors += z[:, None] * self._forcing
+        errors *= self._damping
+        drift = state.drift + 2 * self._accuracy * step.dt * math.sqrt(rest @ rest)
+        return State((new, state.coefficients[0]), (errors, state.errors[0]), drift)
+
+    def _factorize(self, rate: float) -> None:
+        matrix = (rate - self._shift) * self._matrix + np.eye(len(self._matrix))
+        self._propagator = np.linalg.solve(matrix, np.hstack([self._matrix, self._loads]))
+        self._forcing, self._damping = self._shift + self._points, 1 / (rate + self._points)
+        self._rate = rate
+
+    def bound(self, errors: np.ndarray) -> float:
+        """Return the bound that the errors of a state, or their change, give."""
+        return self._spread * math.sqrt(_squares(errors).max())
+
+    def worst(self, state: State) -> tuple[Reals, float]:
+        """Return the direction of the frontier, and the frequency, that hold most of the error."""
+        errors = state.errors[0]
+        if not np.isfinite(size := np.abs(errors).max()) or size == 0:
+            return self._frontier[:, 0], self._shift
+        errors = errors / size
+        place = _squares(errors).argmax()
+        parts = np.column_stack([errors[:, place].real, errors[:, place].imag])
+        direction = scipy.linalg.svd(parts, full_matrices=False)[0][:, 0]
+        return self._frontier @ direction, float(self._points[place].imag)
+
+
+def _squares(errors: np.ndarray) -> Reals:
+    return (errors.real**2 + errors.imag**2).sum(axis=0)
