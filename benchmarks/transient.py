@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import sys
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
@@ -41,7 +42,7 @@ KRYLOV = {
     "BiCGStab + ILU": peers.KRYLOV["BiCGStab + ILU"],
     "GMRES + GAMG": peers.KRYLOV["GMRES + GAMG, ILU"],
 }
-SAMPLE = 12  # the steps from which the time of a direct solver's loop is worked out
+SAMPLE = 16  # the steps from which the time of a direct solver's loop is worked out
 
 
 def marks(steps: int) -> list[int]:
@@ -67,27 +68,32 @@ def reference(name: str, cells: int) -> str:
     return str(path)
 
 
-def timed(run: runs.Run, fields: Iterator[np.ndarray], exact: str, limit: float) -> dict[str, Any]:
-    """Return the seconds for the marked fields, and their error relative to the largest so far.
+def timed(
+    run: runs.Run,
+    fields: Iterator[np.ndarray],
+    exact: str,
+    limits: tuple[float, float] = (np.inf, np.inf),
+) -> dict[str, Any]:
+    """Return the seconds for the marked fields, and their errors relative to the largest so far.
 
-    A run is given up once its pace shows that it will take twice `limit`, or it has passed that.
+    A run is given up, without seconds, once it has passed the limit for the seconds or for the
+    error, or its pace shows that it will take twice the former.
     """
     V = run.space
     mass = fem.assemble_matrix(fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx))
-    product, seconds, error, size = mass.to_scipy(), 0.0, 0.0, 0.0
-    setup = 0.0
+    product, errors, seconds, setup, size = mass.to_scipy(), [], 0.0, 0.0, 0.0
     for step, wanted in zip(marks(run.steps), np.load(exact, "r"), strict=True):
         started = time.perf_counter()
-        difference = next(fields)
+        u = next(fields)
         seconds += time.perf_counter() - started
-        difference = difference - wanted
         size = max(size, np.sqrt(wanted @ (product @ wanted)))
-        error = max(error, np.sqrt(difference @ (product @ difference)) / size)
-        setup = seconds if step == 3 else setup
-        pace = (seconds - setup) / (step - 3) if step >= 30 else 0.0
-        if step < run.steps and (seconds > limit or pace * run.steps > 2 * limit):
-            return {"seconds": None, "error": None}
-    return {"seconds": seconds, "error": error, "peak": peak_gib()}
+        errors.append(np.sqrt((u - wanted) @ (product @ (u - wanted))) / size)
+        setup = seconds if step == 30 else setup
+        pace = (seconds - setup) / (step - 30) if step > 30 else 0.0
+        slow = step < run.steps and (seconds > limits[0] or pace * run.steps > 2 * limits[0])
+        if slow or errors[-1] > limits[1]:
+            return {"seconds": None, "slow": slow}
+    return {"seconds": seconds, "error": max(errors), "late": max(errors[-10:]), "peak": peak_gib()}
 
 
 def ours(name: str, cells: int, exact: str) -> dict[str, Any]:
@@ -102,7 +108,7 @@ def ours(name: str, cells: int, exact: str) -> dict[str, Any]:
             problem.advance(step - done)
             yield problem.solution().x.array
 
-    result = timed(run, fields(), exact, np.inf)
+    result = timed(run, fields(), exact)
     return result | {"fine steps": report[0].fine_steps, "stages": report[0].times}
 
 
@@ -124,11 +130,11 @@ def direct(name: str, cells: int, options: dict[str, Any]) -> dict[str, Any]:
     return {"seconds": seconds[0] + np.median(seconds[1:]) * (run.steps - 1), "error": None}
 
 
-def krylov(name: str, cells: int, options: dict[str, Any], exact: str, limit: float) -> dict:
+def krylov(name: str, cells: int, options: dict[str, Any], exact: str, limits: Any) -> dict:
     """Time a loop with a warm-started iteration."""
     run = warmed(name, cells)
     fields = (u.x.array for u in marked(runs.fine_steps(run, options), run.steps))
-    return timed(run, fields, exact, limit)
+    return timed(run, fields, exact, limits)
 
 
 def halved(name: str, cells: int, options: dict[str, Any], exact: str) -> dict[str, Any]:
@@ -145,7 +151,8 @@ def halved(name: str, cells: int, options: dict[str, Any], exact: str) -> dict[s
     )
     weights = distances < distances[:, :1] + 1e-9
     refined = ((u[nearest] * weights).sum(axis=1) / weights.sum(axis=1) for u in fields)
-    return timed(fine, refined, exact, np.inf) | {"seconds": seconds}
+    # The first steps are left out: their thin layers say little about the run.
+    return {"seconds": seconds, "error": timed(fine, refined, exact)["late"]}
 
 
 def compare(label: str) -> tuple[list, dict[str, Any]]:
@@ -158,8 +165,12 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
         if name != "PETSc LU" or not (solid or changing):  # there its factorization takes hours
             results[name] = job(direct, *case, options)
     for name, options in KRYLOV.items():
-        limit = min(each["seconds"] or np.inf for each in results.values())
-        results[name] = job(krylov, *case, options | {"ksp_rtol": own["error"] / 10}, exact, limit)
+        limits = min(each["seconds"] or np.inf for each in results.values()), 2 * own["error"]
+        for rtol in own["error"] * 0.1 ** np.arange(5):  # the loosest one that has our error
+            results[name] = job(krylov, *case, options | {"ksp_rtol": rtol}, exact, limits)
+            print(name, rtol, results[name], file=sys.stderr, flush=True)
+            if results[name]["seconds"] or results[name]["slow"]:
+                break
     best = min(results, key=lambda name: results[name]["seconds"] or np.inf)
     options = (
         KRYLOV["BiCGStab + ILU"] | {"ksp_rtol": 1e-6} if best in KRYLOV else DIRECT["PETSc LU"]
@@ -173,7 +184,7 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
 
     times = (cell(results.get(name)) for name in (*DIRECT, *KRYLOV))
     row = [label, cell(own), *times, results[best]["seconds"] / own["seconds"], cell(half)]
-    print(row, own, flush=True)
+    print(row, own, file=sys.stderr, flush=True)
     return row, own
 
 

@@ -36,7 +36,12 @@ def assert_follows(run, tol=1e-3, lengths=None, **options):
         estimate = problem.estimate_error().l2
         assert estimate == problem.report.estimated_error <= tol
         error = norm(problem.solution().x.array - u.x.array)
-        assert error <= min(tol, 2 * estimate + 1e-11) * largest, (len(masses), error, estimate, largest)
+        assert error <= min(tol, 2 * estimate + 1e-11) * largest, (
+            len(masses),
+            error,
+            estimate,
+            largest,
+        )
     assert problem.t == pytest.approx(sum(lengths))
     return problem, np.array(masses)
 
