@@ -96,20 +96,25 @@ def timed(
     return {"seconds": seconds, "error": max(errors), "late": max(errors[-10:]), "peak": peak_gib()}
 
 
-def ours(name: str, cells: int, exact: str) -> dict[str, Any]:
-    """Time our solver from the forms on."""
+def ours(name: str, cells: int, exact: str, whole: bool) -> dict[str, Any]:
+    """Time our solver from the forms on: with one call of `advance`, or one for each mark."""
     getattr(runs, name)(8).problem().advance(6)
-    run, report = getattr(runs, name)(cells), []
+    run, fields = getattr(runs, name)(cells), []
+    stops = [0, run.steps] if whole else [0, *marks(run.steps)]
 
-    def fields() -> Iterator[np.ndarray]:
-        problem = run.problem()
-        report.append(problem.report)
-        for done, step in itertools.pairwise([0, *marks(run.steps)]):
-            problem.advance(step - done)
-            yield problem.solution().x.array
+    def update(t: float) -> None:
+        if round(t / run.dt) - 1 in marks(run.steps):
+            fields.append(problem.solution().x.array.copy())
+        if run.update is not None:
+            run.update(t)
 
-    result = timed(run, fields(), exact)
-    return result | {"fine steps": report[0].fine_steps, "stages": report[0].times}
+    started = time.perf_counter()
+    problem = run.problem(update=update)
+    for done, step in itertools.pairwise(stops):
+        problem.advance(step - done)
+    fields.append(problem.solution().x.array)
+    result = {"seconds": time.perf_counter() - started, "fine steps": problem.report.fine_steps}
+    return timed(run, iter(fields), exact) | result | {"stages": problem.report.times}
 
 
 def warmed(name: str, cells: int) -> runs.Run:
@@ -159,7 +164,9 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
     """Return the rows of one case, and our result."""
     case = CASES[label]
     exact = job(reference, *case)
-    own, results = job(ours, *case, exact), {}
+    own, results = job(ours, *case, exact, True), {}
+    if own["fine steps"] < 200:  # otherwise the length of the run does not matter
+        own["in parts"] = job(ours, *case, exact, False)["seconds"]
     solid, changing = case[0] == "pulse_3d", case[0] == "reversing"
     for name, options in DIRECT.items():
         if name != "PETSc LU" or not (solid or changing):  # there its factorization takes hours
@@ -192,7 +199,7 @@ def stepping(output: Path) -> str:
     """Seconds for a whole run (largest L2 error), at the default `tol`."""
     rows, own = zip(*map(compare, CASES), strict=True)
     header = ["run", "ours", *DIRECT, *KRYLOV, "fastest peer / ours", "half the resolution"]
-    details = [
-        [label, each["fine steps"], each["peak"]] for label, each in zip(CASES, own, strict=True)
-    ]
-    return f"{table(header, rows)}\n\n{table(['run', 'steps with fine work', 'peak GiB'], details)}"
+    keys = "fine steps", "peak", "in parts"
+    details = ([label, *map(each.get, keys)] for label, each in zip(CASES, own, strict=True))
+    names = ["run", "steps with fine work", "peak GiB", "s, in 13 or 14 calls"]
+    return f"{table(header, rows)}\n\n{table(names, details)}"
