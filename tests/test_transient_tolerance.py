@@ -8,7 +8,7 @@ from wems_dolfinx.stepping import window
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import erfc, erfcx
@@ -60,6 +60,7 @@ def standard_run(cell="triangle", n=24, degree=1, steps=60, source=1.0, reaction
     return runs.Run(m, a, L, [wall(V)], 0.01, steps, u0=lambda x: np.sin(7 * x[0] + x[1]))
 
 
+@pytest.mark.long
 def test_a_slug_keeps_its_height_and_its_sign():
     problem, _ = assert_follows(runs.slug(), coarse=(8, 2), level=1)
     assert extremes(problem) == pytest.approx((0, 0.5485), abs=6e-4)
@@ -67,6 +68,7 @@ def test_a_slug_keeps_its_height_and_its_sign():
     assert problem.report.coarse_cells == (8, 2)
 
 
+@pytest.mark.long
 def test_a_front_is_as_near_to_ogata_and_banks_as_the_fine_one():
     run = runs.front()
     problem = run.problem(coarse=(8, 2), level=1)
@@ -95,6 +97,7 @@ def test_a_density_keeps_its_mass(across):
     assert problem.advance(run.steps) == pytest.approx(mass, abs=1e-10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tol", [1e-2, 1e-6])
 @pytest.mark.parametrize(
     ("name", "cells"),
@@ -130,6 +133,7 @@ def test_mass_and_outflow_add_up_to_what_was_released(changing):
     assert outflow[-1] > 0.5 * released[0]
 
 
+@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize("change", ["factor", "wall", "source", "wave", "diffusion", "velocity"])
 def test_every_change_of_the_data_is_followed(engine, change):
@@ -153,6 +157,27 @@ def test_every_change_of_the_data_is_followed(engine, change):
     assert change == "wave" or problem.report.fine_steps < 30
 
 
+@both_engines
+@pytest.mark.parametrize("own_tags", [False, True])
+def test_forms_with_tags_and_a_switch_in_time_keep_their_windows(engine, own_tags):
+    V = box("triangle", 12)
+    cells = np.arange(V.mesh.topology.index_map(2).size_local, dtype=np.int32)
+    x, y = (mesh.compute_midpoints(V.mesh, 2, cells).T[:2] > 0.5).astype(np.int32)
+    dx, dy = (ufl.dx(subdomain_data=mesh.meshtags(V.mesh, 2, cells, each)) for each in (x, y))
+    u, v, t = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    pump, flux = ufl.conditional(t > 0.505, 2, 1), ufl.inner(ufl.grad(u), ufl.grad(v))
+    a = pump * flux * dx(0) + 0.1 * flux * dx(1)
+    m, same = (pump * u * v * (dy(0) + dy(1)), pump * u * v * dx)
+    run = runs.Run(same, a, v * dx, [wall(V)], 0.01, 100, time=t, varying="all")
+    *_, expected = runs.fine_steps(run)
+    run.m = m if own_tags else pump * u * v * ufl.dx
+    problem = run.problem(engine=engine, coarse=2)
+    problem.advance(100)
+    assert wems.relative_errors(problem.solution(), expected).l2 < 1e-3
+    assert problem._solver.solves < 70
+
+
+@pytest.mark.long
 @settings(max_examples=12)
 @given(
     cell=st.sampled_from(["triangle", "tetrahedron"]),
@@ -186,6 +211,7 @@ def test_tol_holds_on_unusual_problems(arguments):
     assert_follows(standard_run(**arguments))
 
 
+@pytest.mark.long
 def test_a_capacity_slows_the_time():
     slow, fast = (standard_run(capacity=c).problem(dt=0.01 * c, tol=1e-7) for c in (4.0, 1.0))
     for each in (slow, fast):
@@ -193,6 +219,7 @@ def test_a_capacity_slows_the_time():
     assert slow.solution().x.array == pytest.approx(fast.solution().x.array, abs=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "value"), [("MOST_STEPS", 25), ("_CAPACITY", (32, 32))])
 def test_a_run_outlasts_many_windows_in_bounded_memory(monkeypatch, name, value):
     monkeypatch.setattr(window, name, value)
@@ -203,6 +230,7 @@ def test_a_run_outlasts_many_windows_in_bounded_memory(monkeypatch, name, value)
         assert stepper._window._space.vectors.count <= window._CAPACITY[1]
 
 
+@pytest.mark.long
 def test_the_shift_follows_steps_that_grow_a_thousandfold():
     run = standard_run(diffusion=0.01)
     problem, _ = assert_follows(run, 1e-5, (1e-4 * 1.03 ** np.arange(240)).tolist())

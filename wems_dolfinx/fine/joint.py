@@ -15,11 +15,37 @@ from .compiler import Compiler
 from .system import FineSystem
 
 
+def added(first: ufl.Form, second: ufl.Form) -> ufl.Form | None:
+    """Return a sum that DOLFINx can compile, or None if the forms use different tags.
+
+    DOLFINx wants the same tags in all integrals of a type, even in those over the whole mesh.
+    """
+    integrals = (*first.integrals(), *second.integrals())
+    tags: dict[str, object] = {}
+    for each in integrals:
+        data = None if each.subdomain_id() == "everywhere" else each.subdomain_data()
+        if data is not None and tags.setdefault(each.integral_type(), data) is not data:
+            return None
+    return ufl.Form(
+        [
+            ufl.Integral(
+                each.integrand(),
+                each.integral_type(),
+                each.ufl_domain(),
+                each.subdomain_id(),
+                each.metadata(),
+                tags.get(each.integral_type()),
+            )
+            for each in integrals
+        ]
+    )
+
+
 class JointAssembler:
     """Fills two matrices that have one pattern. All methods are collective.
 
     Attributes:
-        usable: False if DOLFINx numbers the vector space otherwise than the user's.
+        usable: False if the forms cannot be added, or the vector space is numbered otherwise.
     """
 
     def __init__(
@@ -37,8 +63,10 @@ class JointAssembler:
             for j, form in enumerate(forms)
         )
         self.usable = not fine.comm.any(not np.array_equal(pairs.dofmap.list, space.dofmap.list))
-        if self.usable:
-            self._form = compiler.form(first + second)
+        if (both := added(first, second)) is None:
+            self.usable = False
+        elif self.usable:
+            self._form = compiler.form(both)
             self._matrix = fine.empty_matrices([self._form])[0]
             self.usable = not fine.comm.any(not np.array_equal(self._matrix.indices, like.indices))
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import ufl
 from dolfinx import fem
 
@@ -11,6 +13,7 @@ from ..control.probe import Probe
 from ..control.reuse import Reuse
 from ..control.tolerance import REDUCTION
 from ..fine.compiler import Compiler
+from ..fine.joint import added
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.overlap import Overlap
 from ..kernels.arrays import Block, Reals
@@ -50,7 +53,10 @@ class MultiscaleSolver:
         space = pencil.fine.space
         self._shift, self._local_form = fem.Constant(space.mesh, 1.0), None
         if settings.engine == "submesh":
-            self._local_form = space, compiler.form(self._shift * forms[0] + forms[1])
+            if (form := added(self._shift * forms[0], forms[1])) is not None:
+                self._local_form = space, compiler.form(form)
+            else:  # the other engine solves the same local problems, and needs no single form
+                self._settings = dataclasses.replace(settings, engine="condensed")
         self._algorithm: Algorithm | None = None
         self._probe, self._reuse = Probe(), Reuse()
 

@@ -59,7 +59,7 @@ class Pencil:
             self._volumes = _dof_volumes(fine, compiler)
             self._matrices = fine.empty_matrices(self.forms)
         self._watches = [Watch([form]) for form in self.forms]
-        self._unassembled = [True, True]
+        self._unassembled, self._assemblies = [True, True], 0
         first = self._matrices[0]
         self._ghosted = la.vector(first.index_map(1))
         count = first.indptr[fine.owned_count]
@@ -79,14 +79,16 @@ class Pencil:
 
     def assemble(self, changed: list[bool], check: bool) -> None:
         """Assemble the flagged ones of M and A, and if asked check the coefficients."""
-        self._unassembled, self.version = list(changed), self.version + 1
+        # The time may stand in a form that seldom changes, as in a pump that is switched on.
+        before = None if any(self._unassembled) else [each.copy() for each in self.values]
+        self._unassembled, self._assemblies = list(changed), self._assemblies + 1
         if check:
             with stage(self.report, "checks"):
                 extremes = self._physics.check(self._grid)
                 self.report.coarse_peclet, self.report.fine_peclet = extremes[:2]
         with stage(self.report, "assembly"):
             # Compiling the joint form pays only if the changes go on.
-            jointly = all(changed) and self.version > 3 and self._joint.usable
+            jointly = all(changed) and self._assemblies > 3 and self._joint.usable
             if jointly:
                 self._joint.assemble(*self._matrices)
             for j in np.flatnonzero(changed):
@@ -96,7 +98,8 @@ class Pencil:
                 self._watches[j].remember()
             if changed[0]:
                 self._lump()
-        self._unassembled = [False, False]
+        differs = before is None or not all(map(np.array_equal, before, self.values))
+        self._unassembled, self.version = [False, False], self.version + self.comm.any(differs)
 
     @functools.cached_property
     def _joint(self) -> JointAssembler:
