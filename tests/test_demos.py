@@ -21,6 +21,7 @@ def demo(name, flags):
     return module.main(flags.split())
 
 
+@pytest.mark.long
 # The errors are against DOLFINx's fine solve. Their values are ours, and guard against change.
 @pytest.mark.parametrize(
     ("name", "flags", "errors"),
@@ -41,12 +42,14 @@ def test_an_example_has_its_errors(name, flags, errors):
     assert demo(name, flags) == pytest.approx(errors, rel=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("eps", [0.1, 0.01])
 def test_smith_hutton_has_the_published_outlet_values(eps):
     published = importlib.import_module("smith_hutton").PUBLISHED[eps]
     assert demo("smith_hutton", f"--eps {eps} --fine 240") == pytest.approx(published, abs=0.003)
 
 
+@pytest.mark.long
 def test_hemker_reaches_one_percent_with_a_tenth_of_the_unknowns():
     with pytest.warns(RuntimeWarning, match="far off"):
         result = demo("hemker", "--fine 120")

@@ -31,6 +31,7 @@ CASES = {
 }
 
 
+@pytest.mark.long
 @both_variants
 @pytest.mark.parametrize("name", CASES)
 def test_a_solve_warns_above_ten_percent_and_not_below_one(name, variant):

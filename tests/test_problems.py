@@ -23,6 +23,7 @@ def side_tags(domain):
     return mesh.meshtags(domain, dim, facets, values.astype(np.int32))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The solution (is|may be) far off")
 @settings(max_examples=30)
 @given(

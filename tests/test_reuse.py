@@ -132,6 +132,7 @@ def free_communicators():
     return len(made)
 
 
+@pytest.mark.long
 def test_200_problems_leak_neither_memory_nor_communicators():
     a, L, bcs = standard(n=48)
     m = wems.mass_form(space(a), diffusion=0.05, velocity=swirl(space(a)))
@@ -187,6 +188,7 @@ def test_a_small_change_keeps_the_old_method(engine):
     assert sweep(steps, 32, engine=engine) == [1, 0, 0, 0]
 
 
+@pytest.mark.long
 def test_a_long_sweep_rebuilds_now_and_then():
     assert 2 <= sum(sweep([(0.01 / 1.1**k, 1.0) for k in range(25)])) <= 8
 
@@ -210,6 +212,7 @@ def test_a_picard_loop_converges_with_few_builds():
     assert builds <= 3
 
 
+@pytest.mark.long
 def test_a_rebuild_that_breaks_off_is_not_kept(monkeypatch):
     case = gallery.flow("random", 1e-8, 96)
     problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, variant="paper", level=0)

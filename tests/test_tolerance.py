@@ -36,12 +36,14 @@ def assert_within(case, tolerances, **options):
     return problem
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_the_true_error_is_within_tol(name):
     make, *arguments = CASES[name]
     assert_within(make(*arguments), (1e-2, None, 1e-6))
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(
     cell=st.sampled_from(["triangle", "quadrilateral", "tetrahedron"]),
@@ -85,6 +87,7 @@ def test_six_iterations_reach_1e_8_at_any_diffusion(flow, eps):
     assert problem.report.coarse_dimension < 0.15 * problem.report.fine_dimension
 
 
+@pytest.mark.long
 def test_a_smooth_flow_keeps_fewer_modes_than_a_sharp_one():
     smooth, sharp = (assert_within(gallery.flow("random", e, 192), [None]) for e in (1.0, 1e-8))
     assert smooth.report.coarse_dimension < 0.6 * sharp.report.coarse_dimension
