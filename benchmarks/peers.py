@@ -18,6 +18,7 @@ from jobs import peak_gib
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 ORDERINGS = {"AMD": 0, "AMF": 2, "SCOTCH": 3, "PORD": 4, "METIS": 5}
+BEST_MUMPS = {"mat_mumps_icntl_7": ORDERINGS["AMF"]}  # in 2-D
 # The best of ten settings of the smoother, the aggregation and the coarsest size on the square.
 _GAMG = {
     "ksp_type": "gmres",

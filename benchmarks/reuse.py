@@ -19,7 +19,6 @@ from cases import clock, warm_up
 from jobs import job, table
 
 FINE = 1024
-BEST_MUMPS = {"mat_mumps_icntl_7": peers.ORDERINGS["AMF"]}
 
 
 def least(*tasks: Callable[[], Any], rounds: int = 5) -> list[float]:
@@ -36,7 +35,7 @@ def sources(label: str, options: dict[str, Any]) -> list[list]:
     a, L = wems.convection_diffusion(V, **data, stabilization=None)
     ours, theirs = (
         wems.MultiscaleProblem(a, L, bcs=bcs, **options),
-        peers.direct(BEST_MUMPS, a, L, bcs),
+        peers.direct(peers.BEST_MUMPS, a, L, bcs),
     )
     ours.solve()
 

@@ -32,7 +32,7 @@ CASES = {
     "A reversing velocity, 512^2, 200 steps": ("reversing", 512),
     "A moving source, 512^2, 200 steps": ("moving_source", 512),
 }
-_MUMPS = peers.MUMPS | {"mat_mumps_icntl_7": peers.ORDERINGS["AMF"]}
+_MUMPS = peers.MUMPS | peers.BEST_MUMPS
 DIRECT = {
     "MUMPS": _MUMPS,
     "MUMPS, single": _MUMPS | {"pc_precision": "single"},
@@ -169,7 +169,7 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
         own["in parts"] = job(ours, *case, exact, False)["seconds"]
     solid, changing = case[0] == "pulse_3d", case[0] == "reversing"
     for name, options in DIRECT.items():
-        if name != "PETSc LU" or not (solid or changing):  # there its factorization takes hours
+        if name != "PETSc LU" or not (solid or changing):  # there its factorizations dominate
             results[name] = job(direct, *case, options)
     for name, options in KRYLOV.items():
         limits = min(each["seconds"] or np.inf for each in results.values()), 2 * own["error"]

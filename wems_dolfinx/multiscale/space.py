@@ -107,7 +107,8 @@ class Space:
         if self._settings.variant == "default":
             walls = "split" if cut is None else "dropped"
         if not self._settings.on_skeleton and len(neighborhoods) == len(self._all):
-            basis.reserve(sum(len(n.unknowns) * self._most_hats(n) for n in neighborhoods))
+            shapes = [(len(n.unknowns), self._hat_count(n, self._levels[n])) for n in neighborhoods]
+            basis.reserve(sum(rows * min(hats, rows) for rows, hats in shapes))
 
         def build(each: Neighborhood) -> bool:
             hats = traces(system.overlap, each, self._levels[each], walls)
@@ -119,11 +120,6 @@ class Space:
 
         self._report.rebuilt = self._visit(neighborhoods, build)
         self.is_whole = True
-
-    def _most_hats(self, each: Neighborhood) -> int:
-        count = self._hat_count(each, self._levels[each])
-        at_wall = count and each.rim[-1] >= self._system.overlap.free_count
-        return min(2 * count if at_wall else count, len(each.unknowns))
 
     def add_function(self, neighborhoods: list[Neighborhood], function: Block) -> int:
         """Add weight times a vector, scaled as for `Basis.append`. Return how many grew."""

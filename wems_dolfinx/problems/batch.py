@@ -45,9 +45,7 @@ def solve_in_batches(
             known, compiled = form, operator.compiler.form(form)
         vector, dirichlet = operator.vector(compiled), fine.dirichlet_values()
         finished: list[fem.Function] = []
-        if batch and comm.any(
-            operator.stale(True) or not np.array_equal(dirichlet, batch.dirichlet)
-        ):
+        if batch and comm.any(operator.stale() or not np.array_equal(dirichlet, batch.dirichlet)):
             finished, batch = _solve(operator, solver, batch), None
         if batch is None:
             batch = _Batch(single_threaded(solver.algorithm)(), operator.version, dirichlet)

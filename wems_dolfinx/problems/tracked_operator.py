@@ -85,9 +85,9 @@ class TrackedOperator:
         """Return whether the mesh's nodes have moved since the last build. Collective."""
         return self.comm.any(not np.array_equal(self.fine.space.mesh.geometry.x, self._geometry))
 
-    def stale(self, functions: bool) -> bool:
-        """Return whether, on this rank, a constant of the forms has changed, or else a function."""
-        return self._algorithm is None or self._watch.changed(functions)
+    def stale(self) -> bool:
+        """Return whether, on this rank, a constant or a function of the forms has changed."""
+        return self._algorithm is None or self._watch.changed(functions=True)
 
     def current(self, review: Callable[[Algorithm], None] = Algorithm.refresh) -> Algorithm:
         """Return the method for the current values of the forms. Collective.

@@ -184,8 +184,8 @@ class TransientProblem:
         if self._update is not None:
             self._update(t)
         data, solves = self._reader.read(functions), self._solver.solves
-        second_order = self._scheme == "bdf2" and self._earlier_dt
-        step = bdf2(dt, self._earlier_dt or dt) if second_order else euler(dt)
+        earlier = self._earlier_dt
+        step = bdf2(dt, earlier) if self._scheme == "bdf2" and earlier is not None else euler(dt)
         outputs = self._stepper.step(step, data, ahead, self._reader.unsteady)
         self._steps, self._earlier_dt = self._steps + 1, dt
         if self._dt != dt:  # `update` has set it, for the steps after this one

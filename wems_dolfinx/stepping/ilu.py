@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from ..kernels.arrays import Reals
 from .pencil import Pencil
@@ -39,13 +40,13 @@ class IluSolver:
         ksp.setGMRESRestart(_RESTART)
         ksp.getPC().setType("ilu" if comm.size == 1 else "bjacobi")
 
-    def update(self, values: Reals, shift: float) -> None:
-        """Take the values of `shift M + A`."""
+    def update(self, matrix: csr_array, shift: float) -> None:
+        """Take the owned rows of `shift M + A`."""
         pencil = self._pencil
         self._scales = pencil.free / (math.sqrt(shift) * pencil.scales)
         scaled = np.repeat(self._scales, self._lengths)
-        scaled *= values
-        scaled *= pencil.with_ghosts(self._scales)[pencil.matrix(values).indices]
+        scaled *= matrix.data
+        scaled *= pencil.with_ghosts(self._scales)[matrix.indices]
         scaled[self._walls] = 1.0
         self._matrix.setValuesCOO(scaled)
         self._ksp.setOperators(self._matrix)

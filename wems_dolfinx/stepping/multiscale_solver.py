@@ -64,7 +64,8 @@ class MultiscaleSolver:
         """Take the values of `shift M + A`. Unless they are `lasting`, old factors may serve."""
         pencil, report = self._pencil, self._pencil.report
         self._shift.value, rows = shift, pencil.rows(values)
-        algorithm, self._algorithm = self._algorithm, None  # half a build is not kept
+        # Half a build is not kept.
+        algorithm, self._algorithm = self._algorithm if self.is_whole else None, None
         if algorithm is None:
             with stage(report, "distribution"):
                 is_dirichlet = pencil.fine.is_dirichlet
@@ -82,10 +83,6 @@ class MultiscaleSolver:
     def is_whole(self) -> bool:
         """Whether there is a method, and no rebuild of it has broken off."""
         return self._algorithm is not None and self._algorithm.space.is_whole
-
-    def discard(self) -> None:
-        """Forget the method."""
-        self._algorithm = None
 
     def correct(self, residual: Reals, accuracy: float) -> tuple[Reals, float]:
         """Return the solution for a residual, and its relative error, which is about `accuracy`."""

@@ -15,9 +15,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..kernels.arrays import Reals
+from ..multiscale.dense import robust_svd
 from .krylov_space import KrylovSpace
 from .scheme import Step
 from .vectors import padded
@@ -109,7 +109,7 @@ class ReducedModel:
         errors = errors / size
         place = _squares(errors).argmax()
         parts = np.column_stack([errors[:, place].real, errors[:, place].imag])
-        direction = scipy.linalg.svd(parts, full_matrices=False)[0][:, 0]
+        direction = robust_svd(parts)[0][:, 0]
         return self._frontier @ direction, float(self._points[place].imag)
 
 

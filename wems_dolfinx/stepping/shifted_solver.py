@@ -110,7 +110,7 @@ class ShiftedSolver:
         with stage(pencil.report, "ILU iteration"):
             ilu = self._ilu = self._ilu or IluSolver(pencil)
             if self._ready is not ilu:
-                ilu.update(self._matrix.data, self.shift)
+                ilu.update(self._matrix, self.shift)
                 self._ready = ilu
             error = ilu.error_bound(residual)
             while True:
@@ -138,8 +138,6 @@ class ShiftedSolver:
     ) -> Solved:
         pencil, multiscale = self.pencil, self._multiscale
         if self._ready is not multiscale or not multiscale.is_whole:
-            if not multiscale.is_whole:
-                multiscale.discard()
             multiscale.update(self._matrix.data, self.shift, self._lasting)
             self._ready = multiscale
         # A guess is usually about as good as the one before.
