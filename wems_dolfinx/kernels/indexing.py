@@ -6,7 +6,8 @@ import numpy as np
 
 from .arrays import Block, Ints, Reals
 from .jit import kernel
-from .simd import LANES, at, fma, load, spread, store
+from .pointers import at
+from .simd import LANES, fma, load, spread, store
 
 
 def take(values: Block, rows: Ints) -> Block:

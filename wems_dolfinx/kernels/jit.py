@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import numba
 from numba import types
+
+# For the search for faults: every access to an array, by index or by pointer, is checked.
+CHECK_BOUNDS = os.environ.get("WEMS_CHECK_BOUNDS", "0") not in ("", "0")
 
 _TYPES = {
     "int": types.int64,
@@ -23,12 +27,15 @@ _TYPES |= {f"Const{name}": _TYPES[name].copy(readonly=True) for name in ("Ints",
 
 # Sums may be reordered, but NaN and infinity keep their meaning: failures are detected by them.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS |= {"boundscheck": True} if CHECK_BOUNDS else {}
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _pending: list[Any] = []
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Declare a function that Python calls. Its annotations give its only signature."""
+    if CHECK_BOUNDS:  # numba's cache tells functions apart by name, not by their options
+        function.__qualname__ += "_checked"
     dispatcher = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     _pending.append(dispatcher)
     return cast(F, dispatcher)

@@ -1,4 +1,4 @@
-"""Raw pointers, vectors of eight doubles and BLAS, for use inside kernels.
+"""Vectors of eight doubles and BLAS, for use inside kernels.
 
 The rows in the local solves are 4 to 32 numbers long. At that length a loop that the compiler
 vectorizes by itself, or a BLAS call, spends most of its time getting started. LLVM maps these
@@ -7,24 +7,22 @@ vectors to whatever the processor has.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic, models, register_model
+from numba.extending import get_cython_function_address, models, register_model
 
 from .jit import inline
+from .pointers import DOUBLES, Pointer, accessed, at, operation
 
 LANES = 8
-Pointer = Any  # a C pointer: unlike an array it has no reference count and no negative indices
 
 # Calling BLAS by symbol, not by address, is what lets numba cache the kernels.
 binding.add_symbol("wems_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
 
-_DOUBLES, _INT = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
-_POINTER = types.CPointer(types.float64)
+_LLVM_VECTOR, _INT = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
 
 
 class _VectorType(types.Type):
@@ -34,15 +32,10 @@ class _VectorType(types.Type):
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
+        super().__init__(manager, numba_type, _LLVM_VECTOR)
 
 
 _VECTOR = _VectorType("wems_vector")
-
-
-def _operation(typing_rule: Callable[..., Any]) -> Callable[..., Any]:
-    """Declare an operation that is written in LLVM's own instructions."""
-    return cast(Callable[..., Any], intrinsic(typing_rule))
 
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
@@ -61,38 +54,42 @@ def _mask(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", lanes, _spread(builder, count))
 
 
-@_operation
-def at(_: Any, base: Any, offset: Any) -> Any:
-    """`at(base, offset)` points past an array's start, a pointer, or the address of doubles."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        start = values[0]
-        if isinstance(base, types.Array):
-            start = context.make_array(base)(context, builder, start).data
-        elif isinstance(base, types.Integer):
-            start = builder.inttoptr(start, ir.DoubleType().as_pointer())
-        return builder.gep(start, [values[1]])
-
-    return types.CPointer(getattr(base, "dtype", types.float64))(base, types.int64), emit
+def _lanes(context: Any, builder: Any, pointer: Any, count: Any) -> Any:
+    """Emit the address of a vector of which `count` lanes are used, or all if there are fewer."""
+    used = builder.select(
+        builder.icmp_signed("<", count, count.type(LANES)), count, count.type(LANES)
+    )
+    return builder.bitcast(accessed(context, builder, pointer, used), _LLVM_VECTOR.as_pointer())
 
 
-@_operation
+def _matrix(context: Any, builder: Any, matrix: Any, rows: Any, columns: Any) -> list[Any]:
+    """Emit the address and the row stride of a matrix that is about to be used."""
+    pointer, stride = cgutils.unpack_tuple(builder, matrix)
+    extent = builder.add(builder.mul(builder.sub(rows, rows.type(1)), stride), columns)
+    empty = cgutils.is_null(builder, builder.mul(rows, columns))
+    return [
+        accessed(context, builder, pointer, builder.select(empty, rows.type(0), extent)),
+        stride,
+    ]
+
+
+@operation
 def spread(_: Any, value: Any) -> Any:
     """`spread(x)` is the vector with x in every lane."""
     return _VECTOR(types.float64), lambda _, builder, __, values: _spread(builder, values[0])
 
 
-@_operation
+@operation
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """`fma(a, b, c)` is `a * b + c` for vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, "llvm.fmuladd.v8f64", _DOUBLES, list(values))
+        return _call(builder, "llvm.fmuladd.v8f64", _LLVM_VECTOR, list(values))
 
     return _VECTOR(_VECTOR, _VECTOR, _VECTOR), emit
 
 
-@_operation
+@operation
 def total(_: Any, vector: Any) -> Any:
     """`total(v)` is the sum of a vector's lanes."""
 
@@ -105,24 +102,24 @@ def total(_: Any, vector: Any) -> Any:
     return types.float64(_VECTOR), emit
 
 
-@_operation
+@operation
 def load(_: Any, source: Any, count: Any) -> Any:
     """`load(pointer, count)` reads up to `LANES` doubles; the lanes from `count` on are zero."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = builder.bitcast(values[0], _DOUBLES.as_pointer())
-        arguments = [pointer, _INT(8), _mask(builder, values[1]), ir.Constant(_DOUBLES, None)]
-        return _call(builder, "llvm.masked.load.v8f64.p0", _DOUBLES, arguments)
+        pointer = _lanes(context, builder, *values)
+        arguments = [pointer, _INT(8), _mask(builder, values[1]), ir.Constant(_LLVM_VECTOR, None)]
+        return _call(builder, "llvm.masked.load.v8f64.p0", _LLVM_VECTOR, arguments)
 
-    return _VECTOR(_POINTER, types.int64), emit
+    return _VECTOR(DOUBLES, types.int64), emit
 
 
-@_operation
+@operation
 def store(_: Any, target: Any, vector: Any, count: Any) -> Any:
     """`store(pointer, vector, count)` writes the first `count` lanes, or all if there are fewer."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = builder.bitcast(values[0], _DOUBLES.as_pointer())
+        pointer = _lanes(context, builder, values[0], values[2])
         whole = builder.icmp_signed(">=", values[2], values[2].type(LANES))
         with builder.if_else(whole) as (plain, masked):  # masked stores are slow to read back
             with plain:
@@ -132,19 +129,20 @@ def store(_: Any, target: Any, vector: Any, count: Any) -> Any:
                 _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), arguments)
         return context.get_dummy_value()
 
-    return types.void(_POINTER, _VECTOR, types.int64), emit
+    return types.void(DOUBLES, _VECTOR, types.int64), emit
 
 
-@_operation
+@operation
 def _prefetch(_: Any, source: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [values[0], _INT(0), _INT(2), _INT(1)])
+        address = accessed(context, builder, values[0], ir.IntType(64)(0))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _INT(0), _INT(2), _INT(1)])
         return context.get_dummy_value()
 
-    return types.void(_POINTER), emit
+    return types.void(DOUBLES), emit
 
 
-@_operation
+@operation
 def gemm(_: Any, transposed: Any, sizes: Any, alpha: Any, a: Any, b: Any, beta: Any, c: Any) -> Any:
     """`gemm(transposed, (m, n, k), alpha, a, b, beta, c)` sets c (m, n) to `alpha a b + beta c`.
 
@@ -153,21 +151,13 @@ def gemm(_: Any, transposed: Any, sizes: Any, alpha: Any, a: Any, b: Any, beta: 
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         transposed, sizes, alpha, a, b, beta, c = values
-        (m, n, k), a, b, c = (cgutils.unpack_tuple(builder, x) for x in (sizes, a, b, c))
+        m, n, k = cgutils.unpack_tuple(builder, sizes)
+        stored = builder.select(transposed, k, m), builder.select(transposed, m, k)
+        a, b, c = (_matrix(context, builder, *x) for x in ((a, *stored), (b, k, n), (c, m, n)))
         plain, turned = (ir.IntType(8)(ord(letter)) for letter in "NT")
         # Fortran sees the transposes, so the factors change places.
-        arguments = [
-            plain,
-            builder.select(transposed, turned, plain),
-            n,
-            m,
-            k,
-            alpha,
-            *b,
-            *a,
-            beta,
-            *c,
-        ]
+        layouts = plain, builder.select(transposed, turned, plain)
+        arguments = [*layouts, n, m, k, alpha, *b, *a, beta, *c]
         arguments = [builder.trunc(x, _INT) if x.type == ir.IntType(64) else x for x in arguments]
         arguments = [
             x if isinstance(x.type, ir.PointerType) else cgutils.alloca_once_value(builder, x)
@@ -176,7 +166,7 @@ def gemm(_: Any, transposed: Any, sizes: Any, alpha: Any, a: Any, b: Any, beta: 
         _call(builder, "wems_dgemm", ir.VoidType(), arguments)
         return context.get_dummy_value()
 
-    real, matrix = types.float64, types.Tuple((_POINTER, types.int64))
+    real, matrix = types.float64, types.Tuple((DOUBLES, types.int64))
     shape = types.UniTuple(types.int64, 3)
     return types.void(types.boolean, shape, real, matrix, matrix, real, matrix), emit
 
@@ -203,23 +193,38 @@ def copy(source: Pointer, target: Pointer, count: int) -> None:
 
 
 @inline
-def gather(source: Pointer, rows: Pointer, count: int, k: int, target: Pointer) -> None:
-    """Copy row `rows[j]` of the source to row j of the target, for j < count. Rows are k long."""
+def gather(source: Pointer, rows: Pointer, count: int, k: int, target: tuple[Pointer, int]) -> None:
+    """Copy row `rows[j]` of the source to row j of the target (pointer, stride), for j < count.
+
+    Rows are k long.
+    """
     for j in range(count):
         if k == 1:
-            target[j] = source[rows[j]]
+            target[0][j * target[1]] = source[rows[j]]
         else:
-            copy(at(source, rows[j] * k), at(target, j * k), k)
+            copy(at(source, rows[j] * k), at(target[0], j * target[1]), k)
 
 
 @inline
-def scatter(source: Pointer, rows: Pointer, count: int, k: int, target: Pointer) -> None:
-    """Copy row j of the source to row `rows[j]` of the target, for j < count. Rows are k long."""
+def scatter(
+    source: tuple[Pointer, int], rows: Pointer, count: int, k: int, target: Pointer
+) -> None:
+    """Undo `gather`: copy row j of the source (pointer, stride) to row `rows[j]` of the target."""
     for j in range(count):
         if k == 1:
-            target[rows[j]] = source[j]
+            target[rows[j]] = source[0][j * source[1]]
         else:
-            copy(at(source, j * k), at(target, rows[j] * k), k)
+            copy(at(source[0], j * source[1]), at(target, rows[j] * k), k)
+
+
+@inline
+def copy_rows(source: tuple[Pointer, int], target: tuple[Pointer, int], count: int, k: int) -> None:
+    """Copy `count` rows of length k between two matrices, each (pointer, stride)."""
+    for j in range(count):
+        if k == 1:
+            target[0][j * target[1]] = source[0][j * source[1]]
+        else:
+            copy(at(source[0], j * source[1]), at(target[0], j * target[1]), k)
 
 
 @inline
@@ -228,6 +233,18 @@ def axpy(factor: float, source: Pointer, target: Pointer, count: int) -> None:
     for j in range(0, count, LANES):
         total = fma(spread(factor), load(at(source, j), count - j), load(at(target, j), count - j))
         store(at(target, j), total, count - j)
+
+
+@inline
+def scatter_add(
+    factor: float, source: tuple[Pointer, int], rows: Pointer, count: int, k: int, target: Pointer
+) -> None:
+    """Like `scatter`, but add `factor` times the rows to those of the target."""
+    for j in range(count):
+        if k == 1:
+            target[rows[j]] += factor * source[0][j * source[1]]
+        else:
+            axpy(factor, at(source[0], j * source[1]), at(target, rows[j] * k), k)
 
 
 @inline

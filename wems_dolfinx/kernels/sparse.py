@@ -6,7 +6,8 @@ import numpy as np
 
 from .arrays import Block, Flags, Ints, Longs, Reals
 from .jit import kernel
-from .simd import LANES, at, fma, load, spread, store
+from .pointers import at
+from .simd import LANES, fma, load, spread, store
 
 
 @kernel
@@ -44,6 +45,15 @@ def row_sizes(indptr: Ints, data: Reals, rows: Ints) -> Reals:
             e += 1
         sizes[j] = size
     return sizes
+
+
+@kernel
+def shift_diagonal(indptr: Ints, indices: Ints, data: Reals, shifts: Reals) -> None:
+    """Add to the diagonal entries that a CSR matrix has."""
+    for row in range(len(shifts)):
+        for e in range(indptr[row], indptr[row + 1] if shifts[row] else 0):
+            if indices[e] == row:
+                data[e] += shifts[row]
 
 
 @kernel

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import abc
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from dolfinx import fem
 
 from ..geometry.neighborhoods import Cover, Neighborhood
-from ..kernels.arrays import Block, Ints, Reals
+from ..kernels.arrays import Block, Ints, Reals, offsets
 from ..kernels.indexing import take
 
 SMALLEST_PIVOT = 1e-13  # relative to its row of the fine matrix; a smaller one is a breakdown
@@ -48,7 +49,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def memory(self) -> tuple[int, int]:
-        """Return the bytes that the factors take if they are kept, and if they are not."""
+        """Return the bytes that are still to be taken if the factors are kept, and if not."""
 
     @abc.abstractmethod
     def has_factors(self) -> bool:
@@ -60,7 +61,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
-        """Yield the neighborhoods in turn, each ready for `extend` and `solve` until the next."""
+        """Yield the neighborhoods in any order, each ready to be solved on until the next."""
 
     @abc.abstractmethod
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
@@ -73,6 +74,18 @@ class Engine(abc.ABC):
     def unknowns(self, neighborhood: Neighborhood) -> Ints:
         """Return the overlap dofs to which the rows of local loads and solutions belong."""
         return neighborhood.unknowns
+
+    @functools.cached_property
+    def stack(self) -> dict[Neighborhood, slice]:
+        """The rows of each neighborhood in a block that has the unknowns of all, in turn."""
+        starts = offsets([len(self.unknowns(each)) for each in self.cover.neighborhoods]).tolist()
+        return dict(zip(self.cover.neighborhoods, map(slice, starts, starts[1:]), strict=True))
+
+    def solve_stacked(self, loads: Block) -> Block:
+        """Do `solve` for all neighborhoods, in place on their rows of the `stack`."""
+        for each in self.factorized(self.cover.neighborhoods):
+            loads[self.stack[each]] = self.solve(each, loads[self.stack[each]])
+        return loads
 
     def sweep(self, load: Block) -> Block | None:
         """Return this rank's sum of hat times local solution, if there is a shortcut to it."""

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from ..geometry.neighborhoods import Neighborhood
-from ..kernels.arrays import Block, Ints, Longs, Reals, offsets
-from ..kernels.indexing import scale_rows
+from ..kernels.arrays import Block, Ints, Longs, Reals, Table, offsets
+from ..kernels.indexing import address, scale_rows
 from ..kernels.jit import kernel
-from ..kernels.simd import add_rows_times, at, axpy, copy, gemm
+from ..kernels.pointers import at, doubles_at
+from ..kernels.simd import add_rows_times, gather, gemm, scatter_add
 from .dense import RANK_CUT, leading_vectors, orthonormalizer, outside_span
 from .system import System
 
 _CHUNK = 256  # rows that are gathered for one matrix product
+_ADDRESS, _HEIGHT, _WIDTH, _SUPPORT = range(4)  # the columns of the table of the blocks
 
 
 class Basis:
@@ -55,6 +59,7 @@ class Basis:
         scales = self.row_scales(neighborhood)
         self.blocks[neighborhood] = scale_rows(np.ascontiguousarray(scaled), 1.0 / scales)
         self.revisions[neighborhood] += 1
+        vars(self).pop("_layout", None)  # it has the old block's address
 
     def reserve(self, count: int) -> None:
         """Set aside room for the next blocks. One allocation has fewer page faults than many."""
@@ -83,49 +88,56 @@ class Basis:
 
     def restrict(self, load: Block) -> Block:
         """Return this rank's rows of Phi^T load."""
-        starts, k = self.starts().tolist(), load.shape[1]
-        result, spare = np.zeros((starts[-1], k)), np.empty((_CHUNK, k))
-        for (each, block), start, stop in zip(
-            self.blocks.items(), starts, starts[1:], strict=False
-        ):
-            _restrict(block, self.partition.support(each), load, result[start:stop], spare)
+        result = np.zeros((self._layout[:, _WIDTH].sum(), load.shape[1]))
+        _restrict(
+            self._layout, self.partition.dofs, load, result, np.empty((_CHUNK, load.shape[1]))
+        )
         return result
 
     def extend(self, coefficients: Block) -> Block:
         """Return the vector `Phi coefficients` of the system. Collective."""
-        starts, k = self.starts().tolist(), coefficients.shape[1]
-        result, spare = np.zeros((self.system.halo.dof_count, k)), np.empty((_CHUNK, k))
-        for (each, block), start, stop in zip(
-            self.blocks.items(), starts, starts[1:], strict=False
-        ):
-            _extend(block, self.partition.support(each), coefficients[start:stop], result, spare)
+        k = coefficients.shape[1]
+        result = np.zeros((self.system.halo.dof_count, k))
+        _extend(self._layout, self.partition.dofs, coefficients, result, np.empty((_CHUNK, k)))
         return self.system.halo.accumulate(result)
 
-
-@kernel
-def _restrict(block: Block, dofs: Ints, loads: Block, result: Block, spare: Block) -> None:
-    m, k = result.shape
-    for first in range(0, len(dofs) if m else 0, _CHUNK):
-        count, rows = min(_CHUNK, len(dofs) - first), at(block, first * m)
-        if k == 1:
-            for j in range(count):
-                spare[j, 0] = at(loads, dofs[first + j])[0]
-            add_rows_times(at(spare, 0), rows, count, m, at(result, 0))
-            continue
-        for j in range(count):
-            copy(at(loads, dofs[first + j] * k), at(spare, j * k), k)
-        gemm(True, (m, k, count), 1.0, (rows, m), (at(spare, 0), k), 1.0, (at(result, 0), k))
+    @functools.cached_property
+    def _layout(self) -> Table:
+        starts, places = self.partition.starts, self.partition.places
+        rows = [(address(b), *b.shape, starts[places[each]]) for each, b in self.blocks.items()]
+        return np.array(rows, dtype=np.int64).reshape(-1, 4)
 
 
 @kernel
-def _extend(block: Block, dofs: Ints, coefficients: Block, result: Block, spare: Block) -> None:
-    m, k = coefficients.shape
-    for first in range(0, len(dofs) if m else 0, _CHUNK):
-        count, rows = min(_CHUNK, len(dofs) - first), at(block, first * m)
-        gemm(False, (count, k, m), 1.0, (rows, m), (at(coefficients, 0), k), 0.0, (at(spare, 0), k))
-        if k == 1:
-            for j in range(count):
-                at(result, dofs[first + j])[0] += spare[j, 0]
-            continue
-        for j in range(count):
-            axpy(1.0, at(spare, j * k), at(result, dofs[first + j] * k), k)
+def _restrict(layout: Table, supports: Ints, loads: Block, result: Block, spare: Block) -> None:
+    k, target, gathered = result.shape[1], at(result, 0), (at(spare, 0), result.shape[1])
+    for b in range(len(layout)):
+        n, m, dofs = layout[b, _HEIGHT], layout[b, _WIDTH], at(supports, layout[b, _SUPPORT])
+        for first in range(0, n if m else 0, _CHUNK):
+            count, rows = (
+                min(_CHUNK, n - first),
+                at(doubles_at(layout[b, _ADDRESS], n * m), first * m),
+            )
+            gather(at(loads, 0), at(dofs, first), count, k, gathered)
+            if k == 1:
+                add_rows_times(gathered[0], rows, count, m, target)
+            else:
+                gemm(True, (m, k, count), 1.0, (rows, m), gathered, 1.0, (target, k))
+        target = at(target, m * k)
+
+
+@kernel
+def _extend(
+    layout: Table, supports: Ints, coefficients: Block, result: Block, spare: Block
+) -> None:
+    k, source = result.shape[1], at(coefficients, 0)
+    for b in range(len(layout)):
+        n, m, dofs = layout[b, _HEIGHT], layout[b, _WIDTH], at(supports, layout[b, _SUPPORT])
+        for first in range(0, n if m else 0, _CHUNK):
+            count, rows = (
+                min(_CHUNK, n - first),
+                at(doubles_at(layout[b, _ADDRESS], n * m), first * m),
+            )
+            gemm(False, (count, k, m), 1.0, (rows, m), (source, k), 0.0, (at(spare, 0), k))
+            scatter_add(1.0, (at(spare, 0), k), at(dofs, first), count, k, at(result, 0))
+        source = at(source, m * k)

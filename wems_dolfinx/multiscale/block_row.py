@@ -6,7 +6,8 @@ import numpy as np
 
 from ..kernels.arrays import Block, Ints, Longs, Reals
 from ..kernels.jit import helper, kernel
-from ..kernels.simd import at, axpy, copy, gemm
+from ..kernels.pointers import at, doubles_at
+from ..kernels.simd import axpy, copy, gemm
 
 CHUNK = 256  # rows that are gathered for one matrix product
 _LONG_RUN = 64  # consecutive rows that are multiplied where they lie
@@ -130,9 +131,10 @@ def right_product(
         if m * width == 0:
             continue
         e, stop = starts[other], starts[other + 1]
+        basis = doubles_at(addresses[other], (stop - e) * width)
         while e < stop:
             row, run = place[np.uint32(supports[e])], 1
-            source = at(addresses[other], (e - starts[other]) * width)
+            source = at(basis, (e - starts[other]) * width)
             if row >= 0:
                 while e + run < stop and place[np.uint32(supports[e + run])] == row + run:
                     run += 1

@@ -7,7 +7,8 @@ from scipy.linalg import lapack, svd
 
 from ..kernels.arrays import Block, Reals
 from ..kernels.jit import kernel
-from ..kernels.simd import at, gemm
+from ..kernels.pointers import at
+from ..kernels.simd import gemm
 
 RANK_CUT = 1e-7  # singular values below this fraction of the largest are dropped
 _SAFE_GRAM = 1e-9  # above this ratio of its eigenvalues, a Gram matrix is accurate enough

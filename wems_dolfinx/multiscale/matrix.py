@@ -9,16 +9,22 @@ from scipy.sparse import csr_array
 
 from ..kernels.arrays import Block, Ints, Longs, Reals
 from ..kernels.jit import kernel
-from ..kernels.simd import at, axpy, gather, gemm, prefetch
+from ..kernels.pointers import at
+from ..kernels.simd import gather, gemm, prefetch, scatter_add
 from ..kernels.sparse import subtract_product
+
+_WIDTH = 32  # cliques that share their values are multiplied together, up to so many columns
 
 
 class Cliques(NamedTuple):
-    """Square dense matrices: clique c couples `dofs[starts[c]:starts[c + 1]]` among themselves."""
+    """Square dense matrices: clique c couples `dofs[starts[c]:starts[c + 1]]` among themselves.
+
+    Its values start at `value_starts[c]`. Cliques may share them.
+    """
 
     starts: Longs = np.zeros(1, np.int64)
     dofs: Ints = np.empty(0, np.int32)
-    value_starts: Longs = np.zeros(1, np.int64)
+    value_starts: Longs = np.zeros(0, np.int64)
     values: Reals = np.empty(0)
 
 
@@ -32,28 +38,48 @@ class Matrix(NamedTuple):
         """Return `load - A u`."""
         sparse, result = self.sparse, np.empty(load.shape)
         subtract_product(sparse.indptr, sparse.indices, sparse.data, load, u, result)
-        room = np.empty(2 * np.diff(self.cliques.starts).max(initial=0) * u.shape[1])
-        _subtract_cliques(*self.cliques, u, result, room)
+        cliques, k = self.cliques, u.shape[1]
+        room = np.empty(2 * np.diff(cliques.starts).max(initial=0) * max(k, _WIDTH))
+        _subtract_cliques(
+            *cliques, np.argsort(cliques.value_starts, kind="stable"), u, result, room
+        )
         return result
 
 
 @kernel
 def _subtract_cliques(
-    starts: Longs, dofs: Ints, value_starts: Longs, values: Reals, x: Block, out: Block, room: Reals
+    starts: Longs,
+    dofs: Ints,
+    value_starts: Longs,
+    values: Reals,
+    order: Longs,
+    x: Block,
+    out: Block,
+    room: Reals,
 ) -> None:
-    k = x.shape[1]
-    for c in range(len(starts) - 1):
-        n, members = starts[c + 1] - starts[c], at(dofs, starts[c])
-        matrix, given, image = at(values, value_starts[c]), at(room, 0), at(room, n * k)
-        gather(at(x, 0), members, n, k, given)
-        if k == 1:
+    k, first = x.shape[1], 0
+    while first < len(order):
+        c, count = order[first], 1
+        n, matrix = starts[c + 1] - starts[c], at(values, value_starts[c])
+        while n and first + count < len(order) and (count + 1) * k <= _WIDTH:
+            other = order[first + count]
+            if value_starts[other] != value_starts[c] or starts[other + 1] - starts[other] != n:
+                break
+            count += 1
+        width = count * k
+        given, image = at(room, 0), at(room, n * width)
+        for j in range(count):
+            gather(at(x, 0), at(dofs, starts[order[first + j]]), n, k, (at(given, j * k), width))
+        if width == 1:
             for i in range(n):
                 row, product = at(matrix, i * n), 0.0
                 prefetch(at(row, 512), n)
                 for j in range(n):
                     product += row[j] * given[j]
-                out[members[i], 0] -= product
+                image[i] = product
         elif n:
-            gemm(False, (n, k, n), 1.0, (matrix, n), (given, k), 0.0, (image, k))
-            for i in range(n):
-                axpy(-1.0, at(image, i * k), at(out, members[i] * k), k)
+            gemm(False, (n, width, n), 1.0, (matrix, n), (given, width), 0.0, (image, width))
+        for j in range(count):
+            members = at(dofs, starts[order[first + j]])
+            scatter_add(-1.0, (at(image, j * k), width), members, n, k, at(out, 0))
+        first += count

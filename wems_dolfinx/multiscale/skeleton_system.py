@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..geometry.neighborhoods import Neighborhood
 from ..geometry.partition_of_unity import PartitionOfUnity
 from ..geometry.skeleton import Skeleton
-from ..kernels.arrays import Block, Ints
+from ..kernels.arrays import Block, Ints, joined
 from ..kernels.indexing import add_rows, take
+from ..kernels.sparse import shift_diagonal
 from ..local.condensed.cells import Condensation
 from ..local.condensed.symbolic import extract
 from ..local.engine import Engine, LocalLoad
@@ -40,16 +43,21 @@ class SkeletonSystem(System):
         self.halo, self._skeleton, self._cells = skeleton.halo, skeleton, cells
         self._condensations = [cells] if local_cells is None else [cells, local_cells]
         self._borders = skeleton.index[cells.border_dofs]
-        self._sources = {n: skeleton.index[local.unknowns(n)] for n in self.cover.neighborhoods}
+        self._sources = skeleton.index[joined([local.unknowns(n) for n in local.stack], np.int32)]
 
     def configure(self, margin: float) -> None:
         """Choose the partition of unity."""
         self.partition = PartitionOfUnity(self.cover, self._skeleton, margin)
         self._picks: dict[Neighborhood, Ints] = {}
         place = np.empty(self.halo.dof_count + 1, dtype=np.int32)
-        for each, sources in self._sources.items():
-            place[sources] = np.arange(len(sources))
+        weights = np.zeros(len(self._sources))
+        for each, rows in self.local.stack.items():
+            place[self._sources[rows]] = np.arange(rows.stop - rows.start)
             self._picks[each] = place[self.partition.support(each)]
+            weights[rows][self._picks[each]] = self.partition.weights(each)
+        used = np.flatnonzero(weights)
+        shape = self.halo.dof_count, len(weights)
+        self._blend = csr_array((weights[used], (self._sources[used], used)), shape)
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
@@ -78,6 +86,7 @@ class SkeletonSystem(System):
         cells, dofs, matrix = self._cells, self._skeleton.dofs, fine.matrix.sparse
         scratch = np.full(self.overlap.dof_count, -1, dtype=np.int32)
         rows = extract(matrix.indptr, matrix.indices, matrix.data, dofs, len(dofs), scratch)
+        shift_diagonal(*rows, cells.kinds.shifts[dofs])
         cliques = Cliques(cells.border_starts, self._borders, cells.schur_starts, cells.schur)
         self.matrix = Matrix(csr_array(rows[::-1], shape=(len(dofs), len(dofs))), cliques)
         self.fine_row_sizes, self.row_sizes = fine.row_sizes, fine.row_sizes[dofs]
@@ -109,15 +118,20 @@ class SkeletonSystem(System):
 
     def sweep(self, load: Block) -> Block:
         """Return the sum of weight times local solution with this load and zero trace."""
-        local, sources = self.local, self._sources
         padded = np.vstack([load, np.zeros((1, load.shape[1]))])  # row -1 serves the interiors
-        ready = local.factorized(self.cover.neighborhoods)
-        return self._glue(
-            ((n, local.solve(n, take(padded, sources[n]))) for n in ready), load.shape[1]
-        )
+        with self.comm.collective_errors():
+            stacked = self.local.solve_stacked(take(padded, self._sources))
+        return self.halo.accumulate(self._blend @ stacked)
 
     def bubble(self, load: LocalLoad, condensed: Condensed | None) -> Block:
         """Return the sweep of a fine load, given its condensed form if that is known."""
         if condensed is not None and len(self._condensations) == 1:
             load = load._replace(borders=condensed.borders)
         return self._glue(self.local.bubbles(load), load.vector.shape[1])
+
+    def _glue(self, solutions: Iterator[tuple[Neighborhood, Block]], count: int) -> Block:
+        stacked = np.empty((len(self._sources), count))
+        with self.comm.collective_errors():
+            for each, local in solutions:
+                stacked[self.local.stack[each]] = local
+        return self.halo.accumulate(self._blend @ stacked)

@@ -68,7 +68,7 @@ class System(LinearSystem):
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
-        return (0, 0) if self.local.has_factors() else self.local.memory()
+        return self.local.memory()
 
     def keep_factors(self, keep: bool) -> None:
         """Choose whether factors stay in memory."""

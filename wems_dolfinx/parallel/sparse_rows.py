@@ -8,7 +8,7 @@ import numpy as np
 
 from ..kernels.arrays import ConstInts, ConstLongs, ConstReals, Ints, Longs, Reals, offsets
 from ..kernels.jit import kernel
-from ..kernels.simd import at
+from ..kernels.pointers import at
 from .numbering import PAGE, Numbering
 
 

@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-from numba import carray
 from scipy.sparse import csr_array
 
 from ...geometry.neighborhoods import Cover, Neighborhood
-from ...kernels.arrays import Block, Ints, Reals, Table, joined, offsets
-from ...kernels.jit import kernel
-from ...kernels.simd import at, clear, copy, gather, scatter
+from ...kernels.arrays import Block, Ints, Longs, Reals, joined, offsets
 from ...support.progress import progress
 from ..engine import breakdown
 from .factors import Factors
-from .numeric import backward, forward
+from .kinds import Kinds, find_kinds
+from .passes import eliminate, scratch, substitute
 from .substructures import Substructure, Substructures
+
+
+class _Group(NamedTuple):
+    """The cells of one kind: the first, the ordered dofs of all, and where their borders start."""
+
+    first: Substructure
+    dofs: Ints
+    borders: Longs
 
 
 class Condensation:
     """The factors and the Schur complements of one rank's coarse cells. Nothing here is collective.
+
+    Congruent cells share both with the first of their kind.
 
     Args:
         cover: The neighborhoods.
@@ -29,122 +39,97 @@ class Condensation:
 
     Attributes:
         border_starts, border_dofs: The overlap dofs on each cell's border, as compressed rows.
-        schur_starts, schur: For each cell in turn, the square matrix that its elimination adds to
-            those dofs. It is there after `update`.
+        schur_starts, schur: Where, after `update`, each cell has the square matrix that its
+            elimination adds to those dofs.
     """
 
     def __init__(self, cover: Cover, substructures: Substructures, matrix: csr_array) -> None:
-        self._cover, self._crosses, self._cells = cover, substructures.crosses, substructures.cells
-        self._number = {cell: j for j, cell in enumerate(self._cells)}
-        self._factors, self._keep = Factors(substructures, self._cells, matrix), True
-        self._stale = dict.fromkeys(self._cells)
-        self._longest = max((len(cell.dofs) for cell in self._cells), default=0)
-        self.border_starts = offsets([len(cell.border) for cell in self._cells])
-        self.border_dofs = joined([cell.border for cell in self._cells], np.int32)
-        self.schur_starts = offsets(np.diff(self.border_starts) ** 2)
+        self._cover, self._source, self._matrix = cover, substructures, matrix
+        self._cells = cells = substructures.cells
+        self._number = {cell: j for j, cell in enumerate(cells)}
+        self._factors, self._keep = Factors(substructures, cells, matrix), True
+        self._current: set[Substructure] = set()
+        self._slots: dict[Substructure, int] = {}  # in `schur`, of all that were ever the first
+        self._longest = max((len(cell.dofs) for cell in cells), default=0)
+        self.border_starts = offsets([len(cell.border) for cell in cells])
+        self.border_dofs = joined([cell.border for cell in cells], np.int32)
         self.schur: Reals = np.empty(0)
+
+    @functools.cached_property
+    def kinds(self) -> Kinds:
+        """The congruent cells."""
+        return find_kinds(self._source, self._cells, self._matrix)
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
-        factors, schur = self._factors, int(self.schur_starts[-1]) - len(self.schur)
-        return 8 * (schur + (0 if factors else factors.kept_size)), 8 * (
-            schur + factors.largest_size
-        )
+        factors, firsts = self._factors, self.kinds.members
+        schur = sum(len(cell.border) ** 2 for cell in firsts if cell not in self._slots)
+        return 8 * (schur + factors.size_to_keep(firsts)), 8 * (schur + factors.largest_size)
 
     def keep_factors(self, keep: bool) -> None:
         """Choose whether factors stay in memory. The Schur complements always do."""
         if keep and not self._keep:
-            self._stale = dict.fromkeys(self._cells)
+            self._current.clear()
         self._keep = keep
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
-        self._stale |= dict.fromkeys(c for each in neighborhoods for c in self._crosses[each].cells)
+        for each in neighborhoods:
+            self._current.difference_update(self._source.crosses[each].cells)
+            vars(self).pop("kinds", None)
 
     def update(self) -> None:
-        """Factorize the cells that are new or have changed."""
-        if len(self.schur) < self.schur_starts[-1]:
-            self.schur = np.empty(self.schur_starts[-1])
-        comm, stale = self._cover.overlap.comm, self._stale
-        for cell in progress(comm, stale, len(stale), "cells"):
+        """Factorize the kinds that are new or have changed."""
+        kinds, starts = self.kinds, self.border_starts
+        if new := [cell for cell in kinds.members if cell not in self._slots]:
+            slots = len(self.schur) + offsets([len(cell.border) ** 2 for cell in new])
+            self._slots |= zip(new, slots.tolist(), strict=False)
+            earlier, self.schur = self.schur, np.empty(slots[-1])
+            self.schur[: len(earlier)] = earlier
+        self.schur_starts = np.array([self._slots[kinds.first[c]] for c in self._cells], np.int64)
+        self._groups = [
+            _Group(
+                first,
+                joined([c.ordered for c in members], np.int32) if members[1:] else first.ordered,
+                starts[[self._number[cell] for cell in members]],
+            )
+            for first, members in kinds.members.items()
+        ]
+        if self._keep:
+            self._factors.keep(kinds.members)
+        stale = [cell for cell in kinds.members if cell not in self._current]
+        for cell in progress(self._cover.overlap.comm, stale, len(stale), "cells"):
             self._factorize(cell, self.schur_of(cell))
-            if not self._keep:
-                del self._factors[cell]
-        self._stale = {}
+            self._factors.release(cell)
+            self._current.add(cell)
 
     def schur_of(self, cell: Substructure) -> Block:
         """Return the Schur complement of a cell."""
-        j, size = self._number[cell], len(cell.dofs) - cell.eliminated_count
-        return self.schur[self.schur_starts[j] : self.schur_starts[j + 1]].reshape(size, size)
-
-    def border_of(self, cell: Substructure) -> slice:
-        """Return where a cell's border lies in `border_dofs`."""
-        return slice(*self.border_starts[self._number[cell] :][:2].tolist())
+        start, size = self.schur_starts[self._number[cell]], len(cell.dofs) - cell.eliminated_count
+        return self.schur[start : start + size * size].reshape(size, size)
 
     def _factorize(self, cell: Substructure, schur: Block) -> None:
-        if not self._factors.compute(cell, [], schur, self._keep):
+        if not self._factors.compute(cell, [], schur):
             raise breakdown(self._cover, cell.origin)
 
-    def _factorized(self, cells: Iterable[Substructure]) -> Iterator[Substructure]:
-        for cell in cells:
+    def _factorized(self, groups: Iterable[_Group]) -> Iterator[_Group]:
+        for group in groups:
             if not self._keep:
-                self._factorize(cell, np.empty((len(cell.border),) * 2))
-            yield cell
-            if not self._keep:
-                del self._factors[cell]
+                self._factorize(group.first, np.empty((len(group.first.border),) * 2))
+            yield group
+            self._factors.release(group.first)
 
     def eliminate(self, load: Block) -> tuple[Block, Block]:
         """Return the overlap vector for `substitute`, and what the load adds to `border_dofs`."""
-        k, bounds = load.shape[1], self.border_starts.tolist()
-        partial, borders = np.zeros(load.shape), np.empty((bounds[-1], k))
-        scratch = np.empty(self._longest * k), np.empty(self._factors.widest * k)
-        for j, cell in enumerate(self._factorized(self._cells)):
-            border = borders[bounds[j] : bounds[j + 1]]
-            eliminate_cell(*self._factors[cell], cell.ordered, load, partial, border, *scratch)
+        partial, borders = np.zeros(load.shape), np.empty((len(self.border_dofs), load.shape[1]))
+        room = scratch(self._longest, load.shape[1])
+        for first, dofs, starts in self._factorized(self._groups):
+            cells = dofs, first.eliminated_count, starts
+            eliminate(*self._factors[first], *cells, load, partial, borders, *room)
         return partial, borders
 
     def substitute(self, u: Block) -> None:
         """Solve in the interiors, once the result of `eliminate` has got the skeleton's values."""
-        k = u.shape[1]
-        scratch = np.empty(self._longest * k), np.empty(self._factors.widest * k)
-        for cell in self._factorized(reversed(self._cells)):
-            _substitute(*self._factors[cell], cell.ordered, cell.eliminated_count, u, *scratch)
-
-
-@kernel
-def eliminate_cell(
-    panels: Table,
-    index: Ints,
-    factors: Reals,
-    dofs: Ints,
-    loads: Block,
-    result: Block,
-    border: Block,
-    room: Reals,
-    spare: Reals,
-) -> None:
-    """Eliminate a cell from the load. Its rows go to `result`, and its updates to `border`."""
-    k, count = loads.shape[1], len(dofs) - len(border)
-    y = at(room, 0)
-    gather(at(loads, 0), at(dofs, 0), count, k, y)
-    clear(at(y, count * k), len(border) * k)
-    forward(panels, index, factors, carray(y, (len(dofs), k)), spare)
-    scatter(y, at(dofs, 0), count, k, at(result, 0))
-    copy(at(y, count * k), at(border, 0), len(border) * k)
-
-
-@kernel
-def _substitute(
-    panels: Table,
-    index: Ints,
-    factors: Reals,
-    dofs: Ints,
-    count: int,
-    u: Block,
-    room: Reals,
-    spare: Reals,
-) -> None:
-    k, y = u.shape[1], at(room, 0)
-    gather(at(u, 0), at(dofs, 0), len(dofs), k, y)
-    backward(panels, index, factors, carray(y, (len(dofs), k)), spare)
-    scatter(y, at(dofs, 0), count, k, at(u, 0))
+        room = scratch(self._longest, u.shape[1])
+        for first, dofs, starts in self._factorized(reversed(self._groups)):
+            substitute(*self._factors[first], dofs, first.eliminated_count, len(starts), u, *room)

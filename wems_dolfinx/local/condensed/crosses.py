@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ...geometry.neighborhoods import Cover, Neighborhood
-from ...kernels.arrays import Block, Ints, Reals, Table
-from ...kernels.indexing import add_rows, take
+from ...kernels.arrays import Block, Ints, Longs, Reals
 from ...kernels.jit import kernel
-from ...kernels.simd import at, axpy, copy, gemm
+from ...kernels.pointers import at
+from ...kernels.simd import axpy, copy, gemm
 from ..engine import Engine, LocalLoad, breakdown
 from .cells import Condensation
 from .factors import Factors
+from .kinds import Kinds, find_kinds
+from .links import Links
 from .numeric import backward, forward
-from .substructures import Substructures, number_dofs
+from .passes import scratch, solve
+from .substructures import Substructure, Substructures, number_dofs
 
 _ELSEWHERE = np.iinfo(np.int32).min  # the place of a dof that is neither in the cross nor the rim
 
@@ -35,16 +39,30 @@ class CrossEngine(Engine):
         self, cover: Cover, substructures: Substructures, matrix: csr_array, cells: Condensation
     ) -> None:
         super().__init__(cover)
-        self._matrix, self._cells, self._crosses = matrix, cells, substructures.crosses
+        self._matrix, self._cells, self._source = matrix, cells, substructures
+        self._crosses = substructures.crosses
         self._factors = Factors(substructures, list(self._crosses.values()), matrix)
-        self._stale = set(cover.neighborhoods)
+        self._current: set[Substructure] = set()
+        self._longest = max((len(cross.dofs) for cross in self._crosses.values()), default=0)
         self._place = np.full(cover.overlap.dof_count, _ELSEWHERE, dtype=np.int32)
 
+    @functools.cached_property
+    def _kinds(self) -> Kinds:
+        crosses = list(self._crosses.values())
+        return find_kinds(self._source, crosses, self._matrix, self._cells.kinds)
+
+    @functools.cached_property
+    def _stack_starts(self) -> dict[Substructure, Longs]:
+        """For the first cross of each kind, where all of that kind start in the stack."""
+        start = {self._crosses[each]: rows.start for each, rows in self.stack.items()}
+        kinds = self._kinds.members.items()
+        return {first: np.array([start[c] for c in members], np.int64) for first, members in kinds}
+
     def memory(self) -> tuple[int, int]:
-        """Return the bytes that the factors take if they are kept, and if they are not."""
-        return 8 * (
-            self._factors.kept_size + self._factors.work_size
-        ), 8 * self._factors.largest_size
+        """Return the bytes that are still to be taken if the factors are kept, and if not."""
+        factors = self._factors
+        kept = factors.size_to_keep(self._kinds.members) + (0 if factors else factors.work_size)
+        return 8 * kept, 8 * factors.largest_size
 
     def has_factors(self) -> bool:
         """Return whether factors are being kept already."""
@@ -52,25 +70,36 @@ class CrossEngine(Engine):
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
-        self._stale.update(neighborhoods)
+        for each in neighborhoods:
+            self._current.discard(self._crosses[each])
+            for name in ("_kinds", "_stack_starts"):
+                vars(self).pop(name, None)
 
     def unknowns(self, neighborhood: Neighborhood) -> Ints:
         """Return the dofs of the cross, in the order of their elimination."""
         return self._crosses[neighborhood].ordered
 
     def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
-        """Yield the neighborhoods in turn, each ready for `extend` and `solve` until the next."""
+        """Yield the neighborhoods by kind, each ready to be solved on until the next."""
+        by_kind: dict[Substructure, list[Neighborhood]] = {}
         for each in neighborhoods:
-            cross = self._crosses[each]
-            if each in self._stale:
+            by_kind.setdefault(self._kinds.first[self._crosses[each]], []).append(each)
+        for first in self._factorized(by_kind):
+            yield from by_kind[first]
+
+    def _factorized(self, firsts: Collection[Substructure]) -> Iterator[Substructure]:
+        if self.keep:
+            self._factors.keep(firsts)
+        for cross in firsts:
+            if cross not in self._current:
                 cliques = [self._cells.schur_of(cell) for cell in cross.cells]
-                if not self._factors.compute(cross, cliques, np.empty((0, 0)), self.keep):
-                    raise breakdown(self.cover, each.center)
-            yield each
-            if self.keep:
-                self._stale.discard(each)
-            else:
-                del self._factors[cross]
+                shifts = self._cells.kinds.shifts
+                if not self._factors.compute(cross, cliques, np.empty((0, 0)), shifts):
+                    raise breakdown(self.cover, cross.origin)
+                if self.keep:
+                    self._current.add(cross)
+            yield cross
+            self._factors.release(cross)
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (cross, k) with no load and the traces (rim, k)."""
@@ -86,33 +115,36 @@ class CrossEngine(Engine):
                 room = np.empty(len(schur) * (len(schur) // 4 + 1 + traces.shape[1]))
                 _lift_dense(schur, cell.border, place, traces, load, room)
             place[cross.ordered] = place[neighborhood.rim] = _ELSEWHERE
-        return _solve(*self._factors[cross], load)
+        return self._solve(cross, load)
 
     def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
         """Return the local solutions with zero trace and loads (cross, k) on the cross alone."""
-        return _solve(*self._factors[self._crosses[neighborhood]], load.copy())
+        return self._solve(self._crosses[neighborhood], load.copy())
+
+    def _solve(self, cross: Substructure, x: Block) -> Block:
+        if x.size:
+            arguments = *self._factors[self._kinds.first[cross]], x, np.empty(x.size)
+            forward(*arguments)
+            backward(*arguments)
+        return x
+
+    def solve_stacked(self, loads: Block) -> Block:
+        """Do `solve` for all neighborhoods, in place on their rows of the `stack`."""
+        room, starts = scratch(self._longest, loads.shape[1]), self._stack_starts
+        for first in self._factorized(starts):
+            solve(*self._factors[first], len(first.dofs), starts[first], loads, *room)
+        return loads
+
+    @functools.cached_property
+    def _links(self) -> Links:
+        return Links(self._source)
 
     def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
         """Yield the local solutions with a load and zero trace."""
         borders = self._cells.eliminate(load.vector)[1] if load.borders is None else load.borders
-        for each in self.factorized(self.cover.neighborhoods):
-            cross = self._crosses[each]
-            condensed = take(load.vector, cross.dofs)
-            for j, cell in enumerate(cross.cells):
-                shared = slice(cross.starts[j], cross.starts[j + 1])
-                updates = take(borders[self._cells.border_of(cell)], cross.picks[shared])
-                add_rows(updates, cross.members[shared], condensed)
-            yield each, _solve(*self._factors[cross], take(condensed, cross.symbolic.order))
-
-
-@kernel
-def _solve(panels: Table, index: Ints, factors: Reals, x: Block) -> Block:
-    """Solve in place, and return the solution."""
-    if x.size:
-        spare = np.empty(x.size)
-        forward(panels, index, factors, x, spare)
-        backward(panels, index, factors, x, spare)
-    return x
+        stacked = self.solve_stacked(self._links.loads(load.vector, borders))
+        for each, rows in self.stack.items():
+            yield each, stacked[rows]
 
 
 @kernel

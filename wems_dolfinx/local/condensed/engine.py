@@ -11,7 +11,8 @@ from scipy.sparse import csr_array
 from ...geometry.neighborhoods import Cover, Neighborhood
 from ...kernels.arrays import Block, Ints, Reals, Table
 from ...kernels.jit import kernel
-from ...kernels.simd import at, axpy, clear, copy
+from ...kernels.pointers import at
+from ...kernels.simd import axpy, clear, copy
 from ..engine import Engine, breakdown
 from .factors import Factors
 from .numeric import backward, forward
@@ -32,14 +33,16 @@ class CondensedEngine(Engine):
     def __init__(self, cover: Cover, substructures: Substructures, matrix: csr_array) -> None:
         super().__init__(cover)
         self._matrix, self._substructures = matrix, substructures
-        members = [*substructures.cells, *substructures.crosses.values()]
-        self._factors = Factors(substructures, members, matrix)
+        self._members = [*substructures.cells, *substructures.crosses.values()]
+        self._factors = Factors(substructures, self._members, matrix)
         self._stale = set(cover.neighborhoods)
         self._place = np.empty(cover.overlap.dof_count, dtype=np.int32)
         self._sweep: SharedSweep | None = None
 
     def memory(self) -> tuple[int, int]:
-        """Return the bytes that the factors take if they are kept, and if they are not."""
+        """Return the bytes that are still to be taken if the factors are kept, and if not."""
+        if self._factors:
+            return 0, 0
         crosses = list(self._substructures.crosses.values())
         uses = Counter(cell for cross in crosses for cell in cross.cells)
         live: set[Substructure] = set()
@@ -56,8 +59,8 @@ class CondensedEngine(Engine):
                 if not uses[cell]:
                     schur -= (len(cell.dofs) - cell.eliminated_count) ** 2
                     factors -= cell.symbolic.factor_size
-        work = self._factors.work_size
-        return 8 * (self._factors.kept_size + most_schur + work), 8 * (most + work)
+        work, kept = self._factors.work_size, self._factors.size_to_keep(self._members)
+        return 8 * (kept + most_schur + work), 8 * (most + work)
 
     def has_factors(self) -> bool:
         """Return whether factors are being kept already."""
@@ -72,6 +75,8 @@ class CondensedEngine(Engine):
 
         A cell's Schur complement lives only until its last cross is factorized.
         """
+        if self.keep:
+            self._factors.keep(self._members)
         crosses = self._substructures.crosses
         uses = Counter(cell for n in neighborhoods if n in self._stale for cell in crosses[n].cells)
         schur: dict[Substructure, Block] = {}
@@ -85,7 +90,7 @@ class CondensedEngine(Engine):
                     continue
                 schur[sub] = np.empty((len(sub.border),) * 2)
                 cliques = [schur[cell] for cell in sub.cells]
-                if not self._factors.compute(sub, cliques, schur[sub], self.keep):
+                if not self._factors.compute(sub, cliques, schur[sub]):
                     raise breakdown(self.cover, neighborhood.center)
             if self.keep:
                 self._stale.remove(neighborhood)
@@ -94,8 +99,7 @@ class CondensedEngine(Engine):
             for sub in (*cross.cells, cross):
                 if not uses[sub]:
                     del schur[sub]
-                    if not self.keep:
-                        del self._factors[sub]
+                    self._factors.release(sub)
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""

@@ -15,12 +15,11 @@ import numpy as np
 
 from ...kernels.arrays import Block, Ints, Longs, Reals, Table
 from ...kernels.jit import helper, kernel
+from ...kernels.pointers import Pointer, at, doubles_at
 from ...kernels.simd import (
     LANES,
-    Pointer,
     add_products,
     add_rows_times,
-    at,
     axpy,
     clear,
     copy,
@@ -93,7 +92,8 @@ def factorize(
         for c in range(len(cliques)):
             if clique_fronts[c] == f:
                 first, count = clique_starts[c], clique_starts[c + 1] - clique_starts[c]
-                clique = at(cliques[c, 0], 0), cliques[c, 1], at(picks, first)
+                size = cliques[c, 1]
+                clique = doubles_at(cliques[c, 0], size * size), size, at(picks, first)
                 _add_block(clique, (front, n, at(clique_rows, first)), count, at(runs, 0))
         if f == root:
             break

@@ -15,6 +15,7 @@ from ...geometry.skeleton import Interiors
 from ...kernels.arrays import Ints, Longs, Reals, joined, offsets
 from ...kernels.indexing import take
 from ...kernels.jit import kernel
+from ...kernels.sparse import shift_diagonal
 from .ordering import cross_fronts, cross_tree, dissect
 from .symbolic import SymbolicFactors, extract, symbolic_factors
 
@@ -88,12 +89,21 @@ class Substructures:
             self.crosses[neighborhood] = self._cross(dofs, around, neighborhood.center)
         del self._lowest, self._by_pattern
 
-    def values(self, sub: Substructure, data: Reals) -> Reals:
-        """Return the sparse entries, given the data of a matrix with the overlap's pattern."""
-        matrix = self._matrix
-        return extract(
-            matrix.indptr, matrix.indices, data, sub.dofs, sub.eliminated_count, self._local
-        )[2]
+    def rows(
+        self, sub: Substructure, data: Reals, shifts: Reals | None = None
+    ) -> tuple[Ints, Ints, Reals]:
+        """Return the sparse entries as compressed rows.
+
+        Args:
+            sub: Whose entries are wanted.
+            data: The values of a matrix with the overlap's pattern.
+            shifts: What to add to the diagonal entry of each overlap dof.
+        """
+        pattern = self._matrix.indptr, self._matrix.indices
+        rows = extract(*pattern, data, sub.dofs, sub.eliminated_count, self._local)
+        if shifts is not None:
+            shift_diagonal(*rows, shifts[sub.dofs])
+        return rows
 
     def _cell(self, interior: Ints, border: Ints) -> Substructure:
         dofs = np.concatenate([interior, border])

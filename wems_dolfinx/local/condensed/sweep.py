@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import carray
-from scipy.sparse import csr_array
 
 from ...geometry.neighborhoods import Cover
 from ...geometry.partition_of_unity import node_weights
-from ...kernels.arrays import Block, Ints, Reals, Table, joined, offsets
-from ...kernels.indexing import add_rows, take
+from ...kernels.arrays import Block, Ints, Reals, Table, joined
+from ...kernels.indexing import add_rows
 from ...kernels.jit import kernel
-from ...kernels.simd import LANES, at, copy, fma, load, spread, store, total
-from .cells import eliminate_cell
+from ...kernels.pointers import at
+from ...kernels.simd import LANES, copy, fma, load, spread, store, total
 from .factors import Factors
-from .numeric import backward, forward
+from .links import Links
+from .numeric import backward
+from .passes import as_block, eliminate, scratch, solve
 from .substructures import Substructures
 
 
@@ -31,16 +31,11 @@ class SharedSweep:
         substructures: Substructures,
         factors: Factors,
     ) -> None:
-        overlap, cells, crosses = (
-            cover.overlap,
-            substructures.cells,
-            list(substructures.crosses.values()),
-        )
+        overlap, cells = cover.overlap, substructures.cells
         self._positions, self._corners = overlap.positions, overlap.grid.corners
-        self._cells, self._crosses, self._factors = cells, crosses, factors
-        self._borders = offsets([len(cell.border) for cell in cells])
-        self._starts = offsets([cross.eliminated_count for cross in crosses])
-        self._dofs = joined([cross.ordered for cross in crosses], np.int32)
+        self._cells, self._crosses = cells, list(substructures.crosses.values())
+        self._factors, self._links = factors, Links(substructures)
+        self._longest = max((len(each.dofs) for each in (*cells, *self._crosses)), default=0)
         self._hats = joined(
             [
                 node_weights(overlap.positions, n.center, c.ordered, 0.0)
@@ -49,59 +44,35 @@ class SharedSweep:
             np.float64,
         )
 
-        # One link for each dof that a cell's border and a cross have in common.
-        number = {cell: j for j, cell in enumerate(cells)}
-        pairs = [(cross, cell) for cross in crosses for cell in cross.cells]
-        counts = joined([np.diff(cross.starts) for cross in crosses], np.int64)
-        bits = 2 ** np.arange(overlap.grid.dimension)[::-1]
-        steps = np.reshape([cross.origin - cell.origin for cross, cell in pairs], (-1, len(bits)))
-        corner = steps.astype(np.int64) @ bits
-        which = np.array([number[cell] for _, cell in pairs], dtype=np.int64)
-        self._owned = np.bincount(which, 2**corner, len(cells)).astype(int).tolist()
-        corner, in_border = np.repeat(corner, counts), np.repeat(self._borders[which], counts)
-        in_border += joined([cross.picks for cross in crosses], np.int64)
-        in_cross = joined(
-            [
-                start + np.argsort(cross.symbolic.order)[cross.members]
-                for start, cross in zip(self._starts, crosses, strict=False)
-            ],
-            np.int64,
-        )
-        shape = self._starts[-1], self._borders[-1]
-        self._inward = csr_array((np.ones(len(corner)), (in_cross, in_border)), shape=shape)
+        links, bits = self._links, 2 ** np.arange(overlap.grid.dimension)[::-1]
+        steps = [cross.origin - cell.origin for cross in self._crosses for cell in cross.cells]
+        corner = np.reshape(steps, (-1, len(bits))).astype(np.int64) @ bits
+        self._owned = np.bincount(links.cells, 2**corner, len(cells)).astype(int).tolist()
         # For each border dof and corner, its row among the crosses; one past them on the rim.
-        self._outward = np.full(shape[1] * len(self._corners), shape[0], dtype=np.int32)
-        self._outward[in_border * len(self._corners) + corner] = in_cross
+        shape = links.border_starts[-1], len(self._corners)
+        self._outward = np.full(shape, len(links.dofs), dtype=np.int32)
+        self._outward[links.in_borders, np.repeat(corner, links.counts)] = links.in_crosses
 
     def __call__(self, load: Block) -> Block:
         """Return this rank's contribution to the sweep of an overlap load."""
-        k, corners = load.shape[1], len(self._corners)
-        spare = np.empty(self._factors.widest * k * corners)
-        result, borders = np.zeros(load.shape), np.empty((self._borders[-1], k))
-        room = np.empty(max((len(cell.dofs) for cell in self._cells), default=0) * k * corners)
+        k, links, starts = load.shape[1], self._links, self._links.border_starts
+        room = scratch(self._longest, k * len(self._corners))
+        result, borders = np.zeros(load.shape), np.empty((starts[-1], k))
         factors = [(*self._factors[c], c.ordered) for c in self._cells]
-        bounds = self._borders.tolist()
-        for cell, start, stop in zip(factors, bounds, bounds[1:], strict=False):
-            eliminate_cell(*cell, load, result, borders[start:stop], room, spare)
+        for j, cell in enumerate(self._cells):
+            count = cell.eliminated_count
+            eliminate(*factors[j], count, starts[j : j + 1], load, result, borders, *room)
 
-        x = np.zeros((len(self._dofs) + 1, k))
-        x[:-1] = take(load, self._dofs) + self._inward @ borders
-        for cross, start in zip(self._crosses, self._starts.tolist(), strict=False):
-            rows = x[start : start + cross.eliminated_count]
-            arguments = (
-                *self._factors[cross],
-                rows,
-                spare,
-            )
-            forward(*arguments)
-            backward(*arguments)
-        add_rows(self._hats[:, None] * x[:-1], self._dofs, result)
+        x = np.vstack([links.loads(load, borders), np.zeros((1, k))])
+        for j, cross in enumerate(self._crosses):
+            solve(*self._factors[cross], len(cross.dofs), links.cross_starts[j : j + 1], x, *room)
+        add_rows(self._hats[:, None] * x[:-1], links.dofs, result)
 
         # Backwards, since the last cells' factors may still be in the cache.
         for j in reversed(range(len(factors))):
-            links = self._outward[bounds[j] * corners : bounds[j + 1] * corners]
+            outward = self._outward[starts[j] : starts[j + 1]].ravel()
             hats = self._positions, self._cells[j].origin, self._owned[j]
-            _finish(*factors[j], links, x, *hats, result, room, spare)
+            _finish(*factors[j], outward, x, *hats, result, *room)
         return result
 
 
@@ -132,7 +103,7 @@ def _finish(
             copy(at(result, dofs[j] * k), at(z, (j * corners + corner) * k), k)
     for j in range(len(links)):
         copy(at(crosses, links[j] * k), at(z, (count * corners + j) * k), k)
-    backward(panels, index, factors, carray(z, (len(dofs), corners * k)), spare)
+    backward(panels, index, factors, as_block(room, len(dofs), corners * k), spare)
 
     # The hat of a corner is a product over the axes of `base + slope * position`.
     table = np.zeros((2 * len(origin) + 2, LANES))

@@ -13,7 +13,8 @@ from scipy.sparse.linalg import splu
 from ...geometry.neighborhoods import Cover, Neighborhood
 from ...kernels.arrays import Block, Ints, Reals
 from ...kernels.jit import kernel
-from ...kernels.simd import at, axpy
+from ...kernels.pointers import at
+from ...kernels.simd import axpy
 from ..engine import SMALLEST_PIVOT, Engine, LocalLoad, breakdown
 from .patch import Patch
 
@@ -56,7 +57,9 @@ class SubmeshEngine(Engine):
         self._patch = Patch(cover.overlap, space, form)
 
     def memory(self) -> tuple[int, int]:
-        """Return the bytes that the factors take if they are kept, and if they are not."""
+        """Return the bytes that are still to be taken if the factors are kept, and if not."""
+        if self._problems:
+            return 0, 0
         # The entries of L and U under nested dissection, which minimum degree comes close to.
         n = np.array([len(each.unknowns) for each in self.cover.neighborhoods], dtype=np.float64)
         entries = (4 * n, 6 * n * np.log2(n + 1), 22 * n ** (4 / 3))[
