@@ -155,17 +155,17 @@ def check_shares(name: str, fine: int, options: dict[str, Any]) -> list:
 
 
 def warning(output: Path) -> str:
-    """What the check for a large error adds to a solve in a fixed space."""
+    """What the check for a large error adds to a solve in a fixed space; the median of three."""
     cases = {
         "Example 1 (8, 48), 1024^2": ("1b", 1024, {"coarse": 32, "level": 1}),
         "Example 5 (4, 8 pi), 64^3": ("5d", 64, {"coarse": 8, "level": 0}),
         "Random eddies, eps 1e-5, 1024^2": ("eddies", 1024, {"coarse": 32, "level": 1}),
     }
-    rows = [
-        [label, variant, *job(check_shares, name, fine, options | {"variant": variant})]
-        for label, (name, fine, options) in cases.items()
-        for variant in ("default", "paper")
-    ]
+    rows = []
+    for label, (name, fine, options) in cases.items():
+        for variant in ("default", "paper"):
+            runs = [job(check_shares, name, fine, options | {"variant": variant}) for _ in range(3)]
+            rows.append([label, variant, *sorted(runs, key=lambda run: run[2])[1]])
     header = ["case", "variant", "H1 error", "s without", "added share", "of a later solve"]
     return table(header, rows)
 

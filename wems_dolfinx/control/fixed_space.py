@@ -1,19 +1,20 @@
 """Solves in a fixed space, and warns at little cost when the solution is far off.
 
 A second run of the method, on the residual, is the first look at the error. Usually it shows that
-the error is small. If not, a few iterations take a closer look. The default variant adds what a
-look has found to the solution, unless that is a reason to warn.
+the error is small. If not, iterations look closer, until they have found the whole error or a large
+part. The default variant adds what a look has found to the solution, unless it warns.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..fine.norms import Comparison, Norms
 from ..fine.physics import Extremes
-from ..kernels.arrays import Block, Flags, Reals
+from ..kernels.arrays import Block, Reals
 from ..local.engine import LocalLoad
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.system import System
@@ -23,11 +24,25 @@ from .krylov import DEEPEST, ROUNDING, fgmres
 from .probe import Probe
 
 _REDUCTION = 0.1  # of the residual; a warning needs the error's size only roughly
-_LIMITS = (3, 200)  # of iterations; the short look decides most cases, either way
+_LIMITS = (1, 3, 200)  # of iterations; the first decides most cases, either way
 _SMALL_MEAN, _SMALL_PEAK = 0.01, 0.03  # errors below both need no closer look
 _FAR_L2, _FAR_H1 = 0.05, 0.1
+_DOUBTFUL_H1 = 0.03  # an error beyond this is reported at once if it may be just a part
 _MILD_CONTRAST = 100
 _FAST = 0.01  # a second run that leaves this little of the residual shows a rich space
+
+
+class _Start(NamedTuple):
+    """What a look starts from: one solution in the system and on the overlap, and its residual.
+
+    Attributes:
+        step: The method's solution for that residual, if it is known.
+    """
+
+    x: Block
+    u: Block
+    residual: Block
+    step: Block | None
 
 
 class FixedSpaceSolver:
@@ -62,53 +77,79 @@ class FixedSpaceSolver:
             step = algorithm.apply(residual)
             rest = system.residual(residual, step)
             before, after = system.load_norms(residual), system.load_norms(rest)
-            if self._improves:
-                x, residual = x + step * (after < before), np.where(after < before, rest, residual)
+            taken = (after < before) & self._improves
+            if taken.any():
+                x, residual = x + step * taken, np.where(taken, rest, residual)
             u = algorithm.expand(result._replace(polished=x))
 
-            noise, small = 100 * ROUNDING * system.halo.norms(x), _is_small(system, step, x)
+            noise, sizes = 100 * ROUNDING * system.halo.norms(x), _sizes(system, step, x)
             left = np.divide(after, before, np.zeros(len(after)), where=after > noise)
             for j in range(load.shape[1]):
-                column = slice(j, j + 1)
-                for reduction in self._reductions(left[j]):
-                    if small[j] and left[j] <= reduction:
-                        continue
-                    r = residual[:, column].copy()
-                    target = np.maximum(reduction * system.load_norms(r), noise[j])
-                    if (error := self._look(r, target, x[:, column], u[:, column].copy())) is None:
-                        break
-                    if self._improves:
-                        u[:, column] += system.expand(error)
-                        residual[:, column] = system.residual(r, error)
+                hidden = self._may_hide(left[j])
+                if sizes[j] <= 1 and left[j] <= _REDUCTION and not hidden:
+                    continue
+                columns = [np.ascontiguousarray(v[:, j : j + 1]) for v in (x, u, residual, step)]
+                start = _Start(*columns[:3], None if taken[j] else columns[3])
+                u[:, j] = self._examine(start, hidden, left[j] if sizes[j] <= 1 else 1, noise[j])
         return u
 
-    def _reductions(self, left: float) -> Iterator[float]:
-        """Yield how far to look, given the share of the residual that the second run has left."""
+    def _may_hide(self, left: float) -> bool:
+        """Return whether an error may escape a second run that leaves this share of the residual.
+
+        The level of a highly conductive lens can, and that of a closed eddy.
+        """
+        peclet, contrast = self._extremes.fine_peclet, self._extremes.contrast
+        return not contrast <= _MILD_CONTRAST or (peclet > 1 and left > _FAST)
+
+    def _reductions(self, hidden: bool) -> Iterator[float]:
+        """Yield how far to look."""
         yield _REDUCTION
-        extremes = self._extremes
-        if not extremes.contrast <= _MILD_CONTRAST or (extremes.fine_peclet > 1 and left > _FAST):
+        if hidden:
             needed = self._probe.reduction(
                 self._algorithm, _REDUCTION, 2 * _FAR_L2, lambda _: _LIMITS[-1]
             )
             if needed != _REDUCTION:
                 yield needed or DEEPEST
 
-    def _look(self, residual: Block, target: Reals, x: Block, u: Block) -> Block | None:
-        """Return the error of x, the system's part of the solution u. Or warn, and return None."""
+    def _examine(self, start: _Start, hidden: bool, cleared: float, noise: float) -> Reals:
+        """Return the solution, and warn if need be. A reduction down to `cleared` is no news."""
+        system = self._system
+        for reduction in self._reductions(hidden):
+            if reduction >= cleared:
+                continue
+            target = np.maximum(reduction * system.load_norms(start.residual), noise)
+            if (error := self._look(start, target, hidden and reduction == _REDUCTION)) is None:
+                break
+            if self._improves:
+                rest = system.residual(start.residual, error)
+                start = _Start(start.x, start.u + system.expand(error), rest, None)
+        return start.u[:, 0]
+
+    def _look(self, start: _Start, target: Reals, hidden: bool) -> Block | None:
+        """Return the error of a solution in the system. Or warn, and return None."""
         system, overlap = self._system, self._system.overlap
+        known = [] if start.step is None else [start.step]
+
+        def precondition(load: Block) -> Block:
+            return known.pop() if known else self._algorithm.apply(load)
+
+        error, residual = np.zeros(start.x.shape), start.residual
         finding = "may be far off: the space is too poor to estimate its error"
         for limit in _LIMITS:
-            error, _, converged = fgmres(system, self._algorithm.apply, residual, target, limit)
-            if not _is_small(system, error, x)[0]:
+            outcome = fgmres(system, precondition, residual, target, limit)
+            error += outcome.solution
+            if not outcome.converged or _sizes(system, error, start.x)[0] > 1:
                 owned = overlap.to_owners(system.expand(error))
-                found = self._norms().compare(owned, overlap.to_owners(u) + self._dirichlet + owned)
-                if _is_far(found):
-                    finding = f"is far off: by an estimated {found.errors}" + " or more" * (
-                        not converged
-                    )
+                solution = overlap.to_owners(start.u) + self._dirichlet
+                found = self._norms().compare(owned, solution + owned)
+                partial = hidden or not outcome.converged
+                if (far := _is_far(found)) or (partial and found.h1 > _DOUBTFUL_H1):
+                    finding = f"{'is' if far else 'may be'} far off: by an estimated {found.errors}"
+                    finding += " or more" * partial
                     break
-            if converged:
+            if outcome.converged:
                 return error
+            residual = system.residual(start.residual, error)
         warn(f"The solution {finding}. For a known error, pass `tol` or leave out `coarse`.")
         return None
 
@@ -118,17 +159,11 @@ def _is_far(found: Comparison) -> bool:
     return found.h1 > _FAR_H1 or found.l2 > (_FAR_L2 if found.h1 > 0.015 else 1.8 * _FAR_L2)
 
 
-def _is_small(system: System, error: Block, x: Block) -> Flags:
-    """Flag the small errors. In a mean, each neighborhood counts by its volume."""
-    partition, lines = system.partition, system.overlap.grid.lines
-    places = np.array(list(partition.places.values()), dtype=np.int64)
-    volumes = np.ones(len(places))
-    for axis, node in zip(lines, partition.cover.centers[places].T.astype(np.int64), strict=True):
-        volumes *= np.gradient(axis)[node] / (axis[-1] - axis[0])
-    weights = np.zeros(len(partition.starts) - 1)
-    weights[places] = volumes / np.maximum(np.diff(partition.starts)[places], 1)
-    weights = np.bincount(partition.dofs, np.repeat(weights, np.diff(partition.starts)), len(x))
+def _sizes(system: System, error: Block, x: Block) -> Reals:
+    """Return the relative size of each error, on a scale on which those up to 1 are small."""
     peaks = system.comm.max([np.abs(v).max(axis=0, initial=0.0) for v in (error, x)])
-    scales = np.where(peaks[1] > 0, peaks[1], 1.0)
-    means = np.sqrt(system.comm.sum([weights @ np.square(v / scales) for v in (error, x)]))
-    return (means[0] <= _SMALL_MEAN * means[1]) & (peaks[0] <= _SMALL_PEAK * peaks[1])
+    scales, volumes = np.where(peaks[1] > 0, peaks[1], 1.0), system.partition.volumes
+    means = np.sqrt(system.comm.sum([volumes @ np.square(v / scales) for v in (error, x)]))
+    limits = np.array([_SMALL_MEAN * means[1], _SMALL_PEAK * peaks[1]])
+    with np.errstate(over="ignore"):
+        return np.nan_to_num(([means[0], peaks[0]] / (limits + 1e-300)).max(axis=0), nan=np.inf)

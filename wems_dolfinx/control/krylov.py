@@ -87,11 +87,14 @@ def fgmres(
         b.array_w[:] = (take(load, rows) / sizes / targets).ravel()
         ksp.solve(b, x)
         u, iterations = whole(x.array_r.reshape(shape) * targets), max(ksp.getIterationNumber(), 1)
+        met = ksp.getResidualNorm() <= 1.0
     except PETSc.Error as error:
         raise error.__cause__ or error from None
     finally:
         for each in (ksp, operator, x, b):
             each.destroy()
+    if iterations == 1 and met:  # a single step has no recurrence that could drift
+        return Outcome(u, 1, True)
     reached = system.load_norms(system.residual(load, u))
     return Outcome(
         u, iterations, bool((reached <= 2 * targets + 10 * ROUNDING * halo.norms(u)).all())

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
-from ..kernels.arrays import Block
+from ..kernels.arrays import Block, Ints
 from .compiler import Compiler
 from .system import FineSystem
 from .terms import diffusion_matrix
@@ -65,6 +65,7 @@ class Norms:
         compiler: Compiles the form, which gives all norms in one pass over the cells.
         a: The bilinear form whose diffusion defines the flux. Without it the flux counts as exact.
         region: A UFL condition. The error is then measured only where it holds.
+        cells: If given, the error and the reference are both measured on these owned cells alone.
     """
 
     def __init__(
@@ -73,10 +74,13 @@ class Norms:
         compiler: Compiler,
         a: ufl.Form | None = None,
         region: Any = None,
+        cells: Ints | None = None,
     ) -> None:
         self._fine, self._compiler = FineSystem(space), compiler
         self._functions = error, reference = fem.Function(space), fem.Function(space)
         self._dx = ufl.dx(space.mesh, degree=2 * space.ufl_element().degree)
+        if cells is not None:
+            self._dx = self._dx.reconstruct(subdomain_id=1, subdomain_data=[(1, cells)])
         numbers = basix.ufl.real_element(space.mesh.basix_cell(), (2, 3))
         sums = ufl.TestFunction(fem.functionspace(space.mesh, numbers))
         weight = 1 if region is None else ufl.conditional(region, 1.0, 0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any, NamedTuple
 
 import basix
@@ -15,6 +16,7 @@ from ..kernels.arrays import Block, Flags, Ints, Reals
 from ..kernels.jit import kernel
 from ..support.warn import warn
 from .compiler import Compiler
+from .sample import sample_cells
 from .terms import transport_terms
 
 _SAMPLE = 50_000  # about this many cells are looked at where coefficients are formulas
@@ -71,17 +73,12 @@ class Physics:
         """
         if not self._terms:
             return Extremes()
-        count = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
-        total = self._comm.sum(count)
-        cells = np.arange(count) if only is None else np.flatnonzero(only[:count])
-        if not self._everywhere and total > 2 * _SAMPLE:
-            # Chosen by a hash of their original numbers: the same cells on any partition.
-            numbers = self._mesh.topology.original_cell_index[cells].astype(np.uint64)
-            hashes = (numbers * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(40)
-            cells = cells[hashes < 2**24 * _SAMPLE // total]
+        # Formulas are taken to be smooth, so a sample of the cells stands for all.
+        cells = sample_cells(self._mesh, sys.maxsize if self._everywhere else _SAMPLE)
+        cells = cells if only is None else cells[only[cells]]
         worst = np.zeros(6)
         for start in range(0, len(cells), _CHUNK):
-            self._measure(cells[start : start + _CHUNK].astype(np.int32), grid, worst)
+            self._measure(cells[start : start + _CHUNK], grid, worst)
         negative, coarse, fine, unstabilized, *diffusions = self._comm.max(worst).tolist()
         if negative:
             raise ValueError(

@@ -6,6 +6,9 @@ both ends. With no margin the weights are the coarse hats.
 
 from __future__ import annotations
 
+import functools
+import math
+
 import numpy as np
 
 from ..kernels.arrays import Block, Ints, Longs, Reals
@@ -52,6 +55,16 @@ class PartitionOfUnity:
         """Return a neighborhood's weights on its support."""
         support = self._supports[neighborhood]
         return node_weights(self.positions, neighborhood.center, support, self.margin)
+
+    @functools.cached_property
+    def volumes(self) -> Reals:
+        """A share of the box for each dof: each of this rank's nodes spreads its own evenly."""
+        lines, volumes = self.cover.overlap.grid.lines, np.zeros(len(self.positions))
+        widths = [np.gradient(axis) / (axis[-1] - axis[0]) for axis in lines]
+        for each, support in self._supports.items():
+            volume = math.prod(width[int(i)] for width, i in zip(widths, each.center, strict=True))
+            volumes[support] += volume / max(len(support), 1)
+        return volumes
 
 
 @inline

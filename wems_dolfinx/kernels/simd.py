@@ -10,14 +10,17 @@ from __future__ import annotations
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import get_cython_function_address, models, register_model
 
 from .jit import inline
 from .pointers import DOUBLES, Pointer, accessed, at, operation
 
 LANES = 8
+# Whether a vector is one register, of 32. Otherwise eight sums would not fit in the registers.
+_WIDE = "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features())
 
 # Calling BLAS by symbol, not by address, is what lets numba cache the kernels.
 binding.add_symbol("wems_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
@@ -268,20 +271,56 @@ def add_products(
         i1, i2, i3 = min(i + 1, count - 1), min(i + 2, count - 1), min(i + 3, count - 1)
         w0, w1 = at(matrix, i * down), at(matrix, i1 * down)
         w2, w3 = at(matrix, i2 * down), at(matrix, i3 * down)
-        for c in range(0, k, LANES):
+        t0, t1 = at(target, target_rows[i] * k), at(target, target_rows[i1] * k)
+        t2, t3 = at(target, target_rows[i2] * k), at(target, target_rows[i3] * k)
+        c = 0
+        while _WIDE and k - c > LANES:  # eight sums hide the latency of a product; four do not
+            s0 = s1 = s2 = s3 = z0 = z1 = z2 = z3 = spread(0.0)
+            for j in range(terms):
+                start = at(source, source_rows[j] * k + c)
+                low, high = load(start, LANES), load(at(start, LANES), k - c - LANES)
+                v0, v1 = spread(w0[j * across]), spread(w1[j * across])
+                v2, v3 = spread(w2[j * across]), spread(w3[j * across])
+                s0, s1, z0, z1 = (
+                    fma(v0, low, s0),
+                    fma(v1, low, s1),
+                    fma(v0, high, z0),
+                    fma(v1, high, z1),
+                )
+                s2, s3, z2, z3 = (
+                    fma(v2, low, s2),
+                    fma(v3, low, s3),
+                    fma(v2, high, z2),
+                    fma(v3, high, z3),
+                )
+            _add_four(factor, (s0, s1, s2, s3), (t0, t1, t2, t3), c, LANES)
+            _add_four(factor, (z0, z1, z2, z3), (t0, t1, t2, t3), c + LANES, k - c - LANES)
+            c += 2 * LANES
+        while c < k:
             s0 = s1 = s2 = s3 = spread(0.0)
             for j in range(terms):
                 row = load(at(source, source_rows[j] * k + c), k - c)
                 s0, s1 = fma(spread(w0[j * across]), row, s0), fma(spread(w1[j * across]), row, s1)
                 s2, s3 = fma(spread(w2[j * across]), row, s2), fma(spread(w3[j * across]), row, s3)
-            t0, t1 = at(target, target_rows[i] * k + c), at(target, target_rows[i1] * k + c)
-            t2, t3 = at(target, target_rows[i2] * k + c), at(target, target_rows[i3] * k + c)
-            s0, s1 = fma(factor, s0, load(t0, k - c)), fma(factor, s1, load(t1, k - c))
-            s2, s3 = fma(factor, s2, load(t2, k - c)), fma(factor, s3, load(t3, k - c))
-            store(t0, s0, k - c)
-            store(t1, s1, k - c)
-            store(t2, s2, k - c)
-            store(t3, s3, k - c)
+            _add_four(factor, (s0, s1, s2, s3), (t0, t1, t2, t3), c, k - c)
+            c += LANES
+
+
+@inline
+def _add_four(factor: Any, vectors: tuple, rows: tuple, column: int, count: int) -> None:
+    """Add multiples of four vectors to four rows. All are read first, so that rows may repeat."""
+    t0, t1, t2, t3 = (
+        at(rows[0], column),
+        at(rows[1], column),
+        at(rows[2], column),
+        at(rows[3], column),
+    )
+    s0, s1 = fma(factor, vectors[0], load(t0, count)), fma(factor, vectors[1], load(t1, count))
+    s2, s3 = fma(factor, vectors[2], load(t2, count)), fma(factor, vectors[3], load(t3, count))
+    store(t0, s0, count)
+    store(t1, s1, count)
+    store(t2, s2, count)
+    store(t3, s3, count)
 
 
 @inline

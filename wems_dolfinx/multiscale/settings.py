@@ -10,10 +10,11 @@ from ..fine.validation import check_choice, check_count
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `MultiscaleProblem` with these names, and one that follows.
+    """The arguments of `MultiscaleProblem` with these names, and two that follow.
 
     Attributes:
         modes: Whether the default variant adds modes to the hats of its level.
+        precise: Whether many solves to about 1e-8 will follow, for which more modes pay.
     """
 
     level: int = 1
@@ -23,6 +24,7 @@ class Settings:
     petsc_options: dict[str, Any] | None = None
     petsc_options_prefix: str | None = None
     modes: bool = False
+    precise: bool = False
 
     def __post_init__(self) -> None:
         check_count("level", self.level)

@@ -23,6 +23,7 @@ from .system import LinearSystem, System
 
 # By dimension. In 3-D a mode costs far more than in 2-D, and more iterations are the better buy.
 _CUTS = (1e-3, 1e-3, 1.0)
+_PRECISE_CUTS = (1e-6, 1e-6, 1.0)  # in 2-D one iteration then gains eight digits
 _LEAST_CUT = 1e-4  # the step below it is to keep every function
 _USUAL_MODES = (0, 16, 12)  # for the estimate of the memory
 
@@ -44,7 +45,8 @@ class Space:
         self._system, self._settings, self._report = system, settings, report
         self._all, self._dimension = system.cover.neighborhoods, system.overlap.grid.dimension
         self._levels = dict.fromkeys(self._all, settings.level)
-        self._cut = _CUTS[self._dimension - 1] if settings.modes and settings.on_skeleton else None
+        cuts = _PRECISE_CUTS if settings.precise else _CUTS
+        self._cut = cuts[self._dimension - 1] if settings.modes and settings.on_skeleton else None
         self.revision = 0
         with stage(report, "neighborhoods"):
             system.configure(0.0 if self._cut is None else FLAT_TOP)

@@ -13,13 +13,15 @@ from ..control.probe import Probe
 from ..control.reuse import Reuse
 from ..control.tolerance import REDUCTION, solve_within
 from ..fine.norms import Norms
-from ..kernels.arrays import Block
+from ..fine.sample import sample_cells
+from ..kernels.arrays import Block, Ints
 from ..local.engine import LocalLoad
 from ..multiscale.algorithm import Algorithm
 from ..support.timing import stage
 from .tracked_operator import TrackedOperator
 
 MAX_ITERATIONS = 500
+_SAMPLE = 2**16  # the cells on which the error is measured for a warning
 
 
 class Solver:
@@ -47,10 +49,17 @@ class Solver:
         """Measures in L2, in H1 and in the flux."""
         return self._compiled_norms(self._a)
 
-    def _compiled_norms(self, a: ufl.Form | None) -> Norms:
+    @functools.cached_property
+    def _rough_norms(self) -> Norms:
+        domain = self._operator.fine.space.mesh
+        if domain.topology.index_map(domain.topology.dim).size_global <= _SAMPLE:
+            return self.norms
+        return self._compiled_norms(None, sample_cells(domain, _SAMPLE))
+
+    def _compiled_norms(self, a: ufl.Form | None, cells: Ints | None = None) -> Norms:
         operator = self._operator
         with stage(operator.report, "compilation"):
-            return Norms(operator.fine.space, operator.compiler, a)
+            return Norms(operator.fine.space, operator.compiler, a, cells=cells)
 
     def algorithm(self) -> Algorithm:
         """Return the method for the current operator; with `tol`, maybe an outdated one."""
@@ -82,7 +91,9 @@ class Solver:
         if self._tol is None and rtol is None:
             self._operator.report.iterations, self._operator.report.estimated_error = 0, math.nan
             extremes = self._operator.extremes
-            fixed = FixedSpaceSolver(algorithm, self.probe, lambda: self.norms, extremes, dirichlet)
+            fixed = FixedSpaceSolver(
+                algorithm, self.probe, lambda: self._rough_norms, extremes, dirichlet
+            )
             return fixed.solve(load, local)
         start = _first_guess(algorithm, load, earlier)
         return self.iterate(algorithm, load, dirichlet, self._tol, rtol, limit, start)

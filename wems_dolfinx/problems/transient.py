@@ -95,7 +95,14 @@ class TransientProblem:
         outputs = list(outputs)
         hats = 0 if level is None else level
         settings = Settings(
-            hats, "default", engine, None, petsc_options, petsc_options_prefix, True
+            hats,
+            "default",
+            engine,
+            None,
+            petsc_options,
+            petsc_options_prefix,
+            modes=True,
+            precise=True,
         )
         self._fine = fine = FineSystem(space, bcs)
         self._comm, self._compiler = fine.comm, Compiler(fine.comm)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.arrays import Reals
+from ..kernels.sparse import absolute_sum
 from ..support.timing import stage
 from .ilu import IluSolver
 from .multiscale_solver import MultiscaleSolver
@@ -68,7 +69,8 @@ class ShiftedSolver:
         self._changing = self._key is not None and self._key != (pencil.version, shift)
         if self._key != (pencil.version, shift):
             self._key, self._ready = None, None
-            self._matrix = pencil.matrix(shift * pencil.values[0] + pencil.values[1])
+            self._matrix = pencil.matrix(shift * pencil.values[0])
+            self._matrix.data += pencil.values[1]
             self._balance = shift * pencil.balance[0] + pencil.balance[1]
             self._key, self.shift = (pencil.version, shift), shift
             self._wants_ilu: bool = shift > self._ilu_above
@@ -76,7 +78,7 @@ class ShiftedSolver:
                 self._wants_ilu = self._stiffness() <= self._costs.stiffness
 
     def _stiffness(self) -> float:
-        mass, rest = self.pencil.comm.sum([np.abs(each).sum() for each in self.pencil.values])
+        mass, rest = self.pencil.comm.sum([absolute_sum(each) for each in self.pencil.values])
         return rest / (self.shift * mass)
 
     def solve(
@@ -127,7 +129,8 @@ class ShiftedSolver:
                     return None
                 u += step
                 spent += iterations
-                if _TRUSTED * size < left <= accuracy * size:
+                scale = size or pencil.norm(u)
+                if _TRUSTED * scale < left <= accuracy * scale:
                     error = left
                 else:
                     residual = load - pencil.product(self._matrix, u)
