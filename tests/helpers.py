@@ -18,13 +18,14 @@ from support.reference import fine_solution
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+SOLIDS = {"prism": 3}  # DOLFINx has no integrals over their facets
 both_engines = pytest.mark.parametrize("engine", ["condensed", "submesh"])
 both_variants = pytest.mark.parametrize("variant", ["paper", "default"])
 
 
 def box(cell, n, degree=1, comm=COMM):
     """Return a Lagrange space on the unit interval, square or cube."""
-    d = CELLS[cell]
+    d = (CELLS | SOLIDS)[cell]
     counts = [n] * d if isinstance(n, int) else n
     if d == 1:
         domain = mesh.create_unit_interval(comm, *counts)

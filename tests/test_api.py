@@ -24,18 +24,20 @@ PROMISED = {
     "MultiscaleProblem": "(a, L, *, bcs=None, tol=None, coarse=None, level=None, "
     "variant='default', "
     "engine='condensed', local_forms=None, keep_factors=None, u=None, petsc_options=None, "
-    "petsc_options_prefix=None, form_compiler_options=None, jit_options=None)",
+    "petsc_options_prefix=None, form_compiler_options=None, jit_options=None, "
+    "entity_maps=None)",
     "MultiscaleProblem.solve": "(self, rtol=None, *, max_iterations=500)",
     "MultiscaleProblem.solve_many": "(self, loads)",
     "MultiscaleProblem.estimate_error": "(self)",
     "MultiscaleProblem.adapt": "(self, tol)",
+    **{f"MultiscaleProblem.{name}": "property" for name in ("a", "L", "bcs", "A", "b", "solver")},
     "MultiscaleProblem.level": "property",
     "MultiscaleProblem.report": "property",
     "MultiscaleProblem.u": "property",
     "TransientProblem": "(m, a, L, *, bcs=None, u0, dt, scheme='euler', tol=0.001, coarse=None, "
     "level=None, "
     "time=None, update=None, outputs=(), engine='condensed', petsc_options=None, "
-    "petsc_options_prefix=None)",
+    "petsc_options_prefix=None, entity_maps=None)",
     "TransientProblem.advance": "(self, steps=1)",
     "TransientProblem.estimate_error": "(self)",
     "TransientProblem.dt": "property",
@@ -67,7 +69,7 @@ def test_the_public_signatures_are_the_promised_ones():
 def test_the_api_page_names_all_that_is_public():
     page = (ROOT / "docs/api.md").read_text()
     fields = [field.name for field in dataclasses.fields(Report)]
-    assert len(fields) == 11
+    assert len(fields) == 12
     assert [n for n in (*PROMISED, *fields) if f"`{n.split('.')[-1]}" not in page] == []
 
 

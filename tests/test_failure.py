@@ -4,11 +4,15 @@ import signal
 import subprocess
 import time
 
+from wems_dolfinx.fine.compiler import Compiler
+from wems_dolfinx.parallel.communicator import Communicator
 from wems_dolfinx.support.files import replacing
 
 import pytest
+import ufl
+from dolfinx import fem
 
-from helpers import COMM, ROOT, finish, launch
+from helpers import COMM, ROOT, box, finish, launch
 
 pytestmark = pytest.mark.serial
 
@@ -36,20 +40,44 @@ def test_ctrl_c_ends_the_run():
     assert "KeyboardInterrupt" in finish(process, timeout=20)[1]
 
 
-def test_a_stale_compile_lock_is_cleared(tmp_path):
-    script = f"""
-from helpers import *
-from wems_dolfinx.fine.compiler import Compiler
-from wems_dolfinx.parallel.communicator import Communicator
-compiler = Compiler(Communicator.of(COMM), None, {{"cache_dir": "{tmp_path}", "timeout": 1}})
-form = compiler.form(1 * ufl.dx(box("interval", 4).mesh))
-print("length", round(COMM.allreduce(fem.assemble_scalar(form)), 9))
-"""
-    assert "length 1.0" in finish(launch("-c", script))[1]
-    for path in tmp_path.iterdir():  # a killed compiler leaves only its C file
-        if path.suffix != ".c":
+class Cache:
+    """An FFCx cache that holds one small form."""
+
+    def __init__(self, folder):
+        self.folder, self.options = folder, {"cache_dir": folder, "timeout": 1}
+        self.length = 1 * ufl.dx(box("interval", 4).mesh)
+        self.compiler = Compiler(Communicator.of(COMM), None, self.options)
+        script = "from helpers import *; fem.form(1 * ufl.dx(box('interval', 4).mesh), jit_options="
+        self.plain = script + f"{{'cache_dir': '{folder}', 'timeout': 1}})"
+
+    def works(self):
+        return fem.assemble_scalar(self.compiler.form(self.length)) == pytest.approx(1)
+
+
+def test_a_slow_owner_of_a_compile_lock_survives(tmp_path):
+    cache, gate, slow = Cache(tmp_path / "cache"), tmp_path / "gate", tmp_path / "slow-cc"
+    slow.write_text(f'#!/bin/sh\nwhile [ ! -e {gate} ]; do sleep 0.1; done\nexec cc "$@"\n')
+    slow.chmod(0o755)
+    owner = launch("-c", cache.plain, env={"CC": str(slow)})
+    try:
+        while owner.poll() is None and not list(cache.folder.glob("*.c")):
+            time.sleep(0.1)
+        assert cache.works()
+    finally:
+        gate.touch()
+    assert finish(owner) == (0, "")
+    assert finish(launch("-c", cache.plain)) == (0, "")
+
+
+@pytest.mark.parametrize("left", [".c", ".cached"])
+def test_what_a_killed_compiler_has_left_does_no_harm(tmp_path, left):
+    cache = Cache(tmp_path)
+    assert finish(launch("-c", cache.plain))[0] == 0
+    for path in tmp_path.iterdir():
+        if path.suffix != left:
             path.unlink()
-    assert finish(launch("-c", script, ranks=2))[1].count("1.0") == 2
+    assert cache.works()
+    assert cache.works()
 
 
 def test_a_missing_compiler_is_named(tmp_path):

@@ -12,9 +12,11 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
 
 from helpers import both_engines, both_variants, box, gap, space, standard, swirl, wall
-from support.reference import fine_solution
+from support.reference import DIRECT, fine_solution
 
 
 @both_engines
@@ -63,6 +65,7 @@ def test_a_level_that_resolves_the_rim_is_exact(engine, variant, cell, n, coarse
     ],
 )
 @pytest.mark.filterwarnings("ignore:The solution is far off")
+@pytest.mark.filterwarnings("ignore:The solution .* far off")
 def test_the_engines_agree(variant, cell, n, degree, coarse, level):
     a, L, bcs = standard(cell, n, degree, diffusion=1e-3)
     options = {"bcs": bcs, "coarse": coarse, "level": level, "variant": variant}
@@ -204,23 +207,50 @@ def test_dropping_the_factors_changes_nothing(engine, options):
     assert gap(dropped, kept) < 1e-12
 
 
-@pytest.mark.parametrize("velocity", [None, (1.0, 0.0, 0.0)])
-def test_compressed_coarse_factors_give_the_exact_ones_result(monkeypatch, velocity):
-    a, L, bcs = standard("hexahedron", 16, **({"velocity": velocity} if velocity else {}))
-    exact = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=0).solve()
+def coarse_ksp(problem):
+    return problem._operator.current().coarse()._ksp
+
+
+@pytest.mark.filterwarnings("ignore:The solution .* far off")
+@pytest.mark.parametrize("variant", ["paper", "default"])
+def test_compressed_coarse_factors_give_the_exact_ones_result(monkeypatch, variant):
+    a, L, bcs = standard("hexahedron", 16)
+    options = {"bcs": bcs, "coarse": 4, "level": 0, "variant": variant}
+    exact, compressed = (wems.MultiscaleProblem(a, L, **options) for _ in range(2))
+    exact.solve()
     monkeypatch.setattr("wems_dolfinx.multiscale.algorithm._LARGE", 0)
-    assert gap(wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=0).solve(), exact) < 1e-8
+    assert coarse_ksp(compressed).getPC().getFactorMatrix().getMumpsIcntl(35) == 2
+    assert gap(compressed.solve(), exact.u) < 1e-8
+    if variant == "paper":  # exact factors would take one iteration
+        assert coarse_ksp(compressed).getIterationNumber() > 1
+    else:  # on so small a skeleton many functions are dependent, and exact factors must take over
+        assert coarse_ksp(compressed).getType() == "preonly"
 
 
-def test_the_coarse_solver_takes_petsc_options():
+def test_the_coarse_solver_takes_petsc_options_over_those_that_a_linear_problem_has_left():
     a, L, bcs = standard()
+    common = {"bcs": bcs, "petsc_options_prefix": "shared_"}
+    LinearProblem(a, L, petsc_options=DIRECT | {"ksp_rtol": 0.5}, **common).solve()
+    PETSc.Options()["shared_ksp_type"] = "preonly"  # whether or not this DOLFINx leaves it
+    before, u = PETSc.Options().getAll(), fem.Function(space(a))
     options = {"ksp_type": "gmres", "pc_type": "redundant", "ksp_rtol": 1e-12}
-    u = fem.Function(space(a))
-    problem = wems.MultiscaleProblem(
-        a, L, bcs=bcs, coarse=3, u=u, petsc_options=options, petsc_options_prefix="mine_"
-    )
+    problem = wems.MultiscaleProblem(a, L, coarse=3, u=u, petsc_options=options, **common)
     assert problem.solve() is u
     assert gap(u, wems.MultiscaleProblem(a, L, bcs=bcs, coarse=3).solve()) < 1e-8
+    ksp = coarse_ksp(problem)
+    assert (ksp.getType(), ksp.getPC().getType(), ksp.rtol) == ("gmres", "redundant", 1e-12)
+    assert PETSc.Options().getAll() == before
+    for name in PETSc.Options("shared_").getAll():
+        del PETSc.Options("shared_")[name]
+
+
+def test_options_in_the_database_win_over_our_own_choice():
+    (a, L, bcs), database = standard(), PETSc.Options("line_")
+    database["pc_type"] = "redundant"
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, petsc_options_prefix="line_")
+    assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-3
+    assert coarse_ksp(problem).getPC().getType() == "redundant"
+    del database["pc_type"]
 
 
 @pytest.mark.serial

@@ -9,7 +9,6 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from helpers import (
-    COMM,
     assert_reaches_fine,
     both_engines,
     box,
@@ -181,11 +180,30 @@ def test_a_bad_tolerance(rtol):
         problem.estimate_error()
 
 
-def test_too_little_memory_on_one_rank(monkeypatch):
-    if COMM.rank == 0:
-        monkeypatch.setattr("wems_dolfinx.multiscale.memory.available", lambda: 10_000)
-    with pytest.raises(MemoryError, match=r"estimated memory.*lower `level`"):
-        solve(*standard())
+@pytest.mark.parametrize("kind", ["product", "function", "affine", "residual", "helper"])
+def test_a_form_that_is_not_linear_points_to_the_guide(kind):
+    V = box("triangle", 4)
+    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    forms = {
+        "product": u * u * v,
+        "function": ufl.exp(u) * v,
+        "affine": u * v - v,
+        "residual": w**2 * v,
+    }
+    data = {"diffusion": 1 + u**2, "velocity": (1, 0), "source": 1}
+    with pytest.raises(ValueError, match=r"linear.*Newton's method.*guide"):
+        a = wems.convection_diffusion(V, **data)[0] if kind == "helper" else forms[kind] * ufl.dx
+        solve(a, v * ufl.dx, [])
+
+
+def test_an_expression_on_another_mesh_is_refused():
+    (a, L, bcs), other = standard(), box("quadrilateral", 24)
+    m, u = wems.mass_form(space(a), diffusion=1, velocity=(0, 0)), fem.Function(space(a))
+    for foreign in (2 * fem.Function(other), ufl.SpatialCoordinate(other.mesh)[0]):
+        with pytest.raises(ValueError, match=r"`u0`.*another mesh"):
+            wems.TransientProblem(m, a, L, bcs=bcs, u0=foreign, dt=0.1)
+        with pytest.raises(ValueError, match=r"`region`.*another mesh"):
+            wems.relative_errors(u, u, foreign > 0)
 
 
 def test_an_unresolved_unstabilized_problem_warns():

@@ -35,48 +35,59 @@ def near(ours, theirs, tolerance):
     return abs(float(ours) - float(theirs)) <= tolerance * float(theirs) + rounding
 
 
+def computed(run, example, *key):
+    """Return the errors of a table's cell in percent, which must be those that we publish."""
+    errors = 100 * np.array(wems.relative_errors(run.solve(*key)[0], run.reference))
+    assert errors == pytest.approx(list(map(float, PUBLISHED[example, *key])), rel=1e-3)
+    return errors
+
+
+def assert_agrees_with_the_paper(example, fresh):
+    """Check an example's table: the `fresh` cells as just computed, and the rest as published."""
+    cells = {key: values for key, values in printed().items() if key[0] == example}
+    assert sum(key[2] == "wems" for key in cells) == 12
+    for key, (l2, h1) in cells.items():
+        ours, tolerance = fresh.pop(key[1:], PUBLISHED[key]), 0.05 if key[2] == "wems" else 0.06
+        assert near(ours[1], h1, tolerance), key
+        assert key[2] == "supg" or near(ours[0], l2, tolerance), key
+        if key[2] == "wems":
+            assert float(PUBLISHED[*key[:2], "wems-default", key[3]][1]) <= float(ours[1]) / 2, key
+    assert not fresh
+
+
 @pytest.mark.serial
-def test_example_1_gives_the_printed_cell_and_the_published_table():
+def test_example_1_has_the_printed_errors():
     run = paper_tables.Run("1a", 1024)
-    errors = {}
-    for key in (("wems", "0"), ("wems", "1"), ("wems-default", "0"), ("fem", ""), ("supg", "")):
-        errors[key] = 100 * np.array(wems.relative_errors(run.solve(16, *key)[0], run.reference))
-        assert errors[key] == pytest.approx(list(map(float, PUBLISHED["1a", 16, *key])), rel=1e-3)
-    assert errors["wems", "1"] == pytest.approx((0.066, 1.85), rel=5e-3)
-    assert errors["wems", "0"] == pytest.approx((0.26, 4.48), rel=1e-2)
-    assert errors["wems-default", "0"][1] < errors["wems", "0"][1] / 2
+    keys = (16, "wems", "0"), (16, "wems", "1"), (16, "fem", ""), (16, "supg", "")
+    errors = {key: computed(run, "1a", *key) for key in keys}
+    assert errors[16, "wems", "1"] == pytest.approx((0.066, 1.85), rel=5e-3)
+    assert errors[16, "wems", "0"] == pytest.approx((0.26, 4.48), rel=1e-2)
+    assert computed(run, "1a", 16, "wems-default", "0")[1] < errors[16, "wems", "0"][1] / 2
+    assert_agrees_with_the_paper("1a", errors)
 
 
 @pytest.mark.serial
-def test_example_1_at_its_highest_peclet_number_is_within_five_parts_in_10000():
+def test_example_1_at_its_highest_peclet_number_has_them_and_is_far_better_by_default():
     run = paper_tables.Run("1b", 1024)
     assert wems.relative_errors(run.solve(32, "wems-default", "1")[0], run.reference).h1 < 5e-4
+    assert_agrees_with_the_paper("1b", {(32, "wems", "0"): computed(run, "1b", 32, "wems", "0")})
+
+
+@pytest.mark.serial
+def test_example_3_has_the_printed_errors():
+    errors = computed(paper_tables.Run("3", 1024), "3", 32, "wems", "0")
+    assert_agrees_with_the_paper("3", {(32, "wems", "0"): errors})
 
 
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")
-def test_example_5_gives_the_independent_cell():
-    run = paper_tables.Run("5a", 64)
-    errors = wems.relative_errors(run.solve(8, "wems", "0")[0], run.reference)
-    assert errors == pytest.approx((0.0087453, 0.074566), rel=1e-3)
-
-
-def test_the_published_table_agrees_with_the_paper_on_examples_1_and_3():
-    cells = {key: values for key, values in printed().items() if key[0] in ("1a", "1b", "3")}
-    assert sum(key[2] == "wems" for key in cells) == 36
-    for key, (l2, h1) in cells.items():
-        tolerance = 0.05 if key[2] == "wems" else 0.06
-        assert near(PUBLISHED[key][1], h1, tolerance), key
-        assert key[2] == "supg" or near(PUBLISHED[key][0], l2, tolerance), key
-        if key[2] == "wems":
-            default = PUBLISHED[*key[:2], "wems-default", key[3]]
-            assert float(default[1]) <= float(PUBLISHED[key][1]) / 2, key
-
-
-def test_the_published_table_agrees_with_the_independent_values():
+def test_our_errors_are_the_independent_ones():
+    errors = computed(paper_tables.Run("5a", 64), "5a", 8, "wems", "0")
+    assert errors == pytest.approx((0.87453, 7.4566), rel=1e-3)
     assert len(INDEPENDENT) == 62
     for key, values in INDEPENDENT.items():
-        assert all(near(*pair, 0.03) for pair in zip(PUBLISHED[key], values, strict=True)), key
+        ours = errors if key == ("5a", 8, "wems", "0") else PUBLISHED[key]
+        assert all(near(*pair, 0.03) for pair in zip(ours, values, strict=True)), key
 
 
 def test_the_peclet_numbers_are_the_printed_ones():

@@ -25,7 +25,7 @@ from scipy.sparse import csr_array
 
 from .fine.compiler import Compiler, load_kernels
 from .fine.grid import place_grid
-from .fine.system import FineSystem
+from .fine.system import FineSystem, dof_points
 from .forms import coefficient, convection_diffusion, transport
 from .geometry.coarse_grid import Coarse
 from .kernels.arrays import Block, Table
@@ -93,7 +93,7 @@ class _Baseline:
         self.comm, self.compiler = self.fine.comm, Compiler(self.fine.comm)
         load_kernels(self.comm)
         self.grid = place_grid(self.fine, coarse, self.fine.points())
-        self.positions = self.grid.positions(V.tabulate_dof_coordinates()[:, : self.grid.dimension])
+        self.positions = self.grid.positions(dof_points(V))
         self.u, self.v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self.dx = ufl.dx(V.mesh, degree=2 * V.ufl_element().degree + 1)
 
@@ -111,7 +111,7 @@ class _Baseline:
         basis = self._harmonic(hats) if harmonic else hats
         known, values = self._dirichlet_nodes(nodes, hats)
         u = (basis * values[nodes]).sum(axis=1)
-        u[fine.is_dirichlet] = fine.dirichlet_values()
+        u[fine.dirichlet.flags] = fine.dirichlet_values()
 
         used = np.zeros(len(known), dtype=np.int64)
         used[nodes[hats > 0]] = 1
@@ -136,7 +136,7 @@ class _Baseline:
 
     def _dirichlet_nodes(self, nodes: Table, hats: Block) -> tuple[np.ndarray, np.ndarray]:
         """Return which nodes have Dirichlet data, and the data where each hat is largest."""
-        nodes, hats = nodes[self.fine.is_dirichlet], hats[self.fine.is_dirichlet]
+        nodes, hats = nodes[self.fine.dirichlet.flags], hats[self.fine.dirichlet.flags]
         largest = np.zeros(math.prod(self.grid.nodes))
         np.maximum.at(largest, nodes, hats)
         largest = self.comm.max(largest)
@@ -179,7 +179,7 @@ class _Baseline:
         fine, corners = self.fine, self.positions[self.fine.space.dofmap.list]
         cut = (np.ceil(corners.max(axis=1)) - np.floor(corners.min(axis=1)) > 1).any(axis=1)
         given = fine.dofs_of(cut, []) | (self.positions % 1 == 0).any(axis=1)
-        given = given[: fine.owned_count] | fine.is_dirichlet
+        given = given[: fine.owned_count] | fine.dirichlet.flags
         form = ufl.inner(self.diffusion * ufl.grad(self.u), ufl.grad(self.v)) * self.dx
         matrix = self._matrix(form)
         matrix.zeroRows(np.flatnonzero(given).astype(PETSc.IntType) + matrix.owner_range[0])

@@ -11,6 +11,7 @@ from dolfinx import fem
 from ufl.checks import is_cellwise_constant
 from ufl.domain import extract_domains
 
+from .fine.terms import has_quadrature_data
 from .fine.validation import check_space
 
 Stabilization = Literal["auto", "supg"] | None
@@ -58,7 +59,10 @@ def convection_diffusion(
 
     # The second derivatives of a function of degree 1 vanish, or on distorted cells nearly so.
     residual = lower_order
-    if V.ufl_element().degree > 1:
+    if has_quadrature_data(diffusion):  # it has no derivative, so it counts as piecewise constant
+        matrix = diffusion if diffusion.ufl_shape else diffusion * ufl.Identity(len(velocity))
+        residual -= ufl.inner(matrix, ufl.grad(ufl.grad(u))) * (V.ufl_element().degree > 1)
+    elif V.ufl_element().degree > 1:
         residual -= ufl.div(diffusion * ufl.grad(u))
     elif not _piecewise_constant(diffusion):
         slope = ufl.div(diffusion.T) if diffusion.ufl_shape else ufl.grad(diffusion)

@@ -74,6 +74,11 @@ def _sampled(
     comm: Communicator, space: fem.FunctionSpace, functions: list[fem.Function]
 ) -> tuple[list[Any], Reals]:
     """Return planes of pixels with the functions' values, NaN outside, and the domain's extent."""
+    if not space.element.interpolation_ident:  # its dofs are no point values
+        space = fem.functionspace(space.mesh, ("Lagrange", space.ufl_element().degree))
+        given, functions = functions, [fem.Function(space) for _ in functions]
+        for function, source in zip(functions, given, strict=True):
+            function.interpolate(source)
     points = space.tabulate_dof_coordinates()
     low = -comm.max(-points.min(axis=0, initial=np.inf))
     extent = comm.max(points.max(axis=0, initial=-np.inf)) - low

@@ -28,14 +28,26 @@ ITERATIVE: dict[str, Any] = {
 }
 
 
-def fine_solution(a: ufl.Form, L: ufl.Form, bcs: list[fem.DirichletBC]) -> fem.Function:
+def fine_solution(
+    a: ufl.Form, L: ufl.Form, bcs: list[fem.DirichletBC], entity_maps: Any = None
+) -> fem.Function:
     """Solve the fine system; iteratively if it is large and 3-D, unless that fails."""
     space = a.arguments()[0].ufl_function_space()
-    for form in (a, L):  # this clears a compile lock that a killed run has left
-        Compiler(Communicator.of(space.mesh.comm)).form(form)
+    # This gets past a compile lock that a killed run has left.
+    jit_options = None
+    for form in (each for each in (a, L) if isinstance(each, ufl.Form)):
+        jit_options = Compiler(Communicator.of(space.mesh.comm), None, jit_options).cached(form)
     large = space.mesh.topology.dim == 3 and space.dofmap.index_map.size_global > 50_000
     for options in [ITERATIVE, DIRECT] if large else [DIRECT]:
-        problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="fine_", petsc_options=options)
+        problem = LinearProblem(
+            a,
+            L,
+            bcs=bcs,
+            petsc_options_prefix="fine_",
+            petsc_options=options,
+            jit_options=jit_options,
+            entity_maps=entity_maps,
+        )
         solution = problem.solve()
         if problem.solver.getConvergedReason() > 0:
             break

@@ -54,6 +54,9 @@ class FixedSpaceSolver:
         norms: Gives the norms, which are compiled only if they are needed.
         extremes: Those of the coefficients.
         dirichlet: The owned vector of the Dirichlet data.
+
+    Attributes:
+        warned: Whether a solution was far off.
     """
 
     def __init__(
@@ -66,7 +69,7 @@ class FixedSpaceSolver:
     ) -> None:
         self._algorithm, self._system, self._probe = algorithm, algorithm.system, probe
         self._norms, self._extremes, self._dirichlet = norms, extremes, dirichlet
-        self._improves = algorithm.settings.variant == "default"
+        self._improves, self.warned = algorithm.settings.variant == "default", False
 
     def solve(self, load: Block, local: LocalLoad | None) -> Block:
         """Return the overlap vectors of the solutions, less the Dirichlet data."""
@@ -88,8 +91,8 @@ class FixedSpaceSolver:
                 hidden = self._may_hide(left[j])
                 if sizes[j] <= 1 and left[j] <= _REDUCTION and not hidden:
                     continue
-                columns = [np.ascontiguousarray(v[:, j : j + 1]) for v in (x, u, residual, step)]
-                start = _Start(*columns[:3], None if taken[j] else columns[3])
+                start = _Start(*(np.ascontiguousarray(v[:, [j]]) for v in (x, u, residual, step)))
+                start = start._replace(step=None) if taken[j] else start
                 u[:, j] = self._examine(start, hidden, left[j] if sizes[j] <= 1 else 1, noise[j])
         return u
 
@@ -150,6 +153,7 @@ class FixedSpaceSolver:
             if outcome.converged:
                 return error
             residual = system.residual(start.residual, error)
+        self.warned = True
         warn(f"The solution {finding}. For a known error, pass `tol` or leave out `coarse`.")
         return None
 

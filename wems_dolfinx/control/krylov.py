@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ..kernels.arrays import Block, Reals
 from ..kernels.indexing import add_at, take
-from ..multiscale.memory import available
+from ..multiscale.memory import spare_share
 from ..multiscale.system import LinearSystem
 
 ROUNDING = 4 * np.finfo(np.float64).eps  # the scaled residual of a rounded solution, relative to it
@@ -78,7 +78,7 @@ def fgmres(
     )
     restart = limit
     if limit > 5:  # the pairs of vectors may take a third of the free memory
-        room = available() / comm.machine.size / (48 * max(math.prod(shape), 1))
+        room = spare_share(comm) / (48 * max(math.prod(shape), 1))
         restart = int(np.clip(-comm.max(-room), 5, _RESTART))
     ksp.setGMRESRestart(restart)
     ksp.setTolerances(rtol=0.0, atol=1.0, divtol=1e300, max_it=limit)

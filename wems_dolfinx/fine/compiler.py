@@ -1,10 +1,11 @@
-"""Compiles forms and expressions on all ranks, past the locks that killed runs leave behind."""
+"""Compiles forms and expressions on all ranks, past the locks that other runs hold or have left."""
 
 from __future__ import annotations
 
 import re
 import shutil
 import sysconfig
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import environ
 from pathlib import Path
@@ -14,11 +15,13 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, jit
+from dolfinx import fem, jit, mesh
+from ufl.algorithms.check_arities import ArityMismatch
 
 from ..kernels.jit import compile_kernels
 from ..parallel.communicator import Communicator
 from ..support.progress import progress
+from .validation import NOT_LINEAR
 
 
 def load_kernels(comm: Communicator) -> None:
@@ -26,59 +29,54 @@ def load_kernels(comm: Communicator) -> None:
     comm.root_first(lambda: compile_kernels(lambda all: progress(comm, all, len(all), "compiling")))
 
 
+class Compiled(fem.Form):
+    """A compiled form that remembers the UFL form and the entity maps behind it."""
+
+    def __init__(self, form: fem.Form, source: ufl.Form, maps: Sequence[mesh.EntityMap]) -> None:
+        super().__init__(form._cpp_object, form.ufcx_form, form.code, form.module)
+        self.source, self.entity_maps = source, maps
+
+
 @dataclass(frozen=True)
 class Compiler:
-    """The options of FFCx and of the C compiler, as `LinearProblem` takes them."""
+    """The options of FFCx and of the C compiler and the entity maps, as `LinearProblem` takes them.
+
+    All methods are collective.
+    """
 
     comm: Communicator
     form_options: dict[str, Any] | None = None
     jit_options: dict[str, Any] | None = None
+    entity_maps: Sequence[mesh.EntityMap] = ()
 
-    def form(self, form: ufl.Form) -> fem.Form:
-        """Return the compiled form. Collective."""
-        options = {**(self.form_options or {}), "scalar_type": np.float64}
-        if isinstance(form, ufl.Form):
-            self._warm(form, options)
-        return fem.form(
-            form, np.float64, options, jit_options=self.jit_options, jit_comm=MPI.COMM_SELF
-        )
+    def form(self, form: ufl.Form) -> Compiled:
+        """Return the compiled form."""
+        options = self.cached(form) if isinstance(form, ufl.Form) else None
+        arguments = np.float64, self._form_options(), options, MPI.COMM_SELF, self.entity_maps
+        return Compiled(fem.form(form, *arguments), form, self.entity_maps)
 
     def expression(self, expression: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
-        """Return the expression, compiled for the given reference points. Collective."""
-        compiled: list[fem.Expression] = []
+        """Return the expression, compiled for the given reference points (n, dimension)."""
+        options = self._form_options(), self.cached((expression, points))
+        maps = list(self.entity_maps)
+        return fem.Expression(expression, points, MPI.COMM_SELF, *options, np.float64, maps)
 
-        def build() -> None:
-            options = dict(self.form_options or {})
-            compiled.append(
-                fem.Expression(
-                    expression, points, MPI.COMM_SELF, options, self.jit_options, np.float64
-                )
-            )
+    def cached(self, item: Any) -> dict[str, Any]:
+        """Compile what FFCx's `ffcx_jit` takes. Return the `jit_options` that find it at once."""
+        options = jit.get_options(self.jit_options)
+        return self.comm.root_first(lambda: _explained(item, self._form_options(), options))
 
-        self.comm.root_first(lambda: _with_remedies(build))
-        return compiled[0]
-
-    def _warm(self, form: ufl.Form, options: dict[str, Any]) -> None:
-        # Machines may or may not share the cache: rank 0 fills it, then one rank of each other one.
-        first = self.comm.rank == 0
-        for mine in (first, not first and self.comm.machine.rank == 0):
-            with self.comm.collective_errors():
-                if mine:
-                    _with_remedies(
-                        lambda: jit.ffcx_jit(MPI.COMM_SELF, form, options, self.jit_options)
-                    )
+    def _form_options(self) -> dict[str, Any]:
+        return {**(self.form_options or {}), "scalar_type": np.float64}
 
 
-def _with_remedies(compile_: Any) -> None:
+def _explained(item: Any, form_options: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     try:
-        try:
-            compile_()
-        except TimeoutError as error:
-            # FFCx locks a module by creating its C file, and has now waited in vain for the owner.
-            if (lock := re.search(r"remove (.+\.c)\)", str(error))) is None:
-                raise
-            Path(lock[1]).unlink(missing_ok=True)
-            compile_()
+        return _past_locks(item, form_options, options)
+    except ArityMismatch as error:
+        raise ValueError(
+            f"A form is not linear in its trial or test function. {NOT_LINEAR}"
+        ) from error
     except Exception as error:
         command = (environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
         header = Path(sysconfig.get_path("include"), "Python.h")
@@ -90,3 +88,27 @@ def _with_remedies(compile_: Any) -> None:
                 "variable CC to a compiler."
             ) from error
         raise
+
+
+def _past_locks(item: Any, form_options: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Compile into the cache, or if the module stays locked there, into a spare cache inside it.
+
+    FFCx locks a module by creating its C file. Nothing tells a dead owner from a slow one, which
+    the removal of its lock would kill, so the lock stays.
+    """
+    spare = options | {"cache_dir": options["cache_dir"] / "spare"}
+    for timeout in (1, options["timeout"]):
+        try:
+            jit.ffcx_jit(MPI.COMM_SELF, item, form_options, options | {"timeout": timeout})
+        except TimeoutError as error:
+            lock = re.search(r"remove .*(libffcx_\w+\.c)\)", str(error))
+            if lock and (spare["cache_dir"] / lock[1]).exists():
+                break  # an earlier run has waited in vain
+        except FileExistsError as error:
+            if not str(error.filename).endswith(".c.cached"):
+                raise
+            # A mark of success without its C file fails every compilation. Nobody waits for it.
+            Path(error.filename).unlink(missing_ok=True)
+        else:
+            return options
+    return _past_locks(item, form_options, spare)

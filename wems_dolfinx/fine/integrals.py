@@ -5,10 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import cpp, fem
+from dolfinx.fem import IntegralType
+from dolfinx.fem.forms import get_integration_domains
 from numpy.typing import NDArray
 
 from ..kernels.arrays import Block, Flags, Ints, Reals
+from .compiler import Compiled
+from .validation import find_map
 
 
 @dataclass(frozen=True)
@@ -16,12 +20,13 @@ class Integral:
     """The data of one kernel of a form.
 
     Attributes:
-        entities: Shape (n, sides, 1 or 2): the cell, and for a facet its number in the cell.
-        coefficients: The packed values of the form's functions on each entity.
+        entities: Shape (n, sides, 1 or 2): the cell, and for a facet, an edge or a vertex its
+            number in the cell.
+        coefficients: Shape (n, sides, values): the form's functions, as DOLFINx packs them.
     """
 
     entities: NDArray[np.int32]
-    coefficients: Block
+    coefficients: NDArray[np.float64]
 
     @property
     def cells(self) -> NDArray[np.int32]:
@@ -39,22 +44,57 @@ class Integral:
         return replace(self, entities=entities)
 
 
-def _keys(form: fem.Form) -> list[tuple[fem.IntegralType, int]]:
+def _keys(form: fem.Form) -> list[tuple[IntegralType, int]]:
     kinds = sorted(form.integral_types, key=lambda kind: kind.value)
     return [(kind, j) for kind in kinds for j in range(form.num_integrals(kind, 0))]
 
 
-def integrals_of(form: fem.Form) -> list[Integral]:
-    """Return the integrals of a form, with the current values of its functions."""
+def integrals_of(form: Compiled) -> list[Integral]:
+    """Return the integrals of a form on its space's mesh, with its functions' current values."""
     packed, integrals = fem.pack_coefficients(form), []
     for kind, j in _keys(form):
-        sides = 2 if kind == fem.IntegralType.interior_facet else 1
-        width = 1 if kind == fem.IntegralType.cell else 2
-        entities = np.array(form._cpp_object.domains(kind, j)).reshape(-1, sides, width)
+        sides, width = (
+            2 if kind == IntegralType.interior_facet else 1,
+            1 if kind == IntegralType.cell else 2,
+        )
+        entities = np.array(_entities(form, kind, j), np.int32).reshape(-1, sides, width)
         values = packed[kind, j]
-        shape = (len(entities), values.size // max(len(entities), 1))
-        integrals.append(Integral(entities, values.reshape(shape)))
+        shape = len(entities), sides, values.size // max(len(entities) * sides, 1)
+        integrals.append(_on_own_mesh(form, Integral(entities, values.reshape(shape))))
     return integrals
+
+
+def _entities(form: Compiled, kind: IntegralType, j: int) -> np.ndarray:
+    if kind not in (IntegralType.vertex, IntegralType.ridge):
+        return form._cpp_object.domains(kind, j)
+    # DOLFINx does not tell these, so they are found again as it has found them.
+    ufcx, domain = form.ufcx_form, form.source.ufl_domain()
+    if (tag := ufcx.form_integral_ids[ufcx.form_integral_offsets[kind.value] + j]) != -1:
+        tags = form.source.subdomain_data()[domain][kind.name][0]
+        return dict(get_integration_domains(kind, tags, [tag]))[tag]
+    topology = domain.ufl_cargo().topology
+    count = topology.index_map(0 if kind == IntegralType.vertex else topology.dim - 2).size_local
+    return cpp.fem.compute_integration_domains(kind, topology, np.arange(count, dtype=np.int32))
+
+
+def is_foreign(form: fem.Form) -> bool:
+    """Return whether a form is integrated over another mesh than that of its space."""
+    return form.mesh is not form.function_spaces[0].mesh
+
+
+def _on_own_mesh(form: Compiled, integral: Integral) -> Integral:
+    if not is_foreign(form):
+        return integral
+    own = form.function_spaces[0].mesh
+    link = find_map(own, form.mesh, form.entity_maps)
+    if link is None or own.topology.dim != form.mesh.topology.dim:
+        raise ValueError(
+            'With `engine="submesh"`, integrate over a mesh of the same dimension as the space.'
+        )
+    inverse = link._cpp_object.sub_topology is own.topology
+    cells = link.sub_topology_to_topology(integral.cells.flatten(), inverse)
+    integral = integral.moved(np.reshape(cells, integral.cells.shape))
+    return integral.select((integral.cells >= 0).all(axis=1))
 
 
 @dataclass(frozen=True)
@@ -63,18 +103,22 @@ class Bound:
 
     form: fem.Form
     constants: Reals
-    coefficients: dict[tuple[fem.IntegralType, int], Block]
+    coefficients: dict[tuple[IntegralType, int], Block]
 
 
 def bind(form: fem.Form, integrals: list[Integral], space: fem.FunctionSpace) -> Bound:
     """Return the compiled kernels of `form` over the given integrals of the space's mesh."""
-    ufcx, keys = form.ufcx_form, _keys(form)
-    kernels: dict[fem.IntegralType, list[tuple[int, int, Ints, Ints]]] = {}
-    for (kind, j), integral in zip(keys, integrals, strict=True):
+    ufcx, values = form.ufcx_form, {}
+    kernels: dict[IntegralType, list[tuple[int, int, Ints, Ints]]] = {}
+    for (kind, j), integral in zip(_keys(form), integrals, strict=True):
         kernel = ufcx.form_integrals[ufcx.form_integral_offsets[kind.value] + j]
         address = int(form.module.ffi.cast("uintptr_t", kernel.tabulate_tensor_float64))
         item = (j, address, integral.entities.ravel(), np.empty(0, np.int32))
         kernels.setdefault(kind, []).append(item)
+        # The assemblers want a row for each side of an entity.
+        values[kind, j] = integral.coefficients.reshape(
+            integral.cells.size, integral.coefficients.shape[2]
+        )
     bound = fem.form_cpp_class(np.float64)(
         [space._cpp_object] * form.rank,
         kernels,
@@ -84,5 +128,4 @@ def bind(form: fem.Form, integrals: list[Integral], space: fem.FunctionSpace) ->
         [],
         space.mesh._cpp_object,
     )
-    values = {key: integral.coefficients for key, integral in zip(keys, integrals, strict=True)}
     return Bound(fem.Form(bound), fem.pack_constants(form), values)

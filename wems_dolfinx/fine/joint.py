@@ -16,11 +16,13 @@ from .system import FineSystem
 
 
 def added(first: ufl.Form, second: ufl.Form) -> ufl.Form | None:
-    """Return a sum that DOLFINx can compile, or None if the forms use different tags.
+    """Return a sum that DOLFINx can compile, or None if the forms use different tags or meshes.
 
     DOLFINx wants the same tags in all integrals of a type, even in those over the whole mesh.
     """
     integrals = (*first.integrals(), *second.integrals())
+    if len({each.ufl_domain() for each in integrals}) > 1:
+        return None
     tags: dict[str, object] = {}
     for each in integrals:
         data = None if each.subdomain_id() == "everywhere" else each.subdomain_data()

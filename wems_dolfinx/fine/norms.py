@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
-from ufl.algorithms import extract_coefficients
+from dolfinx import fem, mesh
 
 from ..kernels.arrays import Block, Ints
 from .compiler import Compiler
 from .system import FineSystem
-from .terms import diffusion_matrix
+from .terms import diffusion_matrix, has_quadrature_data
 
 
 class Errors(NamedTuple):
@@ -81,19 +80,22 @@ class Norms:
         self._dx = ufl.dx(space.mesh, degree=2 * space.ufl_element().degree)
         if cells is not None:
             self._dx = self._dx.reconstruct(subdomain_id=1, subdomain_data=[(1, cells)])
-        numbers = basix.ufl.real_element(space.mesh.basix_cell(), (2, 3))
-        sums = ufl.TestFunction(fem.functionspace(space.mesh, numbers))
         weight = 1 if region is None else ufl.conditional(region, 1.0, 0.0)
-
-        def squares(norm: int, K: Any) -> Any:
-            fields = (f if K is None else K * ufl.grad(f) for f in (error, reference))
-            first, second = (ufl.inner(f, f) for f in fields)
-            return weight * first * sums[0, norm] + second * sums[1, norm]
-
-        form = (squares(0, None) + squares(1, 1)) * self._dx
-        for dx, K in [] if a is None else _diffusions(a, space, self._dx):
-            form += squares(2, K) * dx
-        self._form = compiler.form(form)
+        diffusions = [] if a is None else _diffusions(a, space)
+        for dx, _ in diffusions[:1]:  # DOLFINx wants the same tags in all measures of a form
+            if dx.ufl_domain() == self._dx.ufl_domain():
+                self._dx = self._dx.reconstruct(subdomain_data=dx.subdomain_data())
+        parts = [(0, None, self._dx), (1, 1, self._dx), *((2, K, dx) for dx, K in diffusions)]
+        self._forms = []
+        for domain in dict.fromkeys(dx.ufl_domain() for *_, dx in parts):
+            wrapped = mesh.Mesh(domain.ufl_cargo(), domain)
+            numbers = basix.ufl.real_element(wrapped.basix_cell(), (2, 3))
+            sums, form = ufl.TestFunction(fem.functionspace(wrapped, numbers)), 0
+            for norm, K, dx in (part for part in parts if part[2].ufl_domain() == domain):
+                fields = (f if K is None else K * ufl.grad(f) for f in (error, reference))
+                first, second = (ufl.inner(f, f) for f in fields)
+                form += (weight * first * sums[0, norm] + second * sums[1, norm]) * dx
+            self._forms.append(compiler.form(form))
 
     def compare(self, error: np.ndarray, reference: np.ndarray) -> Comparison:
         """Return the relative errors. Zero against a reference of zero is zero."""
@@ -101,10 +103,9 @@ class Norms:
         scale = comm.max(np.abs(reference).max(initial=0.0)) or 1.0  # squares must not overflow
         for values, function in zip((error, reference), self._functions, strict=True):
             self._fine.store(values / scale, function)
-        local = fem.assemble_vector(self._form).array  # empty on a rank without cells
-        errors, sizes = np.sqrt(np.abs(comm.sum(local if len(local) else np.zeros(6)))).reshape(
-            2, 3
-        )
+        vectors = [fem.assemble_vector(form).array for form in self._forms]
+        local = sum((v for v in vectors if len(v)), np.zeros(6))  # empty on a rank without cells
+        errors, sizes = np.sqrt(np.abs(comm.sum(local))).reshape(2, 3)
         return Comparison(*map(_ratio, [*errors, sizes[1]], [*sizes, sizes[0]]))
 
     def density(self, error: Block) -> Block:
@@ -122,21 +123,18 @@ def _ratio(error: float, reference: float) -> float:
     return float(error / reference) if reference else math.inf if error else 0.0
 
 
-def _diffusions(
-    a: ufl.Form, space: fem.FunctionSpace, dx: ufl.Measure
-) -> list[tuple[ufl.Measure, Any]]:
+def _diffusions(a: ufl.Form, space: fem.FunctionSpace) -> list[tuple[ufl.Measure, Any]]:
     """Return the diffusion on each subdomain of a form's cell integrals, with a measure for it."""
+    cells, degree = a.integrals_by_type("cell"), 2 * space.ufl_element().degree
+    tags = next((i.subdomain_data() for i in cells if i.subdomain_data() is not None), None)
     groups: dict[Any, list[ufl.Integral]] = {}
-    for integral in a.integrals_by_type("cell"):
-        groups.setdefault(integral.subdomain_id(), []).append(integral)
+    for j, integral in enumerate(cells):  # quadrature data bring their own points, so stay apart
+        apart = j if has_quadrature_data(integral.integrand()) else None
+        groups.setdefault((integral.subdomain_id(), apart), []).append(integral)
     found = []
-    for subdomain, integrals in groups.items():
+    for (subdomain, apart), integrals in groups.items():
         K = sum(diffusion_matrix(i.integrand(), space) for i in integrals)
-        if isinstance(K, ufl.classes.Zero):
-            continue
-        data = next((i.subdomain_data() for i in integrals if i.subdomain_data() is not None), None)
-        found.append((dx.reconstruct(subdomain_id=subdomain, subdomain_data=data), K))
-        elements = [f.ufl_element() for f in extract_coefficients(K)]
-        if any(element.is_quadrature for element in elements):  # they bring their own points
-            found[-1] = found[-1][0].reconstruct(metadata=integrals[0].metadata()), K
+        if not isinstance(K, ufl.classes.Zero):
+            metadata = {"quadrature_degree": degree} if apart is None else integrals[0].metadata()
+            found.append((ufl.Measure("dx", cells[0].ufl_domain(), subdomain, metadata, tags), K))
     return found

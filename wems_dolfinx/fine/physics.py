@@ -9,7 +9,6 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_coefficients
 
 from ..geometry.coarse_grid import CoarseGrid
 from ..kernels.arrays import Block, Flags, Ints, Reals
@@ -17,7 +16,7 @@ from ..kernels.jit import kernel
 from ..support.warn import warn
 from .compiler import Compiler
 from .sample import sample_cells
-from .terms import transport_terms
+from .terms import has_quadrature_data, transport_terms
 
 _SAMPLE = 50_000  # about this many cells are looked at where coefficients are formulas
 _CHUNK = 1 << 17
@@ -52,11 +51,10 @@ class Physics:
         midpoint = basix.geometry(cell).mean(axis=0, keepdims=True)
         self._terms: list[tuple[Any, fem.Expression]] = []
         integrals = a.integrals_by_type("cell")
-        elements = [f.ufl_element() for i in integrals for f in extract_coefficients(i.integrand())]
-        if self._mesh.topology.dim != self._mesh.geometry.dim or any(
-            e.is_quadrature for e in elements
-        ):
-            return  # K is singular on a manifold, and quadrature data have no midpoint values
+        manifold = self._mesh.topology.dim != self._mesh.geometry.dim
+        foreign = any(i.ufl_domain().ufl_cargo() is not self._mesh._cpp_object for i in integrals)
+        if manifold or foreign or any(has_quadrature_data(i.integrand()) for i in integrals):
+            return  # K is singular on a manifold, and the others have no values at our midpoints
         for integral in integrals:
             terms = transport_terms(integral.integrand(), space)
             if not isinstance(terms, ufl.constantvalue.Zero):

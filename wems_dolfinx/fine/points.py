@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import la
 
@@ -12,6 +13,7 @@ from ..kernels.arrays import Block
 from .system import FineSystem
 
 _INSIDE = 1e-9  # in reference coordinates, so free of units
+_ENDS = np.array([[-1.0], [1.0]])
 
 
 def point_weights(fine: FineSystem, point: Any) -> Block:
@@ -29,12 +31,15 @@ def point_weights(fine: FineSystem, point: Any) -> Block:
         low, high = x.min(axis=0), x.max(axis=0)
         cells = cells[np.abs(point[axis] - (low + high) / 2) <= 0.75 * (high - low)]
 
-    simplex, found = space.mesh.ufl_domain().ufl_cell().is_simplex, None
+    # The reference cell is where no facet's normal reaches farther than at the vertices.
+    kind, found = space.mesh.basix_cell(), None
+    normals = basix.cell.facet_outward_normals(kind) if space.mesh.topology.dim > 1 else _ENDS
+    reaches = (basix.geometry(kind) @ normals.T).max(axis=0)
     for cell in cells:
         with contextlib.suppress(RuntimeError):  # Newton's method may fail for a point outside
             corners = geometry.x[nodes[cell], :dimension] - point
             inside = geometry.cmaps[0].pull_back(np.zeros((1, dimension)), corners)
-            if min(inside.min(), 1 - (inside.sum() if simplex else inside.max())) > -_INSIDE:
+            if (normals @ inside[0] < reaches + _INSIDE).all():
                 found = cell, inside
                 break
     finder = comm.max(-1 if found is None else comm.rank)

@@ -10,7 +10,7 @@ from ..kernels.jit import kernel
 
 
 def sample_cells(domain: mesh.Mesh, count: int) -> Ints:
-    """Return this rank's owned cells among about `count` of the whole mesh, or all if it has fewer."""
+    """Return this rank's owned cells among about `count` of the mesh, or all if it has fewer."""
     cells = domain.topology.index_map(domain.topology.dim)
     if cells.size_global <= count:
         return np.arange(cells.size_local, dtype=np.int32)

@@ -2,35 +2,59 @@
 
 from __future__ import annotations
 
-import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import ufl
+from scipy import special
 from ufl import classes
-from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import traverse_unique_terminals
-from ufl.utils.stacks import StackDict
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 Expr = Any  # a UFL expression
 _ONE = ufl.as_ufl(1)
 _MOST_TERMS = 64
+# UFL's own evaluation raises where the compiled form goes on with an infinity, as NumPy does.
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name.lower()) for name in ("Abs", "Sqrt", "Exp", "Power", "Conj", "Real")},
+    **{name: getattr(np, name.lower()) for name in ("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh")},
+    **{name: getattr(np, name.lower()) for name in ("Asin", "Acos", "Atan", "Atan2")},
+    **{name: getattr(operator, name.lower()) for name in ("EQ", "NE", "LT", "LE", "GT", "GE")},
+    **{"Sum": np.add, "Product": np.multiply, "Division": np.divide, "Ln": np.log},
+    **{"Erf": special.erf, "BesselJ": special.jv, "BesselY": special.yv},
+    **{"MinValue": np.fmin, "MaxValue": np.fmax, "Conditional": np.where},
+    **{"AndCondition": np.logical_and, "OrCondition": np.logical_or},
+    "NotCondition": np.logical_not,
+}
+_LEAVES = (ufl.Constant, classes.ConstantValue, classes.MultiIndex)
 
 
 class Factor:
     """A scalar expression of constants, which is evaluated without any assembly."""
 
     def __init__(self, expression: Expr) -> None:
-        self._expression = expand_derivatives(expression)
-        terminals = traverse_unique_terminals(self._expression)
-        self._constants = [t for t in terminals if isinstance(t, ufl.Constant)]
+        self._expression = _unrolled(expression)
 
     def __call__(self) -> float:
         """Return the current value, or NaN where it is undefined."""
-        values = {constant: constant.value.tolist() for constant in self._constants}
-        try:
-            return float(self._expression.evaluate((), values, (), StackDict()))
-        except (ArithmeticError, TypeError, ValueError):
-            return math.nan
+        with np.errstate(all="ignore"):
+            return float(_value(self._expression))
+
+
+def _unrolled(expression: Expr) -> Expr:
+    return expand_indices(expand_derivatives(expression))
+
+
+def _value(node: Expr) -> Any:
+    if isinstance(node, ufl.Constant):
+        return node.value
+    if isinstance(node, classes.ConstantValue):
+        return float(node)
+    if isinstance(node, classes.Indexed):
+        return _value(node.ufl_operands[0])[tuple(map(int, node.ufl_operands[1]))]
+    return _OPERATIONS[type(node).__name__](*map(_value, node.ufl_operands))
 
 
 def separate(form: ufl.Form) -> list[tuple[Factor, ufl.Form]]:
@@ -72,7 +96,9 @@ def _is_factor(expression: Expr) -> bool:
     if expression.ufl_shape or expression.ufl_free_indices:
         return False
     terminals = list(traverse_unique_terminals(expression))
-    plain = (ufl.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
-    return all(isinstance(t, plain) for t in terminals) and any(
-        isinstance(t, ufl.Constant) for t in terminals
+    if not all(isinstance(t, (*_LEAVES, classes.Label)) for t in terminals):
+        return False
+    return any(isinstance(t, ufl.Constant) for t in terminals) and all(
+        isinstance(node, (*_LEAVES, classes.Indexed)) or type(node).__name__ in _OPERATIONS
+        for node in unique_pre_traversal(_unrolled(expression))
     )

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
+import basix.ufl
 import numpy as np
 from dolfinx import common, fem, la
 
-from ..kernels.arrays import Block, Flags
+from ..kernels.arrays import Block, Flags, Reals
 from ..parallel.communicator import Communicator
 from ..parallel.sparse_rows import Rows
-from .integrals import bind, integrals_of
-from .validation import checked_bcs
+from .compiler import Compiled
+from .dirichlet import Dirichlet
+from .integrals import bind, integrals_of, is_foreign
 from .watch import touching
 
 
@@ -20,47 +23,49 @@ def global_numbers(index_map: common.IndexMap) -> np.ndarray:
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
+def dof_points(space: fem.FunctionSpace) -> np.ndarray:
+    """Return the coordinates of the dofs, ghosts too. Collective."""
+    domain, element = space.mesh, space.ufl_element()
+    if space.element.interpolation_ident:
+        return space.tabulate_dof_coordinates()[:, : domain.geometry.dim]
+    # The dofs of a Bernstein space are no point values. They belong to an even lattice.
+    even = basix.LagrangeVariant.equispaced
+    lattice = fem.functionspace(
+        domain, basix.ufl.element("P", element.cell_type, element.degree, even)
+    )
+    points = la.vector(space.dofmap.index_map, 3)
+    values = points.array.reshape(-1, 3)
+    values[space.dofmap.list] = lattice.tabulate_dof_coordinates()[lattice.dofmap.list]
+    points.scatter_forward()
+    return values[:, : domain.geometry.dim].copy()
+
+
 class FineSystem:
     """Assembles forms into arrays over the dofs that this rank owns.
 
     Attributes:
-        is_dirichlet: Which owned dofs have Dirichlet data.
+        dirichlet: The conditions.
     """
 
-    def __init__(
-        self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC] | None = None
-    ) -> None:
-        self.space, self.bcs = space, checked_bcs(bcs, space)
-        self.comm = Communicator.of(space.mesh.comm)
+    def __init__(self, space: fem.FunctionSpace, bcs: Any = None) -> None:
+        self.space, self.comm = space, Communicator.of(space.mesh.comm)
         index_map = space.dofmap.index_map
         self.owned_count: int = index_map.size_local
         self.dof_count: int = index_map.size_local + index_map.num_ghosts
-        self.is_dirichlet: Flags = np.zeros(self.owned_count, dtype=np.bool_)
-        for bc in self.bcs:
-            dofs, owned = bc.dof_indices()
-            self.is_dirichlet[dofs[:owned]] = True
-        self._dirichlet_dofs = np.flatnonzero(self.is_dirichlet)
-        self._scratch = np.zeros(self.dof_count)
+        self.dirichlet = Dirichlet(space, bcs)
 
     def points(self) -> Block:
-        """Return the coordinates of the owned dofs."""
-        points = self.space.tabulate_dof_coordinates()
-        return np.ascontiguousarray(points[: self.owned_count, : self.space.mesh.geometry.dim])
+        """Return the coordinates of the owned dofs. Collective."""
+        return np.ascontiguousarray(dof_points(self.space)[: self.owned_count])
 
-    def dirichlet_values(self, checked: bool = True) -> np.ndarray:
-        """Return the current Dirichlet data at the Dirichlet dofs. Collective if `checked`."""
-        for bc in self.bcs:
-            bc.set(self._scratch)
-        values = self._scratch[self._dirichlet_dofs]
-        if checked:
-            self.require_finite(values, "The Dirichlet data", "the values in `bcs`")
+    def dirichlet_values(self) -> Reals:
+        """Return the data of the current conditions, at their dofs. Collective."""
+        with self.comm.collective_errors():
+            if self.dirichlet.replaced():
+                self.dirichlet.read()
+        values = self.dirichlet.values()
+        self.require_finite(values, "The Dirichlet data", "the values in `bcs`")
         return values
-
-    def lift(self, values: np.ndarray) -> Block:
-        """Return the owned vector with these values at the Dirichlet dofs, and zero elsewhere."""
-        dirichlet = np.zeros((self.owned_count, 1))
-        dirichlet[self._dirichlet_dofs, 0] = values
-        return dirichlet
 
     def vector(self, form: fem.Form) -> Block:
         """Assemble a linear form."""
@@ -70,7 +75,7 @@ class FineSystem:
         self.require_finite(values, "The load", "the source and the functions in `L`")
         return values.reshape(-1, 1)
 
-    def empty_matrices(self, forms: list[fem.Form]) -> list[la.MatrixCSR]:
+    def empty_matrices(self, forms: Sequence[fem.Form]) -> list[la.MatrixCSR]:
         """Return a matrix for each bilinear form, all with the union of their patterns."""
         pattern = fem.create_sparsity_pattern(forms[0])
         for form in forms[1:]:
@@ -83,12 +88,12 @@ class FineSystem:
         matrix.data[:] = 0.0
         return self._summed(fem.assemble_matrix(matrix, form))
 
-    def matrices(self, forms: list[fem.Form]) -> list[Rows]:
+    def matrices(self, forms: Sequence[fem.Form]) -> list[Rows]:
         """Assemble bilinear forms, all with the union of their patterns."""
         pairs = zip(self.empty_matrices(forms), forms, strict=True)
         return [self.rows(self._summed(fem.assemble_matrix(*pair))) for pair in pairs]
 
-    def dofs_of(self, cells: Flags | None, forms: list[fem.Form]) -> Flags:
+    def dofs_of(self, cells: Flags | None, forms: Iterable[fem.Form]) -> Flags:
         """Flag the dofs, ghosts too, whose rows depend on flagged cells of any rank."""
         dofmap = self.space.dofmap
         flags = la.vector(dofmap.index_map)
@@ -100,8 +105,10 @@ class FineSystem:
         flags.scatter_forward()
         return flags.array > 0
 
-    def matrix_at(self, form: fem.Form, dofs: Flags) -> Rows:
+    def matrix_at(self, form: Compiled, dofs: Flags) -> Rows:
         """Assemble a bilinear form only as far as the rows of the flagged dofs need it."""
+        if is_foreign(form):
+            return self.matrices([form])[0]
         cells = touching(self.space.dofmap.list, dofs)
         integrals = [i.select(touching(i.cells, cells)) for i in integrals_of(form)]
         part = bind(form, integrals, self.space)

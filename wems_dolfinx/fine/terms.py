@@ -7,6 +7,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
@@ -31,6 +32,11 @@ _LINEAR = (
     classes.Sum,
     classes.Variable,
 )
+
+
+def has_quadrature_data(expression: Any) -> bool:
+    """Return whether it has a function that is known at quadrature points alone."""
+    return any(f.ufl_element().has_custom_quadrature for f in extract_coefficients(expression))
 
 
 def transport_terms(integrand: Any, space: fem.FunctionSpace) -> Any:

@@ -9,7 +9,15 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_domains
+
+Maps = Sequence[mesh.EntityMap]
+NOT_LINEAR = (
+    "Split a residual with `ufl.lhs` and `ufl.rhs`. For a nonlinear equation, put a `Function` "
+    'into the coefficients and iterate, or see "Newton\'s method" in the guide (docs/guide.md).'
+)
 
 
 def check_space(space: Any) -> None:
@@ -41,29 +49,67 @@ def check_space(space: Any) -> None:
         raise ValueError("The space has 2^31 dofs or more; wems_dolfinx counts them in 32 bits.")
 
 
-def space_of(a: Any) -> fem.FunctionSpace:
+def space_of(a: Any, maps: Maps = ()) -> fem.FunctionSpace:
     """Return the checked space of the bilinear form `a`."""
     _check_rank("a", a, 2)
     space = a.arguments()[0].ufl_function_space()
     check_space(space)
-    check_form("a", a, 2, space)
+    check_form("a", a, 2, space, maps)
     return space
 
 
-def check_form(name: str, form: Any, rank: int, space: fem.FunctionSpace) -> None:
+def checked_maps(maps: Any) -> Maps:
+    """Return the entity maps as a tuple."""
+    maps = () if maps is None else tuple(maps) if np.iterable(maps) else (maps,)
+    if not all(isinstance(each, mesh.EntityMap) for each in maps):
+        raise TypeError("`entity_maps` must be a list of the maps that `create_submesh` returns.")
+    return maps
+
+
+def check_form(name: str, form: Any, rank: int, space: fem.FunctionSpace, maps: Maps = ()) -> None:
     """Raise unless this is a UFL form with that many arguments, all from the space."""
     _check_rank(name, form, rank)
-    domains = [argument.ufl_function_space().ufl_domain() for argument in form.arguments()]
-    if isinstance(form, ufl.Form):
-        domains += [integral.ufl_domain() for integral in form.integrals()]
-        domains += [f.ufl_function_space().ufl_domain() for f in form.coefficients()]
-    if any(domain.ufl_cargo() is not space.mesh._cpp_object for domain in domains):
+    own = space.mesh.ufl_domain()
+    linked = all(_same_mesh(a.ufl_function_space().ufl_domain(), own) for a in form.arguments())
+    if linked and isinstance(form, ufl.Form):
+        used = {own, *(f.ufl_function_space().ufl_domain() for f in form.coefficients())}
+        measured = {integral.ufl_domain() for integral in form.integrals()}
+        linked = all(
+            _same_mesh(a, b) or find_map(a.ufl_cargo(), b.ufl_cargo(), maps)
+            for a in measured
+            for b in used
+        )
+    if not linked:
         raise ValueError(
             f"The forms are on different meshes: `{name}` uses another than the test function of "
-            "`a`. Define all forms and their functions on one mesh."
+            "`a`. Define all forms and their functions on one mesh, or for a submesh pass "
+            "`entity_maps`."
         )
     for argument in form.arguments():
         check_same_space(f"An argument of `{name}`", argument.ufl_function_space(), space)
+
+
+def _same_mesh(first: ufl.Mesh, second: ufl.Mesh) -> bool:
+    return first.ufl_cargo() is second.ufl_cargo()
+
+
+def find_map(first: Any, second: Any, maps: Maps) -> mesh.EntityMap | None:
+    """Return the map between two of DOLFINx's compiled meshes, in either direction."""
+    for each in maps:
+        ends = each._cpp_object.topology, each._cpp_object.sub_topology
+        if first.topology in ends and second.topology in ends:
+            return each
+    return None
+
+
+def check_on_mesh(name: str, expression: Any, domain: mesh.Mesh) -> None:
+    """Raise if a UFL expression has functions or coordinates of another mesh."""
+    varying = (t for t in traverse_unique_terminals(expression) if not isinstance(t, ufl.Constant))
+    if any(d.ufl_cargo() is not domain._cpp_object for t in varying for d in extract_domains(t)):
+        raise ValueError(
+            f"`{name}` uses a function or the coordinates of another mesh than that of the space. "
+            "Interpolate it onto that mesh first."
+        )
 
 
 def check_same_space(
@@ -84,37 +130,26 @@ def check_function(name: str, function: Any, space: fem.FunctionSpace) -> None:
     check_same_space(f"`{name}`", function.function_space, space)
 
 
-def checked_pair(name: str, pair: Any, space: fem.FunctionSpace) -> tuple[ufl.Form, ufl.Form]:
+def checked_pair(
+    name: str, pair: Any, space: fem.FunctionSpace, maps: Maps
+) -> tuple[ufl.Form, ufl.Form]:
     """Return a bilinear and a linear form on the space."""
     if not isinstance(pair, (tuple, list)) or len(pair) != 2:
         raise TypeError(f"`{name}` must be a pair (a, L) of UFL forms.")
-    check_form(f"{name}[0]", pair[0], 2, space)
-    check_form(f"{name}[1]", pair[1], 1, space)
+    check_form(f"{name}[0]", pair[0], 2, space, maps)
+    check_form(f"{name}[1]", pair[1], 1, space, maps)
     return pair[0], pair[1]
 
 
 def _check_rank(name: str, form: Any, rank: int) -> None:
     if not isinstance(form, (ufl.Form, ufl.ZeroBaseForm)):
         raise TypeError(f"`{name}` must be a UFL form, uncompiled, not a {type(form).__name__}.")
-    if len(form.arguments()) != rank:
+    if (count := len(form.arguments())) != rank:
+        advice = "For a zero source use `fem.Constant(mesh, 0.0)`."
         raise ValueError(
-            f"`{name}` must be a {'bi' * (rank - 1)}linear form, but it has "
-            f"{len(form.arguments())} arguments. For a zero source use `fem.Constant(mesh, 0.0)`."
+            f"`{name}` must be a {'bi' * (rank - 1)}linear form, but it has {count} arguments. "
+            + (NOT_LINEAR if count else advice)
         )
-
-
-def checked_bcs(bcs: Any, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
-    """Return the boundary conditions as a list, if all are on the space."""
-    bcs = [] if bcs is None else list(bcs) if np.iterable(bcs) else [bcs]
-    for bc in bcs:
-        if not isinstance(bc, fem.DirichletBC):
-            raise TypeError(f"`bcs` must hold fem.DirichletBC objects, not a {type(bc).__name__}.")
-        if not space._cpp_object.contains(bc._cpp_object.function_space):
-            raise ValueError(
-                "A condition in `bcs` is on another function space or mesh than the forms, so it "
-                "would have no effect. Build it on the space of the test function."
-            )
-    return bcs
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:

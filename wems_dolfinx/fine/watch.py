@@ -1,6 +1,8 @@
-"""Notices when the values inside a form have changed, and where."""
+"""Notices when the values inside a form have changed, and where, or its mesh has moved."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem, mesh
@@ -11,7 +13,7 @@ from ..kernels.arrays import Flags
 class Watch:
     """Remembers the values of some compiled forms' constants and functions."""
 
-    def __init__(self, forms: list[fem.Form]) -> None:
+    def __init__(self, forms: Sequence[fem.Form]) -> None:
         self._forms = forms
         functions = (f for form in forms for f in form._cpp_object.coefficients)
         self._functions = list({id(function): function for function in functions}.values())
@@ -48,6 +50,19 @@ class Watch:
             dofs = differs.reshape(-1, space.dofmap.bs).any(axis=1)
             cells = touching(space.dofmap.map(), dofs) | (False if cells is None else cells)
         return cells
+
+
+class MeshWatch:
+    """Remembers the nodes of the meshes on which some compiled forms live."""
+
+    def __init__(self, forms: Sequence[fem.Form]) -> None:
+        meshes = (each for form in forms for each in (form.mesh, form.function_spaces[0].mesh))
+        self._meshes = list({id(each): each for each in meshes}.values())
+        self._known = [each.geometry.x.copy() for each in self._meshes]
+
+    def moved(self) -> bool:
+        """Return whether a node has moved on this rank."""
+        return not all(map(np.array_equal, (m.geometry.x for m in self._meshes), self._known))
 
 
 def touching(dofmap: np.ndarray, flags: Flags) -> Flags:

@@ -7,8 +7,7 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dolfinx import fem
-
+from ..fine.compiler import Compiled
 from ..geometry.neighborhoods import Cover, Neighborhood
 from ..kernels.arrays import Block, Ints, Reals, offsets
 from ..kernels.indexing import take
@@ -27,7 +26,7 @@ class LocalLoad(NamedTuple):
     """
 
     vector: Block
-    form: fem.Form | None = None
+    form: Compiled | None = None
     dirichlet: Block | None = None
     borders: Block | None = None
 

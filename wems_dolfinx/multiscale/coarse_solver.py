@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from petsc4py import PETSc
 from ..kernels.arrays import Block, Reals
 from ..parallel.communicator import Communicator
 from ..parallel.sparse_rows import Rows
+from ..support.options import options_set
 from .settings import Settings
 
 # Basis functions of different neighborhoods can be linearly dependent. The coarse matrix is then
@@ -87,11 +86,11 @@ class CoarseSolver:
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(self.matrix)
         ksp.setTolerances(rtol=_RTOL, atol=0.0)
-        ours = self._ours
-        if self._options.get("pc_type", "lu") != "lu":
-            ours = {}
+        kind = self._options.get("pc_type") or PETSc.Options(self._prefix).getString(
+            "pc_type", "lu"
+        )
         try:
-            with _options_set(self._prefix, ours | self._options):
+            with options_set(self._prefix, self._ours if kind == "lu" else {}, self._options):
                 ksp.setFromOptions()
                 ksp.setUp()
             failed = self._comm.any(ksp.getPC().getFailedReason() != 0)
@@ -168,17 +167,3 @@ def _failure(what: str) -> RuntimeError:
         "`petsc_options`, leave them out; the default is MUMPS. Otherwise lower `level` or "
         "`coarse` to save memory, and check that the problem is not singular."
     )
-
-
-@contextlib.contextmanager
-def _options_set(prefix: str, values: dict[str, Any]) -> Iterator[None]:
-    """Put options into PETSc's global database for a while. Those that are there already win."""
-    database = PETSc.Options(prefix)
-    added = [key for key in values if not database.hasName(key)]
-    for key in added:
-        database[key] = values[key]
-    try:
-        yield
-    finally:
-        for key in added:
-            del database[key]

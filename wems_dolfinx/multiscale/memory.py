@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import resource
 from pathlib import Path
 
@@ -11,26 +12,82 @@ from mpi4py import MPI
 import numpy as np
 import psutil
 
+from ..fine.system import FineSystem
+from ..geometry.coarse_grid import CoarseGrid
+from ..geometry.traces import trace_count
 from ..kernels.arrays import Reals
+from ..parallel.communicator import Communicator
+from .settings import Settings
 from .system import System
 
 _VECTORS = 12  # overlap vectors that a solve has alive at a time
 _HEADROOM = 0.8  # factors are kept unasked only within this share of the free memory
+_DROP = "pass `keep_factors=False`, "
 
 
-def available() -> int:
-    """Return the bytes that this machine, its container and this process's limit still allow."""
-    free = psutil.virtual_memory().available
-    group = Path("/sys/fs/cgroup")
-    with contextlib.suppress(OSError, ValueError):
-        own = group / Path("/proc/self/cgroup").read_text().split("::/")[-1].strip()
-        for folder in (own, *own.parents):
+def available(root: Path = Path("/")) -> int:
+    """Return the bytes that this machine and the process's control groups still allow."""
+    free, lines = psutil.virtual_memory().available, []
+    with contextlib.suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        limit, used = (
+            ("memory.limit_in_bytes", "total_rss") if controllers else ("memory.max", "anon")
+        )
+        # A container sees its own group at the top, whatever the path says.
+        for group in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents):
+            folder = root / "sys/fs/cgroup" / controllers / group
             with contextlib.suppress(OSError, ValueError, KeyError):
                 stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                free = min(free, int((folder / "memory.max").read_text()) - int(stat["anon"]))
-    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        free = min(free, limit - psutil.Process().memory_info().vms)
-    return free
+                free = min(free, int((folder / limit).read_text()) - int(stat[used]))
+    return max(free, 1)
+
+
+def available_to_process() -> float:
+    """Return the bytes that this process's own limit still allows."""
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:
+        return math.inf
+    return max(limit - psutil.Process().memory_info().vms, 1)
+
+
+def spare_share(comm: Communicator) -> float:
+    """Return the bytes that this rank may take if all ranks on its machine take as many."""
+    return min(available() / comm.machine.size, available_to_process())
+
+
+def _tightest(comm: Communicator, need: float) -> tuple[float, float]:
+    """Return (need, available bytes) of the machine or the process where their ratio is worst."""
+    pairs = (comm.machine.allreduce(need), available()), (need, available_to_process())
+    return comm.mpi.allreduce(max((a / b, a, b) for a, b in pairs), MPI.MAX)[1:]
+
+
+def _require(need: float, free: float, advice: str = "") -> None:
+    if need > free:
+        raise MemoryError(
+            f"The estimated memory of this problem is {need / 2**30:.3g} GiB, but "
+            f"{free / 2**30:.3g} GiB are available. To need less, {advice}lower `level`, or run "
+            "on more machines."
+        )
+
+
+def check_before_assembly(fine: FineSystem, grid: CoarseGrid, settings: Settings) -> None:
+    """Raise on all ranks if even the least that a build takes cannot fit."""
+    space, d = fine.space, grid.dimension
+    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+    # Cells share most entries of their matrices, and tetrahedra of degree 1 share the most.
+    entries = 0.15 * cells * space.dofmap.list.shape[1] ** 2
+    values = float(_VECTORS)
+    if not settings.on_skeleton:  # each dof is in 2^d neighborhoods, with their hats
+        width = (space.dofmap.index_map.size_global / math.prod(grid.cells)) ** (1 / d)
+        values += 2**d * trace_count(d, settings.level, int(width ** (d - 1)))
+    _require(*_tightest(fine.comm, 12 * entries + 8 * values * fine.owned_count))
+
+
+def check_before_refresh(system: System) -> None:
+    """Raise on all ranks if the factors cannot fit, now that fewer cells may be congruent."""
+    _require(*_tightest(system.comm, system.memory()[not system.local.keep]), _DROP)
 
 
 def plan_memory(system: System, traces: Reals, keep: bool | None) -> bool:
@@ -53,15 +110,7 @@ def plan_memory(system: System, traces: Reals, keep: bool | None) -> bool:
     coarse = (40 * 3**d + 8 * fill) * (widths @ widths)
     needs = np.array(system.memory()) + basis + coarse + 8 * _VECTORS * overlap.dof_count
     in_use = comm.any(local.has_factors())
-    comm.machine.Allreduce(MPI.IN_PLACE, needs)
-    free = max(available(), 1)
-    kept, streamed = comm.max(needs / free)
-    keep = in_use or (bool(kept <= _HEADROOM) if keep is None else keep)
-    if (share := kept if keep else streamed) > 1:
-        advice = "pass `keep_factors=False`, " if keep and streamed <= 1 else ""
-        raise MemoryError(
-            f"The estimated memory of this problem is {share * free / 2**30:.3g} GiB, but "
-            f"{free / 2**30:.3g} GiB are available. To need less, {advice}lower `level`, or run "
-            "on more machines."
-        )
+    kept, streamed = (_tightest(comm, need) for need in needs.tolist())
+    keep = in_use or (kept[0] <= _HEADROOM * kept[1] if keep is None else keep)
+    _require(*(kept if keep else streamed), _DROP if keep and streamed[0] <= streamed[1] else "")
     return keep

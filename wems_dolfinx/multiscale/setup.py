@@ -5,6 +5,7 @@ from __future__ import annotations
 from dolfinx import fem
 from scipy.sparse import csr_array
 
+from ..fine.compiler import Compiled
 from ..geometry.neighborhoods import Cover
 from ..geometry.overlap import Overlap
 from ..geometry.skeleton import Skeleton, find_interiors
@@ -26,7 +27,7 @@ def build_algorithm(
     settings: Settings,
     report: Report,
     local_matrix: csr_array | None = None,
-    local_form: tuple[fem.FunctionSpace, fem.Form] | None = None,
+    local_form: tuple[fem.FunctionSpace, Compiled] | None = None,
 ) -> Algorithm:
     """Return the method for the overlap's matrix, with its basis built. Collective.
 
@@ -46,7 +47,7 @@ def _system(
     cover: Cover,
     settings: Settings,
     local_matrix: csr_array | None,
-    local_form: tuple[fem.FunctionSpace, fem.Form] | None,
+    local_form: tuple[fem.FunctionSpace, Compiled] | None,
 ) -> System:
     overlap, local = cover.overlap, None
     if settings.engine == "submesh":

@@ -66,6 +66,10 @@ class SkeletonSystem(System):
         )
         return kept, dropped
 
+    def kind_count(self) -> int:
+        """Return the kinds of congruent cells, summed over the ranks."""
+        return self.comm.sum(len(self._cells.kinds.members))
+
     def keep_factors(self, keep: bool) -> None:
         """Choose whether factors stay in memory."""
         super().keep_factors(keep)

@@ -16,7 +16,7 @@ from ..support.progress import progress
 from ..support.report import Report
 from ..support.timing import stage
 from .basis import Basis
-from .memory import plan_memory
+from .memory import check_before_refresh, plan_memory
 from .modes import local_basis
 from .settings import Settings
 from .system import LinearSystem, System
@@ -60,7 +60,9 @@ class Space:
         """Bring the system up to the fine matrix, and rebuild these neighborhoods."""
         self.is_whole = False
         with stage(self._report, "local problems"):
+            check_before_refresh(self._system)
             self._system.update(fine)
+            self._report.cell_kinds = self._system.kind_count()
         self._rebuild(neighborhoods)
 
     def strengthen(self, neighborhoods: list[Neighborhood]) -> bool:

@@ -70,6 +70,10 @@ class System(LinearSystem):
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
         return self.local.memory()
 
+    def kind_count(self) -> int:
+        """Return the kinds of congruent cells, summed over the ranks; 0 if none are looked for."""
+        return 0
+
     def keep_factors(self, keep: bool) -> None:
         """Choose whether factors stay in memory."""
         self.local.keep_factors(keep)

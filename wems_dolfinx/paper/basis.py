@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
+from ..fine.compiler import Compiler
+from ..fine.system import FineSystem
 from ..geometry.traces import traces
 from ..multiscale.settings import Settings
 from ..problems.tracked_operator import TrackedOperator
@@ -19,7 +21,8 @@ def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.
     V, bcs = unit_box(2, 2 * example.fine // coarse)
     V.mesh.geometry.x[:, :2] = 0.5 + (2 * V.mesh.geometry.x[:, :2] - 1) / coarse
     forms = {"a": example.forms(V)[0]}
-    operator = TrackedOperator(forms, bcs, 2, Settings(level, "paper"))
+    fine = FineSystem(V, bcs)
+    operator = TrackedOperator(forms, fine, 2, Settings(level, "paper"), Compiler(fine.comm))
     algorithm = operator.current()
     values = np.zeros((algorithm.overlap.dof_count, 2 ** (level + 2)))
     for each in algorithm.system.local.factorized(
@@ -30,6 +33,4 @@ def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.
         )
         values[each.unknowns] = algorithm.system.partition.weights(each)[:, None] * extended
     columns = algorithm.overlap.to_owners(algorithm.overlap.halo.accumulate(values)).T
-    return {
-        f"trace {j + 1}": operator.fine.store(c, fem.Function(V)) for j, c in enumerate(columns)
-    }
+    return {f"trace {j + 1}": fine.store(c, fem.Function(V)) for j, c in enumerate(columns)}

@@ -87,12 +87,18 @@ class Communicator:
             first = next(e for e in self.mpi.allgather(_portable(failure)) if e is not None)
             raise failure or first
 
-    def root_first(self, task: Callable[[], Any]) -> None:
-        """Run a task that fills a cache on disk: on rank 0, and then on the others."""
-        for mine in (self.rank == 0, self.rank != 0):
+    def root_first[T](self, task: Callable[[], T]) -> T:
+        """Run a task that fills a cache on disk, and return its result on each rank.
+
+        Machines may or may not share the cache. So rank 0 goes first, then one rank of each other
+        machine, then the rest.
+        """
+        own = 0 if self.rank == 0 else 1 if self.machine.rank == 0 else 2
+        for turn in range(3):
             with self.collective_errors():
-                if mine:
-                    task()
+                if turn == own:
+                    result = task()
+        return result
 
     def incoming_counts(self, counts: NDArray[np.integer]) -> Longs:
         """Given how many items go to each rank, return how many come from each."""

@@ -23,53 +23,64 @@ _WIDEST = 64
 
 @dataclass
 class _Batch:
-    """Owned load vectors that share an operator and Dirichlet data."""
+    """Owned load vectors that share an operator and Dirichlet data: at their dofs, and lifted."""
 
     algorithm: Algorithm
     version: int
     dirichlet: Reals
+    lifted: Block
     vectors: list[Block] = field(default_factory=list)
 
 
 def solve_in_batches(
-    operator: TrackedOperator, solver: Solver, loads: Iterable[ufl.Form]
+    operator: TrackedOperator, solver: Solver, loads: Iterable[ufl.Form], blank: fem.Function
 ) -> Iterator[fem.Function]:
-    """Yield the solution for each form, with all data as they were when it was drawn."""
+    """Yield the solution for each form, with all data as they were when it was drawn.
+
+    The solutions are written into copies of `blank`.
+    """
     fine, comm = operator.fine, operator.comm
     width = int(np.clip(_MOST_VALUES // comm.max(fine.owned_count + 1), 1, _WIDEST))
     width = width // LANES * LANES or width
     known = compiled = batch = None
     for form in loads:
         if form is not known:
-            check_form("loads", form, 1, fine.space)
+            check_form("loads", form, 1, fine.space, operator.compiler.entity_maps)
             known, compiled = form, operator.compiler.form(form)
+        stale = batch is not None and operator.stale()  # before the conditions are read
         vector, dirichlet = operator.vector(compiled), fine.dirichlet_values()
         finished: list[fem.Function] = []
-        if batch and comm.any(operator.stale() or not np.array_equal(dirichlet, batch.dirichlet)):
-            finished, batch = _solve(operator, solver, batch), None
+        if batch and comm.any(stale or not np.array_equal(dirichlet, batch.dirichlet)):
+            finished, batch = _solve(operator, solver, batch, blank), None
         if batch is None:
-            batch = _Batch(single_threaded(solver.algorithm)(), operator.version, dirichlet)
+            algorithm = single_threaded(solver.algorithm)()
+            batch = _Batch(algorithm, operator.version, dirichlet, fine.dirichlet.lift(dirichlet))
         batch.vectors.append(vector)
         if len(batch.vectors) == width:
-            finished, batch = finished + _solve(operator, solver, batch), None
+            finished, batch = finished + _solve(operator, solver, batch, blank), None
         yield from finished
     if batch:
-        yield from _solve(operator, solver, batch)
+        yield from _solve(operator, solver, batch, blank)
 
 
 @single_threaded
-def _solve(operator: TrackedOperator, solver: Solver, batch: _Batch) -> list[fem.Function]:
+def _solve(
+    operator: TrackedOperator, solver: Solver, batch: _Batch, blank: fem.Function
+) -> list[fem.Function]:
     if operator.version != batch.version:
         raise RuntimeError(
             "The problem was solved with another operator while `solve_many` had loads waiting. "
             "Use a second problem for that."
         )
     fine, algorithm, overlap = operator.fine, batch.algorithm, batch.algorithm.overlap
-    dirichlet = fine.lift(batch.dirichlet)
+    dirichlet = batch.lifted
     load = algorithm.free_load(
         np.ascontiguousarray(np.vstack([v.T for v in batch.vectors]).T), dirichlet
     )
     free = solver.solve(algorithm, load, dirichlet)
-    functions = [fem.Function(fine.space, name="u") for _ in batch.vectors]
+    # Each new function takes two of MPI's few communicators. Its copies share them.
+    functions = [blank.copy() for _ in batch.vectors]
+    for function in functions:
+        function.name = "u"
     fine.store_solutions(overlap.to_owners(free), dirichlet, functions)
     return functions

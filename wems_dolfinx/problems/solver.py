@@ -18,6 +18,7 @@ from ..kernels.arrays import Block, Ints
 from ..local.engine import LocalLoad
 from ..multiscale.algorithm import Algorithm
 from ..support.timing import stage
+from .members import Convergence, Reason
 from .tracked_operator import TrackedOperator
 
 MAX_ITERATIONS = 500
@@ -29,13 +30,12 @@ class Solver:
 
     Args:
         operator: The bilinear forms.
-        a: The UFL form of the global system, which defines the flux.
         tol: The relative error of every solution, or None for a fixed space.
     """
 
-    def __init__(self, operator: TrackedOperator, a: ufl.Form, tol: float | None) -> None:
-        self._operator, self._a, self._tol, self._reuse = operator, a, tol, Reuse()
-        self.probe = Probe()
+    def __init__(self, operator: TrackedOperator, tol: float | None) -> None:
+        self._operator, self._tol, self._reuse = operator, tol, Reuse()
+        self.probe, self.convergence = Probe(), Convergence()
         if tol is not None:
             _ = self.norms_with_flux
 
@@ -47,7 +47,7 @@ class Solver:
     @functools.cached_property
     def norms_with_flux(self) -> Norms:
         """Measures in L2, in H1 and in the flux."""
-        return self._compiled_norms(self._a)
+        return self._compiled_norms(self._operator.forms["a"].source)
 
     @functools.cached_property
     def _rough_norms(self) -> Norms:
@@ -60,6 +60,11 @@ class Solver:
         operator = self._operator
         with stage(operator.report, "compilation"):
             return Norms(operator.fine.space, operator.compiler, a, cells=cells)
+
+    def record(self, iterations: int, reason: int) -> None:
+        """Note how a solve has ended."""
+        self._operator.report.iterations = self.convergence.its = iterations
+        self.convergence.reason = reason
 
     def algorithm(self) -> Algorithm:
         """Return the method for the current operator; with `tol`, maybe an outdated one."""
@@ -89,12 +94,14 @@ class Solver:
             earlier: The solution for an earlier operator, which may serve as a first guess.
         """
         if self._tol is None and rtol is None:
-            self._operator.report.iterations, self._operator.report.estimated_error = 0, math.nan
+            self._operator.report.estimated_error = math.nan
             extremes = self._operator.extremes
             fixed = FixedSpaceSolver(
                 algorithm, self.probe, lambda: self._rough_norms, extremes, dirichlet
             )
-            return fixed.solve(load, local)
+            u = fixed.solve(load, local)
+            self.record(0, Reason.DIVERGED_MAX_IT if fixed.warned else Reason.CONVERGED_ITS)
+            return u
         start = _first_guess(algorithm, load, earlier)
         return self.iterate(algorithm, load, dirichlet, self._tol, rtol, limit, start)
 
@@ -111,6 +118,7 @@ class Solver:
         """Return solutions that meet `tol`, `rtol` or both. Only a `tol` may change the space."""
         report, u, estimate = self._operator.report, start, math.nan
         corrector = Corrector(algorithm, limit, None if tol is None else self._reuse)
+        reason = Reason.DIVERGED_MAX_IT
         try:
             with self._operator.rebuilding(), stage(report, "error check"):
                 if tol is not None:
@@ -122,8 +130,9 @@ class Solver:
                     )
                 if rtol is not None:
                     u = _iterated(corrector, load, rtol, u)
+            reason = Reason.CONVERGED_RTOL
         finally:
-            report.iterations = corrector.iterations
+            self.record(corrector.iterations, reason)
         report.estimated_error = estimate
         self._reuse.record(algorithm, corrector.iterations)
         assert u is not None

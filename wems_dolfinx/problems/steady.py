@@ -7,12 +7,15 @@ from typing import Any, Literal, overload
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from petsc4py import PETSc
 
 from ..control.adapt import SAFETY, adapt
 from ..control.estimate import Solution, estimate
 from ..fine import validation
+from ..fine.compiler import Compiler
 from ..fine.norms import Errors
+from ..fine.system import FineSystem
 from ..geometry.coarse_grid import Coarse
 from ..kernels.arrays import Block
 from ..local.engine import LocalLoad
@@ -23,13 +26,14 @@ from ..support.report import Report
 from ..support.threads import single_threaded
 from ..support.warn import warn
 from .batch import solve_in_batches
+from .members import Convergence, FixedArguments, PetscSystem, Reason
 from .solver import MAX_ITERATIONS, Solver
 from .tracked_operator import TrackedOperator
 
 _DEFAULT_TOL = 1e-3
 
 
-class MultiscaleProblem:
+class MultiscaleProblem(FixedArguments):
     """Solves `a(u, v) = L(v)` with the wavelet-based edge multiscale method.
 
     With no more than `bcs`, every solution is within 0.1 % of the fine one. The first solve builds
@@ -40,7 +44,7 @@ class MultiscaleProblem:
     Args:
         a: A bilinear UFL form on a scalar, continuous Lagrange space.
         L: A linear UFL form.
-        bcs: Dirichlet conditions.
+        bcs: Dirichlet conditions. A list may be changed later, in place too.
         tol: The relative error of every solution against the fine one: in L2, in H1 and in the
             diffusive flux. It is 1e-3 unless `coarse` is given. With `coarse` and no `tol`, the
             space is fixed, and a solve warns when it is far off.
@@ -59,6 +63,7 @@ class MultiscaleProblem:
         petsc_options_prefix: Their prefix in PETSc's database.
         form_compiler_options: Options for FFCx.
         jit_options: Options for the C compiler.
+        entity_maps: For functions or measures of a submesh or its parent, the maps between them.
     """
 
     def __init__(
@@ -79,12 +84,16 @@ class MultiscaleProblem:
         petsc_options_prefix: str | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[mesh.EntityMap] | None = None,
     ) -> None:
-        self._space = space = validation.space_of(a)
+        maps = validation.checked_maps(entity_maps)
+        self._space = space = validation.space_of(a, maps)
         forms, loads = {"a": a}, [L]
-        validation.check_form("L", L, 1, space)
+        validation.check_form("L", L, 1, space, maps)
         if local_forms is not None:
-            forms["local"], local_load = validation.checked_pair("local_forms", local_forms, space)
+            forms["local"], local_load = validation.checked_pair(
+                "local_forms", local_forms, space, maps
+            )
             loads.append(local_load)
         if u is not None:
             validation.check_function("u", u, space)
@@ -96,13 +105,60 @@ class MultiscaleProblem:
         settings = Settings(
             level, variant, engine, keep_factors, petsc_options, petsc_options_prefix, modes
         )
-        self._operator = TrackedOperator(
-            forms, bcs, coarse, settings, form_compiler_options, jit_options
-        )
-        self._fine, self._solver = self._operator.fine, Solver(self._operator, a, tol)
-        self._loads = [self._operator.compiler.form(form) for form in loads]
+        self._fine = fine = FineSystem(space, bcs)
+        compiler = Compiler(fine.comm, form_compiler_options, jit_options, maps)
+        self._operator = TrackedOperator(forms, fine, coarse, settings, compiler)
+        self._solver = Solver(self._operator, tol)
+        self._loads = [compiler.form(form) for form in loads]
         self._u = fem.Function(space, name="u") if u is None else u
         self._last: tuple[Algorithm, int, Solution] | None = None
+        self._system: PetscSystem | None = None
+
+    @property
+    def a(self) -> fem.Form:
+        """The compiled bilinear form."""
+        return self._operator.forms["a"]
+
+    @property
+    def L(self) -> fem.Form:
+        """The compiled linear form."""
+        return self._loads[0]
+
+    @property
+    def bcs(self) -> list[fem.DirichletBC]:
+        """The Dirichlet conditions. They may be set; on other dofs they need a new basis."""
+        return self._fine.dirichlet.bcs
+
+    @bcs.setter
+    def bcs(self, bcs: Sequence[fem.DirichletBC] | None) -> None:
+        self._fine.dirichlet.assign(bcs)
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The fine matrix of the last solve. The first use of it or of `b` is collective."""
+        return self._petsc_system().matrix
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The load of the last solve, with the Dirichlet data as `LinearProblem` applies them."""
+        return self._petsc_system().vector
+
+    @single_threaded
+    def _petsc_system(self) -> PetscSystem:
+        if self._system is None:
+            if self._last is not None and self._last[1] == self._operator.version:
+                algorithm, _, (load, _, dirichlet) = self._last
+            else:
+                algorithm, _, load, dirichlet = self._prepare(self._solver.algorithm)
+            system = PetscSystem(self._fine)
+            system.fill(algorithm.overlap, load, dirichlet)
+            self._system = system
+        return self._system
+
+    @property
+    def solver(self) -> Convergence:
+        """Answers `getIterationNumber()` and `getConvergedReason()` for the last solve."""
+        return self._solver.convergence
 
     @property
     def u(self) -> fem.Function:
@@ -148,7 +204,8 @@ class MultiscaleProblem:
         self, current: Callable[[], Algorithm]
     ) -> tuple[Algorithm, LocalLoad, Block, Block]:
         """Return the method, the local and the global load, and the owned Dirichlet data."""
-        dirichlet = self._fine.lift(self._fine.dirichlet_values())
+        self._solver.record(0, Reason.ITERATING)
+        dirichlet = self._fine.dirichlet.lift(self._fine.dirichlet_values())
         vectors = [self._operator.vector(form) for form in self._loads]
         algorithm = current()
         load = local_load = algorithm.free_load(vectors[0], dirichlet)
@@ -163,6 +220,8 @@ class MultiscaleProblem:
             algorithm.overlap.to_owners(solution.free), solution.dirichlet, [self._u]
         )
         self._last = algorithm, self._operator.version, solution
+        if self._system is not None:
+            self._system.fill(algorithm.overlap, solution.load, solution.dirichlet)
         return self._u
 
     @overload
@@ -178,19 +237,14 @@ class MultiscaleProblem:
         """
         if isinstance(loads, ufl.BaseForm) or not np.iterable(loads):
             raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")
-        operator = self._operator
-        if isinstance(loads, Iterator):
-            return solve_in_batches(
-                operator, self._solver, progress(operator.comm, loads, None, "loads")
-            )
-        loads = list(loads)
-        for form in loads:
-            validation.check_form("loads", form, 1, self._space)
-        return list(
-            solve_in_batches(
-                operator, self._solver, progress(operator.comm, loads, len(loads), "loads")
-            )
-        )
+        operator, count = self._operator, None
+        if not isinstance(loads, Iterator):
+            count = len(loads := list(loads))
+            for form in loads:
+                validation.check_form("loads", form, 1, self._space, operator.compiler.entity_maps)
+        shown = progress(operator.comm, loads, count, "loads")
+        solutions = solve_in_batches(operator, self._solver, shown, self._u)
+        return solutions if count is None else list(solutions)
 
     @single_threaded
     def estimate_error(self) -> Errors:
@@ -226,8 +280,10 @@ class MultiscaleProblem:
                 algorithm, solver.probe, solver.norms_with_flux, load, dirichlet, local, tol
             )
         self._keep(algorithm, solution)
-        report.iterations, report.estimated_error = 0, found.errors.worst
-        if not (found.trusted and max(found.errors.errors) < SAFETY * tol):
+        report.estimated_error = found.errors.worst
+        reached = found.trusted and max(found.errors.errors) < SAFETY * tol
+        solver.record(0, Reason.CONVERGED_RTOL if reached else Reason.DIVERGED_MAX_IT)
+        if not reached:
             raise RuntimeError(
                 f"`adapt` stopped at an estimated error of {max(found.errors.errors):.2g}, with "
                 f"`tol` {tol:.2g} and {report.coarse_dimension} basis functions. Choose a larger "

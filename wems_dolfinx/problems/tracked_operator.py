@@ -17,11 +17,12 @@ from ..fine.compiler import Compiler, load_kernels
 from ..fine.grid import place_grid
 from ..fine.physics import Extremes, Physics
 from ..fine.system import FineSystem
-from ..fine.watch import Watch
+from ..fine.watch import MeshWatch, Watch
 from ..geometry.coarse_grid import Coarse
 from ..geometry.overlap import Overlap
 from ..kernels.arrays import Block
 from ..multiscale.algorithm import Algorithm
+from ..multiscale.memory import check_before_assembly
 from ..multiscale.settings import Settings
 from ..multiscale.setup import build_algorithm
 from ..multiscale.singularity import require_regular
@@ -34,14 +35,13 @@ class TrackedOperator:
 
     Args:
         forms: By role: "a" for the global system, and optionally "local".
-        bcs: The Dirichlet conditions.
+        fine: The space and the Dirichlet conditions.
         coarse: The coarse grid, as the user gave it.
         settings: The rest of the user's choices.
-        form_options: Options for FFCx.
-        jit_options: Options for the C compiler.
+        compiler: Compiles the forms.
 
     Attributes:
-        matrices: The overlap matrix of each role.
+        forms, matrices: The compiled form and the overlap matrix of each role.
         extremes: The Peclet numbers and the range of the diffusion.
         version: Grows whenever a matrix has changed.
     """
@@ -49,48 +49,47 @@ class TrackedOperator:
     def __init__(
         self,
         forms: dict[str, ufl.Form],
-        bcs: Any,
+        fine: FineSystem,
         coarse: Coarse | None,
         settings: Settings,
-        form_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
+        compiler: Compiler,
     ) -> None:
-        space = forms["a"].arguments()[0].ufl_function_space()
-        self.fine = fine = FineSystem(space, bcs)
-        self.comm, self.settings, self._coarse = fine.comm, settings, coarse
-        self.compiler = compiler = Compiler(fine.comm, form_options, jit_options)
+        self.fine, self.comm, self.compiler = fine, fine.comm, compiler
+        self.settings, self._coarse = settings, coarse
         self.report = Report(fine_dimension=fine.space.dofmap.index_map.size_global)
         self.matrices: dict[str, csr_array] = {}
         self.version, self.extremes = 0, Extremes()
         self._algorithm: Algorithm | None = None
+        self._walls = fine.dirichlet.flags  # those that the method was built for
         with stage(self.report, "compilation"):
             load_kernels(self.comm)
         with stage(self.report, "distribution"):
             self._place_grid()
         with stage(self.report, "compilation"):
-            self._forms = {role: compiler.form(form) for role, form in forms.items()}
+            self.forms = {role: compiler.form(form) for role, form in forms.items()}
             self._physics = Physics(forms["a"], fine.space, compiler)
+        self._mesh_watch = MeshWatch(list(self.forms.values()))
 
     def _place_grid(self) -> None:
         self._points = self.fine.points()
         self._grid = place_grid(self.fine, self._coarse, self._points)
-        self._geometry = self.fine.space.mesh.geometry.x.copy()
+        check_before_assembly(self.fine, self._grid, self.settings)
         self.report.coarse_cells = self._grid.cells
 
     def change_settings(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on."""
         self.settings = dataclasses.replace(self.settings, **changes)
 
-    def moved(self) -> bool:
-        """Return whether the mesh's nodes have moved since the last build. Collective."""
-        return self.comm.any(not np.array_equal(self.fine.space.mesh.geometry.x, self._geometry))
-
     def stale(self) -> bool:
-        """Return whether, on this rank, a constant or a function of the forms has changed."""
-        return self._algorithm is None or self._watch.changed(functions=True)
+        """Return whether, on this rank, a form's value, a condition or the mesh has changed."""
+        if self._algorithm is None or self.fine.dirichlet.replaced() or self._mesh_watch.moved():
+            return True
+        return self._watch.changed(functions=True)
 
     def current(self, review: Callable[[Algorithm], None] = Algorithm.refresh) -> Algorithm:
         """Return the method for the current values of the forms. Collective.
+
+        The Dirichlet dofs are those of the last `fine.dirichlet_values`.
 
         Args:
             review: Decides what becomes of a method whose matrix has changed.
@@ -98,9 +97,12 @@ class TrackedOperator:
         # PETSc objects that were dropped on all ranks are freed now, in the same order on each.
         PETSc.garbage_cleanup(self.comm.mpi)
         self.report.rebuilt = 0
-        if self.moved():
+        if self.comm.any(self._mesh_watch.moved()):
             self._algorithm = None
             self._place_grid()
+            self._mesh_watch = MeshWatch(list(self.forms.values()))
+        if self.comm.any(self._walls is not self.fine.dirichlet.flags):
+            self._algorithm = None
         # A build that fails half way is not kept, so that the next call starts afresh.
         algorithm, self._algorithm = self._algorithm, None
         algorithm = self._build() if algorithm is None else self._update(algorithm)
@@ -121,16 +123,16 @@ class TrackedOperator:
             raise
 
     def _build(self) -> Algorithm:
-        fine, report, forms = self.fine, self.report, self._forms
+        fine, report, forms = self.fine, self.report, self.forms
         self.version += 1
-        self.matrices = {}
+        self.matrices, self._walls = {}, fine.dirichlet.flags
         with stage(report, "checks"):
             self._watch = Watch(list(forms.values()))
             self._record(self._physics.check(self._grid))
         with stage(report, "assembly"):
             first, *others = fine.matrices(list(forms.values()))
         with stage(report, "distribution"):
-            overlap = Overlap(self.comm, self._grid, self._points, fine.is_dirichlet, first)
+            overlap = Overlap(self.comm, self._grid, self._points, fine.dirichlet.flags, first)
             self.matrices = dict(
                 zip(forms, [overlap.matrix, *map(overlap.distribute, others)], strict=True)
             )
@@ -152,8 +154,8 @@ class TrackedOperator:
             extremes = self._physics.check(self._grid, cells)
         changed = np.zeros(overlap.dof_count, dtype=np.bool_)
         with stage(report, "assembly"):
-            dofs = fine.dofs_of(cells, list(self._forms.values()))
-            for role, form in self._forms.items():
+            dofs = fine.dofs_of(cells, list(self.forms.values()))
+            for role, form in self.forms.items():
                 changed |= overlap.update(self.matrices[role], fine.matrix_at(form, dofs), dofs)
         self._watch.remember()
         if self.comm.any(not dofs.all()):  # the other cells are not looked at again: upper bounds

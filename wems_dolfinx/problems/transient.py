@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from ..fine import validation
@@ -19,6 +19,7 @@ from ..fine.norms import Errors
 from ..fine.system import FineSystem
 from ..geometry.coarse_grid import Coarse
 from ..kernels.arrays import Block, Reals
+from ..multiscale.memory import check_before_assembly
 from ..multiscale.settings import Settings
 from ..stepping.multiscale_solver import MultiscaleSolver
 from ..stepping.pencil import Pencil
@@ -29,10 +30,11 @@ from ..support.progress import progress
 from ..support.report import Report
 from ..support.threads import single_threaded
 from ..support.timing import stage
+from .members import FixedArguments
 from .transient_data import DataReader
 
 
-class TransientProblem:
+class TransientProblem(FixedArguments):
     """Steps `m(du/dt, v) + a(u, v) = L(v)`, within `tol` of the same scheme on the fine mesh.
 
     While `m` and `a` stay the same and the data keep a few shapes, as in `sin(time) * f`, most
@@ -43,7 +45,7 @@ class TransientProblem:
         m: The bilinear form of the time derivative; see `mass_form`.
         a: The bilinear form of the steady problem.
         L: The linear form.
-        bcs: Dirichlet conditions.
+        bcs: Dirichlet conditions. Others on the same dofs may take their places in the list.
         u0: The initial state: a function, a number, a UFL expression or a callable of `x`.
         dt: The time step.
         scheme: `"euler"` is implicit Euler. `"bdf2"` is of second order, and starts with Euler.
@@ -58,6 +60,7 @@ class TransientProblem:
         engine: As for `MultiscaleProblem`.
         petsc_options: Options for the coarse solver.
         petsc_options_prefix: Their prefix in PETSc's database.
+        entity_maps: As for `MultiscaleProblem`.
     """
 
     def __init__(
@@ -79,10 +82,12 @@ class TransientProblem:
         engine: Literal["condensed", "submesh"] = "condensed",
         petsc_options: dict[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
+        entity_maps: Sequence[mesh.EntityMap] | None = None,
     ) -> None:
-        space = validation.space_of(a)
-        validation.check_form("m", m, 2, space)
-        validation.check_form("L", L, 1, space)
+        maps = validation.checked_maps(entity_maps)
+        space = validation.space_of(a, maps)
+        validation.check_form("m", m, 2, space, maps)
+        validation.check_form("L", L, 1, space, maps)
         validation.check_positive("dt", dt)
         validation.check_positive("tol", tol, below=1)
         validation.check_choice("scheme", scheme, ("euler", "bdf2"))
@@ -105,7 +110,7 @@ class TransientProblem:
             precise=True,
         )
         self._fine = fine = FineSystem(space, bcs)
-        self._comm, self._compiler = fine.comm, Compiler(fine.comm)
+        self._comm, self._compiler = fine.comm, Compiler(fine.comm, entity_maps=maps)
         self._report = report = Report(fine_dimension=space.dofmap.index_map.size_global)
         self._dt, self._scheme, self._time, self._update = float(dt), scheme, time, update
         self._start, self._steps = 0.0 if time is None else float(time.value), 0
@@ -117,6 +122,7 @@ class TransientProblem:
         with stage(report, "distribution"):
             points = fine.points()
             grid = place_grid(fine, coarse, points)
+        check_before_assembly(fine, grid, settings)
         report.coarse_cells, report.estimated_error = grid.cells, 0.0
         pencil = Pencil(m, a, fine, grid, self._compiler, report)
         with stage(report, "compilation"):
@@ -135,6 +141,7 @@ class TransientProblem:
         elif isinstance(u0, (numbers.Real, fem.Constant)):
             u.x.array[:] = float(u0)
         elif isinstance(u0, ufl.core.expr.Expr):
+            validation.check_on_mesh("u0", u0, space.mesh)
             u.interpolate(self._compiler.expression(u0, space.element.interpolation_points))
         elif callable(u0):
             with self._comm.collective_errors():

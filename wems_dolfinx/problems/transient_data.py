@@ -13,7 +13,7 @@ from ..fine import validation
 from ..fine.compiler import Compiler
 from ..fine.points import point_weights
 from ..fine.separation import separate
-from ..fine.watch import Watch
+from ..fine.watch import MeshWatch, Watch
 from ..kernels.arrays import Reals
 from ..stepping.data import Data
 from ..stepping.pencil import Pencil
@@ -47,13 +47,14 @@ class DataReader:
         self._output_terms: dict[int, _Term] = {}
         for j, output in enumerate(outputs):
             if isinstance(output, ufl.BaseForm):
-                validation.check_form("outputs", output, 1, self._fine.space)
+                validation.check_form("outputs", output, 1, self._fine.space, compiler.entity_maps)
                 self._output_terms[j] = _Term(compiler.form(output))
             else:
                 self._outputs[j] = point_weights(self._fine, output)[:, 0]
         self._dirichlet = self._fine.dirichlet_values()
-        self._geometry = self._fine.space.mesh.geometry.x.copy()
         self._terms = [*self._loads, *self._output_terms.values()]
+        self._forms = [*pencil.forms, *(term.form for term in self._terms)]
+        self._mesh_watch = MeshWatch(self._forms)
         # Forms often share a large function. One look at it usually settles that none has changed.
         self._watch: Watch | None = None
         self._changes_in_a_row = 0
@@ -61,16 +62,16 @@ class DataReader:
 
     def require_same_mesh(self) -> None:
         """Raise if the mesh's nodes have moved."""
-        if self._comm.any(not np.array_equal(self._fine.space.mesh.geometry.x, self._geometry)):
+        if self._comm.any(self._mesh_watch.moved()):
             raise RuntimeError("The mesh has moved. Create a new `TransientProblem` on it.")
 
     def read(self, functions: bool) -> Data:
         """Return the current data. The forms' functions are looked at only if `functions`."""
         fine, terms = self._fine, self._terms
         factors = np.array([factor() for factor in self._factors])
-        dirichlet = fine.dirichlet_values(checked=False)
+        same_wall = np.array_equal(fine.dirichlet.values(), self._dirichlet)
         # In the usual step nothing but the factors has changed, and one reduction tells so.
-        flags = [not np.isfinite(factors).all(), not np.array_equal(dirichlet, self._dirichlet)]
+        flags = [not np.isfinite(factors).all(), not same_wall or fine.dirichlet.replaced()]
         flags += self._changes(functions)
         undefined, new_wall, mass, rest, *changed = self._comm.max(
             np.array(flags, np.int8)
@@ -78,7 +79,7 @@ class DataReader:
         if undefined:
             fine.require_finite(factors, "The load", "the constants in `L`")
         if new_wall:
-            self._dirichlet = fine.dirichlet_values()
+            self._dirichlet = self._read_walls()
         for term, flag in zip(terms, changed, strict=True):
             if flag:
                 term.vector = None
@@ -99,6 +100,16 @@ class DataReader:
         loads = [term.vector if term in used else None for term in self._loads]
         return Data(factors, loads, self._dirichlet, self._outputs)
 
+    def _read_walls(self) -> Reals:
+        dirichlet = self._fine.dirichlet
+        with self._comm.collective_errors():
+            if dirichlet.replaced() and not np.array_equal(dirichlet.listed(), dirichlet.flags):
+                raise RuntimeError(
+                    "The conditions in `bcs` are now on other dofs. Create a new "
+                    "`TransientProblem` for them, and start it from `solution()`."
+                )
+        return self._fine.dirichlet_values()
+
     def _changes(self, functions: bool) -> list[bool]:
         """Return whether, on this rank, M, A and each linear form have changed."""
         if self._watch is not None and not self._watch.changed(functions):
@@ -108,7 +119,7 @@ class DataReader:
         if any(flags):
             self._watch = None
         elif functions:
-            self._watch = Watch([*self._pencil.forms, *(term.form for term in self._terms)])
+            self._watch = Watch(self._forms)
         return flags
 
     def _assemble(self, terms: list[_Term]) -> None:

@@ -68,7 +68,7 @@ class MultiscaleSolver:
         algorithm, self._algorithm = self._algorithm if self.is_whole else None, None
         if algorithm is None:
             with stage(report, "distribution"):
-                is_dirichlet = pencil.fine.is_dirichlet
+                is_dirichlet = pencil.fine.dirichlet.flags
                 overlap = Overlap(pencil.comm, self._grid, self._points, is_dirichlet, rows)
             algorithm = build_algorithm(overlap, self._settings, report, None, self._local_form)
         else:

@@ -51,7 +51,7 @@ class Pencil:
     ) -> None:
         self.fine, self.comm, self.report, self._grid = fine, fine.comm, report, grid
         self._ufl_forms, self._compiler = (m, a), compiler
-        self.free, self.version = (~fine.is_dirichlet).astype(np.float64), 0
+        self.free, self.version = (~fine.dirichlet.flags).astype(np.float64), 0
         with stage(report, "compilation"):
             self.forms = [compiler.form(m), compiler.form(a)]
             self._physics = Physics(a, fine.space, compiler)

@@ -136,7 +136,7 @@ class Stepper:
                     load += factor * vector
             guesses = self._guesses = self._guesses or Extrapolation(self._comm, self._fields[0])
             guess = guesses.guess(step.dt)
-            guess[pencil.fine.is_dirichlet] = data.dirichlet
+            guess[pencil.fine.dirichlet.flags] = data.dirichlet
             self._solver.prepare(step.rate, lasting=False)
             accuracy = max(share / pencil.distortion, _LEAST[0])
             u, norm, error = self._solver.solve(load, accuracy, guess, self._size)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.arrays import Reals
-from ..multiscale.memory import available
+from ..multiscale.memory import spare_share
 from .data import Data, DataShapes
 from .functionals import Functionals
 from .krylov_space import KrylovSpace
@@ -91,7 +91,7 @@ class Window:
         self._pencil = pencil = solver.pencil
         self._comm, self._scales, length = pencil.comm, pencil.scales, len(fields[0])
         self.size, self.error, self._allowed = size, 0.0, allowed
-        room = available() / self._comm.machine.size / (24 * max(length, 1))
+        room = spare_share(self._comm) / (24 * max(length, 1))
         capacity = int(np.clip(-self._comm.max(-room), *_CAPACITY))
         self._space = KrylovSpace(solver, shift, _SOLVE_SHARE * allowed, capacity)
         self._shapes = DataShapes(self._comm, length, data)
@@ -100,7 +100,7 @@ class Window:
         self._records: list[_Record] = []
         self._elapsed, self._advisor = 0.0, ShiftAdvisor(shift)
 
-        walls = [self._shapes.of_wall(u[pencil.fine.is_dirichlet]) for u in fields]
+        walls = [self._shapes.of_wall(u[pencil.fine.dirichlet.flags]) for u in fields]
         self._add_shapes()
         self._walls = [padded(wall, len(self._lifts)) for wall in walls if wall is not None]
         self._start = [
@@ -139,7 +139,7 @@ class Window:
             space.add_load(shapes.loads.shape(index))
             self._sources.append(len(self._sources) + len(self._lifts))
         for index in range(len(self._lifts), shapes.walls.basis.count):
-            guess = pencil.fine.lift(shapes.walls.shape(index))[:, 0]
+            guess = pencil.fine.dirichlet.lift(shapes.walls.shape(index))[:, 0]
             vector = space.solve(np.zeros(len(guess)), guess)
             space.add_load(pencil.mass_times(vector))
             self._lifts.append(_Lift(vector, space.shift, len(self._sources) + index))

@@ -24,6 +24,8 @@ class Report:
             in the flux. After `adapt`, the largest of their estimates. Otherwise NaN.
             In time stepping, the bound for the current step.
         fine_steps: The time steps that needed an assembly or a solve on the fine mesh.
+        cell_kinds: The coarse cells that have factors of their own. On a rank, cells with the same
+            matrix share them. It is 0 in the paper variant, which does not look for such cells.
     """
 
     fine_dimension: int = 0
@@ -37,6 +39,7 @@ class Report:
     times: dict[str, float] = field(default_factory=dict)
     estimated_error: float = float("nan")
     fine_steps: int = 0
+    cell_kinds: int = 0
 
     def __str__(self) -> str:
         error = self.estimated_error
@@ -44,6 +47,7 @@ class Report:
             "fine dimension": f"{self.fine_dimension:,}",
             "coarse dimension": f"{self.coarse_dimension:,}",
             "coarse cells": " x ".join(map(str, self.coarse_cells)),
+            **({"kinds of cells": f"{self.cell_kinds:,}"} if self.cell_kinds else {}),
             "neighborhoods": f"{self.neighborhoods:,}",
             "rebuilt": f"{self.rebuilt:,}",
             "coarse Peclet number": f"{self.coarse_peclet:.4g}",

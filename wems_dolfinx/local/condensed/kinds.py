@@ -62,7 +62,7 @@ def find_kinds(
         firsts: list[Substructure] = []
         for sub in group:
             starts, _, own = source.rows(sub, matrix.data)
-            mark, reach = weights @ own, 2 * _ENTRY_TOLERANCE * np.abs(own).sum()
+            mark, reach = float(weights @ own), 2 * _ENTRY_TOLERANCE * np.abs(own).sum()
             place = bisect.bisect(marks, mark)
             near = range(max(place - 2, 0), min(place + 2, len(marks)))
             for other in (firsts[j] for j in near if abs(marks[j] - mark) <= reach):

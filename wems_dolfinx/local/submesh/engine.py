@@ -10,6 +10,7 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ...fine.compiler import Compiled
 from ...geometry.neighborhoods import Cover, Neighborhood
 from ...kernels.arrays import Block, Ints, Reals
 from ...kernels.jit import kernel
@@ -50,7 +51,7 @@ class SubmeshEngine(Engine):
         form: The bilinear form of the local problems.
     """
 
-    def __init__(self, cover: Cover, space: fem.FunctionSpace, form: fem.Form) -> None:
+    def __init__(self, cover: Cover, space: fem.FunctionSpace, form: Compiled) -> None:
         super().__init__(cover)
         self._space, self._form = space, form
         self._problems: dict[Neighborhood, _LocalProblem] = {}

@@ -11,8 +11,9 @@ import ufl
 from dolfinx import fem, mesh
 from scipy.sparse import csr_array
 
+from ...fine.compiler import Compiled
 from ...fine.integrals import Bound, Integral, bind, integrals_of
-from ...fine.system import global_numbers
+from ...fine.system import dof_points, global_numbers
 from ...geometry.neighborhoods import Neighborhood
 from ...geometry.overlap import Overlap
 from ...kernels.arrays import offsets
@@ -31,7 +32,7 @@ class _Parcel(NamedTuple):
 class Patch:
     """The cells of a form's integrals that touch this rank's rows. Building it is collective."""
 
-    def __init__(self, overlap: Overlap, space: fem.FunctionSpace, form: fem.Form) -> None:
+    def __init__(self, overlap: Overlap, space: fem.FunctionSpace, form: Compiled) -> None:
         self._form, self._element = form, space.ufl_element()
         parcels = overlap.comm.alltoall(_parcels(overlap, space, form))
         numbers, first = np.unique(np.concatenate([p.cells for p in parcels]), return_index=True)
@@ -39,12 +40,7 @@ class Patch:
             self._mesh = None
             return
         dofs, nodes, points = (np.concatenate([p[j] for p in parcels])[first] for j in (1, 2, 3))
-        _, kept, cells = np.unique(nodes, return_index=True, return_inverse=True)
-        domain = ufl.Mesh(space.mesh.ufl_domain().ufl_coordinate_element())
-        points = points.reshape(-1, points.shape[-1])[kept]
-        self._mesh = mesh.create_mesh(MPI.COMM_SELF, cells.reshape(nodes.shape), domain, points)
-
-        # DOLFINx reorders the cells, but keeps the order of the nodes and dofs within each.
+        self._mesh = _serial_mesh(space.mesh, nodes, points)
         order = self._mesh.topology.original_cell_index
         renumbered = np.argsort(order)
         self._dofs = overlap.numbering.find(dofs[order])
@@ -78,27 +74,49 @@ class Patch:
         cells = np.unique(np.concatenate([integral.cells.ravel() for integral in integrals]))
         if not len(cells):
             return None
-        submesh, cell_map = mesh.create_submesh(self._mesh, self._mesh.topology.dim, cells)[:2]
+        submesh, inside = _submesh(self._mesh, cells)
         space = fem.functionspace(submesh, self._element)
-        inside = cell_map.sub_topology_to_topology(cells, inverse=True)
         integrals = [i.moved(inside[np.searchsorted(cells, i.cells)]) for i in integrals]
         overlap_dofs = np.empty(space.dofmap.index_map.size_local, dtype=np.int32)
         overlap_dofs[space.dofmap.list[inside]] = self._dofs[cells]
         return bind(self._form, integrals, space), overlap_dofs
 
 
-def _parcels(overlap: Overlap, space: fem.FunctionSpace, form: fem.Form) -> list[_Parcel]:
+def _serial_mesh(like: mesh.Mesh, nodes: np.ndarray, points: np.ndarray) -> mesh.Mesh:
+    """Return the mesh of the cells with these nodes (n, k), at these points (n, k, dimension).
+
+    DOLFINx reorders the cells, but keeps the order of the nodes and dofs within each.
+    """
+    _, kept, cells = np.unique(nodes, return_index=True, return_inverse=True)
+    domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
+    points = points.reshape(-1, points.shape[-1])[kept]
+    return mesh.create_mesh(
+        MPI.COMM_SELF, cells.reshape(nodes.shape).astype(np.int64), domain, points
+    )
+
+
+def _submesh(whole: mesh.Mesh, cells: np.ndarray) -> tuple[mesh.Mesh, np.ndarray]:
+    """Return the submesh of some cells, and the number that each has there."""
+    if whole.topology.cell_type in (mesh.CellType.prism, mesh.CellType.pyramid):
+        # `create_submesh` fails on cells with facets of two shapes.
+        nodes, geometry = whole.geometry.dofmaps[0][cells], whole.geometry
+        submesh = _serial_mesh(whole, nodes, geometry.x[nodes, : geometry.dim])
+        return submesh, np.argsort(submesh.topology.original_cell_index)
+    submesh, cell_map = mesh.create_submesh(whole, whole.topology.dim, cells)[:2]
+    return submesh, cell_map.sub_topology_to_topology(cells, inverse=True)
+
+
+def _parcels(overlap: Overlap, space: fem.FunctionSpace, form: Compiled) -> list[_Parcel]:
     """Return for each rank the local entities that touch its rows, with their cells."""
     domain, dofmap, ranks = space.mesh, space.dofmap.list, overlap.comm.size
     geometry, dimension = domain.geometry, domain.geometry.dim
-    dofs, holders = overlap.holders(
-        overlap.grid.positions(space.tabulate_dof_coordinates()[:, :dimension])
-    )
+    dofs, holders = overlap.holders(overlap.grid.positions(dof_points(space)))
     bounds = offsets(np.bincount(holders, minlength=ranks))
     cell_numbers = global_numbers(domain.topology.index_map(domain.topology.dim))
     dof_numbers = global_numbers(space.dofmap.index_map)
     node_numbers = global_numbers(geometry.index_map())
-    integrals, parcels = integrals_of(form), []
+    with overlap.comm.collective_errors():
+        integrals, parcels = integrals_of(form), []
     for rank in range(ranks):
         is_row = np.zeros(len(dof_numbers), dtype=np.bool_)
         is_row[dofs[bounds[rank] : bounds[rank + 1]]] = True

@@ -1,0 +1,193 @@
+"""Random forms, changed at random between solves, against `LinearProblem` after every change."""
+
+import os
+import warnings
+
+import wems_dolfinx as wems
+
+import numpy as np
+import pytest
+import ufl
+from basix.ufl import element, mixed_element, quadrature_element, real_element
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    rule,
+    run_state_machine_as_test,
+)
+
+from helpers import CELLS, SOLIDS, box, field, gap
+from support.reference import DIRECT
+
+QUICK = {"cffi_extra_compile_args": ["-O1"]}
+SMOOTH = ["constant", "P1", "P2", "vector", "mixed"]  # these suit any integral
+BROKEN = [*SMOOTH, "DG0", "Nedelec", "real"]
+# For each term: the measure, whether it is on tagged entities, and the spaces of its coefficient.
+TERMS = {
+    "diffusion": ("dx", False, ["DG0", "quadrature", "mixed quadrature", *BROKEN]),
+    "convection": ("dx", True, ["submesh", *BROKEN]),
+    "Robin": ("ds", True, BROKEN),
+    "wall": ("ds", False, BROKEN[::-1]),
+    "edges": ("dS", False, BROKEN[1:]),
+    "crack": ("dS", True, BROKEN[::-1]),
+    "points": ("dP", True, SMOOTH[1:]),
+    "all points": ("dP", False, SMOOTH[::-1]),
+    "wire": ("dr", True, SMOOTH[2:]),
+}
+places = st.tuples(*[st.floats(0, 1)] * 3)
+factors = st.sampled_from([1.01, 0.7, 3.0])
+
+
+class Script(RuleBasedStateMachine):
+    """The simplest draws give a form with every term, so that the first example covers most."""
+
+    def __init__(self, cell, turn):
+        super().__init__()
+        self.cell, self.turn, self.d = cell, turn, (CELLS | SOLIDS)[cell]
+        self.constants, self.functions, self.maps = [], [], []
+
+    def tags(self, dim):
+        self.mesh.topology.create_entities(dim)
+        entities = mesh.locate_entities(self.mesh, dim, lambda x: x[0] < 0.51)
+        return mesh.meshtags(self.mesh, dim, np.sort(entities), 1)
+
+    def coefficient(self, kind):
+        """Return a scalar near 1."""
+        cell, domain = self.cell, self.mesh
+        if kind == "constant":
+            self.constants.append(fem.Constant(domain, 1.0))
+            return self.constants[-1]
+        if kind == "submesh" and cell not in SOLIDS:
+            domain, link = mesh.create_submesh(domain, self.d, self.tags(self.d).indices)[:2]
+            self.maps.append(link)
+        points, linear = quadrature_element(cell, degree=2), element("P", cell, 1)
+        elements = {
+            "P2": element("P", cell, 2),
+            "vector": element("P", cell, 1, shape=(2,)),
+            "mixed": mixed_element([linear, element("P", cell, 2)]),
+            "DG0": element("DG", cell, 0),
+            "real": real_element(cell, ()),
+            "quadrature": points,
+            "mixed quadrature": mixed_element([points, points]),
+        }
+        if self.d > 1 and cell not in SOLIDS:
+            elements["Nedelec"] = element("N1E", cell, 1)
+        f = fem.Function(fem.functionspace(domain, elements.get(kind, linear)))
+        f.x.array[:] = np.random.default_rng(domain.comm.rank).uniform(0.8, 1.2, len(f.x.array))
+        f.x.scatter_forward()
+        self.functions.append(f)
+        return 1 + 0.5 * ufl.sin(f[-1 + len(f)] if f.ufl_shape else f)
+
+    @initialize(
+        degree=st.integers(0, 2),
+        shifts=st.tuples(*[st.integers(0, 9)] * len(TERMS)),
+        dropped=st.sets(st.sampled_from(list(TERMS)[1:]), max_size=6),
+    )
+    def write_forms(self, degree, shifts, dropped):
+        degree = 1 + (degree + self.turn) % (3 if self.d < 3 else 2)
+        self.V = V = box(self.cell, (24, 8, (4, 3, 3))[self.d - 1], degree)
+        self.mesh, u, v = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
+        dims = {"dx": self.d, "ds": self.d - 1, "dS": self.d - 1, "dP": 0, "dr": self.d - 2}
+        usable = ["dx"] if self.cell in SOLIDS else list(dims)[: 4 + (self.d == 3)]
+        measures = {
+            name: ufl.Measure(name, V.mesh, subdomain_data=self.tags(dims[name])) for name in usable
+        }
+        self.a, self.L = self.coefficient("constant") * u * v * measures["dx"], v * measures["dx"]
+        for (term, (name, tagged, kinds)), shift in zip(TERMS.items(), shifts, strict=True):
+            if term in dropped or name not in measures:
+                continue
+            c = self.coefficient(kinds[(shift + self.turn) % len(kinds)])
+            measure = measures[name](1 if tagged else "everywhere", degree=2 * degree)
+            if term == "diffusion":  # its own degree keeps quadrature data apart from the rest
+                self.a += c * ufl.inner(ufl.grad(u), ufl.grad(v)) * measure(degree=1)
+                self.a += 0.1 * ufl.inner(ufl.grad(u), ufl.grad(v)) * measure
+            elif term == "convection":
+                self.a += c * u.dx(0) * v * measure
+            elif name == "dS":
+                jumps = ufl.inner(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v)))
+                self.a += 0.01 * (c("+") + 2 * c("-")) * jumps * measure
+                self.L += c("-") * ufl.avg(v) * measure
+            else:
+                self.a, self.L = self.a + 0.1 * c * u * v * measure, self.L + c * v * measure
+
+        self.bcs, self.level = [], fem.Constant(V.mesh, 1.0)
+        common = {"entity_maps": self.maps, "jit_options": QUICK}
+        self.reference = LinearProblem(
+            self.a, self.L, petsc_options_prefix="script_", petsc_options=DIRECT, **common
+        )
+        fixed = {"coarse": 2 if self.d < 3 else (2, 1, 1)}
+        choices = {}, fixed, fixed | {"engine": "submesh"}
+        self.problems = [
+            wems.MultiscaleProblem(self.a, self.L, bcs=self.bcs, **common, **each)
+            for each in choices
+        ]
+
+    @rule(which=st.integers(0, 9), factor=factors)
+    def scale_a_constant(self, which, factor):
+        self.constants[which % len(self.constants)].value *= factor
+        self.level.value *= -factor
+
+    @rule(center=places, factor=factors, skip=st.integers(1, 3))
+    def change_functions_near_a_point(self, center, factor, skip):
+        for f in self.functions[::skip]:
+            space = f.function_space
+            cells = mesh.locate_entities(
+                space.mesh, self.d, lambda x: (np.abs(x.T - center)[:, : self.d] < 0.4).all(axis=1)
+            )
+            f.x.array.reshape(-1, space.dofmap.bs)[np.unique(space.dofmap.list[cells])] *= factor
+            f.x.scatter_forward()
+
+    @rule(
+        sides=st.sets(st.sampled_from([0, 1]), max_size=2),
+        in_place=st.booleans(),
+        smooth=st.booleans(),
+    )
+    def replace_the_conditions(self, sides, in_place, smooth):
+        ends = [fem.locate_dofs_geometrical(self.V, lambda x, s=s: x[0] == s) for s in (1, 0)]
+        dofs = np.concatenate([np.empty(0, np.int32), *(ends[s] for s in {0, 1} - sides)])
+        data = field(self.V, lambda x: np.cos(x[0] + 2 * x[1]))
+
+        def condition(dofs):
+            return fem.dirichletbc(*((data, dofs) if smooth else (self.level, dofs, self.V)))
+
+        self.reference.bcs = [condition(np.sort(dofs))]
+        if in_place:
+            self.bcs[:] = [condition(dofs)]
+            return
+        self.bcs = [condition(dofs)]
+        for problem in self.problems:
+            problem.bcs = self.bcs
+
+    @rule(amount=st.sampled_from([0.05, -0.03]))
+    def move_the_mesh(self, amount):
+        x = self.mesh.geometry.x
+        x[:, 0] += amount * x[:, 0] * (1 - x[:, 0]) * np.cos(2 * x[:, 1])
+
+    @invariant()
+    def all_have_the_answer_of_linear_problem(self):
+        expected = self.reference.solve()
+        automatic, condensed, submesh = self.problems
+        assert gap(automatic.solve(), expected) < 1e-3
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The solution .* far off")
+            assert gap(submesh.solve(), condensed.solve()) < 1e-8
+        for problem in self.problems:
+            assert gap(problem.solve(rtol=1e-11), expected) < 1e-8
+        difference = automatic.A - self.reference.A
+        assert difference.norm() < 1e-12 * self.reference.A.norm()
+        assert (automatic.b - self.reference.b).norm() < 1e-12 * self.reference.A.norm()
+
+
+@pytest.mark.parametrize(("turn", "cell"), list(enumerate(CELLS | SOLIDS)))
+def test_any_script_gives_the_answer_of_linear_problem(turn, cell):
+    run_state_machine_as_test(
+        lambda: Script(cell, turn),
+        settings=settings(
+            max_examples=int(os.environ.get("WEMS_EXAMPLES", 2)), stateful_step_count=8
+        ),
+    )

@@ -1,0 +1,87 @@
+"""The members that scripts know from `LinearProblem`, and a guard against lost assignments."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..fine.system import FineSystem
+from ..geometry.overlap import Overlap
+from ..kernels.arrays import Block
+
+Reason = PETSc.KSP.ConvergedReason
+
+
+class FixedArguments:
+    """Refuses an assignment to the name of a constructor's argument, unless it has a setter."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A user's subclass may have arguments of its own.
+        ours = next(each for each in type(self).__mro__ if FixedArguments in each.__bases__)
+        if name in _fixed_names(ours):
+            raise AttributeError(
+                f"`{name}` cannot be replaced: create a new `{ours.__name__}` for that. The values "
+                "of constants and functions, and the items of `bcs`, may be changed in place."
+            )
+        super().__setattr__(name, value)
+
+
+@functools.cache
+def _fixed_names(owner: type) -> set[str]:
+    names = inspect.signature(owner).parameters
+    return {name for name in names if not getattr(getattr(owner, name, None), "fset", None)}
+
+
+@dataclass(slots=True)
+class Convergence:
+    """How the last solve has ended, under the names that a PETSc KSP has for that.
+
+    Attributes:
+        its: The iterations.
+        reason: Positive after a success. 0 before a solve and after bad input. Negative if an
+            iteration has failed, or the solution is far off.
+    """
+
+    its: int = 0
+    reason: int = Reason.ITERATING
+
+    def getIterationNumber(self) -> int:
+        """Return `its`."""
+        return self.its
+
+    def getConvergedReason(self) -> int:
+        """Return `reason`."""
+        return self.reason
+
+
+class PetscSystem:
+    """The fine system as `LinearProblem` has it: Dirichlet rows and columns are the identity's.
+
+    Attributes:
+        matrix, vector: They stay the same objects from one `fill` to the next.
+    """
+
+    def __init__(self, fine: FineSystem) -> None:
+        self._fine, size = fine, (fine.owned_count, PETSc.DECIDE)
+        self.matrix = PETSc.Mat().create(fine.comm.mpi)
+        self.matrix.setSizes((size, size))
+        self.matrix.setType("aij")
+        self.vector = PETSc.Vec().createMPI(size, comm=fine.comm.mpi)
+
+    def fill(self, overlap: Overlap, load: Block, dirichlet: Block) -> None:
+        """Take the overlap's matrix and load, and the owned Dirichlet data. Collective."""
+        numbers, primary = overlap.numbering.dofs, overlap.halo.primary
+        free = overlap.matrix[primary][:, : overlap.free_count].tocoo()
+        walls = overlap.starts[overlap.comm.rank] + np.flatnonzero(self._fine.dirichlet.flags)
+        rows, columns = (
+            np.concatenate([numbers[dofs], walls]).astype(PETSc.IntType)
+            for dofs in (primary[free.row], free.col)
+        )
+        self.matrix.setPreallocationCOO(rows, columns)
+        self.matrix.setValuesCOO(np.concatenate([free.data, np.ones(len(walls))]))
+        self.vector.array_w[:] = (overlap.to_owners(load) + dirichlet).ravel()
