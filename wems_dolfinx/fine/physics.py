@@ -75,7 +75,8 @@ class Physics:
         cells = sample_cells(self._mesh, sys.maxsize if self._everywhere else _SAMPLE)
         cells = cells if only is None else cells[only[cells]]
         worst = np.zeros(6)
-        for start in range(0, len(cells), _CHUNK):
+        # An expression's first evaluation can be collective, so a rank without cells joins in.
+        for start in range(0, len(cells) or 1, _CHUNK):
             self._measure(cells[start : start + _CHUNK], grid, worst)
         negative, coarse, fine, unstabilized, *diffusions = self._comm.max(worst).tolist()
         if negative:
@@ -96,9 +97,8 @@ class Physics:
         values = np.zeros((len(cells), d * (d + 1)))
         for integral, expression in self._terms:
             inside = _within(integral, cells)
-            if (some := cells[inside]).size:
-                values[inside] += expression.eval(domain, some).reshape(len(some), -1)
-        metric = self._metric.eval(domain, cells).reshape(len(cells), -1)
+            values[inside] += expression.eval(domain, cells[inside]).reshape(-1, d * (d + 1))
+        metric = self._metric.eval(domain, cells).reshape(-1, d * d)
         corner = grid.positions(domain.geometry.x[domain.geometry.dofmaps[0][cells, 0], :d])
         diameter2 = np.zeros(len(cells))
         for lines, position in zip(grid.lines, corner.T, strict=True):
