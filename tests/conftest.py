@@ -1,9 +1,12 @@
 import gc
 
+from mpi4py import MPI
+
 import pytest
+from dolfinx import jit
 from hypothesis import HealthCheck, Phase, settings
 
-from helpers import COMM
+COMM = MPI.COMM_WORLD
 
 # Every rank must draw the same examples, and none may stop early to shrink one.
 settings.register_profile(
@@ -15,6 +18,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# The tests spend much of their time on compiling forms for tiny meshes.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = ["-O1", "-g0"], ""
 
 
 def pytest_collection_modifyitems(items):

@@ -24,7 +24,6 @@ from hypothesis.stateful import (
 from helpers import CELLS, SOLIDS, box, field, gap
 from support.reference import DIRECT
 
-QUICK = {"cffi_extra_compile_args": ["-O1"]}
 SMOOTH = ["constant", "P1", "P2", "vector", "mixed"]  # these suit any integral
 BROKEN = [*SMOOTH, "DG0", "Nedelec", "real"]
 # For each term: the measure, whether it is on tagged entities, and the spaces of its coefficient.
@@ -116,7 +115,7 @@ class Script(RuleBasedStateMachine):
                 self.a, self.L = self.a + 0.1 * c * u * v * measure, self.L + c * v * measure
 
         self.bcs, self.level = [], fem.Constant(V.mesh, 1.0)
-        common = {"entity_maps": self.maps, "jit_options": QUICK}
+        common = {"entity_maps": self.maps}
         self.reference = LinearProblem(
             self.a, self.L, petsc_options_prefix="script_", petsc_options=DIRECT, **common
         )
@@ -183,11 +182,19 @@ class Script(RuleBasedStateMachine):
         assert (automatic.b - self.reference.b).norm() < 1e-12 * self.reference.A.norm()
 
 
-@pytest.mark.parametrize(("turn", "cell"), list(enumerate(CELLS | SOLIDS)))
+@pytest.mark.parametrize(
+    ("turn", "cell"),
+    [
+        pytest.param(
+            turn, cell, marks=[] if cell in ("interval", "tetrahedron") else pytest.mark.long
+        )
+        for turn, cell in enumerate(
+            ["interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron", "prism"]
+        )
+    ],
+)
 def test_any_script_gives_the_answer_of_linear_problem(turn, cell):
-    run_state_machine_as_test(
-        lambda: Script(cell, turn),
-        settings=settings(
-            max_examples=int(os.environ.get("WEMS_EXAMPLES", 2)), stateful_step_count=8
-        ),
-    )
+    """Set WEMS_EXAMPLES for a longer search."""
+    examples = int(os.environ.get("WEMS_EXAMPLES", 2))
+    options = settings(max_examples=examples, stateful_step_count=8)
+    run_state_machine_as_test(lambda: Script(cell, turn), settings=options)

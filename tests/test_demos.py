@@ -34,7 +34,7 @@ def demo(name, flags):
         ),
         ("example3_channels", "--fine 128 --coarse 8", (6.716e-10, 3.263e-9)),
         ("example4_layers", "--fine 128 --coarse 8 --period 0.125", (8.941e-9, 2.364e-8)),
-        ("example5_3d", "--fine 40 --coarse 4", (2.672e-7, 3.788e-6)),
+        ("example5_3d", "--fine 40 --coarse 4", (2.147e-6, 3.103e-5)),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")

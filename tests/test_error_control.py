@@ -21,7 +21,7 @@ def eddies(diffusion, n=96):
 
 
 @pytest.mark.serial
-@pytest.mark.filterwarnings("ignore:The forms are not stabilized", "ignore:The solution is far off")
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized", "ignore:The solution .* far off")
 @both_variants
 @pytest.mark.parametrize("name", ["1a", "1b", "2", "3", "4b", "5a"])
 def test_the_estimate_is_near_the_true_error(name, variant):

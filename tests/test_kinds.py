@@ -11,6 +11,8 @@ from dolfinx import fem
 from helpers import COMM, box, field, gap, wall
 from support.reference import fine_solution
 
+pytestmark = pytest.mark.checked
+
 
 def periodic(cell, n, comm=COMM):
     """Return a flow with 3 periods along each axis, and a diffusion that may be changed."""

@@ -18,6 +18,8 @@ from petsc4py import PETSc
 from helpers import both_engines, both_variants, box, gap, space, standard, swirl, wall
 from support.reference import DIRECT, fine_solution
 
+pytestmark = pytest.mark.checked
+
 
 @both_engines
 @both_variants

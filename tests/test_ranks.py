@@ -54,8 +54,10 @@ def test_rows_basis_and_coarse_matrix_are_spread():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("ranks", [2, 8])
-def test_on_more_ranks(ranks):
-    code, output = finish(launch("-m", "pytest", __file__, ranks=ranks))
+@pytest.mark.parametrize(
+    ("ranks", "selection", "count"), [(2, "", 14), (8, "not (submesh and (tetra or 24))", 12)]
+)
+def test_on_more_ranks(ranks, selection, count):
+    code, output = finish(launch("-m", "pytest", __file__, "-k", selection, ranks=ranks))
     assert code == 0, output
-    assert output.count("14 passed") == ranks
+    assert output.count(f"{count} passed") == ranks

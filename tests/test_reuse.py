@@ -15,6 +15,8 @@ from helpers import COMM, both_engines, box, field, gap, space, standard, swirl,
 from support import gallery
 from support.reference import fine_solution
 
+pytestmark = pytest.mark.checked
+
 
 class Case:
     def __init__(self, engine, local=False):

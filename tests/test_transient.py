@@ -10,6 +10,8 @@ from dolfinx import fem
 from helpers import COMM, box, field, gap, swirl, wall
 from support.reference import fine_solution
 
+pytestmark = pytest.mark.checked
+
 
 def forms(V, source=1.0, **changes):
     transport = {"diffusion": 0.01, "velocity": swirl(V)} | changes

@@ -22,10 +22,10 @@ from .settings import Settings
 from .system import LinearSystem, System
 
 # By dimension. In 3-D a mode costs far more than in 2-D, and more iterations are the better buy.
-_CUTS = (1e-3, 1e-3, 1.0)
-_PRECISE_CUTS = (1e-6, 1e-6, 1.0)  # in 2-D one iteration then gains eight digits
+# The second row is for `Settings.precise`: in 2-D, one iteration then gains eight digits.
+_CUTS = (1e-3, 1e-3, 1.0), (1e-6, 1e-6, 1.0)
+_USUAL_MODES = (0, 16, 12), (0, 24, 12)  # at those cuts, for the estimate of the memory
 _LEAST_CUT = 1e-4  # the step below it is to keep every function
-_USUAL_MODES = (0, 16, 12)  # for the estimate of the memory
 
 
 class Space:
@@ -45,8 +45,8 @@ class Space:
         self._system, self._settings, self._report = system, settings, report
         self._all, self._dimension = system.cover.neighborhoods, system.overlap.grid.dimension
         self._levels = dict.fromkeys(self._all, settings.level)
-        cuts = _PRECISE_CUTS if settings.precise else _CUTS
-        self._cut = cuts[self._dimension - 1] if settings.modes and settings.on_skeleton else None
+        self._first_cut = _CUTS[settings.precise][self._dimension - 1]
+        self._cut = self._first_cut if settings.modes and settings.on_skeleton else None
         self.revision = 0
         with stage(report, "neighborhoods"):
             system.configure(0.0 if self._cut is None else FLAT_TOP)
@@ -74,7 +74,7 @@ class Space:
         system, levels, cut = self._system, dict(self._levels), self._cut
         if self._settings.on_skeleton:
             neighborhoods = [] if cut == 0 else self._all
-            cut = _CUTS[self._dimension - 1] if cut is None else 0.1 * cut * (cut > 2 * _LEAST_CUT)
+            cut = self._first_cut if cut is None else 0.1 * cut * (cut > 2 * _LEAST_CUT)
         else:
             neighborhoods = [n for n in neighborhoods if self._hat_count(n, levels[n]) < len(n.rim)]
             levels |= {each: levels[each] + 1 for each in neighborhoods}
@@ -102,8 +102,8 @@ class Space:
         counts = np.array([self._hat_count(n, level) for n, level in levels.items()], np.float64)
         if cut is None:
             return counts
-        decades = 1 + math.log10(_CUTS[self._dimension - 1] / cut)
-        return counts + decades * _USUAL_MODES[self._dimension - 1]
+        decades = 1 + math.log10(self._first_cut / cut)
+        return counts + decades * _USUAL_MODES[self._settings.precise][self._dimension - 1]
 
     def _rebuild(self, neighborhoods: list[Neighborhood]) -> None:
         system, basis, cut = self._system, self.basis, self._cut
