@@ -171,13 +171,17 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
     for name, options in DIRECT.items():
         if name != "PETSc LU" or not (solid or changing):  # there its factorizations dominate
             results[name] = job(direct, *case, options)
-    for name, options in KRYLOV.items():
+    # In 3-D our own ILU gains from this ordering, so the peer may try it too.
+    ordering = {f"{block}pc_factor_mat_ordering_type": "rcm" for block in ("", "sub_")}
+    reordered = [("BiCGStab + ILU", KRYLOV["BiCGStab + ILU"] | ordering)] * solid
+    for name, options in (*KRYLOV.items(), *reordered):
         limits = min(each["seconds"] or np.inf for each in results.values()), 2 * own["error"]
         for rtol in own["error"] * 0.1 ** np.arange(5):  # the loosest one that has our error
-            results[name] = job(krylov, *case, options | {"ksp_rtol": rtol}, exact, limits)
-            print(name, rtol, results[name], file=sys.stderr, flush=True)
-            if results[name]["seconds"] or results[name]["slow"]:
+            result = job(krylov, *case, options | {"ksp_rtol": rtol}, exact, limits)
+            print(name, rtol, result, file=sys.stderr, flush=True)
+            if result["seconds"] or result["slow"]:
                 break
+        results[name] = min(results.get(name, result), result, key=lambda r: r["seconds"] or np.inf)
     best = min(results, key=lambda name: results[name]["seconds"] or np.inf)
     options = (
         KRYLOV["BiCGStab + ILU"] | {"ksp_rtol": 1e-6} if best in KRYLOV else DIRECT["PETSc LU"]

@@ -33,7 +33,7 @@ def in_step():
     """Free DOLFINx's objects at the same point on all ranks."""
     gc.disable()
     yield
-    gc.collect()
+    gc.collect(1)  # the objects of this test and of the one before
     COMM.Barrier()
 
 

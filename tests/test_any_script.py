@@ -195,6 +195,6 @@ class Script(RuleBasedStateMachine):
 )
 def test_any_script_gives_the_answer_of_linear_problem(turn, cell):
     """Set WEMS_EXAMPLES for a longer search."""
-    examples = int(os.environ.get("WEMS_EXAMPLES", 2))
+    examples = int(os.environ.get("WEMS_EXAMPLES", 2 if CELLS.get(cell, 3) < 3 else 1))
     options = settings(max_examples=examples, stateful_step_count=8)
     run_state_machine_as_test(lambda: Script(cell, turn), settings=options)

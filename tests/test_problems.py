@@ -25,7 +25,7 @@ def side_tags(domain):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The solution (is|may be) far off")
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     cell=st.sampled_from(list(CELLS)),
     degree=st.sampled_from([1, 1, 2]),

@@ -16,12 +16,10 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, jit, mesh
-from ufl.algorithms.check_arities import ArityMismatch
 
 from ..kernels.jit import compile_kernels
 from ..parallel.communicator import Communicator
 from ..support.progress import progress
-from .validation import NOT_LINEAR
 
 
 def load_kernels(comm: Communicator) -> None:
@@ -73,10 +71,6 @@ class Compiler:
 def _explained(item: Any, form_options: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     try:
         return _past_locks(item, form_options, options)
-    except ArityMismatch as error:
-        raise ValueError(
-            f"A form is not linear in its trial or test function. {NOT_LINEAR}"
-        ) from error
     except Exception as error:
         command = (environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
         header = Path(sysconfig.get_path("include"), "Python.h")

@@ -10,11 +10,14 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
 Maps = Sequence[mesh.EntityMap]
-NOT_LINEAR = (
+_NOT_LINEAR = (
     "Split a residual with `ufl.lhs` and `ufl.rhs`. For a nonlinear equation, put a `Function` "
     'into the coefficients and iterate, or see "Newton\'s method" in the guide (docs/guide.md).'
 )
@@ -87,6 +90,17 @@ def check_form(name: str, form: Any, rank: int, space: fem.FunctionSpace, maps: 
         )
     for argument in form.arguments():
         check_same_space(f"An argument of `{name}`", argument.ufl_function_space(), space)
+    if isinstance(form, ufl.Form):
+        _check_linear(name, form)
+
+
+def _check_linear(name: str, form: ufl.Form) -> None:
+    # FFCx would find this too, but then leave its lock on the form behind.
+    try:
+        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
+    except ArityMismatch as error:
+        message = f"`{name}` is not linear in its trial or test function. {_NOT_LINEAR}"
+        raise ValueError(message) from error
 
 
 def _same_mesh(first: ufl.Mesh, second: ufl.Mesh) -> bool:
@@ -148,7 +162,7 @@ def _check_rank(name: str, form: Any, rank: int) -> None:
         advice = "For a zero source use `fem.Constant(mesh, 0.0)`."
         raise ValueError(
             f"`{name}` must be a {'bi' * (rank - 1)}linear form, but it has {count} arguments. "
-            + (NOT_LINEAR if count else advice)
+            + (_NOT_LINEAR if count else advice)
         )
 
 

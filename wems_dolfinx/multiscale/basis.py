@@ -9,8 +9,8 @@ import numpy as np
 from ..geometry.neighborhoods import Neighborhood
 from ..kernels.arrays import Block, Ints, Longs, Reals, Table, offsets
 from ..kernels.indexing import address, scale_rows
-from ..kernels.jit import kernel
-from ..kernels.pointers import at, doubles_at
+from ..kernels.jit import inline, kernel
+from ..kernels.pointers import Pointer, at, doubles_at
 from ..kernels.simd import add_rows_times, gather, gemm, scatter_add
 from .dense import RANK_CUT, leading_vectors, orthonormalizer, outside_span
 from .system import System
@@ -108,16 +108,20 @@ class Basis:
         return np.array(rows, dtype=np.int64).reshape(-1, 4)
 
 
+@inline
+def _block(layout: Table, b: int, supports: Ints) -> tuple[Pointer, int, int, Pointer]:
+    """Return a block's values, its rows and columns, and the dofs of its rows."""
+    n, m = layout[b, _HEIGHT], layout[b, _WIDTH]
+    return doubles_at(layout[b, _ADDRESS], n * m), n, m, at(supports, layout[b, _SUPPORT])
+
+
 @kernel
 def _restrict(layout: Table, supports: Ints, loads: Block, result: Block, spare: Block) -> None:
     k, target, gathered = result.shape[1], at(result, 0), (at(spare, 0), result.shape[1])
     for b in range(len(layout)):
-        n, m, dofs = layout[b, _HEIGHT], layout[b, _WIDTH], at(supports, layout[b, _SUPPORT])
+        values, n, m, dofs = _block(layout, b, supports)
         for first in range(0, n if m else 0, _CHUNK):
-            count, rows = (
-                min(_CHUNK, n - first),
-                at(doubles_at(layout[b, _ADDRESS], n * m), first * m),
-            )
+            count, rows = min(_CHUNK, n - first), at(values, first * m)
             gather(at(loads, 0), at(dofs, first), count, k, gathered)
             if k == 1:
                 add_rows_times(gathered[0], rows, count, m, target)
@@ -127,17 +131,12 @@ def _restrict(layout: Table, supports: Ints, loads: Block, result: Block, spare:
 
 
 @kernel
-def _extend(
-    layout: Table, supports: Ints, coefficients: Block, result: Block, spare: Block
-) -> None:
-    k, source = result.shape[1], at(coefficients, 0)
+def _extend(layout: Table, supports: Ints, weights: Block, result: Block, spare: Block) -> None:
+    k, source = result.shape[1], at(weights, 0)
     for b in range(len(layout)):
-        n, m, dofs = layout[b, _HEIGHT], layout[b, _WIDTH], at(supports, layout[b, _SUPPORT])
+        values, n, m, dofs = _block(layout, b, supports)
         for first in range(0, n if m else 0, _CHUNK):
-            count, rows = (
-                min(_CHUNK, n - first),
-                at(doubles_at(layout[b, _ADDRESS], n * m), first * m),
-            )
+            count, rows = min(_CHUNK, n - first), at(values, first * m)
             gemm(False, (count, k, m), 1.0, (rows, m), (source, k), 0.0, (at(spare, 0), k))
             scatter_add(1.0, (at(spare, 0), k), at(dofs, first), count, k, at(result, 0))
         source = at(source, m * k)

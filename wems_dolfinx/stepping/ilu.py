@@ -55,7 +55,9 @@ class IluSolver:
         scaled[self._walls] = 1.0
         self._matrix.setValuesCOO(scaled)
         self._ksp.setOperators(self._matrix)
-        with options_set(_PREFIX, _ORDERING, {}):
+        with options_set(
+            _PREFIX, _ORDERING if pencil.fine.space.mesh.topology.dim == 3 else {}, {}
+        ):
             self._ksp.getPC().setFromOptions()
             self._ksp.setUp()
         self._root = math.sqrt(shift)
