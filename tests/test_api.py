@@ -10,6 +10,8 @@ import wems_dolfinx as wems
 from wems_dolfinx import baselines, plot
 from wems_dolfinx.support.report import Report
 
+import pytest
+
 from helpers import ROOT
 
 PACKAGE = ROOT / "wems_dolfinx"
@@ -89,11 +91,13 @@ def imports():
     return graph
 
 
+@pytest.mark.long
 def test_imports_have_no_cycle():
     graph = imports()
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
+@pytest.mark.long
 def test_each_folder_imports_only_from_those_below_it_in_the_docs():
     layers = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
     assert set(layers) == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}

@@ -94,6 +94,7 @@ def test_the_level_study_shows_falling_errors(folder):
     assert len((folder / "level.csv").read_text().splitlines()) == 41
 
 
+@pytest.mark.long
 def test_a_demo_replaces_its_outputs(folder):
     for _ in range(2):
         flags = f"--fine 32 --coarse 4 --picture {folder}/u.png --paraview {folder}/u.bp"

@@ -64,6 +64,7 @@ def test_ten_iterations_reach_the_fine_solution(name):
 
 
 @both_engines
+@pytest.mark.long
 def test_adapt_enriches_only_near_the_layer(engine):
     V, bcs = unit_box(2, 64)
     a, L = wems.convection_diffusion(V, diffusion=1e-2, velocity=(1.0, 1.0), source=1.0)

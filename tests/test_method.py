@@ -47,6 +47,7 @@ def test_supg_gives_the_exact_boundary_layer_at_the_nodes():
     ("cell", "n", "coarse", "level"),
     [("quadrilateral", 16, 4, 3), ("triangle", 17, 3, 40), ("hexahedron", 6, 3, 2)],
 )
+@pytest.mark.long
 def test_a_level_that_resolves_the_rim_is_exact(engine, variant, cell, n, coarse, level):
     a, L, bcs = standard(cell, n)
     options = {"coarse": coarse, "level": level, "engine": engine, "variant": variant}

@@ -124,6 +124,7 @@ def test_degree_three_and_a_coefficient_at_quadrature_points():
 
 @both_engines
 @pytest.mark.parametrize(("length", "speed", "amount"), [(1e-6, 1e-1, 1e-20), (1e5, 1e-9, 1e12)])
+@pytest.mark.long
 def test_the_units_do_not_matter(engine, length, speed, amount):
     results = []
     for X, U, C in ((1.0, 1.0, 1.0), (length, speed, amount)):
@@ -161,6 +162,7 @@ def test_a_mesh_without_free_dofs_returns_the_dirichlet_data(engine):
     ("cell", "size"),
     [("triangle", "Circumradius"), ("triangle", "CellVolume"), ("quadrilateral", "CellDiameter")],
 )
+@pytest.mark.long
 def test_a_users_own_supg_with_a_velocity_from_a_mixed_function(cell, size):
     V = box(cell, 20)
     parts = [element("P", cell, 2, shape=(2,)), element("P", cell, 1)]

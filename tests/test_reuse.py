@@ -196,6 +196,7 @@ def test_a_long_sweep_rebuilds_now_and_then():
 
 
 @pytest.mark.parametrize("change", [(1e-4, -1.0), (1e-4, 30.0), (1e-9, 1.0)])
+@pytest.mark.long
 def test_a_large_change_rebuilds_even_if_the_rows_hardly_show_it(change):
     assert sweep([(1e-4, 1.0), change]) == [1, 1]
 

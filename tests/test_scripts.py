@@ -211,6 +211,21 @@ def test_a_diffusion_at_quadrature_points(degree):
     assert gap(problem.u, fine_solution(*plain, [wall(V)])) < 1e-7
 
 
+@both_engines
+def test_pyramids(engine):
+    n, corners = 3, np.array(list(np.ndindex(2, 2, 2)))[:, ::-1]
+    cubes = np.array(list(np.ndindex(n, n, n)))
+    x = np.vstack([list(np.ndindex(n + 1, n + 1, n + 1)), cubes + 0.5]) / n
+    nodes = (cubes[:, None] + corners) @ (n + 1) ** np.array([2, 1, 0])
+    faces = [nodes[:, corners[:, axis] == side] for axis in range(3) for side in (0, 1)]
+    cells = np.vstack([np.column_stack([f, (n + 1) ** 3 + np.arange(n**3)]) for f in faces])
+    shape, count = basix.ufl.element("P", "pyramid", 1, shape=(3,)), None if COMM.rank == 0 else 0
+    V = fem.functionspace(mesh.create_mesh(COMM, cells[:count], shape, x[:count]), ("P", 1))
+    a, L = wems.convection_diffusion(V, diffusion=0.5, velocity=(1, 0, 0), source=1.0)
+    inlet = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    assert_solves(a, L, [fem.dirichletbc(1.0, inlet, V)], engine=engine, coarse=2)
+
+
 def test_point_outputs_on_prisms():
     V, points = box("prism", 3), np.random.default_rng(0).uniform(size=(12, 3))
     run = small_run(V, steps=1, u0=lambda x: np.sin(9 * x[0] + 7 * x[1]) + x[2])
@@ -237,6 +252,8 @@ FACTORS = {
     "logistic": lambda t: 1 / (1 + ufl.exp(-100 * (t - 10))),
     "sech": lambda t: 1 / ufl.cosh(100 * (t - 10)),
     "power": lambda t: 1 / (1 + (t - 10) ** 400),
+    "vector": lambda t: 1 / (1 + ufl.inner(*[ufl.as_vector([ufl.exp(-100 * (t - 10)), t])] * 2)),
+    "switch": lambda t: ufl.conditional(ufl.And(t > 3, t < 9), ufl.bessel_J(0, t), ufl.erf(t)),
     "pole": lambda t: ufl.exp(-1 / ufl.max_value(t - 5, 0)),
 }
 

@@ -159,6 +159,7 @@ def test_every_change_of_the_data_is_followed(engine, change):
 
 @both_engines
 @pytest.mark.parametrize("own_tags", [False, True])
+@pytest.mark.long
 def test_forms_with_tags_and_a_switch_in_time_keep_their_windows(engine, own_tags):
     V = box("triangle", 12)
     cells = np.arange(V.mesh.topology.index_map(2).size_local, dtype=np.int32)

@@ -71,10 +71,10 @@ class TrackedOperator:
         self._mesh_watch = MeshWatch(list(self.forms.values()))
 
     def _place_grid(self) -> None:
-        self._points = self.fine.points()
-        self._grid = place_grid(self.fine, self._coarse, self._points)
-        check_before_assembly(self.fine, self._grid, self.settings)
-        self.report.coarse_cells = self._grid.cells
+        points = self.fine.points()
+        grid = place_grid(self.fine, self._coarse, points)
+        check_before_assembly(self.fine, grid, self.settings)
+        self._points, self._grid, self.report.coarse_cells = points, grid, grid.cells
 
     def change_settings(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on."""
