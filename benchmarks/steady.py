@@ -143,15 +143,16 @@ def check_shares(name: str, fine: int, options: dict[str, Any]) -> list:
     a, L, bcs = forms(name, fine)
     problem, created = clock(lambda: wems.MultiscaleProblem(a, L, bcs=bcs, **options))
     build = created + clock(lambda: problem._operator.current().coarse())[1]
-    first, again = (clock(problem.solve)[1] for _ in range(2))
-    error = problem.estimate_error().h1
 
     def one_run(solver: FixedSpaceSolver, load: Any, _: Any) -> Any:
         return solver._algorithm.precondition(load)
 
+    # The first run sets up the sweeps, with or without the check.
     with mock.patch.object(FixedSpaceSolver, "solve", one_run):
-        plain = clock(problem.solve)[1]
-    return [f"{error:.0e}", build + plain, (first - plain) / (build + plain), again / plain - 1]
+        whole, plain = build + clock(problem.solve)[1], clock(problem.solve)[1]
+    first, again = (clock(problem.solve)[1] for _ in range(2))
+    error = problem.estimate_error().h1
+    return [f"{error:.0e}", whole, (first - plain) / whole, again / plain - 1]
 
 
 def warning(output: Path) -> str:
