@@ -97,7 +97,7 @@ def test_the_flux_is_that_of_the_diffusion_without_stabilization():
     case = gallery.random_case("triangle", 1)
     V = space(case.a)
     u, reference = field(V, lambda x: np.sin(9 * x[0] * x[1])), field(V, lambda x: x[0] ** 2)
-    norms = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)._solver.norms_with_flux
+    norms = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)._solver.gauges.norms_with_flux
     owned = slice(V.dofmap.index_map.size_local)
     found = norms.compare((u.x.array - reference.x.array)[owned], reference.x.array[owned])
     assert found[:3] == pytest.approx(case.errors(u, reference), rel=1e-10)

@@ -23,7 +23,7 @@ from .multiscale.settings import Settings
 from .multiscale.setup import build_algorithm
 from .parallel.sparse_rows import Rows
 from .support.report import Report
-from .support.threads import single_threaded
+from .support.threads import serial_blas
 
 # A matrix does not know where its dofs are, and an option is a string. So the options carry a key
 # to the function space, which is valid for as long as the space lives.
@@ -78,7 +78,7 @@ class Preconditioner:
         level = options.getInt("pc_wems_level", self._settings.level)
         self._settings = Settings(level, petsc_options_prefix=prefix + PREFIX, modes=True)
 
-    @single_threaded
+    @serial_blas
     def setUp(self, pc: PETSc.PC) -> None:
         """Build the method for the current matrix, or update it where that has changed."""
         reference, grid = _grids.get(self._key, (lambda: None, None))
@@ -110,7 +110,7 @@ class Preconditioner:
         self._algorithm, self._is_dirichlet = algorithm, is_dirichlet
         self._inverse = np.divide(1.0, diagonal, np.zeros(len(diagonal)), where=is_dirichlet)
 
-    @single_threaded
+    @serial_blas
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the multiscale solution for the load x."""
         assert self._algorithm is not None

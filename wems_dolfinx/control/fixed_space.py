@@ -28,7 +28,7 @@ _LIMITS = (1, 3, 200)  # of iterations; the first decides most cases, either way
 _SMALL_MEAN, _SMALL_PEAK = 0.01, 0.03  # errors below both need no closer look
 _FAR_L2, _FAR_H1 = 0.05, 0.1
 _DOUBTFUL_H1 = 0.03  # an error beyond this is reported at once if it may be just a part
-_MILD_CONTRAST = 100
+MILD_CONTRAST = 100
 _FAST = 0.01  # a second run that leaves this little of the residual shows a rich space
 
 
@@ -102,7 +102,7 @@ class FixedSpaceSolver:
         The level of a highly conductive lens can, and that of a closed eddy.
         """
         peclet, contrast = self._extremes.fine_peclet, self._extremes.contrast
-        return not contrast <= _MILD_CONTRAST or (peclet > 1 and left > _FAST)
+        return not contrast <= MILD_CONTRAST or (peclet > 1 and left > _FAST)
 
     def _reductions(self, hidden: bool) -> Iterator[float]:
         """Yield how far to look."""

@@ -7,12 +7,14 @@ solution before it, and so, with a wide margin, a bound for the solution after i
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..fine.norms import Comparison, Norms
-from ..kernels.arrays import Block
+from ..fine.norms import Comparison
+from ..kernels.arrays import Block, Reals
+from ..kernels.indexing import transposed
 from .iteration import Corrector
 from .probe import Probe
 
@@ -31,7 +33,7 @@ class Accurate(NamedTuple):
 def solve_within(
     corrector: Corrector,
     probe: Probe,
-    norms: Norms,
+    measure: Callable[[Reals, Reals, float], Comparison],
     load: Block,
     dirichlet: Block,
     tol: float,
@@ -42,7 +44,7 @@ def solve_within(
     Args:
         corrector: The preconditioner and the budget.
         probe: Tells how far a round must go.
-        norms: Measures the errors.
+        measure: Compares an error with a solution; those below its third argument only roughly.
         load: Overlap vectors.
         dirichlet: The owned vector of the Dirichlet data.
         tol: The relative error.
@@ -65,13 +67,17 @@ def solve_within(
             break
         outcome = corrector.correct(residual, reduction)
         u += outcome.solution
-        residual = fine.residual(load, u)
         # The round may have begun with a change of the space, which the probe has yet to see.
         safe = outcome.converged and corrector.safe_reduction(probe, REDUCTION, tol)
         if not safe or safe < reduction:
+            residual = fine.residual(load, u)
             continue
-        errors, solutions = overlap.to_owners(outcome.solution), overlap.to_owners(u) + dirichlet
-        found = [norms.compare(*pair) for pair in zip(errors.T, solutions.T, strict=True)]
+        errors, solutions = (transposed(overlap.to_owners(v)) for v in (outcome.solution, u))
+        solutions += dirichlet.T
+        found = [measure(*pair, _MARGIN * tol) for pair in zip(errors, solutions, strict=True)]
+        if (estimate := float(np.max([each.worst for each in found]))) <= _MARGIN * tol:
+            return Accurate(u, estimate)
+        residual = fine.residual(load, u)
         stalled = fine.load_norms(residual) >= 0.3 * before  # only rounding can cause that
         estimates = np.array(
             [

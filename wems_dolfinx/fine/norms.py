@@ -65,6 +65,7 @@ class Norms:
         a: The bilinear form whose diffusion defines the flux. Without it the flux counts as exact.
         region: A UFL condition. The error is then measured only where it holds.
         cells: If given, the error and the reference are both measured on these owned cells alone.
+            The form `a` must then pass `is_plain`.
     """
 
     def __init__(
@@ -82,6 +83,8 @@ class Norms:
             self._dx = self._dx.reconstruct(subdomain_id=1, subdomain_data=[(1, cells)])
         weight = 1 if region is None else ufl.conditional(region, 1.0, 0.0)
         diffusions = [] if a is None else _diffusions(a, space)
+        if cells is not None:
+            diffusions = [(self._dx.reconstruct(metadata=dx.metadata()), K) for dx, K in diffusions]
         for dx, _ in diffusions[:1]:  # DOLFINx wants the same tags in all measures of a form
             if dx.ufl_domain() == self._dx.ufl_domain():
                 self._dx = self._dx.reconstruct(subdomain_data=dx.subdomain_data())
@@ -102,7 +105,8 @@ class Norms:
         comm = self._fine.comm
         scale = comm.max(np.abs(reference).max(initial=0.0)) or 1.0  # squares must not overflow
         for values, function in zip((error, reference), self._functions, strict=True):
-            self._fine.store(values / scale, function)
+            np.divide(values.ravel(), scale, out=function.x.array[: len(values)])
+            function.x.scatter_forward()
         vectors = [fem.assemble_vector(form).array for form in self._forms]
         local = sum((v for v in vectors if len(v)), np.zeros(6))  # empty on a rank without cells
         errors, sizes = np.sqrt(np.abs(comm.sum(local))).reshape(2, 3)
@@ -117,6 +121,14 @@ class Norms:
     def _density(self) -> fem.Form:
         slope, v = ufl.grad(self._functions[0]), ufl.TestFunction(self._fine.space)
         return self._compiler.form(ufl.inner(slope, slope) * v * self._dx)
+
+
+def is_plain(a: ufl.Form, space: fem.FunctionSpace) -> bool:
+    """Return whether all cell integrals of a form are over the whole of the space's own mesh."""
+    return all(
+        i.subdomain_id() == "everywhere" and i.ufl_domain().ufl_cargo() is space.mesh._cpp_object
+        for i in a.integrals_by_type("cell")
+    )
 
 
 def _ratio(error: float, reference: float) -> float:

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from ..geometry.coarse_grid import CoarseGrid
 from ..kernels.arrays import Block, Flags, Ints, Reals
@@ -18,7 +19,7 @@ from .compiler import Compiler
 from .sample import sample_cells
 from .terms import has_quadrature_data, transport_terms
 
-_SAMPLE = 50_000  # about this many cells are looked at where coefficients are formulas
+_SAMPLE = 50_000  # about this many cells are looked at where the diffusion is a formula
 _CHUNK = 1 << 17
 
 
@@ -46,8 +47,8 @@ class Physics:
         self._mesh, self._comm = space.mesh, compiler.comm
         self._degree = space.ufl_element().degree
         self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
-        self._everywhere = bool(a.coefficients())
-        cell = space.mesh.basix_cell()
+        flows: set[fem.Function] = set()
+        cell, d = space.mesh.basix_cell(), space.mesh.geometry.dim
         midpoint = basix.geometry(cell).mean(axis=0, keepdims=True)
         self._terms: list[tuple[Any, fem.Expression]] = []
         integrals = a.integrals_by_type("cell")
@@ -58,8 +59,11 @@ class Physics:
         for integral in integrals:
             terms = transport_terms(integral.integrand(), space)
             if not isinstance(terms, ufl.constantvalue.Zero):
+                velocity = ufl.as_vector([terms[j] for j in range(d * d, d * d + d)])
+                flows.update(f for f in extract_coefficients(velocity) if f.ufl_shape == (d,))
                 terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh
                 self._terms.append((integral, compiler.expression(terms, midpoint)))
+        self._everywhere = not flows.issuperset(a.coefficients())
         self._everywhere |= any(i.subdomain_id() != "everywhere" for i in integrals)
         self._metric = compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
 
@@ -71,7 +75,7 @@ class Physics:
         """
         if not self._terms:
             return Extremes()
-        # Formulas are taken to be smooth, so a sample of the cells stands for all.
+        # Formulas and velocities are taken to be smooth, so a sample of the cells stands for all.
         cells = sample_cells(self._mesh, sys.maxsize if self._everywhere else _SAMPLE)
         cells = cells if only is None else cells[only[cells]]
         worst = np.zeros(6)

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import common, fem, la
 
 from ..kernels.arrays import Block, Flags, Reals
+from ..kernels.indexing import transposed
 from ..parallel.communicator import Communicator
 from ..parallel.sparse_rows import Rows
 from .compiler import Compiled
@@ -147,5 +148,6 @@ class FineSystem:
     def store_solutions(self, free: Block, dirichlet: Block, functions: list[fem.Function]) -> None:
         """Give each function a column of `free` plus the Dirichlet data, unless one overflowed."""
         self.require_finite(free, "The solution", "the sizes of the data and the forms")
-        for column, function in zip(free.T, functions, strict=True):
-            self.store(column + dirichlet[:, 0], function)
+        for column, function in zip(transposed(free), functions, strict=True):
+            np.add(column, dirichlet[:, 0], out=function.x.array[: self.owned_count])
+            function.x.scatter_forward()

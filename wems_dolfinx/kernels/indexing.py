@@ -24,6 +24,25 @@ def add_at(size: int, rows: Ints, values: Block) -> Block:
     return result
 
 
+def transposed(block: Block) -> Block:
+    """Return `block.T` with contiguous rows. That of one column or row shares its memory."""
+    if 1 in block.shape:
+        return block.reshape(block.shape[::-1])
+    result = np.empty(block.shape[::-1])
+    _transpose(block, result)
+    return result
+
+
+@kernel
+def _transpose(block: Block, result: Block) -> None:
+    rows, columns = block.shape
+    for top in range(0, rows, 64):  # in tiles, which NumPy's copy does not use
+        for left in range(0, columns, 64):
+            for j in range(left, min(left + 64, columns)):
+                for i in range(top, min(top + 64, rows)):
+                    result[j, i] = block[i, j]
+
+
 @kernel
 def _take(values: Block, rows: Ints, result: Block) -> None:
     if values.shape[1] == 1:

@@ -32,13 +32,18 @@ _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _pending: list[Any] = []
 
 
-def kernel[F: Callable[..., Any]](function: F) -> F:
+def kernel[F: Callable[..., Any]](function: F, **options: bool) -> F:
     """Declare a function that Python calls. Its annotations give its only signature."""
     if CHECK_BOUNDS:  # numba's cache tells functions apart by name, not by their options
         function.__qualname__ += "_checked"
-    dispatcher = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
     _pending.append(dispatcher)
     return cast(F, dispatcher)
+
+
+def long_kernel[F: Callable[..., Any]](function: F) -> F:
+    """Declare a kernel beside which other threads may run. For a short one that does not pay."""
+    return kernel(function, nogil=True)
 
 
 def helper[F: Callable[..., Any]](function: F) -> F:

@@ -107,14 +107,20 @@ def total(_: Any, vector: Any) -> Any:
 
 @operation
 def load(_: Any, source: Any, count: Any) -> Any:
-    """`load(pointer, count)` reads up to `LANES` doubles; the lanes from `count` on are zero."""
+    """`load(pointer, count)` reads up to `LANES` numbers; the lanes from `count` on are zero.
+
+    Numbers in single precision become doubles.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _lanes(context, builder, *values)
-        arguments = [pointer, _INT(8), _mask(builder, values[1]), ir.Constant(_LLVM_VECTOR, None)]
-        return _call(builder, "llvm.masked.load.v8f64.p0", _LLVM_VECTOR, arguments)
+        bits, pointer = source.dtype.bitwidth, _lanes(context, builder, *values)
+        stored = ir.VectorType(context.get_value_type(source.dtype), LANES)
+        pointer, zeros = builder.bitcast(pointer, stored.as_pointer()), ir.Constant(stored, None)
+        arguments = [pointer, _INT(bits // 8), _mask(builder, values[1]), zeros]
+        lanes = _call(builder, f"llvm.masked.load.v8f{bits}.p0", stored, arguments)
+        return lanes if bits == 64 else builder.fpext(lanes, _LLVM_VECTOR)
 
-    return _VECTOR(DOUBLES, types.int64), emit
+    return _VECTOR(source, types.int64), emit
 
 
 @operation
@@ -142,7 +148,7 @@ def _prefetch(_: Any, source: Any) -> Any:
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _INT(0), _INT(2), _INT(1)])
         return context.get_dummy_value()
 
-    return types.void(DOUBLES), emit
+    return types.void(source), emit
 
 
 @operation
@@ -176,7 +182,7 @@ def gemm(_: Any, transposed: Any, sizes: Any, alpha: Any, a: Any, b: Any, beta: 
 
 @inline
 def prefetch(source: Pointer, count: int) -> None:
-    """Start to bring `count` doubles into the cache. The addresses need not be valid."""
+    """Start to bring `count` numbers into the cache. The addresses need not be valid."""
     for j in range(0, count, LANES):
         _prefetch(at(source, j))
 
@@ -236,6 +242,17 @@ def axpy(factor: float, source: Pointer, target: Pointer, count: int) -> None:
     for j in range(0, count, LANES):
         total = fma(spread(factor), load(at(source, j), count - j), load(at(target, j), count - j))
         store(at(target, j), total, count - j)
+
+
+@inline
+def dot(first: Pointer, second: Pointer, count: int) -> float:
+    """Return the sum of the products of `count` pairs of numbers."""
+    low = high = spread(0.0)
+    for j in range(0, count, 2 * LANES):
+        low = fma(load(at(first, j), count - j), load(at(second, j), count - j), low)
+        rest = count - j - LANES
+        high = fma(load(at(first, j + LANES), rest), load(at(second, j + LANES), rest), high)
+    return total(fma(spread(1.0), low, high))
 
 
 @inline

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import abc
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ..fine.compiler import Compiled
 from ..geometry.neighborhoods import Cover, Neighborhood
 from ..kernels.arrays import Block, Ints, Reals, offsets
 from ..kernels.indexing import take
+from ..support.progress import progress
 
 SMALLEST_PIVOT = 1e-13  # relative to its row of the fine matrix; a smaller one is a breakdown
+Congruent = list[Neighborhood]  # neighborhoods whose local problems have the same matrix
 
 
 class LocalLoad(NamedTuple):
@@ -46,6 +48,9 @@ class Engine(abc.ABC):
         """Choose whether factors stay in memory, before the first is computed."""
         self.keep = keep
 
+    def allow_single(self, single: bool) -> None:  # noqa: B027
+        """Choose whether kept factors may be rounded to single precision, if the engine can."""
+
     @abc.abstractmethod
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
@@ -59,16 +64,15 @@ class Engine(abc.ABC):
         """Take note that these neighborhoods' operator has changed. Collective."""
 
     @abc.abstractmethod
-    def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
-        """Yield the neighborhoods in any order, each ready to be solved on until the next."""
+    def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
+        """Call the task for the neighborhoods, each time with some that are ready to be solved on.
+
+        The calls come in any order, and may run in threads. Return the sum of their results.
+        """
 
     @abc.abstractmethod
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
-
-    @abc.abstractmethod
-    def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
-        """Return the local solutions with the loads (unknowns, k) and zero trace."""
 
     def unknowns(self, neighborhood: Neighborhood) -> Ints:
         """Return the overlap dofs to which the rows of local loads and solutions belong."""
@@ -80,15 +84,40 @@ class Engine(abc.ABC):
         starts = offsets([len(self.unknowns(each)) for each in self.cover.neighborhoods]).tolist()
         return dict(zip(self.cover.neighborhoods, map(slice, starts, starts[1:]), strict=True))
 
+    @abc.abstractmethod
+    def solve_stacked(self, loads: Block) -> Block:
+        """Solve with zero trace on all neighborhoods, in place on their rows of the `stack`."""
+
+    def sweep(self, load: Block) -> Block | None:
+        """Return this rank's sum of hat times local solution, if there is a shortcut to it."""
+        return None
+
+    @abc.abstractmethod
+    def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
+        """Yield the local solutions with a load and zero trace. Only the call is collective."""
+
+
+class WholeEngine(Engine):
+    """An engine that solves on whole neighborhoods, one at a time."""
+
+    @abc.abstractmethod
+    def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
+        """Yield the neighborhoods in any order, each ready to be solved on until the next."""
+
+    @abc.abstractmethod
+    def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
+        """Return the local solutions with the loads (unknowns, k) and zero trace."""
+
+    def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
+        """Call the task for each neighborhood in turn, and return the sum of its results."""
+        ready, comm = self.factorized(neighborhoods), self.cover.overlap.comm
+        return sum(task([each]) for each in progress(comm, ready, len(neighborhoods), "basis"))
+
     def solve_stacked(self, loads: Block) -> Block:
         """Do `solve` for all neighborhoods, in place on their rows of the `stack`."""
         for each in self.factorized(self.cover.neighborhoods):
             loads[self.stack[each]] = self.solve(each, loads[self.stack[each]])
         return loads
-
-    def sweep(self, load: Block) -> Block | None:
-        """Return this rank's sum of hat times local solution, if there is a shortcut to it."""
-        return None
 
     def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
         """Yield the local solutions with a load and zero trace. Only the call is collective."""

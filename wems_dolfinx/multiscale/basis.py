@@ -57,7 +57,14 @@ class Basis:
     def assign_orthonormal(self, neighborhood: Neighborhood, scaled: Block) -> None:
         """Take over a neighborhood's basis functions, given times `row_scales` and orthonormal."""
         scales = self.row_scales(neighborhood)
-        self.blocks[neighborhood] = scale_rows(np.ascontiguousarray(scaled), 1.0 / scales)
+        self._set(neighborhood, scale_rows(np.ascontiguousarray(scaled), 1.0 / scales))
+
+    def share(self, neighborhood: Neighborhood, other: Neighborhood) -> None:
+        """Give a neighborhood the present functions of another, moved to its own support."""
+        self._set(neighborhood, self.blocks[other])
+
+    def _set(self, neighborhood: Neighborhood, block: Block) -> None:
+        self.blocks[neighborhood] = block
         self.revisions[neighborhood] += 1
         vars(self).pop("_layout", None)  # it has the old block's address
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels.arrays import Block, Ints, Longs, Reals
-from ..kernels.jit import helper, kernel
+from ..kernels.jit import helper, kernel, long_kernel
 from ..kernels.pointers import at, doubles_at
 from ..kernels.simd import axpy, copy, gemm
 
@@ -13,7 +13,7 @@ CHUNK = 256  # rows that are gathered for one matrix product
 _LONG_RUN = 64  # consecutive rows that are multiplied where they lie
 
 
-@kernel
+@long_kernel
 def left_product(
     indptr: Ints,
     indices: Ints,
@@ -105,7 +105,7 @@ def nodes_over(positions: Block, dofs: Ints, shape: Longs) -> Longs:
     return nodes[:count]
 
 
-@kernel
+@long_kernel
 def right_product(
     image: Block,
     place: Ints,

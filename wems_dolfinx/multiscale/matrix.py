@@ -8,12 +8,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..kernels.arrays import Block, Ints, Longs, Reals
-from ..kernels.jit import kernel
+from ..kernels.indexing import add_rows
+from ..kernels.jit import long_kernel
 from ..kernels.pointers import at
-from ..kernels.simd import gather, gemm, prefetch, scatter_add
+from ..kernels.simd import copy_rows, dot, gather, gemm, prefetch
 from ..kernels.sparse import subtract_product
+from ..support.threads import in_threads
 
 _WIDTH = 32  # cliques that share their values are multiplied together, up to so many columns
+_PART = 64  # cliques in one task
 
 
 class Cliques(NamedTuple):
@@ -38,16 +41,23 @@ class Matrix(NamedTuple):
         """Return `load - A u`."""
         sparse, result = self.sparse, np.empty(load.shape)
         subtract_product(sparse.indptr, sparse.indices, sparse.data, load, u, result)
-        cliques, k = self.cliques, u.shape[1]
-        room = np.empty(2 * np.diff(cliques.starts).max(initial=0) * max(k, _WIDTH))
-        _subtract_cliques(
-            *cliques, np.argsort(cliques.value_starts, kind="stable"), u, result, room
-        )
+        starts, dofs, value_starts, _ = cliques = self.cliques
+        if not len(dofs):
+            return result
+        k, order = u.shape[1], np.argsort(value_starts, kind="stable")
+        images, widest = np.empty((len(dofs), k)), np.diff(starts).max()
+
+        def multiply(part: Longs) -> None:
+            _multiply(*cliques, part, u, images, np.empty(2 * widest * max(k, _WIDTH)))
+
+        parts = [order[first : first + _PART] for first in range(0, len(order), _PART)]
+        in_threads(multiply, parts, min(_PART, len(order)) * widest**2 * k)
+        add_rows(images, dofs, result)
         return result
 
 
-@kernel
-def _subtract_cliques(
+@long_kernel
+def _multiply(
     starts: Longs,
     dofs: Ints,
     value_starts: Longs,
@@ -57,6 +67,7 @@ def _subtract_cliques(
     out: Block,
     room: Reals,
 ) -> None:
+    """Put minus the products of the cliques in `order` with `x` into their rows of `out`."""
     k, first = x.shape[1], 0
     while first < len(order):
         c, count = order[first], 1
@@ -72,14 +83,10 @@ def _subtract_cliques(
             gather(at(x, 0), at(dofs, starts[order[first + j]]), n, k, (at(given, j * k), width))
         if width == 1:
             for i in range(n):
-                row, product = at(matrix, i * n), 0.0
-                prefetch(at(row, 512), n)
-                for j in range(n):
-                    product += row[j] * given[j]
-                image[i] = product
+                prefetch(at(matrix, i * n + 512), n)
+                image[i] = -dot(at(matrix, i * n), given, n)
         elif n:
-            gemm(False, (n, width, n), 1.0, (matrix, n), (given, width), 0.0, (image, width))
+            gemm(False, (n, width, n), -1.0, (matrix, n), (given, width), 0.0, (image, width))
         for j in range(count):
-            members = at(dofs, starts[order[first + j]])
-            scatter_add(-1.0, (at(image, j * k), width), members, n, k, at(out, 0))
+            copy_rows((at(image, j * k), width), (at(out, starts[order[first + j]] * k), k), n, k)
         first += count

@@ -9,17 +9,22 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry.neighborhoods import Neighborhood
-from ..kernels.arrays import Block
+from ..kernels.arrays import Block, Ints, Reals
 from ..kernels.indexing import add_at, scale_rows
 from .basis import Basis
 from .dense import leading_vectors, orthonormalizer, outside_span
+from .system import System
 
 _FIRST_SAMPLES = (4, 20, 16)  # in one, two and three dimensions
 _OVERSAMPLING = 6  # the samples beyond the modes that show that none is missing
+_ALIKE = 1e-10  # the relative difference up to which two neighborhoods share a basis
+_CANDIDATES = 27  # the bases of a kind that are compared; its rims differ at walls and interfaces
 
 
 @functools.lru_cache(maxsize=64)
@@ -28,31 +33,72 @@ def _gaussian(rows: int, first: int, stop: int) -> Block:
     return np.random.default_rng(first).standard_normal((rows, stop - first))
 
 
-def local_basis(basis: Basis, neighborhood: Neighborhood, hats: Block, cut: float) -> Block:
-    """Return the functions of the traces `hats` and the modes, for `Basis.assign_orthonormal`.
+class _Setting(NamedTuple):
+    """What a neighborhood's basis depends on, beside the matrix of its local problem.
 
-    The neighborhood must be factorized. A cut of 0 gives every function on the support.
+    Attributes:
+        scales, weights: The basis's `row_scales`, and the partition of unity, on the support.
+        rows, sizes: The places of the free dofs in the rim, by position, and their row sizes.
     """
-    system, rim, scales = basis.system, neighborhood.rim, basis.row_scales(neighborhood)
+
+    scales: Reals
+    weights: Reals
+    rows: Ints
+    sizes: Reals
+
+
+class ModeFinder:
+    """Gives congruent neighborhoods their hats and modes, above a cut. A cut of 0 keeps all.
+
+    They share one basis where their supports and rims are alike too.
+    """
+
+    def __init__(self, basis: Basis, cut: float) -> None:
+        self._basis, self._cut = basis, cut
+        self._known: list[tuple[Reals, Neighborhood]] = []
+
+    def assign(self, neighborhood: Neighborhood, hats: Callable[[], Block]) -> None:
+        """Set the basis of a neighborhood, which must be factorized."""
+        basis, system, rim = self._basis, self._basis.system, neighborhood.rim
+        # The Dirichlet data are in the load, so the rest of the solution vanishes at their dofs.
+        free = rim[: np.searchsorted(rim, system.overlap.free_count)]
+        rows = system.overlap.position_order(free).astype(np.int32)
+        setting = _Setting(
+            basis.row_scales(neighborhood),
+            basis.partition.weights(neighborhood),
+            rows,
+            system.fine_row_sizes[free[rows]],
+        )
+        mark = np.concatenate([setting.scales, setting.weights, setting.sizes])
+        for other_mark, other in self._known[-_CANDIDATES:]:
+            if len(mark) == len(other_mark) and (abs(mark - other_mark) <= _ALIKE * mark).all():
+                basis.share(neighborhood, other)
+                return
+        scaled = _hats_and_modes(system, neighborhood, setting, hats(), self._cut)
+        basis.assign_orthonormal(neighborhood, scaled)
+        self._known.append((mark, neighborhood))
+
+
+def _hats_and_modes(
+    system: System, neighborhood: Neighborhood, setting: _Setting, hats: Block, cut: float
+) -> Block:
+    """Return the functions of the traces `hats` and the modes, for `Basis.assign_orthonormal`."""
+    (scales, weights, free, sizes), rim = setting, neighborhood.rim
     if cut == 0 or not len(scales):
         return np.eye(len(scales))
-    weights = basis.partition.weights(neighborhood) * scales
+    weights = weights * scales
     weights /= np.linalg.norm(weights)
 
     def images(traces: Block) -> Block:
         local = system.local.extend(neighborhood, traces)
         return scale_rows(system.on_support(neighborhood, local), weights)
 
-    # The Dirichlet data are in the load, so the rest of the solution vanishes at their dofs.
-    free = rim[: np.searchsorted(rim, system.overlap.free_count)]
-    rows = system.overlap.position_order(free).astype(np.int32)
-    sizes = system.fine_row_sizes[free[rows]]
     amplitudes = np.sqrt(sizes.sum() / sizes)
 
     def samples(first: int, stop: int) -> Block:
         exact = stop >= len(free)
         values = np.eye(len(free)) if exact else _gaussian(1 << len(free).bit_length(), first, stop)
-        return add_at(len(rim), rows, amplitudes[:, None] * values[: len(free)])
+        return add_at(len(rim), free, amplitudes[:, None] * values[: len(free)])
 
     count = _FIRST_SAMPLES[len(neighborhood.center) - 1]
     both = images(np.hstack([hats, samples(0, count)]))

@@ -12,6 +12,7 @@ from ..kernels.arrays import Block, Ints, Longs, joined, offsets
 from ..kernels.indexing import address
 from ..kernels.jit import kernel
 from ..parallel.sparse_rows import Rows
+from ..support.threads import Scratch, in_threads
 from .basis import Basis
 from .block_row import CHUNK, left_product, nodes_over, right_product
 from .matrix import Matrix
@@ -83,9 +84,11 @@ class Projection:
         members = (np.ones(len(cliques.dofs), np.bool_), cliques.dofs, cliques.starts)
         cliques_of = csr_array(members, shape=(len(cliques.starts) - 1, size)).tocsc()
         incidence = cliques_of.indptr.astype(np.int32), cliques_of.indices.astype(np.int32)
-        place, shape = np.full(size, -1, dtype=np.int32), np.array(cover.overlap.grid.nodes)
-        room = np.empty(2 * CHUNK * widths.max(initial=0))
-        for each in targets:
+        shape, widest = np.array(cover.overlap.grid.nodes), widths.max(initial=0)
+        scratch = Scratch(lambda: (np.full(size, -1, dtype=np.int32), np.empty(2 * CHUNK * widest)))
+
+        def project(each: Neighborhood) -> None:
+            place, room = scratch()
             support, block = partition.support(each), self._basis.blocks[each]
             arrays = sparse.indptr, sparse.indices, sparse.data, *cliques, *incidence
             reached, image = left_product(*arrays, support, block, place)
@@ -96,6 +99,10 @@ class Projection:
                 image, place, near, partition.starts, partition.dofs, addresses, widths, room
             )
             place[reached] = -1
+
+        in_threads(
+            project, targets, widest * np.diff(partition.starts).max(initial=0) * len(shape) ** 3
+        )
 
     def _bases(self, places: Longs) -> dict[int, Block]:
         """Return the bases of the nodes at this rank's dofs, asking other ranks for theirs."""

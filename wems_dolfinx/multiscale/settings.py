@@ -10,11 +10,13 @@ from ..fine.validation import check_choice, check_count
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `MultiscaleProblem` with these names, and two that follow.
+    """The arguments of `MultiscaleProblem` with these names, and three that follow.
 
     Attributes:
         modes: Whether the default variant adds modes to the hats of its level.
-        precise: Whether many solves to about 1e-8 will follow, for which more modes pay.
+        accuracy: The relative error to which solves will iterate. The less, the more modes pay.
+        single: Whether local factors may be kept in single precision. One run of the method then
+            has errors of about 1e-7 at the dofs, which only an iteration removes.
     """
 
     level: int = 1
@@ -24,7 +26,8 @@ class Settings:
     petsc_options: dict[str, Any] | None = None
     petsc_options_prefix: str | None = None
     modes: bool = False
-    precise: bool = False
+    accuracy: float = 1e-5
+    single: bool = False
 
     def __post_init__(self) -> None:
         check_count("level", self.level)

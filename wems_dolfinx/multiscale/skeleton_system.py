@@ -76,6 +76,12 @@ class SkeletonSystem(System):
         for cells in self._condensations:
             cells.keep_factors(keep)
 
+    def allow_single(self, single: bool) -> None:
+        """Choose whether kept factors may be rounded to single precision."""
+        super().allow_single(single)
+        for cells in self._condensations:
+            cells.allow_single(single)
+
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
         super().forget(neighborhoods)

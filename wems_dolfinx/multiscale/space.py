@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -12,19 +13,18 @@ from ..geometry.partition_of_unity import FLAT_TOP
 from ..geometry.traces import Walls, trace_count, traces
 from ..kernels.arrays import Block, Reals
 from ..kernels.indexing import take
-from ..support.progress import progress
+from ..local.engine import Congruent
 from ..support.report import Report
 from ..support.timing import stage
 from .basis import Basis
 from .memory import check_before_refresh, plan_memory
-from .modes import local_basis
+from .modes import ModeFinder
 from .settings import Settings
 from .system import LinearSystem, System
 
-# By dimension. In 3-D a mode costs far more than in 2-D, and more iterations are the better buy.
-# The second row is for `Settings.precise`: in 2-D, one iteration then gains eight digits.
-_CUTS = (1e-3, 1e-3, 1.0), (1e-6, 1e-6, 1.0)
-_USUAL_MODES = (0, 16, 12), (0, 24, 12)  # at those cuts, for the estimate of the memory
+_CUT_FACTOR, _CUT_RANGE = 100, (1e-6, 0.1)  # the first cut is this multiple of the accuracy
+_SOLID_CUT = 1.0  # in 3-D a mode costs far more, and more iterations are the better buy
+_USUAL_MODES = (0, 16, 12)  # by dimension, at the first cut, for the estimate of the memory
 _LEAST_CUT = 1e-4  # the step below it is to keep every function
 
 
@@ -45,22 +45,28 @@ class Space:
         self._system, self._settings, self._report = system, settings, report
         self._all, self._dimension = system.cover.neighborhoods, system.overlap.grid.dimension
         self._levels = dict.fromkeys(self._all, settings.level)
-        self._first_cut = _CUTS[settings.precise][self._dimension - 1]
+        flat_cut = float(np.clip(_CUT_FACTOR * settings.accuracy, *_CUT_RANGE))
+        self._first_cut = _SOLID_CUT if self._dimension == 3 else flat_cut
         self._cut = self._first_cut if settings.modes and settings.on_skeleton else None
         self.revision = 0
         with stage(report, "neighborhoods"):
             system.configure(0.0 if self._cut is None else FLAT_TOP)
+            system.allow_single(settings.single)
             system.keep_factors(
                 plan_memory(system, self._expected(self._levels, self._cut), settings.keep_factors)
             )
         self.basis = Basis(system)
-        self.refresh(fine, self._all)
+        self._build(fine, self._all)
 
     def refresh(self, fine: LinearSystem, neighborhoods: list[Neighborhood]) -> None:
         """Bring the system up to the fine matrix, and rebuild these neighborhoods."""
         self.is_whole = False
         with stage(self._report, "local problems"):
             check_before_refresh(self._system)
+        self._build(fine, neighborhoods)
+
+    def _build(self, fine: LinearSystem, neighborhoods: list[Neighborhood]) -> None:
+        with stage(self._report, "local problems"):
             self._system.update(fine)
             self._report.cell_kinds = self._system.kind_count()
         self._rebuild(neighborhoods)
@@ -103,7 +109,7 @@ class Space:
         if cut is None:
             return counts
         decades = 1 + math.log10(self._first_cut / cut)
-        return counts + decades * _USUAL_MODES[self._settings.precise][self._dimension - 1]
+        return counts + decades * _USUAL_MODES[self._dimension - 1]
 
     def _rebuild(self, neighborhoods: list[Neighborhood]) -> None:
         system, basis, cut = self._system, self.basis, self._cut
@@ -114,13 +120,15 @@ class Space:
             shapes = [(len(n.unknowns), self._hat_count(n, self._levels[n])) for n in neighborhoods]
             basis.reserve(sum(rows * min(hats, rows) for rows, hats in shapes))
 
-        def build(each: Neighborhood) -> bool:
-            hats = traces(system.overlap, each, self._levels[each], walls)
-            if cut is None:
-                basis.assign(each, system.on_support(each, system.local.extend(each, hats)))
-            else:
-                basis.assign_orthonormal(each, local_basis(basis, each, hats, cut))
-            return True
+        def build(members: Congruent) -> int:
+            finder = None if cut is None else ModeFinder(basis, cut)
+            for each in members:
+                hats = functools.partial(traces, system.overlap, each, self._levels[each], walls)
+                if finder is None:
+                    basis.assign(each, system.on_support(each, system.local.extend(each, hats())))
+                else:
+                    finder.assign(each, hats)
+            return len(members)
 
         self._report.rebuilt = self._visit(neighborhoods, build)
         self.is_whole = True
@@ -128,18 +136,17 @@ class Space:
     def add_function(self, neighborhoods: list[Neighborhood], function: Block) -> int:
         """Add weight times a vector, scaled as for `Basis.append`. Return how many grew."""
         support = self._system.partition.support
-        return self._visit(
-            neighborhoods, lambda n: self.basis.append(n, take(function, support(n)))
-        )
 
-    def _visit(
-        self, neighborhoods: list[Neighborhood], change: Callable[[Neighborhood], bool]
-    ) -> int:
+        def add(members: Congruent) -> int:
+            return sum(self.basis.append(each, take(function, support(each))) for each in members)
+
+        return self._visit(neighborhoods, add)
+
+    def _visit(self, neighborhoods: list[Neighborhood], change: Callable[[Congruent], int]) -> int:
         comm = self._system.comm
         with stage(self._report, "local problems"), comm.collective_errors():
-            ready = self._system.local.factorized(neighborhoods)
-            changed = list(filter(change, progress(comm, ready, len(neighborhoods), "basis")))
-        count = comm.sum(len(changed))
+            changed = self._system.local.visit(neighborhoods, change)
+        count = comm.sum(changed)
         self.revision += bool(count)
         self._report.coarse_dimension = comm.sum(self.basis.starts()[-1])
         return count

@@ -78,6 +78,10 @@ class System(LinearSystem):
         """Choose whether factors stay in memory."""
         self.local.keep_factors(keep)
 
+    def allow_single(self, single: bool) -> None:
+        """Choose whether kept factors may be rounded to single precision."""
+        self.local.allow_single(single)
+
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
         self.local.forget(neighborhoods)

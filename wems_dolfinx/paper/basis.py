@@ -8,6 +8,7 @@ from dolfinx import fem
 from ..fine.compiler import Compiler
 from ..fine.system import FineSystem
 from ..geometry.traces import traces
+from ..local.engine import Congruent
 from ..multiscale.settings import Settings
 from ..problems.tracked_operator import TrackedOperator
 from .examples import Example, unit_box
@@ -25,12 +26,14 @@ def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.
     operator = TrackedOperator(forms, fine, 2, Settings(level, "paper"), Compiler(fine.comm))
     algorithm = operator.current()
     values = np.zeros((algorithm.overlap.dof_count, 2 ** (level + 2)))
-    for each in algorithm.system.local.factorized(
-        [n for n in algorithm.cover.neighborhoods if all(n.center == 1)]
-    ):
-        extended = algorithm.system.local.extend(
-            each, traces(algorithm.overlap, each, level, "joined")
-        )
-        values[each.unknowns] = algorithm.system.partition.weights(each)[:, None] * extended
+    system = algorithm.system
+
+    def extend(members: Congruent) -> int:
+        for each in members:
+            extended = system.local.extend(each, traces(algorithm.overlap, each, level, "joined"))
+            values[each.unknowns] = system.partition.weights(each)[:, None] * extended
+        return len(members)
+
+    system.local.visit([n for n in algorithm.cover.neighborhoods if all(n.center == 1)], extend)
     columns = algorithm.overlap.to_owners(algorithm.overlap.halo.accumulate(values)).T
     return {f"trace {j + 1}": fine.store(c, fem.Function(V)) for j, c in enumerate(columns)}

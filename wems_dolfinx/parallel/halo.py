@@ -6,6 +6,7 @@ import numpy as np
 
 from ..kernels.arrays import Block, Flags, Ints, Longs, Reals
 from ..kernels.indexing import take
+from ..kernels.jit import kernel
 from .communicator import Communicator
 from .exchange import Exchange
 
@@ -54,7 +55,22 @@ class Halo:
 
     def norms(self, vector: Block, divisors: Reals | None = None) -> Reals:
         """Return the Euclidean norm of each column, with its rows divided first. Collective."""
-        values = take(vector, self.primary)
-        if divisors is not None:
-            values /= divisors[self.primary, None]
-        return np.sqrt(self.comm.sum(np.einsum("ij,ij->j", values, values)))
+        squares = _square_sums(
+            np.ascontiguousarray(vector),
+            self.primary,
+            np.empty(0) if divisors is None else divisors,
+        )
+        return np.sqrt(self.comm.sum(squares))
+
+
+@kernel
+def _square_sums(vector: Block, rows: Ints, divisors: Reals) -> Reals:
+    sums = np.zeros(vector.shape[1])
+    for first in range(0, len(rows), 1024):  # so that all columns are read from the cache
+        for c in range(len(sums)):
+            total = 0.0
+            for row in rows[first : first + 1024]:
+                value = vector[np.uint32(row), c]
+                total += (value / divisors[np.uint32(row)] if len(divisors) else value) ** 2
+            sums[c] += total
+    return sums

@@ -9,11 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..fine.validation import check_form
 from ..kernels.arrays import Block, Reals
+from ..kernels.indexing import transposed
 from ..kernels.simd import LANES
 from ..multiscale.algorithm import Algorithm
-from ..support.threads import single_threaded
+from ..support.threads import serial_blas
 from .solver import Solver
 from .tracked_operator import TrackedOperator
 
@@ -45,7 +45,6 @@ def solve_in_batches(
     known = compiled = batch = None
     for form in loads:
         if form is not known:
-            check_form("loads", form, 1, fine.space, operator.compiler.entity_maps)
             known, compiled = form, operator.compiler.form(form)
         stale = batch is not None and operator.stale()  # before the conditions are read
         vector, dirichlet = operator.vector(compiled), fine.dirichlet_values()
@@ -53,7 +52,7 @@ def solve_in_batches(
         if batch and comm.any(stale or not np.array_equal(dirichlet, batch.dirichlet)):
             finished, batch = _solve(operator, solver, batch, blank), None
         if batch is None:
-            algorithm = single_threaded(solver.algorithm)()
+            algorithm = serial_blas(solver.algorithm)()
             batch = _Batch(algorithm, operator.version, dirichlet, fine.dirichlet.lift(dirichlet))
         batch.vectors.append(vector)
         if len(batch.vectors) == width:
@@ -63,7 +62,7 @@ def solve_in_batches(
         yield from _solve(operator, solver, batch, blank)
 
 
-@single_threaded
+@serial_blas
 def _solve(
     operator: TrackedOperator, solver: Solver, batch: _Batch, blank: fem.Function
 ) -> list[fem.Function]:
@@ -74,9 +73,7 @@ def _solve(
         )
     fine, algorithm, overlap = operator.fine, batch.algorithm, batch.algorithm.overlap
     dirichlet = batch.lifted
-    load = algorithm.free_load(
-        np.ascontiguousarray(np.vstack([v.T for v in batch.vectors]).T), dirichlet
-    )
+    load = algorithm.free_load(transposed(np.vstack([v.T for v in batch.vectors])), dirichlet)
     free = solver.solve(algorithm, load, dirichlet)
     # Each new function takes two of MPI's few communicators. Its copies share them.
     functions = [blank.copy() for _ in batch.vectors]

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-import functools
 import math
-
-import ufl
 
 from ..control.fixed_space import FixedSpaceSolver
 from ..control.iteration import Corrector, iterate
 from ..control.probe import Probe
 from ..control.reuse import Reuse
 from ..control.tolerance import REDUCTION, solve_within
-from ..fine.norms import Norms
-from ..fine.sample import sample_cells
-from ..kernels.arrays import Block, Ints
+from ..kernels.arrays import Block
 from ..local.engine import LocalLoad
 from ..multiscale.algorithm import Algorithm
 from ..support.timing import stage
+from .gauges import Gauges
 from .members import Convergence, Reason
 from .tracked_operator import TrackedOperator
 
 MAX_ITERATIONS = 500
-_SAMPLE = 2**16  # the cells on which the error is measured for a warning
 
 
 class Solver:
@@ -35,31 +30,7 @@ class Solver:
 
     def __init__(self, operator: TrackedOperator, tol: float | None) -> None:
         self._operator, self._tol, self._reuse = operator, tol, Reuse()
-        self.probe, self.convergence = Probe(), Convergence()
-        if tol is not None:
-            _ = self.norms_with_flux
-
-    @functools.cached_property
-    def norms(self) -> Norms:
-        """Measures in L2 and H1, with a compiled form that all problems share."""
-        return self._compiled_norms(None)
-
-    @functools.cached_property
-    def norms_with_flux(self) -> Norms:
-        """Measures in L2, in H1 and in the flux."""
-        return self._compiled_norms(self._operator.forms["a"].source)
-
-    @functools.cached_property
-    def _rough_norms(self) -> Norms:
-        domain = self._operator.fine.space.mesh
-        if domain.topology.index_map(domain.topology.dim).size_global <= _SAMPLE:
-            return self.norms
-        return self._compiled_norms(None, sample_cells(domain, _SAMPLE))
-
-    def _compiled_norms(self, a: ufl.Form | None, cells: Ints | None = None) -> Norms:
-        operator = self._operator
-        with stage(operator.report, "compilation"):
-            return Norms(operator.fine.space, operator.compiler, a, cells=cells)
+        self.probe, self.convergence, self.gauges = Probe(), Convergence(), Gauges(operator)
 
     def record(self, iterations: int, reason: int) -> None:
         """Note how a solve has ended."""
@@ -97,7 +68,7 @@ class Solver:
             self._operator.report.estimated_error = math.nan
             extremes = self._operator.extremes
             fixed = FixedSpaceSolver(
-                algorithm, self.probe, lambda: self._rough_norms, extremes, dirichlet
+                algorithm, self.probe, lambda: self.gauges.rough_norms, extremes, dirichlet
             )
             u = fixed.solve(load, local)
             self.record(0, Reason.DIVERGED_MAX_IT if fixed.warned else Reason.CONVERGED_ITS)
@@ -124,9 +95,8 @@ class Solver:
                 if tol is not None:
                     if rtol is not None:  # the round that checks `tol` gains the last two digits
                         u = iterate(corrector, load, min(rtol / REDUCTION, tol), u)[0]
-                    norms = self.norms_with_flux
                     u, estimate = solve_within(
-                        corrector, self.probe, norms, load, dirichlet, tol, u
+                        corrector, self.probe, self.gauges.bound, load, dirichlet, tol, u
                     )
                 if rtol is not None:
                     u = _iterated(corrector, load, rtol, u)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, overload
 
@@ -23,7 +24,7 @@ from ..multiscale.algorithm import Algorithm
 from ..multiscale.settings import Settings
 from ..support.progress import progress
 from ..support.report import Report
-from ..support.threads import single_threaded
+from ..support.threads import serial_blas
 from ..support.warn import warn
 from .batch import solve_in_batches
 from .members import Convergence, FixedArguments, PetscSystem, Reason
@@ -31,6 +32,7 @@ from .solver import MAX_ITERATIONS, Solver
 from .tracked_operator import TrackedOperator
 
 _DEFAULT_TOL = 1e-3
+_SINGLE_TOL = 1e-4  # for a smaller one, rounded factors would cost another round
 
 
 class MultiscaleProblem(FixedArguments):
@@ -102,9 +104,10 @@ class MultiscaleProblem(FixedArguments):
         self._tol = tol = _DEFAULT_TOL if tol is None and coarse is None else tol
         modes = tol is not None and variant == "default"
         level = int(not modes) if level is None else level
-        settings = Settings(
-            level, variant, engine, keep_factors, petsc_options, petsc_options_prefix, modes
-        )
+        choices = level, variant, engine, keep_factors, petsc_options, petsc_options_prefix
+        settings = Settings(*choices, modes)
+        if tol is not None:
+            settings = dataclasses.replace(settings, accuracy=tol, single=tol >= _SINGLE_TOL)
         self._fine = fine = FineSystem(space, bcs)
         compiler = Compiler(fine.comm, form_compiler_options, jit_options, maps)
         self._operator = TrackedOperator(forms, fine, coarse, settings, compiler)
@@ -143,7 +146,7 @@ class MultiscaleProblem(FixedArguments):
         """The load of the last solve, with the Dirichlet data as `LinearProblem` applies them."""
         return self._petsc_system().vector
 
-    @single_threaded
+    @serial_blas
     def _petsc_system(self) -> PetscSystem:
         if self._system is None:
             if self._last is not None and self._last[1] == self._operator.version:
@@ -179,7 +182,7 @@ class MultiscaleProblem(FixedArguments):
         """Dimensions, Peclet numbers, error, iterations and times, as of the last solve."""
         return self._operator.report
 
-    @single_threaded
+    @serial_blas
     def solve(
         self, rtol: float | None = None, *, max_iterations: int = MAX_ITERATIONS
     ) -> fem.Function:
@@ -240,13 +243,22 @@ class MultiscaleProblem(FixedArguments):
         operator, count = self._operator, None
         if not isinstance(loads, Iterator):
             count = len(loads := list(loads))
-            for form in loads:
-                validation.check_form("loads", form, 1, self._space, operator.compiler.entity_maps)
-        shown = progress(operator.comm, loads, count, "loads")
+        checked: Iterable[ufl.Form] = self._checked(loads)
+        if count is not None:  # a wrong form in a list stops the call before any work
+            checked = list(checked)
+        shown = progress(operator.comm, checked, count, "loads")
         solutions = solve_in_batches(operator, self._solver, shown, self._u)
         return solutions if count is None else list(solutions)
 
-    @single_threaded
+    def _checked(self, loads: Iterable[ufl.Form]) -> Iterator[ufl.Form]:
+        known: object = object()
+        for form in loads:
+            if form is not known:
+                maps = self._operator.compiler.entity_maps
+                validation.check_form("loads", form, 1, self._space, maps)
+            yield (known := form)
+
+    @serial_blas
     def estimate_error(self) -> Errors:
         """Return the relative errors `.l2` and `.h1` of the last solution against the fine one.
 
@@ -254,7 +266,9 @@ class MultiscaleProblem(FixedArguments):
         """
         if self._last is None or self._last[1] != self._operator.version:
             raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
-        found = estimate(self._last[0], self._solver.probe, self._solver.norms, self._last[2])
+        found = estimate(
+            self._last[0], self._solver.probe, self._solver.gauges.norms, self._last[2]
+        )
         if not found.trusted:
             warn(
                 f"The space is too poor for the error estimate ({found.errors.errors}) "
@@ -262,7 +276,7 @@ class MultiscaleProblem(FixedArguments):
             )
         return found.errors.errors
 
-    @single_threaded
+    @serial_blas
     def adapt(self, tol: float) -> fem.Function:
         """Enrich the space until the estimated errors in L2 and H1 are below `tol`, and solve.
 
@@ -274,10 +288,12 @@ class MultiscaleProblem(FixedArguments):
         """
         validation.check_positive("tol", tol, below=1)
         solver, report = self._solver, self.report
+        if self._operator.settings.single:  # a single run must reach `tol`
+            self._operator.change_settings(single=False)
         algorithm, local, load, dirichlet = self._prepare(self._operator.current)
         with self._operator.rebuilding():
             solution, found = adapt(
-                algorithm, solver.probe, solver.norms_with_flux, load, dirichlet, local, tol
+                algorithm, solver.probe, solver.gauges.norms_with_flux, load, dirichlet, local, tol
             )
         self._keep(algorithm, solution)
         report.estimated_error = found.errors.worst

@@ -28,10 +28,12 @@ from ..stepping.shifted_solver import ShiftedSolver
 from ..stepping.stepper import Stepper
 from ..support.progress import progress
 from ..support.report import Report
-from ..support.threads import single_threaded
+from ..support.threads import serial_blas
 from ..support.timing import stage
 from .members import FixedArguments
 from .transient_data import DataReader
+
+_SOLVE_ACCURACY = 1e-8  # of a vector of the Krylov space: in 2-D, one iteration then gives it
 
 
 class TransientProblem(FixedArguments):
@@ -107,7 +109,7 @@ class TransientProblem(FixedArguments):
             petsc_options,
             petsc_options_prefix,
             modes=True,
-            precise=True,
+            accuracy=_SOLVE_ACCURACY,
         )
         self._fine = fine = FineSystem(space, bcs)
         self._comm, self._compiler = fine.comm, Compiler(fine.comm, entity_maps=maps)
@@ -176,7 +178,7 @@ class TransientProblem(FixedArguments):
         """Dimensions, Peclet numbers, the error bound, the steps with fine work, and times."""
         return self._report
 
-    @single_threaded
+    @serial_blas
     def advance(self, steps: int = 1) -> Block:
         """Take steps, and return the outputs after each: shape (steps, outputs), on all ranks.
 
@@ -215,7 +217,7 @@ class TransientProblem(FixedArguments):
         """
         return Errors(self._stepper.error, math.nan)
 
-    @single_threaded
+    @serial_blas
     def solution(self) -> fem.Function:
         """Return the fine field at the current time. Every call fills the same function."""
         self._reader.require_same_mesh()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from scipy.sparse import csr_array
 from ...geometry.neighborhoods import Cover, Neighborhood
 from ...kernels.arrays import Block, Ints, Longs, Reals, joined, offsets
 from ...support.progress import progress
+from ...support.threads import Scratch, in_threads
 from ..engine import breakdown
-from .factors import Factors
+from .factors import FACTORIZATION, Factors
 from .kinds import Kinds, find_kinds
 from .passes import eliminate, scratch, substitute
 from .substructures import Substructure, Substructures
@@ -50,8 +51,7 @@ class Condensation:
         self._factors, self._keep = Factors(substructures, cells, matrix), True
         self._current: set[Substructure] = set()
         self._slots: dict[Substructure, int] = {}  # in `schur`, of all that were ever the first
-        self._longest = max((len(cell.dofs) for cell in cells), default=0)
-        self.border_starts = offsets([len(cell.border) for cell in cells])
+        self.border_starts = substructures.border_starts
         self.border_dofs = joined([cell.border for cell in cells], np.int32)
         self.schur: Reals = np.empty(0)
 
@@ -64,13 +64,18 @@ class Condensation:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
         factors, firsts = self._factors, self.kinds.members
         schur = sum(len(cell.border) ** 2 for cell in firsts if cell not in self._slots)
-        return 8 * (schur + factors.size_to_keep(firsts)), 8 * (schur + factors.largest_size)
+        return 8 * (schur + factors.size_to_keep(firsts)), 8 * (schur + factors.work_size)
 
     def keep_factors(self, keep: bool) -> None:
         """Choose whether factors stay in memory. The Schur complements always do."""
         if keep and not self._keep:
             self._current.clear()
         self._keep = keep
+
+    def allow_single(self, single: bool) -> None:
+        """Choose whether kept factors may be rounded. The Schur complements never are."""
+        if self._factors.allow_single(single):
+            self._current.clear()
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
@@ -98,10 +103,14 @@ class Condensation:
         if self._keep:
             self._factors.keep(kinds.members)
         stale = [cell for cell in kinds.members if cell not in self._current]
-        for cell in progress(self._cover.overlap.comm, stale, len(stale), "cells"):
+
+        def renew(cell: Substructure) -> None:
             self._factorize(cell, self.schur_of(cell))
             self._factors.release(cell)
             self._current.add(cell)
+
+        shown = progress(self._cover.overlap.comm, stale, len(stale), "cells")
+        in_threads(renew, shown, FACTORIZATION * self._factors.largest_size)
 
     def schur_of(self, cell: Substructure) -> Block:
         """Return the Schur complement of a cell."""
@@ -112,24 +121,36 @@ class Condensation:
         if not self._factors.compute(cell, [], schur):
             raise breakdown(self._cover, cell.origin)
 
-    def _factorized(self, groups: Iterable[_Group]) -> Iterator[_Group]:
-        for group in groups:
+    def _visit(self, k: int, action: Callable[[_Group, tuple[Reals, Reals]], None]) -> None:
+        """Call the action for each group, with its factors ready and work space for k loads."""
+        factors = self._factors
+        room = Scratch(lambda: scratch(factors.longest, k))
+
+        def task(group: _Group) -> None:
             if not self._keep:
                 self._factorize(group.first, np.empty((len(group.first.border),) * 2))
-            yield group
-            self._factors.release(group.first)
+            action(group, room())
+            factors.release(group.first)
+
+        passes = k * len(self._cells) / max(len(self._groups), 1) + FACTORIZATION * (not self._keep)
+        in_threads(task, self._groups, passes * factors.largest_size)
 
     def eliminate(self, load: Block) -> tuple[Block, Block]:
         """Return the overlap vector for `substitute`, and what the load adds to `border_dofs`."""
         partial, borders = np.zeros(load.shape), np.empty((len(self.border_dofs), load.shape[1]))
-        room = scratch(self._longest, load.shape[1])
-        for first, dofs, starts in self._factorized(self._groups):
-            cells = dofs, first.eliminated_count, starts
-            eliminate(*self._factors[first], *cells, load, partial, borders, *room)
+
+        def down(group: _Group, room: tuple[Reals, Reals]) -> None:
+            cells = group.dofs, group.first.eliminated_count, group.borders
+            eliminate(*self._factors[group.first], *cells, load, partial, borders, *room)
+
+        self._visit(load.shape[1], down)
         return partial, borders
 
     def substitute(self, u: Block) -> None:
         """Solve in the interiors, once the result of `eliminate` has got the skeleton's values."""
-        room = scratch(self._longest, u.shape[1])
-        for first, dofs, starts in self._factorized(reversed(self._groups)):
-            substitute(*self._factors[first], dofs, first.eliminated_count, len(starts), u, *room)
+
+        def up(group: _Group, room: tuple[Reals, Reals]) -> None:
+            cells = group.dofs, group.first.eliminated_count, len(group.borders)
+            substitute(*self._factors[group.first], *cells, u, *room)
+
+        self._visit(u.shape[1], up)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,13 +13,14 @@ from ...kernels.arrays import Block, Ints, Longs, Reals
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
 from ...kernels.simd import axpy, copy, gemm
-from ..engine import Engine, LocalLoad, breakdown
+from ...support.progress import progress
+from ...support.threads import Scratch, in_threads
+from ..engine import Congruent, Engine, LocalLoad, breakdown
 from .cells import Condensation
-from .factors import Factors
+from .factors import FACTORIZATION, Factors
 from .kinds import Kinds, find_kinds
 from .links import Links
-from .numeric import backward, forward
-from .passes import scratch, solve
+from .passes import scratch, solve, solve_in_place
 from .substructures import Substructure, Substructures, number_dofs
 
 _ELSEWHERE = np.iinfo(np.int32).min  # the place of a dof that is neither in the cross nor the rim
@@ -43,8 +44,7 @@ class CrossEngine(Engine):
         self._crosses = substructures.crosses
         self._factors = Factors(substructures, list(self._crosses.values()), matrix)
         self._current: set[Substructure] = set()
-        self._longest = max((len(cross.dofs) for cross in self._crosses.values()), default=0)
-        self._place = np.full(cover.overlap.dof_count, _ELSEWHERE, dtype=np.int32)
+        self._place = Scratch(lambda: np.full(cover.overlap.dof_count, _ELSEWHERE, dtype=np.int32))
 
     @functools.cached_property
     def _kinds(self) -> Kinds:
@@ -62,7 +62,12 @@ class CrossEngine(Engine):
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
         factors = self._factors
         kept = factors.size_to_keep(self._kinds.members) + (0 if factors else factors.work_size)
-        return 8 * kept, 8 * factors.largest_size
+        return 8 * kept, 8 * factors.work_size
+
+    def allow_single(self, single: bool) -> None:
+        """Choose whether kept factors may be rounded to single precision."""
+        if self._factors.allow_single(single):
+            self._current.clear()
 
     def has_factors(self) -> bool:
         """Return whether factors are being kept already."""
@@ -79,31 +84,35 @@ class CrossEngine(Engine):
         """Return the dofs of the cross, in the order of their elimination."""
         return self._crosses[neighborhood].ordered
 
-    def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
-        """Yield the neighborhoods by kind, each ready to be solved on until the next."""
+    def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
+        """Call the task for the neighborhoods of each kind, in threads. Return the sum."""
         by_kind: dict[Substructure, list[Neighborhood]] = {}
         for each in neighborhoods:
             by_kind.setdefault(self._kinds.first[self._crosses[each]], []).append(each)
-        for first in self._factorized(by_kind):
-            yield from by_kind[first]
-
-    def _factorized(self, firsts: Collection[Substructure]) -> Iterator[Substructure]:
         if self.keep:
-            self._factors.keep(firsts)
-        for cross in firsts:
-            if cross not in self._current:
-                cliques = [self._cells.schur_of(cell) for cell in cross.cells]
-                shifts = self._cells.kinds.shifts
-                if not self._factors.compute(cross, cliques, np.empty((0, 0)), shifts):
-                    raise breakdown(self.cover, cross.origin)
-                if self.keep:
-                    self._current.add(cross)
-            yield cross
-            self._factors.release(cross)
+            self._factors.keep(self._kinds.members)
+
+        def run(first: Substructure) -> int:
+            self._factorize(first)
+            try:
+                return task(by_kind[first])
+            finally:
+                self._factors.release(first)
+
+        shown = progress(self.cover.overlap.comm, by_kind, len(by_kind), "basis")
+        return sum(in_threads(run, shown, FACTORIZATION * self._factors.largest_size))
+
+    def _factorize(self, cross: Substructure) -> None:
+        if cross not in self._current:
+            cliques = [self._cells.schur_of(cell) for cell in cross.cells]
+            if not self._factors.compute(cross, cliques, np.empty((0, 0)), self._kinds.shifts):
+                raise breakdown(self.cover, cross.origin)
+            if self.keep:
+                self._current.add(cross)
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (cross, k) with no load and the traces (rim, k)."""
-        cross, matrix, place = self._crosses[neighborhood], self._matrix, self._place
+        cross, matrix, place = self._crosses[neighborhood], self._matrix, self._place()
         load = np.zeros((len(cross.ordered), traces.shape[1]))
         if load.size:
             number_dofs(cross.ordered, neighborhood.rim, place)
@@ -115,24 +124,21 @@ class CrossEngine(Engine):
                 room = np.empty(len(schur) * (len(schur) // 4 + 1 + traces.shape[1]))
                 _lift_dense(schur, cell.border, place, traces, load, room)
             place[cross.ordered] = place[neighborhood.rim] = _ELSEWHERE
-        return self._solve(cross, load)
-
-    def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
-        """Return the local solutions with zero trace and loads (cross, k) on the cross alone."""
-        return self._solve(self._crosses[neighborhood], load.copy())
-
-    def _solve(self, cross: Substructure, x: Block) -> Block:
-        if x.size:
-            arguments = *self._factors[self._kinds.first[cross]], x, np.empty(x.size)
-            forward(*arguments)
-            backward(*arguments)
-        return x
+            solve_in_place(*self._factors[self._kinds.first[cross]], load, np.empty(load.size))
+        return load
 
     def solve_stacked(self, loads: Block) -> Block:
-        """Do `solve` for all neighborhoods, in place on their rows of the `stack`."""
-        room, starts = scratch(self._longest, loads.shape[1]), self._stack_starts
-        for first in self._factorized(starts):
-            solve(*self._factors[first], len(first.dofs), starts[first], loads, *room)
+        """Solve with zero trace on all crosses, in place on their rows of the `stack`."""
+        factors, starts, k = self._factors, self._stack_starts, loads.shape[1]
+        room = Scratch(lambda: scratch(factors.longest, k))
+
+        def task(first: Substructure) -> None:
+            self._factorize(first)
+            solve(*factors[first], len(first.dofs), starts[first], loads, *room())
+            factors.release(first)
+
+        passes = k * len(self._crosses) / max(len(starts), 1) + FACTORIZATION * (not self.keep)
+        in_threads(task, starts, passes * factors.largest_size)
         return loads
 
     @functools.cached_property

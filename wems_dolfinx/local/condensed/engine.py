@@ -13,14 +13,14 @@ from ...kernels.arrays import Block, Ints, Reals, Table
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
 from ...kernels.simd import axpy, clear, copy
-from ..engine import Engine, breakdown
+from ..engine import WholeEngine, breakdown
 from .factors import Factors
 from .numeric import backward, forward
 from .substructures import Substructure, Substructures, number_dofs
 from .sweep import SharedSweep
 
 
-class CondensedEngine(Engine):
+class CondensedEngine(WholeEngine):
     """Solves local problems with shared multifrontal factors of the overlap matrix.
 
     Args:
@@ -119,7 +119,7 @@ class CondensedEngine(Engine):
         if not x.size:
             return x
         cross = self._substructures.crosses[neighborhood]
-        spare = np.empty(self._factors.widest * x.shape[1])
+        spare = np.empty(self._factors.longest * x.shape[1])
         steps = []
         for sub in (*cross.cells, cross):
             factors = self._factors[sub]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Collection
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -10,30 +11,34 @@ from scipy.sparse import csr_array
 from ...kernels.arrays import Block, Ints, Reals, Table, offsets
 from ...kernels.indexing import address
 from ...kernels.sparse import row_sizes
-from .numeric import factorize
+from ...support.threads import Scratch, thread_count
+from .numeric import factorize, pack, packed_size
 from .substructures import Substructure, Substructures
+
+FACTORIZATION = 20  # takes about as long as this many passes through its factors
+_LEAST_PACKED = 2**22  # numbers; fewer are not worth the loss of digits
+_RANGE = 1e20  # with row sizes within this factor of 1, single precision has room for the factors
 
 
 class Factors:
-    """Factorizes substructures of one matrix.
+    """Factorizes substructures of one matrix. Threads may work on different ones at a time.
 
     Attributes:
-        work_size: The doubles in the work space.
-        largest_size: Those in the largest factors and the work space.
-        widest: The most rows in a front.
+        single: Whether kept factors may be rounded to single precision.
+        largest_size: The doubles in the largest factors.
+        longest: The most dofs of a substructure.
     """
 
     def __init__(
         self, source: Substructures, members: list[Substructure], matrix: csr_array
     ) -> None:
-        self._source, self._matrix = source, matrix
-        self._factors: dict[Substructure, Reals] = {}
-        self._kept: set[Substructure] = set()
-        plans = [each.symbolic for each in members]
-        self.work_size = max((plan.work_size for plan in plans), default=0)
-        self.largest_size = self.work_size + max((plan.factor_size for plan in plans), default=0)
-        self.widest = max((plan.widest for plan in plans), default=0)
-        self._work = np.empty(0)
+        self._source, self._matrix, self.single = source, matrix, False
+        self._kept: dict[Substructure, Reals] = {}
+        self._fresh: dict[Substructure, Reals] = {}  # from `compute` to `release`, if not kept so
+        self._work_size = max((each.symbolic.work_size for each in members), default=0)
+        self.largest_size = max((each.symbolic.factor_size for each in members), default=0)
+        self.longest = max((len(each.dofs) for each in members), default=0)
+        self._work = Scratch(functools.partial(np.empty, self._work_size))
 
     def __bool__(self) -> bool:
         """Return whether some factors are being kept."""
@@ -41,24 +46,42 @@ class Factors:
 
     def __getitem__(self, sub: Substructure) -> tuple[Table, Ints, Reals]:
         """Return the arguments that `forward` and `backward` start with."""
-        return sub.symbolic.panels, sub.symbolic.index, self._factors[sub]
+        factors = self._fresh[sub] if sub in self._fresh else self._kept[sub]
+        return sub.symbolic.panels, sub.symbolic.index, factors
 
-    def size_to_keep(self, subs: Iterable[Substructure]) -> int:
+    @property
+    def work_size(self) -> int:
+        """The doubles that the threads need for their fronts, and for factors that are not kept."""
+        return thread_count() * (self._work_size + self.largest_size)
+
+    def allow_single(self, single: bool) -> bool:
+        """Choose the precision. Return whether kept factors had to be dropped for that."""
+        self.single = single
+        rounded = any(len(room) < sub.symbolic.factor_size for sub, room in self._kept.items())
+        if dropped := rounded and not single:
+            self._kept.clear()
+        return dropped
+
+    def _sizes(self, subs: Collection[Substructure]) -> dict[Substructure, int]:
+        """Return the doubles of room for those that have none yet."""
+        sizes = {sub: sub.symbolic.factor_size for sub in subs}
+        packs = self.single and sum(sizes.values()) >= _LEAST_PACKED
+        return {s: packed_size(n) if packs else n for s, n in sizes.items() if s not in self._kept}
+
+    def size_to_keep(self, subs: Collection[Substructure]) -> int:
         """Return the doubles that `keep` would take."""
-        return sum(each.symbolic.factor_size for each in subs if each not in self._kept)
+        return sum(self._sizes(subs).values())
 
-    def keep(self, subs: Iterable[Substructure]) -> None:
+    def keep(self, subs: Collection[Substructure]) -> None:
         """Set aside lasting room for their factors."""
-        if new := [each for each in subs if each not in self._kept]:
+        if new := self._sizes(subs):
             # One allocation gets large pages, and so a fraction of the page faults.
-            starts = offsets([each.symbolic.factor_size for each in new])
-            self._factors |= zip(new, np.split(np.empty(starts[-1]), starts[1:-1]), strict=True)
-            self._kept.update(new)
+            starts = offsets(list(new.values()))
+            self._kept |= zip(new, np.split(np.empty(starts[-1]), starts[1:-1]), strict=True)
 
     def release(self, sub: Substructure) -> None:
-        """Drop factors after their use, unless they are kept."""
-        if sub not in self._kept:
-            del self._factors[sub]
+        """Drop factors after their use, unless they are kept. Kept ones may lose digits now."""
+        self._fresh.pop(sub, None)
 
     def compute(
         self, sub: Substructure, cliques: list[Block], schur: Block, shifts: Reals | None = None
@@ -68,11 +91,11 @@ class Factors:
         The Schur complement of `sub` goes to `schur`. `shifts` are as for `Substructures.rows`.
         """
         symbolic, matrix = sub.symbolic, self._matrix
-        if sub not in self._kept:
-            self._factors[sub] = np.empty(symbolic.factor_size)
-        if len(self._work) < self.work_size:
-            self._work = np.empty(self.work_size)
-        return factorize(
+        sizes = row_sizes(matrix.indptr, matrix.data, sub.ordered[: sub.eliminated_count])
+        factors = room = self._kept.get(sub)
+        if factors is None or len(factors) < symbolic.factor_size:
+            factors = self._fresh[sub] = np.empty(symbolic.factor_size)
+        succeeded = factorize(
             symbolic.fronts,
             symbolic.panels,
             symbolic.upward,
@@ -83,8 +106,14 @@ class Factors:
             sub.starts,
             np.array([(address(c), len(c)) for c in cliques], dtype=np.int64).reshape(-1, 2),
             sub.picks,
-            row_sizes(matrix.indptr, matrix.data, sub.ordered[: sub.eliminated_count]),
-            self._work,
-            self._factors[sub],
+            sizes,
+            self._work(),
+            factors,
             schur,
         )
+        if succeeded and room is not None and room is not factors:
+            if sizes.min() > 1 / _RANGE and sizes.max() < _RANGE:
+                pack(factors, room)
+            else:
+                self._kept[sub] = factors
+        return succeeded

@@ -34,6 +34,7 @@ class Kinds(NamedTuple):
         first: For each substructure, the first of its kind.
         members: For each of those, all of its kind.
         shifts: For each overlap dof, what its diagonal entry must gain for its row to keep its sum.
+            Crosses have no border, so theirs are those of their cells.
     """
 
     first: dict[Substructure, Substructure]
@@ -54,7 +55,8 @@ def find_kinds(
     def values(sub: Substructure) -> Reals:
         return source.rows(sub, matrix.data)[2]
 
-    first, shifts = dict(zip(subs, subs, strict=True)), np.zeros(matrix.shape[0])
+    first = dict(zip(subs, subs, strict=True))
+    shifts = np.zeros(matrix.shape[0]) if cells is None else cells.shifts
     for group in (group for group in alike.values() if len(group) > 1):
         weights = np.random.default_rng(0).uniform(0.5, 1.0, len(values(group[0])))
         weights[::2] *= -1

@@ -14,7 +14,7 @@ class Links:
     """Ties two lists of rows: the borders of all cells, and the ordered dofs of all crosses.
 
     Attributes:
-        border_starts, cross_starts: Where each cell and each cross starts in its list.
+        cross_starts: Where each cross starts in its list.
         dofs: The overlap dof of each row of the crosses.
         cells, counts: For each cross and each cell around it: that cell, and their links.
         in_borders, in_crosses: The two rows of each link.
@@ -22,20 +22,19 @@ class Links:
 
     def __init__(self, substructures: Substructures) -> None:
         cells, crosses = substructures.cells, list(substructures.crosses.values())
-        self.border_starts = offsets([len(cell.border) for cell in cells])
         self.cross_starts = offsets([len(cross.dofs) for cross in crosses])
         self.dofs = joined([cross.ordered for cross in crosses], np.int32)
         number = {cell: j for j, cell in enumerate(cells)}
         self.cells = np.array([number[c] for cross in crosses for c in cross.cells], np.int64)
         self.counts = joined([np.diff(cross.starts) for cross in crosses], np.int64)
-        self.in_borders = np.repeat(self.border_starts[self.cells], self.counts)
+        self.in_borders = np.repeat(substructures.border_starts[self.cells], self.counts)
         self.in_borders += joined([cross.picks for cross in crosses], np.int64)
         places = zip(self.cross_starts, crosses, strict=False)
         self.in_crosses = joined(
             [start + np.argsort(c.symbolic.order)[c.members] for start, c in places], np.int64
         )
         entries = np.ones(len(self.in_borders)), (self.in_crosses, self.in_borders)
-        self._inward = csr_array(entries, shape=(len(self.dofs), self.border_starts[-1]))
+        self._inward = csr_array(entries, shape=(len(self.dofs), substructures.border_starts[-1]))
 
     def loads(self, load: Block, borders: Block) -> Block:
         """Return the loads of the crosses, given what the cells have passed to their borders."""

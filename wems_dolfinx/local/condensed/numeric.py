@@ -3,6 +3,7 @@
 A panel with p pivots splits what is left of its front into [[P, B], [C, D]], with q rows in D.
 Its lower factor is inv(P) transposed (p, p), then C transposed (p, q). Its upper factor is
 -inv(P) B (p, q). All are row-major. With explicit inverses all other work is matrix products.
+The solves also take *packed* factors: the same numbers in single precision, two to a double.
 
 No solver in the stack does this job: petsc4py does not expose MUMPS's Schur complement, and a
 library factorization of each neighborhood costs as much in all as a well-set fine solver. Rows are
@@ -12,9 +13,10 @@ exchanged only within a panel, which suits forms whose symmetric part is positiv
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...kernels.arrays import Block, Ints, Longs, Reals, Table
-from ...kernels.jit import helper, kernel
+from ...kernels.jit import helper, kernel, long_kernel
 from ...kernels.pointers import Pointer, at, doubles_at
 from ...kernels.simd import (
     LANES,
@@ -23,6 +25,7 @@ from ...kernels.simd import (
     axpy,
     clear,
     copy,
+    dot,
     fma,
     gemm,
     load,
@@ -47,10 +50,10 @@ from .symbolic import (
     WORK,
 )
 
-_AHEAD = 512  # doubles by which the solves prefetch: they are bound by the latency of memory
+_AHEAD = 512  # numbers by which the solves prefetch: they are bound by the latency of memory
 
 
-@kernel
+@long_kernel
 def factorize(
     fronts: Table,
     panels: Table,
@@ -189,15 +192,66 @@ def _invert(
     return True
 
 
+def packed_size(size: int) -> int:
+    """Return the doubles that hold so many numbers once they are packed."""
+    return (size + 1) // 2
+
+
+def pack(factors: Reals, packed: Reals) -> None:
+    """Round factors to single precision."""
+    packed.view(np.float32)[: len(factors)] = factors
+
+
+@helper
+def _size(panels: Table) -> int:
+    return panels[0, UPPER] + panels[0, PIVOTS] * panels[0, REST] if len(panels) else 0
+
+
+@helper
+def _unpacked(panels: Table, factors: Reals) -> Reals:
+    if len(factors) == _size(panels):
+        return factors
+    singles, doubles = factors.view(np.float32), np.empty(_size(panels))
+    for j in range(0, len(doubles), LANES):
+        store(at(doubles, j), load(at(singles, j), len(doubles) - j), len(doubles) - j)
+    return doubles
+
+
 @kernel
 def forward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
     """Eliminate from the loads `x` (dofs, k) in place. `spare` has room for a front's rows."""
-    k, values = x.shape[1], at(x, 0)
+    if x.shape[1] > 1:
+        _forward_block(panels, index, _unpacked(panels, factors), x, spare)
+    elif len(factors) < _size(panels):
+        _forward_vector(panels, index, factors.view(np.float32), x, spare)
+    else:
+        _forward_vector(panels, index, factors, x, spare)
+
+
+@helper
+def _forward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spare: Reals) -> None:
+    values, loads = at(x, 0), at(spare, 0)
+    for panel in range(len(panels)):
+        p, q = panels[panel, PIVOTS], panels[panel, REST]
+        head, rest = at(x, panels[panel, START]), at(index, panels[panel, REST_INDEX])
+        inverse = at(factors, panels[panel, LOWER])
+        prefetch(at(inverse, _AHEAD), p * (p + q))
+        copy(head, loads, p)
+        clear(head, p)
+        add_rows_times(loads, inverse, p, p, head)
+        clear(loads, q)
+        add_rows_times(head, at(inverse, p * p), p, q, loads)
+        for i in range(q):
+            values[rest[i]] -= loads[i]
+
+
+@helper
+def _forward_block(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
+    k, values, loads = x.shape[1], at(x, 0), at(spare, 0)
     for panel in range(len(panels)):
         p, q = panels[panel, PIVOTS], panels[panel, REST]
         head, rest = at(x, panels[panel, START] * k), at(index, panels[panel, REST_INDEX])
-        inverse, loads = at(factors, panels[panel, LOWER]), at(spare, 0)
-        first = 0
+        inverse, first = at(factors, panels[panel, LOWER]), 0
         while first < p * k and head[first] == 0.0:
             first += 1
         if first == p * k:  # traces load only the dofs beside the rim
@@ -205,35 +259,40 @@ def forward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) 
         prefetch(at(inverse, _AHEAD), p * (p + q))
         copy(head, loads, p * k)
         clear(head, p * k)
-        if k == 1:
-            add_rows_times(loads, inverse, p, p, head)
-            clear(loads, q)
-            add_rows_times(head, at(inverse, p * p), p, q, loads)
-            for i in range(q):
-                values[rest[i]] -= loads[i]
-        else:
-            pivots = values, at(rest, -p), p
-            add_products(1.0, (inverse, 1, p), (at(loads, -rest[-p] * k), pivots[1], p), pivots, k)
-            add_products(-1.0, (at(inverse, p * p), 1, q), pivots, (values, rest, q), k)
+        pivots = values, at(rest, -p), p
+        add_products(1.0, (inverse, 1, p), (at(loads, -rest[-p] * k), pivots[1], p), pivots, k)
+        add_products(-1.0, (at(inverse, p * p), 1, q), pivots, (values, rest, q), k)
 
 
 @kernel
 def backward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
     """Finish the solve that `forward` began, once the border rows of `x` hold their solution."""
-    k, values = x.shape[1], at(x, 0)
+    if x.shape[1] > 1:
+        _backward_block(panels, index, _unpacked(panels, factors), x)
+    elif len(factors) < _size(panels):
+        _backward_vector(panels, index, factors.view(np.float32), x, spare)
+    else:
+        _backward_vector(panels, index, factors, x, spare)
+
+
+@helper
+def _backward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spare: Reals) -> None:
+    values, known = at(x, 0), at(spare, 0)
     for panel in range(len(panels) - 1, -1, -1):
         p, q = panels[panel, PIVOTS], panels[panel, REST]
-        upper = at(factors, panels[panel, UPPER])
+        upper, rest = at(factors, panels[panel, UPPER]), at(index, panels[panel, REST_INDEX])
         prefetch(at(upper, _AHEAD), p * q)
-        rest = at(index, panels[panel, REST_INDEX])
-        if k > 1:
-            add_products(1.0, (upper, q, 1), (values, rest, q), (values, at(rest, -p), p), k)
-            continue
-        known = at(spare, 0)
         for j in range(q):
             known[j] = values[rest[j]]
         for i in range(p):
-            total = 0.0
-            for j in range(q):
-                total += upper[i * q + j] * known[j]
-            values[rest[i - p]] += total
+            values[rest[i - p]] += dot(at(upper, i * q), known, q)
+
+
+@helper
+def _backward_block(panels: Table, index: Ints, factors: Reals, x: Block) -> None:
+    k, values = x.shape[1], at(x, 0)
+    for panel in range(len(panels) - 1, -1, -1):
+        p, q = panels[panel, PIVOTS], panels[panel, REST]
+        upper, rest = at(factors, panels[panel, UPPER]), at(index, panels[panel, REST_INDEX])
+        prefetch(at(upper, _AHEAD), p * q)
+        add_products(1.0, (upper, q, 1), (values, rest, q), (values, at(rest, -p), p), k)

@@ -11,7 +11,7 @@ import functools
 import numpy as np
 
 from ...kernels.arrays import Block, Ints, Reals
-from ...kernels.jit import helper, kernel
+from ...kernels.jit import helper, kernel, long_kernel
 
 _LEAF = 12  # larger leaves store more zeros, smaller ones spend their time in calls
 
@@ -25,7 +25,7 @@ def dissect(positions: Block, lowest: Block) -> tuple[Ints, Ints]:
     return last - front, last - parent[::-1]
 
 
-@kernel
+@long_kernel
 def _dissect(positions: Block, lowest: Block) -> tuple[Ints, Ints]:
     n = len(positions)
     dofs, spare = np.empty(n, np.int32), np.empty(n, np.int32)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...kernels.arrays import Block, Ints, Longs, Reals, Table
-from ...kernels.jit import helper, kernel
+from ...kernels.jit import helper, long_kernel
 from ...kernels.pointers import at
 from ...kernels.simd import clear, copy_rows, gather, scatter
 from .numeric import backward, forward
@@ -28,7 +28,7 @@ def as_block(room: Reals, rows: int, columns: int) -> Block:
     return room[: rows * columns].reshape((rows, columns))
 
 
-@kernel
+@long_kernel
 def eliminate(
     panels: Table,
     index: Ints,
@@ -60,7 +60,7 @@ def eliminate(
             copy_rows((at(room, count * width + c * k), width), border, n - count, k)
 
 
-@kernel
+@long_kernel
 def substitute(
     panels: Table,
     index: Ints,
@@ -84,7 +84,14 @@ def substitute(
             scatter((at(room, c * k), width), at(dofs, (first + c) * n), count, k, at(u, 0))
 
 
-@kernel
+@long_kernel
+def solve_in_place(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
+    """Solve on one cross, whose rows are `x`."""
+    forward(panels, index, factors, x, spare)
+    backward(panels, index, factors, x, spare)
+
+
+@long_kernel
 def solve(
     panels: Table,
     index: Ints,
@@ -102,7 +109,6 @@ def solve(
         width = min(step, len(starts) - first) * k
         for c in range(width // k):
             copy_rows((at(x, starts[first + c] * k), k), (at(room, c * k), width), n, k)
-        forward(panels, index, factors, as_block(room, n, width), spare)
-        backward(panels, index, factors, as_block(room, n, width), spare)
+        solve_in_place(panels, index, factors, as_block(room, n, width), spare)
         for c in range(width // k):
             copy_rows((at(room, c * k), width), (at(x, starts[first + c] * k), k), n, k)

@@ -5,6 +5,7 @@ What is left of a neighborhood without the interiors of its 2^d cells is its *cr
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -16,6 +17,7 @@ from ...kernels.arrays import Ints, Longs, Reals, joined, offsets
 from ...kernels.indexing import take
 from ...kernels.jit import kernel
 from ...kernels.sparse import shift_diagonal
+from ...support.threads import Scratch
 from .ordering import cross_fronts, cross_tree, dissect
 from .symbolic import SymbolicFactors, extract, symbolic_factors
 
@@ -53,12 +55,16 @@ class Substructure:
 
 
 class Substructures:
-    """The cells and crosses of one rank's neighborhoods."""
+    """The cells and crosses of one rank's neighborhoods.
+
+    Attributes:
+        border_starts: Where each cell starts in a list of the borders of all.
+    """
 
     def __init__(self, cover: Cover, interiors: Interiors) -> None:
         overlap = cover.overlap
         self._matrix, self._positions = overlap.matrix, overlap.positions
-        self._local = np.full(overlap.dof_count, -1, dtype=np.int32)
+        self._local = Scratch(functools.partial(np.full, overlap.dof_count, -1, np.int32))
         self._by_pattern: dict[bytes, SymbolicFactors] = {}
         pattern = overlap.matrix.indptr, overlap.matrix.indices
         interior, self._lowest = interiors
@@ -76,6 +82,7 @@ class Substructures:
                 dofs = dofs[~inside]
             skeleton.append(dofs)
         self.cells = list(cells.values())
+        self.border_starts = offsets([len(cell.border) for cell in self.cells])
 
         self.crosses: dict[Neighborhood, Substructure] = {}
         supports = cover.supports
@@ -100,7 +107,7 @@ class Substructures:
             shifts: What to add to the diagonal entry of each overlap dof.
         """
         pattern = self._matrix.indptr, self._matrix.indices
-        rows = extract(*pattern, data, sub.dofs, sub.eliminated_count, self._local)
+        rows = extract(*pattern, data, sub.dofs, sub.eliminated_count, self._local())
         if shifts is not None:
             shift_diagonal(*rows, shifts[sub.dofs])
         return rows
@@ -120,7 +127,7 @@ class Substructures:
     def _cross(self, dofs: Ints, cells: list[Substructure], center: Reals) -> Substructure:
         borders = [cell.border for cell in cells]
         starts, picks, members = _overlaps(
-            dofs, offsets([len(b) for b in borders]), joined(borders, np.int32), self._local
+            dofs, offsets([len(b) for b in borders]), joined(borders, np.int32), self._local()
         )
         fronts = cross_fronts(self._positions, self._lowest, dofs, center)
         tree = fronts, cross_tree(len(center))
@@ -141,7 +148,7 @@ class Substructures:
         """Return the symbolic factors of an earlier substructure with this pattern, or new ones."""
         matrix = self._matrix
         starts, columns, _ = extract(
-            matrix.indptr, matrix.indices, matrix.data, dofs, count, self._local
+            matrix.indptr, matrix.indices, matrix.data, dofs, count, self._local()
         )
         sizes = np.array([count, len(starts), len(columns), len(members), *clique_starts])
         key = b"".join(array.data for array in (sizes, starts, columns, members, fronts))

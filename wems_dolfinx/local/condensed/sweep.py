@@ -35,7 +35,7 @@ class SharedSweep:
         self._positions, self._corners = overlap.positions, overlap.grid.corners
         self._cells, self._crosses = cells, list(substructures.crosses.values())
         self._factors, self._links = factors, Links(substructures)
-        self._longest = max((len(each.dofs) for each in (*cells, *self._crosses)), default=0)
+        self._starts = substructures.border_starts
         self._hats = joined(
             [
                 node_weights(overlap.positions, n.center, c.ordered, 0.0)
@@ -49,14 +49,14 @@ class SharedSweep:
         corner = np.reshape(steps, (-1, len(bits))).astype(np.int64) @ bits
         self._owned = np.bincount(links.cells, 2**corner, len(cells)).astype(int).tolist()
         # For each border dof and corner, its row among the crosses; one past them on the rim.
-        shape = links.border_starts[-1], len(self._corners)
+        shape = self._starts[-1], len(self._corners)
         self._outward = np.full(shape, len(links.dofs), dtype=np.int32)
         self._outward[links.in_borders, np.repeat(corner, links.counts)] = links.in_crosses
 
     def __call__(self, load: Block) -> Block:
         """Return this rank's contribution to the sweep of an overlap load."""
-        k, links, starts = load.shape[1], self._links, self._links.border_starts
-        room = scratch(self._longest, k * len(self._corners))
+        k, links, starts = load.shape[1], self._links, self._starts
+        room = scratch(self._factors.longest, k * len(self._corners))
         result, borders = np.zeros(load.shape), np.empty((starts[-1], k))
         factors = [(*self._factors[c], c.ordered) for c in self._cells]
         for j, cell in enumerate(self._cells):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...kernels.arrays import Ints, Longs, Reals, Table
-from ...kernels.jit import kernel
+from ...kernels.jit import kernel, long_kernel
 
 PANEL = 32  # pivots that are eliminated together; rows are exchanged only among them
 
@@ -36,8 +36,7 @@ class SymbolicFactors:
         entries: Pairs (sparse entry, place in its front's matrix), by front.
         clique_fronts: The front to which each clique is added.
         clique_rows: The row there of each clique member.
-        factor_size, work_size, widest: Doubles in the factors and in the stack of fronts, and the
-            most rows in a front.
+        factor_size, work_size: The numbers in the factors and in the stack of fronts.
     """
 
     order: Ints
@@ -50,7 +49,6 @@ class SymbolicFactors:
     clique_rows: Ints
     factor_size: int
     work_size: int
-    widest: int
 
 
 def symbolic_factors(
@@ -68,7 +66,7 @@ def symbolic_factors(
     )
 
 
-@kernel
+@long_kernel
 def _analyse(
     place: Ints,
     bounds: Longs,
@@ -77,7 +75,7 @@ def _analyse(
     columns: Ints,
     clique_starts: Longs,
     members: Ints,
-) -> tuple[Table, Table, Ints, Ints, Ints, Ints, Ints, int, int, int]:
+) -> tuple[Table, Table, Ints, Ints, Ints, Ints, Ints, int, int]:
     total, count, cliques = len(place), len(parent), len(clique_starts) - 1
     front_of = np.empty(total, np.int32)
     for f in range(count):
@@ -197,7 +195,6 @@ def _analyse(
         clique_rows,
         factor_size,
         work_size,
-        widest,
     )
 
 

@@ -16,7 +16,7 @@ from ...kernels.arrays import Block, Ints, Reals
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
 from ...kernels.simd import axpy
-from ..engine import SMALLEST_PIVOT, Engine, LocalLoad, breakdown
+from ..engine import SMALLEST_PIVOT, LocalLoad, WholeEngine, breakdown
 from .patch import Patch
 
 
@@ -42,7 +42,7 @@ class _LocalProblem:
         return x[self.column_order]
 
 
-class SubmeshEngine(Engine):
+class SubmeshEngine(WholeEngine):
     """Assembles the local forms on one submesh for each neighborhood.
 
     Args:
