@@ -44,15 +44,23 @@ class Integral:
         return replace(self, entities=entities)
 
 
-def _keys(form: fem.Form) -> list[tuple[IntegralType, int]]:
+def keys_of(form: fem.Form) -> list[tuple[IntegralType, int]]:
+    """Return the type of each integral of a form, and its number among those of that type."""
     kinds = sorted(form.integral_types, key=lambda kind: kind.value)
     return [(kind, j) for kind in kinds for j in range(form.num_integrals(kind, 0))]
+
+
+def kernel_address(form: fem.Form, kind: IntegralType, j: int) -> int:
+    """Return the address of the C function for an integral."""
+    ufcx = form.ufcx_form
+    integral = ufcx.form_integrals[ufcx.form_integral_offsets[kind.value] + j]
+    return int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
 
 
 def integrals_of(form: Compiled) -> list[Integral]:
     """Return the integrals of a form on its space's mesh, with its functions' current values."""
     packed, integrals = fem.pack_coefficients(form), []
-    for kind, j in _keys(form):
+    for kind, j in keys_of(form):
         sides, width = (
             2 if kind == IntegralType.interior_facet else 1,
             1 if kind == IntegralType.cell else 2,
@@ -108,12 +116,10 @@ class Bound:
 
 def bind(form: fem.Form, integrals: list[Integral], space: fem.FunctionSpace) -> Bound:
     """Return the compiled kernels of `form` over the given integrals of the space's mesh."""
-    ufcx, values = form.ufcx_form, {}
+    values = {}
     kernels: dict[IntegralType, list[tuple[int, int, Ints, Ints]]] = {}
-    for (kind, j), integral in zip(_keys(form), integrals, strict=True):
-        kernel = ufcx.form_integrals[ufcx.form_integral_offsets[kind.value] + j]
-        address = int(form.module.ffi.cast("uintptr_t", kernel.tabulate_tensor_float64))
-        item = (j, address, integral.entities.ravel(), np.empty(0, np.int32))
+    for (kind, j), integral in zip(keys_of(form), integrals, strict=True):
+        item = (j, kernel_address(form, kind, j), integral.entities.ravel(), np.empty(0, np.int32))
         kernels.setdefault(kind, []).append(item)
         # The assemblers want a row for each side of an entity.
         values[kind, j] = integral.coefficients.reshape(

@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import basix.ufl
 import numpy as np
-from dolfinx import common, fem, la
+from dolfinx import fem, la
 
 from ..kernels.arrays import Block, Flags, Reals
-from ..kernels.indexing import transposed
+from ..kernels.indexing import take, transposed
 from ..parallel.communicator import Communicator
 from ..parallel.sparse_rows import Rows
+from .assembly import Assembler, global_numbers
 from .compiler import Compiled
 from .dirichlet import Dirichlet
+from .element_loop import is_simple
 from .integrals import bind, integrals_of, is_foreign
 from .watch import touching
-
-
-def global_numbers(index_map: common.IndexMap) -> np.ndarray:
-    """Return the global number of each local item, ghosts too."""
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def dof_points(space: fem.FunctionSpace) -> np.ndarray:
     """Return the coordinates of the dofs, ghosts too. Collective."""
     domain, element = space.mesh, space.ufl_element()
     if space.element.interpolation_ident:
+        dofs, nodes = space.dofmap.list, domain.geometry.dofmaps[0]
+        if element.degree == 1 and dofs.shape == nodes.shape:  # the dofs are the mesh's nodes
+            index_map = space.dofmap.index_map
+            node_of = np.empty(index_map.size_local + index_map.num_ghosts, np.int32)
+            node_of[dofs.ravel()] = nodes.ravel()
+            return take(domain.geometry.x, node_of)[:, : domain.geometry.dim]
         return space.tabulate_dof_coordinates()[:, : domain.geometry.dim]
     # The dofs of a Bernstein space are no point values. They belong to an even lattice.
     even = basix.LagrangeVariant.equispaced
@@ -55,6 +59,10 @@ class FineSystem:
         self.dof_count: int = index_map.size_local + index_map.num_ghosts
         self.dirichlet = Dirichlet(space, bcs)
 
+    @functools.cached_property
+    def _assembler(self) -> Assembler:
+        return Assembler(self.space, self.comm)
+
     def points(self) -> Block:
         """Return the coordinates of the owned dofs. Collective."""
         return np.ascontiguousarray(dof_points(self.space)[: self.owned_count])
@@ -70,7 +78,8 @@ class FineSystem:
 
     def vector(self, form: fem.Form) -> Block:
         """Assemble a linear form."""
-        vector = fem.assemble_vector(form)
+        simple = is_simple(form, self.space)
+        vector = self._assembler.vector(form) if simple else fem.assemble_vector(form)
         vector.scatter_reverse(la.InsertMode.add)
         values = vector.array[: self.owned_count]
         self.require_finite(values, "The load", "the source and the functions in `L`")
@@ -90,7 +99,12 @@ class FineSystem:
         return self._summed(fem.assemble_matrix(matrix, form))
 
     def matrices(self, forms: Sequence[fem.Form]) -> list[Rows]:
-        """Assemble bilinear forms, all with the union of their patterns."""
+        """Assemble bilinear forms, all with one pattern. The columns of a row are in no order."""
+        if all(is_simple(form, self.space) for form in forms):
+            matrices = self._assembler.matrices(list(forms))
+            for each in matrices:
+                self._require_finite_matrix(each.values)
+            return matrices
         pairs = zip(self.empty_matrices(forms), forms, strict=True)
         return [self.rows(self._summed(fem.assemble_matrix(*pair))) for pair in pairs]
 
@@ -119,8 +133,11 @@ class FineSystem:
     def _summed(self, matrix: la.MatrixCSR) -> la.MatrixCSR:
         matrix.scatter_reverse()
         values = matrix.data[: matrix.indptr[self.owned_count] * np.prod(matrix.block_size)]
-        self.require_finite(values, "The matrix", "the coefficients of the bilinear form")
+        self._require_finite_matrix(values)
         return matrix
+
+    def _require_finite_matrix(self, values: Reals) -> None:
+        self.require_finite(values, "The matrix", "the coefficients of the bilinear form")
 
     def rows(self, matrix: la.MatrixCSR) -> Rows:
         """Return the owned rows of a matrix, with global columns."""

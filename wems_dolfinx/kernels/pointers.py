@@ -76,15 +76,24 @@ def at(_: Any, base: Any, offset: Any) -> Any:
     return pointer_type(base.dtype)(base, types.int64), emit
 
 
+def _at_address(dtype: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = builder.inttoptr(values[0], context.get_value_type(dtype).as_pointer())
+        return _pointer(builder, start, values[1], _LONG(0))
+
+    return pointer_type(dtype)(types.int64, types.int64), emit
+
+
 @operation
 def doubles_at(_: Any, address: Any, count: Any) -> Any:
     """`doubles_at(address, count)` points to an array that the caller keeps alive."""
+    return _at_address(types.float64)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        start = builder.inttoptr(values[0], ir.DoubleType().as_pointer())
-        return _pointer(builder, start, values[1], _LONG(0))
 
-    return DOUBLES(types.int64, types.int64), emit
+@operation
+def ints_at(_: Any, address: Any, count: Any) -> Any:
+    """`ints_at(address, count)` does the same for integers of 32 bits."""
+    return _at_address(types.int32)
 
 
 @operation

@@ -78,6 +78,13 @@ def in_threads[T, R](task: Callable[[T], R], items: Iterable[T], size: float) ->
     return [results[j] for j in range(len(results))]
 
 
+def in_ranges[R](task: Callable[[range], R], count: int, size: float) -> list[R]:
+    """Split `range(count)` among the threads. Each item passes through about `size` numbers."""
+    parts = max(min(thread_count(), int(count * size / _LEAST_TASK)), 1) if count else 1
+    ranges = [range(j * count // parts, (j + 1) * count // parts) for j in range(parts)]
+    return in_threads(task, ranges, count * size / parts if parts > 1 else 0)
+
+
 class Scratch[T]:
     """Work space, of which each thread of `in_threads` gets its own when it first asks."""
 

@@ -11,9 +11,10 @@ import ufl
 from dolfinx import fem, mesh
 from scipy.sparse import csr_array
 
+from ...fine.assembly import global_numbers
 from ...fine.compiler import Compiled
 from ...fine.integrals import Bound, Integral, bind, integrals_of
-from ...fine.system import dof_points, global_numbers
+from ...fine.system import dof_points
 from ...geometry.neighborhoods import Neighborhood
 from ...geometry.overlap import Overlap
 from ...kernels.arrays import offsets

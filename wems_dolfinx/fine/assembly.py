@@ -1,0 +1,145 @@
+"""Assembles the usual forms in threads, and their pattern in a fraction of DOLFINx's time."""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import common, fem, la
+
+from ..kernels.arrays import ConstInts, Ints, Longs, Reals, joined, offsets
+from ..kernels.jit import kernel, long_kernel
+from ..kernels.pointers import at
+from ..parallel.communicator import Communicator
+from ..parallel.sparse_rows import Rows
+from ..support.threads import in_ranges
+from .element_loop import ElementLoop
+
+
+def global_numbers(index_map: common.IndexMap) -> np.ndarray:
+    """Return the global number of each local item, ghosts too."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+class Assembler:
+    """For the forms on a space that `is_simple`. Only `matrices` is collective."""
+
+    def __init__(self, space: fem.FunctionSpace, comm: Communicator) -> None:
+        self._comm, self._map, domain = comm, space.dofmap.index_map, space.mesh
+        self._cells = space.dofmap.list[: domain.topology.index_map(domain.topology.dim).size_local]
+        self._nodes, self._owned = domain.geometry.dofmaps[0], self._map.size_local
+        self._work = self._cells.shape[1] ** 2  # for each row, roughly
+
+    def vector(self, form: fem.Form) -> la.Vector:
+        """Return what this rank's cells give to its dofs, ghosts too."""
+        loop, vector = ElementLoop(form, self._nodes), la.vector(self._map)
+        values = vector.array
+        in_ranges(lambda rows: loop.add_to_vector(rows, values), len(values), self._work)
+        return vector
+
+    def matrices(self, forms: list[fem.Form]) -> list[Rows]:
+        """Return the owned rows, with global columns in no order. All have one pattern."""
+        loops = [ElementLoop(form, self._nodes) for form in forms]
+        if self._comm.size == 1:
+            return self._assemble(loops, self._cells, range(self._owned), self._owned)
+        numbers = global_numbers(self._map)
+        rows, columns, values = self._from_ghosts(loops, numbers)
+        outside = (columns < self._map.local_range[0]) | (columns >= self._map.local_range[1])
+        numbers = np.append(numbers, np.setdiff1d(columns[outside], self._map.ghosts))
+        others = numbers[self._owned :]
+        order, local = np.argsort(others), columns - self._map.local_range[0]
+        local[outside] = (
+            self._owned + order[np.searchsorted(others, columns[outside], "left", order)]
+        )
+        # For the pattern, an entry is like a cell with just its two dofs.
+        pairs = np.column_stack([rows, *[local] * (self._cells.shape[1] - 1)]).astype(np.int32)
+        cells = np.vstack([self._cells, pairs])
+        matrices = self._assemble(loops, cells, range(self._owned), len(numbers))
+        for matrix, entries in zip(matrices, values.T, strict=True):
+            _add_entries(pairs[:, 0].copy(), pairs[:, 1].copy(), entries.copy(), *matrix)
+        _translate(matrices[0].columns, numbers)
+        return matrices
+
+    def _from_ghosts(self, loops: list[ElementLoop], numbers: Longs) -> tuple[np.ndarray, ...]:
+        """Return the other ranks' entries in our rows: local row, global column, and the values."""
+        comm = self._comm
+        ghosts = self._assemble(loops, self._cells, range(self._owned, len(numbers)), len(numbers))
+        lengths = np.diff(ghosts[0].starts)
+        owners = np.repeat(self._map.owners, lengths)
+        places = np.repeat(self._map.ghosts, lengths), numbers[ghosts[0].columns]
+        order, outgoing = (
+            np.argsort(owners, kind="stable"),
+            np.bincount(owners, minlength=comm.size),
+        )
+        counts = outgoing, comm.incoming_counts(outgoing)
+        rows, columns = (comm.alltoallv(each[order], *counts) for each in places)
+        values = comm.alltoallv(np.column_stack([each.values[order] for each in ghosts]), *counts)
+        return rows - self._map.local_range[0], columns, values
+
+    def _assemble(
+        self, loops: list[ElementLoop], cells: np.ndarray, rows: range, column_count: int
+    ) -> list[Rows]:
+        def pattern(part: range) -> tuple[Ints, Ints]:
+            first, stop = rows.start + part.start, rows.start + part.stop
+            return _pattern(cells.ravel(), cells.shape[1], first, stop, column_count)
+
+        lengths, parts = zip(*in_ranges(pattern, len(rows), self._work), strict=True)
+        starts = offsets(np.concatenate(lengths))
+        columns = parts[0] if len(parts) == 1 else joined(list(parts), np.int32)
+        del parts
+        matrices = [Rows(starts, columns, np.zeros(len(columns))) for _ in loops]
+
+        def fill(part: range) -> None:
+            for loop, matrix in zip(loops, matrices, strict=True):
+                moved = matrix._replace(starts=starts[part.start :])
+                loop.add_to_matrix(rows[part.start : part.stop], moved, column_count)
+
+        in_ranges(fill, len(rows), self._work)
+        return matrices
+
+
+@long_kernel
+def _pattern(cells: ConstInts, n: int, first: int, stop: int, size: int) -> tuple[Ints, Ints]:
+    """Return the lengths and the columns of the rows `first` to `stop`, for cells of n dofs."""
+    ends = np.zeros(stop - first + 1, np.int64)
+    for dof in cells:
+        if first <= dof < stop:
+            at(ends, dof - first)[1] += 1
+    for row in range(stop - first):
+        ends[row + 1] += ends[row]
+    around = np.empty(ends[-1], np.int32)
+    for cell in range(len(cells) // n):
+        for j in range(cell * n, (cell + 1) * n):
+            if first <= cells[j] < stop:
+                end = at(ends, cells[j] - first)
+                at(around, end[0])[0] = cell
+                end[0] += 1
+    # Only the part of this room that is used gets memory.
+    lengths, columns = np.empty(stop - first, np.int32), np.empty(n * len(around) + 1, np.int32)
+    last_row, count, e = np.zeros(size, np.int32), 0, 0
+    for row in range(stop - first):
+        before = count
+        while e < ends[row]:
+            dofs, j = at(cells, at(around, e)[0] * n), 0
+            while j < n:
+                at(columns, count)[0], seen = dofs[j], at(last_row, dofs[j])
+                count += seen[0] != row + 1
+                seen[0], j = row + 1, j + 1
+            e += 1
+        lengths[row] = count - before
+    return lengths, columns[:count]
+
+
+@kernel
+def _add_entries(
+    rows: Ints, columns: Ints, entries: Reals, starts: Longs, known: Ints, values: Reals
+) -> None:
+    for j in range(len(rows)):
+        e = starts[rows[j]]
+        while known[e] != columns[j]:
+            e += 1
+        values[e] += entries[j]
+
+
+@kernel
+def _translate(columns: Ints, numbers: Longs) -> None:
+    for e in range(len(columns)):
+        columns[e] = numbers[np.uint32(columns[e])]

@@ -1,0 +1,158 @@
+"""Runs the kernels that FFCx has compiled for a form, for a range of its rows.
+
+DOLFINx's own loops hold Python's lock, and first copy all coefficients into one large array. This
+one can run in threads. Each takes the rows of some dofs, so that no sum depends on their number.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import IntegralType
+from llvmlite import ir
+from numba import types
+
+from ..kernels.arrays import ConstInts, ConstReals, Ints, Longs, Reals, Table
+from ..kernels.jit import long_kernel
+from ..kernels.pointers import at, doubles_at, ints_at, operation
+from ..parallel.sparse_rows import Rows
+from .integrals import is_foreign, kernel_address, keys_of
+
+_WIDTHS = {IntegralType.cell: 1, IntegralType.exterior_facet: 2}  # the numbers in an entity
+_VALUES, _VALUE_COUNT, _DOFS, _CELLS, _WIDTH, _BLOCK = range(6)  # the table of the coefficients
+_NO_PATTERN = np.empty(0, np.int64), np.empty(0, np.int32)
+
+
+def is_simple(form: fem.Form, space: fem.FunctionSpace) -> bool:
+    """Return whether `ElementLoop` can assemble a form on this space. All ranks agree."""
+    functions = form._cpp_object.coefficients
+    spaces = [*form.function_spaces, *(function.function_space for function in functions)]
+    return (
+        set(form.integral_types) <= set(_WIDTHS)
+        and not form._cpp_object.needs_facet_permutations
+        and not is_foreign(form)
+        and all(each is space._cpp_object for each in form.function_spaces)
+        and all(s.mesh is form.mesh and not s.element.needs_dof_transformations for s in spaces)
+    )
+
+
+class ElementLoop:
+    """Assembles a linear or bilinear form that `is_simple`, with its present values."""
+
+    def __init__(self, form: fem.Form, nodes: Ints) -> None:
+        self._form, self._constants = form, fem.pack_constants(form)
+        self._dofs = form.function_spaces[0].dofmap.map()
+        self._geometry = form.mesh.geometry.x.ravel(), nodes.ravel(), nodes.shape[1]
+        self._integrals = [
+            (
+                kernel_address(form, kind, j),
+                form._cpp_object.domains(kind, j).ravel(),
+                _WIDTHS[kind],
+            )
+            for kind, j in keys_of(form)
+        ]
+        table = []
+        for function in form._cpp_object.coefficients:
+            values, dofmap = function.x.array, function.function_space.dofmap
+            dofs = dofmap.map()
+            table.append(
+                (values.ctypes.data, len(values), dofs.ctypes.data, *dofs.shape, dofmap.bs)
+            )
+        self._functions = np.array(table, np.int64).reshape(-1, 6)
+
+    def add_to_vector(self, rows: range, vector: Reals) -> None:
+        """Add to some rows of a vector over the local dofs."""
+        self._run(rows, *_NO_PATTERN, vector[rows.start :], 0)
+
+    def add_to_matrix(self, rows: range, matrix: Rows, column_count: int) -> None:
+        """Add to a matrix with local columns, whose `starts` begin with the first of these rows."""
+        self._run(rows, *matrix, column_count)
+
+    def _run(self, rows: range, starts: Longs, columns: Ints, values: Reals, count: int) -> None:
+        data = *self._geometry, self._functions, self._constants
+        dofs = self._dofs.ravel(), self._dofs.shape[1], rows.start, rows.stop
+        for integral in self._integrals:
+            _loop(*integral, *data, *dofs, starts, columns, values, np.empty(count, np.int32))
+
+
+@operation
+def _tabulate(_: Any, address: Any, arrays: Any) -> Any:
+    """Call a UFCx kernel with the data of six arrays."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = [
+            context.make_array(kind)(context, builder, builder.extract_value(values[1], j)).data
+            for j, kind in enumerate(arrays)
+        ]
+        pointers.append(ir.Constant(pointers[0].type, None))
+        prototype = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+        builder.call(builder.inttoptr(values[0], prototype.as_pointer()), pointers)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, arrays), emit
+
+
+@long_kernel
+def _loop(
+    address: int,
+    entities: ConstInts,
+    width: int,
+    x: ConstReals,
+    nodes: ConstInts,
+    corners: int,
+    functions: Table,
+    constants: Reals,
+    dofmap: ConstInts,
+    n: int,
+    first: int,
+    stop: int,
+    starts: Longs,
+    columns: Ints,
+    values: Reals,
+    place: Ints,
+) -> None:
+    total = 0
+    for f in range(len(functions)):
+        total += functions[f, _WIDTH] * functions[f, _BLOCK]
+    tensor, weights = np.empty(n * n if len(starts) else n), np.empty(total)
+    points, side, turns = np.empty(3 * corners), np.zeros(1, np.int32), np.zeros(1, np.uint8)
+    arguments = tensor, weights, constants, points, side, turns
+    for entity in range(0, len(entities), width):
+        cell = at(entities, entity)[0]
+        dofs, wanted, i = at(dofmap, cell * n), False, 0
+        while i < n and not wanted:
+            wanted, i = first <= dofs[i] < stop, i + 1
+        if not wanted:
+            continue
+        for j in range(corners):
+            source, target = at(x, 3 * at(nodes, cell * corners)[j]), at(points, 3 * j)
+            target[0], target[1], target[2] = source[0], source[1], source[2]
+        target = at(weights, 0)
+        for f in range(len(functions)):
+            row = at(functions, 6 * f)
+            count, block, j = row[_WIDTH], row[_BLOCK], 0
+            own = at(ints_at(row[_DOFS], row[_CELLS] * count), cell * count)
+            while j < count:
+                source, c = at(doubles_at(row[_VALUES], row[_VALUE_COUNT]), own[j] * block), 0
+                while c < block:
+                    target[c], c = source[c], c + 1
+                target, j = at(target, block), j + 1
+        tensor[:] = 0.0
+        side[0] = at(entities, entity)[width - 1]
+        _tabulate(address, arguments)
+        for i in range(n):
+            if not first <= dofs[i] < stop:
+                continue
+            if not len(starts):
+                at(values, dofs[i] - first)[0] += at(tensor, i)[0]
+                continue
+            bounds = at(starts, dofs[i] - first)
+            known, entries, j = at(columns, bounds[0]), at(values, bounds[0]), 0
+            while j < bounds[1] - bounds[0]:
+                at(place, known[j])[0], j = j, j + 1
+            j = 0
+            while j < n:
+                entries[at(place, dofs[j])[0]] += at(tensor, i * n)[j]
+                j += 1
