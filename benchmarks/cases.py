@@ -16,19 +16,28 @@ from wems_dolfinx.support.files import replacing
 
 import numpy as np
 from basix.ufl import element
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from jobs import peak_gib
-from support import gallery
+from support import gallery, runs
 
 warnings.filterwarnings("ignore", "The forms are not stabilized")  # as in the paper
 warnings.filterwarnings("ignore", "The solution .* far off")  # the tables give the true errors
 
 
+_EDDIES = {"mild eddies": (1e-2, 2), "eddies": (1e-5, 2), "solid eddies": (1e-5, 3)}
+
+
 def forms(name: str, fine: int) -> tuple[Any, Any, list]:
-    """Return (a, L, bcs) of one of the paper's examples, of "eddies" or of "hemker"."""
-    if name == "eddies":
-        return gallery.flow("random", 1e-5, fine)[:3]
+    """Return (a, L, bcs) of one of the paper's examples, or of a problem that is named here."""
+    if name in _EDDIES:
+        return gallery.flow("random", _EDDIES[name][0], fine, _EDDIES[name][1])[:3]
+    if name == "pressure":
+        return gallery.darcy(1e3, fine)[:3]
+    if name == "age":  # the time since the water has entered
+        V, transport = runs.aquifer(fine)
+        inlet = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        return *wems.convection_diffusion(V, **transport, source=0.25), [inlet]
     if name == "hemker":
         from hemker import channel, hemker
 
@@ -54,8 +63,10 @@ def clock[T](task: Callable[[], T]) -> tuple[T, float]:
 def warm_up(name: str) -> None:
     """Load the compiled forms and kernels, on a tiny mesh."""
     a, L, bcs = forms(name, 8)
-    wems.MultiscaleProblem(a, L, bcs=bcs).solve()
-    wems.MultiscaleProblem(a, L, bcs=bcs, coarse=2, level=0).solve(rtol=0.1)
+    for options in ({}, {"coarse": 2, "level": 0}):
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
+        problem.solve(rtol=0.1)
+    problem._solver.gauges.compile_all()
 
 
 def timed_solve(

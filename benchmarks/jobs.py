@@ -16,9 +16,13 @@ _MARK = "result: "
 
 
 def job(
-    function: Callable[..., Any], *arguments: Any, ranks: int = 1, timeout: float | None = None
+    function: Callable[..., Any],
+    *arguments: Any,
+    ranks: int = 1,
+    timeout: float | None = None,
+    variables: dict[str, str] | None = None,
 ) -> Any:
-    """Return what the function returns on rank 0 of a new run with one thread for each rank."""
+    """Return what the function returns on rank 0 of a new run. By default a rank has one thread."""
     command = [
         sys.executable,
         __file__,
@@ -28,9 +32,10 @@ def job(
     ]
     folder = Path(__file__).resolve().parents[1]
     paths = os.pathsep.join([str(folder / "demos"), str(folder), os.environ.get("PYTHONPATH", "")])
+    defaults = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": paths}
     done = subprocess.run(
         (["mpirun", "-n", str(ranks)] if ranks > 1 else []) + command,
-        env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": paths},
+        env=os.environ | defaults | (variables or {}),
         stdout=subprocess.PIPE,
         text=True,
         check=True,
@@ -40,10 +45,13 @@ def job(
 
 
 def fastest(
-    calls: dict[str, Callable[[], dict]], rounds: int = 3, patience: float = 15
+    calls: dict[str, Callable[[], dict]],
+    rounds: int = 3,
+    patience: float = 15,
+    earlier: dict[str, dict] | None = None,
 ) -> dict[str, dict]:
     """Return each call's result with the least `seconds`. Calls take turns; slow ones run once."""
-    best: dict[str, dict] = {}
+    best = dict(earlier or {})
     for _ in range(rounds):
         for name, call in calls.items():
             if name not in best or best[name]["seconds"] < patience:

@@ -35,13 +35,17 @@ KRYLOV: dict[str, dict[str, Any]] = {
     | {"mg_levels_pc_type": "ilu", "pc_gamg_agg_nsmooths": 0},
     "BiCGStab + ILU": {"ksp_type": "bcgs", "pc_type": "ilu"},
 }
+SINGLE = MUMPS | {"ksp_type": "fgmres", "pc_precision": "single"}
+LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-5}
+PETSC_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 TIGHT = 1e-8
-PATIENCE = 30  # seconds after which an iteration is given up
 
 
 def direct(options: dict[str, Any], a: Any, L: Any, bcs: list) -> LinearProblem:
-    """Return a solved `LinearProblem` with MUMPS."""
-    options = MUMPS | options | {"ksp_error_if_not_converged": True}
+    """Return a solved `LinearProblem`, by default with MUMPS."""
+    options = (options if "pc_type" in options else MUMPS | options) | {
+        "ksp_error_if_not_converged": True
+    }
     problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="peer_", petsc_options=options)
     problem.solve()
     return problem
@@ -65,9 +69,15 @@ def mumps(name: str, fine: int, ordering: str | None, save: str | None = None) -
 
 
 class Referee:
-    """Follows the true H1 error of an iteration, with the clock stopped while it looks."""
+    """Follows the true H1 error of an iteration, with the clock stopped while it looks.
 
-    def __init__(self, folder: str) -> None:
+    Args:
+        folder: Where `mumps` has saved the reference.
+        patience: The seconds after which the iteration is given up.
+    """
+
+    def __init__(self, folder: str, patience: float = 0.0) -> None:
+        self._patience = patience
         self._u, self._laplace = (
             np.load(Path(folder, "u.npy")),
             sparse.load_npz(Path(folder, "laplace.npz")),
@@ -87,7 +97,7 @@ class Referee:
         self.history.append((now - self._started, self.error(iterate())))
         self._started += time.perf_counter() - now
         seconds, error = self.history[-1]
-        return not TIGHT < error < 1e12 or seconds > PATIENCE
+        return not TIGHT < error < 1e12 or seconds > self._patience
 
     def result(self) -> dict[str, Any]:
         """Return the history, and the peak memory without the referee's own."""
@@ -96,11 +106,13 @@ class Referee:
         return {"seconds": seconds, "peak": peak_gib() - own, "history": self.history}
 
 
-def krylov(name: str, fine: int, options: dict[str, Any], folder: str) -> dict[str, Any]:
+def krylov(
+    name: str, fine: int, options: dict[str, Any], folder: str, patience: float
+) -> dict[str, Any]:
     """Time a PETSc iteration."""
     fem.form(forms(name, 8)[:2], jit_comm=MPI.COMM_SELF)
     a, L, bcs = forms(name, fine)
-    referee = Referee(folder)
+    referee = Referee(folder, patience)
     options = options | {"ksp_max_it": 10**5}
     problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="peer_", petsc_options=options)
     work = problem.x.duplicate()
@@ -111,13 +123,13 @@ def krylov(name: str, fine: int, options: dict[str, Any], folder: str) -> dict[s
     return referee.result()
 
 
-def air(name: str, fine: int, folder: str) -> dict[str, Any]:
+def air(name: str, fine: int, folder: str, patience: float) -> dict[str, Any]:
     """Time pyamg's approximate ideal restriction, accelerated by BiCGStab."""
     import pyamg
 
     fem.form(forms(name, 8)[:2], jit_comm=MPI.COMM_SELF)
     a, L, bcs = forms(name, fine)
-    referee = Referee(folder)
+    referee = Referee(folder, patience)
     a, L = fem.form(a), fem.form(L)
     matrix, load = assemble_matrix(a, bcs), assemble_vector(L)
     matrix.assemble()

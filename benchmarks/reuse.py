@@ -1,8 +1,9 @@
-"""Many sources and a changed coefficient, beside MUMPS with its factors kept."""
+"""Many sources and a changed coefficient, beside direct solvers with their factors kept."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from wems_dolfinx.paper.examples import EXAMPLES, unit_box
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_vector, set_bc
+from dolfinx.fem.petsc import LinearProblem, assemble_vector, set_bc
 from petsc4py import PETSc
 
 import peers
@@ -19,6 +20,12 @@ from cases import clock, warm_up
 from jobs import job, table
 
 FINE = 1024
+OURS: dict[str, dict] = {"ours": {}, "ours, coarse 32, level 1": {"coarse": 32, "level": 1}}
+PEERS = {
+    "MUMPS": peers.BEST_MUMPS,
+    "MUMPS, single": peers.BEST_MUMPS | {"pc_precision": "single"},
+    "PETSc LU": peers.PETSC_LU,
+}
 
 
 def least(*tasks: Callable[[], Any], rounds: int = 5) -> list[float]:
@@ -26,35 +33,41 @@ def least(*tasks: Callable[[], Any], rounds: int = 5) -> list[float]:
     return np.min([[clock(task)[1] for task in tasks] for _ in range(rounds)], axis=0).tolist()
 
 
-def sources(label: str, options: dict[str, Any]) -> list[list]:
+def sources() -> list[list]:
     """Time a new source, singly and in batches of 64, with its assembly."""
     V, bcs = unit_box(2, FINE)
     source = fem.Function(V)
     source.x.array[:] = np.random.default_rng(0).random(len(source.x.array))
     data = EXAMPLES["1a"].coefficients(V) | {"source": source}
     a, L = wems.convection_diffusion(V, **data, stabilization=None)
-    ours, theirs = (
-        wems.MultiscaleProblem(a, L, bcs=bcs, **options),
-        peers.direct(peers.BEST_MUMPS, a, L, bcs),
-    )
-    ours.solve()
+    ours = [wems.MultiscaleProblem(a, L, bcs=bcs, **options) for options in OURS.values()]
+    theirs = [peers.direct(options, a, L, bcs) for options in PEERS.values()]
+    for problem in ours:
+        problem.solve()
 
-    def load() -> PETSc.Vec:
-        theirs.b.zeroEntries()
-        set_bc(assemble_vector(theirs.b, theirs.L), bcs)
-        return theirs.b
+    def load(peer: LinearProblem) -> PETSc.Vec:
+        peer.b.zeroEntries()
+        set_bc(assemble_vector(peer.b, peer.L), bcs)
+        return peer.b
 
-    def batch() -> None:
+    def batch(peer: LinearProblem) -> None:
         loads = PETSc.Mat().createDense((len(source.x.array), 64))
         loads.setUp()
         for column in loads.getDenseArray().T:
-            column[:] = load().array
+            column[:] = load(peer).array
         loads.assemble()
-        theirs.solver.matSolve(loads, loads.duplicate())
+        solutions = loads.duplicate()
+        peer.solver.matSolve(loads, solutions)
+        loads.destroy()
+        solutions.destroy()
 
-    single = least(ours.solve, lambda: theirs.solver.solve(load(), theirs.x))
-    many = [s / 64 for s in least(lambda: ours.solve_many([L] * 64), batch, rounds=2)]
-    return [[f"a new source, {label}", *single], [f"a source in a batch of 64, {label}", *many]]
+    def single(peer: LinearProblem) -> None:
+        peer.solver.solve(load(peer), peer.x)
+
+    singly = least(*(each.solve for each in ours), *(partial(single, each) for each in theirs))
+    batches = [partial(each.solve_many, [L] * 64) for each in ours]
+    many = least(*batches, *(partial(batch, each) for each in theirs), rounds=2)
+    return [["a new source", *singly], ["a source in a batch of 64", *(s / 64 for s in many)]]
 
 
 def coefficient() -> list[list]:
@@ -81,27 +94,19 @@ def coefficient() -> list[list]:
     *seconds, fresh = least(
         changed, swept, lambda: wems.MultiscaleProblem(a, L, bcs=bcs).solve(), rounds=3
     )
-    labels = "the diffusion changed on 1 % of the domain", "the diffusion changed by 1 % everywhere"
-    return [
-        [f"{label} (against our own fresh build)", each, fresh]
-        for label, each in zip(labels, seconds, strict=True)
-    ]
+    labels = "on 1 % of the domain", "by 1 % everywhere"
+    return [[label, each, fresh, each / fresh] for label, each in zip(labels, seconds, strict=True)]
 
 
-def measure(what: str, *arguments: Any) -> list[list]:
+def measure(what: str) -> list[list]:
     """Run one of the measurements above."""
     warm_up("1a")
-    return globals()[what](*arguments)
+    return globals()[what]()
 
 
 def reuse(output: Path) -> str:
     """Example 1 (2, 24) on 1024^2 cells."""
-    tasks = [
-        ("sources", "default `tol`", {}),
-        ("sources", "coarse 32, level 1", {"coarse": 32, "level": 1}),
-        ("coefficient",),
-    ]
-    rows = [row for task in tasks for row in job(measure, *task)]
-    return table(
-        ["task", "ours, s", "MUMPS, s", "ratio"], ([*row, row[1] / row[2]] for row in rows)
-    )
+    rows = ([*row, row[1] / row[3], row[1] / min(row[3:])] for row in job(measure, "sources"))
+    loads = table(["task", *OURS, *PEERS, "ours / MUMPS", "ours / fastest peer"], rows)
+    header = ["the diffusion has changed", "s", "a fresh build, s", "ratio"]
+    return f"{loads}\n\n{table(header, job(measure, 'coefficient'))}"

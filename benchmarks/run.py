@@ -15,7 +15,14 @@ import transient
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(steady.square, steady.cube, steady.hemker, steady.coarse, steady.warning),
+        *(
+            steady.overview,
+            steady.square,
+            steady.cube,
+            steady.hemker,
+            steady.coarse,
+            steady.warning,
+        ),
         *(reuse.reuse, transient.stepping),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.large),
         *(accuracy.tolerance, accuracy.peclet, accuracy.control, accuracy.layers),

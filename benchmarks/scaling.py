@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,25 +16,33 @@ from cases import forms, solve_once, timed_solve, warm_up
 from jobs import fastest, job, table
 
 CASES: dict[str, tuple[str, int, dict]] = {
-    "2-D": ("1b", 1024, {}),
-    "3-D": ("5d", 64, {}),
+    "Example 1 (8, 48), 1024^2": ("1b", 1024, {}),
+    "Example 5 (4, 8 pi), 64^3": ("5d", 64, {}),
+    "Random eddies, eps 1e-5, 1024^2": ("eddies", 1024, {}),
+    "Random eddies, eps 1e-5, 64^3": ("solid eddies", 64, {}),
+}
+_AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+f16c,+sse4.2,+popcnt",
+    "NUMBA_CACHE_DIR": str(Path(tempfile.gettempdir(), "wems_avx2")),
+    "OPENBLAS_CORETYPE": "Haswell",
+}
+WAYS: dict[str, dict[str, Any]] = {
+    "one core": {},
+    "two ranks": {"ranks": 2},
+    "two threads": {"variables": {"OMP_NUM_THREADS": "2"}},
+    "one core, AVX2 only": {"variables": _AVX2},
 }
 
 
 def speedup(output: Path) -> str:
-    """Two ranks against one, on the square and the cube."""
+    """Seconds (speed-up) with two ranks, with two threads, and without AVX-512."""
     rows = []
     for label, case in CASES.items():
-        best = fastest({str(n): partial(job, solve_once, *case, ranks=n) for n in (1, 2)}, 4, 30)
-        rows.append(
-            [
-                label,
-                best["1"]["seconds"],
-                best["2"]["seconds"],
-                best["1"]["seconds"] / best["2"]["seconds"],
-            ]
-        )
-    return table(["case", "1 rank, s", "2 ranks, s", "speed-up"], rows)
+        best = fastest({way: partial(job, solve_once, *case, **how) for way, how in WAYS.items()})
+        base, *others = (best[way]["seconds"] for way in WAYS)
+        rows.append([label, base, *(f"{each:.3g} ({base / each:.2f})" for each in others)])
+    return table(["case", *WAYS], rows)
 
 
 def footprint(name: str, fine: int, options: dict[str, Any]) -> dict[str, Any]:
@@ -54,26 +63,20 @@ def footprint(name: str, fine: int, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def growth(output: Path) -> str:
-    """Example 1 (8, 48) on ever finer meshes."""
-    calls = {str(n): partial(job, footprint, "1b", n, {}) for n in (512, 1024, 2048)}
-    rows = [
-        [
-            f"{n}^2",
-            r["seconds"],
-            1e6 * r["seconds"] / r["unknowns"],
-            2**30 * r["memory"] / r["unknowns"],
-        ]
-        for n, r in fastest(dict(calls), patience=60).items()
-    ]
-    return table(
-        ["fine cells", "s", "microseconds for each unknown", "bytes for each unknown"], rows
-    )
+    """Microseconds for each unknown on ever finer meshes."""
+    rows, sizes = [], (512, 1024, 2048)
+    for label, name in (("Example 1 (8, 48)", "1b"), ("Random eddies, eps 1e-5", "eddies")):
+        best = fastest({str(n): partial(job, solve_once, name, n, {}) for n in sizes}, 2, 30)
+        rates = [1e6 * each["seconds"] / each["unknowns"] for each in best.values()]
+        rows.append([label, *rates, rates[-1] / rates[0]])
+    return table(["case", *(f"{n}^2" for n in sizes), "growth"], rows)
 
 
 def ranks(output: Path) -> str:
-    """The busiest rank's share, on the square and the cube. These are counts, not times."""
+    """The busiest rank's share, with random eddies. These are counts, not times."""
     keys = ("neighborhoods", "memory", "build", "again")
-    results = {(c, n): job(footprint, *CASES[c], ranks=n) for c in CASES for n in (1, 2, 4, 8, 16)}
+    cases = {"1024^2": ("eddies", 1024, {}), "64^3": ("solid eddies", 64, {})}
+    results = {(c, n): job(footprint, *cases[c], ranks=n) for c in cases for n in (2, 4, 8, 16)}
     header = [
         "case",
         "ranks",
@@ -97,7 +100,7 @@ def largest(name: str, fine: int) -> list:
 
 
 def large(output: Path) -> str:
-    """Ten million cells in 2-D, and two million in 3-D."""
-    cases = {"Example 1 (8, 48), 3200^2": ("1b", 3200), "Example 5 (4, 8 pi), 128^3": ("5d", 128)}
+    """Ten million cells in 2-D, and seven million in 3-D."""
+    cases = {"Example 1 (8, 48), 3200^2": ("1b", 3200), "Example 5 (4, 8 pi), 192^3": ("5d", 192)}
     header = ["case", "unknowns", "coarse", "factors kept", "s", "peak GiB", "estimated error"]
     return table(header, ([label, *job(largest, *case)] for label, case in cases.items()))

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import json
+import math
 import subprocess
+import sys
 import tempfile
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,79 +17,119 @@ import wems_dolfinx as wems
 from wems_dolfinx.control.fixed_space import FixedSpaceSolver
 
 import peers
-from cases import clock, forms, solve_once, timed_solve, warm_up
+from cases import clock, forms, timed_solve, warm_up
 from jobs import fastest, job, table
 
 OURS = "wems_dolfinx"
 PROMISED = 1e-3  # our default `tol`, and the error to which an iterative peer is timed
+CASES = {
+    "Example 1 (8, 48), 1024^2": ("1b", 1024),
+    "Random eddies, eps 1e-2, 1024^2": ("mild eddies", 1024),
+    "Random eddies, eps 1e-5, 1024^2": ("eddies", 1024),
+    "Hemker, a million unknowns": ("hemker", 672),
+    "Darcy pressure, 446^2": ("pressure", 446),
+    "Darcy transport, 446^2": ("age", 446),
+    "Example 5 (4, 8 pi), 64^3": ("5d", 64),
+    "Random eddies, eps 1e-5, 64^3": ("solid eddies", 64),
+}
+DIRECT = ("MUMPS, default", "MUMPS, reordered", "MUMPS, single", "MUMPS, single, low rank")
+AIR = "BiCGStab + pyamg AIR"
+SOLVERS = (OURS, *DIRECT, *peers.KRYLOV, AIR)
+_GMRES = {"ksp_type": "fgmres", "ksp_rtol": 1e-2, "ksp_gmres_restart": 200, "ksp_max_it": 200}
+COARSE_SOLVERS = {
+    "our choice": None,
+    "MUMPS in double": peers.MUMPS,
+    "FGMRES + ILU": _GMRES | {"pc_type": "ilu"},
+    "FGMRES + GAMG, a third level": peers.KRYLOV["GMRES + GAMG, ILU, plain aggregates"]
+    | {"pc_gamg_coarse_eq_limit": 5000}
+    | _GMRES,
+}
+_STAGES = {
+    "assembly": ["assembly"],
+    "set-up": ["compilation", "distribution", "checks", "neighborhoods"],
+    "local problems": ["local problems"],
+    "coarse matrix": ["projection", "coarse factorization"],
+    "iteration": ["sweeps", "coarse solve", "iteration"],
+    "error check": ["error check"],
+}
+_SET_UP = 20  # seconds that a job may take for its imports and its mesh
+_CLOSE = 1.4  # a peer within this factor of the best of its kind runs as often as we do
 
 
-def ours(name: str, fine: int, options: dict[str, Any], folder: str) -> dict[str, Any]:
+def ours(name: str, fine: int, folder: str) -> dict[str, Any]:
     """Time our solver, and measure its error."""
     warm_up(name)
-    problem, result = timed_solve(*forms(name, fine), options)
-    return result | {
-        "history": [(result["seconds"], peers.Referee(folder).error(problem.u.x.array))]
-    }
+    problem, result = timed_solve(*forms(name, fine), {})
+    error = peers.Referee(folder).error(problem.u.x.array)
+    return result | {"history": [(result["seconds"], error)]}
 
 
 def iterative(*arguments: Any) -> dict[str, Any]:
-    """Run an iterative peer's job, and give it up if even its set-up outlasts our patience."""
+    """Run an iterative peer, whose last argument is its patience. Time it to `PROMISED`."""
     try:
-        return job(*arguments, timeout=peers.PATIENCE + 20)
+        result = job(*arguments, timeout=arguments[-1] + _SET_UP)
     except subprocess.TimeoutExpired:
-        return {"seconds": peers.PATIENCE + 20, "peak": None, "history": []}
+        return {"seconds": math.inf, "verdict": "slower", "history": []}
+    errors = [error for _, error in result["history"]]
+    hopeful = result["seconds"] > arguments[-1] and (not errors or errors[-1] < 1)
+    seconds = next((s for s, error in result["history"] if error <= PROMISED), math.inf)
+    return result | {"seconds": seconds, "verdict": "slower" if hopeful else "fails"}
 
 
-def compare(
-    name: str,
-    fine: int,
-    settings: dict[str, Any],
-    orderings: list[str],
-    output: Path,
-    rounds: int = 3,
-) -> str:
-    """Return the table of one case, and plot error against time. The first setting is the base."""
+def race(name: str, fine: int) -> dict[str, dict]:
+    """Return the best result of each solver on one case."""
+    solid = name in ("5d", "solid eddies")
+    ordering = "METIS" if solid else "AMF"
     with tempfile.TemporaryDirectory() as folder:
-        calls = {"MUMPS, default": partial(job, peers.mumps, name, fine, None, folder)}
-        calls |= {f"MUMPS, {o}": partial(job, peers.mumps, name, fine, o) for o in orderings}
-        calls |= {k: partial(job, ours, name, fine, o, folder) for k, o in settings.items()}
-        calls |= {
-            k: partial(iterative, peers.krylov, name, fine, o, folder)
-            for k, o in peers.KRYLOV.items()
-        }
-        calls["BiCGStab + pyamg AIR"] = partial(iterative, peers.air, name, fine, folder)
-        results = fastest(dict(calls), rounds)
-    base = results[next(iter(settings))]
+        calls = {DIRECT[0]: partial(job, peers.mumps, name, fine, None, folder)}
+        calls[DIRECT[1]] = partial(job, peers.mumps, name, fine, ordering)
+        results = {label: call() for label, call in calls.items()}
+        faster = results[DIRECT[1]]["seconds"] < results[DIRECT[0]]["seconds"]
+        single = peers.SINGLE | ({"mat_mumps_icntl_7": peers.ORDERINGS[ordering]} if faster else {})
+        krylov = {DIRECT[2]: single} | ({DIRECT[3]: single | peers.LOW_RANK} if solid else {})
+        shared = folder, max(each["seconds"] for each in results.values())
+        calls[OURS] = partial(job, ours, name, fine, folder)
+        for label, options in (krylov | peers.KRYLOV).items():
+            calls[label] = partial(iterative, peers.krylov, name, fine, options, *shared)
+        calls[AIR] = partial(iterative, peers.air, name, fine, *shared)
+        results |= {label: call() for label, call in calls.items() if label not in results}
+        rivals = [OURS]
+        for label in SOLVERS[1:]:
+            best = _best(results, DIRECT if label in DIRECT else SOLVERS[1:])
+            if label in results and results[label]["seconds"] < _CLOSE * best:
+                rivals.append(label)
+        return results | fastest({label: calls[label] for label in rivals}, 2, 15, results)
 
-    def until(result: dict[str, Any], error: float) -> Any:
-        history = result.get("history", [(result["seconds"], 0.0)])
-        return next((seconds for seconds, e in history if e <= error), None)
 
-    rows = []
-    for label in [*settings, *(label for label in results if label not in settings)]:
-        result = results[label]
-        if label in settings:
-            seconds, error = result["history"][0]
-            rows.append(
-                [label, seconds, until(result, peers.TIGHT), None, result["peak"], f"{error:.2g}"]
-            )
-            continue
-        seconds, least = (
-            until(result, PROMISED),
-            min((e for _, e in result.get("history", [])), default=None),
-        )
-        ratio = seconds and base["seconds"] / seconds
-        verdict = f"> {peers.PATIENCE}" if result["seconds"] > peers.PATIENCE else "fails"
-        tight = until(result, peers.TIGHT) or verdict
-        rows.append(
-            [label, seconds or verdict, tight, ratio, result["peak"], least and f"{least:.2g}"]
-        )
-    draw(results, output / f"steady_{name}.png")
-    header = ["solver", "s", "s to 1e-8", "our time / theirs", "peak GiB", "least H1 error"]
-    stages = ", ".join(f"{stage} {s:.2f}" for stage, s in base["stages"].items() if s >= 0.01)
-    sizes = f"{base['unknowns']:,} fine and {base['dimension']:,} coarse unknowns"
-    return f"{table(header, rows)}\n\nFirst row: {sizes}. Seconds by stage: {stages}."
+def _best(results: dict[str, dict], labels: Iterable[str]) -> float:
+    return min(results[label]["seconds"] for label in labels if label in results)
+
+
+def compare(labels: list[str], output: Path) -> str:
+    """Return the tables of some cases, and plot error against time for each."""
+    times, details, stages = [], [], []
+    for label in labels:
+        results = race(*CASES[label])
+        print(label, json.dumps(results), file=sys.stderr, flush=True)
+        draw(results, output / f"steady_{CASES[label][0].replace(' ', '_')}.png")
+        own, mumps = results[OURS], min(results[each]["peak"] for each in DIRECT[:2])
+        cells = [
+            None if r is None else r["verdict"] if r["seconds"] == math.inf else r["seconds"]
+            for r in map(results.get, SOLVERS)
+        ]
+        ratios = (own["seconds"] / _best(results, kind) for kind in (SOLVERS[1:], DIRECT))
+        times.append([label, f"{cells[0]:.3g} ({own['history'][0][1]:.0e})", *cells[1:], *ratios])
+        sizes = own["unknowns"], own["dimension"]
+        details.append([label, *sizes, own["peak"], mumps, own["peak"] / mumps])
+        shares = (sum(own["stages"].get(each, 0.0) for each in group) for group in _STAGES.values())
+        stages.append([label, *(f"{seconds:.2f}" for seconds in shares)])
+    memory = ["fine unknowns", "coarse unknowns", "peak GiB", "MUMPS in double, GiB", "ratio"]
+    tables = (
+        table(["case", *SOLVERS, "ours / fastest peer", "ours / best MUMPS"], times),
+        table(["case", *memory], details),
+        table(["case", *_STAGES], stages),
+    )
+    return "\n\n".join(tables)
 
 
 def draw(results: dict[str, dict], path: Path) -> None:
@@ -93,48 +137,38 @@ def draw(results: dict[str, dict], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((9, 4.2), layout="constrained")
-    axes = figure.add_subplot(
-        xlabel="seconds", ylabel="relative H1 error", xscale="log", yscale="log"
-    )
-    for j, (label, result) in enumerate(results.items()):
+    axes = figure.add_subplot(xlabel="seconds", ylabel="relative H1 error", yscale="log")
+    for j, label in enumerate(SOLVERS):
+        result = results.get(label, {"history": []})
         if "history" not in result:
             axes.axvline(result["seconds"], color=f"C{j}", linestyle=":", label=label)
         elif result["history"]:
-            style = "*" if label.startswith(OURS) else "-"
-            axes.plot(
-                *zip(*result["history"], strict=True),
-                style,
-                color=f"C{j}",
-                markersize=13,
-                label=label,
-            )
-    axes.set_ylim(1e-14, 10)
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter("")
-    axes.set_xticks([2, 5, 10, 20, 50])
+            points, style = zip(*result["history"], strict=True), "*" if label == OURS else "-"
+            axes.plot(*points, style, color=f"C{j}", markersize=13, label=label)
+    axes.axhline(PROMISED, color="grey", linewidth=0.5)
+    axes.set(xlim=(0, None), ylim=(min(peers.TIGHT, results[OURS]["history"][0][1] / 10), 10))
     figure.legend(loc="outside right center")
     figure.savefig(path, dpi=90)
 
 
+def overview(output: Path) -> str:
+    """One solve: all cases beside all peers."""
+    return compare(list(CASES), output)
+
+
 def square(output: Path) -> str:
-    """Example 1 (8, 48) on 1024^2 cells."""
-    settings = {OURS: {}, f"{OURS}, coarse 32, level 1": {"coarse": 32, "level": 1}}
-    return compare("1b", 1024, settings, ["AMF", "AMD"], output)
+    """The row of `overview` for Example 1 (8, 48)."""
+    return compare(["Example 1 (8, 48), 1024^2"], output)
 
 
 def cube(output: Path) -> str:
-    """Example 5 (4, 8 pi) on 64^3 cells."""
-    settings = {
-        OURS: {},
-        f"{OURS}, factors not kept": {"keep_factors": False},
-        f"{OURS}, coarse 8, level 0": {"coarse": 8, "level": 0},
-    }
-    return compare("5d", 64, settings, ["METIS"], output)
+    """The row of `overview` for Example 5 (4, 8 pi)."""
+    return compare(["Example 5 (4, 8 pi), 64^3"], output)
 
 
 def hemker(output: Path) -> str:
-    """Hemker at eps = 1e-4 on a million unknowns."""
-    return compare("hemker", 672, {OURS: {}}, ["AMF"], output, 2)
+    """The row of `overview` for Hemker at eps = 1e-4."""
+    return compare(["Hemker, a million unknowns"], output)
 
 
 def check_shares(name: str, fine: int, options: dict[str, Any]) -> list:
@@ -171,11 +205,28 @@ def warning(output: Path) -> str:
     return table(header, rows)
 
 
+def coarse_seconds(name: str, fine: int, options: dict[str, Any]) -> list:
+    """Return the coarse unknowns, and each coarse solver's seconds in a whole solve."""
+    warm_up(name)
+    a, L, bcs = forms(name, fine)
+    row: list[Any] = [None]
+    for petsc_options in COARSE_SOLVERS.values():
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs, petsc_options=petsc_options, **options)
+        try:
+            problem.solve()
+            row.append(sum(problem.report.times[f"coarse {s}"] for s in ("factorization", "solve")))
+        except RuntimeError:
+            row.append("fails")
+        row[0] = row[0] or problem.report.coarse_dimension
+    return row
+
+
 def coarse(output: Path) -> str:
-    """The coarse solve of Example 5 (4, 8 pi) on 64^3 cells, with 16^3 coarse cells."""
-    fine, rows = job(peers.mumps, "5d", 64, None)["seconds"], []
-    for variant in ("paper", "default"):
-        result = job(solve_once, "5d", 64, {"coarse": 16, "level": 0, "variant": variant})
-        seconds = result["stages"]["coarse factorization"] + result["stages"]["coarse solve"]
-        rows.append([variant, result["dimension"], seconds, fine, seconds / fine])
-    return table(["variant", "coarse unknowns", "coarse solve, s", "fine MUMPS, s", "ratio"], rows)
+    """Seconds that a whole solve spends on the coarse system, by its solver."""
+    cases = {
+        "Random eddies, eps 1e-5, 1024^2": ("eddies", 1024, {}),
+        "Random eddies, eps 1e-5, 64^3": ("solid eddies", 64, {}),
+        "Example 5 (4, 8 pi), 64^3, coarse 16": ("5d", 64, {"coarse": 16, "tol": PROMISED}),
+    }
+    rows = ([label, *job(coarse_seconds, *case)] for label, case in cases.items())
+    return table(["case", "coarse unknowns", *COARSE_SOLVERS], rows)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import subprocess
 import sys
 import tempfile
 import time
@@ -36,12 +37,13 @@ _MUMPS = peers.MUMPS | peers.BEST_MUMPS
 DIRECT = {
     "MUMPS": _MUMPS,
     "MUMPS, single": _MUMPS | {"pc_precision": "single"},
-    "PETSc LU": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"},
+    "PETSc LU": peers.PETSC_LU,
 }
 KRYLOV = {
     "BiCGStab + ILU": peers.KRYLOV["BiCGStab + ILU"],
     "GMRES + GAMG": peers.KRYLOV["GMRES + GAMG, ILU"],
 }
+_LONGEST = 120  # seconds for the job of a direct solver
 SAMPLE = 16  # the steps from which the time of a direct solver's loop is worked out
 
 
@@ -170,7 +172,13 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
     solid, changing = case[0] == "pulse_3d", case[0] == "reversing"
     for name, options in DIRECT.items():
         if name != "PETSc LU" or not (solid or changing):  # there its factorizations dominate
-            results[name] = job(direct, *case, options)
+            try:  # a job takes a few steps only, so one that outlasts a whole run has lost
+                limit = min(
+                    (each["seconds"] or np.inf for each in results.values()), default=np.inf
+                )
+                results[name] = job(direct, *case, options, timeout=min(limit + 30, _LONGEST))
+            except subprocess.TimeoutExpired:
+                results[name] = {"seconds": None}
     # In 3-D our own ILU gains from this ordering, so the peer may try it too.
     ordering = {f"{block}pc_factor_mat_ordering_type": "rcm" for block in ("", "sub_")}
     reordered = [("BiCGStab + ILU", KRYLOV["BiCGStab + ILU"] | ordering)] * solid

@@ -17,13 +17,13 @@ from .fine.system import FineSystem
 from .fine.validation import check_count, check_space
 from .geometry.coarse_grid import Coarse, CoarseGrid
 from .geometry.overlap import Overlap
+from .kernels.threads import serial_blas
 from .multiscale.algorithm import Algorithm
 from .multiscale.coarse_solver import PREFIX
 from .multiscale.settings import Settings
 from .multiscale.setup import build_algorithm
 from .parallel.sparse_rows import Rows
 from .support.report import Report
-from .support.threads import serial_blas
 
 # A matrix does not know where its dofs are, and an option is a string. So the options carry a key
 # to the function space, which is valid for as long as the space lives.

@@ -184,8 +184,8 @@ def density(cells: int = 128, across: float = 0.05) -> Run:
     return Run(m, a, L, [], 0.05, 200, "euler", lambda x: _hill(x, (0, 0), 1) / (2 * np.pi))
 
 
-def tracer(cells: int = 446) -> Run:
-    """Return a slug in the Darcy flow through a rock whose channels conduct 1000 times better."""
+def aquifer(cells: int) -> tuple[fem.FunctionSpace, dict[str, Any]]:
+    """Return the flow and the dispersion in a rock whose channels conduct 1000 times better."""
     pressure = gallery.darcy(1e3, cells)
     V = pressure.a.arguments()[0].ufl_function_space()
     flux = -pressure.diffusion * ufl.grad(fine_solution(*pressure[:3]))
@@ -193,8 +193,13 @@ def tracer(cells: int = 446) -> Run:
     b.interpolate(fem.Expression(flux, b.function_space.element.interpolation_points))
     # With a porosity of 0.25, one pore volume passes in the time 1.
     b.x.array[:] *= 0.25 / V.mesh.comm.allreduce(fem.assemble_scalar(fem.form(b[0] * ufl.dx)))
-    dispersion = 1e-5 + 2e-3 * ufl.sqrt(ufl.dot(b, b))
-    forms = _forms(V, diffusion=dispersion, velocity=b, capacity=0.25)
+    return V, {"diffusion": 1e-5 + 2e-3 * ufl.sqrt(ufl.dot(b, b)), "velocity": b}
+
+
+def tracer(cells: int = 446) -> Run:
+    """Return a slug in the Darcy flow of the `aquifer`."""
+    V, transport = aquifer(cells)
+    forms = _forms(V, **transport, capacity=0.25)
     return Run(*forms, dt=1 / 300, steps=300, **_inflow(V, lambda t: float(t < 0.1 + 1e-9)))
 
 

@@ -8,9 +8,9 @@ from dolfinx import common, fem, la
 from ..kernels.arrays import ConstInts, Ints, Longs, Reals, joined, offsets
 from ..kernels.jit import kernel, long_kernel
 from ..kernels.pointers import at
+from ..kernels.threads import in_ranges
 from ..parallel.communicator import Communicator
 from ..parallel.sparse_rows import Rows
-from ..support.threads import in_ranges
 from .element_loop import ElementLoop
 
 

@@ -1,4 +1,7 @@
-"""Splits a linear form into terms `g * L_g`, where g depends on constants only."""
+"""Splits a linear form into terms `g * L_g`, where g depends on constants only.
+
+Functions of constants that cannot be split off are at least taken out of the loop over the cells.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from scipy import special
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
@@ -66,6 +70,20 @@ def separate(form: ufl.Form) -> list[tuple[Factor, ufl.Form]]:
         for factor, rest in _split(integral.integrand()).items():
             terms.setdefault(factor, []).append(integral.reconstruct(integrand=rest))
     return [(Factor(factor), ufl.Form(integrals)) for factor, integrals in terms.items()]
+
+
+def hoist(form: ufl.Form) -> tuple[ufl.Form, dict[fem.Constant, Factor]]:
+    """Replace each function of constants, such as `sin(t)`, by a constant that the caller sets."""
+    plain = expand_derivatives(form)
+    nodes = (
+        n for integral in plain.integrals() for n in unique_pre_traversal(integral.integrand())
+    )
+    found = dict.fromkeys(n for n in nodes if isinstance(n, classes.MathFunction) and _is_factor(n))
+    if not found:
+        return form, {}
+    constants = {node: fem.Constant(form.ufl_domains()[0], 0.0) for node in found}
+    form = ufl.replace(plain, constants)
+    return form, {c: Factor(node) for node, c in constants.items() if c in set(form.constants())}
 
 
 def _split(expression: Expr) -> dict[Expr, Expr]:

@@ -152,6 +152,11 @@ def _prefetch(_: Any, source: Any) -> Any:
 
 
 @operation
+def _line_length(_: Any, source: Any) -> Any:
+    return types.int64(source), lambda *_: ir.IntType(64)(512 // source.dtype.bitwidth)
+
+
+@operation
 def gemm(_: Any, transposed: Any, sizes: Any, alpha: Any, a: Any, b: Any, beta: Any, c: Any) -> Any:
     """`gemm(transposed, (m, n, k), alpha, a, b, beta, c)` sets c (m, n) to `alpha a b + beta c`.
 
@@ -183,7 +188,7 @@ def gemm(_: Any, transposed: Any, sizes: Any, alpha: Any, a: Any, b: Any, beta: 
 @inline
 def prefetch(source: Pointer, count: int) -> None:
     """Start to bring `count` numbers into the cache. The addresses need not be valid."""
-    for j in range(0, count, LANES):
+    for j in range(0, count, _line_length(source)):
         _prefetch(at(source, j))
 
 

@@ -11,13 +11,11 @@ from ..local.engine import LocalLoad
 from ..support.report import Report
 from ..support.timing import stage
 from .basis import Basis
-from .coarse_solver import COMPRESSED, DIRECT, CoarseSolver, petsc_matrix
+from .coarse_solver import CoarseSolver, petsc_matrix, preferred_solver
 from .projection import Projection
 from .settings import Settings
 from .space import Space
 from .system import Condensed, LinearSystem, System
-
-_LARGE = 25_000  # from about this size on, compressed coarse factors pay in 3-D
 
 
 class Approximation(NamedTuple):
@@ -133,9 +131,9 @@ class Algorithm:
             self._coarse: CoarseSolver | None = None  # its factors make room for the new ones
             with stage(self.report, "projection"):
                 matrix = petsc_matrix(self.comm, self._projection.rows(self.system.matrix))
-            large = self.overlap.grid.dimension == 3 and matrix.getSize()[0] > _LARGE
+            size, dimension = matrix.getSize()[0], self.overlap.grid.dimension
             with stage(self.report, "coarse factorization"):
-                preferred = COMPRESSED if large else DIRECT
+                preferred = preferred_solver(size, dimension, self.settings.single)
                 self._coarse = CoarseSolver(self.comm, matrix, self.settings, preferred)
             self._revision = space.revision
         assert self._coarse is not None

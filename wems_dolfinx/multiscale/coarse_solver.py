@@ -27,18 +27,25 @@ DIRECT: dict[str, Any] = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 60,  # room for the pivots that dependent functions delay
 }
-# Block low-rank factors in single precision. Incomplete factors and Schwarz methods stall on these
-# matrices, whose skew part dominates.
-COMPRESSED = DIRECT | {
+# Factors in single precision. Incomplete factors and multigrid are no faster on these matrices, and
+# fail where their skew part dominates.
+SINGLE = DIRECT | {
     "ksp_type": "fgmres",
     "ksp_max_it": 40,
     "ksp_gmres_restart": 40,
     "ksp_gmres_cgs_refinement_type": "refine_always",
     "pc_precision": "single",
-    "mat_mumps_icntl_35": 2,
-    "mat_mumps_icntl_36": 1,
-    "mat_mumps_cntl_7": 3e-5,
 }
+COMPRESSED = SINGLE | {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 3e-5}
+_LEAST_SINGLE, _LEAST_COMPRESSED = 8_000, 25_000  # coarse unknowns; the latter in 3-D alone
+_ROUGH = {"ksp_rtol": 1e-4}  # suffices within an iteration
+
+
+def preferred_solver(size: int, dimension: int, single: bool) -> dict[str, Any]:
+    """Return the options for a coarse system. `single` is as in `Settings`."""
+    if dimension == 3 and size > _LEAST_COMPRESSED:
+        return COMPRESSED | (_ROUGH if single else {})
+    return SINGLE | _ROUGH if single and size > _LEAST_SINGLE else DIRECT
 
 
 def petsc_matrix(comm: Communicator, rows: Rows, columns: int | None = None) -> PETSc.Mat:

@@ -13,7 +13,7 @@ from ..kernels.jit import long_kernel
 from ..kernels.pointers import at
 from ..kernels.simd import copy_rows, dot, gather, gemm, prefetch
 from ..kernels.sparse import subtract_product
-from ..support.threads import in_threads
+from ..kernels.threads import in_threads
 
 _WIDTH = 32  # cliques that share their values are multiplied together, up to so many columns
 _PART = 64  # cliques in one task

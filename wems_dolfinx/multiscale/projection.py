@@ -11,8 +11,8 @@ from ..geometry.neighborhoods import Neighborhood
 from ..kernels.arrays import Block, Ints, Longs, joined, offsets
 from ..kernels.indexing import address
 from ..kernels.jit import kernel
+from ..kernels.threads import Scratch, in_threads
 from ..parallel.sparse_rows import Rows
-from ..support.threads import Scratch, in_threads
 from .basis import Basis
 from .block_row import CHUNK, left_product, nodes_over, right_product
 from .matrix import Matrix

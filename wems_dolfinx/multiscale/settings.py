@@ -15,8 +15,8 @@ class Settings:
     Attributes:
         modes: Whether the default variant adds modes to the hats of its level.
         accuracy: The relative error to which solves will iterate. The less, the more modes pay.
-        single: Whether local factors may be kept in single precision. One run of the method then
-            has errors of about 1e-7 at the dofs, which only an iteration removes.
+        single: Whether factors may be kept in single precision. One run of the method then has
+            small errors, which only an iteration removes.
     """
 
     level: int = 1

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.arrays import ConstInts, ConstLongs, ConstReals, Ints, Longs, Reals, offsets
-from ..kernels.jit import kernel
+from ..kernels.jit import kernel, long_kernel
 from ..kernels.pointers import at
+from ..kernels.threads import in_ranges
 from .numbering import PAGE, Numbering
 
 
@@ -30,7 +31,14 @@ class Rows(NamedTuple):
         """Return the given rows with local columns in increasing order."""
         starts = offsets(np.diff(self.starts)[rows])
         result = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
-        _renumber(*self, rows, numbering.pages, numbering.local, *result)
+
+        def renumber(part: range) -> None:
+            target = result._replace(starts=starts[part.start :])
+            _renumber(
+                *self, rows[part.start : part.stop], numbering.pages, numbering.local, *target
+            )
+
+        in_ranges(renumber, len(rows), starts[-1] / max(len(rows), 1))
         return result
 
 
@@ -51,7 +59,7 @@ def _copy(
             new_values[e] = values[e + shift]
 
 
-@kernel
+@long_kernel
 def _renumber(
     starts: ConstLongs,
     columns: ConstInts,

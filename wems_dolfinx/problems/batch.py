@@ -12,8 +12,8 @@ from dolfinx import fem
 from ..kernels.arrays import Block, Reals
 from ..kernels.indexing import transposed
 from ..kernels.simd import LANES
+from ..kernels.threads import serial_blas
 from ..multiscale.algorithm import Algorithm
-from ..support.threads import serial_blas
 from .solver import Solver
 from .tracked_operator import TrackedOperator
 

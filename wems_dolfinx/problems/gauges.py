@@ -62,6 +62,12 @@ class Gauges:
                     return found
         return self.norms_with_flux.compare(error, solution)
 
+    def compile_all(self) -> None:
+        """Compile also the forms that only a larger mesh would need."""
+        _ = self.norms, self.norms_with_flux, self._compiled(None, self._sample)
+        if is_plain(self._a, self._space):
+            _ = self._sampled_with_flux
+
     @functools.cached_property
     def _sample(self) -> Ints:
         return sample_cells(self._space.mesh, max(_LEAST_SAMPLE, self._cell_count // _SPACING))

@@ -19,12 +19,12 @@ from ..fine.norms import Errors
 from ..fine.system import FineSystem
 from ..geometry.coarse_grid import Coarse
 from ..kernels.arrays import Block
+from ..kernels.threads import serial_blas
 from ..local.engine import LocalLoad
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.settings import Settings
 from ..support.progress import progress
 from ..support.report import Report
-from ..support.threads import serial_blas
 from ..support.warn import warn
 from .batch import solve_in_batches
 from .members import Convergence, FixedArguments, PetscSystem, Reason

@@ -19,6 +19,7 @@ from ..fine.norms import Errors
 from ..fine.system import FineSystem
 from ..geometry.coarse_grid import Coarse
 from ..kernels.arrays import Block, Reals
+from ..kernels.threads import serial_blas
 from ..multiscale.memory import check_before_assembly
 from ..multiscale.settings import Settings
 from ..stepping.multiscale_solver import MultiscaleSolver
@@ -28,7 +29,6 @@ from ..stepping.shifted_solver import ShiftedSolver
 from ..stepping.stepper import Stepper
 from ..support.progress import progress
 from ..support.report import Report
-from ..support.threads import serial_blas
 from ..support.timing import stage
 from .members import FixedArguments
 from .transient_data import DataReader

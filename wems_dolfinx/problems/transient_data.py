@@ -12,7 +12,7 @@ from dolfinx import fem
 from ..fine import validation
 from ..fine.compiler import Compiler
 from ..fine.points import point_weights
-from ..fine.separation import separate
+from ..fine.separation import Factor, hoist, separate
 from ..fine.watch import MeshWatch, Watch
 from ..kernels.arrays import Reals
 from ..stepping.data import Data
@@ -42,7 +42,11 @@ class DataReader:
         self._pencil, self._fine, self._comm = pencil, pencil.fine, pencil.comm
         pairs = separate(L)
         self._factors = [factor for factor, _ in pairs]
-        self._loads = [_Term(compiler.form(form)) for _, form in pairs]
+        self._loads: list[_Term] = []
+        self._hoisted: dict[fem.Constant, Factor] = {}
+        for form, hoisted in (hoist(form) for _, form in pairs):
+            self._loads.append(_Term(compiler.form(form)))
+            self._hoisted |= hoisted
         self._outputs = np.zeros((len(outputs), self._fine.owned_count))
         self._output_terms: dict[int, _Term] = {}
         for j, output in enumerate(outputs):
@@ -68,6 +72,8 @@ class DataReader:
     def read(self, functions: bool) -> Data:
         """Return the current data. The forms' functions are looked at only if `functions`."""
         fine, terms = self._fine, self._terms
+        for constant, function in self._hoisted.items():
+            constant.value = function()
         factors = np.array([factor() for factor in self._factors])
         same_wall = np.array_equal(fine.dirichlet.values(), self._dirichlet)
         # In the usual step nothing but the factors has changed, and one reduction tells so.

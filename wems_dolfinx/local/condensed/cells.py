@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 
 from ...geometry.neighborhoods import Cover, Neighborhood
 from ...kernels.arrays import Block, Ints, Longs, Reals, joined, offsets
+from ...kernels.threads import Scratch, in_threads
 from ...support.progress import progress
-from ...support.threads import Scratch, in_threads
 from ..engine import breakdown
 from .factors import FACTORIZATION, Factors
 from .kinds import Kinds, find_kinds

@@ -13,8 +13,8 @@ from ...kernels.arrays import Block, Ints, Longs, Reals
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
 from ...kernels.simd import axpy, copy, gemm
+from ...kernels.threads import Scratch, in_threads
 from ...support.progress import progress
-from ...support.threads import Scratch, in_threads
 from ..engine import Congruent, Engine, LocalLoad, breakdown
 from .cells import Condensation
 from .factors import FACTORIZATION, Factors

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from ...kernels.arrays import Block, Ints, Reals, Table, offsets
 from ...kernels.indexing import address
 from ...kernels.sparse import row_sizes
-from ...support.threads import Scratch, thread_count
+from ...kernels.threads import Scratch, thread_count
 from .numeric import factorize, pack, packed_size
 from .substructures import Substructure, Substructures
 

@@ -235,12 +235,16 @@ def _forward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spar
         p, q = panels[panel, PIVOTS], panels[panel, REST]
         head, rest = at(x, panels[panel, START]), at(index, panels[panel, REST_INDEX])
         inverse = at(factors, panels[panel, LOWER])
-        prefetch(at(inverse, _AHEAD), p * (p + q))
+        prefetch(at(inverse, _AHEAD), p * p)
         copy(head, loads, p)
         clear(head, p)
         add_rows_times(loads, inverse, p, p, head)
         clear(loads, q)
-        add_rows_times(head, at(inverse, p * p), p, q, loads)
+        step = p if p * q < _AHEAD else 4  # a large panel is fetched while it is being used
+        for i in range(0, p, step):
+            rows, count = at(inverse, p * p + i * q), min(step, p - i)
+            prefetch(at(rows, _AHEAD), count * q)
+            add_rows_times(at(head, i), rows, count, q, loads)
         for i in range(q):
             values[rest[i]] -= loads[i]
 
@@ -281,10 +285,10 @@ def _backward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spa
     for panel in range(len(panels) - 1, -1, -1):
         p, q = panels[panel, PIVOTS], panels[panel, REST]
         upper, rest = at(factors, panels[panel, UPPER]), at(index, panels[panel, REST_INDEX])
-        prefetch(at(upper, _AHEAD), p * q)
         for j in range(q):
             known[j] = values[rest[j]]
         for i in range(p):
+            prefetch(at(upper, i * q + _AHEAD), q)
             values[rest[i - p]] += dot(at(upper, i * q), known, q)
 
 

@@ -17,7 +17,7 @@ from ...kernels.arrays import Ints, Longs, Reals, joined, offsets
 from ...kernels.indexing import take
 from ...kernels.jit import kernel
 from ...kernels.sparse import shift_diagonal
-from ...support.threads import Scratch
+from ...kernels.threads import Scratch
 from .ordering import cross_fronts, cross_tree, dissect
 from .symbolic import SymbolicFactors, extract, symbolic_factors
 
