@@ -22,7 +22,9 @@ from jobs import peak_gib
 from support import gallery, runs
 
 warnings.filterwarnings("ignore", "The forms are not stabilized")  # as in the paper
-warnings.filterwarnings("ignore", "The solution .* far off")  # the tables give the true errors
+warnings.filterwarnings(
+    "ignore", "The solution .* far off|The space is too poor"
+)  # the tables say so
 
 
 _EDDIES = {"mild eddies": (1e-2, 2), "eddies": (1e-5, 2), "solid eddies": (1e-5, 3)}
@@ -63,8 +65,8 @@ def clock[T](task: Callable[[], T]) -> tuple[T, float]:
 def warm_up(name: str) -> None:
     """Load the compiled forms and kernels, on a tiny mesh."""
     a, L, bcs = forms(name, 8)
-    for options in ({}, {"coarse": 2, "level": 0}):
-        problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
+    for coarse in (None, 2):
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=coarse, level=0)
         problem.solve(rtol=0.1)
     problem._solver.gauges.compile_all()
 

@@ -21,7 +21,7 @@ from jobs import job, table
 
 FINE = 1024
 OURS: dict[str, dict] = {"ours": {}, "ours, coarse 32, level 1": {"coarse": 32, "level": 1}}
-PEERS = {
+PEERS: dict[str, dict] = {
     "MUMPS": peers.BEST_MUMPS,
     "MUMPS, single": peers.BEST_MUMPS | {"pc_precision": "single"},
     "PETSc LU": peers.PETSC_LU,

@@ -75,8 +75,8 @@ def growth(output: Path) -> str:
 def ranks(output: Path) -> str:
     """The busiest rank's share, with random eddies. These are counts, not times."""
     keys = ("neighborhoods", "memory", "build", "again")
-    cases = {"1024^2": ("eddies", 1024, {}), "64^3": ("solid eddies", 64, {})}
-    results = {(c, n): job(footprint, *cases[c], ranks=n) for c in cases for n in (2, 4, 8, 16)}
+    cases = {"1024^2": ("eddies", 1024), "64^3": ("solid eddies", 64)}
+    results = {(c, n): job(footprint, *cases[c], {}, ranks=n) for c in cases for n in (2, 4, 8, 16)}
     header = [
         "case",
         "ranks",

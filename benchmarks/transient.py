@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from wems_dolfinx.stepping import ilu
 from wems_dolfinx.support.files import replacing
 
 import numpy as np
@@ -166,7 +167,8 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
     """Return the rows of one case, and our result."""
     case = CASES[label]
     exact = job(reference, *case)
-    own, results = job(ours, *case, exact, True), {}
+    own = job(ours, *case, exact, True)
+    results: dict[str, dict] = {}
     if own["fine steps"] < 200:  # otherwise the length of the run does not matter
         own["in parts"] = job(ours, *case, exact, False)["seconds"]
     solid, changing = case[0] == "pulse_3d", case[0] == "reversing"
@@ -180,8 +182,7 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
             except subprocess.TimeoutExpired:
                 results[name] = {"seconds": None}
     # In 3-D our own ILU gains from this ordering, so the peer may try it too.
-    ordering = {f"{block}pc_factor_mat_ordering_type": "rcm" for block in ("", "sub_")}
-    reordered = [("BiCGStab + ILU", KRYLOV["BiCGStab + ILU"] | ordering)] * solid
+    reordered = [("BiCGStab + ILU", KRYLOV["BiCGStab + ILU"] | ilu.ORDERING)] * solid
     for name, options in (*KRYLOV.items(), *reordered):
         limits = min(each["seconds"] or np.inf for each in results.values()), 2 * own["error"]
         for rtol in own["error"] * 0.1 ** np.arange(5):  # the loosest one that has our error

@@ -185,9 +185,7 @@ class Script(RuleBasedStateMachine):
 @pytest.mark.parametrize(
     ("turn", "cell"),
     [
-        pytest.param(
-            turn, cell, marks=[] if cell in ("interval", "tetrahedron") else pytest.mark.long
-        )
+        pytest.param(turn, cell, marks=[] if cell == "tetrahedron" else pytest.mark.long)
         for turn, cell in enumerate(
             ["interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron", "prism"]
         )

@@ -62,3 +62,14 @@ def test_a_lens_keeps_its_level_although_its_cells_differ_in_the_last_digits():
     # sums would make that 1e-5.
     assert gap(problem.solve(), field(V, lambda x: 1 + 0 * x[0])) < 1e-6
     assert problem.report.cell_kinds < 72
+
+
+def test_congruent_neighborhoods_share_a_basis_as_good_as_their_own(monkeypatch):
+    a, L, bcs, _ = periodic("triangle", 60)
+    shared, own = (wems.MultiscaleProblem(a, L, bcs=bcs, coarse=12, tol=1e-3) for _ in range(2))
+    shared.solve()
+    monkeypatch.setattr("wems_dolfinx.multiscale.modes._ALIKE", -1.0)
+    assert gap(shared.u, own.solve()) < 1e-9
+    bases = (each._operator.current().space.basis.blocks.values() for each in (shared, own))
+    few, many = (COMM.allreduce(len(set(map(id, blocks)))) for blocks in bases)
+    assert few < many

@@ -221,7 +221,7 @@ def test_compressed_coarse_factors_give_the_exact_ones_result(monkeypatch, varia
     options = {"bcs": bcs, "coarse": 4, "level": 0, "variant": variant}
     exact, compressed = (wems.MultiscaleProblem(a, L, **options) for _ in range(2))
     exact.solve()
-    monkeypatch.setattr("wems_dolfinx.multiscale.coarse_solver._LEAST_COMPRESSED", 0)
+    monkeypatch.setattr("wems_dolfinx.multiscale.coarse_solver._LARGE", 0)
     assert coarse_ksp(compressed).getPC().getFactorMatrix().getMumpsIcntl(35) == 2
     assert gap(compressed.solve(), exact.u) < 1e-8
     if variant == "paper":  # exact factors would take one iteration
@@ -257,12 +257,12 @@ def test_options_in_the_database_win_over_our_own_choice():
 
 
 @pytest.mark.serial
-@both_engines
-def test_4225_neighborhoods_fit_on_one_rank(engine):
-    a, L, bcs = standard(n=128)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=64, level=0, engine=engine)
+@pytest.mark.parametrize(("engine", "coarse"), [("condensed", 64), ("submesh", 45)])
+def test_a_rank_may_have_more_neighborhoods_than_mpi_has_communicators(engine, coarse):
+    a, L, bcs = standard(n=2 * coarse)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=coarse, level=0, engine=engine)
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-3
-    assert problem.report.neighborhoods == 4225
+    assert problem.report.neighborhoods == (coarse + 1) ** 2 > 2048
 
 
 def test_the_report_shows_sizes_and_peclet_numbers():

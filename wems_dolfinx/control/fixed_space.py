@@ -20,7 +20,7 @@ from ..multiscale.algorithm import Algorithm
 from ..multiscale.system import System
 from ..support.timing import stage
 from ..support.warn import warn
-from .krylov import DEEPEST, ROUNDING, fgmres
+from .krylov import DEEPEST, ROUNDING, best_multiple, fgmres
 from .probe import Probe
 
 _REDUCTION = 0.1  # of the residual; a warning needs the error's size only roughly
@@ -36,13 +36,14 @@ class _Start(NamedTuple):
     """What a look starts from: one solution in the system and on the overlap, and its residual.
 
     Attributes:
-        step: The method's solution for that residual, if it is known.
+        step, rest: The method's solution for that residual and what it leaves, if they are known.
     """
 
     x: Block
     u: Block
     residual: Block
-    step: Block | None
+    step: Block | None = None
+    rest: Block | None = None
 
 
 class FixedSpaceSolver:
@@ -77,7 +78,13 @@ class FixedSpaceSolver:
         result = algorithm.approximate(load, local)
         with stage(algorithm.report, "error check"):
             x, residual = result.polished, system.residual(result.condensed.load, result.polished)
-            step = algorithm.apply(residual)
+            # A run of the paper variant is too dear to be spent on a probe that may not be needed.
+            beside = self._improves and self._may_hide(1.0)
+            step = (
+                self._probe.apply_beside(algorithm, residual)
+                if beside
+                else algorithm.apply(residual)
+            )
             rest = system.residual(residual, step)
             before, after = system.load_norms(residual), system.load_norms(rest)
             taken = (after < before) & self._improves
@@ -91,8 +98,8 @@ class FixedSpaceSolver:
                 hidden = self._may_hide(left[j])
                 if sizes[j] <= 1 and left[j] <= _REDUCTION and not hidden:
                     continue
-                start = _Start(*(np.ascontiguousarray(v[:, [j]]) for v in (x, u, residual, step)))
-                start = start._replace(step=None) if taken[j] else start
+                known = (x, u, residual) if taken[j] else (x, u, residual, step, rest)
+                start = _Start(*(np.ascontiguousarray(v[:, j : j + 1]) for v in known))
                 u[:, j] = self._examine(start, hidden, left[j] if sizes[j] <= 1 else 1, noise[j])
         return u
 
@@ -125,21 +132,19 @@ class FixedSpaceSolver:
                 break
             if self._improves:
                 rest = system.residual(start.residual, error)
-                start = _Start(start.x, start.u + system.expand(error), rest, None)
+                start = _Start(start.x, start.u + system.expand(error), rest)
         return start.u[:, 0]
 
     def _look(self, start: _Start, target: Reals, hidden: bool) -> Block | None:
         """Return the error of a solution in the system. Or warn, and return None."""
         system, overlap = self._system, self._system.overlap
-        known = [] if start.step is None else [start.step]
-
-        def precondition(load: Block) -> Block:
-            return known.pop() if known else self._algorithm.apply(load)
-
         error, residual = np.zeros(start.x.shape), start.residual
         finding = "may be far off: the space is too poor to estimate its error"
         for limit in _LIMITS:
-            outcome = fgmres(system, precondition, residual, target, limit)
+            if limit == 1 and start.step is not None and start.rest is not None:
+                outcome = best_multiple(system, start.step, residual, start.rest, target)
+            else:
+                outcome = fgmres(system, self._algorithm.apply, residual, target, limit)
             error += outcome.solution
             if not outcome.converged or _sizes(system, error, start.x)[0] > 1:
                 owned = overlap.to_owners(system.expand(error))

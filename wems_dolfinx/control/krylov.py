@@ -39,6 +39,18 @@ class _Shell:
     apply = mult
 
 
+def best_multiple(
+    system: LinearSystem, step: Block, load: Block, rest: Block, target: Reals
+) -> Outcome:
+    """Return what one iteration makes of a step for one load, given its residual. Collective."""
+    before, after, change = (system.load_norms(v)[0] for v in (load, rest, load - rest))
+    if before <= target[0] or not 0 < change < math.inf:
+        return Outcome(np.zeros(load.shape), 0, bool(before <= target[0]))
+    factor = ((before / change) ** 2 + 1 - (after / change) ** 2) / 2
+    left = system.load_norms(rest + (1 - factor) * (load - rest))
+    return Outcome(factor * step, 1, bool(left[0] <= target[0]))
+
+
 def fgmres(
     system: LinearSystem,
     precondition: Callable[[Block], Block],

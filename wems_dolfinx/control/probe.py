@@ -27,6 +27,16 @@ class Probe:
 
     def __init__(self) -> None:
         self._found: tuple[weakref.ref[Space], int, float, float] | None = None
+        self._first_step: tuple[weakref.ref[Space], int, Block] | None = None
+
+    def apply_beside(self, algorithm: Algorithm, loads: Block) -> Block:
+        """Run the method, the first time with the probe's load too: one more column is cheap."""
+        key, system = _key(algorithm), algorithm.system
+        if self._first_step is not None and self._first_step[:2] == key:
+            return algorithm.apply(loads)
+        steps = algorithm.apply(np.hstack([loads, _image(system, _known_solution(system))]))
+        self._first_step = *key, steps[:, -1:].copy()
+        return steps[:, :-1].copy()
 
     def reduction(
         self, algorithm: Algorithm, least: float, floor: float, patience: Callable[[float], int]
@@ -39,26 +49,42 @@ class Probe:
             floor: The relative error down to which the estimate must hold.
             patience: Gives the most iterations for a factor.
         """
-        key = weakref.ref(algorithm.space), algorithm.space.revision
+        key, first = _key(algorithm), self._first_step
         if self._found is None or self._found[:2] != key or self._found[2] > floor:
+            known = [first[2]] if first is not None and first[:2] == key else []
             with stage(algorithm.report, "error check"):
-                if (reduction := _needed(algorithm, least, floor, patience)) is None:
+                if (reduction := _needed(algorithm, known, least, floor, patience)) is None:
                     return None
             self._found = *key, floor, 1.0 if reduction == least else reduction
         return min(least, self._found[3])
 
 
+def _key(algorithm: Algorithm) -> tuple[weakref.ref[Space], int]:
+    return weakref.ref(algorithm.space), algorithm.space.revision
+
+
+def _image(system: System, x: Block) -> Block:
+    return -system.residual(np.zeros(x.shape), x)
+
+
 def _needed(
-    algorithm: Algorithm, reduction: float, floor: float, patience: Callable[[float], int]
+    algorithm: Algorithm,
+    known: list[Block],
+    reduction: float,
+    floor: float,
+    patience: Callable[[float], int],
 ) -> float | None:
+    def precondition(load: Block) -> Block:
+        return known.pop() if known else algorithm.apply(load)
+
     system = algorithm.system
-    error, zero = _known_solution(system), np.zeros((system.halo.dof_count, 1))
+    error = _known_solution(system)
     size = algorithm.comm.max(np.abs(error).max(initial=0.0))
     floor *= _MARGIN * size
     while size > floor:
-        residual = -system.residual(zero, error)
+        residual = _image(system, error)
         targets = reduction * system.load_norms(residual)
-        outcome = fgmres(system, algorithm.apply, residual, targets, patience(reduction))
+        outcome = fgmres(system, precondition, residual, targets, patience(reduction))
         if not outcome.converged:
             return None
         error -= outcome.solution

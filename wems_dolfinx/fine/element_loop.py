@@ -73,8 +73,9 @@ class ElementLoop:
     def _run(self, rows: range, starts: Longs, columns: Ints, values: Reals, count: int) -> None:
         data = *self._geometry, self._functions, self._constants
         dofs = self._dofs.ravel(), self._dofs.shape[1], rows.start, rows.stop
-        for integral in self._integrals:
-            _loop(*integral, *data, *dofs, starts, columns, values, np.empty(count, np.int32))
+        target = starts, columns, values, np.empty(count, np.int32)
+        for address, entities, width in self._integrals:
+            _loop(address, entities, width, *data, *dofs, *target)
 
 
 @operation

@@ -7,7 +7,6 @@ both ends. With no margin the weights are the coarse hats.
 from __future__ import annotations
 
 import functools
-import math
 
 import numpy as np
 
@@ -59,12 +58,21 @@ class PartitionOfUnity:
     @functools.cached_property
     def volumes(self) -> Reals:
         """A share of the box for each dof: each of this rank's nodes spreads its own evenly."""
-        lines, volumes = self.cover.overlap.grid.lines, np.zeros(len(self.positions))
-        widths = [np.gradient(axis) / (axis[-1] - axis[0]) for axis in lines]
-        for each, support in self._supports.items():
-            volume = math.prod(width[int(i)] for width, i in zip(widths, each.center, strict=True))
-            volumes[support] += volume / max(len(support), 1)
+        cover, volumes = self.cover, np.zeros(len(self.positions))
+        shares = np.zeros(len(cover.nodes))
+        shares[list(self.places.values())] = 1.0
+        for lines, index in zip(cover.overlap.grid.lines, cover.centers.T, strict=True):
+            shares *= np.gradient(lines)[index.astype(np.int64)] / (lines[-1] - lines[0])
+        _spread(shares, self.starts, self.dofs, volumes)
         return volumes
+
+
+@kernel
+def _spread(shares: Reals, starts: Longs, dofs: Ints, sums: Reals) -> None:
+    for node in range(len(shares)):
+        share = shares[node] / max(starts[node + 1] - starts[node], 1)
+        for dof in dofs[starts[node] : starts[node + 1]]:
+            sums[np.uint32(dof)] += share
 
 
 @inline

@@ -11,7 +11,7 @@ from ..local.engine import LocalLoad
 from ..support.report import Report
 from ..support.timing import stage
 from .basis import Basis
-from .coarse_solver import CoarseSolver, petsc_matrix, preferred_solver
+from .coarse_solver import CoarseSolver, petsc_matrix, preferred_solvers
 from .projection import Projection
 from .settings import Settings
 from .space import Space
@@ -133,7 +133,7 @@ class Algorithm:
                 matrix = petsc_matrix(self.comm, self._projection.rows(self.system.matrix))
             size, dimension = matrix.getSize()[0], self.overlap.grid.dimension
             with stage(self.report, "coarse factorization"):
-                preferred = preferred_solver(size, dimension, self.settings.single)
+                preferred = preferred_solvers(size, dimension, self.settings.single)
                 self._coarse = CoarseSolver(self.comm, matrix, self.settings, preferred)
             self._revision = space.revision
         assert self._coarse is not None

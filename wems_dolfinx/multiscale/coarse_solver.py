@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,6 @@ DIRECT: dict[str, Any] = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 60,  # room for the pivots that dependent functions delay
 }
-# Factors in single precision. Incomplete factors and multigrid are no faster on these matrices, and
-# fail where their skew part dominates.
 SINGLE = DIRECT | {
     "ksp_type": "fgmres",
     "ksp_max_it": 40,
@@ -36,16 +35,26 @@ SINGLE = DIRECT | {
     "ksp_gmres_cgs_refinement_type": "refine_always",
     "pc_precision": "single",
 }
+# Block low-rank factors.
 COMPRESSED = SINGLE | {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 3e-5}
-_LEAST_SINGLE, _LEAST_COMPRESSED = 8_000, 25_000  # coarse unknowns; the latter in 3-D alone
-_ROUGH = {"ksp_rtol": 1e-4}  # suffices within an iteration
+# Incomplete factors need the well-conditioned basis of the flat-topped weights. In 2-D they can
+# stall even so, where the skew part dominates.
+INCOMPLETE = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-2,
+    "ksp_max_it": 100,
+    "ksp_gmres_restart": 100,
+    "pc_type": "bjacobi",
+}
+_MEDIUM, _LARGE = 8_000, 25_000  # coarse unknowns from which single precision and the others pay
 
 
-def preferred_solver(size: int, dimension: int, single: bool) -> dict[str, Any]:
-    """Return the options for a coarse system. `single` is as in `Settings`."""
-    if dimension == 3 and size > _LEAST_COMPRESSED:
-        return COMPRESSED | (_ROUGH if single else {})
-    return SINGLE | _ROUGH if single and size > _LEAST_SINGLE else DIRECT
+def preferred_solvers(size: int, dimension: int, single: bool) -> list[dict[str, Any]]:
+    """Return the options to try before `DIRECT`. With `single`, an iteration will follow."""
+    rough = {"ksp_rtol": 1e-4}
+    if dimension == 3 and size > _LARGE:
+        return [INCOMPLETE, COMPRESSED | rough] if single else [COMPRESSED]
+    return [SINGLE | rough] if single and size > _MEDIUM else []
 
 
 def petsc_matrix(comm: Communicator, rows: Rows, columns: int | None = None) -> PETSc.Mat:
@@ -63,7 +72,7 @@ class CoarseSolver:
         comm: The ranks.
         matrix: The coarse matrix.
         settings: The user's PETSc options win over our choice of solver.
-        preferred: Our choice of solver. If it is not `DIRECT` and fails, `DIRECT` takes over.
+        preferred: Our choices of solver. When one fails the next takes over, and at last `DIRECT`.
     """
 
     def __init__(
@@ -71,7 +80,7 @@ class CoarseSolver:
         comm: Communicator,
         matrix: PETSc.Mat,
         settings: Settings,
-        preferred: dict[str, Any] = DIRECT,
+        preferred: Sequence[dict[str, Any]] = (),
     ) -> None:
         self._comm, self.matrix = comm, matrix
         self._options = settings.petsc_options or {}
@@ -80,7 +89,7 @@ class CoarseSolver:
         self._ksp: PETSc.KSP | None = None
         database = PETSc.Options(self._prefix)
         chosen = any(key in self._options or database.hasName(key) for key in DIRECT)
-        self._ours = DIRECT if chosen else preferred
+        self._ours, *self._others = [DIRECT] if chosen else [*preferred, DIRECT]
         self._checked = False
         if matrix.getSize()[0]:
             matrix.shift(SHIFT)
@@ -111,7 +120,7 @@ class CoarseSolver:
     def _fall_back(self, what: str) -> None:
         if self._ours is DIRECT:
             raise _failure(what)
-        self._ours = DIRECT
+        self._ours = self._others.pop(0)
         self._set_up()
 
     def solve(self, load: Block) -> Block:

@@ -17,7 +17,8 @@ from ..multiscale.algorithm import Algorithm
 from .solver import Solver
 from .tracked_operator import TrackedOperator
 
-_MOST_VALUES = 10**7  # in the loads of one batch, on one rank
+# In the loads of one batch, on one rank. The C library does not reuse blocks beyond 32 MiB.
+_MOST_VALUES = 4 * 10**6
 _WIDEST = 64
 
 

@@ -15,7 +15,7 @@ from .pencil import Pencil
 _RESTART = 15
 _PREFIX = "wems_ilu_"
 # In 3-D this takes a sixth fewer iterations than the mesh's own order.
-_ORDERING = {f"{block}pc_factor_mat_ordering_type": "rcm" for block in ("", "sub_")}
+ORDERING = {f"{block}pc_factor_mat_ordering_type": "rcm" for block in ("", "sub_")}
 
 
 class IluSolver:
@@ -55,9 +55,7 @@ class IluSolver:
         scaled[self._walls] = 1.0
         self._matrix.setValuesCOO(scaled)
         self._ksp.setOperators(self._matrix)
-        with options_set(
-            _PREFIX, _ORDERING if pencil.fine.space.mesh.topology.dim == 3 else {}, {}
-        ):
+        with options_set(_PREFIX, ORDERING if pencil.fine.space.mesh.topology.dim == 3 else {}, {}):
             self._ksp.getPC().setFromOptions()
             self._ksp.setUp()
         self._root = math.sqrt(shift)

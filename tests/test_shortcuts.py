@@ -1,0 +1,79 @@
+"""What only large problems use keeps the promise of `tol`: rounded factors, and sampled norms."""
+
+import wems_dolfinx as wems
+from wems_dolfinx.multiscale import coarse_solver
+
+import numpy as np
+import pytest
+from dolfinx import fem
+
+from helpers import field, space, standard
+from support import gallery
+from support.reference import fine_solution
+
+
+@pytest.fixture
+def rounded(monkeypatch):
+    monkeypatch.setattr("wems_dolfinx.local.condensed.factors._LEAST_PACKED", 0)
+    monkeypatch.setattr(coarse_solver, "_MEDIUM", 0)
+
+
+def has_rounded_factors(problem):
+    factors = problem._operator.current().system._cells._factors
+    return any(len(room) < sub.symbolic.factor_size for sub, room in factors._kept.items())
+
+
+@pytest.mark.checked
+@pytest.mark.usefixtures("rounded")
+@pytest.mark.parametrize("case", [(gallery.darcy, 1e7, 48), (gallery.flow, "random", 1e-8, 48)])
+def test_tol_holds_with_factors_in_single_precision(case):
+    case = case[0](*case[1:])
+    reference = fine_solution(*case[:3])
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-4)
+    for u in (problem.solve(), *problem.solve_many([case.L] * 2)):
+        assert max(case.errors(u, reference)) < 1e-4
+    assert has_rounded_factors(problem)
+    assert max(case.errors(problem.solve(rtol=1e-12), reference)) < 1e-6
+    assert max(case.errors(problem.adapt(1e-4), reference)) < 1e-4
+    assert not has_rounded_factors(problem)
+
+
+@pytest.mark.usefixtures("rounded")
+@pytest.mark.parametrize("unit", [1e-45, 1e45])
+def test_factors_beyond_the_range_of_single_precision_stay_double(unit):
+    case = gallery.flow("random", 1e-3, 32)
+    reference = fine_solution(*case[:3])
+    scale = fem.Constant(space(case.a).mesh, unit)
+    problem = wems.MultiscaleProblem(scale * case.a, scale * case.L, bcs=case.bcs)
+    assert max(case.errors(problem.solve(), reference)) < 1e-3
+    assert not has_rounded_factors(problem)
+
+
+@pytest.mark.parametrize("works", [True, False])
+def test_a_large_coarse_system_in_3d_is_iterated_on_while_that_works(monkeypatch, works):
+    monkeypatch.setattr(coarse_solver, "_LARGE", 0)
+    if not works:
+        monkeypatch.setitem(coarse_solver.INCOMPLETE, "ksp_max_it", 0)
+    a, L, bcs = standard("hexahedron", 16)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-3
+    kind = problem._operator.current().coarse()._ksp.getPC().getType()
+    assert kind == ("bjacobi" if works else "lu")
+
+
+def test_a_sample_of_the_cells_never_hides_an_error(monkeypatch):
+    monkeypatch.setattr("wems_dolfinx.problems.gauges._LEAST_SAMPLE", 300)
+    case = gallery.flow("random", 1e-3, 96)
+    V, problem = space(case.a), wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
+    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-3
+    gauges, owned = problem._solver.gauges, slice(V.dofmap.index_map.size_local)
+    solution, ratios = problem.u.x.array[owned], []
+    for x0, y0, width in np.random.default_rng(0).random((40, 3)) * (1, 1, 4):
+
+        def spot(x, x0=x0, y0=y0, width=width):
+            return 1e-9 * np.exp(-np.hypot(x[0] - x0, x[1] - y0) * 10**width / 10)
+
+        pair = field(V, spot).x.array[owned], solution
+        ratios.append(gauges.bound(*pair, 1e-3).worst / gauges.norms_with_flux.compare(*pair).worst)
+    assert min(ratios) >= 1
+    assert max(ratios) > 1  # so the sample was used
