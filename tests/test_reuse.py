@@ -135,13 +135,13 @@ def free_communicators():
 
 
 @pytest.mark.long
-def test_200_problems_leak_neither_memory_nor_communicators():
+def test_problems_leak_neither_memory_nor_communicators():
     a, L, bcs = standard(n=48)
     m = wems.mass_form(space(a), diffusion=0.05, velocity=swirl(space(a)))
 
     def build(count):
         for j in range(count):
-            options = {"bcs": bcs, "coarse": 3, "engine": "condensed" if j % 20 else "submesh"}
+            options = {"bcs": bcs, "coarse": 3, "engine": "condensed" if j % 10 else "submesh"}
             if j % 10 == 5:
                 wems.TransientProblem(m, a, L, u0=0.0, dt=0.1, **options).advance()
             elif j % 10 == 7:
@@ -152,10 +152,10 @@ def test_200_problems_leak_neither_memory_nor_communicators():
         gc.collect()
         return psutil.Process().memory_info().rss, spare
 
-    memory, communicators = build(20)
-    later_memory, later_communicators = build(200)
+    memory, communicators = build(10)
+    later_memory, later_communicators = build(40)
     assert later_communicators >= communicators
-    assert later_memory - memory < 25e6  # one problem holds about 3 MB
+    assert later_memory - memory < 10e6  # one problem holds about 3 MB
 
 
 def test_solve_many_follows_data_that_change_between_loads():

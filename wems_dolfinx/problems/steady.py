@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, overload
 
@@ -33,6 +32,11 @@ from .tracked_operator import TrackedOperator
 
 _DEFAULT_TOL = 1e-3
 _SINGLE_TOL = 1e-4  # for a smaller one, rounded factors would cost another round
+
+
+def _suiting(accuracy: float) -> dict[str, Any]:
+    """Return the settings for solves that iterate to this relative error."""
+    return {"accuracy": accuracy, "single": accuracy >= _SINGLE_TOL}
 
 
 class MultiscaleProblem(FixedArguments):
@@ -105,9 +109,7 @@ class MultiscaleProblem(FixedArguments):
         modes = tol is not None and variant == "default"
         level = int(not modes) if level is None else level
         choices = level, variant, engine, keep_factors, petsc_options, petsc_options_prefix
-        settings = Settings(*choices, modes)
-        if tol is not None:
-            settings = dataclasses.replace(settings, accuracy=tol, single=tol >= _SINGLE_TOL)
+        settings = Settings(*choices, modes, **({} if tol is None else _suiting(tol)))
         self._fine = fine = FineSystem(space, bcs)
         compiler = Compiler(fine.comm, form_compiler_options, jit_options, maps)
         self._operator = TrackedOperator(forms, fine, coarse, settings, compiler)
@@ -198,6 +200,9 @@ class MultiscaleProblem(FixedArguments):
         if rtol is not None:
             validation.check_positive("rtol", rtol, below=1)
         validation.check_count("max_iterations", max_iterations)
+        if rtol is not None and self._tol is not None and self._operator.version == 0:
+            # The space is still to be built, so it can be made to suit the stricter demand.
+            self._operator.change_settings(**_suiting(min(rtol, self._tol)))
         algorithm, local, load, dirichlet = self._prepare(self._solver.algorithm)
         earlier = self._last[2].free if self._last and self._last[0] is algorithm else None
         free = self._solver.solve(algorithm, load, dirichlet, local, rtol, max_iterations, earlier)
