@@ -85,6 +85,7 @@ def test_the_plume_conserves_mass_and_writes_its_files(folder):
         assert {path.name for path in folder.iterdir()} == {"c.png", "u.bp", "u.gif"}
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 def test_the_level_study_shows_falling_errors(folder):

@@ -86,6 +86,7 @@ def test_adapt_copes_with_closed_streamlines_at_eps_1e_8():
     assert problem.report.coarse_dimension < 0.2 * problem.report.fine_dimension
 
 
+@pytest.mark.long
 @both_variants
 def test_adapt_controls_the_flux_at_a_high_contrast(variant):
     case = gallery.darcy(1e7, 64)

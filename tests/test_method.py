@@ -57,6 +57,7 @@ def test_a_level_that_resolves_the_rim_is_exact(engine, variant, cell, n, coarse
     )
 
 
+@pytest.mark.long
 @both_variants
 @pytest.mark.parametrize(
     ("cell", "n", "degree", "coarse", "level"),
@@ -199,6 +200,7 @@ def test_dependent_basis_functions_give_one_answer(level):
     assert gap(condensed, fine_solution(a, L, bcs)) < (0.02 if level == 0 else 1e-3)
 
 
+@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-3}, {"variant": "paper"}], ids=str)
 def test_dropping_the_factors_changes_nothing(engine, options):

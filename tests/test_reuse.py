@@ -201,6 +201,7 @@ def test_a_large_change_rebuilds_even_if_the_rows_hardly_show_it(change):
     assert sweep([(1e-4, 1.0), change]) == [1, 1]
 
 
+@pytest.mark.long
 def test_a_picard_loop_converges_with_few_builds():
     V = box("triangle", 48)
     w, bcs = fem.Function(V), [wall(V)]

@@ -258,6 +258,7 @@ FACTORS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", FACTORS)
 def test_a_time_factor_may_overflow_as_it_does_in_c(name):
     V = box("quadrilateral", 12)

@@ -54,6 +54,7 @@ def test_tol_holds_on_random_meshes_flows_and_contrasts(cell, tol, seed):
     assert_within(gallery.random_case(cell, seed), [tol])
 
 
+@pytest.mark.long
 @both_engines
 @both_variants
 @pytest.mark.parametrize("local", [False, True])
@@ -67,6 +68,7 @@ def test_tol_holds_with_every_engine_and_variant(engine, variant, local):
     assert_within(case, [1e-5], engine=engine, variant=variant, local_forms=local or None)
 
 
+@pytest.mark.long
 @both_variants
 def test_lenses_whose_error_has_no_residual_are_found(variant):
     """A channel carries the flux, so that only the probe can tell that the space lacks them."""

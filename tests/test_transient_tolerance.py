@@ -88,6 +88,7 @@ def test_a_rotating_hill_keeps_its_peak():
     assert extremes(assert_follows(runs.hill(), coarse=8)[0])[1] == pytest.approx(0.935, abs=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("across", [0.05, 0.0])
 def test_a_density_keeps_its_mass(across):
     run = runs.density(128, across)
@@ -107,6 +108,7 @@ def test_every_step_is_within_tol(name, cells, tol):
     assert_follows(dataclasses.replace(getattr(runs, name)(cells), steps=80), tol)
 
 
+@pytest.mark.long
 def test_the_outputs_are_within_tol_where_the_error_is_narrow():
     run = runs.front(128)
     points = np.column_stack([np.arange(1, 8) / 16, np.full(7, 0.125)])
@@ -196,6 +198,7 @@ def test_tol_holds_on_random_problems_with_random_steps(cell, scheme, tol, seed)
     assert_follows(run, tol, lengths)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "arguments",
     [
