@@ -70,7 +70,18 @@ def test_functions_of_constants_leave_the_loop_and_keep_the_load():
     hoisted, constants = hoist(L)
     assert len(constants) == 2
     assert t not in hoisted.constants()
-    for constant, function in constants.items():
-        constant.value = function()
-    expected, found = (fem.assemble_vector(fem.form(form)).array for form in (L, hoisted))
-    assert found == pytest.approx(expected, rel=1e-13)
+    for _ in range(2):
+        expected, found = (fem.assemble_vector(fem.form(form)).array for form in (L, hoisted))
+        assert found == pytest.approx(expected, rel=1e-13)
+        t.value = 0.7
+        for constant, function in constants.items():
+            constant.value = function()
+
+
+@pytest.mark.parametrize("tags", [None, [(1, []), (2, [])]])
+def test_integrals_over_tags_that_no_cell_has(tags):
+    V = box("triangle", 5)
+    dx = ufl.dx(V.mesh, subdomain_data=tags and [(j, np.array(c, np.int32)) for j, c in tags])
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    L = 2 * v * dx(1) + 3 * v * dx(2) + v * dx
+    assert_as_in_dolfinx(V, [2 * u * v * dx(1) + 3 * u * v * dx(2) + u * v * dx], L)

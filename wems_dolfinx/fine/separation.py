@@ -73,7 +73,7 @@ def separate(form: ufl.Form) -> list[tuple[Factor, ufl.Form]]:
 
 
 def hoist(form: ufl.Form) -> tuple[ufl.Form, dict[fem.Constant, Factor]]:
-    """Replace each function of constants, such as `sin(t)`, by a constant that the caller sets."""
+    """Replace functions of constants, such as `sin(t)`, by constants that the caller renews."""
     plain = expand_derivatives(form)
     nodes = (
         n for integral in plain.integrals() for n in unique_pre_traversal(integral.integrand())
@@ -81,9 +81,10 @@ def hoist(form: ufl.Form) -> tuple[ufl.Form, dict[fem.Constant, Factor]]:
     found = dict.fromkeys(n for n in nodes if isinstance(n, classes.MathFunction) and _is_factor(n))
     if not found:
         return form, {}
-    constants = {node: fem.Constant(form.ufl_domains()[0], 0.0) for node in found}
+    values = {node: Factor(node) for node in found}
+    constants = {node: fem.Constant(form.ufl_domains()[0], values[node]()) for node in found}
     form = ufl.replace(plain, constants)
-    return form, {c: Factor(node) for node, c in constants.items() if c in set(form.constants())}
+    return form, {c: values[node] for node, c in constants.items() if c in set(form.constants())}
 
 
 def _split(expression: Expr) -> dict[Expr, Expr]:

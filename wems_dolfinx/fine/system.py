@@ -27,9 +27,12 @@ def dof_points(space: fem.FunctionSpace) -> np.ndarray:
     domain, element = space.mesh, space.ufl_element()
     if space.element.interpolation_ident:
         dofs, nodes = space.dofmap.list, domain.geometry.dofmaps[0]
-        if element.degree == 1 and dofs.shape == nodes.shape:  # the dofs are the mesh's nodes
-            index_map = space.dofmap.index_map
-            node_of = np.empty(index_map.size_local + index_map.num_ghosts, np.int32)
+        layouts = space.dofmap.dof_layout, domain.geometry.cmaps[0].create_dof_layout()
+        if dofs.shape[1] == nodes.shape[1] == len(basix.geometry(element.cell_type)) and all(
+            layouts[0].entity_dofs(0, j) == layouts[1].entity_dofs(0, j)
+            for j in range(dofs.shape[1])
+        ):  # the dofs are the mesh's nodes
+            node_of = np.empty(dofs.max(initial=-1) + 1, np.int32)
             node_of[dofs.ravel()] = nodes.ravel()
             return take(domain.geometry.x, node_of)[:, : domain.geometry.dim]
         return space.tabulate_dof_coordinates()[:, : domain.geometry.dim]
@@ -100,7 +103,7 @@ class FineSystem:
 
     def matrices(self, forms: Sequence[fem.Form]) -> list[Rows]:
         """Assemble bilinear forms, all with one pattern. The columns of a row are in no order."""
-        if all(is_simple(form, self.space) for form in forms):
+        if not self.comm.any(not all(is_simple(form, self.space) for form in forms)):
             matrices = self._assembler.matrices(list(forms))
             for each in matrices:
                 self._require_finite_matrix(each.values)
