@@ -186,10 +186,10 @@ class Script(RuleBasedStateMachine):
     ("turn", "cell"),
     [
         pytest.param(0, "interval", marks=pytest.mark.long),
-        pytest.param(1, "triangle", marks=pytest.mark.long),
+        pytest.param(1, "triangle", marks=pytest.mark.slow),
         pytest.param(2, "tetrahedron"),
         pytest.param(3, "quadrilateral", marks=pytest.mark.slow),
-        pytest.param(4, "hexahedron", marks=pytest.mark.long),
+        pytest.param(4, "hexahedron", marks=pytest.mark.slow),
         pytest.param(5, "prism", marks=pytest.mark.slow),
     ],
 )

@@ -49,7 +49,7 @@ def test_smith_hutton_has_the_published_outlet_values(eps):
     assert demo("smith_hutton", f"--eps {eps} --fine 240") == pytest.approx(published, abs=0.003)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_hemker_reaches_one_percent_with_a_tenth_of_the_unknowns():
     with pytest.warns(RuntimeWarning, match="far off"):
         result = demo("hemker", "--fine 120")
@@ -59,6 +59,7 @@ def test_hemker_reaches_one_percent_with_a_tenth_of_the_unknowns():
     assert result["share"] < 0.1
 
 
+@pytest.mark.long
 def test_transport_in_a_stokes_flow():
     l2, h1 = demo("stokes_transport", "--fine 30 --coarse 4")
     assert l2 < 0.01
@@ -71,6 +72,7 @@ def test_the_mean_over_random_sources_solves_the_mean_problem():
     assert 1e-3 < variance < 4e-3
 
 
+@pytest.mark.slow
 def test_the_plume_conserves_mass_and_writes_its_files(folder):
     files = f"--curve {folder}/c.png --paraview {folder}/u.bp --animation {folder}/u.gif"
     time, outflow, mass, _ = demo(

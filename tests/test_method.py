@@ -216,6 +216,7 @@ def coarse_ksp(problem):
     return problem._operator.current().coarse()._ksp
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The solution .* far off")
 @pytest.mark.parametrize("variant", ["paper", "default"])
 def test_compressed_coarse_factors_give_the_exact_ones_result(monkeypatch, variant):
@@ -258,6 +259,7 @@ def test_options_in_the_database_win_over_our_own_choice():
     del database["pc_type"]
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize(("engine", "coarse"), [("condensed", 64), ("submesh", 45)])
 def test_a_rank_may_have_more_neighborhoods_than_mpi_has_communicators(engine, coarse):

@@ -81,6 +81,7 @@ def test_example_3_has_the_printed_errors():
     assert_agrees_with_the_paper("3", {(16, "wems", "0"): errors})
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized", "ignore:The solution .* far off")
 def test_our_errors_are_the_independent_ones():

@@ -158,11 +158,11 @@ def test_a_mesh_without_free_dofs_returns_the_dirichlet_data(engine):
     assert (problem.solve().x.array == 3).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "size"),
     [("triangle", "Circumradius"), ("triangle", "CellVolume"), ("quadrilateral", "CellDiameter")],
 )
-@pytest.mark.long
 def test_a_users_own_supg_with_a_velocity_from_a_mixed_function(cell, size):
     V = box(cell, 20)
     parts = [element("P", cell, 2, shape=(2,)), element("P", cell, 1)]

@@ -56,7 +56,10 @@ def test_rows_basis_and_coarse_matrix_are_spread():
 @pytest.mark.serial
 @pytest.mark.parametrize(
     ("ranks", "selection", "count"),
-    [(2, "not (submesh and (tetra or 24))", 12), (8, "interval or 12-1-1 or spread", 6)],
+    [
+        pytest.param(2, "not (submesh and (tetra or 24))", 12, marks=pytest.mark.slow),
+        (8, "interval or 12-1-1 or spread", 6),
+    ],
 )
 def test_on_more_ranks(ranks, selection, count):
     code, output = finish(launch("-m", "pytest", __file__, "-k", selection, ranks=ranks))

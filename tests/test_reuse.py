@@ -48,6 +48,7 @@ class Case:
         return self.problem.report.rebuilt
 
 
+@pytest.mark.long
 @both_engines
 def test_new_sources_and_boundary_values_reuse_everything(engine):
     case = Case(engine)
@@ -60,6 +61,7 @@ def test_new_sources_and_boundary_values_reuse_everything(engine):
         assert case.problem.report.times[stage] == built[stage]
 
 
+@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize("local", [False, True])
 def test_a_changed_coefficient_rebuilds_only_its_neighborhoods(engine, local):
@@ -90,6 +92,7 @@ def test_a_failed_solve_loses_nothing():
         assert gap(case.problem.solve(), good) < 1e-10
 
 
+@pytest.mark.long
 @both_engines
 def test_solve_many_equals_one_solve_for_each(engine):
     a, _, bcs = standard()

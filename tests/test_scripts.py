@@ -150,6 +150,7 @@ def test_a_large_submesh_with_constant_coefficients():
     )
 
 
+@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize("home", ["parent", "submesh", "submesh, measured on the parent"])
 def test_a_velocity_from_another_mesh(home, engine):

@@ -46,6 +46,7 @@ def test_the_schemes_have_their_orders(scheme, order, pattern):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.long
 def test_separable_data_and_outputs_need_no_fine_work(monkeypatch):
     V = box("triangle", 24)
     x, v = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)

@@ -234,7 +234,7 @@ def test_a_run_outlasts_many_windows_in_bounded_memory(monkeypatch, name, value)
         assert stepper._window._space.vectors.count <= window._CAPACITY[1]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_shift_follows_steps_that_grow_a_thousandfold():
     run = standard_run(diffusion=0.01)
     problem, _ = assert_follows(run, 1e-5, (1e-4 * 1.03 ** np.arange(240)).tolist())
