@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from wems_dolfinx.stepping import ilu
 from wems_dolfinx.support.files import replacing
 
 import numpy as np
@@ -182,7 +181,8 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
             except subprocess.TimeoutExpired:
                 results[name] = {"seconds": None}
     # In 3-D our own ILU gains from this ordering, so the peer may try it too.
-    reordered = [("BiCGStab + ILU", KRYLOV["BiCGStab + ILU"] | ilu.ORDERING)] * solid
+    rcm = KRYLOV["BiCGStab + ILU"] | {"pc_factor_mat_ordering_type": "rcm"}
+    reordered = [("BiCGStab + ILU", rcm)] * solid
     for name, options in (*KRYLOV.items(), *reordered):
         limits = min(each["seconds"] or np.inf for each in results.values()), 2 * own["error"]
         for rtol in own["error"] * 0.1 ** np.arange(5):  # the loosest one that has our error

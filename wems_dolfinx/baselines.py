@@ -24,8 +24,9 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from .fine.compiler import Compiler, load_kernels
+from .fine.coordinates import dof_points
 from .fine.grid import place_grid
-from .fine.system import FineSystem, dof_points
+from .fine.system import FineSystem
 from .forms import coefficient, convection_diffusion, transport
 from .geometry.coarse_grid import Coarse
 from .kernels.arrays import Block, Table

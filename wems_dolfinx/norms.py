@@ -8,8 +8,8 @@ from dolfinx import fem
 
 from .fine.compiler import Compiler
 from .fine.norms import Errors, Norms
+from .fine.system import FineSystem
 from .fine.validation import check_on_mesh, check_same_space
-from .parallel.communicator import Communicator
 
 
 def relative_errors(u: fem.Function, reference: fem.Function, region: Any = None) -> Errors:
@@ -26,6 +26,7 @@ def relative_errors(u: fem.Function, reference: fem.Function, region: Any = None
     check_same_space("`u`", u.function_space, space, "`reference`")
     if region is not None:
         check_on_mesh("region", region, space.mesh)
-    norms = Norms(space, Compiler(Communicator.of(space.mesh.comm)), region=region)
+    fine = FineSystem(space)
+    norms = Norms(fine, Compiler(fine.comm), region=region)
     values, exact = (f.x.array[: space.dofmap.index_map.size_local] for f in (u, reference))
     return norms.compare(values - exact, exact).errors

@@ -13,10 +13,12 @@ from ..kernels.arrays import Block, Reals
 from ..kernels.indexing import add_at, take
 from ..multiscale.memory import spare_share
 from ..multiscale.system import LinearSystem
+from ..parallel.communicator import Communicator
 
 ROUNDING = 4 * np.finfo(np.float64).eps  # the scaled residual of a rounded solution, relative to it
 DEEPEST = 1e-10  # beyond this reduction the recurrence drifts from the true residual
 _RESTART = 200
+_SMALL = 2**24  # bytes of Krylov vectors for which the free memory is not looked up
 
 
 class Outcome(NamedTuple):
@@ -37,6 +39,29 @@ class _Shell:
         y.array_w[:] = self._action(x.array_r.reshape(self._shape).copy()).ravel()
 
     apply = mult
+
+
+def shell_fgmres(
+    comm: Communicator, length: int, product: Any, preconditioner: Any, restart: int
+) -> PETSc.KSP:
+    """Return FGMRES for objects with PETSc's `mult` and `apply`, on `length` rows of this rank."""
+    operator = PETSc.Mat().createPython(((length, PETSc.DECIDE),) * 2, product, comm.mpi)
+    operator.setUp()
+    ksp = PETSc.KSP().create(comm.mpi)
+    ksp.setOperators(operator)
+    ksp.setType("fgmres")
+    ksp.setGMRESRestart(restart)
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(preconditioner)
+    return ksp
+
+
+def shell_solve(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    """Solve, and raise an error of our own code as it is, not as PETSc wraps it."""
+    try:
+        ksp.solve(b, x)
+    except PETSc.Error as error:
+        raise error.__cause__ or error from None
 
 
 def best_multiple(
@@ -79,29 +104,19 @@ def fgmres(
         return halo.accumulate(add_at(halo.dof_count, rows, x))
 
     product = _Shell(lambda x: take(system.residual(zero, whole(x)), rows) / -sizes, shape)
-    operator = PETSc.Mat().createPython(((math.prod(shape), PETSc.DECIDE),) * 2, product, comm.mpi)
-    operator.setUp()
-    ksp = PETSc.KSP().create(comm.mpi)
-    ksp.setOperators(operator)
-    ksp.setType("fgmres")
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(
-        _Shell(lambda r: take(precondition(whole(r * sizes)), rows), shape)
-    )
-    restart = limit
-    if limit > 5:  # the pairs of vectors may take a third of the free memory
-        room = spare_share(comm) / (48 * max(math.prod(shape), 1))
-        restart = int(np.clip(-comm.max(-room), 5, _RESTART))
-    ksp.setGMRESRestart(restart)
+    inverse = _Shell(lambda r: take(precondition(whole(r * sizes)), rows), shape)
+    restart, pair = limit, 16 * max(math.prod(shape), 1)
+    if limit > 5 and comm.any(limit * pair > _SMALL):  # a third of the free memory may go
+        restart = int(np.clip(-comm.max(-spare_share(comm) / (3 * pair)), 5, _RESTART))
+    ksp = shell_fgmres(comm, math.prod(shape), product, inverse, min(restart, _RESTART))
     ksp.setTolerances(rtol=0.0, atol=1.0, divtol=1e300, max_it=limit)
+    operator = ksp.getOperators()[0]
     x, b = operator.createVecs()
     try:
         b.array_w[:] = (take(load, rows) / sizes / targets).ravel()
-        ksp.solve(b, x)
+        shell_solve(ksp, b, x)
         u, iterations = whole(x.array_r.reshape(shape) * targets), max(ksp.getIterationNumber(), 1)
         met = ksp.getResidualNorm() <= 1.0
-    except PETSc.Error as error:
-        raise error.__cause__ or error from None
     finally:
         for each in (ksp, operator, x, b):
             each.destroy()

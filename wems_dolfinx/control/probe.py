@@ -7,6 +7,7 @@ the space lacks it. The probe finds the factor at which none does.
 
 from __future__ import annotations
 
+import math
 import weakref
 from collections.abc import Callable
 
@@ -26,16 +27,22 @@ class Probe:
     """Remembers its finding for as long as the space stays the same."""
 
     def __init__(self) -> None:
-        self._found: tuple[weakref.ref[Space], int, float, float] | None = None
-        self._first_step: tuple[weakref.ref[Space], int, Block] | None = None
+        self._space: tuple[weakref.ref[Space], int] | None = None
+
+    def _follow(self, algorithm: Algorithm) -> None:
+        """Forget all that was found for another space."""
+        if self._space != (space := (weakref.ref(algorithm.space), algorithm.space.revision)):
+            self._space, self._floor, self._reduction = space, math.inf, 1.0
+            self._first_step: list[Block] = []
 
     def apply_beside(self, algorithm: Algorithm, loads: Block) -> Block:
         """Run the method, the first time with the probe's load too: one more column is cheap."""
-        key, system = _key(algorithm), algorithm.system
-        if self._first_step is not None and self._first_step[:2] == key:
+        self._follow(algorithm)
+        if self._first_step:
             return algorithm.apply(loads)
+        system = algorithm.system
         steps = algorithm.apply(np.hstack([loads, _image(system, _known_solution(system))]))
-        self._first_step = *key, steps[:, -1:].copy()
+        self._first_step = [steps[:, -1:].copy()]
         return steps[:, :-1].copy()
 
     def reduction(
@@ -49,18 +56,14 @@ class Probe:
             floor: The relative error down to which the estimate must hold.
             patience: Gives the most iterations for a factor.
         """
-        key, first = _key(algorithm), self._first_step
-        if self._found is None or self._found[:2] != key or self._found[2] > floor:
-            known = [first[2]] if first is not None and first[:2] == key else []
+        self._follow(algorithm)
+        if self._floor > floor:
             with stage(algorithm.report, "error check"):
-                if (reduction := _needed(algorithm, known, least, floor, patience)) is None:
-                    return None
-            self._found = *key, floor, 1.0 if reduction == least else reduction
-        return min(least, self._found[3])
-
-
-def _key(algorithm: Algorithm) -> tuple[weakref.ref[Space], int]:
-    return weakref.ref(algorithm.space), algorithm.space.revision
+                found = _needed(algorithm, self._first_step.copy(), least, floor, patience)
+            if found is None:
+                return None
+            self._floor, self._reduction = floor, 1.0 if found == least else found
+        return min(least, self._reduction)
 
 
 def _image(system: System, x: Block) -> Block:

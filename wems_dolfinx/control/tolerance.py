@@ -14,7 +14,6 @@ import numpy as np
 
 from ..fine.norms import Comparison
 from ..kernels.arrays import Block, Reals
-from ..kernels.indexing import transposed
 from .iteration import Corrector
 from .probe import Probe
 
@@ -56,8 +55,9 @@ def solve_within(
     fine, overlap = corrector.algorithm.fine, corrector.algorithm.overlap
     diameter = math.hypot(*(lines[-1] - lines[0] for lines in overlap.grid.lines))
     u = corrector.correct(load, tol).solution if start is None else start
-    residual, stalls, worst = fine.residual(load, u), 0, None
+    stalls, worst = 0, None
     while not corrector.exhausted:
+        residual = fine.residual(load, u)
         before = fine.load_norms(residual)
         if not np.isfinite(before).all():
             raise ValueError(
@@ -66,26 +66,24 @@ def solve_within(
         if (reduction := corrector.safe_reduction(probe, REDUCTION, tol)) is None:
             break
         outcome = corrector.correct(residual, reduction)
+        del residual
         u += outcome.solution
         # The round may have begun with a change of the space, which the probe has yet to see.
         safe = outcome.converged and corrector.safe_reduction(probe, REDUCTION, tol)
         if not safe or safe < reduction:
-            residual = fine.residual(load, u)
             continue
-        errors, solutions = (transposed(overlap.to_owners(v)) for v in (outcome.solution, u))
-        solutions += dirichlet.T
-        found = [measure(*pair, _MARGIN * tol) for pair in zip(errors, solutions, strict=True)]
-        if (estimate := float(np.max([each.worst for each in found]))) <= _MARGIN * tol:
-            return Accurate(u, estimate)
-        residual = fine.residual(load, u)
-        stalled = fine.load_norms(residual) >= 0.3 * before  # only rounding can cause that
-        estimates = np.array(
-            [
-                each.l2 if stuck and each.slope * diameter < _CONSTANT else each.worst
-                for each, stuck in zip(found, stalled, strict=True)
-            ]
-        )
-        if (missed := ~(estimates <= _MARGIN * tol)).sum() == 0:
+        pairs = zip(*map(overlap.columns_to_owners, (outcome.solution, u)), strict=True)
+        found = [
+            measure(error[:, 0], np.add(free, dirichlet, out=free)[:, 0], _MARGIN * tol)
+            for error, free in pairs
+        ]
+        estimates = np.array([each.worst for each in found])
+        if not (estimates <= _MARGIN * tol).all():
+            # Only rounding can keep the residual from falling.
+            stalled = fine.load_norms(fine.residual(load, u)) >= 0.3 * before
+            constant = stalled & [each.slope * diameter < _CONSTANT for each in found]
+            estimates = np.where(constant, [each.l2 for each in found], estimates)
+        if not (missed := ~(estimates <= _MARGIN * tol)).any():
             return Accurate(u, float(estimates.max()))
         worst, stalls = found[estimates.argmax()], stalls + int(stalled[missed].all())
         if stalls == 3:

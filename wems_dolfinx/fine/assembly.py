@@ -22,10 +22,10 @@ def global_numbers(index_map: common.IndexMap) -> np.ndarray:
 class Assembler:
     """For the forms on a space that `is_simple`. Only `matrices` is collective."""
 
-    def __init__(self, space: fem.FunctionSpace, comm: Communicator) -> None:
+    def __init__(self, space: fem.FunctionSpace, nodes: np.ndarray, comm: Communicator) -> None:
         self._comm, self._map, domain = comm, space.dofmap.index_map, space.mesh
         self._cells = space.dofmap.list[: domain.topology.index_map(domain.topology.dim).size_local]
-        self._nodes, self._owned = domain.geometry.dofmaps[0], self._map.size_local
+        self._nodes, self._owned = nodes, self._map.size_local
         self._work = self._cells.shape[1] ** 2  # for each row, roughly
 
     def vector(self, form: fem.Form) -> la.Vector:
@@ -37,11 +37,10 @@ class Assembler:
 
     def matrices(self, forms: list[fem.Form]) -> list[Rows]:
         """Return the owned rows, with global columns in no order. All have one pattern."""
-        loops = [ElementLoop(form, self._nodes) for form in forms]
         if self._comm.size == 1:
-            return self._assemble(loops, self._cells, range(self._owned), self._owned)
+            return self._assemble(forms, self._cells, range(self._owned), self._owned)
         numbers = global_numbers(self._map)
-        rows, columns, values = self._from_ghosts(loops, numbers)
+        rows, columns, values = self._from_ghosts(forms, numbers)
         outside = (columns < self._map.local_range[0]) | (columns >= self._map.local_range[1])
         numbers = np.append(numbers, np.setdiff1d(columns[outside], self._map.ghosts))
         others = numbers[self._owned :]
@@ -52,16 +51,16 @@ class Assembler:
         # For the pattern, an entry is like a cell with just its two dofs.
         pairs = np.column_stack([rows, *[local] * (self._cells.shape[1] - 1)]).astype(np.int32)
         cells = np.vstack([self._cells, pairs])
-        matrices = self._assemble(loops, cells, range(self._owned), len(numbers))
+        matrices = self._assemble(forms, cells, range(self._owned), len(numbers))
         for matrix, entries in zip(matrices, values.T, strict=True):
             _add_entries(pairs[:, 0].copy(), pairs[:, 1].copy(), entries.copy(), *matrix)
         _translate(matrices[0].columns, numbers)
         return matrices
 
-    def _from_ghosts(self, loops: list[ElementLoop], numbers: Longs) -> tuple[np.ndarray, ...]:
+    def _from_ghosts(self, forms: list[fem.Form], numbers: Longs) -> tuple[np.ndarray, ...]:
         """Return the other ranks' entries in our rows: local row, global column, and the values."""
         comm = self._comm
-        ghosts = self._assemble(loops, self._cells, range(self._owned, len(numbers)), len(numbers))
+        ghosts = self._assemble(forms, self._cells, range(self._owned, len(numbers)), len(numbers))
         lengths = np.diff(ghosts[0].starts)
         owners = np.repeat(self._map.owners, lengths)
         places = np.repeat(self._map.ghosts, lengths), numbers[ghosts[0].columns]
@@ -75,7 +74,7 @@ class Assembler:
         return rows - self._map.local_range[0], columns, values
 
     def _assemble(
-        self, loops: list[ElementLoop], cells: np.ndarray, rows: range, column_count: int
+        self, forms: list[fem.Form], cells: np.ndarray, rows: range, column_count: int
     ) -> list[Rows]:
         def pattern(part: range) -> tuple[Ints, Ints]:
             first, stop = rows.start + part.start, rows.start + part.stop
@@ -85,15 +84,23 @@ class Assembler:
         starts = offsets(np.concatenate(lengths))
         columns = parts[0] if len(parts) == 1 else joined(list(parts), np.int32)
         del parts
-        matrices = [Rows(starts, columns, np.zeros(len(columns))) for _ in loops]
-
-        def fill(part: range) -> None:
-            for loop, matrix in zip(loops, matrices, strict=True):
-                moved = matrix._replace(starts=starts[part.start :])
-                loop.add_to_matrix(rows[part.start : part.stop], moved, column_count)
-
-        in_ranges(fill, len(rows), self._work)
+        matrices = [Rows(starts, columns, np.zeros(len(columns))) for _ in forms]
+        self.fill(forms, matrices, rows.start, column_count)
         return matrices
+
+    def fill(
+        self, forms: list[fem.Form], matrices: list[Rows], first: int, column_count: int
+    ) -> None:
+        """Add this rank's cells to matrices with local columns, whose rows begin at dof `first`."""
+        loops = [ElementLoop(form, self._nodes) for form in forms]
+
+        def add(part: range) -> None:
+            rows = range(first + part.start, first + part.stop)
+            for loop, matrix in zip(loops, matrices, strict=True):
+                moved = matrix._replace(starts=matrix.starts[part.start :])
+                loop.add_to_matrix(rows, moved, column_count)
+
+        in_ranges(add, len(matrices[0].starts) - 1, self._work)
 
 
 @long_kernel

@@ -14,11 +14,11 @@ from dolfinx.fem import IntegralType
 from llvmlite import ir
 from numba import types
 
-from ..kernels.arrays import ConstInts, ConstReals, Ints, Longs, Reals, Table
+from ..kernels.arrays import ConstInts, ConstLongs, ConstReals, Ints, Longs, Reals, Table
 from ..kernels.jit import long_kernel
 from ..kernels.pointers import at, doubles_at, ints_at, operation
 from ..parallel.sparse_rows import Rows
-from .integrals import is_foreign, kernel_address, keys_of
+from .integrals import kernel_address, keys_of
 
 _WIDTHS = {IntegralType.cell: 1, IntegralType.exterior_facet: 2}  # the numbers in an entity
 _VALUES, _VALUE_COUNT, _DOFS, _CELLS, _WIDTH, _BLOCK = range(6)  # the table of the coefficients
@@ -27,13 +27,17 @@ _NO_PATTERN = np.empty(0, np.int64), np.empty(0, np.int32)
 
 def is_simple(form: fem.Form, space: fem.FunctionSpace) -> bool:
     """Return whether `ElementLoop` can assemble a form on this space. All ranks agree."""
+    on_space = all(each is space._cpp_object for each in form.function_spaces)
+    return on_space and has_simple_integrals(form)
+
+
+def has_simple_integrals(form: fem.Form) -> bool:
+    """Return whether a form lives on one mesh, on cells and walls, with untransformed dofs."""
     functions = form._cpp_object.coefficients
     spaces = [*form.function_spaces, *(function.function_space for function in functions)]
     return (
         set(form.integral_types) <= set(_WIDTHS)
         and not form._cpp_object.needs_facet_permutations
-        and not is_foreign(form)
-        and all(each is space._cpp_object for each in form.function_spaces)
         and all(s.mesh is form.mesh and not s.element.needs_dof_transformations for s in spaces)
     )
 
@@ -43,7 +47,8 @@ class ElementLoop:
 
     def __init__(self, form: fem.Form, nodes: Ints) -> None:
         self._form, self._constants = form, fem.pack_constants(form)
-        self._dofs = form.function_spaces[0].dofmap.map()
+        cells = form.function_spaces[0].dofmap.map()
+        self._dofs = cells.ravel(), int(cells.shape[1]), int(cells.shape[1])  # the last is a stride
         self._geometry = form.mesh.geometry.x.ravel(), nodes.ravel(), nodes.shape[1]
         self._integrals = [
             (
@@ -66,13 +71,19 @@ class ElementLoop:
         """Add to some rows of a vector over the local dofs."""
         self._run(rows, *_NO_PATTERN, vector[rows.start :], 0)
 
+    def sums(self, count: int) -> Reals:
+        """Return this rank's share of a form whose test function is `count` real numbers."""
+        self._dofs, sums = (np.arange(count, dtype=np.int32), count, 0), np.zeros(count)
+        self.add_to_vector(range(count), sums)
+        return sums
+
     def add_to_matrix(self, rows: range, matrix: Rows, column_count: int) -> None:
         """Add to a matrix with local columns, whose `starts` begin with the first of these rows."""
         self._run(rows, *matrix, column_count)
 
     def _run(self, rows: range, starts: Longs, columns: Ints, values: Reals, count: int) -> None:
         data = *self._geometry, self._functions, self._constants
-        dofs = self._dofs.ravel(), self._dofs.shape[1], rows.start, rows.stop
+        dofs = *self._dofs, rows.start, rows.stop
         target = starts, columns, values, np.empty(count, np.int32)
         for address, entities, width in self._integrals:
             _loop(address, entities, width, *data, *dofs, *target)
@@ -107,10 +118,11 @@ def _loop(
     constants: Reals,
     dofmap: ConstInts,
     n: int,
+    stride: int,
     first: int,
     stop: int,
-    starts: Longs,
-    columns: Ints,
+    starts: ConstLongs,
+    columns: ConstInts,
     values: Reals,
     place: Ints,
 ) -> None:
@@ -122,7 +134,7 @@ def _loop(
     arguments = tensor, weights, constants, points, side, turns
     for entity in range(0, len(entities), width):
         cell = at(entities, entity)[0]
-        dofs, wanted, i = at(dofmap, cell * n), False, 0
+        dofs, wanted, i = at(dofmap, cell * stride), False, 0
         while i < n and not wanted:
             wanted, i = first <= dofs[i] < stop, i + 1
         if not wanted:

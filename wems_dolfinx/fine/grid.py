@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from dolfinx import fem
 
 from ..geometry.coarse_grid import Coarse, CoarseGrid, bounding_box, too_fine
 from ..geometry.grid_choice import choose_lines
 from ..kernels.arrays import Block
 from ..kernels.indexing import take
-from ..parallel.communicator import Communicator
-from .sample import sample_cells
 from .system import FineSystem
 
 _SAMPLE = 30_000  # about this many cells guide the choice
@@ -21,11 +18,11 @@ def place_grid(fine: FineSystem, coarse: Coarse | None, points: Block) -> Coarse
     comm, space = fine.comm, fine.space
     if coarse is not None:
         grid = CoarseGrid(comm, coarse, points)
-        _check_resolution(comm, grid, space)
+        _check_resolution(fine, grid)
         return grid
     box, geometry, topology = bounding_box(comm, points), space.mesh.geometry, space.mesh.topology
     cells = topology.index_map(topology.dim)
-    corners = geometry.x[geometry.dofmaps[0][sample_cells(space.mesh, _SAMPLE)].T]
+    corners = geometry.x[fine.nodes[fine.sample(_SAMPLE)].T]
     sample = np.array([corners.min(axis=0), corners.max(axis=0)])
     boxes = np.concatenate(comm.mpi.allgather(sample), axis=1)
     sizes = cells.size_global, space.dofmap.index_map.size_global
@@ -35,12 +32,12 @@ def place_grid(fine: FineSystem, coarse: Coarse | None, points: Block) -> Coarse
     return CoarseGrid(comm, lines, points)
 
 
-def _check_resolution(comm: Communicator, grid: CoarseGrid, space: fem.FunctionSpace) -> None:
+def _check_resolution(fine: FineSystem, grid: CoarseGrid) -> None:
     """Raise if, along some axis, most fine cells are wider than the coarse cells around them."""
-    geometry = space.mesh.geometry
+    comm, space, geometry = fine.comm, fine.space, fine.space.mesh.geometry
     count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
     stride = max(1, comm.sum(count) // 10_000)
-    nodes = geometry.dofmaps[0][:count:stride]
+    nodes = fine.nodes[:count:stride]
     points = take(np.ascontiguousarray(geometry.x), nodes.ravel().copy())[:, : geometry.dim]
     widths = np.ptp(grid.positions(points).reshape(*nodes.shape, geometry.dim), axis=1)
     share = comm.sum((widths > 1 + 1e-6).sum(axis=0)) / comm.sum(len(nodes))

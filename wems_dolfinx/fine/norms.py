@@ -11,8 +11,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..kernels.arrays import Block, Ints
+from ..kernels.arrays import Block, Ints, Reals
 from .compiler import Compiler
+from .element_loop import ElementLoop, has_simple_integrals
 from .system import FineSystem
 from .terms import diffusion_matrix, has_quadrature_data
 
@@ -60,7 +61,7 @@ class Norms:
     """Compares functions of one space, given at the owned dofs. All methods are collective.
 
     Args:
-        space: The fine space.
+        fine: The space.
         compiler: Compiles the form, which gives all norms in one pass over the cells.
         a: The bilinear form whose diffusion defines the flux. Without it the flux counts as exact.
         region: A UFL condition. The error is then measured only where it holds.
@@ -70,13 +71,13 @@ class Norms:
 
     def __init__(
         self,
-        space: fem.FunctionSpace,
+        fine: FineSystem,
         compiler: Compiler,
         a: ufl.Form | None = None,
         region: Any = None,
         cells: Ints | None = None,
     ) -> None:
-        self._fine, self._compiler = FineSystem(space), compiler
+        self._fine, self._compiler, space = fine, compiler, fine.space
         self._functions = error, reference = fem.Function(space), fem.Function(space)
         self._dx = ufl.dx(space.mesh, degree=2 * space.ufl_element().degree)
         if cells is not None:
@@ -107,10 +108,15 @@ class Norms:
         for values, function in zip((error, reference), self._functions, strict=True):
             np.divide(values.ravel(), scale, out=function.x.array[: len(values)])
             function.x.scatter_forward()
-        vectors = [fem.assemble_vector(form).array for form in self._forms]
-        local = sum((v for v in vectors if len(v)), np.zeros(6))  # empty on a rank without cells
+        local = sum(map(self._sums, self._forms))
         errors, sizes = np.sqrt(np.abs(comm.sum(local))).reshape(2, 3)
         return Comparison(*map(_ratio, [*errors, sizes[1]], [*sizes, sizes[0]]))
+
+    def _sums(self, form: fem.Form) -> Reals:
+        if form.mesh is self._fine.space.mesh._cpp_object and has_simple_integrals(form):
+            return ElementLoop(form, self._fine.nodes).sums(6)
+        sums = fem.assemble_vector(form).array
+        return sums if len(sums) else np.zeros(6)  # on a rank without cells
 
     def density(self, error: Block) -> Block:
         """Return the square of the H1 seminorm, spread over the owned dofs."""

@@ -16,7 +16,7 @@ from ..kernels.arrays import Block, Flags, Ints, Reals
 from ..kernels.jit import kernel
 from ..support.warn import warn
 from .compiler import Compiler
-from .sample import sample_cells
+from .system import FineSystem
 from .terms import has_quadrature_data, transport_terms
 
 _SAMPLE = 50_000  # about this many cells are looked at where the diffusion is a formula
@@ -43,7 +43,8 @@ class Physics:
     They are evaluated at cell midpoints. K includes what stabilization adds along the flow.
     """
 
-    def __init__(self, a: ufl.Form, space: fem.FunctionSpace, compiler: Compiler) -> None:
+    def __init__(self, a: ufl.Form, fine: FineSystem, compiler: Compiler) -> None:
+        self._fine, space = fine, fine.space
         self._mesh, self._comm = space.mesh, compiler.comm
         self._degree = space.ufl_element().degree
         self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
@@ -76,7 +77,7 @@ class Physics:
         if not self._terms:
             return Extremes()
         # Formulas and velocities are taken to be smooth, so a sample of the cells stands for all.
-        cells = sample_cells(self._mesh, sys.maxsize if self._everywhere else _SAMPLE)
+        cells = self._fine.sample(sys.maxsize if self._everywhere else _SAMPLE)
         cells = cells if only is None else cells[only[cells]]
         worst = np.zeros(6)
         # An expression's first evaluation can be collective, so a rank without cells joins in.
@@ -103,7 +104,7 @@ class Physics:
             inside = _within(integral, cells)
             values[inside] += expression.eval(domain, cells[inside]).reshape(-1, d * (d + 1))
         metric = self._metric.eval(domain, cells).reshape(-1, d * d)
-        corner = grid.positions(domain.geometry.x[domain.geometry.dofmaps[0][cells, 0], :d])
+        corner = grid.positions(domain.geometry.x[self._fine.nodes[cells, 0], :d])
         diameter2 = np.zeros(len(cells))
         for lines, position in zip(grid.lines, corner.T, strict=True):
             diameter2 += np.diff(lines)[np.minimum(position.astype(int), len(lines) - 2)] ** 2

@@ -24,7 +24,7 @@ def point_weights(fine: FineSystem, point: Any) -> Block:
     if point.shape != (dimension,):
         raise ValueError(f"An output is the point {point}, but the mesh has {dimension} axes.")
     # For a few points, this filter is ten times faster than building DOLFINx's bounding-box tree.
-    nodes = geometry.dofmaps[0]
+    nodes = fine.nodes
     cells = np.arange(len(nodes))
     for axis in range(dimension):
         x = geometry.x[:, axis][nodes[cells].T]

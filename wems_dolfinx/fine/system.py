@@ -6,46 +6,20 @@ import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem, la
 
-from ..kernels.arrays import Block, Flags, Reals
-from ..kernels.indexing import take, transposed
+from ..kernels.arrays import Block, Flags, Ints, Reals
 from ..parallel.communicator import Communicator
 from ..parallel.sparse_rows import Rows
 from .assembly import Assembler, global_numbers
 from .compiler import Compiled
+from .coordinates import dof_points
 from .dirichlet import Dirichlet
 from .element_loop import is_simple
 from .integrals import bind, integrals_of, is_foreign
+from .sample import LOTS, draw_lots
 from .watch import touching
-
-
-def dof_points(space: fem.FunctionSpace) -> np.ndarray:
-    """Return the coordinates of the dofs, ghosts too. Collective."""
-    domain, element = space.mesh, space.ufl_element()
-    if space.element.interpolation_ident:
-        dofs, nodes = space.dofmap.list, domain.geometry.dofmaps[0]
-        layouts = space.dofmap.dof_layout, domain.geometry.cmaps[0].create_dof_layout()
-        if dofs.shape[1] == nodes.shape[1] == len(basix.geometry(element.cell_type)) and all(
-            layouts[0].entity_dofs(0, j) == layouts[1].entity_dofs(0, j)
-            for j in range(dofs.shape[1])
-        ):  # the dofs are the mesh's nodes
-            node_of = np.empty(dofs.max(initial=-1) + 1, np.int32)
-            node_of[dofs.ravel()] = nodes.ravel()
-            return take(domain.geometry.x, node_of)[:, : domain.geometry.dim]
-        return space.tabulate_dof_coordinates()[:, : domain.geometry.dim]
-    # The dofs of a Bernstein space are no point values. They belong to an even lattice.
-    even = basix.LagrangeVariant.equispaced
-    lattice = fem.functionspace(
-        domain, basix.ufl.element("P", element.cell_type, element.degree, even)
-    )
-    points = la.vector(space.dofmap.index_map, 3)
-    values = points.array.reshape(-1, 3)
-    values[space.dofmap.list] = lattice.tabulate_dof_coordinates()[lattice.dofmap.list]
-    points.scatter_forward()
-    return values[:, : domain.geometry.dim].copy()
 
 
 class FineSystem:
@@ -64,11 +38,29 @@ class FineSystem:
 
     @functools.cached_property
     def _assembler(self) -> Assembler:
-        return Assembler(self.space, self.comm)
+        return Assembler(self.space, self.nodes, self.comm)
+
+    @functools.cached_property
+    def nodes(self) -> np.ndarray:
+        """The nodes of each cell. DOLFINx copies them whenever it is asked."""
+        return self.space.mesh.geometry.dofmaps[0]
+
+    @functools.cached_property
+    def _lots(self) -> Ints:
+        return draw_lots(self.space.mesh.geometry.x, self.nodes)
+
+    def sample(self, count: int) -> Ints:
+        """Return this rank's owned cells among about `count` of the mesh's, or all of them."""
+        topology = self.space.mesh.topology
+        cells = topology.index_map(topology.dim)
+        if cells.size_global <= count:
+            return np.arange(cells.size_local, dtype=np.int32)
+        drawn = self._lots[: cells.size_local] < int(LOTS * count / cells.size_global)
+        return np.flatnonzero(drawn).astype(np.int32)
 
     def points(self) -> Block:
         """Return the coordinates of the owned dofs. Collective."""
-        return np.ascontiguousarray(dof_points(self.space)[: self.owned_count])
+        return np.ascontiguousarray(dof_points(self.space, self.nodes)[: self.owned_count])
 
     def dirichlet_values(self) -> Reals:
         """Return the data of the current conditions, at their dofs. Collective."""
@@ -88,20 +80,27 @@ class FineSystem:
         self.require_finite(values, "The load", "the source and the functions in `L`")
         return values.reshape(-1, 1)
 
-    def empty_matrices(self, forms: Sequence[fem.Form]) -> list[la.MatrixCSR]:
+    def empty_matrices(self, forms: Sequence[Compiled]) -> list[la.MatrixCSR]:
         """Return a matrix for each bilinear form, all with the union of their patterns."""
-        pattern = fem.create_sparsity_pattern(forms[0])
+        pattern, first = fem.create_sparsity_pattern(forms[0]), forms[0].source
+        whole = any(i.subdomain_id() == "everywhere" for i in first.integrals_by_type("cell"))
         for form in forms[1:]:
-            fem.build_sparsity_pattern(pattern, form)
+            if not (whole and is_simple(forms[0], self.space) and is_simple(form, self.space)):
+                fem.build_sparsity_pattern(pattern, form)
         pattern.finalize()
         return [la.matrix_csr(pattern) for _ in forms]
 
     def assemble(self, matrix: la.MatrixCSR, form: fem.Form) -> la.MatrixCSR:
         """Overwrite a matrix with that of a bilinear form."""
         matrix.data[:] = 0.0
-        return self._summed(fem.assemble_matrix(matrix, form))
+        if not is_simple(form, self.space):
+            return self._summed(fem.assemble_matrix(matrix, form))
+        rows = Rows(matrix.indptr, matrix.indices, matrix.data)
+        columns = matrix.index_map(1)
+        self._assembler.fill([form], [rows], 0, columns.size_local + columns.num_ghosts)
+        return self._summed(matrix)
 
-    def matrices(self, forms: Sequence[fem.Form]) -> list[Rows]:
+    def matrices(self, forms: Sequence[Compiled]) -> list[Rows]:
         """Assemble bilinear forms, all with one pattern. The columns of a row are in no order."""
         if not self.comm.any(not all(is_simple(form, self.space) for form in forms)):
             matrices = self._assembler.matrices(list(forms))
@@ -165,9 +164,9 @@ class FineSystem:
         function.x.scatter_forward()
         return function
 
-    def store_solutions(self, free: Block, dirichlet: Block, functions: list[fem.Function]) -> None:
-        """Give each function a column of `free` plus the Dirichlet data, unless one overflowed."""
+    def store_solution(self, free: Block, dirichlet: Block, function: fem.Function) -> fem.Function:
+        """Give a function the sum of two owned vectors, unless the first has overflowed."""
         self.require_finite(free, "The solution", "the sizes of the data and the forms")
-        for column, function in zip(transposed(free), functions, strict=True):
-            np.add(column, dirichlet[:, 0], out=function.x.array[: self.owned_count])
-            function.x.scatter_forward()
+        np.add(free[:, 0], dirichlet[:, 0], out=function.x.array[: self.owned_count])
+        function.x.scatter_forward()
+        return function

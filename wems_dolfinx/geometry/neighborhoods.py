@@ -2,33 +2,37 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..kernels.arrays import Flags, Ints, Longs, Reals
+from ..kernels.arrays import Flags, Ints, Longs, Reals, Table
 from ..kernels.jit import kernel
 from .overlap import Overlap
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Neighborhood:
     """The fine dofs around one coarse node, in overlap numbering.
 
     Attributes:
         node: The node's number in the coarse grid.
         center: The node's position.
-        unknowns: The free dofs where the node's hat is positive, increasing.
-        rim: The other dofs that those are coupled to, increasing.
-        fringe: The places in `unknowns` of those that are coupled to the rim.
+        runs: The first and the stop of each entity in which the node's hat is positive.
+        rim: The other dofs that theirs are coupled to, increasing.
     """
 
     node: int
     center: Reals
-    unknowns: Ints
+    runs: Table
     rim: Ints
-    fringe: Ints
+
+    @functools.cached_property
+    def unknowns(self) -> Ints:
+        """The free dofs where the node's hat is positive, increasing."""
+        return _dofs_of(self.runs)
 
 
 class Cover:
@@ -53,22 +57,18 @@ class Cover:
         self.centers = centers = np.column_stack(np.unravel_index(self.nodes, grid.nodes)).astype(
             np.float64
         )
-        seen = np.zeros(overlap.dof_count, dtype=np.bool_)
+        matrix, seen = overlap.matrix, np.zeros(overlap.dof_count, dtype=np.bool_)
+        outside = _coupled_to_entities(matrix.indptr, matrix.indices, entity_starts, seen)
+        runs = np.column_stack([entity_starts[:-1], entity_starts[1:]])
         self.neighborhoods: list[Neighborhood] = []
         for place in np.flatnonzero(overlap.owner[self.nodes] == overlap.comm.rank).tolist():
-            unknowns = self._support(place)
-            rim, fringe = coupled(overlap.matrix.indptr, overlap.matrix.indices, unknowns, seen)
+            start, stop = self.supports.indptr[place : place + 2]
+            entities = self.supports.indices[start:stop].astype(np.int64)
+            rim = _rim(entities, entity_starts, *outside, seen)
             rim.sort()
             self.neighborhoods.append(
-                Neighborhood(int(self.nodes[place]), centers[place], unknowns, rim, fringe)
+                Neighborhood(int(self.nodes[place]), centers[place], runs[entities], rim)
             )
-
-    def _support(self, place: int) -> Ints:
-        """Return the free overlap dofs where the hat of `nodes[place]` is positive."""
-        start, stop = self.supports.indptr[place : place + 2]
-        return _dofs_of(
-            self.supports.indices[start:stop].astype(np.int64), self.overlap.entity_starts
-        )
 
     def touching(self, rows: Flags) -> list[Neighborhood]:
         """Return the neighborhoods that have one of the flagged overlap dofs as an unknown."""
@@ -81,46 +81,71 @@ class Cover:
 
 
 @kernel
-def _dofs_of(entities: Longs, starts: Longs) -> Ints:
+def _dofs_of(runs: Table) -> Ints:
     count = 0
-    for entity in entities:
-        count += starts[entity + 1] - starts[entity]
+    for j in range(len(runs)):
+        count += runs[j, 1] - runs[j, 0]
     dofs = np.empty(count, np.int32)
     count = 0
-    for entity in entities:
-        for j in range(starts[entity + 1] - starts[entity]):
-            dofs[count + j] = starts[entity] + j
-        count += starts[entity + 1] - starts[entity]
+    for j in range(len(runs)):
+        for dof in range(runs[j, 0], runs[j, 1]):
+            dofs[count], count = dof, count + 1
     return dofs
 
 
 @kernel
-def coupled(indptr: Ints, indices: Ints, dofs: Ints, inside: Flags) -> tuple[Ints, Ints]:
-    """Return the other dofs that `dofs` are coupled to, and the places of those coupled to them.
+def _coupled_to_entities(
+    indptr: Ints, indices: Ints, starts: Longs, seen: Flags
+) -> tuple[Longs, Ints]:
+    """Return, as compressed rows, the other dofs that each entity is coupled to.
 
-    `inside` is scratch space, all false before and after.
+    `seen` is scratch space, all false before and after.
     """
-    bound = 0
+    bounds, outer = np.zeros(len(starts), np.int64), np.empty(len(indices), np.int32)
+    count = 0
+    for entity in range(len(starts) - 1):
+        first, stop = starts[entity], starts[entity + 1]
+        for dof in indices[indptr[first] : indptr[stop]]:
+            if np.uint64(dof - first) >= np.uint64(stop - first) and not seen[dof]:
+                seen[dof], outer[count], count = True, dof, count + 1
+        bounds[entity + 1] = count
+        for dof in outer[bounds[entity] : count]:
+            seen[dof] = False
+    return bounds, outer[:count].copy()
+
+
+@kernel
+def _rim(entities: Longs, starts: Longs, bounds: Longs, outer: Ints, seen: Flags) -> Ints:
+    most = count = 0
+    for entity in entities:
+        seen[starts[entity] : starts[entity + 1]] = True
+        most += bounds[entity + 1] - bounds[entity]
+    rim = np.empty(most, np.int32)
+    for entity in entities:
+        for dof in outer[bounds[entity] : bounds[entity + 1]]:
+            if not seen[dof]:
+                seen[dof], rim[count], count = True, dof, count + 1
+    for entity in entities:
+        seen[starts[entity] : starts[entity + 1]] = False
+    for dof in rim[:count]:
+        seen[dof] = False
+    return rim[:count].copy()
+
+
+@kernel
+def coupled(indptr: Ints, indices: Ints, dofs: Ints, inside: Flags) -> Ints:
+    """Return the other dofs that `dofs` are coupled to. `inside` is all false before and after."""
+    bound = found = 0
     for dof in dofs:
         inside[dof] = True
         bound += indptr[dof + 1] - indptr[dof]
-    outer, fringe = np.empty(bound, np.int32), np.empty(len(dofs), np.int32)
-    found = rows = 0
-    for j in range(len(dofs)):
-        enclosed = True
-        for e in range(np.uint32(indptr[dofs[j]]), np.uint32(indptr[dofs[j] + 1])):
-            enclosed &= inside[np.uint32(indices[e])]
-        if not enclosed:
-            fringe[rows] = j
-            rows += 1
-    for j in range(rows):
-        for e in range(indptr[dofs[fringe[j]]], indptr[dofs[fringe[j]] + 1]):
-            if not inside[indices[e]]:
-                inside[indices[e]] = True
-                outer[found] = indices[e]
-                found += 1
+    outer = np.empty(bound, np.int32)
+    for dof in dofs:
+        for e in range(np.uint32(indptr[dof]), np.uint32(indptr[dof + 1])):
+            if not inside[np.uint32(indices[e])]:
+                inside[indices[e]], outer[found], found = True, indices[e], found + 1
     for dof in dofs:
         inside[dof] = False
-    for j in range(found):
-        inside[outer[j]] = False
-    return outer[:found].copy(), fringe[:rows].copy()
+    for dof in outer[:found]:
+        inside[dof] = False
+    return outer[:found].copy()

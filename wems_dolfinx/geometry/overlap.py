@@ -17,7 +17,9 @@ them, a load on the rows only.
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -35,6 +37,7 @@ from ..parallel.sparse_rows import Rows
 from .coarse_grid import CoarseGrid
 
 _GROUP_BIT, _ENTITY_BIT = 60, 30  # a sort key is (group, entity, position within the entity)
+_DOF_BITS = 31
 
 
 class Overlap:
@@ -125,18 +128,20 @@ class Overlap:
     def _sort(self, group: Longs) -> None:
         keys = group << _GROUP_BIT
         _add_position_keys(self.positions, np.array(self.grid.nodes), keys)
-        order = np.argsort(keys)
-        keys = keys[order] >> _ENTITY_BIT
+        # Sorting plain numbers, with the dof in their low bits, is much faster than argsort.
+        marked = keys >> _ENTITY_BIT << _DOF_BITS
+        marked |= np.arange(len(keys))
+        marked.sort()
         self.dof_count = len(keys)
-        bounds = np.searchsorted(keys, np.array([1, 2]) << (_GROUP_BIT - _ENTITY_BIT))
+        bounds = np.searchsorted(marked, np.array([1, 2]) << (_GROUP_BIT - _ENTITY_BIT + _DOF_BITS))
         self.row_count, self.free_count = int(bounds[0]), int(bounds[1])
-        self.entity_starts: Longs = np.flatnonzero(
-            np.diff(keys[: self.free_count], prepend=-1, append=-1)
-        )
-        if self.free_count == 0:
-            self.entity_starts = np.zeros(1, dtype=np.int64)
+        starts = _mark_positions(keys, marked)
+        for start, stop in itertools.pairwise(starts.tolist()):
+            marked[start:stop].sort()
+        self.entity_starts: Longs = starts[starts <= self.free_count]
+        order = (marked & (2**_DOF_BITS - 1)).astype(np.int32)
         self.numbering.reorder(order)
-        self.positions = take(self.positions, order.astype(np.int32))
+        self.positions = take(self.positions, order)
         self._exchange = Exchange(self.comm, self.starts, self.numbering.dofs)
 
     def _find_shared(self) -> Halo:
@@ -186,6 +191,11 @@ class Overlap:
             )
         return self._exchange.add_up(self.without_copies(vector))
 
+    def columns_to_owners(self, vectors: Block) -> Iterator[Block]:
+        """Yield `to_owners` of each column. Whole blocks would cost more in page faults."""
+        for j in range(vectors.shape[1]):
+            yield self.to_owners(np.ascontiguousarray(vectors[:, j : j + 1]))
+
 
 @kernel
 def _add_position_keys(positions: Block, nodes: Longs, keys: Longs) -> None:
@@ -198,3 +208,16 @@ def _add_position_keys(positions: Block, nodes: Longs, keys: Longs) -> None:
             entity = entity * 2 * nodes[axis] + 2 * cell + (t > 0.0)
             within = (within << bits) + min(int(t * (1 << bits) + 0.5), (1 << bits) - 1)
         keys[p] += (entity << _ENTITY_BIT) + within
+
+
+@kernel
+def _mark_positions(keys: Longs, marked: Longs) -> Longs:
+    """Replace the entity above each dof by its position. Return where the entities start."""
+    starts, count, last = np.empty(len(marked) + 1, np.int64), 0, -1
+    for j in range(len(marked)):
+        entity, dof = marked[j] >> _DOF_BITS, marked[j] & (2**_DOF_BITS - 1)
+        if entity != last:
+            starts[count], count, last = j, count + 1, entity
+        marked[j] = (keys[dof] & (2**_ENTITY_BIT - 1)) << _DOF_BITS | dof
+    starts[count] = len(marked)
+    return starts[: count + 1].copy()

@@ -10,6 +10,7 @@ Flags = NDArray[np.bool_]  # one axis
 Ints = NDArray[np.int32]  # one axis
 Longs = NDArray[np.int64]  # one axis
 Reals = NDArray[np.float64]  # one axis
+Singles = NDArray[np.float32]  # one axis
 Table = NDArray[np.int64]  # two axes
 Block = NDArray[np.float64]  # two axes; as vectors, one row for a dof and one column for a load
 

@@ -7,6 +7,7 @@ import numpy as np
 from .arrays import Block, Ints, Reals
 from .jit import kernel
 from .pointers import at
+from .rows import axpy
 from .simd import LANES, fma, load, spread, store
 
 
@@ -24,25 +25,6 @@ def add_at(size: int, rows: Ints, values: Block) -> Block:
     return result
 
 
-def transposed(block: Block) -> Block:
-    """Return `block.T` with contiguous rows. That of one column or row shares its memory."""
-    if 1 in block.shape:
-        return block.reshape(block.shape[::-1])
-    result = np.empty(block.shape[::-1])
-    _transpose(block, result)
-    return result
-
-
-@kernel
-def _transpose(block: Block, result: Block) -> None:
-    rows, columns = block.shape
-    for top in range(0, rows, 64):  # in tiles, which NumPy's copy does not use
-        for left in range(0, columns, 64):
-            for j in range(left, min(left + 64, columns)):
-                for i in range(top, min(top + 64, rows)):
-                    result[j, i] = block[i, j]
-
-
 @kernel
 def _take(values: Block, rows: Ints, result: Block) -> None:
     if values.shape[1] == 1:
@@ -57,13 +39,13 @@ def _take(values: Block, rows: Ints, result: Block) -> None:
 @kernel
 def add_rows(values: Block, rows: Ints, result: Block) -> None:
     """Add `values[j]` to `result[rows[j]]`."""
-    if values.shape[1] == 1:
+    k = values.shape[1]
+    if k == 1:
         for j in range(len(rows)):
             result[rows[j], 0] += values[j, 0]
         return
     for j in range(len(rows)):
-        for c in range(values.shape[1]):
-            result[rows[j], c] += values[j, c]
+        axpy(1.0, at(values, j * k), at(result, rows[j] * k), k)
 
 
 @kernel

@@ -20,6 +20,7 @@ _TYPES = {
     "Ints": types.int32[::1],
     "Longs": types.int64[::1],
     "Reals": types.float64[::1],
+    "Singles": types.float32[::1],
     "Table": types.int64[:, ::1],
     "Block": types.float64[:, ::1],
 }

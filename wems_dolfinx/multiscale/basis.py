@@ -11,7 +11,8 @@ from ..kernels.arrays import Block, Ints, Longs, Reals, Table, offsets
 from ..kernels.indexing import address, scale_rows
 from ..kernels.jit import inline, kernel
 from ..kernels.pointers import Pointer, at, doubles_at
-from ..kernels.simd import add_rows_times, gather, gemm, scatter_add
+from ..kernels.rows import add_rows_times, gather, scatter_add
+from ..kernels.simd import gemm
 from .dense import RANK_CUT, leading_vectors, orthonormalizer, outside_span
 from .system import System
 

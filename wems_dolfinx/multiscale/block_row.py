@@ -7,7 +7,8 @@ import numpy as np
 from ..kernels.arrays import Block, Ints, Longs, Reals
 from ..kernels.jit import helper, kernel, long_kernel
 from ..kernels.pointers import at, doubles_at
-from ..kernels.simd import axpy, copy, gemm
+from ..kernels.rows import axpy, copy
+from ..kernels.simd import gemm
 
 CHUNK = 256  # rows that are gathered for one matrix product
 _LONG_RUN = 64  # consecutive rows that are multiplied where they lie

@@ -11,7 +11,8 @@ from ..kernels.arrays import Block, Ints, Longs, Reals
 from ..kernels.indexing import add_rows
 from ..kernels.jit import long_kernel
 from ..kernels.pointers import at
-from ..kernels.simd import copy_rows, dot, gather, gemm, prefetch
+from ..kernels.rows import copy_rows, dot, gather
+from ..kernels.simd import gemm, prefetch
 from ..kernels.sparse import subtract_product
 from ..kernels.threads import in_threads
 

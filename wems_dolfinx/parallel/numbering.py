@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.arrays import ConstInts, Flags, Ints, Longs
+from ..kernels.arrays import ConstInts, Flags, Ints
 from ..kernels.jit import kernel
 
 PAGE = 10  # `Numbering` stores 2^PAGE consecutive global dofs together
@@ -27,11 +27,11 @@ class Numbering:
         for dofs in lists:
             _mark_dofs(dofs, self.pages, self.local)
         self.dofs: Ints = self.local[self.local >= 0]
-        self.reorder(np.arange(len(self.dofs)))
+        _number(self.dofs, self.pages, self.local)
 
-    def reorder(self, order: Longs) -> None:
+    def reorder(self, order: Ints) -> None:
         """Give local number j to the dof that now has `order[j]`."""
-        self.dofs = self.dofs[order]
+        self.dofs = self.dofs.take(order)
         _number(self.dofs, self.pages, self.local)
 
     def __getitem__(self, dofs: Ints) -> Ints:

@@ -9,8 +9,11 @@ import numpy as np
 from ..kernels.arrays import ConstInts, ConstLongs, ConstReals, Ints, Longs, Reals, offsets
 from ..kernels.jit import kernel, long_kernel
 from ..kernels.pointers import at
+from ..kernels.simd import prefetch
 from ..kernels.threads import in_ranges
 from .numbering import PAGE, Numbering
+
+_AHEAD = 8  # rows; they are read in no order
 
 
 class Rows(NamedTuple):
@@ -77,6 +80,9 @@ def _renumber(
     order = np.empty(longest, np.int32)
     known = 0
     for r in range(len(rows)):
+        ahead = starts[rows[min(r + _AHEAD, len(rows) - 1)]]
+        prefetch(at(columns, ahead), longest + 15)
+        prefetch(at(values, ahead), longest + 7)
         source, count = starts[rows[r]], new_starts[r + 1] - new_starts[r]
         old, old_values = at(columns, source), at(values, source)
         new, new_row = at(new_columns, new_starts[r]), at(new_values, new_starts[r])

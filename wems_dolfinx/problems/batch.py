@@ -10,7 +10,6 @@ import ufl
 from dolfinx import fem
 
 from ..kernels.arrays import Block, Reals
-from ..kernels.indexing import transposed
 from ..kernels.simd import LANES
 from ..kernels.threads import serial_blas
 from ..multiscale.algorithm import Algorithm
@@ -20,6 +19,7 @@ from .tracked_operator import TrackedOperator
 # In the loads of one batch, on one rank. The C library does not reuse blocks beyond 32 MiB.
 _MOST_VALUES = 4 * 10**6
 _WIDEST = 64
+_ROWS = 2048  # of a block, which stay in the cache while its columns are filled
 
 
 @dataclass
@@ -63,6 +63,14 @@ def solve_in_batches(
         yield from _solve(operator, solver, batch, blank)
 
 
+def _side_by_side(vectors: list[Block]) -> Block:
+    block = np.empty((len(vectors[0]), len(vectors)))
+    for first in range(0, len(block), _ROWS):
+        rows = slice(first, first + _ROWS)
+        np.concatenate([each[rows] for each in vectors], axis=1, out=block[rows])
+    return block
+
+
 @serial_blas
 def _solve(
     operator: TrackedOperator, solver: Solver, batch: _Batch, blank: fem.Function
@@ -74,11 +82,12 @@ def _solve(
         )
     fine, algorithm, overlap = operator.fine, batch.algorithm, batch.algorithm.overlap
     dirichlet = batch.lifted
-    load = algorithm.free_load(transposed(np.vstack([v.T for v in batch.vectors])), dirichlet)
-    free = solver.solve(algorithm, load, dirichlet)
-    # Each new function takes two of MPI's few communicators. Its copies share them.
-    functions = [blank.copy() for _ in batch.vectors]
-    for function in functions:
-        function.name = "u"
-    fine.store_solutions(overlap.to_owners(free), dirichlet, functions)
+    free = solver.solve(
+        algorithm, algorithm.free_load(_side_by_side(batch.vectors), dirichlet), dirichlet
+    )
+    functions = []
+    for column in overlap.columns_to_owners(free):
+        # Each new function takes two of MPI's few communicators. Its copies share them.
+        functions.append(fine.store_solution(column, dirichlet, blank.copy()))
+        functions[-1].name = "u"
     return functions

@@ -9,7 +9,6 @@ import ufl
 
 from ..control.fixed_space import MILD_CONTRAST
 from ..fine.norms import Comparison, Norms, is_plain
-from ..fine.sample import sample_cells
 from ..kernels.arrays import Ints, Reals
 from ..support.timing import stage
 from .tracked_operator import TrackedOperator
@@ -62,15 +61,9 @@ class Gauges:
                     return found
         return self.norms_with_flux.compare(error, solution)
 
-    def compile_all(self) -> None:
-        """Compile also the forms that only a larger mesh would need."""
-        _ = self.norms, self.norms_with_flux, self._compiled(None, self._sample)
-        if is_plain(self._a, self._space):
-            _ = self._sampled_with_flux
-
     @functools.cached_property
     def _sample(self) -> Ints:
-        return sample_cells(self._space.mesh, max(_LEAST_SAMPLE, self._cell_count // _SPACING))
+        return self._operator.fine.sample(max(_LEAST_SAMPLE, self._cell_count // _SPACING))
 
     @functools.cached_property
     def _dofs(self) -> Ints:
@@ -83,4 +76,4 @@ class Gauges:
 
     def _compiled(self, a: ufl.Form | None, cells: Ints | None = None) -> Norms:
         with stage(self._operator.report, "compilation"):
-            return Norms(self._space, self._operator.compiler, a, cells=cells)
+            return Norms(self._operator.fine, self._operator.compiler, a, cells=cells)

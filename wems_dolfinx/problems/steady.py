@@ -224,9 +224,8 @@ class MultiscaleProblem(FixedArguments):
         return algorithm, LocalLoad(local_load, form, data), load, dirichlet
 
     def _keep(self, algorithm: Algorithm, solution: Solution) -> fem.Function:
-        self._fine.store_solutions(
-            algorithm.overlap.to_owners(solution.free), solution.dirichlet, [self._u]
-        )
+        free = algorithm.overlap.to_owners(solution.free)
+        self._fine.store_solution(free, solution.dirichlet, self._u)
         self._last = algorithm, self._operator.version, solution
         if self._system is not None:
             self._system.fill(algorithm.overlap, solution.load, solution.dirichlet)

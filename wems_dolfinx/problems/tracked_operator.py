@@ -17,7 +17,7 @@ from ..fine.compiler import Compiler, load_kernels
 from ..fine.grid import place_grid
 from ..fine.physics import Extremes, Physics
 from ..fine.system import FineSystem
-from ..fine.watch import MeshWatch, Watch
+from ..fine.watch import CellWatch, MeshWatch
 from ..geometry.coarse_grid import Coarse
 from ..geometry.overlap import Overlap
 from ..kernels.arrays import Block
@@ -67,14 +67,14 @@ class TrackedOperator:
             self._place_grid()
         with stage(self.report, "compilation"):
             self.forms = {role: compiler.form(form) for role, form in forms.items()}
-            self._physics = Physics(forms["a"], fine.space, compiler)
+            self._physics = Physics(forms["a"], fine, compiler)
         self._mesh_watch = MeshWatch(list(self.forms.values()))
 
     def _place_grid(self) -> None:
-        points = self.fine.points()
-        grid = place_grid(self.fine, self._coarse, points)
+        self._points: Block | None = self.fine.points()
+        grid = place_grid(self.fine, self._coarse, self._points)
         check_before_assembly(self.fine, grid, self.settings)
-        self._points, self._grid, self.report.coarse_cells = points, grid, grid.cells
+        self._grid, self.report.coarse_cells = grid, grid.cells
 
     def change_settings(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on."""
@@ -127,16 +127,17 @@ class TrackedOperator:
         self.version += 1
         self.matrices, self._walls = {}, fine.dirichlet.flags
         with stage(report, "checks"):
-            self._watch = Watch(list(forms.values()))
+            self._watch = CellWatch(list(forms.values()))
             self._record(self._physics.check(self._grid))
         with stage(report, "assembly"):
             first, *others = fine.matrices(list(forms.values()))
         with stage(report, "distribution"):
-            overlap = Overlap(self.comm, self._grid, self._points, fine.dirichlet.flags, first)
+            points, self._points = fine.points() if self._points is None else self._points, None
+            overlap = Overlap(self.comm, self._grid, points, fine.dirichlet.flags, first)
             self.matrices = dict(
                 zip(forms, [overlap.matrix, *map(overlap.distribute, others)], strict=True)
             )
-            del first, others
+            del first, others, points
         with stage(report, "checks"):
             require_regular(overlap, overlap.matrix)
         role = "local" if "local" in forms else "a"

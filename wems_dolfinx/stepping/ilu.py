@@ -1,64 +1,56 @@
-"""PETSc's FGMRES with incomplete factors: the cheapest solver while the mass matrix dominates."""
+"""FGMRES with incomplete factors: the cheapest solver while the mass matrix dominates."""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..kernels.arrays import Reals
-from ..support.options import options_set
+from ..control.krylov import shell_fgmres, shell_solve
+from ..kernels.arrays import Ints, Longs, Reals
+from ..kernels.incomplete import incomplete_factors, solve_incomplete
+from ..kernels.jit import kernel
+from ..kernels.sparse import multiply
+from ..parallel.numbering import Numbering
+from ..parallel.sparse_rows import Rows
 from .pencil import Pencil
 
 _RESTART = 15
-_PREFIX = "wems_ilu_"
-# In 3-D this takes a sixth fewer iterations than the mesh's own order.
-ORDERING = {f"{block}pc_factor_mat_ordering_type": "rcm" for block in ("", "sub_")}
 
 
 class IluSolver:
     """Solves with `shift M + A` at the free dofs. All methods are collective.
 
     The system is scaled so that the Euclidean norm of a residual bounds the pencil's norm of the
-    error, if A does not make that norm grow.
+    error, if A does not make that norm grow. Each rank factorizes the block of its own dofs.
     """
 
     def __init__(self, pencil: Pencil) -> None:
-        self._pencil, comm, count = pencil, pencil.comm, pencil.fine.owned_count
-        rows = pencil.rows(pencil.values[0])
-        first = pencil.fine.space.dofmap.index_map.local_range[0]
-        self._lengths = np.diff(rows.starts)
-        numbers = np.repeat(np.arange(first, first + count, dtype=PETSc.IntType), self._lengths)
-        self._walls = np.flatnonzero(
-            (numbers == rows.columns) & np.repeat(pencil.fine.dirichlet.flags, self._lengths)
-        )
-        self._matrix = PETSc.Mat().create(comm.mpi)
-        self._matrix.setSizes(((count, PETSc.DECIDE),) * 2)
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(numbers, rows.columns.astype(PETSc.IntType))
-        self._x, self._b = self._matrix.createVecs()
-        self._ksp = ksp = PETSc.KSP().create(comm.mpi)
-        ksp.setType("fgmres")
-        ksp.setGMRESRestart(_RESTART)
-        ksp.getPC().setOptionsPrefix(_PREFIX)
-        ksp.getPC().setType("ilu" if comm.size == 1 else "bjacobi")
+        self._pencil, count = pencil, pencil.fine.owned_count
+        pattern = pencil.matrix(pencil.values[0])
+        order = np.arange(pattern.shape[1], dtype=np.int32)
+        self._numbering = Numbering(len(order), order)
+        if pencil.fine.space.mesh.topology.dim == 3 and count:  # saves a sixth of the iterations
+            square = pattern if count == len(order) else pattern[:, :count]
+            order[:count] = reverse_cuthill_mckee(square, symmetric_mode=True)
+            self._numbering.reorder(order)
+        self._order, self._places = order[:count], self._numbering[np.arange(count, dtype=np.int32)]
+        self._system = _System(pencil, self._places)
+        self._ksp = shell_fgmres(pencil.comm, count, self._system, self._system, _RESTART)
+        self._x, self._b = self._ksp.getOperators()[0].createVecs()
 
     def update(self, matrix: csr_array, shift: float) -> None:
         """Take the owned rows of `shift M + A`."""
-        pencil = self._pencil
-        self._scales = pencil.free / (math.sqrt(shift) * pencil.scales)
-        scaled = np.repeat(self._scales, self._lengths)
-        scaled *= matrix.data
-        scaled *= pencil.with_ghosts(self._scales)[matrix.indices]
-        scaled[self._walls] = 1.0
-        self._matrix.setValuesCOO(scaled)
-        self._ksp.setOperators(self._matrix)
-        with options_set(_PREFIX, ORDERING if pencil.fine.space.mesh.topology.dim == 3 else {}, {}):
-            self._ksp.getPC().setFromOptions()
-            self._ksp.setUp()
-        self._root = math.sqrt(shift)
+        pencil, self._root = self._pencil, math.sqrt(shift)
+        self._scales = pencil.free / (self._root * pencil.scales)
+        rows = Rows(matrix.indptr.astype(np.int64), matrix.indices, matrix.data)
+        rows = rows.renumbered(self._order, self._numbering)
+        _scale(*rows, pencil.with_ghosts(self._scales)[self._numbering.dofs])
+        self._system.update(rows)
 
     def error_bound(self, residual: Reals) -> float:
         """Return a bound for the error that has this residual."""
@@ -70,9 +62,41 @@ class IluSolver:
 
         The correction is None if `limit` iterations do not suffice.
         """
-        np.multiply(self._scales, residual, out=self._b.array_w)
-        self._ksp.setTolerances(rtol=0.0, atol=error * self._root, max_it=limit)
-        self._ksp.solve(self._b, self._x)
-        step = self._scales * self._x.array_r if self._ksp.getConvergedReason() > 0 else None
-        left, iterations = self._ksp.getResidualNorm(), self._ksp.getIterationNumber()
-        return step, left / self._root, max(iterations, 1)
+        ksp = self._ksp
+        self._b.array_w[:] = (self._scales * residual)[self._order]
+        ksp.setTolerances(rtol=0.0, atol=error * self._root, max_it=limit)
+        shell_solve(ksp, self._b, self._x)
+        converged = ksp.getConvergedReason() > 0
+        step = self._scales * self._x.array_r[self._places] if converged else None
+        return step, ksp.getResidualNorm() / self._root, max(ksp.getIterationNumber(), 1)
+
+
+class _System:
+    """The reordered rows and their factors, as the context of a PETSc matrix and preconditioner."""
+
+    def __init__(self, pencil: Pencil, places: Ints) -> None:
+        self._pencil, self._places = pencil, places
+
+    def update(self, rows: Rows) -> None:
+        self._rows, self._factors = rows, incomplete_factors(*rows)
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        values = x.array_r
+        if self._pencil.comm.size > 1:
+            values = self._pencil.with_ghosts(values[self._places])
+            values[: len(self._places)] = x.array_r
+        multiply(*self._rows, values, y.array_w)
+
+    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        x.copy(y)
+        solve_incomplete(*self._factors, y.array_w)
+
+
+@kernel
+def _scale(starts: Longs, columns: Ints, values: Reals, scales: Reals) -> None:
+    """Scale rows and columns. A row whose scale is zero becomes that of the identity."""
+    for row in range(len(starts) - 1):
+        for e in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
+            values[e] *= scales[row] * scales[np.uint32(columns[e])]
+            if scales[row] == 0.0 and columns[e] == row:
+                values[e] = 1.0

@@ -54,7 +54,7 @@ class Pencil:
         self.free, self.version = (~fine.dirichlet.flags).astype(np.float64), 0
         with stage(report, "compilation"):
             self.forms = [compiler.form(m), compiler.form(a)]
-            self._physics = Physics(a, fine.space, compiler)
+            self._physics = Physics(a, fine, compiler)
         with stage(report, "assembly"):
             self._volumes = _dof_volumes(fine, compiler)
             self._matrices = fine.empty_matrices(self.forms)

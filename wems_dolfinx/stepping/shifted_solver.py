@@ -62,6 +62,7 @@ class ShiftedSolver:
         self._key: tuple[int, float] | None = None
         self._ready: object = None  # the solver that has the current matrix
         self._last_step = math.inf
+        self._gain = 1 / 3  # the last solution from zero, over the bound that its load gave
 
     def prepare(self, shift: float, lasting: bool) -> None:
         """Choose the shift. It is `lasting` if many solves of full accuracy will follow."""
@@ -109,21 +110,24 @@ class ShiftedSolver:
         pencil, costs = self.pencil, self._costs
         rival = costs.outdated_solve if self._changing and not self._lasting else costs.solve
         limit, spent = rival + self._credit // (_MANY if self._lasting else 1), 0
+        from_zero = residual is load
         with stage(pencil.report, "ILU iteration"):
             ilu = self._ilu = self._ilu or IluSolver(pencil)
             if self._ready is not ilu:
                 ilu.update(self._matrix, self.shift)
                 self._ready = ilu
-            error = ilu.error_bound(residual)
+            error = first = ilu.error_bound(residual)
             while True:
                 norm = pencil.norm(u)
                 if error <= accuracy * max(size, norm):
                     self._credit = min(self._credit + rival - spent, costs.build)
                     pencil.report.iterations = spent
+                    if from_zero and norm:
+                        self._gain = norm / first
                     return Solved(u, norm, error)
                 if spent >= limit or not math.isfinite(error):
                     return None
-                target = 0.9 * accuracy * (max(size, norm) or error / 3)
+                target = 0.8 * accuracy * (max(size, norm) or self._gain * error)
                 step, left, iterations = ilu.correct(residual, target, limit - spent)
                 if step is None:
                     return None

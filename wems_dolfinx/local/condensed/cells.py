@@ -4,28 +4,19 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ...geometry.neighborhoods import Cover, Neighborhood
-from ...kernels.arrays import Block, Ints, Longs, Reals, joined, offsets
-from ...kernels.threads import Scratch, in_threads
+from ...kernels.arrays import Block, Reals, joined, offsets
+from ...kernels.threads import in_threads
 from ...support.progress import progress
 from ..engine import breakdown
 from .factors import FACTORIZATION, Factors
 from .kinds import Kinds, find_kinds
-from .passes import eliminate, scratch, substitute
+from .passes import Group, Passes, eliminate, substitute
 from .substructures import Substructure, Substructures
-
-
-class _Group(NamedTuple):
-    """The cells of one kind: the first, the ordered dofs of all, and where their borders start."""
-
-    first: Substructure
-    dofs: Ints
-    borders: Longs
 
 
 class Condensation:
@@ -92,14 +83,15 @@ class Condensation:
             earlier, self.schur = self.schur, np.empty(slots[-1])
             self.schur[: len(earlier)] = earlier
         self.schur_starts = np.array([self._slots[kinds.first[c]] for c in self._cells], np.int64)
-        self._groups = [
-            _Group(
+        groups = [
+            Group(
                 first,
                 joined([c.ordered for c in members], np.int32) if members[1:] else first.ordered,
                 starts[[self._number[cell] for cell in members]],
             )
             for first, members in kinds.members.items()
         ]
+        self._passes = Passes(self._factors, groups)
         if self._keep:
             self._factors.keep(kinds.members)
         stale = [cell for cell in kinds.members if cell not in self._current]
@@ -121,36 +113,18 @@ class Condensation:
         if not self._factors.compute(cell, [], schur):
             raise breakdown(self._cover, cell.origin)
 
-    def _visit(self, k: int, action: Callable[[_Group, tuple[Reals, Reals]], None]) -> None:
-        """Call the action for each group, with its factors ready and work space for k loads."""
-        factors = self._factors
-        room = Scratch(lambda: scratch(factors.longest, k))
+    def _run(self, action: Callable[..., None], *blocks: Block) -> None:
+        def factorize(cell: Substructure) -> None:
+            self._factorize(cell, np.empty((len(cell.border),) * 2))
 
-        def task(group: _Group) -> None:
-            if not self._keep:
-                self._factorize(group.first, np.empty((len(group.first.border),) * 2))
-            action(group, room())
-            factors.release(group.first)
-
-        passes = k * len(self._cells) / max(len(self._groups), 1) + FACTORIZATION * (not self._keep)
-        in_threads(task, self._groups, passes * factors.largest_size)
+        self._passes.run(action, *blocks, factorize=None if self._keep else factorize)
 
     def eliminate(self, load: Block) -> tuple[Block, Block]:
         """Return the overlap vector for `substitute`, and what the load adds to `border_dofs`."""
         partial, borders = np.zeros(load.shape), np.empty((len(self.border_dofs), load.shape[1]))
-
-        def down(group: _Group, room: tuple[Reals, Reals]) -> None:
-            cells = group.dofs, group.first.eliminated_count, group.borders
-            eliminate(*self._factors[group.first], *cells, load, partial, borders, *room)
-
-        self._visit(load.shape[1], down)
+        self._run(eliminate, load, partial, borders)
         return partial, borders
 
     def substitute(self, u: Block) -> None:
         """Solve in the interiors, once the result of `eliminate` has got the skeleton's values."""
-
-        def up(group: _Group, room: tuple[Reals, Reals]) -> None:
-            cells = group.dofs, group.first.eliminated_count, len(group.borders)
-            substitute(*self._factors[group.first], *cells, u, *room)
-
-        self._visit(u.shape[1], up)
+        self._run(substitute, u)

@@ -9,10 +9,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...geometry.neighborhoods import Cover, Neighborhood
-from ...kernels.arrays import Block, Ints, Longs, Reals
+from ...kernels.arrays import Block, Ints, Reals
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
-from ...kernels.simd import axpy, copy, gemm
+from ...kernels.rows import axpy, copy
+from ...kernels.simd import gemm
 from ...kernels.threads import Scratch, in_threads
 from ...support.progress import progress
 from ..engine import Congruent, Engine, LocalLoad, breakdown
@@ -20,10 +21,11 @@ from .cells import Condensation
 from .factors import FACTORIZATION, Factors
 from .kinds import Kinds, find_kinds
 from .links import Links
-from .passes import scratch, solve, solve_in_place
+from .passes import Group, Passes, solve, solve_in_place
 from .substructures import Substructure, Substructures, number_dofs
 
 _ELSEWHERE = np.iinfo(np.int32).min  # the place of a dof that is neither in the cross nor the rim
+_LEAST_SHARED = 40_000  # numbers in factors; with fewer, threads mostly wait for Python's lock
 
 
 class CrossEngine(Engine):
@@ -52,11 +54,13 @@ class CrossEngine(Engine):
         return find_kinds(self._source, crosses, self._matrix, self._cells.kinds)
 
     @functools.cached_property
-    def _stack_starts(self) -> dict[Substructure, Longs]:
-        """For the first cross of each kind, where all of that kind start in the stack."""
+    def _passes(self) -> Passes:
         start = {self._crosses[each]: rows.start for each, rows in self.stack.items()}
-        kinds = self._kinds.members.items()
-        return {first: np.array([start[c] for c in members], np.int64) for first, members in kinds}
+        groups = [
+            Group(first, first.ordered, np.array([start[each] for each in members], np.int64))
+            for first, members in self._kinds.members.items()
+        ]
+        return Passes(self._factors, groups)
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
@@ -77,7 +81,7 @@ class CrossEngine(Engine):
         """Take note that these neighborhoods' operator has changed."""
         for each in neighborhoods:
             self._current.discard(self._crosses[each])
-            for name in ("_kinds", "_stack_starts"):
+            for name in ("_kinds", "_passes"):
                 vars(self).pop(name, None)
 
     def unknowns(self, neighborhood: Neighborhood) -> Ints:
@@ -100,7 +104,8 @@ class CrossEngine(Engine):
                 self._factors.release(first)
 
         shown = progress(self.cover.overlap.comm, by_kind, len(by_kind), "basis")
-        return sum(in_threads(run, shown, FACTORIZATION * self._factors.largest_size))
+        size = self._factors.largest_size
+        return sum(in_threads(run, shown, FACTORIZATION * size if size > _LEAST_SHARED else 0))
 
     def _factorize(self, cross: Substructure) -> None:
         if cross not in self._current:
@@ -129,16 +134,8 @@ class CrossEngine(Engine):
 
     def solve_stacked(self, loads: Block) -> Block:
         """Solve with zero trace on all crosses, in place on their rows of the `stack`."""
-        factors, starts, k = self._factors, self._stack_starts, loads.shape[1]
-        room = Scratch(lambda: scratch(factors.longest, k))
-
-        def task(first: Substructure) -> None:
-            self._factorize(first)
-            solve(*factors[first], len(first.dofs), starts[first], loads, *room())
-            factors.release(first)
-
-        passes = k * len(self._crosses) / max(len(starts), 1) + FACTORIZATION * (not self.keep)
-        in_threads(task, starts, passes * factors.largest_size)
+        ready = self._current.issuperset(self._kinds.members)
+        self._passes.run(solve, loads, factorize=None if ready else self._factorize)
         return loads
 
     @functools.cached_property

@@ -12,7 +12,7 @@ from ...geometry.neighborhoods import Cover, Neighborhood
 from ...kernels.arrays import Block, Ints, Reals, Table
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
-from ...kernels.simd import axpy, clear, copy
+from ...kernels.rows import axpy, clear, copy
 from ..engine import WholeEngine, breakdown
 from .factors import Factors
 from .numeric import backward, forward
@@ -106,7 +106,7 @@ class CondensedEngine(WholeEngine):
         n, matrix = len(neighborhood.unknowns), self._matrix
         number_dofs(neighborhood.unknowns, neighborhood.rim, self._place)
         load = np.zeros((n, traces.shape[1]))
-        rows = neighborhood.unknowns, neighborhood.fringe, self._place
+        rows = neighborhood.unknowns, self._place
         _lift(matrix.indptr, matrix.indices, matrix.data, *rows, traces, load)
         return self._solve_in_place(neighborhood, load)
 
@@ -145,17 +145,16 @@ def _lift(
     indices: Ints,
     data: Reals,
     unknowns: Ints,
-    fringe: Ints,
     place: Ints,
     traces: Block,
     load: Block,
 ) -> None:
     """Move the traces to the load."""
     k = load.shape[1]
-    for j in fringe:
+    for j in range(len(unknowns)):
         row = at(load, j * k)
-        for e in range(indptr[unknowns[j]], indptr[unknowns[j] + 1]):
-            if place[indices[e]] < 0:
+        for e in range(np.uint32(indptr[unknowns[j]]), np.uint32(indptr[unknowns[j] + 1])):
+            if place[np.uint32(indices[e])] < 0:
                 axpy(-data[e], at(traces, (-1 - place[indices[e]]) * k), row, k)
 
 

@@ -27,12 +27,14 @@ class Factors:
         single: Whether kept factors may be rounded to single precision.
         largest_size: The doubles in the largest factors.
         longest: The most dofs of a substructure.
+        revision: Changes whenever some factors may have moved in memory.
     """
 
     def __init__(
         self, source: Substructures, members: list[Substructure], matrix: csr_array
     ) -> None:
         self._source, self._matrix, self.single = source, matrix, False
+        self.revision = 0
         self._kept: dict[Substructure, Reals] = {}
         self._fresh: dict[Substructure, Reals] = {}  # from `compute` to `release`, if not kept so
         self._work_size = max((each.symbolic.work_size for each in members), default=0)
@@ -60,6 +62,7 @@ class Factors:
         rounded = any(len(room) < sub.symbolic.factor_size for sub, room in self._kept.items())
         if dropped := rounded and not single:
             self._kept.clear()
+            self.revision += 1
         return dropped
 
     def _sizes(self, subs: Collection[Substructure]) -> dict[Substructure, int]:
@@ -81,7 +84,7 @@ class Factors:
 
     def release(self, sub: Substructure) -> None:
         """Drop factors after their use, unless they are kept. Kept ones may lose digits now."""
-        self._fresh.pop(sub, None)
+        self.revision += self._fresh.pop(sub, None) is not None
 
     def compute(
         self, sub: Substructure, cliques: list[Block], schur: Block, shifts: Reals | None = None
@@ -95,6 +98,7 @@ class Factors:
         factors = room = self._kept.get(sub)
         if factors is None or len(factors) < symbolic.factor_size:
             factors = self._fresh[sub] = np.empty(symbolic.factor_size)
+            self.revision += 1
         succeeded = factorize(
             symbolic.fronts,
             symbolic.panels,

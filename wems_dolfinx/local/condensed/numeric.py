@@ -18,21 +18,8 @@ from numpy.typing import NDArray
 from ...kernels.arrays import Block, Ints, Longs, Reals, Table
 from ...kernels.jit import helper, kernel, long_kernel
 from ...kernels.pointers import Pointer, at, doubles_at
-from ...kernels.simd import (
-    LANES,
-    add_products,
-    add_rows_times,
-    axpy,
-    clear,
-    copy,
-    dot,
-    fma,
-    gemm,
-    load,
-    prefetch,
-    spread,
-    store,
-)
+from ...kernels.rows import add_products, add_rows_times, axpy, clear, copy, dot
+from ...kernels.simd import LANES, fma, gemm, load, prefetch, spread, store
 from ..engine import SMALLEST_PIVOT
 from .symbolic import (
     FIRST_ENTRY,

@@ -77,7 +77,7 @@ class Substructures:
         ):
             dofs, inside = np.arange(start, stop, dtype=np.int32), interior[start:stop]
             if inside.any():
-                border = coupled(*pattern, dofs[inside], seen)[0]
+                border = coupled(*pattern, dofs[inside], seen)
                 cells[entity] = self._cell(dofs[inside], np.sort(border))
                 dofs = dofs[~inside]
             skeleton.append(dofs)

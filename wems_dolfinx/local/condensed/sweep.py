@@ -6,16 +6,17 @@ import numpy as np
 
 from ...geometry.neighborhoods import Cover
 from ...geometry.partition_of_unity import node_weights
-from ...kernels.arrays import Block, Ints, Reals, Table, joined
+from ...kernels.arrays import Block, Ints, Longs, Reals, Table, joined
 from ...kernels.indexing import add_rows
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
-from ...kernels.simd import LANES, copy, fma, load, spread, store, total
+from ...kernels.rows import copy
+from ...kernels.simd import LANES, fma, load, spread, store, total
 from .factors import Factors
 from .links import Links
 from .numeric import backward
-from .passes import as_block, eliminate, scratch, solve
-from .substructures import Substructures
+from .passes import Group, Passes, as_block, eliminate, scratch, solve
+from .substructures import Substructure, Substructures
 
 
 class SharedSweep:
@@ -52,28 +53,30 @@ class SharedSweep:
         shape = self._starts[-1], len(self._corners)
         self._outward = np.full(shape, len(links.dofs), dtype=np.int32)
         self._outward[links.in_borders, np.repeat(corner, links.counts)] = links.in_crosses
+        self._down = _singly(factors, cells, self._starts)
+        self._across = _singly(factors, self._crosses, links.cross_starts)
 
     def __call__(self, load: Block) -> Block:
         """Return this rank's contribution to the sweep of an overlap load."""
         k, links, starts = load.shape[1], self._links, self._starts
         room = scratch(self._factors.longest, k * len(self._corners))
         result, borders = np.zeros(load.shape), np.empty((starts[-1], k))
-        factors = [(*self._factors[c], c.ordered) for c in self._cells]
-        for j, cell in enumerate(self._cells):
-            count = cell.eliminated_count
-            eliminate(*factors[j], count, starts[j : j + 1], load, result, borders, *room)
-
+        self._down.run(eliminate, load, result, borders)
         x = np.vstack([links.loads(load, borders), np.zeros((1, k))])
-        for j, cross in enumerate(self._crosses):
-            solve(*self._factors[cross], len(cross.dofs), links.cross_starts[j : j + 1], x, *room)
+        self._across.run(solve, x)
         add_rows(self._hats[:, None] * x[:-1], links.dofs, result)
 
         # Backwards, since the last cells' factors may still be in the cache.
-        for j in reversed(range(len(factors))):
+        for j, cell in reversed(list(enumerate(self._cells))):
             outward = self._outward[starts[j] : starts[j + 1]].ravel()
-            hats = self._positions, self._cells[j].origin, self._owned[j]
-            _finish(*factors[j], outward, x, *hats, result, *room)
+            hats = self._positions, cell.origin, self._owned[j]
+            _finish(*self._factors[cell], cell.ordered, outward, x, *hats, result, *room)
         return result
+
+
+def _singly(factors: Factors, subs: list[Substructure], starts: Longs) -> Passes:
+    groups = [Group(each, each.ordered, starts[j : j + 1]) for j, each in enumerate(subs)]
+    return Passes(factors, groups)
 
 
 @kernel

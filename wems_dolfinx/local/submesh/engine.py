@@ -15,7 +15,7 @@ from ...geometry.neighborhoods import Cover, Neighborhood
 from ...kernels.arrays import Block, Ints, Reals
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
-from ...kernels.simd import axpy
+from ...kernels.rows import axpy
 from ..engine import SMALLEST_PIVOT, LocalLoad, WholeEngine, breakdown
 from .patch import Patch
 

@@ -1,0 +1,174 @@
+"""Copies, sums and products of short rows, for use inside kernels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .jit import inline
+from .pointers import Pointer, at
+from .simd import LANES, WIDE, fma, load, spread, store, total
+
+
+@inline
+def clear(target: Pointer, count: int) -> None:
+    """Set `count` doubles to zero."""
+    for j in range(0, count, LANES):
+        store(at(target, j), spread(0.0), count - j)
+
+
+@inline
+def copy(source: Pointer, target: Pointer, count: int) -> None:
+    """Copy `count` doubles."""
+    for j in range(0, count, LANES):
+        store(at(target, j), load(at(source, j), count - j), count - j)
+
+
+@inline
+def gather(source: Pointer, rows: Pointer, count: int, k: int, target: tuple[Pointer, int]) -> None:
+    """Copy row `rows[j]` of the source to row j of the target (pointer, stride), for j < count.
+
+    Rows are k long.
+    """
+    for j in range(count):
+        if k == 1:
+            target[0][j * target[1]] = source[rows[j]]
+        else:
+            copy(at(source, rows[j] * k), at(target[0], j * target[1]), k)
+
+
+@inline
+def scatter(
+    source: tuple[Pointer, int], rows: Pointer, count: int, k: int, target: Pointer
+) -> None:
+    """Undo `gather`: copy row j of the source (pointer, stride) to row `rows[j]` of the target."""
+    for j in range(count):
+        if k == 1:
+            target[rows[j]] = source[0][j * source[1]]
+        else:
+            copy(at(source[0], j * source[1]), at(target, rows[j] * k), k)
+
+
+@inline
+def copy_rows(source: tuple[Pointer, int], target: tuple[Pointer, int], count: int, k: int) -> None:
+    """Copy `count` rows of length k between two matrices, each (pointer, stride)."""
+    for j in range(count):
+        if k == 1:
+            target[0][j * target[1]] = source[0][j * source[1]]
+        else:
+            copy(at(source[0], j * source[1]), at(target[0], j * target[1]), k)
+
+
+@inline
+def axpy(factor: float, source: Pointer, target: Pointer, count: int) -> None:
+    """Add `factor` times `count` doubles to the target."""
+    for j in range(0, count, LANES):
+        sums = fma(spread(factor), load(at(source, j), count - j), load(at(target, j), count - j))
+        store(at(target, j), sums, count - j)
+
+
+@inline
+def dot(first: Pointer, second: Pointer, count: int) -> float:
+    """Return the sum of the products of `count` pairs of numbers."""
+    low = high = spread(0.0)
+    for j in range(0, count, 2 * LANES):
+        low = fma(load(at(first, j), count - j), load(at(second, j), count - j), low)
+        rest = count - j - LANES
+        high = fma(load(at(first, j + LANES), rest), load(at(second, j + LANES), rest), high)
+    return total(fma(spread(1.0), low, high))
+
+
+@inline
+def scatter_add(
+    factor: float, source: tuple[Pointer, int], rows: Pointer, count: int, k: int, target: Pointer
+) -> None:
+    """Like `scatter`, but add `factor` times the rows to those of the target."""
+    for j in range(count):
+        if k == 1:
+            target[rows[j]] += factor * source[0][j * source[1]]
+        else:
+            axpy(factor, at(source[0], j * source[1]), at(target, rows[j] * k), k)
+
+
+@inline
+def add_products(
+    sign: float,
+    weights: tuple[Pointer, int, int],
+    sources: tuple[Pointer, Pointer, int],
+    targets: tuple[Pointer, Pointer, int],
+    k: int,
+) -> None:
+    """Add `sign * sum_j weights[i, j] * source row j` to each target row i. Rows are k long.
+
+    The weights are (pointer, step of i, step of j). Sources and targets are (pointer to a matrix,
+    pointer to the numbers of the rows, how many), and must not overlap.
+    """
+    matrix, down, across = weights
+    source, source_rows, terms = sources
+    target, target_rows, count = targets
+    factor = spread(sign)
+    for i in range(0, count, 4):  # four rows share each load; the last repeats to fill the four
+        i1, i2, i3 = min(i + 1, count - 1), min(i + 2, count - 1), min(i + 3, count - 1)
+        w0, w1 = at(matrix, i * down), at(matrix, i1 * down)
+        w2, w3 = at(matrix, i2 * down), at(matrix, i3 * down)
+        t0, t1 = at(target, target_rows[i] * k), at(target, target_rows[i1] * k)
+        t2, t3 = at(target, target_rows[i2] * k), at(target, target_rows[i3] * k)
+        c = 0
+        while WIDE and k - c > LANES:  # eight sums hide the latency, if the registers hold them
+            s0 = s1 = s2 = s3 = z0 = z1 = z2 = z3 = spread(0.0)
+            for j in range(terms):
+                start = at(source, source_rows[j] * k + c)
+                low, high = load(start, LANES), load(at(start, LANES), k - c - LANES)
+                v0, v1 = spread(w0[j * across]), spread(w1[j * across])
+                v2, v3 = spread(w2[j * across]), spread(w3[j * across])
+                s0, s1, z0, z1 = (
+                    fma(v0, low, s0),
+                    fma(v1, low, s1),
+                    fma(v0, high, z0),
+                    fma(v1, high, z1),
+                )
+                s2, s3, z2, z3 = (
+                    fma(v2, low, s2),
+                    fma(v3, low, s3),
+                    fma(v2, high, z2),
+                    fma(v3, high, z3),
+                )
+            _add_four(factor, (s0, s1, s2, s3), (t0, t1, t2, t3), c, LANES)
+            _add_four(factor, (z0, z1, z2, z3), (t0, t1, t2, t3), c + LANES, k - c - LANES)
+            c += 2 * LANES
+        while c < k:
+            s0 = s1 = s2 = s3 = spread(0.0)
+            for j in range(terms):
+                row = load(at(source, source_rows[j] * k + c), k - c)
+                s0, s1 = fma(spread(w0[j * across]), row, s0), fma(spread(w1[j * across]), row, s1)
+                s2, s3 = fma(spread(w2[j * across]), row, s2), fma(spread(w3[j * across]), row, s3)
+            _add_four(factor, (s0, s1, s2, s3), (t0, t1, t2, t3), c, k - c)
+            c += LANES
+
+
+@inline
+def _add_four(factor: Any, vectors: tuple, rows: tuple, column: int, count: int) -> None:
+    """Add multiples of four vectors to four rows. All are read first, so that rows may repeat."""
+    t0, t1, t2, t3 = (
+        at(rows[0], column),
+        at(rows[1], column),
+        at(rows[2], column),
+        at(rows[3], column),
+    )
+    s0, s1 = fma(factor, vectors[0], load(t0, count)), fma(factor, vectors[1], load(t1, count))
+    s2, s3 = fma(factor, vectors[2], load(t2, count)), fma(factor, vectors[3], load(t3, count))
+    store(t0, s0, count)
+    store(t1, s1, count)
+    store(t2, s2, count)
+    store(t3, s3, count)
+
+
+@inline
+def add_rows_times(weights: Pointer, matrix: Pointer, rows: int, n: int, target: Pointer) -> None:
+    """Add the vector `weights` times the matrix (rows, n) to the target."""
+    for c in range(0, n, 2 * LANES):
+        low, high = load(at(target, c), n - c), load(at(target, c + LANES), n - c - LANES)
+        for j in range(rows):
+            low = fma(spread(weights[j]), load(at(matrix, j * n + c), n - c), low)
+            high = fma(spread(weights[j]), load(at(matrix, j * n + c + LANES), n - c - LANES), high)
+        store(at(target, c), low, n - c)
+        store(at(target, c + LANES), high, n - c - LANES)
