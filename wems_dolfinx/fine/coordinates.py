@@ -46,4 +46,5 @@ def _copy_points(x: ConstReals, nodes: ConstInts, dofs: ConstInts, points: Block
     d = points.shape[1]
     for j in range(len(dofs)):
         source, target = at(x, 3 * nodes[j]), at(points, d * dofs[j])
-        target[0], target[d // 2], target[d - 1] = source[0], source[d // 2], source[d - 1]
+        for axis in (0, d // 2, d - 1):  # every axis, in a loop of fixed length
+            target[axis] = source[axis]

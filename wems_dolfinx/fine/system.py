@@ -80,15 +80,22 @@ class FineSystem:
         self.require_finite(values, "The load", "the source and the functions in `L`")
         return values.reshape(-1, 1)
 
-    def empty_matrices(self, forms: Sequence[Compiled]) -> list[la.MatrixCSR]:
+    def empty_matrices(self, forms: Sequence[fem.Form]) -> list[la.MatrixCSR]:
         """Return a matrix for each bilinear form, all with the union of their patterns."""
-        pattern, first = fem.create_sparsity_pattern(forms[0]), forms[0].source
-        whole = any(i.subdomain_id() == "everywhere" for i in first.integrals_by_type("cell"))
+        pattern = fem.create_sparsity_pattern(forms[0])
         for form in forms[1:]:
-            if not (whole and is_simple(forms[0], self.space) and is_simple(form, self.space)):
+            if self.comm.any(not (self._has_every_cell(forms[0]) and is_simple(form, self.space))):
                 fem.build_sparsity_pattern(pattern, form)
         pattern.finalize()
         return [la.matrix_csr(pattern) for _ in forms]
+
+    def _has_every_cell(self, form: fem.Form) -> bool:
+        topology, cell = self.space.mesh.topology, fem.IntegralType.cell
+        count = topology.index_map(topology.dim).size_local
+        return is_simple(form, self.space) and any(
+            len(form._cpp_object.domains(cell, j)) == count
+            for j in range(form.num_integrals(cell, 0))
+        )
 
     def assemble(self, matrix: la.MatrixCSR, form: fem.Form) -> la.MatrixCSR:
         """Overwrite a matrix with that of a bilinear form."""
@@ -100,7 +107,7 @@ class FineSystem:
         self._assembler.fill([form], [rows], 0, columns.size_local + columns.num_ghosts)
         return self._summed(matrix)
 
-    def matrices(self, forms: Sequence[Compiled]) -> list[Rows]:
+    def matrices(self, forms: Sequence[fem.Form]) -> list[Rows]:
         """Assemble bilinear forms, all with one pattern. The columns of a row are in no order."""
         if not self.comm.any(not all(is_simple(form, self.space) for form in forms)):
             matrices = self._assembler.matrices(list(forms))

@@ -81,12 +81,9 @@ def _solve(
             "Use a second problem for that."
         )
     fine, algorithm, overlap = operator.fine, batch.algorithm, batch.algorithm.overlap
-    dirichlet = batch.lifted
-    free = solver.solve(
-        algorithm, algorithm.free_load(_side_by_side(batch.vectors), dirichlet), dirichlet
-    )
-    functions = []
-    for column in overlap.columns_to_owners(free):
+    dirichlet, functions = batch.lifted, []
+    load = algorithm.free_load(_side_by_side(batch.vectors), dirichlet)
+    for column in overlap.columns_to_owners(solver.solve(algorithm, load, dirichlet)):
         # Each new function takes two of MPI's few communicators. Its copies share them.
         functions.append(fine.store_solution(column, dirichlet, blank.copy()))
         functions[-1].name = "u"

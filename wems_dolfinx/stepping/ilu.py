@@ -78,6 +78,7 @@ class _System:
         self._pencil, self._places = pencil, places
 
     def update(self, rows: Rows) -> None:
+        vars(self).pop("_factors", None)  # they make room for the new ones
         self._rows, self._factors = rows, incomplete_factors(*rows)
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
