@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import wems_dolfinx as wems
-from wems_dolfinx.paper.examples import EXAMPLES
+from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.paper import EXAMPLES
 
 import numpy as np
 
 from cases import forms
 from jobs import job, peak_gib, table
 from support import gallery
-from support.reference import fine_solution
 
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 CASES: dict[str, tuple[Any, ...]] = {

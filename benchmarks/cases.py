@@ -11,7 +11,7 @@ from typing import Any
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.paper.examples import EXAMPLES, unit_box
+from wems_dolfinx.paper import EXAMPLES, unit_box
 from wems_dolfinx.support.files import replacing
 
 import numpy as np

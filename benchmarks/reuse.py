@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import wems_dolfinx as wems
-from wems_dolfinx.paper.examples import EXAMPLES, unit_box
+from wems_dolfinx.paper import EXAMPLES, unit_box
 
 import numpy as np
 from dolfinx import fem

@@ -136,7 +136,7 @@ def draw(results: dict[str, dict], path: Path) -> None:
     """Plot each solver's error against its time. Direct solvers are vertical lines."""
     from matplotlib.figure import Figure
 
-    figure = Figure((9, 4.2), layout="constrained")
+    figure = Figure((8.5, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="seconds", ylabel="relative H1 error", yscale="log")
     for j, label in enumerate(SOLVERS):
         result = results.get(label, {"history": []})
@@ -144,10 +144,12 @@ def draw(results: dict[str, dict], path: Path) -> None:
             axes.axvline(result["seconds"], color=f"C{j}", linestyle=":", label=label)
         elif result["history"]:
             points, style = zip(*result["history"], strict=True), "*" if label == OURS else "-"
+            if not any(error < 10 for _, error in result["history"]):
+                label += ": above the plot"
             axes.plot(*points, style, color=f"C{j}", markersize=13, label=label)
     axes.axhline(PROMISED, color="grey", linewidth=0.5)
     axes.set(xlim=(0, None), ylim=(min(peers.TIGHT, results[OURS]["history"][0][1] / 10), 10))
-    figure.legend(loc="outside right center")
+    figure.legend(loc="outside lower center", ncols=2)
     figure.savefig(path, dpi=90)
 
 

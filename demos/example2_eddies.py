@@ -1,31 +1,42 @@
-"""Example 2: eddies with open channels between them."""
+"""Example 2: eddies with open channels between them.
+
+We solve -0.001 laplace(u) + b . grad(u) = 1 in the unit square, with u = 0 on its sides. The source
+builds up within the closed eddies, while the channels carry it to the walls.
+"""
 
 from collections.abc import Sequence
 
 import wems_dolfinx as wems
-from wems_dolfinx.paper.examples import unit_box
+from wems_dolfinx import demo, paper
 
 import ufl
-
-from support import cli
 
 
 def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     """Solve, and return the L2 and H1 errors against the fine solution."""
-    flags = cli.steady_parser(__doc__, fine=512, coarse=16, level=1)
-    args = cli.parse(flags, argv)
+    args = demo.Flags(__doc__, fine=512, coarse=16, level=1).parse_args(argv)
+    V, bcs = paper.unit_box(2, args.fine)  # bilinear elements, and zero on the boundary
 
-    V, bcs = unit_box(2, args.fine)  # as in example1_cellular.py
-
-    x = ufl.SpatialCoordinate(V.mesh)
-    stream = ufl.sin(5 * ufl.pi * x[0]) * ufl.sin(6 * ufl.pi * x[1]) / (60 * ufl.pi)
-    stream += (x[0] + x[1]) / 200
+    # UFL differentiates the stream function, so the velocity is free of divergence.
+    x, y = ufl.SpatialCoordinate(V.mesh)
+    stream = ufl.sin(5 * ufl.pi * x) * ufl.sin(6 * ufl.pi * y) / (60 * ufl.pi) + (x + y) / 200
     b = ufl.as_vector([-stream.dx(1), stream.dx(0)])
     a, L = wems.convection_diffusion(V, diffusion=1e-3, velocity=b, source=1.0)
 
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **cli.method(args))
+    # Each level doubles the basis functions. Try --variant paper with --level 0, 1 and 2.
+    problem = wems.MultiscaleProblem(
+        a,
+        L,
+        bcs=bcs,
+        coarse=args.coarse,
+        level=args.level,
+        variant=args.variant,
+        engine=args.engine,
+    )
     problem.solve()
-    return cli.compare(problem, a, L, bcs, args)[1]
+
+    _, errors = demo.compare(problem, a, L, bcs, args)
+    return errors
 
 
 if __name__ == "__main__":

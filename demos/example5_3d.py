@@ -1,39 +1,58 @@
-"""Example 5: eddies in a cube, with SUPG local problems under a Galerkin global system."""
+"""Example 5: eddies in a cube, with SUPG local problems under a Galerkin global system.
+
+We solve -laplace(u) / 16 + b . grad(u) = 1 in the unit cube, with u = 0 on its faces. Run it on
+several ranks, as in `mpirun -n 8 python example5_3d.py`: each takes a share of the neighborhoods.
+"""
 
 import warnings
 from collections.abc import Sequence
 
 import wems_dolfinx as wems
-from wems_dolfinx.paper.examples import unit_box
+from wems_dolfinx import demo, paper
 
 import ufl
-
-from support import cli
 
 
 def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     """Solve, and return the L2 and H1 errors against the fine solution."""
-    flags = cli.steady_parser(__doc__, fine=64, coarse=8, level=0)
-    flags.add_argument("--beta", type=float, default=1.0, help="strength of the eddies")
-    flags.add_argument("--k", type=float, default=4.0, help="wave number, in units of pi")
-    flags.add_argument("--local", choices=["supg", "galerkin"], default="supg", help="local forms")
-    args = cli.parse(flags, argv)
+    flags = demo.Flags(__doc__, fine=64, coarse=8, level=0)
+    flags.add_number("--beta", 1.0, "scale the speed of the flow by this factor")
+    flags.add_number("--k", 4.0, "put this many eddies along each axis")
+    flags.add_argument(
+        "--local",
+        choices=["supg", "galerkin"],
+        default="supg",
+        help="stabilize the local problems (the default), or give them the global forms",
+    )
+    args = flags.parse_args(argv)
+    V, bcs = paper.unit_box(3, args.fine)  # trilinear elements, and zero on the boundary
 
-    V, bcs = unit_box(3, args.fine)
-
-    x = ufl.SpatialCoordinate(V.mesh)
-    k = args.k * ufl.pi
+    x, k = ufl.SpatialCoordinate(V.mesh), args.k * ufl.pi
     sines, cosines = ([wave(k * x[i]) for i in range(3)] for wave in (ufl.sin, ufl.cos))
     g = [args.beta * k * cosines[i] * sines[i - 1] * sines[i - 2] for i in range(3)]
     b = ufl.as_vector([g[1] - g[2], g[2] - g[0], g[0] - g[1]])
-    data = {"diffusion": 1 / 16, "velocity": b, "source": 1.0}
-    a, L = wems.convection_diffusion(V, **data, stabilization=None)
-    supg = wems.convection_diffusion(V, **data) if args.local == "supg" else None
 
+    # The forms of the global system define the solution. `local_forms` shape only the basis.
+    a, L = wems.convection_diffusion(
+        V, diffusion=1 / 16, velocity=b, source=1.0, stabilization=None
+    )
+    supg = wems.convection_diffusion(V, diffusion=1 / 16, velocity=b, source=1.0)
     warnings.filterwarnings("ignore", "The forms are not stabilized")  # as in the paper
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, local_forms=supg, **cli.method(args))
+
+    problem = wems.MultiscaleProblem(
+        a,
+        L,
+        bcs=bcs,
+        coarse=args.coarse,
+        level=args.level,
+        variant=args.variant,
+        engine=args.engine,
+        local_forms=supg if args.local == "supg" else None,
+    )
     problem.solve()
-    return cli.compare(problem, a, L, bcs, args)[1]
+
+    _, errors = demo.compare(problem, a, L, bcs, args)
+    return errors
 
 
 if __name__ == "__main__":

@@ -1,19 +1,22 @@
-"""The Hemker problem: the wake of a hot disc. The estimate finds the error, `adapt` removes it."""
+"""The Hemker problem: the wake of a hot disc. The estimate finds the error, `adapt` removes it.
+
+We solve -eps laplace(u) + du/dx = 0 around a disc at u = 1, with u = 0 at the inlet. The edges of
+the wake are far thinner than a trace, so a fixed space is poor here, and the solver warns of that.
+"""
 
 from collections.abc import Sequence
 
 import wems_dolfinx as wems
+from wems_dolfinx import demo
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from support import cli, meshes
-
 
 def channel(fine: int) -> mesh.Mesh:
     """Return the mesh, with about `fine` cells across."""
-    return meshes.channel((-3, -3, 9, 3), [(0, 0, 1)], size=6 / fine)[0]
+    return demo.channel((-3, -3, 9, 3), [(0, 0, 1)], size=6 / fine)[0]
 
 
 def hemker(domain: mesh.Mesh, eps: float) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
@@ -27,21 +30,33 @@ def hemker(domain: mesh.Mesh, eps: float) -> tuple[ufl.Form, ufl.Form, list[fem.
 
 def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     """Solve and adapt. Return the H1 errors, and the ratio of the dimensions."""
-    flags = cli.steady_parser(__doc__, fine=200, coarse=12, level=1)
-    flags.add_argument("--eps", type=float, default=1e-4, help="diffusion")
-    flags.add_argument("--tol", type=float, default=0.01, help="relative H1 error to reach")
-    args = cli.parse(flags, argv)
-
+    flags = demo.Flags(__doc__, fine=200, coarse=12, level=1)
+    flags.add_number("--eps", 1e-4, "set the diffusion", above=0)
+    flags.add_number(
+        "--tol", 0.01, "adapt until the relative error is below this", above=0, below=1
+    )
+    args = flags.parse_args(argv)
     a, L, bcs = hemker(channel(args.fine), args.eps)
-    args.coarse = (2 * args.coarse, args.coarse)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **cli.method(args))
 
-    plain, estimate = problem.solve().copy(), problem.estimate_error()
-    cli.say(f"{problem.report.coarse_dimension} basis functions; estimated error: {estimate}")
+    # The coarse grid is laid over the triangles. It need not follow them, nor the disc.
+    problem = wems.MultiscaleProblem(
+        a,
+        L,
+        bcs=bcs,
+        coarse=(2 * args.coarse, args.coarse),
+        level=args.level,
+        variant=args.variant,
+        engine=args.engine,
+    )
+    plain = problem.solve().copy()  # the next solve fills the same function
+    estimate = problem.estimate_error()  # this needs no fine solution
+    demo.say(f"{problem.report.coarse_dimension} basis functions; estimated error: {estimate}")
+
+    # Only the neighborhoods that hold the error get more basis functions.
     problem.adapt(args.tol)
-    reference, errors = cli.compare(problem, a, L, bcs, args)
+    reference, errors = demo.compare(problem, a, L, bcs, args)
     before = wems.relative_errors(plain, reference)
-    cli.say(f"error before `adapt`: {before}")
+    demo.say(f"error before `adapt`: {before}")
     share = problem.report.coarse_dimension / problem.report.fine_dimension
     return {"estimate": estimate.h1, "before": before.h1, "after": errors.h1, "share": share}
 

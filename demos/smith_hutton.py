@@ -1,17 +1,18 @@
-"""The Smith-Hutton problem: a sharp inlet profile is carried round a bend to an open outlet."""
+"""The Smith-Hutton problem: a sharp inlet profile is carried round a bend to an open outlet.
+
+The flow enters through the left half of the bottom, and leaves through the right half. The outlet
+has no condition, which means no diffusive flux. Its values are compared with published ones.
+"""
 
 from collections.abc import Sequence
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.fine.points import point_weights
-from wems_dolfinx.fine.system import FineSystem
+from wems_dolfinx import demo
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-
-from support import cli
 
 # The outlet values at x = 0.1, ..., 0.9 that Smith and Hutton published (1982).
 PUBLISHED = {
@@ -38,23 +39,34 @@ def smith_hutton(fine: int, eps: float) -> tuple[ufl.Form, ufl.Form, list[fem.Di
 
 def main(argv: Sequence[str] | None = None) -> list[float]:
     """Solve, and return the values along the outlet."""
-    flags = cli.steady_parser(__doc__, fine=320, coarse=10, level=2)
-    flags.add_argument("--eps", type=float, default=0.01, help="diffusion")
-    args = cli.parse(flags, argv)
-
+    flags = demo.Flags(__doc__, fine=320, coarse=10, level=2)
+    flags.add_number(
+        "--eps", 0.01, "set the diffusion; 0.1 and 0.01 have published values", above=0
+    )
+    args = flags.parse_args(argv)
     a, L, bcs = smith_hutton(args.fine, args.eps)
-    args.coarse = (2 * args.coarse, args.coarse)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **cli.method(args))
-    u = problem.solve()
-    cli.compare(problem, a, L, bcs, args)
-    cli.say(f"estimated without the fine solution: {problem.estimate_error()}")
 
-    fine = FineSystem(u.function_space)
-    weights = np.hstack([point_weights(fine, (j / 10, 0.0)) for j in range(1, 10)])
-    outlet = cli.COMM.allreduce(u.x.array[: fine.owned_count] @ weights).tolist()
-    cli.say("outlet:   ", *(f"{value:.3f}" for value in outlet))
+    problem = wems.MultiscaleProblem(
+        a,
+        L,
+        bcs=bcs,
+        coarse=(2 * args.coarse, args.coarse),
+        level=args.level,
+        variant=args.variant,
+        engine=args.engine,
+    )
+    u = problem.solve()
+    demo.compare(problem, a, L, bcs, args)
+    demo.say(f"estimated without the fine solution: {problem.estimate_error()}")
+
+    # The result is an ordinary function. Between the dofs of the bottom it is linear.
+    points = u.function_space.tabulate_dof_coordinates()
+    bottom = np.isclose(points[:, 1], 0)
+    x, values = np.hstack(MPI.COMM_WORLD.allgather([points[bottom, 0], u.x.array[bottom]]))
+    outlet = np.interp(np.arange(1, 10) / 10, np.sort(x), values[x.argsort()]).tolist()
+    demo.say("outlet:   ", *(f"{value:.3f}" for value in outlet))
     if args.eps in PUBLISHED:
-        cli.say("published:", *(f"{value:.3f}" for value in PUBLISHED[args.eps]))
+        demo.say("published:", *(f"{value:.3f}" for value in PUBLISHED[args.eps]))
     return outlet
 
 

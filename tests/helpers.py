@@ -1,5 +1,6 @@
 """Small problems, and comparisons with what DOLFINx computes."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -7,13 +8,12 @@ from pathlib import Path
 
 import wems_dolfinx as wems
 from mpi4py import MPI
+from wems_dolfinx.baselines import fine_solution
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-
-from support.reference import fine_solution
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -86,10 +86,17 @@ def assert_reaches_fine(a, L, bcs, **options):
     return error
 
 
+def require_gmsh():
+    try:
+        importlib.import_module("gmsh")
+    except (ImportError, OSError):
+        pytest.skip("needs gmsh and its system libraries")
+
+
 def launch(*arguments, ranks=0, **options):
     """Start Python, under mpirun if `ranks`, with the output piped."""
     launcher = ["mpirun", "-n", str(ranks)] if ranks else []
-    environment = os.environ | {"PYTHONPATH": f"{ROOT}:{ROOT / 'demos'}:{ROOT / 'tests'}"}
+    environment = os.environ | {"PYTHONPATH": f"{ROOT}:{ROOT / 'benchmarks'}:{ROOT / 'tests'}"}
     environment["PATH"] = f"{Path(sys.executable).parent}:{environment['PATH']}"
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],

@@ -4,6 +4,7 @@ import os
 import warnings
 
 import wems_dolfinx as wems
+from wems_dolfinx.fine.reference import DIRECT
 
 import numpy as np
 import pytest
@@ -22,7 +23,6 @@ from hypothesis.stateful import (
 )
 
 from helpers import CELLS, SOLIDS, box, field, gap
-from support.reference import DIRECT
 
 SMOOTH = ["constant", "P1", "P2", "vector", "mixed"]  # these suit any integral
 BROKEN = [*SMOOTH, "DG0", "Nedelec", "real"]

@@ -2,17 +2,17 @@
 
 import ast
 import dataclasses
+import doctest
 import graphlib
 import inspect
 import re
 
 import wems_dolfinx as wems
-from wems_dolfinx import baselines, plot
-from wems_dolfinx.support.report import Report
+from wems_dolfinx import baselines, demo, paper, plot
 
 import pytest
 
-from helpers import ROOT
+from helpers import COMM, ROOT, require_gmsh
 
 PACKAGE = ROOT / "wems_dolfinx"
 BASELINE = "(V, *, diffusion, velocity, source, reaction=0, bcs, coarse)"
@@ -50,29 +50,95 @@ PROMISED = {
     "coarse_fem": BASELINE,
     "coarse_supg": BASELINE,
     "stab_msfem": BASELINE,
-    "save_picture": "(path, functions, *, limits=None)",
+    "fine_solution": "(a, L, bcs, entity_maps=None)",
+    "save_picture": "(path, functions, *, limits=None, reference=None, grid=None)",
+    "save_animation": "(path, frames, *, limits=None)",
+    "Errors": "(l2, h1)",
+    "Report": "fine_dimension coarse_dimension coarse_cells neighborhoods rebuilt coarse_peclet "
+    "fine_peclet iterations times estimated_error fine_steps cell_kinds coarse_lines",
+    "EXAMPLES": "1a 1b 2 3 4a 4b 5a 5b 5c 5d",
+    "Example": "dimension epsilon velocity speed period",
+    "Example.fine": "property",
+    "Example.peclet": "(self, coarse)",
+    "Example.coefficients": "(self, V)",
+    "Example.forms": "(self, V)",
+    "ErrorTable": "(path=None, comm=world)",
+    "ErrorTable.add": "(self, key, fine, errors)",
+    "basis_functions": "(example, coarse, level)",
+    "printed": "()",
+    "unit_box": "(dimension, cells, comm=world)",
+    "Flags": "(description, *, fine=None, coarse=None, level=1, variants=True)",
+    "Flags.add_count": "(self, flag, default, help, *, least=1)",
+    "Flags.add_number": "(self, flag, default, help, *, above=-inf, below=inf)",
+    "Flags.add_file": "(self, flag, ending, help)",
+    "Flags.parse_args": "(self, args=None, namespace=None)",
+    "Flags.check_grids": "(self, fine, coarse)",
+    "Flags.check_writable": "(self, path)",
+    "channel": "(box, discs, size, comm=world)",
+    "compare": "(problem, a, L, bcs, args)",
+    "output": "(path)",
+    "say": "(*words)",
+    "write": "(functions, *paths, **options)",
 }
+MODULES = wems, baselines, demo, paper, plot
+PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 
 
 def described(item):
     if isinstance(item, property):
         return "property"
+    if isinstance(item, dict):
+        return " ".join(item)
+    if dataclasses.is_dataclass(item):
+        return " ".join(field.name for field in dataclasses.fields(item))
     parameters = inspect.signature(item).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    signature = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    return str(signature).replace(repr(COMM), "world")
 
 
 def test_the_public_signatures_are_the_promised_ones():
-    found = {name: getattr(m, name) for m in (wems, baselines, plot) for name in m.__all__}
-    for owner in (wems.MultiscaleProblem, wems.TransientProblem):
-        found |= {f"{owner.__name__}.{k}": v for k, v in vars(owner).items() if k[0] != "_"}
-    assert {name: described(item) for name, item in found.items()} == PROMISED
+    members = {
+        f"{name}.{key}": member
+        for name, owner in PUBLIC.items()
+        if inspect.isclass(owner)
+        for key, member in vars(owner).items()
+        if key[0] != "_" and (callable(member) or isinstance(member, property))
+    }
+    assert {name: described(item) for name, item in (PUBLIC | members).items()} == PROMISED
 
 
-def test_the_api_page_names_all_that_is_public():
-    page = (ROOT / "docs/api.md").read_text()
-    fields = [field.name for field in dataclasses.fields(Report)]
-    assert len(fields) == 12
-    assert [n for n in (*PROMISED, *fields) if f"`{n.split('.')[-1]}" not in page] == []
+def test_the_api_page_includes_all_that_is_public():
+    included = re.findall(r"^\.\. auto\w+:: (\S+)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert set(included) == {*wems.__all__, *(module.__name__ for module in MODULES[1:])}
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name != "EXAMPLES"])
+def test_a_public_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    if name == "channel":
+        require_gmsh()
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
+    result = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.name)
+def test_a_demo_uses_public_names_alone(path):
+    allowed = {module.__name__.split(".")[-1]: module.__all__ for module in MODULES[1:]}
+    allowed["wems"] = wems.__all__
+    local = {each.stem for folder in ("demos", "benchmarks") for each in (ROOT / folder).iterdir()}
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            source = getattr(node, "module", node.names[0].name)
+            assert not source.startswith("wems_dolfinx.")
+            assert source.split(".")[0] not in local
+            if ast.unparse(node).startswith("from wems_dolfinx"):
+                assert {alias.name for alias in node.names} <= set(allowed)
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) in allowed:
+            assert node.attr in allowed[ast.unparse(node.value)]
 
 
 def imports():
@@ -83,7 +149,7 @@ def imports():
         for node in ast.walk(ast.parse(path.read_text())):
             assert not ast.unparse(node).startswith(("import wems", "from wems")), path
             if isinstance(node, ast.ImportFrom) and node.level:
-                target = path.parents[node.level - 1].joinpath(*node.module.split("."))
+                target = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
                 names = (
                     [target / alias.name for alias in node.names] if target.is_dir() else [target]
                 )
@@ -101,7 +167,7 @@ def test_imports_have_no_cycle():
 def test_each_folder_imports_only_from_those_below_it_in_the_docs():
     layers = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
     assert set(layers) == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    layers.insert(1, "public files")  # only `paper/` builds on them
+    layers.insert(layers.index("problems"), "public files")
 
     def depth(path):
         return layers.index(

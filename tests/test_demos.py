@@ -1,24 +1,19 @@
 """Each demo's numbers on a small grid, and its pictures and files."""
 
 import importlib
-
-from wems_dolfinx import plot
+import shutil
 
 import numpy as np
 import pytest
 from PIL import Image
 
-from helpers import COMM, box, field
+from helpers import COMM, ROOT, finish, launch, require_gmsh
 
 
 def demo(name, flags):
-    try:
-        module = importlib.import_module(name)
-    except ImportError as error:
-        if "needs gmsh" not in str(error):
-            raise
-        pytest.skip(str(error))
-    return module.main(flags.split())
+    if name in ("hemker", "stokes_transport"):
+        require_gmsh()
+    return importlib.import_module(name).main(flags.split())
 
 
 @pytest.mark.long
@@ -98,24 +93,66 @@ def test_the_level_study_shows_falling_errors(folder):
 
 
 @pytest.mark.long
-def test_a_demo_replaces_its_outputs(folder):
+def test_a_demo_replaces_its_outputs_and_names_them(folder, capsys):
     for _ in range(2):
-        flags = f"--fine 32 --coarse 4 --picture {folder}/u.png --paraview {folder}/u.bp"
+        flags = f"--fine 32 --coarse 4 --grid --picture {folder}/u.png --paraview {folder}/u.bp"
         demo("example2_eddies", flags)
     COMM.Barrier()
     assert {path.name for path in folder.iterdir()} == {"u.png", "u.bp"}
     assert (folder / "u.bp" / "data.0").stat().st_size > 3 * 8 * 33**2
+    said = COMM.bcast(capsys.readouterr().out)
+    assert said.endswith(f"wrote {folder}/u.png\nwrote {folder}/u.bp\n")
 
 
-@pytest.mark.parametrize("renderer", ["pyvista", "matplotlib"])
-@pytest.mark.parametrize(("cell", "degree"), [("triangle", 2), ("hexahedron", 1)])
-def test_a_picture_shows_every_ranks_cells(folder, monkeypatch, renderer, cell, degree):
-    if renderer == "matplotlib":
-        monkeypatch.setattr(plot, "_window", lambda: None)
-    V = box(cell, 6, degree)
-    u = field(V, lambda x: x[0] + 2 * x[1])
-    for plane in plot._sampled(plot.Communicator.of(COMM), V, [u])[0]:
-        assert np.abs(plane["0"] - plane.points @ (1, 2, 0)).max() < 1e-5
-    plot.save_picture(folder / "u.png", {"u": u})
-    pixels = np.array(Image.open(folder / "u.png").convert("RGB"))
-    assert (np.ptp(pixels, axis=2) > 30).mean() > 0.1
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized", "ignore:The solution .* far off")
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--fine 36 --coarse 3",
+        pytest.param("--fine 40 --coarse 2 --level 2", marks=pytest.mark.long),
+        pytest.param("--fine 30 --coarse 5 --level 0", marks=pytest.mark.long),
+    ],
+)
+def test_algorithm_1_in_plain_dolfinx_is_the_paper_variant(flags):
+    assert max(demo("algorithm1", flags)) < 1e-8
+
+
+@pytest.mark.long
+def test_the_tracer_arrives_after_one_pore_volume():
+    result = demo("aquifer", "--fine 40 --steps 40")
+    assert result["arrived"] == pytest.approx(1, abs=0.002)
+    assert result["travel time"] == pytest.approx(result["theory"], rel=0.02)
+
+
+@pytest.mark.serial
+def test_a_demo_runs_outside_the_checkout(tmp_path):
+    shutil.copy(ROOT / "demos/example3_channels.py", tmp_path)
+    flags = "--fine", 64, "--coarse", 4
+    code, output = finish(
+        launch("example3_channels.py", *flags, cwd=tmp_path, env={"PYTHONPATH": ""})
+    )
+    assert code == 0
+    assert "error against the fine solution" in output
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "words"),
+    [
+        ("example1_cellular", "--level -1", "-1 is not a whole number of 0 or more"),
+        ("example1_cellular", "--fine 8", "16 coarse cells are more than the 8 fine ones"),
+        ("example1_cellular", "--beta nan", "not a finite number"),
+        ("example4_layers", "--period 0", "above 0"),
+        ("example5_3d", "--coarse 2.5", "not a whole number"),
+        ("smith_hutton", "--eps -1", "above 0"),
+        ("plume", "--animation u.png", "does not end in .gif"),
+        ("algorithm1", "--fine 50", "must be a multiple"),
+        ("paper_tables", "--fine 32", "64 coarse cells"),
+        ("paper_studies", "--study level3d --coarse 128", "64 fine ones"),
+    ],
+)
+def test_a_wrong_flag_gives_one_usage_line(name, flags, words, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        demo(name, flags)
+    said = "".join(COMM.allgather(capsys.readouterr().err))
+    assert said.count("usage:") == 1
+    assert words in said

@@ -28,6 +28,7 @@ def test_links_and_named_files_exist(page):
     text = page.read_text()
     links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
     files = [
-        ROOT / name for name in re.findall(r"(?:demos|benchmarks|tests|docker)/[\w/]+\.\w+", text)
+        ROOT / name
+        for name in re.findall(r"(?:demos|benchmarks|tests|docker|docs)/[\w/]+\.\w+", text)
     ]
     assert [path for path in links + files if not path.exists()] == []

@@ -1,7 +1,8 @@
 """The estimate, the iteration, adaptivity and the PETSc preconditioner."""
 
 import wems_dolfinx as wems
-from wems_dolfinx.paper.examples import EXAMPLES, unit_box
+from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.paper import EXAMPLES, unit_box
 
 import pytest
 import ufl
@@ -10,7 +11,6 @@ from dolfinx.fem.petsc import LinearProblem
 
 from helpers import both_engines, both_variants, gap, space, standard, wall
 from support import gallery
-from support.reference import fine_solution
 
 
 def eddies(diffusion, n=96):

@@ -4,12 +4,12 @@ import re
 import warnings
 
 import wems_dolfinx as wems
+from wems_dolfinx.baselines import fine_solution
 
 import pytest
 
 from helpers import both_variants, box, standard, wall
 from support import gallery
-from support.reference import fine_solution
 
 
 def driven_eddies():

@@ -2,6 +2,7 @@
 
 import wems_dolfinx as wems
 from mpi4py import MPI
+from wems_dolfinx.baselines import fine_solution
 
 import numpy as np
 import pytest
@@ -9,7 +10,6 @@ import ufl
 from dolfinx import fem
 
 from helpers import COMM, box, field, gap, wall
-from support.reference import fine_solution
 
 pytestmark = pytest.mark.checked
 

@@ -5,6 +5,7 @@ import itertools
 import wems_dolfinx as wems
 from mpi4py import MPI
 from wems_dolfinx.control.fixed_space import FixedSpaceSolver
+from wems_dolfinx.fine.reference import DIRECT, fine_solution
 from wems_dolfinx.geometry.traces import hierarchy
 
 import numpy as np
@@ -16,7 +17,6 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 from helpers import both_engines, both_variants, box, gap, space, standard, swirl, wall
-from support.reference import DIRECT, fine_solution
 
 pytestmark = pytest.mark.checked
 

@@ -9,7 +9,8 @@ from decimal import Decimal
 
 import wems_dolfinx as wems
 from wems_dolfinx import baselines
-from wems_dolfinx.paper.examples import EXAMPLES, printed, read_table, unit_box
+from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.paper import EXAMPLES, ErrorTable, printed, unit_box
 
 import numpy as np
 import pytest
@@ -17,9 +18,8 @@ import ufl
 
 import paper_tables
 from helpers import COMM, ROOT, box, field, gap, wall
-from support.reference import fine_solution
 
-PUBLISHED = read_table((ROOT / "docs/data/tables.csv").read_text())
+PUBLISHED = ErrorTable(ROOT / "docs/data/tables.csv").errors
 INDEPENDENT = {
     (row["example"], int(row["coarse"]), "wems", row["level"]): (
         row["l2_percent"],
@@ -131,26 +131,3 @@ def test_stab_msfem_has_the_papers_errors():
     x = ufl.SpatialCoordinate(V.mesh)
     layer = ufl.max_value(x[0], x[1]) > 1 - np.log(64) / 64
     assert wems.relative_errors(u, reference, layer).h1 == pytest.approx(0.87, rel=0.03)
-
-
-def test_an_interrupted_table_resumes(folder, monkeypatch):
-    path = folder / "tables.csv"
-    flags = ["--example", "2", "--fine", "64", "--coarse", "4", "--csv", str(path)]
-    solve, calls = paper_tables.Run.solve, []
-
-    def counted(*arguments):
-        calls.append(arguments[1:])
-        if len(calls) == 4:
-            raise KeyboardInterrupt
-        return solve(*arguments)
-
-    monkeypatch.setattr(paper_tables.Run, "solve", counted)
-    with pytest.raises(KeyboardInterrupt):
-        paper_tables.main(flags)
-    assert len(read_table(path.read_text())) == 3
-    assert paper_tables.main(flags) == read_table(path.read_text())
-    assert len(calls) == 8 + 1
-    assert path.read_text().splitlines()[0] == "example,coarse,method,level,l2_percent,h1_percent"
-    with pytest.raises(SystemExit):
-        paper_tables.main([*flags, "--fine", "32"])
-    assert len(read_table(path.read_text())) == 8

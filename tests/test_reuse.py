@@ -4,6 +4,7 @@ import gc
 
 import wems_dolfinx as wems
 from mpi4py import MPI
+from wems_dolfinx.baselines import fine_solution
 
 import numpy as np
 import psutil
@@ -13,7 +14,6 @@ from dolfinx import fem
 
 from helpers import COMM, both_engines, box, field, gap, space, standard, swirl, wall
 from support import gallery
-from support.reference import fine_solution
 
 pytestmark = pytest.mark.checked
 

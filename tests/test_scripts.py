@@ -3,6 +3,7 @@
 import inspect
 
 import wems_dolfinx as wems
+from wems_dolfinx.fine.reference import DIRECT, fine_solution
 
 import basix.ufl
 import numpy as np
@@ -13,7 +14,6 @@ from dolfinx.fem.petsc import LinearProblem
 
 from helpers import COMM, both_engines, box, field, gap, space, standard, swirl, wall
 from support import runs
-from support.reference import DIRECT, fine_solution
 
 
 def assert_solves(a, L, bcs, maps=None, **options):

@@ -1,6 +1,7 @@
 """What only large problems use keeps the promise of `tol`: rounded factors, and sampled norms."""
 
 import wems_dolfinx as wems
+from wems_dolfinx.baselines import fine_solution
 from wems_dolfinx.multiscale import coarse_solver
 
 import numpy as np
@@ -9,7 +10,6 @@ from dolfinx import fem
 
 from helpers import field, space, standard
 from support import gallery
-from support.reference import fine_solution
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """With no arguments but `bcs`, the true error is within `tol`: in L2, in H1 and in the flux."""
 
 import wems_dolfinx as wems
+from wems_dolfinx.baselines import fine_solution
 
 import numpy as np
 import pytest
@@ -10,7 +11,6 @@ from hypothesis import strategies as st
 
 from helpers import COMM, both_engines, both_variants, field, gap, space, standard, wall
 from support import gallery
-from support.reference import fine_solution
 
 pytestmark = pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 

@@ -1,6 +1,7 @@
 """Time stepping: the schemes against exact solutions, the outputs, restarts and mistakes."""
 
 import wems_dolfinx as wems
+from wems_dolfinx.baselines import fine_solution
 
 import numpy as np
 import pytest
@@ -8,7 +9,6 @@ import ufl
 from dolfinx import fem
 
 from helpers import COMM, box, field, gap, swirl, wall
-from support.reference import fine_solution
 
 pytestmark = pytest.mark.checked
 

@@ -1,13 +1,13 @@
-"""Coarse methods to compare with: Q1 finite elements, SUPG and Stab-MsFEM.
+"""Methods to compare with: the fine solve, and coarse Q1 finite elements, SUPG and Stab-MsFEM.
 
-Each is a Galerkin projection of fine forms onto coarse functions that are written in the fine
-space. So the fine mesh supplies quadrature that resolves the coefficients, and the result can be
-compared with fine solutions. On a grid that follows a mesh of rectangles or boxes these are the
+Each coarse one is a Galerkin projection of fine forms onto coarse functions that are written in the
+fine space. So the fine mesh supplies quadrature that resolves the coefficients, and the result can
+be compared with fine solutions. On a grid that follows a mesh of rectangles or boxes these are the
 textbook methods. On other meshes the coarse hats are interpolated, and a node whose hat reaches a
 Dirichlet dof takes the value of the nearest one.
 
-All take the arguments of `convection_diffusion`, and `bcs` and `coarse` as `MultiscaleProblem`
-does. They are collective, and return a function on `V`.
+The coarse ones take the arguments of `convection_diffusion`, and `bcs` and `coarse` as
+`MultiscaleProblem` does. All are collective, and return a function on the fine space.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ from scipy.sparse import csr_array
 from .fine.compiler import Compiler, load_kernels
 from .fine.coordinates import dof_points
 from .fine.grid import place_grid
+from .fine.reference import fine_solution
 from .fine.system import FineSystem
 from .forms import coefficient, convection_diffusion, transport
 from .geometry.coarse_grid import Coarse
@@ -34,7 +35,7 @@ from .multiscale.coarse_solver import CoarseSolver, petsc_matrix
 from .multiscale.settings import Settings
 from .parallel.sparse_rows import Rows
 
-__all__ = ["coarse_fem", "coarse_supg", "stab_msfem"]
+__all__ = ["coarse_fem", "coarse_supg", "fine_solution", "stab_msfem"]
 
 Conditions = Sequence[fem.DirichletBC] | None
 
@@ -49,7 +50,13 @@ def coarse_fem(
     bcs: Conditions,
     coarse: Coarse,
 ) -> fem.Function:
-    """Return the Galerkin solution with the multilinear hats of the coarse grid."""
+    """Return the Galerkin solution with the multilinear hats of the coarse grid.
+
+    Example:
+        >>> from wems_dolfinx import baselines, paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> u = baselines.coarse_fem(V, diffusion=0.1, velocity=(1, 1), source=1, bcs=bcs, coarse=4)
+    """
     return _Baseline(V, (diffusion, velocity, source, reaction), bcs, coarse).solve()
 
 
@@ -63,7 +70,13 @@ def coarse_supg(
     bcs: Conditions,
     coarse: Coarse,
 ) -> fem.Function:
-    """Return the SUPG solution on the coarse grid, with the parameter of Fu, Chung and Li."""
+    """Return the SUPG solution on the coarse grid, with the parameter of Fu, Chung and Li.
+
+    Example:
+        >>> from wems_dolfinx import baselines, paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> u = baselines.coarse_supg(V, diffusion=1, velocity=(1, 1), source=1, bcs=bcs, coarse=4)
+    """
     return _Baseline(V, (diffusion, velocity, source, reaction), bcs, coarse).solve(upwind=True)
 
 
@@ -77,7 +90,13 @@ def stab_msfem(
     bcs: Conditions,
     coarse: Coarse,
 ) -> fem.Function:
-    """Return the coarse SUPG solution with hats that solve the diffusion equation in each cell."""
+    """Return the coarse SUPG solution with hats that solve the diffusion equation in each cell.
+
+    Example:
+        >>> from wems_dolfinx import baselines, paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> u = baselines.stab_msfem(V, diffusion=0.1, velocity=(1, 1), source=1, bcs=bcs, coarse=4)
+    """
     baseline = _Baseline(V, (diffusion, velocity, source, reaction), bcs, coarse)
     return baseline.solve(upwind=True, harmonic=True)
 

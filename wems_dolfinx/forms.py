@@ -44,6 +44,12 @@ def convection_diffusion(
             elsewhere, `"supg"` is SUPG everywhere, and `None` is Galerkin.
         quadrature_degree: By default twice the degree of `V` plus one, which suits coefficients
             that the mesh resolves.
+
+    Example:
+        >>> import wems_dolfinx as wems
+        >>> from wems_dolfinx import paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=(1, 0.5), source=1)
     """
     check_space(V)
     diffusion, velocity = transport(V, diffusion, velocity)
@@ -84,6 +90,12 @@ def mass_form(
     SUPG is consistent in time only if the time derivative is tested like the source, so give both
     functions the same arguments. `capacity` is a positive scalar, such as a porosity or a heat
     capacity, in any form that the other coefficients may take.
+
+    Example:
+        >>> import wems_dolfinx as wems
+        >>> from wems_dolfinx import paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> m = wems.mass_form(V, diffusion=0.01, velocity=(1, 0.5), capacity=0.25)
     """
     check_space(V)
     upwind = _upwind(V, *transport(V, diffusion, velocity), stabilization)

@@ -21,6 +21,17 @@ def relative_errors(u: fem.Function, reference: fem.Function, region: Any = None
         region: A UFL condition such as `x[0] > 0.9`. The error is then measured only where it
             holds, but still divided by the norm of `reference` on the whole domain. So the squares
             for `region` and `ufl.Not(region)` add up to the square of the whole error.
+
+    Example:
+        >>> import wems_dolfinx as wems
+        >>> from wems_dolfinx import paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=(1, 0.5), source=1)
+        >>> u = wems.MultiscaleProblem(a, L, bcs=bcs).solve()
+        >>> half = u.copy()
+        >>> half.x.array[:] /= 2
+        >>> print(wems.relative_errors(half, u))
+        L2 50 %, H1 50 %
     """
     space = reference.function_space
     check_same_space("`u`", u.function_space, space, "`reference`")

@@ -43,6 +43,18 @@ def preconditioner_options(
         V: The space of the matrix.
         coarse: The coarse grid, as for `MultiscaleProblem`. By default it is chosen from the mesh.
         level: The level of the hats that each neighborhood keeps beside its modes.
+
+    Example:
+        >>> import wems_dolfinx as wems
+        >>> from wems_dolfinx import paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=(1, 0.5), source=1)
+        >>> from dolfinx.fem.petsc import LinearProblem
+        >>> options = wems.preconditioner_options(V) | {"ksp_rtol": 1e-8}
+        >>> problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="p_", petsc_options=options)
+        >>> u = problem.solve()
+        >>> problem.solver.getIterationNumber() < 10
+        True
     """
     check_space(V)
     check_count("level", level)

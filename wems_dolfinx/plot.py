@@ -1,37 +1,34 @@
 """Pictures of fine functions, without a display and on any number of ranks.
 
-Each rank samples its own cells at the pixels, so that no rank ever holds the whole mesh.
+They need the extra `[plot]`. In 3-D a panel shows three slices.
 """
 
 from __future__ import annotations
 
-import ctypes.util
-import os
-from collections.abc import Mapping
+import io
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
-import numpy as np
 from dolfinx import fem
-from dolfinx.plot import vtk_mesh
 
 from .fine.validation import check_function, check_space
-from .kernels.arrays import Block, Reals
 from .parallel.communicator import Communicator
 from .support.files import replacing
 
 try:
-    import pyvista
+    from PIL import Image
+
+    from .pictures.panels import Panel, figure_of
+    from .pictures.pixels import Pixels
+    from .pictures.scales import Scale, scale_for
 except ImportError as error:
     raise ImportError(
-        "Pictures need pyvista: install wems-dolfinx with its extra [plot]."
+        "Pictures need pyvista, matplotlib and Pillow: install wems-dolfinx with its extra [plot]."
     ) from error
 
-__all__ = ["save_picture"]
-
-_PANEL = 520  # pixels along the longest side of a panel
-_LINEAR_CELLS = {"triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
+__all__ = ["save_animation", "save_picture"]
 
 
 def save_picture(
@@ -39,151 +36,124 @@ def save_picture(
     functions: Mapping[str, fem.Function],
     *,
     limits: tuple[float, float] | None = None,
+    reference: fem.Function | None = None,
+    grid: Sequence[Sequence[float]] | None = None,
 ) -> None:
-    """Write a PNG with one panel for each function; in 3-D, of three slices. Collective.
+    """Write a PNG with one panel for each function. Collective.
 
     Args:
         path: The file. It is replaced only by a complete picture.
         functions: The title and the function of each panel, all of one space in 2-D or 3-D.
-        limits: The range of the colors. By default each panel has its own.
+        limits: The range of the colors, for all panels but differences. By default each panel has
+            a round range of its own, which is centered on zero if its signs mix.
+        reference: A function to compare with. It gets the first panel, and one scale with all
+            `functions`. Their differences from it follow, on one scale that is centered on zero.
+        grid: Lines to draw on top, for each axis, such as `problem.report.coarse_lines`.
+
+    Example:
+        >>> from wems_dolfinx import MultiscaleProblem, baselines, paper, plot
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> a, L = paper.EXAMPLES["2"].forms(V)
+        >>> problem = MultiscaleProblem(a, L, bcs=bcs)
+        >>> plot.save_picture(
+        ...     "eddies.png",
+        ...     {"multiscale": problem.solve()},
+        ...     reference=baselines.fine_solution(a, L, bcs),
+        ...     grid=problem.report.coarse_lines,
+        ... )
     """
     if not functions or Path(path).suffix.lower() != ".png":
         raise ValueError(f"`save_picture` needs a path ending in .png, not {path}, and a function.")
-    space: Any = getattr(next(iter(functions.values())), "function_space", None)
-    check_space(space)
-    for title, function in functions.items():
+    shown = [*([] if reference is None else [("reference", reference)]), *functions.items()]
+    space = _checked_space(shown[0][1], limits, grid)
+    for title, function in shown:
         check_function(title, function, space)
-    if space.mesh.topology.dim < 2:
-        raise ValueError("`save_picture` draws in 2-D and 3-D. Use matplotlib for a curve.")
     comm = Communicator.of(space.mesh.comm)
     with replacing(path, comm.mpi) as draft:
-        planes, extent = _sampled(comm, space, list(functions.values()))
+        pixels = Pixels(space)
+        fields = pixels.values([function for _, function in shown])
+        shared = None if limits is None else Scale("viridis", *limits)
+        if shared is None and reference is not None:
+            shared = scale_for([plane for field in fields for plane in field])
+        panels = [
+            Panel(title, field, shared or scale_for(field))
+            for (title, _), field in zip(shown, fields, strict=True)
+        ]
+        if reference is not None:
+            panels += _differences(*panels)
         with comm.collective_errors():
             if comm.rank == 0:
-                draw = _render if _window() else _flat
-                draw(draft, planes, extent, dict(enumerate(functions)), limits)
+                figure_of(pixels, panels, grid).savefig(draft, bbox_inches="tight")
 
 
-def _window() -> str | None:
-    """Return VTK's name for a kind of window that works here without a display, if any does."""
-    kinds = {"OSMesa": "vtkOSOpenGLRenderWindow", "EGL_mesa": "vtkEGLRenderWindow"}
-    return next((kind for name, kind in kinds.items() if ctypes.util.find_library(name)), None)
-
-
-def _sampled(
-    comm: Communicator, space: fem.FunctionSpace, functions: list[fem.Function]
-) -> tuple[list[Any], Reals]:
-    """Return planes of pixels with the functions' values, NaN outside, and the domain's extent."""
-    if not space.element.interpolation_ident:  # its dofs are no point values
-        space = fem.functionspace(space.mesh, ("Lagrange", space.ufl_element().degree))
-        given, functions = functions, [fem.Function(space) for _ in functions]
-        for function, source in zip(functions, given, strict=True):
-            function.interpolate(source)
-    points = space.tabulate_dof_coordinates()
-    low = -comm.max(-points.min(axis=0, initial=np.inf))
-    extent = comm.max(points.max(axis=0, initial=-np.inf)) - low
-    size, extent = extent.max(), extent / extent.max()  # VTK's tolerances are absolute
-    piece = None
-    with comm.collective_errors():
-        if space.mesh.topology.index_map(space.mesh.topology.dim).size_local:
-            cells, kinds, _ = vtk_mesh(space)
-            if space.ufl_element().degree == 1:
-                kinds = np.full(
-                    len(kinds), _LINEAR_CELLS[space.mesh.topology.cell_name()], np.uint8
-                )
-            piece = pyvista.UnstructuredGrid(cells, kinds, (points - low) / size)
-            for j, function in enumerate(functions):
-                piece.point_data[str(j)] = function.x.array
-
-    solid = space.mesh.geometry.dim == 3
-    pixels = (_PANEL // 2 if solid else _PANEL) * (2 if extent[1] < 0.6 else 1)
-    planes = []
-    for normal in range(3) if solid else [2]:
-        counts = np.maximum(np.rint(pixels * extent), 2).astype(int)
-        spacing = extent / counts
-        origin = spacing * (0.4817, 0.5239, 0.5)  # VTK can miss a point that lies on a diagonal
-        # Slices lie off the middle, where symmetric solutions are often bland.
-        counts[normal], spacing[normal], origin[normal] = 1, 1.0, 0.3125 * extent[normal]
-        plane = pyvista.ImageData(dimensions=counts, spacing=spacing, origin=origin)
-        values: Block = np.full((len(functions), plane.n_points), -np.inf)
-        with comm.collective_errors():
-            if piece is not None:
-                found = plane.sample(piece)
-                inside = found["vtkValidPointMask"] == 1
-                values[:, inside] = [found[str(j)][inside] for j in range(len(functions))]
-        for j, row in enumerate(comm.max(values)):
-            plane.point_data[str(j)] = np.where(np.isinf(row), np.nan, row)
-        planes.append(plane)
-    return planes, extent
-
-
-def _colors(planes: list[Any], j: int, limits: tuple[float, float] | None) -> dict[str, Any]:
-    """Return a diverging color map for a function that changes sign, and else a sequential one."""
-    values = np.concatenate([plane[str(j)] for plane in planes])
-    low, high = limits or (np.nanmin(values), np.nanmax(values))
-    if limits is None and np.nansum(np.abs(values)) > 1.1 * abs(np.nansum(values)):
-        return {"cmap": "RdBu_r", "clim": (-max(-low, high), max(-low, high))}
-    return {"cmap": "viridis", "clim": (low, high)}
-
-
-def _arrangement(extent: Reals, count: int) -> tuple[int, int]:
-    columns = 1 if extent[1] < 0.6 else min(count, 4)
-    return -(-count // columns), columns
-
-
-def _render(
-    path: Path, planes: list[Any], extent: Reals, titles: dict[int, str], limits: Any
+def save_animation(
+    path: str | Path,
+    frames: Iterable[tuple[str, fem.Function]],
+    *,
+    limits: tuple[float, float] | None = None,
 ) -> None:
-    rows, columns = _arrangement(extent, len(titles))
-    width = _PANEL * (2 if extent[1] < 0.6 else 1)
-    height = int(0.9 * width * (extent[1] if len(planes) == 1 else 1)) + 130
-    with mock.patch.dict(os.environ, VTK_DEFAULT_OPENGL_WINDOW=_window()):
-        size = [columns * width, rows * height]
-        plotter = pyvista.Plotter(
-            off_screen=True, shape=(rows, columns), border=False, window_size=size
-        )
-    for j, title in titles.items():
-        plotter.subplot(*divmod(j, columns))
-        # pyvista shares one color bar among panels unless their titles differ.
-        bar = {"title": " " * (j + 1), "n_labels": 3, "fmt": "%.3g", "label_font_size": 16}
-        bar |= {"position_x": 0.15, "width": 0.7, "position_y": 10 / height, "height": 45 / height}
-        for plane in planes:
-            plotter.add_mesh(
-                plane.copy(),
-                scalars=str(j),
-                nan_color="white",
-                lighting=False,
-                scalar_bar_args=bar,
-                **_colors(planes, j, limits),
-            )
-        plotter.add_text(title, position="upper_edge", font_size=11)
-        plotter.enable_parallel_projection()
-        if len(planes) == 1:
-            plotter.view_xy()
-            plotter.camera.parallel_scale = height / (1.8 * width)
-        else:
-            plotter.view_vector((1.0, 0.8, 0.7))
-            plotter.camera.parallel_scale = 0.8
-    plotter.screenshot(path)
-    plotter.close()
+    """Write a GIF with one frame for each title and function, all on one scale. Collective.
+
+    Args:
+        path: The file. It is replaced only by a complete animation.
+        frames: Each is sampled when it is drawn, so a generator may yield one function many times.
+        limits: The range of the colors. By default it is round, and holds all frames.
+
+    Example:
+        >>> from wems_dolfinx import TransientProblem, mass_form, paper, plot
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> m = mass_form(V, diffusion=1e-3, velocity=(0, 0), stabilization=None)
+        >>> run = TransientProblem(m, *paper.EXAMPLES["2"].forms(V), bcs=bcs, u0=0.0, dt=0.1)
+        >>> def frames():
+        ...     for _ in range(3):
+        ...         run.advance(5)
+        ...         yield f"t = {run.t:.1f}", run.solution()
+        >>> plot.save_animation("eddies.gif", frames())
+    """
+    if Path(path).suffix.lower() != ".gif":
+        raise ValueError(f"`save_animation` needs a path ending in .gif, not {path}.")
+    pixels, sampled = None, []
+    for title, function in frames:
+        if pixels is None:
+            space = _checked_space(function, limits, None)
+            pixels, comm = Pixels(space), Communicator.of(space.mesh.comm)
+        check_function(title, function, space)
+        field = pixels.values([function])[0]
+        if comm.rank == 0:
+            sampled.append((title, field))
+    if pixels is None:
+        raise ValueError("`save_animation` needs at least one frame.")
+    with replacing(path, comm.mpi) as draft, comm.collective_errors():
+        if comm.rank == 0:
+            planes = [plane for _, field in sampled for plane in field]
+            scale = scale_for(planes) if limits is None else Scale("viridis", *limits)
+            first, *rest = (_frame(pixels, Panel(*each, scale)) for each in sampled)
+            first.save(draft, save_all=True, append_images=rest, duration=150, loop=0)
 
 
-def _flat(
-    path: Path, planes: list[Any], extent: Reals, titles: dict[int, str], limits: Any
-) -> None:
-    """Draw with matplotlib. Without a software renderer for OpenGL, VTK would end the process."""
-    from matplotlib.figure import Figure
+def _frame(pixels: Pixels, panel: Panel) -> Image.Image:
+    figure_of(pixels, [panel], None).savefig(stream := io.BytesIO(), format="png")
+    return Image.open(stream).convert("RGB")
 
-    rows, columns = _arrangement(extent, len(titles))
-    figure = Figure((5 * columns * len(planes), 4.5 * rows), layout="constrained")
-    for j, title in titles.items():
-        images = [p[str(j)].reshape(p.dimensions, order="F").squeeze().T for p in planes]
-        tallest = max(len(image) for image in images)
-        images = [
-            np.pad(i, ((0, tallest - len(i)), (0, 4)), constant_values=np.nan) for i in images
-        ]
-        axes = figure.add_subplot(rows, columns, j + 1, title=title)
-        axes.set_axis_off()
-        shown = axes.imshow(np.hstack(images), origin="lower", **_colors(planes, j, limits))
-        figure.colorbar(shown, orientation="horizontal", shrink=0.7)
-    figure.savefig(path)
+
+def _differences(reference: Panel, *others: Panel) -> list[Panel]:
+    fields = [[u - v for u, v in zip(p.values, reference.values, strict=True)] for p in others]
+    scale = scale_for([plane for field in fields for plane in field], signed=True)
+    titles = [f"{p.title} - reference" for p in others] if len(others) > 1 else ["difference"]
+    return [Panel(*pair, scale) for pair in zip(titles, fields, strict=True)]
+
+
+def _checked_space(function: Any, limits: Any, grid: Any) -> fem.FunctionSpace:
+    space: Any = getattr(function, "function_space", None)
+    check_space(space)
+    if space.mesh.topology.dim < 2:
+        raise ValueError("Pictures are drawn in 2-D and 3-D. Use matplotlib for a curve.")
+    if limits is not None and (len(limits) != 2 or not all(map(math.isfinite, limits))):
+        raise ValueError(f"`limits` is {limits!r}; give two finite numbers.")
+    if grid is not None and not (
+        isinstance(grid, Sequence)
+        and len(grid) == space.mesh.geometry.dim
+        and all(isinstance(lines, Iterable) for lines in grid)
+    ):
+        raise ValueError(f"`grid` is {grid!r}; give the lines of each axis: `report.coarse_lines`.")
+    return space

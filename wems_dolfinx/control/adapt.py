@@ -12,6 +12,7 @@ from ..geometry.partition_of_unity import node_weights
 from ..kernels.arrays import Block, Reals
 from ..local.engine import LocalLoad
 from ..multiscale.algorithm import Algorithm
+from ..support.log import log
 from .estimate import Estimate, Solution, estimate
 from .probe import Probe
 
@@ -40,6 +41,8 @@ def adapt(
         result = algorithm.approximate(load, local)
         solution = Solution(load, algorithm.expand(result), dirichlet)
         found = estimate(algorithm, probe, norms, solution, tol)
+        state = attempt + 1, algorithm.report.coarse_dimension, found.errors.errors
+        log(algorithm.comm, "adapt, round %d: %d basis functions, estimated error %s", *state)
         if attempt == _ROUNDS or (found.trusted and max(found.errors.errors) < SAFETY * tol):
             break
         error = algorithm.system.select(solution.free + found.error) - result.galerkin

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..fine.norms import Comparison
 from ..kernels.arrays import Block, Reals
+from ..support.log import log
 from .iteration import Corrector
 from .probe import Probe
 
@@ -83,6 +84,8 @@ def solve_within(
             stalled = fine.load_norms(fine.residual(load, u)) >= 0.3 * before
             constant = stalled & [each.slope * diameter < _CONSTANT for each in found]
             estimates = np.where(constant, [each.l2 for each in found], estimates)
+        progress = corrector.iterations, estimates.max()
+        log(overlap.comm, "a round has ended at iteration %d; estimated error %.2g", *progress)
         if not (missed := ~(estimates <= _MARGIN * tol)).any():
             return Accurate(u, float(estimates.max()))
         worst, stalls = found[estimates.argmax()], stalls + int(stalled[missed].all())

@@ -19,7 +19,14 @@ from .terms import diffusion_matrix, has_quadrature_data
 
 
 class Errors(NamedTuple):
-    """Relative errors, as fractions: in the L2 norm and in the H1 seminorm."""
+    """Relative errors, as fractions: in the L2 norm and in the H1 seminorm.
+
+    Example:
+        >>> import wems_dolfinx as wems
+        >>> errors = wems.Errors(l2=0.001, h1=0.02)
+        >>> print(errors, max(errors), sep="; ")
+        L2 0.1 %, H1 2 %; 0.02
+    """
 
     l2: float
     h1: float

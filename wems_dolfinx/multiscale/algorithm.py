@@ -8,6 +8,7 @@ import numpy as np
 
 from ..kernels.arrays import Block, Flags
 from ..local.engine import LocalLoad
+from ..support.log import log
 from ..support.report import Report
 from ..support.timing import stage
 from .basis import Basis
@@ -136,5 +137,6 @@ class Algorithm:
                 preferred = preferred_solvers(size, dimension, self.settings.single)
                 self._coarse = CoarseSolver(self.comm, matrix, self.settings, preferred)
             self._revision = space.revision
+            log(self.comm, "set up the coarse system, with %d unknowns", size)
         assert self._coarse is not None
         return self._coarse

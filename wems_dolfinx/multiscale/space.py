@@ -14,6 +14,7 @@ from ..geometry.traces import Walls, trace_count, traces
 from ..kernels.arrays import Block, Reals
 from ..kernels.indexing import take
 from ..local.engine import Congruent
+from ..support.log import log
 from ..support.report import Report
 from ..support.timing import stage
 from .basis import Basis
@@ -131,6 +132,8 @@ class Space:
             return len(members)
 
         self._report.rebuilt = self._visit(neighborhoods, build)
+        sizes = self._report.rebuilt, self._report.coarse_dimension
+        log(system.comm, "built %d neighborhoods; the space has %d basis functions", *sizes)
         self.is_whole = True
 
     def add_function(self, neighborhoods: list[Neighborhood], function: Block) -> int:

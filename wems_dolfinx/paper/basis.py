@@ -15,10 +15,25 @@ from .examples import Example, unit_box
 
 
 def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.Function]:
-    """Return hat times the extension of each trace, around a node near (0.5, 0.5). Collective.
+    """Return the basis functions of the neighborhood around (0.5, 0.5), by title. Collective.
 
-    The functions live on a mesh of that neighborhood alone.
+    Each is the coarse hat times the local solution for one trace. They live on a mesh of that
+    neighborhood alone, whose cells are those of `example.fine`.
+
+    Args:
+        example: One of the 2-D examples.
+        coarse: The coarse cells along an axis of the unit square.
+        level: The level of the traces.
+
+    Example:
+        >>> from wems_dolfinx import paper
+        >>> len(paper.basis_functions(paper.EXAMPLES["3"], coarse=64, level=1))
+        8
     """
+    if example.dimension != 2:
+        raise ValueError("`basis_functions` needs one of the 2-D examples.")
+    if not 1 <= coarse <= example.fine >> max(level, 1):
+        raise ValueError(f"`coarse` {coarse} and `level` {level} do not fit {example.fine} cells.")
     V, bcs = unit_box(2, 2 * example.fine // coarse)
     V.mesh.geometry.x[:, :2] = 0.5 + (2 * V.mesh.geometry.x[:, :2] - 1) / coarse
     forms = {"a": example.forms(V)[0]}
@@ -36,4 +51,6 @@ def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.
 
     system.local.visit([n for n in algorithm.cover.neighborhoods if all(n.center == 1)], extend)
     columns = algorithm.overlap.to_owners(algorithm.overlap.halo.accumulate(values)).T
-    return {f"trace {j + 1}": fine.store(c, fem.Function(V)) for j, c in enumerate(columns)}
+    return {
+        f"basis function {j + 1}": fine.store(c, fem.Function(V)) for j, c in enumerate(columns)
+    }

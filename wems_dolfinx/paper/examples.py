@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import csv
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from importlib import resources
 from typing import Any
 
 from mpi4py import MPI
@@ -16,15 +14,26 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import cos, pi, sin
 
+from ..fine.validation import check_count
 from ..forms import convection_diffusion
-
-Key = tuple[str, int, str, str]  # example, coarse cells, method, level
 
 
 def unit_box(
     dimension: int, cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD
 ) -> tuple[fem.FunctionSpace, list[fem.DirichletBC]]:
-    """Return the Q1 space on the unit square or cube, and zero Dirichlet data for it."""
+    """Return the Q1 space on the unit square or cube, and zero Dirichlet data for it.
+
+    Example:
+        >>> from wems_dolfinx import paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> V.dofmap.index_map.size_global
+        1089
+    """
+    if dimension not in (2, 3):
+        raise ValueError(f"`dimension` is {dimension!r}; use 2 or 3.")
+    check_count("cells", cells)
+    if cells < 1:
+        raise ValueError("`cells` is 0; a mesh needs at least 1.")
     if dimension == 2:
         domain = mesh.create_unit_square(comm, cells, cells, mesh.CellType.quadrilateral)
     else:
@@ -36,14 +45,25 @@ def unit_box(
 
 @dataclass(frozen=True)
 class Example:
-    """One example.
+    """One example: a source of 1 on a `unit_box`.
+
+    `EXAMPLES` holds the paper's under the names 1a, 1b, 2, 3, 4a, 4b and 5a to 5d.
 
     Attributes:
+        dimension: 2 or 3.
         epsilon: The size of the diffusion.
         velocity: Maps the spatial coordinate to a UFL vector.
-        speed: What the paper takes as |b| in its Peclet numbers: sqrt(2) times the largest
+        speed: What the paper takes as `|b|` in its Peclet numbers: sqrt(2) times the largest
             component.
         period: The period of the diffusion's oscillation along x, if it has one.
+
+    Example:
+        >>> from wems_dolfinx import paper
+        >>> example = paper.EXAMPLES["3"]
+        >>> V, bcs = paper.unit_box(example.dimension, 32)
+        >>> a, L = example.forms(V)
+        >>> round(example.peclet(coarse=8))
+        50
     """
 
     dimension: int
@@ -108,19 +128,3 @@ EXAMPLES = {
     "5c": _example5(4, 4 * pi),
     "5d": _example5(4, 8 * pi),
 }
-
-
-def read_table(text: str) -> dict[Key, tuple[str, str]]:
-    """Return the L2 and H1 errors in percent, as written, from the text of a table's CSV."""
-    return {
-        (row["example"], int(row["coarse"]), row["method"], row["level"]): (
-            row["l2_percent"],
-            row["h1_percent"],
-        )
-        for row in csv.DictReader(text.splitlines())
-    }
-
-
-def printed() -> dict[Key, tuple[str, str]]:
-    """Return the errors that Tables 1 to 7 of the paper print."""
-    return read_table(resources.files(__package__).joinpath("printed.csv").read_text())

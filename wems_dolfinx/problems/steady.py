@@ -42,10 +42,11 @@ def _suiting(accuracy: float) -> dict[str, Any]:
 class MultiscaleProblem(FixedArguments):
     """Solves `a(u, v) = L(v)` with the wavelet-based edge multiscale method.
 
-    With no more than `bcs`, every solution is within 0.1 % of the fine one. The first solve builds
-    the basis. Every solve sees the current values of the forms' constants and functions and of the
-    boundary conditions, and rebuilds at most the neighborhoods in which `a` has changed. All
-    methods are collective.
+    With no more than `bcs`, every solution is within 0.1 % of the fine one. The constructor checks
+    the arguments and compiles the forms, and the first solve builds the basis. Every solve sees the
+    current values of the forms' constants and functions and of the boundary conditions, and
+    rebuilds at most the neighborhoods in which `a` has changed. All methods are collective. Of the
+    arguments, only `bcs` and `level` may be assigned later.
 
     Args:
         a: A bilinear UFL form on a scalar, continuous Lagrange space.
@@ -65,11 +66,27 @@ class MultiscaleProblem(FixedArguments):
         keep_factors: Whether the local factors stay in memory. Without them a solve is several
             times slower. By default they are kept if they fit.
         u: The function that receives the solution. By default a new one.
-        petsc_options: Options for the coarse solver.
-        petsc_options_prefix: Their prefix in PETSc's database.
+        petsc_options: Options for the coarse solver. They win over PETSc's database, which wins
+            over our own choice.
+        petsc_options_prefix: Their prefix in that database, by default `"wems_coarse_"`.
         form_compiler_options: Options for FFCx.
         jit_options: Options for the C compiler.
         entity_maps: For functions or measures of a submesh or its parent, the maps between them.
+
+    Example:
+        >>> import wems_dolfinx as wems
+        >>> from wems_dolfinx import paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=(1, 0.5), source=1)
+        >>> problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+        >>> u = problem.solve()
+        >>> problem.report.estimated_error < 1e-3
+        True
+        >>> v, w = problem.solve_many([L, L + L])
+        >>> fixed = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=1)
+        >>> u = fixed.adapt(1e-4)
+        >>> fixed.estimate_error().h1 < 1e-4
+        True
     """
 
     def __init__(
@@ -140,7 +157,10 @@ class MultiscaleProblem(FixedArguments):
 
     @property
     def A(self) -> PETSc.Mat:
-        """The fine matrix of the last solve. The first use of it or of `b` is collective."""
+        """The fine matrix of the last solve, as `LinearProblem` has it.
+
+        The first use of it or of `b` builds both, and is collective. Later solves update them.
+        """
         return self._petsc_system().matrix
 
     @property
@@ -162,7 +182,11 @@ class MultiscaleProblem(FixedArguments):
 
     @property
     def solver(self) -> Convergence:
-        """Answers `getIterationNumber()` and `getConvergedReason()` for the last solve."""
+        """Answers `getIterationNumber()` and `getConvergedReason()` for the last solve.
+
+        The reason is negative after an iteration that has failed, or a warning that the solution
+        is far off.
+        """
         return self._solver.convergence
 
     @property
@@ -191,7 +215,8 @@ class MultiscaleProblem(FixedArguments):
         """Return the solution. Like `LinearProblem`, every call fills the same function.
 
         Args:
-            rtol: If given, iterate until the residual has fallen by this factor, too.
+            rtol: If given, also iterate until the residual, with each row divided by its size, has
+                fallen by this factor or to the level of rounding.
             max_iterations: The most iterations for `tol` and `rtol`.
 
         Raises:
@@ -240,7 +265,8 @@ class MultiscaleProblem(FixedArguments):
 
         A list of forms gives a list. An iterator gives an iterator, so that memory stays bounded
         however many there are. Each form is solved with the data as they are when it is drawn, so a
-        generator may yield one form again and again with new values in its coefficients.
+        generator may yield one form again and again with new values in its coefficients. With
+        `local_forms`, each load serves the local problems too.
         """
         if isinstance(loads, ufl.BaseForm) or not np.iterable(loads):
             raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")

@@ -75,6 +75,7 @@ class TrackedOperator:
         grid = place_grid(self.fine, self._coarse, self._points)
         check_before_assembly(self.fine, grid, self.settings)
         self._grid, self.report.coarse_cells = grid, grid.cells
+        self.report.coarse_lines = tuple(tuple(lines.tolist()) for lines in grid.lines)
 
     def change_settings(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on."""

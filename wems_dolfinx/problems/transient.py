@@ -41,7 +41,11 @@ class TransientProblem(FixedArguments):
 
     While `m` and `a` stay the same and the data keep a few shapes, as in `sin(time) * f`, most
     steps are small dense products in a Krylov space. Any other step is taken on the fine mesh.
-    All methods are collective.
+    The constructor assembles the matrices, and the first step builds the rest.
+
+    `coarse`, `level`, `engine` and PETSc's options steer the multiscale solver. With none of them,
+    ILU takes that solver's place where it is cheaper. All methods are collective. Of the arguments,
+    only `dt` may be assigned later.
 
     Args:
         m: The bilinear form of the time derivative; see `mass_form`.
@@ -63,6 +67,19 @@ class TransientProblem(FixedArguments):
         petsc_options: Options for the coarse solver.
         petsc_options_prefix: Their prefix in PETSc's database.
         entity_maps: As for `MultiscaleProblem`.
+
+    Example:
+        >>> import wems_dolfinx as wems
+        >>> from wems_dolfinx import paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> transport = {"diffusion": 0.01, "velocity": (1, 0.5)}
+        >>> a, L = wems.convection_diffusion(V, **transport, source=1)
+        >>> m = wems.mass_form(V, **transport)
+        >>> run = wems.TransientProblem(m, a, L, bcs=bcs, u0=0.0, dt=0.01, outputs=[(0.7, 0.6)])
+        >>> values = run.advance(10)
+        >>> print(f"{values[-1, 0]:.2f} at t = {run.t:.2f}")
+        0.10 at t = 0.10
+        >>> u = run.solution()
     """
 
     def __init__(
@@ -126,6 +143,7 @@ class TransientProblem(FixedArguments):
             grid = place_grid(fine, coarse, points)
         check_before_assembly(fine, grid, settings)
         report.coarse_cells, report.estimated_error = grid.cells, 0.0
+        report.coarse_lines = tuple(tuple(lines.tolist()) for lines in grid.lines)
         pencil = Pencil(m, a, fine, grid, self._compiler, report)
         with stage(report, "compilation"):
             self._reader = DataReader(pencil, L, outputs, self._compiler)
@@ -159,7 +177,10 @@ class TransientProblem(FixedArguments):
 
     @property
     def dt(self) -> float:
-        """The length of the coming steps. It may be set; both schemes keep their order."""
+        """The length of the coming steps. It may be set; both schemes keep their order.
+
+        If `update` sets it, it holds from the next step.
+        """
         return self._dt
 
     @dt.setter

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels.arrays import Reals
+from ..support.log import log
 from ..support.timing import stage
 from .data import Data, DataShapes
 from .extrapolation import Extrapolation
@@ -116,6 +117,7 @@ class Stepper:
         shift = first_shift(step.dt, min(max(ahead, self._steps), MOST_STEPS))
         self._window = Window(self._solver, self._fields, self._size, shift, allowed, data)
         self._windows, self._guesses, self._shapes = self._windows + 1, None, None
+        log(self._comm, "step %d starts Krylov space %d", self._steps + 1, self._windows)
 
     def _close(self) -> None:
         if (window := self._window) is None:
@@ -147,6 +149,7 @@ class Stepper:
             guesses.add(u, step.dt)
         self._fields, self._size = [u, self._fields[0]], size
         self._carry(step, error)
+        log(self._comm, "step %d on the fine mesh; error bound %.2g", self._steps + 1, self.error)
         return self._comm.sum(data.outputs @ u)
 
     def _watch_shapes(self, data: Data) -> None:

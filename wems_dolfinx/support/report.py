@@ -19,13 +19,25 @@ class Report:
         coarse_peclet: The largest `|b| H / diffusion`, with H a coarse cell's diameter.
         fine_peclet: The largest `|b| h / (2 diffusion)`, with h the dof spacing along the flow.
         iterations: The Krylov iterations of the last solve; 0 without `tol` and `rtol`.
-        times: This rank's seconds in each stage, summed over all solves.
+        times: This rank's seconds in each stage, summed over all solves. The names of the stages
+            may change.
         estimated_error: After a solve with `tol`, a bound for its relative errors in L2, in H1 and
             in the flux. After `adapt`, the largest of their estimates. Otherwise NaN.
             In time stepping, the bound for the current step.
         fine_steps: The time steps that needed an assembly or a solve on the fine mesh.
         cell_kinds: The coarse cells that have factors of their own. On a rank, cells with the same
             matrix share them. It is 0 in the paper variant, which does not look for such cells.
+        coarse_lines: The coordinates of the coarse grid's lines, for each axis.
+
+    Example:
+        >>> import wems_dolfinx as wems
+        >>> from wems_dolfinx import paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=(1, 0.5), source=1)
+        >>> problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=(4, 2), tol=1e-3)
+        >>> u = problem.solve()
+        >>> problem.report.neighborhoods, problem.report.coarse_lines[1]
+        (15, (0.0, 0.5, 1.0))
     """
 
     fine_dimension: int = 0
@@ -40,6 +52,7 @@ class Report:
     estimated_error: float = float("nan")
     fine_steps: int = 0
     cell_kinds: int = 0
+    coarse_lines: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
 
     def __str__(self) -> str:
         error = self.estimated_error

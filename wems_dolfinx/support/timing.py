@@ -6,6 +6,7 @@ import contextlib
 import time
 from collections.abc import Iterator
 
+from .log import LOGGER
 from .report import Report
 
 
@@ -18,3 +19,4 @@ def stage(report: Report, name: str) -> Iterator[None]:
     finally:
         inner = sum(report.times.values()) - before
         report.times[name] = report.times.get(name, 0.0) + time.perf_counter() - started - inner
+        LOGGER.debug("%s: %.3f s", name, time.perf_counter() - started)

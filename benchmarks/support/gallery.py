@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.paper.examples import EXAMPLES, unit_box
+from wems_dolfinx.demo import channel
+from wems_dolfinx.paper import EXAMPLES, unit_box
 
 import numpy as np
 import ufl
@@ -107,12 +108,11 @@ def flat_cells(cells: int) -> Case:
 
 def cylinder(size: float) -> Case:
     """Return a hot cylinder in potential flow, with cells that grow 100-fold from that size."""
-    from support import meshes
 
     def sizes(x: float, y: float) -> float:
         return size * min(1 + 99 * max(np.hypot(x, y) - 0.5, 0) / 20, 100)
 
-    domain = meshes.channel((-10, -10, 30, 10), [(0, 0, 0.5)], sizes)[0]
+    domain = channel((-10, -10, 30, 10), [(0, 0, 0.5)], sizes)[0]
     V, (x, y) = fem.functionspace(domain, ("Lagrange", 1)), ufl.SpatialCoordinate(domain)
     inlet = _fixed(V, 0.0, lambda x: np.isclose(x[0], -10))
     hot = _fixed(V, 1.0, lambda x: np.isclose(np.hypot(x[0], x[1]), 0.5))

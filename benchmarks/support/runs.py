@@ -8,7 +8,8 @@ from typing import Any
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.paper.examples import EXAMPLES, unit_box
+from wems_dolfinx.fine.reference import DIRECT, fine_solution
+from wems_dolfinx.paper import EXAMPLES, unit_box
 
 import numpy as np
 import ufl
@@ -17,7 +18,6 @@ from dolfinx.fem.petsc import assemble_matrix, assemble_vector, set_bc
 from petsc4py import PETSc
 
 from support import gallery
-from support.reference import DIRECT, fine_solution
 
 
 @dataclass

@@ -5,18 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
-from wems_dolfinx.parallel.communicator import Communicator
 
 from dolfinx import mesh
 
-try:
-    import gmsh
-    from dolfinx.io.gmsh import model_to_mesh
-except (ImportError, OSError) as error:
-    raise ImportError(
-        "This demo needs gmsh: `pip install gmsh`, and on Debian or Ubuntu `apt install "
-        "libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1`."
-    ) from error
+from ..parallel.communicator import Communicator
 
 INLET, OUTLET, SIDES, OBSTACLES = 1, 2, 3, 4
 
@@ -27,10 +19,28 @@ def channel(
     size: float | Callable[[float, float], float],
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> tuple[mesh.Mesh, mesh.MeshTags]:
-    """Return triangles in (x0, y0, x1, y1) less discs (x, y, r), and facet tags.
+    """Return a gmsh mesh of triangles in a rectangle with holes, and its facet tags. Collective.
 
-    Their size is a number, or a function of x and y.
+    The tags are 1 on the left, 2 on the right, 3 on the other two sides and 4 on the holes.
+
+    Args:
+        box: The rectangle (x0, y0, x1, y1).
+        discs: The holes, each as (x, y, radius).
+        size: The side of a triangle: a number, or a function of x and y.
+        comm: The ranks that share the mesh.
+
+    Example:
+        >>> from wems_dolfinx import demo
+        >>> domain, tags = demo.channel((0, 0, 3, 1), [(1, 0.5, 0.2)], size=0.1)
     """
+    try:
+        import gmsh
+        from dolfinx.io.gmsh import model_to_mesh
+    except (ImportError, OSError) as error:
+        raise ImportError(
+            "This demo needs gmsh: `pip install gmsh`, and on Debian or Ubuntu `apt install "
+            "libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1`."
+        ) from error
     x0, y0, x1, y1 = box
     gmsh.initialize(interruptible=False)
     try:

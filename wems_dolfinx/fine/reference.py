@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
-
-from wems_dolfinx.fine.compiler import Compiler
-from wems_dolfinx.parallel.communicator import Communicator
 
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+
+from ..parallel.communicator import Communicator
+from .compiler import Compiler
 
 DIRECT: dict[str, Any] = {
     "ksp_type": "preonly",
@@ -29,9 +30,17 @@ ITERATIVE: dict[str, Any] = {
 
 
 def fine_solution(
-    a: ufl.Form, L: ufl.Form, bcs: list[fem.DirichletBC], entity_maps: Any = None
+    a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC], entity_maps: Any = None
 ) -> fem.Function:
-    """Solve the fine system; iteratively if it is large and 3-D, unless that fails."""
+    """Return the solution of DOLFINx's own `LinearProblem`, which takes the same arguments.
+
+    The solver is MUMPS. A large 3-D problem tries BiCGStab first, to a residual of 1e-9.
+
+    Example:
+        >>> from wems_dolfinx import baselines, paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> u = baselines.fine_solution(*paper.EXAMPLES["2"].forms(V), bcs)
+    """
     space = a.arguments()[0].ufl_function_space()
     # This gets past a compile lock that a killed run has left.
     jit_options = None

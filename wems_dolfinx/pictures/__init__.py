@@ -1,0 +1,1 @@
+"""Samples fields at pixels, and draws them."""
