@@ -1,13 +1,14 @@
 """The check that a build fits into the memory."""
 
 import wems_dolfinx as wems
-from wems_dolfinx.multiscale import memory
+from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.multiscale import coarse_solver, memory
 
 import numpy as np
 import pytest
 from dolfinx import fem
 
-from helpers import COMM, box, field, standard, wall
+from helpers import COMM, box, field, gap, standard, wall
 
 GROUPS = {
     "v2": ("0::/job/task", "job", "memory.max", "anon"),
@@ -67,3 +68,18 @@ def test_cells_that_cease_to_be_congruent_are_checked_again(monkeypatch):
     with pytest.raises(MemoryError, match="estimated memory"):
         problem.solve()
     assert np.array_equal(problem.u.x.array, good)
+
+
+@pytest.mark.parametrize("converges", [True, False])
+def test_coarse_factors_need_to_fit_only_once_the_iteration_has_failed(monkeypatch, converges):
+    monkeypatch.setattr(coarse_solver, "_LARGE", 0)
+    monkeypatch.setattr(memory, "_coarse_factors", lambda *_: 1e18)
+    a, L, bcs = standard("hexahedron", 12)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    if converges:
+        assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-3
+    else:
+        monkeypatch.setitem(coarse_solver.INCOMPLETE, "ksp_max_it", 1)
+        monkeypatch.setitem(coarse_solver.INCOMPLETE, "ksp_rtol", 1e-30)
+        with pytest.raises(MemoryError, match="estimated memory"):
+            problem.solve()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..support.report import Report
 from ..support.timing import stage
 from .basis import Basis
 from .coarse_solver import CoarseSolver, petsc_matrix, preferred_solvers
+from .memory import check_coarse_factors
 from .projection import Projection
 from .settings import Settings
 from .space import Space
@@ -134,8 +136,9 @@ class Algorithm:
                 matrix = petsc_matrix(self.comm, self._projection.rows(self.system.matrix))
             size, dimension = matrix.getSize()[0], self.overlap.grid.dimension
             with stage(self.report, "coarse factorization"):
-                preferred = preferred_solvers(size, dimension, self.settings.single)
-                self._coarse = CoarseSolver(self.comm, matrix, self.settings, preferred)
+                preferred = preferred_solvers(size, dimension, self.settings)
+                check = functools.partial(check_coarse_factors, self.system, space.basis.starts())
+                self._coarse = CoarseSolver(self.comm, matrix, self.settings, preferred, check)
             self._revision = space.revision
             log(self.comm, "set up the coarse system, with %d unknowns", size)
         assert self._coarse is not None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,9 +49,13 @@ INCOMPLETE = {
 _MEDIUM, _LARGE = 8_000, 25_000  # coarse unknowns from which single precision and the others pay
 
 
-def preferred_solvers(size: int, dimension: int, single: bool) -> list[dict[str, Any]]:
-    """Return the options to try before `DIRECT`. With `single`, an iteration will follow."""
-    rough = {"ksp_rtol": 1e-4}
+def preferred_solvers(size: int, dimension: int, settings: Settings) -> list[dict[str, Any]]:
+    """Return the options to try before `DIRECT`: none if the user has chosen a solver."""
+    options, single = settings.petsc_options or {}, settings.single
+    database = PETSc.Options(settings.petsc_options_prefix or PREFIX)
+    if any(key in options or database.hasName(key) for key in DIRECT):
+        return []
+    rough = {"ksp_rtol": 1e-4}  # with `single`, an iteration will follow
     if dimension == 3 and size > _LARGE:
         return [INCOMPLETE, COMPRESSED | rough] if single else [COMPRESSED]
     return [SINGLE | rough] if single and size > _MEDIUM else []
@@ -73,6 +77,7 @@ class CoarseSolver:
         matrix: The coarse matrix.
         settings: The user's PETSc options win over our choice of solver.
         preferred: Our choices of solver. When one fails the next takes over, and at last `DIRECT`.
+        before_fallback: Is called before the next one takes over, and may raise an error.
     """
 
     def __init__(
@@ -81,15 +86,15 @@ class CoarseSolver:
         matrix: PETSc.Mat,
         settings: Settings,
         preferred: Sequence[dict[str, Any]] = (),
+        before_fallback: Callable[[], None] = lambda: None,
     ) -> None:
         self._comm, self.matrix = comm, matrix
         self._options = settings.petsc_options or {}
         self._prefix = settings.petsc_options_prefix or PREFIX
         self._x, self._b = matrix.createVecs()
         self._ksp: PETSc.KSP | None = None
-        database = PETSc.Options(self._prefix)
-        chosen = any(key in self._options or database.hasName(key) for key in DIRECT)
-        self._ours, *self._others = [DIRECT] if chosen else [*preferred, DIRECT]
+        self._ours, *self._others = *preferred, DIRECT
+        self._before_fallback = before_fallback
         self._checked = False
         if matrix.getSize()[0]:
             matrix.shift(SHIFT)
@@ -120,6 +125,7 @@ class CoarseSolver:
     def _fall_back(self, what: str) -> None:
         if self._ours is DIRECT:
             raise _failure(what)
+        self._before_fallback()
         self._ours = self._others.pop(0)
         self._set_up()
 

@@ -15,8 +15,9 @@ import psutil
 from ..fine.system import FineSystem
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.traces import trace_count
-from ..kernels.arrays import Reals
+from ..kernels.arrays import Longs, Reals
 from ..parallel.communicator import Communicator
+from .coarse_solver import INCOMPLETE, preferred_solvers
 from .settings import Settings
 from .system import System
 
@@ -90,12 +91,25 @@ def check_before_refresh(system: System) -> None:
     _require(*_tightest(system.comm, system.memory()[not system.local.keep]), _DROP)
 
 
-def plan_memory(system: System, traces: Reals, keep: bool | None) -> bool:
+def _coarse_factors(system: System, widths: Reals | Longs) -> float:
+    """Return this rank's bytes of MUMPS's factors, under nested dissection. Collective."""
+    count = max(system.comm.sum(len(widths)), 1)
+    fill = (3, 8 * np.log2(count + 1), 20 * count ** (1 / 3))[system.overlap.grid.dimension - 1]
+    return float(8 * fill * (widths @ widths))
+
+
+def check_coarse_factors(system: System, starts: Longs) -> None:
+    """Raise on all ranks if the coarse factors of a basis with these `starts` cannot fit."""
+    _require(*_tightest(system.comm, _coarse_factors(system, np.diff(starts))))
+
+
+def plan_memory(system: System, traces: Reals, settings: Settings, keep: bool | None) -> bool:
     """Return whether to keep the local factors. Raise on all ranks if the build cannot fit.
 
     Args:
         system: With its partition of unity.
         traces: How many functions each of this rank's neighborhoods is expected to get.
+        settings: They decide how the coarse system is solved.
         keep: The user's choice.
     """
     overlap, comm, local = system.overlap, system.comm, system.local
@@ -104,10 +118,9 @@ def plan_memory(system: System, traces: Reals, keep: bool | None) -> bool:
     unknowns = np.array([len(local.unknowns(n)) for n in neighborhoods], dtype=np.float64)
     widths = np.minimum(traces, supports)
     basis = 8 * (supports @ widths + 4 * (unknowns * traces).max(initial=0))
-    # Our blocks, PETSc's copy and MUMPS's, then the factors under nested dissection.
-    count = max(comm.sum(len(neighborhoods)), 1)
-    fill = (3, 8 * np.log2(count + 1), 20 * count ** (1 / 3))[d - 1]
-    coarse = (40 * 3**d + 8 * fill) * (widths @ widths)
+    coarse = 40 * 3**d * (widths @ widths)  # our blocks, PETSc's copy and the solver's
+    if INCOMPLETE not in preferred_solvers(int(comm.sum(widths.sum())), d, settings):
+        coarse += _coarse_factors(system, widths)
     needs = np.array(system.memory()) + basis + coarse + 8 * _VECTORS * overlap.dof_count
     in_use = comm.any(local.has_factors())
     kept, streamed = (_tightest(comm, need) for need in needs.tolist())

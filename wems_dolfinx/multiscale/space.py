@@ -53,9 +53,8 @@ class Space:
         with stage(report, "neighborhoods"):
             system.configure(0.0 if self._cut is None else FLAT_TOP)
             system.allow_single(settings.single)
-            system.keep_factors(
-                plan_memory(system, self._expected(self._levels, self._cut), settings.keep_factors)
-            )
+            expected = self._expected(self._levels, self._cut)
+            system.keep_factors(plan_memory(system, expected, settings, settings.keep_factors))
         self.basis = Basis(system)
         self._build(fine, self._all)
 
@@ -88,7 +87,7 @@ class Space:
         if not system.comm.any(bool(neighborhoods)):
             return False
         try:
-            plan_memory(system, self._expected(levels, cut), system.local.keep)
+            plan_memory(system, self._expected(levels, cut), self._settings, system.local.keep)
         except MemoryError:
             return False
         self.is_whole = False
