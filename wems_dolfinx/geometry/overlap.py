@@ -31,10 +31,11 @@ from ..kernels.sparse import overwrite
 from ..parallel.communicator import Communicator
 from ..parallel.exchange import Exchange
 from ..parallel.halo import Halo
-from ..parallel.numbering import Numbering
 from ..parallel.partition import partition
+from ..parallel.shipping import Shipment, ship
 from ..parallel.sparse_rows import Rows
 from .coarse_grid import CoarseGrid
+from .holders import holders, node_loads
 
 _GROUP_BIT, _ENTITY_BIT = 60, 30  # a sort key is (group, entity, position within the entity)
 _DOF_BITS = 31
@@ -66,25 +67,22 @@ class Overlap:
         self.starts = offsets(comm.mpi.allgather(len(points)))
         positions = grid.positions(points)
         free = np.flatnonzero(~is_dirichlet).astype(np.int32)
-        self._sent, self._destinations = free, np.zeros(len(free), np.uint16)
         self.owner: Ints = np.zeros(math.prod(grid.nodes), dtype=np.int32)
+        self._route = offsets([len(free)]), free
         if comm.size > 1:
-            nodes = grid.nodes_over(take(positions, free)).ravel("K")
-            self.owner = partition(comm, grid.nodes, np.bincount(nodes, minlength=len(self.owner)))
-            items, self._destinations = self.holders(take(positions, free))
-            self._sent = free[items]
-        dofs, received, chosen = self._ship(rows, None)
+            loads = node_loads(positions, free, np.array(grid.nodes))
+            self.owner = partition(comm, grid.nodes, loads)
+            self._route = self.holders(positions, free)
+        shipment = self._ship(rows, None)
 
-        self.numbering = Numbering(self.starts[-1], dofs, received.columns)
+        self.numbering = shipment.numbering(self.starts[-1])
         self._exchange = Exchange(comm, self.starts, self.numbering.dofs)
         self.positions = self.from_owners(positions)
         group = np.where(self.from_owners(is_dirichlet[:, None].astype(float))[:, 0], 2, 1)
-        group[self.numbering[dofs]] = 0
+        group[self.numbering[shipment.dofs]] = 0
         self._sort(group)
 
-        order = np.empty(len(dofs), dtype=np.int32)
-        order[self.numbering[dofs]] = chosen
-        local = received.renumbered(order, self.numbering)
+        local = shipment.renumbered(self.numbering, self.numbering[shipment.dofs])
         if comm.any(len(local.columns) >= 2**31):
             raise MemoryError("A rank would hold over 2^31 matrix entries. Use more ranks.")
         indptr = np.pad(
@@ -95,35 +93,12 @@ class Overlap:
         )
         self.halo = self._find_shared()
 
-    def holders(self, positions: Block) -> tuple[Longs, np.ndarray]:
-        """Return the pairs (j, rank), by rank, where the rank has a row at `positions[j]`."""
-        ranks = self.owner[self.grid.nodes_over(positions).T].astype(np.uint16)
-        items = [np.arange(len(positions))]
-        items += [np.flatnonzero((ranks[c] != ranks[:c]).all(axis=0)) for c in range(1, len(ranks))]
-        destinations = np.concatenate([r[j] for r, j in zip(ranks, items, strict=True)])
-        order = np.argsort(destinations, kind="stable")
-        return np.concatenate(items)[order], destinations[order]
+    def holders(self, positions: Block, dofs: Ints) -> tuple[Longs, Ints]:
+        """Return, as compressed rows, the `dofs` at whose positions each rank has rows."""
+        return holders(positions, dofs, np.array(self.grid.nodes), self.owner, self.comm.size)
 
-    def _ship(self, rows: Rows, only: Flags | None) -> tuple[Ints, Rows, Ints]:
-        """Send owned rows to their holders. Return global dofs, rows, and the row of each dof."""
-        comm, sent, destinations = self.comm, self._sent, self._destinations
-        if only is not None:
-            sent, destinations = sent[only[sent]], destinations[only[sent]]
-        if comm.size == 1:
-            return sent, rows, sent
-        rows = rows.select(sent)
-        outgoing = np.bincount(destinations, minlength=comm.size)
-        entries = np.diff(rows.starts[offsets(outgoing)])
-        by_row, by_entry = (
-            (outgoing, comm.incoming_counts(outgoing)),
-            (entries, comm.incoming_counts(entries)),
-        )
-        dofs = comm.alltoallv(sent + np.int32(self.starts[comm.rank]), *by_row)
-        starts = offsets(comm.alltoallv(np.diff(rows.starts).astype(np.int32), *by_row))
-        received = Rows(
-            starts, comm.alltoallv(rows.columns, *by_entry), comm.alltoallv(rows.values, *by_entry)
-        )
-        return dofs, received, np.arange(len(dofs), dtype=np.int32)
+    def _ship(self, rows: Rows, only: Flags | None) -> Shipment:
+        return ship(self.comm, rows, int(self.starts[self.comm.rank]), *self._route, only)
 
     def _sort(self, group: Longs) -> None:
         keys = group << _GROUP_BIT
@@ -162,10 +137,9 @@ class Overlap:
 
     def update(self, matrix: csr_array, rows: Rows, only: Flags | None = None) -> Flags:
         """Put owned rows, all or the flagged ones, into an overlap matrix. Return which changed."""
-        dofs, received, chosen = self._ship(rows, only)
-        changed = np.zeros(self.dof_count, dtype=np.bool_)
-        local = received.renumbered(chosen, self.numbering)
-        overwrite(matrix.indptr, matrix.indices, matrix.data, self.numbering[dofs], *local, changed)
+        shipment, changed = self._ship(rows, only), np.zeros(self.dof_count, dtype=np.bool_)
+        places, local = self.numbering[shipment.dofs], shipment.renumbered(self.numbering)
+        overwrite(matrix.indptr, matrix.indices, matrix.data, places, *local, changed)
         return changed
 
     def distribute(self, rows: Rows) -> csr_array:

@@ -21,7 +21,7 @@ def _row_type(width: int) -> MPI.Datatype:
 
 
 class Exchange:
-    """A PETSc star forest whose roots are the owned dofs, and whose leaves are their copies.
+    """Links the owned dofs with their copies: by an index on one rank, by PETSc between ranks.
 
     Args:
         comm: The ranks.
@@ -30,41 +30,42 @@ class Exchange:
     """
 
     def __init__(self, comm: Communicator, starts: Longs, wanted: Ints) -> None:
-        self._comm, self._copy_count = comm, len(wanted)
-        self._owned_count = int(starts[comm.rank + 1] - starts[comm.rank])
-        self._wanted = wanted
-        if comm.size == 1:  # plain indexing is several times faster
+        self._comm, first = comm, int(starts[comm.rank])
+        self._owned_count = count = int(starts[comm.rank + 1]) - first
+        self._sources = self._targets = wanted
+        if comm.size == 1:
             return
-        roots = np.empty((len(wanted), 2), dtype=PETSc.IntType)  # the rank, and the dof there
-        roots[:, 0] = np.searchsorted(starts, wanted, side="right") - 1
-        roots[:, 1] = wanted - starts[roots[:, 0]]
-        counts = np.bincount(roots[:, 0], minlength=comm.size)
-        counts[comm.rank] = 0
-        self._borrowed_count = int(counts.sum())
-        self._lent_count = int(comm.incoming_counts(counts).sum())
+        self._sources = wanted - first
+        borrowed = np.flatnonzero(self._sources.view(np.uint32) >= count).astype(PETSc.IntType)
+        self._targets = self._sources.copy()
+        # A borrowed dof reads any own one until its value arrives, and adds to a spare row.
+        self._sources[borrowed], self._targets[borrowed] = 0, count
+        roots = np.empty((len(borrowed), 2), dtype=PETSc.IntType)  # the rank, and the dof there
+        roots[:, 0] = np.searchsorted(starts, wanted[borrowed], side="right") - 1
+        roots[:, 1] = wanted[borrowed] - starts[roots[:, 0]]
+        lent = comm.incoming_counts(np.bincount(roots[:, 0], minlength=comm.size))
+        self._borrowed_count, self._lent_count = len(borrowed), int(lent.sum())
         self._forest = PETSc.SF().create(comm.mpi)
-        self._forest.setGraph(self._owned_count, None, roots)
+        self._forest.setGraph(count, borrowed, roots)
 
     def from_owners(self, owned: Block) -> Block:
         """Return the copies' values, given the values of the dofs that this rank owns."""
-        if self._comm.size == 1:
-            return take(np.ascontiguousarray(owned), self._wanted)
-        copies = np.empty((self._copy_count, owned.shape[1]))
-        if width := owned.shape[1]:
-            arguments = _row_type(width), np.ascontiguousarray(owned), copies, MPI.REPLACE
+        owned, width = np.ascontiguousarray(owned), owned.shape[1]
+        copies = take(owned if len(owned) else np.zeros((1, width)), self._sources)
+        if self._comm.size > 1 and width:
+            arguments = _row_type(width), owned, copies, MPI.REPLACE
             self._forest.bcastBegin(*arguments)
             self._forest.bcastEnd(*arguments)
-        self._comm.count_sent(8 * width * self._lent_count)
+            self._comm.count_sent(8 * width * self._lent_count)
         return copies
 
     def add_up(self, copies: Block) -> Block:
         """Return for each owned dof the sum of its copies on all ranks."""
-        if self._comm.size == 1:
-            return add_at(self._owned_count, self._wanted, np.ascontiguousarray(copies))
-        owned = np.zeros((self._owned_count, copies.shape[1]))
-        if width := copies.shape[1]:
-            arguments = _row_type(width), np.ascontiguousarray(copies), owned, MPI.SUM
+        copies, width = np.ascontiguousarray(copies), copies.shape[1]
+        owned = add_at(self._owned_count + 1, self._targets, copies)[:-1]
+        if self._comm.size > 1 and width:
+            arguments = _row_type(width), copies, owned, MPI.SUM
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
-        self._comm.count_sent(8 * width * self._borrowed_count)
+            self._comm.count_sent(8 * width * self._borrowed_count)
         return owned

@@ -25,24 +25,29 @@ class Rows(NamedTuple):
 
     def select(self, rows: Ints) -> Rows:
         """Return the given rows, in that order."""
-        starts = offsets(np.diff(self.starts)[rows])
-        result = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
+        result = _room(self.starts[rows + 1] - self.starts[rows])
         _copy(*self, rows, *result)
         return result
 
-    def renumbered(self, rows: Ints, numbering: Numbering) -> Rows:
-        """Return the given rows with local columns in increasing order."""
-        starts = offsets(np.diff(self.starts)[rows])
-        result = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
+    def renumbered(self, rows: Ints, numbering: Numbering, more: Rows | None = None) -> Rows:
+        """Return the given rows with local columns in increasing order. `more` follow our own."""
+        sources = [self] if more is None or len(more.starts) == 1 else [self, more]
+        lengths = [np.diff(source.starts) for source in sources]
+        result = _room((np.concatenate(lengths) if lengths[1:] else lengths[0])[rows])
 
         def renumber(part: range) -> None:
-            target = result._replace(starts=starts[part.start :])
-            _renumber(
-                *self, rows[part.start : part.stop], numbering.pages, numbering.local, *target
-            )
+            target = result._replace(starts=result.starts[part.start :])
+            chosen = rows[part.start : part.stop]
+            for source, first in zip(sources, (0, len(lengths[0])), strict=False):
+                _renumber(*source, first, chosen, numbering.pages, numbering.local, *target)
 
-        in_ranges(renumber, len(rows), starts[-1] / max(len(rows), 1))
+        in_ranges(renumber, len(rows), len(result.columns) / max(len(rows), 1))
         return result
+
+
+def _room(lengths: Longs) -> Rows:
+    starts = offsets(lengths)
+    return Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
 
 
 @kernel
@@ -67,6 +72,7 @@ def _renumber(
     starts: ConstLongs,
     columns: ConstInts,
     values: ConstReals,
+    first: int,
     rows: Ints,
     pages: Ints,
     local: Ints,
@@ -74,16 +80,19 @@ def _renumber(
     new_columns: Ints,
     new_values: Reals,
 ) -> None:
-    longest = 0
+    """Fill in those of the new rows that the old ones have, which are counted from `first`."""
+    longest, last = 0, len(starts) - 2
     for r in range(len(rows)):
         longest = max(longest, new_starts[r + 1] - new_starts[r])
     order = np.empty(longest, np.int32)
     known = 0
     for r in range(len(rows)):
-        ahead = starts[rows[min(r + _AHEAD, len(rows) - 1)]]
+        if not 0 <= rows[r] - first <= last:
+            continue
+        ahead = starts[min(max(rows[min(r + _AHEAD, len(rows) - 1)] - first, 0), last)]
         prefetch(at(columns, ahead), longest + 15)
         prefetch(at(values, ahead), longest + 7)
-        source, count = starts[rows[r]], new_starts[r + 1] - new_starts[r]
+        source, count = starts[rows[r] - first], new_starts[r + 1] - new_starts[r]
         old, old_values = at(columns, source), at(values, source)
         new, new_row = at(new_columns, new_starts[r]), at(new_values, new_starts[r])
         if count != known:

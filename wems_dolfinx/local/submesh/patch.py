@@ -17,7 +17,6 @@ from ...fine.coordinates import dof_points
 from ...fine.integrals import Bound, Integral, bind, integrals_of
 from ...geometry.neighborhoods import Neighborhood
 from ...geometry.overlap import Overlap
-from ...kernels.arrays import offsets
 
 
 class _Parcel(NamedTuple):
@@ -111,8 +110,8 @@ def _parcels(overlap: Overlap, space: fem.FunctionSpace, form: Compiled) -> list
     """Return for each rank the local entities that touch its rows, with their cells."""
     domain, dofmap, ranks = space.mesh, space.dofmap.list, overlap.comm.size
     geometry, dimension = domain.geometry, domain.geometry.dim
-    dofs, holders = overlap.holders(overlap.grid.positions(dof_points(space)))
-    bounds = offsets(np.bincount(holders, minlength=ranks))
+    positions = overlap.grid.positions(dof_points(space))
+    bounds, dofs = overlap.holders(positions, np.arange(len(positions), dtype=np.int32))
     cell_numbers = global_numbers(domain.topology.index_map(domain.topology.dim))
     dof_numbers = global_numbers(space.dofmap.index_map)
     node_numbers = global_numbers(geometry.index_map())

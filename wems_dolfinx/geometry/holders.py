@@ -1,0 +1,58 @@
+"""Finds the ranks that need the row of a dof: those of the nodes whose hats are positive at it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..kernels.arrays import Block, Ints, Longs
+from ..kernels.jit import inline, kernel
+
+
+@inline
+def _nodes_over(positions: Block, dof: int, shape: Longs, nodes: Longs) -> int:
+    """Put the distinct nodes over a dof into `nodes`, and return their number."""
+    nodes[0], count = 0, 1
+    for axis in range(len(shape)):
+        cell = int(positions[dof, axis])
+        for j in range(count):
+            nodes[j] = nodes[j] * shape[axis] + cell
+            nodes[count + j] = nodes[j] + 1
+        count += count * (positions[dof, axis] > cell)
+    return count
+
+
+@kernel
+def node_loads(positions: Block, dofs: Ints, shape: Longs) -> Longs:
+    """Return the work of each node of a grid. Each dof shares 2^d among the nodes over it."""
+    loads, nodes = np.zeros(shape.prod(), np.int64), np.empty(1 << len(shape), np.int64)
+    for dof in dofs:
+        count = _nodes_over(positions, dof, shape, nodes)
+        share = len(nodes) // count
+        for j in range(count):
+            loads[nodes[j]] += share
+    return loads
+
+
+@kernel
+def holders(
+    positions: Block, dofs: Ints, shape: Longs, owner: Ints, ranks: int
+) -> tuple[Longs, Ints]:
+    """Return, as compressed rows, the `dofs` that each rank needs. `owner` has each node's rank."""
+    nodes, last = np.empty(1 << len(shape), np.int64), np.full(ranks, -1, np.int32)
+    # Only the part of this room that is used gets memory.
+    pairs = np.empty((min(len(nodes), ranks) * len(dofs), 2), np.int32)
+    bounds, total = np.zeros(ranks + 2, np.int64), 0
+    for dof in dofs:
+        for j in range(_nodes_over(positions, dof, shape, nodes)):
+            rank = owner[nodes[j]]
+            if last[rank] != dof:
+                last[rank], pairs[total, 0], pairs[total, 1] = dof, rank, dof
+                bounds[rank + 2] += 1
+                total += 1
+    for rank in range(ranks):
+        bounds[rank + 2] += bounds[rank + 1]
+    needed = np.empty(total, np.int32)
+    for j in range(total):
+        needed[bounds[pairs[j, 0] + 1]] = pairs[j, 1]
+        bounds[pairs[j, 0] + 1] += 1
+    return bounds[:-1], needed
