@@ -40,14 +40,35 @@ def test_shared_factors_give_the_result_of_separate_ones(monkeypatch, cell, n, c
 def test_the_kinds_are_counted_and_follow_a_change():
     a, L, bcs, k = periodic("quadrilateral", 60, MPI.COMM_SELF)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=12)
-    # Along an axis: the four cells of a period, and the two at the walls.
-    changes = [(None, 0.0, 36), (1.5, 1e-9, 37), (5.5, 1.0, 37), (None, 0.0, 36)]
+    # A period has 4 by 4 cells.
+    changes = [(None, 0.0, 16), (1.5, 1e-9, 17), (5.5, 1.0, 17), (None, 0.0, 16)]
     for center, amount, kinds in changes:
         spot = lambda x, c=center: (np.abs(12 * x[:2] - (c or -9)) < 0.15).all(axis=0)  # noqa: E731
         k.interpolate(lambda x, amount=amount, spot=spot: 0.02 + amount * spot(x))
         assert gap(problem.solve(), wems.MultiscaleProblem(a, L, bcs=bcs, coarse=12).solve()) < 1e-9
         assert gap(problem.solve(rtol=1e-11), fine_solution(a, L, bcs)) < 1e-9
         assert problem.report.cell_kinds == kinds
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        lambda x: x[0] > -1,
+        lambda x: (x[0] < 1e-9) | (x[1] > 1 - 1e-9) & (x[0] < 0.6),  # ends within a coarse cell
+    ],
+    ids=["all walls", "some walls"],
+)
+def test_cells_at_walls_and_between_ranks_join_the_kind_of_the_others(monkeypatch, held):
+    V = box("triangle", 48)
+    a, L = wems.convection_diffusion(V, diffusion=0.02, velocity=(1.0, 0.3), source=1.0)
+    bcs = [wall(V, lambda x: 1 + x[0] * x[1], held)]
+    shared, separate = (wems.MultiscaleProblem(a, L, bcs=bcs, coarse=12, level=1) for _ in range(2))
+    shared.solve()
+    monkeypatch.setattr("wems_dolfinx.local.condensed.kinds._ENTRY_TOLERANCE", -1.0)
+    assert gap(shared.u, separate.solve()) < 1e-9
+    assert gap(shared.solve(rtol=1e-11), fine_solution(a, L, bcs)) < 1e-9
+    if held(np.array([1.0, 0.0])):
+        assert shared.report.cell_kinds <= COMM.size
 
 
 def test_a_lens_keeps_its_level_although_its_cells_differ_in_the_last_digits():

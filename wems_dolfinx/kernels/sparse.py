@@ -64,6 +64,17 @@ def shift_diagonal(indptr: Ints, indices: Ints, data: Reals, shifts: Reals) -> N
                 data[e] += shifts[row]
 
 
+@kernel
+def sort_rows(indptr: Ints, indices: Ints, data: Reals, keys: Longs) -> None:
+    """Sort the entries in each row of a CSR matrix by the keys of their columns."""
+    for row in range(len(indptr) - 1):
+        for e in range(indptr[row] + 1, indptr[row + 1]):
+            column, value, place = indices[e], data[e], e
+            while place > indptr[row] and keys[indices[place - 1]] > keys[column]:
+                indices[place], data[place], place = indices[place - 1], data[place - 1], place - 1
+            indices[place], data[place] = column, value
+
+
 @inline
 def _row_product(values: Pointer, columns: Pointer, count: int, x: Pointer) -> float:
     prefetch(at(values, _AHEAD), count)

@@ -24,7 +24,7 @@ from .system import System
 _FIRST_SAMPLES = (4, 20, 16)  # in one, two and three dimensions
 _OVERSAMPLING = 6  # the samples beyond the modes that show that none is missing
 _ALIKE = 1e-10  # the relative difference up to which two neighborhoods share a basis
-_CANDIDATES = 27  # the bases of a kind that are compared; its rims differ at walls and interfaces
+_CANDIDATES = 27  # the bases of a kind that are compared; its rims differ near walls
 
 
 @functools.lru_cache(maxsize=64)
@@ -61,15 +61,16 @@ class ModeFinder:
         """Set the basis of a neighborhood, which must be factorized."""
         basis, system, rim = self._basis, self._basis.system, neighborhood.rim
         # The Dirichlet data are in the load, so the rest of the solution vanishes at their dofs.
-        free = rim[: np.searchsorted(rim, system.overlap.free_count)]
-        rows = system.overlap.position_order(free).astype(np.int32)
+        order = system.overlap.position_order(rim)
+        free = np.flatnonzero(rim[order] < system.overlap.free_count)
+        rows = order[free].astype(np.int32)
         setting = _Setting(
             basis.row_scales(neighborhood),
             basis.partition.weights(neighborhood),
             rows,
-            system.fine_row_sizes[free[rows]],
+            system.fine_row_sizes[rim[rows]],
         )
-        mark = np.concatenate([setting.scales, setting.weights, setting.sizes])
+        mark = np.concatenate([setting.scales, setting.weights, setting.sizes, free], dtype=float)
         for other_mark, other in self._known[-_CANDIDATES:]:
             if len(mark) == len(other_mark) and (abs(mark - other_mark) <= _ALIKE * mark).all():
                 basis.share(neighborhood, other)

@@ -4,6 +4,9 @@ The first of such a *kind* stands for all. That perturbs the entries a little, w
 but must not perturb the row sums: they hold the level of a highly conductive lens or a closed eddy.
 So an interior row must have the same sum to the last digits. A row on a cell's border is shared
 with other cells, and its diagonal entry makes up for the difference.
+
+A cell at a wall, or at the end of a rank's overlap, lacks some rows of its border. Nothing reads
+the results in those rows, so a cell that has them can stand for it.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ from scipy.sparse import csr_array
 
 from ...kernels.arrays import Ints, Reals
 from ...kernels.jit import kernel
+from ...kernels.pointers import at
 from ...kernels.sparse import row_sizes
 from .substructures import Substructure, Substructures
 
@@ -49,29 +53,31 @@ def find_kinds(
     alike: dict[Hashable, list[Substructure]] = {}
     for sub in subs:
         around = [] if cells is None else [cells.first[cell] for cell in sub.cells]
-        alike.setdefault((id(sub.symbolic), sub.picks.tobytes(), *around), []).append(sub)
+        alike.setdefault((sub.shape, sub.picks.tobytes(), *around), []).append(sub)
 
     @functools.lru_cache(maxsize=256)
-    def values(sub: Substructure) -> Reals:
-        return source.rows(sub, matrix.data)[2]
+    def values(sub: Substructure) -> tuple[Ints, Reals]:
+        return source.rows(sub, matrix.data)[::2]
 
     first = dict(zip(subs, subs, strict=True))
     shifts = np.zeros(matrix.shape[0]) if cells is None else cells.shifts
     for group in (group for group in alike.values() if len(group) > 1):
-        weights = np.random.default_rng(0).uniform(0.5, 1.0, len(values(group[0])))
+        group.sort(key=lambda sub: -len(sub.symbolic.entries))
+        inner = values(group[0])[0][group[0].eliminated_count]
+        weights = np.random.default_rng(0).uniform(0.5, 1.0, inner)
         weights[::2] *= -1
         marks: list[float] = []  # a weighted sum of the entries of each first so far, increasing
         firsts: list[Substructure] = []
         for sub in group:
             starts, _, own = source.rows(sub, matrix.data)
-            mark, reach = float(weights @ own), 2 * _ENTRY_TOLERANCE * np.abs(own).sum()
+            mark, reach = float(weights @ own[:inner]), 2 * _ENTRY_TOLERANCE * np.abs(own).sum()
             place = bisect.bisect(marks, mark)
             near = range(max(place - 2, 0), min(place + 2, len(marks)))
             for other in (firsts[j] for j in near if abs(marks[j] - mark) <= reach):
                 sizes = row_sizes(matrix.indptr, matrix.data, sub.dofs)
                 sums = np.empty(len(sizes))
                 strict = sub.eliminated_count if cells is None else 0
-                if _agree(starts, own, values(other), sizes, strict, sums):
+                if _agree(starts, own, *values(other), sizes, strict, sums):
                     first[sub] = other
                     shifts[sub.border] += sums[sub.eliminated_count :]
                     break
@@ -86,16 +92,27 @@ def find_kinds(
 
 
 @kernel
-def _agree(starts: Ints, own: Reals, other: Reals, sizes: Reals, strict: int, sums: Reals) -> bool:
-    """Compare two matrices of one pattern, and put the row sums of their difference into `sums`.
+def _agree(
+    starts: Ints,
+    own: Reals,
+    other_starts: Ints,
+    other: Reals,
+    sizes: Reals,
+    strict: int,
+    sums: Reals,
+) -> bool:
+    """Compare the rows that a matrix has with another's, and put their sums' changes into `sums`.
 
     Those of the first `strict` rows must be rounding errors.
     """
     for row in range(len(sizes)):
-        total = spread = 0.0
-        for e in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
-            total += own[e] - other[e]
-            spread += abs(own[e] - other[e])
+        count = starts[row + 1] - starts[row]
+        if count and count != other_starts[row + 1] - other_starts[row]:
+            return False
+        mine, theirs, total, spread = at(own, starts[row]), at(other, other_starts[row]), 0.0, 0.0
+        for e in range(count):
+            total += mine[e] - theirs[e]
+            spread += abs(mine[e] - theirs[e])
         if not spread <= _ENTRY_TOLERANCE * sizes[row]:
             return False
         if row < strict and abs(total) > _SUM_TOLERANCE * sizes[row]:

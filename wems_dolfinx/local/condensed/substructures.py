@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ...geometry.skeleton import Interiors
 from ...kernels.arrays import Ints, Longs, Reals, joined, offsets
 from ...kernels.indexing import take
 from ...kernels.jit import kernel
-from ...kernels.sparse import shift_diagonal
+from ...kernels.sparse import shift_diagonal, sort_rows
 from ...kernels.threads import Scratch
 from .ordering import cross_fronts, cross_tree, dissect
 from .symbolic import SymbolicFactors, extract, symbolic_factors
@@ -29,10 +30,13 @@ class Substructure:
     """Dofs that are eliminated together.
 
     Attributes:
-        dofs: The overlap dofs to eliminate, increasing, then their border.
+        dofs: The overlap dofs to eliminate, increasing, then their border, by position.
         ordered: The same, in the order of elimination.
         eliminated_count: How many are eliminated.
         origin: The position of a cell's first corner, or of a cross's node.
+        shape: Is equal where the eliminated rows have one pattern, and then so is their order.
+        ranks: For a cell with border dofs that have no rows, as at a wall: the place of each dof by
+            position. Its entries are listed in that order, as those of the other cells are.
         cells: For a cross, the cells around it.
         starts, picks, members: For a cross and each of its cells, as compressed lists: which of
             the cell's border dofs are in the cross, and their places in `dofs`.
@@ -42,7 +46,9 @@ class Substructure:
     ordered: Ints
     eliminated_count: int
     origin: Reals
+    shape: int
     symbolic: SymbolicFactors
+    ranks: Longs | None = None
     cells: list[Substructure] = field(default_factory=list)
     starts: Longs = field(default_factory=lambda: _NO_STARTS)
     picks: Ints = field(default_factory=lambda: _NOTHING)
@@ -54,6 +60,14 @@ class Substructure:
         return self.dofs[self.eliminated_count :]
 
 
+class _Shape(NamedTuple):
+    """The tree for one pattern of the eliminated rows, and the factors for each of the border's."""
+
+    number: int
+    tree: tuple[Ints, Ints]
+    symbolic: dict[bytes, SymbolicFactors]
+
+
 class Substructures:
     """The cells and crosses of one rank's neighborhoods.
 
@@ -62,10 +76,10 @@ class Substructures:
     """
 
     def __init__(self, cover: Cover, interiors: Interiors) -> None:
-        overlap = cover.overlap
+        self._overlap = overlap = cover.overlap
         self._matrix, self._positions = overlap.matrix, overlap.positions
         self._local = Scratch(functools.partial(np.full, overlap.dof_count, -1, np.int32))
-        self._by_pattern: dict[bytes, SymbolicFactors] = {}
+        self._shapes: dict[bytes, _Shape] = {}
         pattern = overlap.matrix.indptr, overlap.matrix.indices
         interior, self._lowest = interiors
 
@@ -94,7 +108,7 @@ class Substructures:
             dofs = np.concatenate([skeleton[entity] for entity in entities])
             around = [cells[entity] for entity in entities if entity in cells]
             self.crosses[neighborhood] = self._cross(dofs, around, neighborhood.center)
-        del self._lowest, self._by_pattern
+        del self._lowest, self._shapes
 
     def rows(
         self, sub: Substructure, data: Reals, shifts: Reals | None = None
@@ -106,23 +120,32 @@ class Substructures:
             data: The values of a matrix with the overlap's pattern.
             shifts: What to add to the diagonal entry of each overlap dof.
         """
-        pattern = self._matrix.indptr, self._matrix.indices
-        rows = extract(*pattern, data, sub.dofs, sub.eliminated_count, self._local())
+        rows = self._extract(data, sub.dofs, sub.eliminated_count, sub.ranks)
         if shifts is not None:
             shift_diagonal(*rows, shifts[sub.dofs])
         return rows
 
+    def _extract(
+        self, data: Reals, dofs: Ints, count: int, ranks: Longs | None = None
+    ) -> tuple[Ints, Ints, Reals]:
+        rows = extract(self._matrix.indptr, self._matrix.indices, data, dofs, count, self._local())
+        if ranks is not None:
+            sort_rows(*rows, ranks)
+        return rows
+
     def _cell(self, interior: Ints, border: Ints) -> Substructure:
-        dofs = np.concatenate([interior, border])
-        symbolic = self._symbolic(
-            dofs,
-            len(interior),
+        dofs, count, ranks = np.concatenate([interior, border]), len(interior), None
+        if len(border) and border[-1] >= self._overlap.row_count:  # those are numbered last
+            dofs[count:] = border[self._overlap.position_order(border)]
+            ranks = np.argsort(self._overlap.position_order(dofs))
+        shape, symbolic = self._analyse(
+            self._extract(self._matrix.data, dofs, count, ranks),
+            count,
             lambda: dissect(take(self._positions, interior), take(self._lowest, interior)),
         )
-        ordered = np.concatenate([interior[symbolic.order], border])
-        return Substructure(
-            dofs, ordered, len(interior), np.floor(self._positions[interior[0]]), symbolic
-        )
+        ordered = np.concatenate([interior[symbolic.order], dofs[count:]])
+        origin = np.floor(self._positions[interior[0]])
+        return Substructure(dofs, ordered, count, origin, shape, symbolic, ranks)
 
     def _cross(self, dofs: Ints, cells: list[Substructure], center: Reals) -> Substructure:
         borders = [cell.border for cell in cells]
@@ -130,33 +153,34 @@ class Substructures:
             dofs, offsets([len(b) for b in borders]), joined(borders, np.int32), self._local()
         )
         fronts = cross_fronts(self._positions, self._lowest, dofs, center)
-        tree = fronts, cross_tree(len(center))
-        symbolic = self._symbolic(dofs, len(dofs), lambda: tree, starts, members, fronts)
-        return Substructure(
-            dofs, dofs[symbolic.order], len(dofs), center, symbolic, cells, starts, picks, members
-        )
+        tree, count = (fronts, cross_tree(len(center))), len(dofs)
+        rows = self._extract(self._matrix.data, dofs, count)
+        shape, symbolic = self._analyse(rows, count, lambda: tree, starts, members, fronts)
+        ordered, links = dofs[symbolic.order], (cells, starts, picks, members)
+        return Substructure(dofs, ordered, count, center, shape, symbolic, None, *links)
 
-    def _symbolic(
+    def _analyse(
         self,
-        dofs: Ints,
+        rows: tuple[Ints, Ints, Reals],
         count: int,
         tree: Callable[[], tuple[Ints, Ints]],
         clique_starts: Longs = _NO_STARTS,
         members: Ints = _NOTHING,
         fronts: Ints = _NOTHING,
-    ) -> SymbolicFactors:
-        """Return the symbolic factors of an earlier substructure with this pattern, or new ones."""
-        matrix = self._matrix
-        starts, columns, _ = extract(
-            matrix.indptr, matrix.indices, matrix.data, dofs, count, self._local()
-        )
-        sizes = np.array([count, len(starts), len(columns), len(members), *clique_starts])
-        key = b"".join(array.data for array in (sizes, starts, columns, members, fronts))
-        if (symbolic := self._by_pattern.get(key)) is None:
-            symbolic = self._by_pattern[key] = symbolic_factors(
-                *tree(), starts, columns, clique_starts, members
+    ) -> tuple[int, SymbolicFactors]:
+        """Return the shape and the symbolic factors: those of an earlier pattern, or new ones."""
+        starts, columns, _ = rows
+        inner = starts[count]
+        sizes = np.array([count, len(starts), inner, len(members), *clique_starts])
+        key = b"".join(a.data for a in (sizes, starts[:count], columns[:inner], members, fronts))
+        if (shape := self._shapes.get(key)) is None:
+            shape = self._shapes[key] = _Shape(len(self._shapes), tree(), {})
+        key = starts[count:].tobytes() + columns[inner:].tobytes()
+        if (symbolic := shape.symbolic.get(key)) is None:
+            symbolic = shape.symbolic[key] = symbolic_factors(
+                *shape.tree, starts, columns, clique_starts, members
             )
-        return symbolic
+        return shape.number, symbolic
 
 
 @kernel
