@@ -12,7 +12,7 @@ import numpy as np
 import pyvista
 
 from ..kernels.arrays import Reals
-from .pixels import Pixels
+from .pixels import Box, Pixels
 from .scales import Scale
 
 
@@ -42,18 +42,29 @@ def render(
             plotter.add_mesh(pyvista.RectilinearGrid(*lines).extract_all_edges(), color="grey")
     plotter.enable_parallel_projection()
     plotter.view_vector((1.0, 0.8, 0.7))
-    ranges = np.column_stack(box).ravel()
-    plotter.show_bounds(
-        bounds=np.column_stack([np.zeros(3), box.extent]).ravel(),
-        axes_ranges=np.where(abs(ranges) < 1e-9 * box.size, 0.0, ranges),
-        location="outer",
-        font_size=30,
-        fmt="{:.3g}",
-        use_3d_text=False,
-        **{f"{axis}title": axis for axis in "xyz"},
-        **{f"n_{axis}labels": 2 for axis in "xyz"},
-    )
-    plotter.camera.parallel_scale = 0.58 * np.linalg.norm(box.extent)
+    _add_axes(plotter, box)
+    plotter.camera.parallel_scale = 0.6 * np.linalg.norm(box.extent)
     image = plotter.screenshot(return_img=True)
     plotter.close()
     return image
+
+
+def _add_axes(plotter: pyvista.Plotter, box: Box) -> None:
+    """Label three edges of the box. Those of `show_bounds` overprint where two edges meet."""
+    ends = np.where(abs(np.array(box)) < 1e-9 * box.size, 0.0, box)
+    gap = 0.08 * np.linalg.norm(box.extent)
+    starts, outward = ((0, 1, 0), (1, 0, 0), (1, 0, 0)), ((0, 1, 0), (1, 0, 0), (0, -1, 0))
+    for axis, name in enumerate("xyz"):
+        edge = box.extent * (starts[axis] + np.outer([0, 0.5, 1], np.eye(3)[axis]))
+        plotter.add_lines(edge[::2], color="black", width=2)
+        plotter.add_point_labels(
+            edge + gap * np.array(outward[axis]),
+            [f"{ends[0, axis]:.3g}", name, f"{ends[1, axis]:.3g}"],
+            font_size=30,
+            bold=False,
+            shape=None,
+            show_points=False,
+            always_visible=True,
+            justification_horizontal="center",
+            justification_vertical="center",
+        )
