@@ -118,14 +118,14 @@ def compare(labels: list[str], output: Path) -> str:
             for r in map(results.get, SOLVERS)
         ]
         ratios = (own["seconds"] / _best(results, kind) for kind in (SOLVERS[1:], DIRECT))
-        times.append([label, f"{cells[0]:.3g} ({own['history'][0][1]:.0e})", *cells[1:], *ratios])
+        times.append([label, f"{cells[0]:.3g} ({own['history'][0][1]:.0e})", *ratios, *cells[1:]])
         sizes = own["unknowns"], own["dimension"]
         details.append([label, *sizes, own["peak"], mumps, own["peak"] / mumps])
         shares = (sum(own["stages"].get(each, 0.0) for each in group) for group in _STAGES.values())
         stages.append([label, *(f"{seconds:.2f}" for seconds in shares)])
     memory = ["fine unknowns", "coarse unknowns", "peak GiB", "MUMPS in double, GiB", "ratio"]
     tables = (
-        table(["case", *SOLVERS, "ours / fastest peer", "ours / best MUMPS"], times),
+        table(["case", OURS, "ours / fastest peer", "ours / best MUMPS", *SOLVERS[1:]], times),
         table(["case", *memory], details),
         table(["case", *_STAGES], stages),
     )
