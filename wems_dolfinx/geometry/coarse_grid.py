@@ -51,14 +51,6 @@ class CoarseGrid:
             _locate(points, axis, lines, result)
         return result
 
-    def nodes_over(self, positions: Block) -> Table:
-        """Return the nodes whose hats are positive at each position, shape (n, 2^d), repeating."""
-        nodes = np.zeros((1, len(positions)), dtype=np.int64)
-        for axis, count in enumerate(self.nodes):
-            ends = np.array([np.floor(positions[:, axis]), np.ceil(positions[:, axis])], np.int64)
-            nodes = (count * nodes[:, None] + ends).reshape(2 * len(nodes), len(positions))
-        return nodes.T
-
 
 def bounding_box(comm: Communicator, points: Block) -> tuple[Reals, Reals]:
     """Return the corners of the box around the points of all ranks. Raise if it is flat."""

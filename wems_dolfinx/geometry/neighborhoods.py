@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from ..kernels.arrays import Flags, Ints, Longs, Reals, Table
 from ..kernels.jit import kernel
+from .hats import nodes_over_each
 from .overlap import Overlap
 
 
@@ -48,7 +49,7 @@ class Cover:
     def __init__(self, overlap: Overlap) -> None:
         self.overlap = overlap
         grid, entity_starts = overlap.grid, overlap.entity_starts
-        over = grid.nodes_over(overlap.positions[entity_starts[:-1]])
+        over = nodes_over_each(overlap.positions[entity_starts[:-1]], np.array(grid.nodes))
         self.nodes, places = np.unique(over.ravel(), return_inverse=True)
         columns = np.repeat(np.arange(len(over)), len(grid.corners))
         self.supports = csr_array(

@@ -35,7 +35,7 @@ from ..parallel.partition import partition
 from ..parallel.shipping import Shipment, ship
 from ..parallel.sparse_rows import Rows
 from .coarse_grid import CoarseGrid
-from .holders import holders, node_loads
+from .hats import holders, node_loads, nodes_over_each
 
 _GROUP_BIT, _ENTITY_BIT = 60, 30  # a sort key is (group, entity, position within the entity)
 _DOF_BITS = 31
@@ -125,7 +125,7 @@ class Overlap:
         if self.comm.size > 1:
             copies = self.from_owners(self._exchange.add_up(np.ones((self.dof_count, 1))))
             is_shared = copies[:, 0] > 1
-            first_node = self.grid.nodes_over(self.positions[is_shared])[:, 0]
+            first_node = nodes_over_each(self.positions[is_shared], np.array(self.grid.nodes))[:, 0]
             is_primary[is_shared] &= self.owner[first_node] == self.comm.rank
         return Halo(self.comm, self.starts, self.numbering.dofs, is_shared, is_primary)
 

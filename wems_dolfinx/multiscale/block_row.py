@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels.arrays import Block, Ints, Longs, Reals
-from ..kernels.jit import helper, kernel, long_kernel
+from ..kernels.jit import helper, long_kernel
 from ..kernels.pointers import at, doubles_at
 from ..kernels.rows import axpy, copy
 from ..kernels.simd import gemm
@@ -82,28 +82,6 @@ def _transposed_product(left: Block, right: Block, rows: int, product: Block) ->
     """Set `product` to `left[:rows].T @ right[:rows]`. As arguments, the arrays stay alive."""
     n, m = product.shape
     gemm(True, (n, m, rows), 1.0, (at(left, 0), n), (at(right, 0), m), 0.0, (at(product, 0), m))
-
-
-@kernel
-def nodes_over(positions: Block, dofs: Ints, shape: Longs) -> Longs:
-    """Return the nodes whose hats are positive at some of the dofs, with some repeats."""
-    corners = 2 ** len(shape)
-    nodes, count, last = np.empty(corners * len(dofs), np.int64), 0, -1
-    for dof in dofs:
-        entity = 0
-        for axis in range(len(shape)):
-            cell = int(positions[dof, axis])
-            entity = entity * 2 * shape[axis] + 2 * cell + (positions[dof, axis] > cell)
-        for corner in range(corners if entity != last else 0):
-            node = 0
-            for axis in range(len(shape)):
-                cell = int(positions[dof, axis])
-                node = (
-                    node * shape[axis] + cell + ((corner >> axis) & (positions[dof, axis] > cell))
-                )
-            nodes[count], count = node, count + 1
-        last = entity
-    return nodes[:count]
 
 
 @long_kernel

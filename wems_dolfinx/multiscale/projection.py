@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..geometry.hats import nodes_over_any
 from ..geometry.neighborhoods import Neighborhood
 from ..kernels.arrays import Block, Ints, Longs, joined, offsets
 from ..kernels.indexing import address
@@ -14,7 +15,7 @@ from ..kernels.jit import kernel
 from ..kernels.threads import Scratch, in_threads
 from ..parallel.sparse_rows import Rows
 from .basis import Basis
-from .block_row import CHUNK, left_product, nodes_over, right_product
+from .block_row import CHUNK, left_product, right_product
 from .matrix import Matrix
 
 
@@ -92,7 +93,7 @@ class Projection:
             support, block = partition.support(each), self._basis.blocks[each]
             arrays = sparse.indptr, sparse.indices, sparse.data, *cliques, *incidence
             reached, image = left_product(*arrays, support, block, place)
-            over = np.unique(nodes_over(partition.positions, reached, shape))
+            over = np.unique(nodes_over_any(partition.positions, reached, shape))
             near = np.minimum(np.searchsorted(cover.nodes, over), len(widths) - 1)
             near = near[cover.nodes[near] == over]  # the others lie over Dirichlet dofs alone
             self._neighbors[each], self._blocks[each] = right_product(

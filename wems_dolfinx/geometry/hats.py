@@ -1,10 +1,10 @@
-"""Finds the ranks that need the row of a dof: those of the nodes whose hats are positive at it."""
+"""Finds the nodes *over* a dof, whose hats are positive at it. Their ranks need the dof's row."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.arrays import Block, Ints, Longs
+from ..kernels.arrays import Block, Ints, Longs, Table
 from ..kernels.jit import inline, kernel
 
 
@@ -19,6 +19,31 @@ def _nodes_over(positions: Block, dof: int, shape: Longs, nodes: Longs) -> int:
             nodes[count + j] = nodes[j] + 1
         count += count * (positions[dof, axis] > cell)
     return count
+
+
+@kernel
+def nodes_over_each(positions: Block, shape: Longs) -> Table:
+    """Return the nodes over each position, shape (n, 2^d). The lowest is first, and fills up."""
+    table = np.empty((len(positions), 1 << len(shape)), np.int64)
+    for dof in range(len(positions)):
+        for j in range(_nodes_over(positions, dof, shape, table[dof]), table.shape[1]):
+            table[dof, j] = table[dof, 0]
+    return table
+
+
+@kernel
+def nodes_over_any(positions: Block, dofs: Ints, shape: Longs) -> Longs:
+    """Return the nodes over some of the dofs, with some repeats."""
+    nodes, count, last = np.empty(len(dofs) << len(shape), np.int64), 0, -1
+    for dof in dofs:
+        entity = 0
+        for axis in range(len(shape)):
+            cell = int(positions[dof, axis])
+            entity = entity * 2 * shape[axis] + 2 * cell + (positions[dof, axis] > cell)
+        if entity != last:
+            count += _nodes_over(positions, dof, shape, nodes[count:])
+        last = entity
+    return nodes[:count]
 
 
 @kernel
