@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import inspect
 import os
 from collections.abc import Callable, Iterable
@@ -59,8 +60,14 @@ def inline[F: Callable[..., Any]](function: F) -> F:
 
 def compile_kernels(show: Callable[[list[Any]], Iterable[Any]] = iter) -> None:
     """Compile every kernel, or load it from numba's cache on disk. `show` may report progress."""
-    for dispatcher in show(_pending.copy()):
-        parameters = inspect.signature(dispatcher.py_func).parameters.values()
-        dispatcher.compile(tuple(_TYPES[parameter.annotation] for parameter in parameters))
-        dispatcher.disable_compile()
-        _pending.remove(dispatcher)
+    collecting = gc.isenabled()
+    gc.disable()  # collections among the compiler's many small objects cost a seventh of its time
+    try:
+        for dispatcher in show(_pending.copy()):
+            parameters = inspect.signature(dispatcher.py_func).parameters.values()
+            dispatcher.compile(tuple(_TYPES[parameter.annotation] for parameter in parameters))
+            dispatcher.disable_compile()
+            _pending.remove(dispatcher)
+    finally:
+        if collecting:
+            gc.enable()
