@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import shutil
 import sysconfig
@@ -13,10 +14,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+import ffcx
 import numpy as np
 import ufl
 from dolfinx import fem, jit, mesh
 
+from ..kernels.folders import is_writable, private_folder
 from ..kernels.jit import compile_kernels
 from ..parallel.communicator import Communicator
 from ..support.progress import progress
@@ -61,16 +64,40 @@ class Compiler:
 
     def cached(self, item: Any) -> dict[str, Any]:
         """Compile what FFCx's `ffcx_jit` takes. Return the `jit_options` that find it at once."""
-        options = jit.get_options(self.jit_options)
-        return self.comm.root_first(lambda: _explained(item, self._form_options(), options))
+        return self.comm.root_first(
+            lambda: _explained(item, self._form_options(), self._jit_options())
+        )
+
+    def _jit_options(self) -> dict[str, Any]:
+        _read_option_files()
+        return jit.get_options(self.jit_options)
 
     def _form_options(self) -> dict[str, Any]:
         return {**(self.form_options or {}), "scalar_type": np.float64}
 
 
+@functools.cache
+def _read_option_files() -> None:
+    """Let DOLFINx and FFCx read their option files, which they do once in a run.
+
+    Both fail if the home folder cannot be entered. They are then shown a folder without such files.
+    """
+    for read in (jit.get_options, ffcx.get_options):
+        try:
+            read()
+        except OSError:
+            usual = environ.get("XDG_CONFIG_HOME")
+            environ["XDG_CONFIG_HOME"] = str(private_folder())
+            try:
+                read()
+            finally:
+                del environ["XDG_CONFIG_HOME"]
+                environ.update({} if usual is None else {"XDG_CONFIG_HOME": usual})
+
+
 def _explained(item: Any, form_options: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     try:
-        return _past_locks(item, form_options, options)
+        return _in_usable_cache(item, form_options, options)
     except Exception as error:
         command = (environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
         header = Path(sysconfig.get_path("include"), "Python.h")
@@ -82,6 +109,18 @@ def _explained(item: Any, form_options: dict[str, Any], options: dict[str, Any])
                 "variable CC to a compiler."
             ) from error
         raise
+
+
+def _in_usable_cache(
+    item: Any, form_options: dict[str, Any], options: dict[str, Any]
+) -> dict[str, Any]:
+    """Use FFCx's cache if it has the module or can take it, and else a private one."""
+    try:
+        return _past_locks(item, form_options, options)
+    except Exception:
+        if is_writable(options["cache_dir"]):
+            raise
+    return _past_locks(item, form_options, options | {"cache_dir": private_folder() / "fenics"})
 
 
 def _past_locks(item: Any, form_options: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from typing import Any, cast
 import numba
 from numba import types
 
+from .cache import use_cache
+
 # For the search for faults: every access to an array, by index or by pointer, is checked.
 CHECK_BOUNDS = os.environ.get("WEMS_CHECK_BOUNDS", "0") not in ("", "0")
 
@@ -36,9 +38,8 @@ _pending: list[Any] = []
 
 def kernel[F: Callable[..., Any]](function: F, **options: bool) -> F:
     """Declare a function that Python calls. Its annotations give its only signature."""
-    if CHECK_BOUNDS:  # numba's cache tells functions apart by name, not by their options
-        function.__qualname__ += "_checked"
-    dispatcher = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    use_cache(dispatcher)
     _pending.append(dispatcher)
     return cast(F, dispatcher)
 
