@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
 from .fine.compiler import load_kernels
 from .fine.grid import place_grid
@@ -80,7 +80,7 @@ class Preconditioner:
     def __init__(self) -> None:
         self._key, self._settings = "", Settings(0, modes=True)
         self._algorithm: Algorithm | None = None
-        self._is_dirichlet = np.empty(0, dtype=np.bool_)
+        self._structure: tuple[np.ndarray, ...] = ()
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read the space and the level."""
@@ -92,7 +92,7 @@ class Preconditioner:
 
     @serial_blas
     def setUp(self, pc: PETSc.PC) -> None:
-        """Build the method for the current matrix, or update it where that has changed."""
+        """Build the method for the current matrix, or update it if only values have changed."""
         reference, grid = _grids.get(self._key, (lambda: None, None))
         if (space := reference()) is None or grid is None:
             raise ValueError(
@@ -102,24 +102,27 @@ class Preconditioner:
         fine, matrix = FineSystem(space), pc.getOperators()[1]
         if fine.comm.any(matrix.getLocalSize() != (fine.owned_count, fine.owned_count)):
             raise ValueError("The matrix is not on the space given to `preconditioner_options`.")
-        starts, columns, values = matrix.getValuesCSR()
-        fine.require_finite(values, "The matrix", "the coefficients of the bilinear form")
-        rows = Rows(starts.astype(np.int64), columns.astype(np.int32, copy=False), values)
+        owned = _owned_rows(matrix)
+        fine.require_finite(owned.data, "The matrix", "the coefficients of the bilinear form")
         # DOLFINx leaves only the diagonal entry in a Dirichlet row.
-        first = matrix.getOwnershipRange()[0]
-        owned = csr_array((values, columns, starts), (fine.owned_count, matrix.getSize()[1]))
-        diagonal = owned.diagonal(first)
+        diagonal = owned.diagonal(matrix.getOwnershipRange()[0])
         is_dirichlet = (owned.count_nonzero(axis=1) == 1) & (diagonal != 0)
 
         PETSc.garbage_cleanup(fine.comm.mpi)
-        algorithm, self._algorithm = self._algorithm, None
-        if algorithm is None or fine.comm.any(not np.array_equal(is_dirichlet, self._is_dirichlet)):
+        algorithm = self._algorithm
+        self._algorithm = None
+        structure = owned.indptr, owned.indices, is_dirichlet
+        if fine.comm.any(not all(map(np.array_equal, structure, self._structure))):
+            algorithm = None  # its factors make room for the new ones
+        if algorithm is None:
+            rows = _as_rows(_with_symmetric_pattern(matrix, owned))
             overlap = Overlap(fine.comm, grid, fine.points(), is_dirichlet, rows)
             algorithm = build_algorithm(overlap, self._settings, Report())
         else:
-            algorithm.notice(algorithm.overlap.update(algorithm.overlap.matrix, rows))
+            algorithm.notice(algorithm.overlap.update(algorithm.overlap.matrix, _as_rows(owned)))
             algorithm.refresh()
-        self._algorithm, self._is_dirichlet = algorithm, is_dirichlet
+        self._algorithm = algorithm
+        self._structure = structure
         self._inverse = np.divide(1.0, diagonal, np.zeros(len(diagonal)), where=is_dirichlet)
 
     @serial_blas
@@ -131,3 +134,27 @@ class Preconditioner:
         dirichlet = self._inverse[:, None] * load
         free = algorithm.precondition(algorithm.free_load(load, dirichlet))
         y.array_w[:] = (dirichlet + overlap.to_owners(free)).ravel()
+
+
+def _owned_rows(matrix: PETSc.Mat) -> csr_array:
+    """Return a copy of this rank's rows, with global columns."""
+    starts, columns, values = matrix.getValuesCSR()
+    return csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+
+
+def _as_rows(owned: csr_array) -> Rows:
+    columns = owned.indices.astype(np.int32, copy=False)
+    return Rows(owned.indptr.astype(np.int64), columns, owned.data)
+
+
+def _with_symmetric_pattern(matrix: PETSc.Mat, owned: csr_array) -> csr_array:
+    """Return a matrix's owned rows, with zeros where only its transpose has entries. Collective."""
+    transpose = matrix.transpose(PETSc.Mat())
+    mirrored = _owned_rows(transpose)
+    transpose.destroy()
+    if all(map(np.array_equal, (owned.indptr, owned.indices), (mirrored.indptr, mirrored.indices))):
+        return owned
+    # A sum of sparse matrices would drop the zeros.
+    places = np.hstack([owned.tocoo().coords, mirrored.tocoo().coords])
+    values = np.append(owned.data, np.zeros(mirrored.nnz))
+    return coo_array((values, tuple(places)), owned.shape).tocsr()
