@@ -78,6 +78,7 @@ SAVED = {
     "Windows": "\ufeff" + PLAIN.replace("\n", "\r\n"),
     "UTF-16 with tabs": PLAIN.replace(",", "\t").encode("utf-16"),
     "spaces and capitals": PLAIN.replace(",", " , ").upper(),
+    "words in the header": PLAIN.replace("_percent", " Percent"),
     "other order": "\n".join(",".join(line.split(",")[::-1]) for line in PLAIN.splitlines()),
     "a repeated row": PLAIN + "2,4,wems,0,1.250,8.5,64\n",
 }
@@ -87,6 +88,10 @@ SAVED = {
 def test_a_table_from_a_spreadsheet_has_the_same_rows(folder, way):
     table = ErrorTable(stored(folder / "t.csv", SAVED[way]))
     assert (table.errors, table.fine) == (ROWS, {"2": 64})
+
+
+def test_a_space_may_set_off_thousands(folder):
+    assert ErrorTable(stored(folder / "t.csv", PLAIN.replace("64", "1\xa0024"))).fine == {"2": 1024}
 
 
 def test_an_added_column_is_kept(folder):
@@ -122,6 +127,37 @@ def test_a_damaged_row_is_named_and_the_file_stays(folder, capsys, row):
     assert path.read_text() == text
 
 
-def test_another_kind_of_file_is_refused(folder):
-    with pytest.raises(ValueError, match="line 1: this is not the header"):
-        ErrorTable(stored(folder / "t.csv", "time,value\n0,1\n"))
+TITLES = [
+    "Errors of Example 2\n",
+    "Errors,,,,,,\n,,,,,,\nexample,2,method,wems\n\n",
+    "# l2_percent; h1_percent; both against the fine solution\n",
+    '"Final" results, für 12" plates\n',
+    '"An open quote\n',
+    '"Two\nlines",,\n',
+]
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("title", TITLES)
+def test_title_rows_are_passed_over_and_kept(folder, title, delimiter):
+    path = stored(folder / "t.csv", title + PLAIN.replace(",", delimiter))
+    table = ErrorTable(path)
+    assert (table.errors, table.fine) == (ROWS, {"2": 64})
+    table.add(("2", 4, "supg", ""), 64, (1, 2))
+    assert path.read_text() == f"{title}{PLAIN}2,4,supg,,1,2,64\n"
+    assert ErrorTable(path).errors == table.errors
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("time,value\n0,1\n", "line 1: this is not the header"),
+        ("Notes on l2_percent\n\nNone yet.\n", "line 1: this is not the header"),
+        ("Errors\n" + PLAIN.replace("level", "depth"), "line 2: .* the column level"),
+        (f"Errors\n\n{PLAIN}2,4,wems,1,0.2\n", "line 6"),
+        ("".join(sorted(PLAIN.splitlines(keepends=True))), "line 1: this row is above the header"),
+    ],
+)
+def test_another_kind_of_file_is_refused_and_lines_count_from_the_title(folder, text, words):
+    with pytest.raises(ValueError, match=words):
+        ErrorTable(stored(folder / "t.csv", text))

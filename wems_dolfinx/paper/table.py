@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator
 from importlib import resources
@@ -27,7 +29,7 @@ class ErrorTable:
 
     The file has the columns `example`, `coarse`, `method`, `level`, `l2_percent`, `h1_percent` and
     `fine`, the cells along an axis of the mesh. It may have passed through a spreadsheet, and
-    columns that were added there are kept.
+    columns and title rows that were added there are kept.
 
     A table without the column `fine` takes the size from the file beside it whose name ends in
     `.fine`. If there is none, it is taken to be on the meshes of `Example.fine`, with a warning.
@@ -59,6 +61,7 @@ class ErrorTable:
         self._path, self._comm = None if path is None else Path(path), comm
         self.errors: dict[Key, tuple[str, str]] = {}
         self.fine: dict[str, int] = {}
+        self._title = ""
         self._extra_names: list[str] = []
         self._extras: dict[Key, list[str]] = {}
         if self._path is not None:
@@ -91,7 +94,7 @@ class ErrorTable:
         blank = [""] * len(self._extra_names)
         for key, errors in self.errors.items():
             writer.writerow([*key, *errors, self.fine[key[0]], *self._extras.get(key, blank)])
-        return text.getvalue()
+        return self._title + text.getvalue()
 
     def _insert(self, key: Key, fine: int, errors: tuple[str, str]) -> None:
         example, _, method, level = key
@@ -108,16 +111,20 @@ class ErrorTable:
 
     def _read(self, name: str, text: str, size: str) -> bool:
         """Take the rows of a table's text. Return whether it or `size` has named their mesh."""
-        rows = _rows(name, text)
+        text = re.sub(r"^sep=.", "", text.rstrip("\x1a"))  # both are marks of spreadsheets
+        lines = io.StringIO(text, newline="").readlines()
+        start, delimiter = _find_header(lines)
+        rows = _rows(name, lines, start, delimiter)
         if (first := next(rows, None)) is None:
             return False
-        names = [cell.lower() for cell in first[1]]
+        names = [_word(cell) for cell in first[1]]
         ours = [*_COLUMNS, *["fine"] * ("fine" in names)]
         if wrong := [column for column in ours if names.count(column) != 1]:
             raise ValueError(
                 f"{name}, line {first[0]}: this is not the header of a table of errors, which has "
                 f"the column {wrong[0]} once. Mend it, or choose another file."
             )
+        self._title = _title(name, lines[:start], delimiter)
         if "fine" not in ours and size.strip() and not size.strip().isdecimal():
             raise ValueError(f"{name}.fine, line 1: {size.strip()[:20]!r} is not a mesh size.")
         others = [j for j, column in enumerate(names) if column not in ours]
@@ -168,25 +175,61 @@ def _text(path: Path) -> str:
     return data.decode("utf-8-sig", "surrogateescape")
 
 
-def _rows(name: str, text: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line number and the trimmed cells of each row that is not blank."""
-    text = re.sub(r"^sep=.", "", text.rstrip("\x1a"))  # both are marks of spreadsheets
-    header = next((line for line in text.splitlines() if "l2_percent" in line.lower()), "")
-    delimiter, line = max(",;\t", key=header.count), 1
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
+def _word(cell: str) -> str:
+    """Return a cell as we would write it: `L2 percent` is `l2_percent`."""
+    return "_".join(cell.lower().split())
+
+
+def _words(lines: list[str], start: int, delimiter: str) -> list[str]:
+    """Return the words in the cells of the row that starts at a line, whatever its quotes."""
+    rest = (lines[j] for j in range(start, len(lines)))
+    with contextlib.suppress(csv.Error):
+        cells = next(csv.reader(rest, delimiter=delimiter, skipinitialspace=True))
+        return [_word(cell) for cell in cells]
+    return []
+
+
+def _find_header(lines: list[str]) -> tuple[int, str]:
+    """Return the index and the delimiter of the first line that names the most of our columns."""
+    best = 0, ","
+    most = 0
+    for start, delimiter in itertools.product(range(len(lines)), ",;\t"):
+        count = len(set(_COLUMNS).intersection(_words(lines, start, delimiter)))
+        if count > most:
+            best = start, delimiter
+            most = count
+        if count == len(_COLUMNS):
+            break
+    return best
+
+
+def _title(name: str, lines: list[str], delimiter: str) -> str:
+    """Return the text above the header. A row of errors there, as after sorting, is refused."""
+    for j in range(len(lines)):
+        words = _words(lines, j, delimiter)
+        number_count = sum(word[:1].isdecimal() for word in words)
+        if number_count >= 4 and not _HAS_LEVEL.keys().isdisjoint(words):
+            raise ValueError(f"{name}, line {j + 1}: this row is above the header. Move it below.")
+    return "".join(line.rstrip("\r\n") + "\n" for line in lines).lstrip("\n")
+
+
+def _rows(
+    name: str, lines: list[str], start: int, delimiter: str
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and the trimmed cells of each row from `start` on that is not blank."""
+    line = start + 1
+    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for cells in reader:
             if any(cells := [cell.strip() for cell in cells]):
                 yield line, cells
-            line = reader.line_num + 1
+            line = start + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{name}, line {line}: {error}. Mend its quotes.") from None
 
 
 def _whole(row: dict[str, str], column: str) -> int:
-    text = row[column].replace(",", ".").lower()
+    text = re.sub(r"(?<=\d)\s(?=\d{3}\b)", "", row[column]).replace(",", ".").lower()
     # Three digits after a point could be thousands.
     if not re.fullmatch(r"\d+(\.0{1,2}|(\.\d+)?e\+?\d\d?)?", text) or float(text) % 1:
         raise ValueError(f"`{column}` is {row[column]!r}, not a plain whole number")
