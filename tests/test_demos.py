@@ -94,10 +94,13 @@ def test_the_level_study_shows_falling_errors(folder):
 
 @pytest.mark.long
 def test_a_demo_replaces_its_outputs_and_names_them(folder, capsys):
-    for _ in range(2):
-        flags = f"--fine 32 --coarse 4 --grid --picture {folder}/u.png --paraview {folder}/u.bp"
-        demo("example2_eddies", flags)
-    COMM.Barrier()
+    pictures = []
+    for fine in (16, 32):
+        files = f"--picture {folder}/u.png --paraview {folder}/u.bp"
+        demo("example2_eddies", f"--fine {fine} --coarse 4 --grid {files}")
+        COMM.Barrier()
+        pictures.append((folder / "u.png").read_bytes())
+    assert pictures[0] != pictures[1]
     assert {path.name for path in folder.iterdir()} == {"u.png", "u.bp"}
     assert (folder / "u.bp" / "data.0").stat().st_size > 3 * 8 * 33**2
     said = COMM.bcast(capsys.readouterr().out)

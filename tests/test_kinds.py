@@ -67,6 +67,7 @@ def test_cells_at_walls_and_between_ranks_join_the_kind_of_the_others(monkeypatc
     monkeypatch.setattr("wems_dolfinx.local.condensed.kinds._ENTRY_TOLERANCE", -1.0)
     assert gap(shared.u, separate.solve()) < 1e-9
     assert gap(shared.solve(rtol=1e-11), fine_solution(a, L, bcs)) < 1e-9
+    assert shared.report.cell_kinds < separate.report.cell_kinds / 4
     if held(np.array([1.0, 0.0])):
         assert shared.report.cell_kinds <= COMM.size
 

@@ -2,6 +2,7 @@
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.fine.system import FineSystem
 from wems_dolfinx.multiscale import coarse_solver, memory
 
 import numpy as np
@@ -33,7 +34,17 @@ def test_a_control_group_limits_the_memory(name, tmp_path):
 
 def test_a_hopeless_problem_is_refused_before_its_assembly(monkeypatch):
     a, L, bcs = standard()
-    monkeypatch.delattr("dolfinx.fem.assemble_matrix")
+
+    def assemble(*_):
+        pytest.fail("a matrix was assembled")
+
+    for name in ("matrices", "empty_matrices"):
+        monkeypatch.setattr(FineSystem, name, assemble)
+    # With enough memory, both problems do get there.
+    with pytest.raises(pytest.fail.Exception):
+        wems.MultiscaleProblem(a, L, bcs=bcs).solve()
+    with pytest.raises(pytest.fail.Exception):
+        wems.TransientProblem(a, a, L, u0=0, dt=1).advance()
     if COMM.rank == 0:
         monkeypatch.setattr(memory, "available", lambda: 10_000)
     with pytest.raises(MemoryError, match=r"estimated memory.*lower `level`"):

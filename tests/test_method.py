@@ -7,6 +7,7 @@ from mpi4py import MPI
 from wems_dolfinx.control.fixed_space import FixedSpaceSolver
 from wems_dolfinx.fine.reference import DIRECT, fine_solution
 from wems_dolfinx.geometry.traces import hierarchy
+from wems_dolfinx.local.condensed.factors import Factors
 
 import numpy as np
 import pytest
@@ -173,13 +174,15 @@ def test_a_level_only_adds_traces(dimension, counts):
         assert (higher[: len(lower)] == lower).all()
 
 
-def test_the_error_falls_with_the_level_and_the_factors_are_shared():
+def test_the_error_falls_with_the_level_and_the_factors_are_shared(monkeypatch):
     a, L, bcs = standard(n=64)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=0, variant="paper")
     reference, errors = fine_solution(a, L, bcs), []
-    for problem.level in range(3):
-        errors.append(wems.relative_errors(problem.solve(), reference).h1)
-        assert problem.report.coarse_dimension == 25 * 2 ** (problem.level + 2)
+    with monkeypatch.context() as patch:
+        for problem.level in range(3):
+            errors.append(wems.relative_errors(problem.solve(), reference).h1)
+            assert problem.report.coarse_dimension == 25 * 2 ** (problem.level + 2)
+            patch.setattr(Factors, "compute", lambda *_: pytest.fail("factorized again"))
     assert errors[0] > errors[1] > errors[2]
     fresh = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=2, variant="paper")
     assert gap(problem.u, fresh.solve()) < 1e-10

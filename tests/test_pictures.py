@@ -34,6 +34,8 @@ def figures(monkeypatch):
 def test_a_picture_shows_every_ranks_cells(folder, monkeypatch, cell, degree, scene):
     if not scene:
         monkeypatch.setattr(solid, "window", lambda: None)
+    elif solid.window() is None:
+        pytest.skip("needs the system libraries for off-screen scenes")
     V = box(cell, 6, degree)
     u, pixels = field(V, lambda x: x[0] + 2 * x[1]), Pixels(V)
     for plane, values in zip(pixels.planes.values(), pixels.values([u])[0], strict=True):

@@ -98,6 +98,16 @@ def test_assigning_to_an_argument_takes_effect_or_raises():
                 settable.setdefault(type(problem).__name__, []).append(name)
         problem.label = "mine"
     assert settable == {"MultiscaleProblem": ["bcs", "level"], "TransientProblem": ["dt"]}
+    problem.dt = 0.25
+    problem.advance()
+    assert problem.t == 0.25
+    steady = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=3, level=0)
+    steady.solve()
+    steady.level = 1
+    steady.bcs = [wall(space(a), 2.0)]
+    fresh = wems.MultiscaleProblem(a, L, bcs=steady.bcs, coarse=3, level=1)
+    assert gap(steady.solve(), fresh.solve()) < 1e-9
+    assert steady.report.coarse_dimension == fresh.report.coarse_dimension
 
 
 def test_solve_many_notices_a_moving_mesh_and_new_conditions():

@@ -40,14 +40,14 @@ def test_tol_holds_with_factors_in_single_precision(case):
 
 
 @pytest.mark.usefixtures("rounded")
-@pytest.mark.parametrize("unit", [1e-45, 1e45])
-def test_factors_beyond_the_range_of_single_precision_stay_double(unit):
+@pytest.mark.parametrize("unit", [1e-45, 1.0, 1e45])
+def test_only_factors_beyond_the_range_of_single_precision_stay_double(unit):
     case = gallery.flow("random", 1e-3, 32)
     reference = fine_solution(*case[:3])
     scale = fem.Constant(space(case.a).mesh, unit)
     problem = wems.MultiscaleProblem(scale * case.a, scale * case.L, bcs=case.bcs)
     assert max(case.errors(problem.solve(), reference)) < 1e-3
-    assert not has_rounded_factors(problem)
+    assert has_rounded_factors(problem) == (unit == 1)
 
 
 @pytest.mark.parametrize("works", [True, False])

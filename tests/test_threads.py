@@ -5,6 +5,7 @@ import threading
 
 import wems_dolfinx as wems
 from wems_dolfinx.kernels import threads
+from wems_dolfinx.local.condensed.crosses import CrossEngine
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ def use_threads(monkeypatch):
     """Return a function that sets the threads, on a machine with eight cores."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
     monkeypatch.setattr(threads, "_LEAST_TASK", 1e-9)
+    monkeypatch.setattr("wems_dolfinx.local.condensed.crosses._LEAST_SHARED", 0)
     return lambda count: monkeypatch.setenv("OMP_NUM_THREADS", str(count))
 
 
@@ -39,6 +41,30 @@ def test_the_solution_does_not_depend_on_the_threads(monkeypatch, use_threads, c
         use_threads(count)
         problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
         found.append([u.x.array for u in (problem.solve(), *problem.solve_many([L, L]))])
+    assert np.array_equal(*found)
+
+
+def test_a_large_basis_is_built_in_threads_and_has_the_digits_of_one_thread(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    visit = CrossEngine.visit
+    builders = set()
+
+    def watched(engine, neighborhoods, task):
+        def build(congruent):
+            builders.add(threading.get_ident())
+            return task(congruent)
+
+        return visit(engine, neighborhoods, build)
+
+    monkeypatch.setattr(CrossEngine, "visit", watched)
+    a, L, bcs = standard("hexahedron", 21)
+    found = []
+    for count in (1, 3):
+        monkeypatch.setenv("OMP_NUM_THREADS", str(count))
+        builders.clear()
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=3, tol=1e-3)
+        found.append(problem.solve().x.array)
+        assert (len(builders) > 1) == (count > 1)
     assert np.array_equal(*found)
 
 
