@@ -11,7 +11,7 @@ from ..kernels.pointers import at
 from ..kernels.threads import in_ranges
 from ..parallel.communicator import Communicator
 from ..parallel.sparse_rows import Rows
-from .element_loop import ElementLoop
+from .element_loop import ElementLoop, cells_of
 
 
 def global_numbers(index_map: common.IndexMap) -> np.ndarray:
@@ -24,7 +24,8 @@ class Assembler:
 
     def __init__(self, space: fem.FunctionSpace, nodes: np.ndarray, comm: Communicator) -> None:
         self._comm, self._map, domain = comm, space.dofmap.index_map, space.mesh
-        self._cells = space.dofmap.list[: domain.topology.index_map(domain.topology.dim).size_local]
+        self._cells = space.dofmap.list
+        self._owned_cell_count = domain.topology.index_map(domain.topology.dim).size_local
         self._nodes, self._owned = nodes, self._map.size_local
         self._work = self._cells.shape[1] ** 2  # for each row, roughly
 
@@ -40,7 +41,10 @@ class Assembler:
         if self._comm.size == 1:
             return self._assemble(forms, self._cells, range(self._owned), self._owned)
         numbers = global_numbers(self._map)
-        rows, columns, values = self._from_ghosts(forms, numbers)
+        used = np.any([cells_of(form) for form in forms], axis=0)  # entities may lie on ghosts
+        used[: self._owned_cell_count] = True
+        cells = self._cells[used]
+        rows, columns, values = self._from_ghosts(forms, cells, numbers)
         outside = (columns < self._map.local_range[0]) | (columns >= self._map.local_range[1])
         numbers = np.append(numbers, np.setdiff1d(columns[outside], self._map.ghosts))
         others = numbers[self._owned :]
@@ -50,17 +54,19 @@ class Assembler:
         )
         # For the pattern, an entry is like a cell with just its two dofs.
         pairs = np.column_stack([rows, *[local] * (self._cells.shape[1] - 1)]).astype(np.int32)
-        cells = np.vstack([self._cells, pairs])
+        cells = np.vstack([cells, pairs])
         matrices = self._assemble(forms, cells, range(self._owned), len(numbers))
         for matrix, entries in zip(matrices, values.T, strict=True):
             _add_entries(pairs[:, 0].copy(), pairs[:, 1].copy(), entries.copy(), *matrix)
         _translate(matrices[0].columns, numbers)
         return matrices
 
-    def _from_ghosts(self, forms: list[fem.Form], numbers: Longs) -> tuple[np.ndarray, ...]:
+    def _from_ghosts(
+        self, forms: list[fem.Form], cells: np.ndarray, numbers: Longs
+    ) -> tuple[np.ndarray, ...]:
         """Return the other ranks' entries in our rows: local row, global column, and the values."""
         comm = self._comm
-        ghosts = self._assemble(forms, self._cells, range(self._owned, len(numbers)), len(numbers))
+        ghosts = self._assemble(forms, cells, range(self._owned, len(numbers)), len(numbers))
         lengths = np.diff(ghosts[0].starts)
         owners = np.repeat(self._map.owners, lengths)
         places = np.repeat(self._map.ghosts, lengths), numbers[ghosts[0].columns]

@@ -14,7 +14,7 @@ from dolfinx.fem import IntegralType
 from llvmlite import ir
 from numba import types
 
-from ..kernels.arrays import ConstInts, ConstLongs, ConstReals, Ints, Longs, Reals, Table
+from ..kernels.arrays import ConstInts, ConstLongs, ConstReals, Flags, Ints, Longs, Reals, Table
 from ..kernels.jit import long_kernel
 from ..kernels.pointers import at, doubles_at, ints_at, operation
 from ..parallel.sparse_rows import Rows
@@ -40,6 +40,15 @@ def has_simple_integrals(form: fem.Form) -> bool:
         and not form._cpp_object.needs_facet_permutations
         and all(s.mesh is form.mesh and not s.element.needs_dof_transformations for s in spaces)
     )
+
+
+def cells_of(form: fem.Form) -> Flags:
+    """Flag the local cells, ghosts too, on which a form that `is_simple` has entities."""
+    index_map = form.mesh.topology.index_map(form.mesh.topology.dim)
+    flags = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.bool_)
+    for kind, j in keys_of(form):
+        flags[form._cpp_object.domains(kind, j).ravel()[:: _WIDTHS[kind]]] = True
+    return flags
 
 
 class ElementLoop:

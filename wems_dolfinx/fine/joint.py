@@ -6,73 +6,58 @@ time-dependent problem contain. The forms become the diagonal blocks of one on a
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from basix.ufl import blocked_element
 from dolfinx import fem, la
 
-from .compiler import Compiler
+from ..kernels.arrays import Reals
+from .compiler import Compiled, Compiler
+from .rewriting import added, assemble_alike, pinned
 from .system import FineSystem
 
 
-def added(first: ufl.Form, second: ufl.Form) -> ufl.Form | None:
-    """Return a sum that DOLFINx can compile, or None if the forms use different tags or meshes.
+def joint_assembler(
+    fine: FineSystem, forms: list[Compiled], like: la.MatrixCSR, compiler: Compiler
+) -> Callable[[], list[Reals]] | None:
+    """Return a function that gives the owned entries of both matrices. Both are collective.
 
-    DOLFINx wants the same tags in all integrals of a type, even in those over the whole mesh.
+    Args:
+        fine: The space.
+        forms: The two forms.
+        like: A matrix with the pattern of both, which is overwritten.
+        compiler: Compiles the joint form.
+
+    Returns:
+        None if the forms cannot be joined, or then no longer give the same matrices.
     """
-    integrals = (*first.integrals(), *second.integrals())
-    if len({each.ufl_domain() for each in integrals}) > 1:
+    space = fine.space
+    sources = [form.source for form in forms]
+    if not all(isinstance(source, ufl.Form) for source in sources):
         return None
-    tags: dict[str, object] = {}
-    for each in integrals:
-        data = None if each.subdomain_id() == "everywhere" else each.subdomain_data()
-        if data is not None and tags.setdefault(each.integral_type(), data) is not data:
-            return None
-    return ufl.Form(
-        [
-            ufl.Integral(
-                each.integrand(),
-                each.integral_type(),
-                each.ufl_domain(),
-                each.subdomain_id(),
-                each.metadata(),
-                tags.get(each.integral_type()),
-            )
-            for each in integrals
-        ]
+    pairs = fem.functionspace(space.mesh, blocked_element(space.ufl_element(), shape=(2,)))
+    u = ufl.TrialFunction(pairs)
+    v = ufl.TestFunction(pairs)
+    first, second = (
+        ufl.replace(pinned(source), dict(zip(source.arguments(), (v[j], u[j]), strict=True)))
+        for j, source in enumerate(sources)
     )
+    both = added(first, second)
+    if fine.comm.any(not np.array_equal(pairs.dofmap.list, space.dofmap.list)) or both is None:
+        return None
+    joint = compiler.form(both)
+    matrix = la.matrix_csr(fine.pattern([joint]))
+    if fine.comm.any(not np.array_equal(matrix.indices, like.indices)):
+        return None
 
+    def assemble() -> list[Reals]:
+        blocks = fine.entries(matrix, joint)
+        return [blocks[0::4].copy(), blocks[3::4].copy()]
 
-class JointAssembler:
-    """Fills two matrices that have one pattern. All methods are collective.
+    def apart() -> Reals:
+        return np.concatenate([fine.entries(like, form).copy() for form in forms])
 
-    Attributes:
-        usable: False if the forms cannot be added, or the vector space is numbered otherwise.
-    """
-
-    def __init__(
-        self,
-        fine: FineSystem,
-        forms: tuple[ufl.Form, ufl.Form],
-        like: la.MatrixCSR,
-        compiler: Compiler,
-    ) -> None:
-        space, self._fine = fine.space, fine
-        pairs = fem.functionspace(space.mesh, blocked_element(space.ufl_element(), shape=(2,)))
-        u, v = ufl.TrialFunction(pairs), ufl.TestFunction(pairs)
-        first, second = (
-            ufl.replace(form, dict(zip(form.arguments(), (v[j], u[j]), strict=True)))
-            for j, form in enumerate(forms)
-        )
-        self.usable = not fine.comm.any(not np.array_equal(pairs.dofmap.list, space.dofmap.list))
-        if (both := added(first, second)) is None:
-            self.usable = False
-        elif self.usable:
-            self._form = compiler.form(both)
-            self._matrix = fine.empty_matrices([self._form])[0]
-            self.usable = not fine.comm.any(not np.array_equal(self._matrix.indices, like.indices))
-
-    def assemble(self, first: la.MatrixCSR, second: la.MatrixCSR) -> None:
-        """Overwrite the matrices with those of the two forms."""
-        blocks = self._fine.assemble(self._matrix, self._form).data
-        first.data[:], second.data[:] = blocks[0::4], blocks[3::4]
+    alike = assemble_alike(fine.comm, sources, apart, lambda: np.concatenate(assemble()))
+    return assemble if alike else None

@@ -16,20 +16,26 @@ from ..kernels.arrays import Block, Flags, Ints, Reals
 from ..kernels.jit import kernel
 from ..support.warn import warn
 from .compiler import Compiler
+from .rewriting import tagged
 from .system import FineSystem
 from .terms import has_quadrature_data, transport_terms
 
+STABLE_PECLET = 2  # beyond it, the fine solution oscillates
 _SAMPLE = 50_000  # about this many cells are looked at where the diffusion is a formula
 _CHUNK = 1 << 17
 
 
 class Extremes(NamedTuple):
-    """The largest Peclet numbers, diffusion and reciprocal of the diffusion; NaN if unknown."""
+    """The largest Peclet numbers, diffusion and reciprocal of the diffusion; NaN if unknown.
+
+    `stabilized_peclet` counts the diffusion that stabilization adds along the flow.
+    """
 
     coarse_peclet: float = np.nan
     fine_peclet: float = np.nan
     diffusion: float = np.nan
     resistance: float = np.nan
+    stabilized_peclet: float = np.nan
 
     @property
     def contrast(self) -> float:
@@ -52,7 +58,7 @@ class Physics:
         cell, d = space.mesh.basix_cell(), space.mesh.geometry.dim
         midpoint = basix.geometry(cell).mean(axis=0, keepdims=True)
         self._terms: list[tuple[Any, fem.Expression]] = []
-        integrals = a.integrals_by_type("cell")
+        integrals = [each for each in tagged(a) if each.integral_type() == "cell"]
         manifold = self._mesh.topology.dim != self._mesh.geometry.dim
         foreign = any(i.ufl_domain().ufl_cargo() is not self._mesh._cpp_object for i in integrals)
         if manifold or foreign or any(has_quadrature_data(i.integrand()) for i in integrals):
@@ -83,19 +89,22 @@ class Physics:
         # An expression's first evaluation can be collective, so a rank without cells joins in.
         for start in range(0, len(cells) or 1, _CHUNK):
             self._measure(cells[start : start + _CHUNK], grid, worst)
-        negative, coarse, fine, unstabilized, *diffusions = self._comm.max(worst).tolist()
+        worst = self._comm.max(worst)
+        negative, coarse, fine, unstabilized, diffusion, resistance = worst.tolist()
         if negative:
             raise ValueError(
                 f"The diffusion is negative in some cells (down to {-negative:.3g}). It must be "
                 "positive, or a positive definite matrix: check its sign in the bilinear form."
             )
-        if unstabilized > 2 and not self._edge_stabilized:
+        if self._edge_stabilized:
+            unstabilized = 0.0
+        if unstabilized > STABLE_PECLET:
             warn(
                 f"The forms are not stabilized where the cell Peclet number is {unstabilized:.3g}: "
                 "the mesh does not resolve the layers, and the fine solution itself may oscillate. "
                 'Refine the mesh, or use SUPG (`stabilization="auto"`).'
             )
-        return Extremes(coarse, fine, *diffusions)
+        return Extremes(coarse, fine, diffusion, resistance, unstabilized)
 
     def _measure(self, cells: Ints, grid: CoarseGrid, worst: Reals) -> None:
         domain, d = self._mesh, grid.dimension
@@ -119,8 +128,8 @@ def _within(integral: ufl.Integral, cells: Ints) -> Any:
     ids, data = np.atleast_1d(ids), integral.subdomain_data()
     if data is None:
         return slice(0)
-    tagged = [e for i, e in data if i in ids] if isinstance(data, list) else map(data.find, ids)
-    return np.isin(cells, np.concatenate([np.empty(0, np.int32), *tagged]))
+    found = [e for i, e in data if i in ids] if isinstance(data, list) else map(data.find, ids)
+    return np.isin(cells, np.concatenate([np.empty(0, np.int32), *found]))
 
 
 @kernel

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -17,9 +17,16 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
+from ..kernels.arrays import Flags, Reals
+from .compiler import Compiled, Compiler
+from .integrals import integrals_of, is_foreign
+from .rewriting import assemble_alike, by_tags, pinned, tagged
+from .system import FineSystem
+
 Expr = Any  # a UFL expression
 _ONE = ufl.as_ufl(1)
 _MOST_TERMS = 64
+_SAMPLE = 4096  # entities of an integral on which the terms are compared with the form
 # UFL's own evaluation raises where the compiled form goes on with an infinity, as NumPy does.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name.lower()) for name in ("Abs", "Sqrt", "Exp", "Power", "Conj", "Real")},
@@ -61,15 +68,64 @@ def _value(node: Expr) -> Any:
     return _OPERATIONS[type(node).__name__](*map(_value, node.ufl_operands))
 
 
-def separate(form: ufl.Form) -> list[tuple[Factor, ufl.Form]]:
-    """Return terms whose sum is the form. What cannot be split off stays inside their forms."""
+class Term(NamedTuple):
+    """A part of a linear form: a factor times a form.
+
+    Attributes:
+        hoisted: Constants of that form, and the functions of the user's constants that they hold.
+    """
+
+    factor: Factor
+    form: Compiled
+    hoisted: dict[fem.Constant, Factor]
+
+    def renew(self) -> float:
+        """Bring the hoisted constants up to date, and return the factor's value."""
+        for constant, function in self.hoisted.items():
+            constant.value = function()
+        return self.factor()
+
+
+def separate(form: ufl.Form, fine: FineSystem, compiler: Compiler) -> list[Term]:
+    """Return terms whose sum is the form, as a comparison of their assemblies shows. Collective."""
     if not isinstance(form, ufl.Form):
         return []
-    terms: dict[Expr, list[ufl.Integral]] = {}
-    for integral in form.integrals():
+    return [term for part in by_tags(tagged(form)) for term in _checked_terms(part, fine, compiler)]
+
+
+def _checked_terms(form: ufl.Form, fine: FineSystem, compiler: Compiler) -> list[Term]:
+    written = compiler.form(form)
+    plain = [Term(Factor(_ONE), written, {})]
+    if not form.constants():
+        return plain
+    groups: dict[Expr, list[ufl.Integral]] = {}
+    for integral in pinned(form).integrals():
         for factor, rest in _split(integral.integrand()).items():
-            terms.setdefault(factor, []).append(integral.reconstruct(integrand=rest))
-    return [(Factor(factor), ufl.Form(integrals)) for factor, integrals in terms.items()]
+            groups.setdefault(factor, []).append(integral.reconstruct(integrand=rest))
+    parts = {factor: hoist(ufl.Form(integrals)) for factor, integrals in groups.items()}
+    if list(parts) == [_ONE] and not parts[_ONE][1]:
+        return plain
+    terms = [
+        Term(Factor(factor), compiler.form(rest), hoisted)
+        for factor, (rest, hoisted) in parts.items()
+    ]
+    cells = _sample(written, fine)
+
+    def by_terms() -> Reals:
+        shares = [term.renew() * fine.sampled_vector(term.form, cells) for term in terms]
+        return np.sum(shares, axis=0)
+
+    alike = assemble_alike(fine.comm, [form], lambda: fine.sampled_vector(written, cells), by_terms)
+    return terms if alike else plain
+
+
+def _sample(form: Compiled, fine: FineSystem) -> Flags:
+    """Flag this rank's cells for some entities of each integral, or all if there are few."""
+    cells = np.zeros(len(fine.space.dofmap.list), dtype=np.bool_)
+    if not is_foreign(form):
+        for integral in integrals_of(form):
+            cells[integral.cells[:: 1 + len(integral.cells) // _SAMPLE]] = True
+    return cells
 
 
 def hoist(form: ufl.Form) -> tuple[ufl.Form, dict[fem.Constant, Factor]]:

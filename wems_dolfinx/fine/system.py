@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 
 from ..kernels.arrays import Block, Flags, Ints, Reals
 from ..parallel.communicator import Communicator
@@ -16,8 +16,8 @@ from .assembly import Assembler, global_numbers
 from .compiler import Compiled
 from .coordinates import dof_points
 from .dirichlet import Dirichlet
-from .element_loop import is_simple
-from .integrals import bind, integrals_of, is_foreign
+from .element_loop import cells_of, is_simple
+from .integrals import Bound, bind, integrals_of, is_foreign
 from .sample import LOTS, draw_lots
 from .watch import touching
 
@@ -80,32 +80,37 @@ class FineSystem:
         self.require_finite(values, "The load", "the source and the functions in `L`")
         return values.reshape(-1, 1)
 
-    def empty_matrices(self, forms: Sequence[fem.Form]) -> list[la.MatrixCSR]:
-        """Return a matrix for each bilinear form, all with the union of their patterns."""
+    def sampled_vector(self, form: Compiled, cells: Flags) -> Reals:
+        """Return what this rank's flagged cells give to a linear form, at all its local dofs."""
+        if is_foreign(form):
+            return fem.assemble_vector(form).array
+        part = self._part(form, cells)
+        return fem.assemble_vector(part.form, part.constants, part.coefficients).array
+
+    def _part(self, form: Compiled, cells: Flags) -> Bound:
+        integrals = [each.select(touching(each.cells, cells)) for each in integrals_of(form)]
+        return bind(form, integrals, self.space)
+
+    def pattern(self, forms: Sequence[fem.Form]) -> cpp.la.SparsityPattern:
+        """Return the union of the patterns of some bilinear forms."""
         pattern = fem.create_sparsity_pattern(forms[0])
         for form in forms[1:]:
-            if self.comm.any(not (self._has_every_cell(forms[0]) and is_simple(form, self.space))):
+            simple = is_simple(forms[0], self.space) and is_simple(form, self.space)
+            if self.comm.any(not simple or (cells_of(form) & ~cells_of(forms[0])).any()):
                 fem.build_sparsity_pattern(pattern, form)
         pattern.finalize()
-        return [la.matrix_csr(pattern) for _ in forms]
+        return pattern
 
-    def _has_every_cell(self, form: fem.Form) -> bool:
-        topology, cell = self.space.mesh.topology, fem.IntegralType.cell
-        count = topology.index_map(topology.dim).size_local
-        return is_simple(form, self.space) and any(
-            len(form._cpp_object.domains(cell, j)) == count
-            for j in range(form.num_integrals(cell, 0))
-        )
-
-    def assemble(self, matrix: la.MatrixCSR, form: fem.Form) -> la.MatrixCSR:
-        """Overwrite a matrix with that of a bilinear form."""
+    def entries(self, matrix: la.MatrixCSR, form: fem.Form) -> Reals:
+        """Overwrite a matrix with that of a bilinear form. Return a view of its owned entries."""
         matrix.data[:] = 0.0
-        if not is_simple(form, self.space):
-            return self._summed(fem.assemble_matrix(matrix, form))
-        rows = Rows(matrix.indptr, matrix.indices, matrix.data)
-        columns = matrix.index_map(1)
-        self._assembler.fill([form], [rows], 0, columns.size_local + columns.num_ghosts)
-        return self._summed(matrix)
+        if is_simple(form, self.space):
+            rows = Rows(matrix.indptr, matrix.indices, matrix.data)
+            columns = matrix.index_map(1)
+            self._assembler.fill([form], [rows], 0, columns.size_local + columns.num_ghosts)
+        else:
+            fem.assemble_matrix(matrix, form)
+        return self._owned_entries(self._summed(matrix))
 
     def matrices(self, forms: Sequence[fem.Form]) -> list[Rows]:
         """Assemble bilinear forms, all with one pattern. The columns of a row are in no order."""
@@ -114,8 +119,9 @@ class FineSystem:
             for each in matrices:
                 self._require_finite_matrix(each.values)
             return matrices
-        pairs = zip(self.empty_matrices(forms), forms, strict=True)
-        return [self.rows(self._summed(fem.assemble_matrix(*pair))) for pair in pairs]
+        pattern = self.pattern(forms)
+        assembled = [fem.assemble_matrix(la.matrix_csr(pattern), form) for form in forms]
+        return [self.rows(self._summed(matrix)) for matrix in assembled]
 
     def dofs_of(self, cells: Flags | None, forms: Iterable[fem.Form]) -> Flags:
         """Flag the dofs, ghosts too, whose rows depend on flagged cells of any rank."""
@@ -133,17 +139,17 @@ class FineSystem:
         """Assemble a bilinear form only as far as the rows of the flagged dofs need it."""
         if is_foreign(form):
             return self.matrices([form])[0]
-        cells = touching(self.space.dofmap.list, dofs)
-        integrals = [i.select(touching(i.cells, cells)) for i in integrals_of(form)]
-        part = bind(form, integrals, self.space)
+        part = self._part(form, touching(self.space.dofmap.list, dofs))
         matrix = fem.assemble_matrix(part.form, None, 1.0, part.constants, part.coefficients)
         return self.rows(self._summed(matrix))
 
     def _summed(self, matrix: la.MatrixCSR) -> la.MatrixCSR:
         matrix.scatter_reverse()
-        values = matrix.data[: matrix.indptr[self.owned_count] * np.prod(matrix.block_size)]
-        self._require_finite_matrix(values)
+        self._require_finite_matrix(self._owned_entries(matrix))
         return matrix
+
+    def _owned_entries(self, matrix: la.MatrixCSR) -> Reals:
+        return matrix.data[: matrix.indptr[self.owned_count] * np.prod(matrix.block_size)]
 
     def _require_finite_matrix(self, values: Reals) -> None:
         self.require_finite(values, "The matrix", "the coefficients of the bilinear form")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.blas import dasum
 
 from .arrays import Block, ConstReals, Flags, Ints, Longs, Reals
 from .jit import inline, kernel
@@ -48,11 +47,6 @@ def row_sizes(indptr: Ints, data: Reals, rows: Ints) -> Reals:
             e += 1
         sizes[j] = size
     return sizes
-
-
-def absolute_sum(data: Reals) -> float:
-    """Return the sum of the magnitudes of a matrix's entries, without a copy of them."""
-    return float(dasum(data)) if len(data) else 0.0
 
 
 @kernel

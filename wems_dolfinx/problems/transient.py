@@ -7,7 +7,6 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
@@ -18,13 +17,13 @@ from ..fine.grid import place_grid
 from ..fine.norms import Errors
 from ..fine.system import FineSystem
 from ..geometry.coarse_grid import Coarse
-from ..kernels.arrays import Block, Reals
+from ..kernels.arrays import Block
 from ..kernels.threads import serial_blas
 from ..multiscale.memory import check_before_assembly
 from ..multiscale.settings import Settings
 from ..stepping.multiscale_solver import MultiscaleSolver
 from ..stepping.pencil import Pencil
-from ..stepping.scheme import bdf2, euler
+from ..stepping.scheme import Clock, bdf2, euler
 from ..stepping.shifted_solver import ShiftedSolver
 from ..stepping.stepper import Stepper
 from ..support.progress import progress
@@ -55,7 +54,8 @@ class TransientProblem(FixedArguments):
         u0: The initial state: a function, a number, a UFL expression or a callable of `x`.
         dt: The time step.
         scheme: `"euler"` is implicit Euler. `"bdf2"` is of second order, and starts with Euler.
-        tol: The L2 error of every step, relative to the largest field so far.
+        tol: The error of every step. For the field it is in L2, and relative to its largest
+            difference so far from the initial mean. For an output it is relative to its range.
         coarse: The coarse grid of the multiscale solver, as for `MultiscaleProblem`.
         level: The level of its hats.
         time: A constant that the forms use as the time. Its value is the initial time, and it is
@@ -131,9 +131,10 @@ class TransientProblem(FixedArguments):
         self._fine = fine = FineSystem(space, bcs)
         self._comm, self._compiler = fine.comm, Compiler(fine.comm, entity_maps=maps)
         self._report = report = Report(fine_dimension=space.dofmap.index_map.size_global)
-        self._dt, self._scheme, self._time, self._update = float(dt), scheme, time, update
-        self._start, self._steps = 0.0 if time is None else float(time.value), 0
-        self._earlier_dt: float | None = None
+        self._dt = float(dt)
+        self._scheme = scheme
+        self._time = time
+        self._update = update
         self._u = fem.Function(space, name="u")
         self._set_initial(u0)
         with stage(report, "compilation"):
@@ -147,11 +148,13 @@ class TransientProblem(FixedArguments):
         pencil = Pencil(m, a, fine, grid, self._compiler, report)
         with stage(report, "compilation"):
             self._reader = DataReader(pencil, L, outputs, self._compiler)
-            multiscale = MultiscaleSolver(pencil, (m, a), grid, points, settings, self._compiler)
+            multiscale = MultiscaleSolver(pencil, grid, points, settings)
         steered = (coarse, level, petsc_options, petsc_options_prefix)
         choose = engine == "condensed" and all(each is None for each in steered)
-        self._solver, self._output_count = ShiftedSolver(pencil, multiscale, choose), len(outputs)
-        self._stepper = Stepper(self._solver, self._u.x.array[: fine.owned_count].copy(), tol)
+        self._solver = ShiftedSolver(pencil, multiscale, choose)
+        start = 0.0 if time is None else float(time.value)
+        field = self._u.x.array[: fine.owned_count].copy()
+        self._stepper = Stepper(self._solver, field, Clock(start, start), self._reader.outputs, tol)
 
     def _set_initial(self, u0: Any) -> None:
         u, space = self._u, self._fine.space
@@ -173,7 +176,7 @@ class TransientProblem(FixedArguments):
     @property
     def t(self) -> float:
         """The time of the current state."""
-        return self._start + self._steps * self._dt
+        return self._stepper.clock.t
 
     @property
     def dt(self) -> float:
@@ -186,8 +189,7 @@ class TransientProblem(FixedArguments):
     @dt.setter
     def dt(self, dt: float) -> None:
         validation.check_positive("dt", dt)
-        if dt != self._dt:
-            self._start, self._steps, self._dt = self.t, 0, float(dt)
+        self._dt = float(dt)
 
     @property
     def initial_error(self) -> float:
@@ -203,33 +205,36 @@ class TransientProblem(FixedArguments):
     def advance(self, steps: int = 1) -> Block:
         """Take steps, and return the outputs after each: shape (steps, outputs), on all ranks.
 
-        If a step raises an error, the state and `t` are those after the step before.
+        After an exception, the state, `t` and the constant `time` are those of the last complete
+        step, and the run can go on. The outputs of that call are lost.
         """
         validation.check_count("steps", steps)
         # PETSc objects that were dropped on all ranks are freed now, in the same order on each.
         PETSc.garbage_cleanup(self._comm.mpi)
-        outputs = np.zeros((steps, self._output_count))
-        with stage(self._report, "steps"):
-            for j in progress(self._comm, range(steps), steps, "steps"):
-                outputs[j] = self._step(steps - j, functions=j == 0 or self._update is not None)
-        return outputs
+        try:
+            with stage(self._report, "steps"):
+                for j in progress(self._comm, range(steps), steps, "steps"):
+                    self._step(steps - j, functions=j == 0 or self._update is not None)
+        finally:
+            if self._time is not None:
+                self._time.value = self.t
+            self._report.estimated_error = self._stepper.error
+        return self._stepper.outputs(steps)
 
-    def _step(self, ahead: int, functions: bool) -> Reals:
-        dt, t = self._dt, self._start + (self._steps + 1) * self._dt
+    def _step(self, ahead: int, functions: bool) -> None:
+        before = self._stepper.clock
+        clock = before.after(self._dt)  # a `dt` that `update` sets is for the steps after this one
         if self._time is not None:
-            self._time.value = t
+            self._time.value = clock.t
         if self._update is not None:
-            self._update(t)
-        data, solves = self._reader.read(functions), self._solver.solves
-        earlier = self._earlier_dt
-        step = bdf2(dt, earlier) if self._scheme == "bdf2" and earlier is not None else euler(dt)
-        outputs = self._stepper.step(step, data, ahead, self._reader.unsteady)
-        self._steps, self._earlier_dt = self._steps + 1, dt
-        if self._dt != dt:  # `update` has set it, for the steps after this one
-            self._start, self._steps = t, 0
+            self._update(clock.t)
+        data = self._reader.read(functions)
+        solves = self._solver.solves
+        second_order = self._scheme == "bdf2" and before.dt > 0
+        step = bdf2(clock.dt, before.dt) if second_order else euler(clock.dt)
+        self._stepper.step(step, clock, data, ahead, self._reader.unsteady)
         self._report.fine_steps += self._reader.assembled or self._solver.solves > solves
         self._report.estimated_error = self._stepper.error
-        return outputs
 
     def estimate_error(self) -> Errors:
         """Return as `.l2` a bound for the current error, in the sense of `tol`. It costs nothing.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,10 +13,10 @@ from dolfinx import fem
 from ..fine import validation
 from ..fine.compiler import Compiler
 from ..fine.points import point_weights
-from ..fine.separation import Factor, hoist, separate
+from ..fine.separation import separate
 from ..fine.watch import MeshWatch, Watch
 from ..kernels.arrays import Reals
-from ..stepping.data import Data
+from ..stepping.data import Data, Outputs
 from ..stepping.pencil import Pencil
 from ..support.timing import stage
 
@@ -32,6 +33,7 @@ class DataReader:
     """Keeps the pencil and the vectors up to the forms. All methods are collective.
 
     Attributes:
+        outputs: As of the last `read`.
         unsteady: Whether the last `read` found a load changed by more than its factor.
         assembled: Whether it had to assemble anything.
     """
@@ -40,21 +42,17 @@ class DataReader:
         self, pencil: Pencil, L: ufl.Form, outputs: Sequence[Any], compiler: Compiler
     ) -> None:
         self._pencil, self._fine, self._comm = pencil, pencil.fine, pencil.comm
-        pairs = separate(L)
-        self._factors = [factor for factor, _ in pairs]
-        self._loads: list[_Term] = []
-        self._hoisted: dict[fem.Constant, Factor] = {}
-        for form, hoisted in (hoist(form) for _, form in pairs):
-            self._loads.append(_Term(compiler.form(form)))
-            self._hoisted |= hoisted
-        self._outputs = np.zeros((len(outputs), self._fine.owned_count))
+        self._separated = separate(L, self._fine, compiler)
+        self._loads = [_Term(term.form) for term in self._separated]
+        rows = np.zeros((len(outputs), self._fine.owned_count))
         self._output_terms: dict[int, _Term] = {}
         for j, output in enumerate(outputs):
             if isinstance(output, ufl.BaseForm):
                 validation.check_form("outputs", output, 1, self._fine.space, compiler.entity_maps)
                 self._output_terms[j] = _Term(compiler.form(output))
             else:
-                self._outputs[j] = point_weights(self._fine, output)[:, 0]
+                rows[j] = point_weights(self._fine, output)[:, 0]
+        self.outputs = Outputs.of(rows, pencil)
         self._dirichlet = self._fine.dirichlet_values()
         self._terms = [*self._loads, *self._output_terms.values()]
         self._forms = [*pencil.forms, *(term.form for term in self._terms)]
@@ -63,6 +61,8 @@ class DataReader:
         self._watch: Watch | None = None
         self._changes_in_a_row = 0
         self.unsteady = self.assembled = False
+        with contextlib.suppress(ValueError):  # `update` may yet have to set their functions
+            self._assemble(list(self._output_terms.values()))
 
     def require_same_mesh(self) -> None:
         """Raise if the mesh's nodes have moved."""
@@ -72,9 +72,7 @@ class DataReader:
     def read(self, functions: bool) -> Data:
         """Return the current data. The forms' functions are looked at only if `functions`."""
         fine, terms = self._fine, self._terms
-        for constant, function in self._hoisted.items():
-            constant.value = function()
-        factors = np.array([factor() for factor in self._factors])
+        factors = np.array([term.renew() for term in self._separated])
         same_wall = np.array_equal(fine.dirichlet.values(), self._dirichlet)
         # In the usual step nothing but the factors has changed, and one reduction tells so.
         flags = [not np.isfinite(factors).all(), not same_wall or fine.dirichlet.replaced()]
@@ -104,7 +102,7 @@ class DataReader:
         if missing:
             self._assemble(missing)
         loads = [term.vector if term in used else None for term in self._loads]
-        return Data(factors, loads, self._dirichlet, self._outputs)
+        return Data(self._pencil.latest, factors, loads, self._dirichlet, self.outputs)
 
     def _read_walls(self) -> Reals:
         dirichlet = self._fine.dirichlet
@@ -131,8 +129,10 @@ class DataReader:
     def _assemble(self, terms: list[_Term]) -> None:
         with stage(self._pencil.report, "assembly"):
             vectors = {term: self._fine.vector(term.form)[:, 0] for term in terms}
-        if rows := [j for j, term in self._output_terms.items() if term in vectors]:
-            self._outputs = self._outputs.copy()
-            self._outputs[rows] = [vectors[self._output_terms[j]] for j in rows]
+        if new := [j for j, term in self._output_terms.items() if term in vectors]:
+            rows = self.outputs.rows.copy()
+            rows[new] = [vectors[self._output_terms[j]] for j in new]
+            if self._comm.any(not np.array_equal(rows, self.outputs.rows)):
+                self.outputs = Outputs.of(rows, self._pencil)
         for term, vector in vectors.items():
             term.vector = vector

@@ -1,4 +1,4 @@
-"""The loads, the Dirichlet data and the outputs of a step, and the shapes that they take."""
+"""The operator, the loads, the Dirichlet data and the outputs of a step, and their shapes."""
 
 from __future__ import annotations
 
@@ -8,32 +8,56 @@ import numpy as np
 
 from ..kernels.arrays import Block, Reals
 from ..parallel.communicator import Communicator
-from .vectors import Vectors, padded
+from .pencil import Operator, Pencil
+from .vectors import Vectors, norms, padded
 
 _NOISE = 1e-13
 _SPARE = 12  # the shapes that are held, beyond one for each term
 
 
+class Outputs(NamedTuple):
+    """The rows whose products with a field are recorded, and their `Reading.sensitivities`."""
+
+    rows: Block
+    sensitivities: Reals
+
+    @classmethod
+    def of(cls, rows: Block, pencil: Pencil) -> Outputs:
+        """Return the outputs with these owned rows. Collective."""
+        weights = pencil.free / np.sqrt(pencil.volumes)  # there is no error at Dirichlet dofs
+        sensitivities = norms(pencil.comm, [row * weights for row in rows])
+        # An output that is switched off awaits its signal, like one that has not been reached.
+        sensitivities[norms(pencil.comm, list(rows)) == 0] = np.finfo(np.float64).tiny
+        return cls(rows, sensitivities)
+
+
 class Data(NamedTuple):
-    """What a step needs of the user's forms. An array that has not changed is the same object.
+    """What a step needs of the user's forms. What has not changed is the same object.
 
     Attributes:
         factors, loads: The load is the sum of their products. A load is None if its factor is 0.
         dirichlet: The values at this rank's Dirichlet dofs.
-        outputs: Rows whose products with a field are recorded.
     """
 
+    operator: Operator
     factors: Reals
     loads: list[Reals | None]
     dirichlet: Reals
-    outputs: Block
+    outputs: Outputs
 
 
 class Shapes:
-    """Writes some changing vectors, one in each slot, in a basis of those seen so far."""
+    """Writes some changing vectors, one in each slot, in a basis of those seen so far.
 
-    def __init__(self, comm: Communicator, length: int, slots: int) -> None:
-        self.basis = Vectors(comm, length, slots + _SPARE, _NOISE)
+    Args:
+        comm: The ranks.
+        units: What counts as 1 in each entry. An entry whose unit is 0 is dropped.
+        slot_count: The vectors.
+    """
+
+    def __init__(self, comm: Communicator, units: Reals, slot_count: int) -> None:
+        self.basis = Vectors(comm, len(units), slot_count + _SPARE, _NOISE)
+        self._units = units
         self._last: dict[int, tuple[Reals, Reals]] = {}
 
     def coordinates(self, factors: Reals, vectors: list[Reals | None]) -> Reals | None:
@@ -45,21 +69,31 @@ class Shapes:
             if slot not in self._last or self._last[slot][0] is not vector:
                 if not self.basis.room:
                     return None
-                self._last[slot] = vector, padded(self.basis.include(vector), len(total))
+                units = self._units
+                scaled = np.divide(vector, units, np.zeros(len(units)), where=units > 0)
+                self._last[slot] = vector, padded(self.basis.include(scaled), len(total))
             total += factor * self._last[slot][1]
         return total[: self.basis.count]
 
+    def vector(self, coordinates: Reals) -> Reals:
+        """Return the vector with these coordinates."""
+        return self.basis.combine(coordinates) * self._units
+
     def shape(self, index: int) -> Reals:
         """Return a vector of the basis."""
-        return self.basis.combine(np.eye(index + 1)[index])
+        return self.vector(np.eye(index + 1)[index])
 
 
 class DataShapes:
-    """The shapes of the loads and of the Dirichlet data."""
+    """The shapes of the loads and of the Dirichlet data, for steps with `shift M + A`.
 
-    def __init__(self, comm: Communicator, length: int, data: Data) -> None:
-        self.loads = Shapes(comm, length, len(data.loads))
-        self.walls = Shapes(comm, len(data.dirichlet), 1)
+    Loads are divided by the row sizes. Otherwise a source would be only rounding beside a penalty.
+    """
+
+    def __init__(self, pencil: Pencil, shift: float, data: Data) -> None:
+        units = pencil.free * data.operator.sizes(shift)
+        self.loads = Shapes(pencil.comm, units, len(data.loads))
+        self.walls = Shapes(pencil.comm, np.ones(len(data.dirichlet)), 1)
 
     @property
     def count(self) -> int:
@@ -72,5 +106,6 @@ class DataShapes:
 
     def of(self, data: Data) -> tuple[Reals, Reals] | None:
         """Return the coordinates of load and wall, or None if a basis is full. Collective."""
-        load, wall = self.loads.coordinates(data.factors, data.loads), self.of_wall(data.dirichlet)
+        load = self.loads.coordinates(data.factors, data.loads)
+        wall = self.of_wall(data.dirichlet)
         return None if load is None or wall is None else (load, wall)

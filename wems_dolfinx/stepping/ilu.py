@@ -18,6 +18,7 @@ from ..kernels.sparse import multiply
 from ..parallel.numbering import Numbering
 from ..parallel.sparse_rows import Rows
 from .pencil import Pencil
+from .vectors import norms
 
 _RESTART = 15
 
@@ -26,12 +27,13 @@ class IluSolver:
     """Solves with `shift M + A` at the free dofs. All methods are collective.
 
     The system is scaled so that the Euclidean norm of a residual bounds the pencil's norm of the
-    error, if A does not make that norm grow. Each rank factorizes the block of its own dofs.
+    error, if M is near its lumped form and A does not make that norm grow. Each rank factorizes the
+    block of its own dofs.
     """
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil, count = pencil, pencil.fine.owned_count
-        pattern = pencil.matrix(pencil.values[0])
+        pattern = pencil.operator.mass.matrix
         order = np.arange(pattern.shape[1], dtype=np.int32)
         self._numbering = Numbering(len(order), order)
         if pencil.fine.space.mesh.topology.dim == 3 and count:  # saves a sixth of the iterations
@@ -45,8 +47,10 @@ class IluSolver:
 
     def update(self, matrix: csr_array, shift: float) -> None:
         """Take the owned rows of `shift M + A`."""
-        pencil, self._root = self._pencil, math.sqrt(shift)
-        self._scales = pencil.free / (self._root * pencil.scales)
+        pencil = self._pencil
+        scales, capacity, _ = pencil.operator.norm
+        self._root = math.sqrt(shift * capacity)
+        self._scales = pencil.free / (self._root * scales)
         rows = Rows(matrix.indptr.astype(np.int64), matrix.indices, matrix.data)
         rows = rows.renumbered(self._order, self._numbering)
         _scale(*rows, pencil.with_ghosts(self._scales)[self._numbering.dofs])
@@ -54,21 +58,21 @@ class IluSolver:
 
     def error_bound(self, residual: Reals) -> float:
         """Return a bound for the error that has this residual."""
-        scaled = self._scales * residual
-        return math.sqrt(self._pencil.comm.sum(scaled @ scaled)) / self._root
+        return float(norms(self._pencil.comm, [self._scales * residual])[0]) / self._root
 
-    def correct(self, residual: Reals, error: float, limit: int) -> tuple[Reals | None, float, int]:
-        """Return a correction that leaves this error, the bound that it leaves, and the iterations.
+    def correct(self, residual: Reals, error: float, limit: int) -> tuple[Reals | None, int]:
+        """Return a correction that should leave this error, and the iterations.
 
         The correction is None if `limit` iterations do not suffice.
         """
         ksp = self._ksp
-        self._b.array_w[:] = (self._scales * residual)[self._order]
-        ksp.setTolerances(rtol=0.0, atol=error * self._root, max_it=limit)
+        self._b.array_w[:] = (self._scales * residual)[self._order] / (error * self._root)
+        ksp.setTolerances(rtol=0.0, atol=1.0, max_it=limit)
         shell_solve(ksp, self._b, self._x)
         converged = ksp.getConvergedReason() > 0
-        step = self._scales * self._x.array_r[self._places] if converged else None
-        return step, ksp.getResidualNorm() / self._root, max(ksp.getIterationNumber(), 1)
+        scales = error * self._root * self._scales
+        step = scales * self._x.array_r[self._places] if converged else None
+        return step, max(ksp.getIterationNumber(), 1)
 
 
 class _System:

@@ -12,7 +12,7 @@ import scipy.linalg
 from ..kernels.arrays import Block, Reals
 from ..support.timing import stage
 from .shifted_solver import ShiftedSolver
-from .vectors import Vectors, padded
+from .vectors import Vectors, length, padded
 
 _NOISE = 1e-14
 
@@ -23,22 +23,26 @@ class KrylovSpace:
     Args:
         solver: Solves with the shifted matrix.
         shift: The first shift.
-        accuracy: The relative error that is asked of a solve.
+        wanted: The relative error that is asked of a solve. It may be set.
         capacity: The most vectors.
 
     Attributes:
         known, frontier: Orthonormal columns that span the two parts.
         images: `G @ known`.
-        accuracy: The largest relative error of a solve.
+        accuracy: The relative error of the images and the responses.
     """
 
-    def __init__(self, solver: ShiftedSolver, shift: float, accuracy: float, capacity: int) -> None:
-        self._solver, self._pencil, self._wanted = solver, solver.pencil, accuracy
-        self._scales, self.shift, self.accuracy = self._pencil.scales, shift, 0.0
+    def __init__(self, solver: ShiftedSolver, shift: float, wanted: float, capacity: int) -> None:
+        self._solver = solver
+        self._pencil = solver.pencil
+        self._scales = self._pencil.operator.norm.scales
+        self._responses: list[tuple[float, Reals]] = []
+        self.shift = shift
+        self.wanted = wanted
+        self.accuracy = 0.0
+        self.solve_count = 0
         self.vectors = Vectors(self._pencil.comm, len(self._scales), capacity, _NOISE)
         self.known, self.images, self.frontier = (np.empty((0, 0)) for _ in range(3))
-        self._responses: list[tuple[float, Reals]] = []
-        solver.prepare(shift, lasting=True)
 
     def field(self, coordinates: Reals) -> Reals:
         """Return the fine vector with these coordinates."""
@@ -46,8 +50,10 @@ class KrylovSpace:
 
     def solve(self, load: Reals, guess: Reals | None = None) -> Reals:
         """Return the fine solution for the current shift, with the Dirichlet values of `guess`."""
-        u, norm, error = self._solver.solve(load, self._wanted, guess)
+        self._solver.prepare(self.shift, lasting=True)
+        u, norm, error = self._solver.solve(load, self.wanted, guess)
         self.accuracy = max(self.accuracy, error / norm if norm else 0.0)
+        self.solve_count += 1
         return u
 
     def _include(self, u: Reals) -> Reals:
@@ -77,9 +83,8 @@ class KrylovSpace:
     def add_state(self, u: Reals) -> Reals:
         """Make a vector part of the known space, and return its coordinates. Takes room for two."""
         coordinates = self._include(u)
-        if np.linalg.norm(direction := coordinates @ self.frontier) > _NOISE * np.linalg.norm(
-            coordinates
-        ):
+        direction = coordinates @ self.frontier
+        if self._pencil.comm.any(length(direction) > _NOISE * length(coordinates)):
             self.expand(self.frontier @ direction)
         return coordinates
 
@@ -87,7 +92,7 @@ class KrylovSpace:
         """Make a direction within the frontier known. This takes one solve, and room for it."""
         comm = self._pencil.comm
         # The sign of a singular vector may depend on the processor.
-        direction = comm.sum(direction / np.linalg.norm(direction) * (comm.rank == 0))
+        direction = comm.sum(direction / length(direction) * (comm.rank == 0))
         with stage(self._pencil.report, "Krylov space"):
             load = self._pencil.mass_times(self.field(direction))
         solution = self.solve(load)
@@ -100,7 +105,8 @@ class KrylovSpace:
 
     def change_shift(self, shift: float) -> None:
         """Go on with another shift. This takes a solve for each direction of the frontier."""
-        self._solver.prepare(shift, lasting=True)
+        # The errors of the solves so far keep their effect on the rates, or on the fast modes.
+        self.accuracy *= max(shift / self.shift, self.shift / shift)
         # If the old G maps x to y, the new one maps x + (new shift - old shift) y to y.
         count = self.known.shape[1]
         basis, triangle = np.linalg.qr(self.known + (shift - self.shift) * self.images, "complete")

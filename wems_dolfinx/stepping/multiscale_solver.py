@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 
-import ufl
 from dolfinx import fem
 
 from ..control.iteration import Corrector
@@ -12,8 +11,6 @@ from ..control.krylov import DEEPEST
 from ..control.probe import Probe
 from ..control.reuse import Reuse
 from ..control.tolerance import REDUCTION
-from ..fine.compiler import Compiler
-from ..fine.joint import added
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.overlap import Overlap
 from ..kernels.arrays import Block, Reals
@@ -33,28 +30,18 @@ class MultiscaleSolver:
 
     Args:
         pencil: The matrices.
-        forms: Their UFL forms (m, a), from which the submesh engine assembles.
         grid: The coarse grid.
         points: The coordinates of the owned dofs.
         settings: The user's choices.
-        compiler: Compiles the submesh engine's form.
     """
 
-    def __init__(
-        self,
-        pencil: Pencil,
-        forms: tuple[ufl.Form, ufl.Form],
-        grid: CoarseGrid,
-        points: Block,
-        settings: Settings,
-        compiler: Compiler,
-    ) -> None:
+    def __init__(self, pencil: Pencil, grid: CoarseGrid, points: Block, settings: Settings) -> None:
         self._pencil, self._grid, self._points, self._settings = pencil, grid, points, settings
         space = pencil.fine.space
         self._shift, self._local_form = fem.Constant(space.mesh, 1.0), None
         if settings.engine == "submesh":
-            if (form := added(self._shift * forms[0], forms[1])) is not None:
-                self._local_form = space, compiler.form(form)
+            if (form := pencil.shifted_form(self._shift)) is not None:
+                self._local_form = space, form
             else:  # the other engine solves the same local problems, and needs no single form
                 self._settings = dataclasses.replace(settings, engine="condensed")
         self._algorithm: Algorithm | None = None

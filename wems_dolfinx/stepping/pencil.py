@@ -7,37 +7,89 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from ..fine.compiler import Compiler
-from ..fine.joint import JointAssembler
-from ..fine.physics import Physics
+from ..fine.compiler import Compiled, Compiler
+from ..fine.joint import joint_assembler
+from ..fine.physics import STABLE_PECLET, Physics
+from ..fine.rewriting import added, assemble_alike, pinned
 from ..fine.system import FineSystem
 from ..fine.watch import Watch
 from ..geometry.coarse_grid import CoarseGrid
 from ..kernels.arrays import Reals
+from ..kernels.sparse import row_sizes
 from ..parallel.sparse_rows import Rows
 from ..support.report import Report
 from ..support.timing import stage
+from .growth import ROUNDING, Growth, Hats
+from .vectors import norms
 
 _LEAST_CAPACITY = 1e-6  # of the largest; where there is none, the norm must still see the field
 
 
-class Pencil:
-    """M and A with one pattern, and the norm that M defines. All methods are collective.
+class Part(NamedTuple):
+    """The owned rows of M or of A.
 
     Attributes:
-        version: Grows whenever a matrix has changed.
+        matrix: The rows, for `Pencil.product`.
+        sizes: Their sizes.
+        balance: The sum of the free rows, which belongs to the mass balance.
+    """
+
+    matrix: csr_array
+    sizes: Reals
+    balance: Reals
+
+
+class Norm(NamedTuple):
+    """The norm of the lumped M, divided by the largest capacity. It never exceeds that of L2.
+
+    Attributes:
+        scales: The norm of u is the Euclidean one of `scales * u`.
+        capacity: The largest capacity.
+        distortion: By how much the L2 norm can exceed this one.
+    """
+
+    scales: Reals
+    capacity: float
+    distortion: float
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """M and A at one time.
+
+    Attributes:
+        reaction: The sums of the rows of A.
+    """
+
+    mass: Part
+    rest: Part
+    norm: Norm
+    reaction: Reals
+    growth: Growth
+
+    def sizes(self, shift: float) -> Reals:
+        """Return about the row sizes of `shift M + A`."""
+        return shift * self.mass.sizes + self.rest.sizes
+
+
+class Pencil:
+    """Assembles M and A with one pattern. All methods are collective.
+
+    Attributes:
+        latest: The operator of the last assembly.
+        operator: The one with which the solvers work. The stepper makes it the latest.
         free: 1 at the free dofs, 0 at the Dirichlet dofs.
-        scales: The norm of u is the Euclidean one of `scales * u`. It is that of M, lumped.
-        distortion: By how much a relative error in L2 can exceed the one in that norm.
+        volumes: The volume of each dof.
         forms: The compiled forms of M and A.
-        values: The entries of the owned rows of M and of A.
-        balance: The sums of the free rows of M and of A, which make up the mass balance.
     """
 
     def __init__(
@@ -49,28 +101,33 @@ class Pencil:
         compiler: Compiler,
         report: Report,
     ) -> None:
-        self.fine, self.comm, self.report, self._grid = fine, fine.comm, report, grid
-        self._ufl_forms, self._compiler = (m, a), compiler
-        self.free, self.version = (~fine.dirichlet.flags).astype(np.float64), 0
+        self.fine = fine
+        self.comm = fine.comm
+        self.report = report
+        self.free = (~fine.dirichlet.flags).astype(np.float64)
+        self._grid = grid
+        self._compiler = compiler
         with stage(report, "compilation"):
             self.forms = [compiler.form(m), compiler.form(a)]
             self._physics = Physics(a, fine, compiler)
         with stage(report, "assembly"):
-            self._volumes = _dof_volumes(fine, compiler)
-            self._matrices = fine.empty_matrices(self.forms)
-        self._watches = [Watch([form]) for form in self.forms]
-        self._unassembled, self._assemblies = [True, True], 0
-        first = self._matrices[0]
-        self._ghosted = la.vector(first.index_map(1))
-        count = first.indptr[fine.owned_count]
+            self.volumes = _dof_volumes(fine, compiler)
+            self._buffer = la.matrix_csr(fine.pattern(self.forms))
+            self._hats = Hats(fine)
+        self._ghosted = la.vector(self._buffer.index_map(1))
+        count = self._buffer.indptr[fine.owned_count]
         if self.comm.any(count >= 2**31):
             raise MemoryError("A rank would hold over 2^31 matrix entries. Use more ranks.")
-        self._starts = first.indptr[: fine.owned_count + 1].astype(np.int32)
-        self._columns = first.indices[:count]
-        self.values = [each.data[:count] for each in self._matrices]
-        self._products = [self.matrix(values) for values in self.values]
-        self.balance = np.empty((2, fine.owned_count))
-        self.assemble([True, True], check=True)
+        self._starts = self._buffer.indptr[: fine.owned_count + 1].astype(np.int32)
+        self._columns = self._buffer.indices[:count]
+        self._watches = [Watch([form]) for form in self.forms]
+        self._unassembled = [False, False]
+        self._assembly_count = 1
+        self._is_stable = self._check()
+        with stage(report, "assembly"):
+            mass, rest = (self._part(self._entries(form)) for form in self.forms)
+            self.latest = self._operator(mass, rest, self._norm(mass))
+        self.operator = self.latest
 
     def changes(self, functions: bool) -> list[bool]:
         """Return whether, on this rank, a constant of M and of A has changed, or a function."""
@@ -79,54 +136,102 @@ class Pencil:
 
     def assemble(self, changed: list[bool], check: bool) -> None:
         """Assemble the flagged ones of M and A, and if asked check the coefficients."""
-        # The time may stand in a form that seldom changes, as in a pump that is switched on.
-        before = None if any(self._unassembled) else [each.copy() for each in self.values]
-        self._unassembled, self._assemblies = list(changed), self._assemblies + 1
+        self._unassembled = list(changed)
+        self._assembly_count += 1
         if check:
-            with stage(self.report, "checks"):
-                extremes = self._physics.check(self._grid)
-                self.report.coarse_peclet, self.report.fine_peclet = extremes[:2]
+            self._is_stable = self._check()
         with stage(self.report, "assembly"):
             # Compiling the joint form pays only if the changes go on.
-            jointly = all(changed) and self._assemblies > 3 and self._joint.usable
-            if jointly:
-                self._joint.assemble(*self._matrices)
+            joint = self._joint if all(changed) and self._assembly_count > 3 else None
+            both = joint() if joint else None
+            old = self.latest
+            parts = [old.mass, old.rest]
             for j in np.flatnonzero(changed):
-                if not jointly:
-                    self.fine.assemble(self._matrices[j], self.forms[j])
-                self.balance[j] = self._column_sums(self._products[j], self.free)
+                values = both[j] if both else self._entries(self.forms[j])
                 self._watches[j].remember()
-            if changed[0]:
-                self._lump()
-        differs = before is None or not all(map(np.array_equal, before, self.values))
-        self._unassembled, self.version = [False, False], self.version + self.comm.any(differs)
+                # The time may stand in a form that seldom changes, as in a pump that starts.
+                if self.comm.any(not np.array_equal(values, parts[j].matrix.data)):
+                    parts[j] = self._part(values)
+            mass, rest = parts
+            if mass is not old.mass or rest is not old.rest:
+                norm = old.norm if mass is old.mass else self._norm(mass)
+                self.latest = self._operator(mass, rest, norm)
+        self._unassembled = [False, False]
+
+    def _check(self) -> bool:
+        """Check the coefficients. Return whether the scheme is known not to oscillate."""
+        with stage(self.report, "checks"):
+            extremes = self._physics.check(self._grid)
+        self.report.coarse_peclet = extremes.coarse_peclet
+        self.report.fine_peclet = extremes.fine_peclet
+        return extremes.stabilized_peclet <= STABLE_PECLET
+
+    def _entries(self, form: fem.Form) -> Reals:
+        return self.fine.entries(self._buffer, form).copy()
 
     @functools.cached_property
-    def _joint(self) -> JointAssembler:
+    def _joint(self) -> Callable[[], list[Reals]] | None:
         with stage(self.report, "compilation"):
-            return JointAssembler(self.fine, self._ufl_forms, self._matrices[0], self._compiler)
+            return joint_assembler(self.fine, self.forms, self._buffer, self._compiler)
 
-    def _lump(self) -> None:
-        magnitudes = self.matrix(np.abs(self.values[0]))
-        capacities = self._column_sums(magnitudes, np.ones(len(self.free))) / self._volumes
+    def shifted_form(self, shift: fem.Constant) -> Compiled | None:
+        """Return one form for `shift M + A`, or None if no single form gives that matrix."""
+        m, a = (form.source for form in self.forms)
+        if not isinstance(a, ufl.Form) or (both := added(shift * pinned(m), pinned(a))) is None:
+            return None
+        form = self._compiler.form(both)
+
+        def apart() -> Reals:
+            return shift.value * self._entries(self.forms[0]) + self._entries(self.forms[1])
+
+        alike = assemble_alike(self.comm, [both], apart, lambda: self._entries(form))
+        return form if alike else None
+
+    def _part(self, values: Reals) -> Part:
+        matrix = self.matrix(values)
+        sizes = row_sizes(self._starts, values, np.arange(len(self.free), dtype=np.int32))
+        return Part(matrix, sizes, self._column_sums(matrix, self.free))
+
+    def _norm(self, mass: Part) -> Norm:
+        magnitudes = self.matrix(np.abs(mass.matrix.data))
+        capacities = self._column_sums(magnitudes, np.ones(len(self.free))) / self.volumes
         if (largest := self.comm.max(capacities.max(initial=0.0))) == 0:
             raise ValueError("The form `m` is zero. For a steady problem use `MultiscaleProblem`.")
-        if self.comm.sum(self.values[0].sum()) < 0:
+        if self.comm.sum(mass.matrix.data.sum()) < 0:
             raise ValueError("The form `m` is negative. Check its sign, and that of the capacity.")
-        capacities = np.maximum(capacities, _LEAST_CAPACITY * largest)
-        self.distortion = math.sqrt(largest / -self.comm.max(-capacities.min(initial=largest)))
-        self.scales = np.sqrt(capacities * self._volumes)
+        shares = np.maximum(capacities / largest, _LEAST_CAPACITY)
+        least = -self.comm.max(-shares.min(initial=1.0))
+        return Norm(np.sqrt(shares * self.volumes), largest, 1 / math.sqrt(least))
+
+    def _operator(self, mass: Part, rest: Part, norm: Norm) -> Operator:
+        ones = np.ones(len(self.free))
+        rows = self.product(rest.matrix, ones)
+        columns = self._column_sums(rest.matrix, ones)
+        weights = norm.scales**2
+        sums = [(rows + columns) / 2, rows, columns]
+        rates = self._hats.rates(sums, rest.sizes, norm.capacity * weights)
+        # The peak and the total obey their rates only where the scheme does not oscillate.
+        lasting = min(rates) if self._is_stable else rates[0]
+        lightest = -self.comm.max(-weights.min(initial=math.inf))
+        concentration = math.sqrt(self.comm.sum(weights.sum()) / lightest)
+        return Operator(mass, rest, norm, rows, Growth(rates[0], lasting, concentration))
+
+    def differ_in_reaction(self, first: Operator, second: Operator) -> bool:
+        """Return whether the rows of two operators have other sums."""
+        noise = ROUNDING * (first.rest.sizes + second.rest.sizes)
+        return self.comm.any((np.abs(first.reaction - second.reaction) > noise).any())
 
     def matrix(self, values: Reals) -> csr_array:
         """Return the owned rows with these values, for `product`. Their memory is shared."""
-        shape = self.fine.owned_count, len(self._ghosted.array)
-        matrix = csr_array(shape)
-        matrix.indptr, matrix.indices, matrix.data = self._starts, self._columns, values
+        matrix = csr_array((self.fine.owned_count, len(self._ghosted.array)))
+        matrix.indptr = self._starts
+        matrix.indices = self._columns
+        matrix.data = values
         return matrix
 
     def rows(self, values: Reals) -> Rows:
         """Return the owned rows with these values, and global columns."""
-        return self.fine.rows(self._matrices[0])._replace(values=values)
+        return self.fine.rows(self._buffer)._replace(values=values)
 
     def with_ghosts(self, u: Reals) -> Reals:
         """Return a vector at all columns of the owned rows. The next call overwrites it."""
@@ -140,7 +245,7 @@ class Pencil:
 
     def mass_times(self, u: Reals) -> Reals:
         """Return `M u`."""
-        return self.product(self._products[0], u)
+        return self.product(self.operator.mass.matrix, u)
 
     def _column_sums(self, matrix: csr_array, weights: Reals) -> Reals:
         self._ghosted.array[:] = weights @ matrix
@@ -149,8 +254,7 @@ class Pencil:
 
     def norm(self, u: Reals) -> float:
         """Return the norm of a vector."""
-        scaled = self.scales * u
-        return math.sqrt(self.comm.sum(scaled @ scaled))
+        return float(norms(self.comm, [self.operator.norm.scales * u])[0])
 
 
 def _dof_volumes(fine: FineSystem, compiler: Compiler) -> Reals:

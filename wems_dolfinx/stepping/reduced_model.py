@@ -20,7 +20,7 @@ from ..kernels.arrays import Reals
 from ..multiscale.dense import robust_svd
 from .krylov_space import KrylovSpace
 from .scheme import Step
-from .vectors import padded
+from .vectors import length, padded
 
 # omega / shift. The rational functions of the space oscillate evenly in this angle.
 _FREQUENCIES = np.tan(np.linspace(0, np.pi / 2, 256, endpoint=False))
@@ -39,19 +39,14 @@ class State(NamedTuple):
     errors: tuple[np.ndarray, np.ndarray]
     drift: float
 
-    def scaled(self, growth: float) -> State:
-        """Return the state with errors that have grown by a factor."""
-        errors = growth * self.errors[0], growth * self.errors[1]
-        return State(self.coefficients, errors, growth * self.drift)
-
 
 class ReducedModel:
     """The model for a space as it is now.
 
     Args:
         space: The Krylov space.
-        balance: The coordinates of the sum of the free rows of `shift M + A`. It vanishes on z, so
-            that the mass balance of the fine scheme holds.
+        balance: The coordinates of the sum of the free rows of `M + A / shift`. It vanishes on z,
+            so that the mass balance of the fine scheme holds.
     """
 
     def __init__(self, space: KrylovSpace, balance: Reals) -> None:
@@ -68,6 +63,7 @@ class ReducedModel:
         responses = space.responses()
         self._matrix, self._loads = tests.T @ space.images, tests.T @ responses
         self._leaks = space.frontier.T @ np.hstack([space.images, -responses])
+        self._response_sizes = np.array([length(each) for each in responses.T])
         self._points = 1j * space.shift * _FREQUENCIES
         self._rate = math.nan
 
@@ -88,7 +84,9 @@ class ReducedModel:
         errors = step.past(state.errors)
         errors += z[:, None] * self._forcing
         errors *= self._damping
-        drift = state.drift + 2 * self._accuracy * step.dt * math.sqrt(rest @ rest)
+        # The responses count one by one, since their errors do not cancel when they do.
+        solved = length(rest) + self._shift * (np.abs(amplitudes) @ self._response_sizes)
+        drift = state.drift + 2 * self._accuracy * step.dt * solved
         return State((new, state.coefficients[0]), (errors, state.errors[0]), drift)
 
     def _factorize(self, rate: float) -> None:
@@ -99,7 +97,8 @@ class ReducedModel:
 
     def bound(self, errors: np.ndarray) -> float:
         """Return the bound that the errors of a state, or their change, give."""
-        return self._spread * math.sqrt(_squares(errors).max())
+        unit = np.abs(errors.view(np.float64)).max(initial=0.0) or 1.0  # squares stay in range
+        return self._spread * unit * math.sqrt(_squares(errors / unit).max())
 
     def worst(self, state: State) -> tuple[Reals, float]:
         """Return the direction of the frontier, and the frequency, that hold most of the error."""

@@ -1,4 +1,4 @@
-"""Implicit Euler and BDF2, with steps of any length."""
+"""Implicit Euler and BDF2, with steps of any length, and the time that they reach."""
 
 from __future__ import annotations
 
@@ -6,6 +6,38 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class Clock(NamedTuple):
+    """The time of a state. Equal steps are counted, so that their rounding does not add up.
+
+    Attributes:
+        origin: The initial time.
+        start: The time at which the steps have taken their present length.
+        step_count: The steps since then.
+        dt: Their length; 0 before the first step.
+    """
+
+    origin: float
+    start: float
+    step_count: int = 0
+    dt: float = 0.0
+
+    @property
+    def t(self) -> float:
+        """The time."""
+        return self.start + self.step_count * self.dt
+
+    @property
+    def elapsed(self) -> float:
+        """The length of the run."""
+        return self.t - self.origin
+
+    def after(self, dt: float) -> Clock:
+        """Return the time after one more step."""
+        if dt == self.dt:
+            return self._replace(step_count=self.step_count + 1)
+        return Clock(self.origin, self.t, 1, dt)
 
 
 class Step(NamedTuple):

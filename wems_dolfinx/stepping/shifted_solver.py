@@ -10,15 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..control.krylov import DEEPEST
 from ..kernels.arrays import Reals
-from ..kernels.sparse import absolute_sum
 from ..support.timing import stage
 from .ilu import IluSolver
 from .multiscale_solver import MultiscaleSolver
-from .pencil import Pencil
+from .pencil import Operator, Pencil
 
 _ROUNDS = 6  # beyond these, only rounding is left
-_TRUSTED = 1e-9  # down to this relative error, the iteration's own residual is the true one
+_AUDITS = (1, 8, 64)  # these solves of a series are checked, and then every one in the last
+_AUDIT_ACCURACY = 0.03
+_ROUNDING = 1e-11  # a relative error below this may be rounding, which no solver claims to know
+_MOST_EXCESS = 1e6
 _MANY = 25  # the solves over which the build for a lasting shift is written off
 
 
@@ -55,60 +58,127 @@ class ShiftedSolver:
     """
 
     def __init__(self, pencil: Pencil, multiscale: MultiscaleSolver, choose: bool) -> None:
-        self.pencil, self._multiscale, self.solves = pencil, multiscale, 0
+        self.pencil = pencil
+        self.solves = 0
+        self._multiscale = multiscale
         self._costs = _COSTS[pencil.fine.space.mesh.topology.dim]
-        self._credit, self._ilu_above = self._costs.build, 0.0 if choose else math.inf
+        self._credit = self._costs.build
+        self._ilu_above = 0.0 if choose else math.inf
         self._ilu: IluSolver | None = None
-        self._key: tuple[int, float] | None = None
+        self._key: tuple[Operator, float] | None = None
         self._ready: object = None  # the solver that has the current matrix
-        self._last_step = math.inf
+        self._last_step = math.inf  # the last correction of a guess, relative to the field
         self._gain = 1 / 3  # the last solution from zero, over the bound that its load gave
+        self._lasting = False
+        self._changing = False  # whether fine steps have just met a new matrix
+        self._series = 0  # the solves since the solver or a lasting matrix was new
+        self._excess = 1.0  # by how much true errors have exceeded those that the solver claimed
 
     def prepare(self, shift: float, lasting: bool) -> None:
         """Choose the shift. It is `lasting` if many solves of full accuracy will follow."""
-        pencil, self._lasting = self.pencil, lasting
-        self._changing = self._key is not None and self._key != (pencil.version, shift)
-        if self._key != (pencil.version, shift):
-            self._key, self._ready = None, None
-            self._matrix = pencil.matrix(shift * pencil.values[0])
-            self._matrix.data += pencil.values[1]
-            self._balance = shift * pencil.balance[0] + pencil.balance[1]
-            self._key, self.shift = (pencil.version, shift), shift
-            self._wants_ilu: bool = shift > self._ilu_above
-            if lasting and self._wants_ilu:
-                self._wants_ilu = self._stiffness() <= self._costs.stiffness
+        operator = self.pencil.operator
+        is_new = self._key != (operator, shift)
+        if is_new and (lasting or not self._changing):
+            self._series = 0
+        self._lasting = lasting
+        self._changing = is_new and self._key is not None and not lasting
+        if not is_new:
+            return
+        self._key = None
+        self._ready = None
+        self.shift = shift
+        self._matrix = self.pencil.matrix(shift * operator.mass.matrix.data)
+        self._matrix.data += operator.rest.matrix.data
+        self._balance = shift * operator.mass.balance + operator.rest.balance
+        self._sizes = operator.sizes(shift)
+        self._wants_ilu: bool = shift > self._ilu_above
+        if lasting and self._wants_ilu:
+            sums = [operator.mass.sizes.sum(), operator.rest.sizes.sum()]
+            mass, rest = self.pencil.comm.sum(sums)
+            self._wants_ilu = rest <= self._costs.stiffness * shift * mass
+        self._key = operator, shift
 
-    def _stiffness(self) -> float:
-        mass, rest = self.pencil.comm.sum([absolute_sum(each) for each in self.pencil.values])
-        return rest / (self.shift * mass)
+    def residual(self, load: Reals, u: Reals) -> Reals:
+        """Return `load - (shift M + A) u`."""
+        return load - self.pencil.product(self._matrix, u)
 
     def solve(
         self, load: Reals, accuracy: float, guess: Reals | None = None, size: float = 0.0
     ) -> Solved:
         """Return a solution whose error is `accuracy` times its norm, or `size` if that is larger.
 
-        It has the Dirichlet values of `guess`, which is overwritten, and an exact mass balance.
+        It has the Dirichlet values of `guess`, and an exact mass balance.
         """
-        pencil, self.solves = self.pencil, self.solves + 1
+        self.solves += 1
+        # In this unit the solution is near 1, so that no square underflows or overflows.
+        unit = self._unit(load, guess)
+        load = load * self.pencil.free / unit
+        found = self._claimed(load, None if guess is None else guess / unit, accuracy, size / unit)
+        while self._is_audited(found):
+            found, passed = self._audited(load, found)
+            if passed:
+                break
+            found = self._claimed(load, found.u, accuracy, size / unit)
+        u, norm, error = self._balanced(load, found)
+        if not math.isfinite(norm * unit):
+            raise _undefined()
+        u *= unit
+        return Solved(u, norm * unit, error * unit)
+
+    def _unit(self, load: Reals, guess: Reals | None) -> float:
+        """Return a power of two near the values of a solution."""
+        with np.errstate(all="ignore"):
+            values = np.abs(load * self.pencil.free / self._sizes)
+        peak = np.max(values, initial=0.0, where=self._sizes > 0)
+        if guess is not None:
+            peak = np.maximum(peak, np.abs(guess).max(initial=0.0))
+        peak = self.pencil.comm.max(peak if np.isfinite(peak) else np.inf)
+        if peak > 1e300:
+            raise _undefined()
+        return math.ldexp(1.0, math.frexp(peak)[1])
+
+    def _claimed(self, load: Reals, guess: Reals | None, accuracy: float, size: float) -> Solved:
+        """Solve by the solver's own measure of the error, as the audits have corrected it."""
         u = np.zeros(len(load)) if guess is None else guess
-        residual = load if guess is None else load - pencil.product(self._matrix, u)
+        residual = load if guess is None else self.residual(load, u)
+        accuracy /= self._excess
         found = self._by_ilu(load, u, residual, accuracy, size) if self._wants_ilu else None
         if found is None:
             if self._wants_ilu:
-                self._wants_ilu, self._ilu_above, self._ilu = False, 2 * self.shift, None
-                residual = load - pencil.product(self._matrix, u)
+                self._wants_ilu = False
+                self._ilu_above = 2 * self.shift
+                self._ilu = None
+                self._series = 0
+                residual = self.residual(load, u)
             found = self._by_multiscale(load, u, residual, accuracy, size)
         if not math.isfinite(found.norm):
-            raise ValueError(
-                "The solution has NaN or infinite values. Check the sizes of the data and `dt`."
-            )
-        return self._balanced(load, found)
+            raise _undefined()
+        return found._replace(error=found.error * self._excess)
+
+    def _is_audited(self, found: Solved) -> bool:
+        """Count a solve, and return whether its error is to be checked."""
+        if not found.error:
+            return False
+        self._series += 1
+        return self._series in _AUDITS or self._series % _AUDITS[-1] == 0
+
+    def _audited(self, load: Reals, found: Solved) -> tuple[Solved, bool]:
+        """Solve for the error itself. Return the corrected solution, and whether the claim held."""
+        correction = self._claimed(self.residual(load, found.u), None, _AUDIT_ACCURACY, 0.0)
+        corrected = found._replace(u=found.u + correction.u)
+        if correction.norm <= max(found.error, _ROUNDING * found.norm):
+            return corrected, True
+        if self._excess == _MOST_EXCESS:  # only rounding is left
+            return corrected, True
+        self._excess = min(self._excess * 2 * correction.norm / found.error, _MOST_EXCESS)
+        self._series = 0
+        return corrected, False
 
     def _by_ilu(
         self, load: Reals, u: Reals, residual: Reals, accuracy: float, size: float
     ) -> Solved | None:
         pencil, costs = self.pencil, self._costs
-        rival = costs.outdated_solve if self._changing and not self._lasting else costs.solve
+        rival = costs.outdated_solve if self._changing else costs.solve
         limit, spent = rival + self._credit // (_MANY if self._lasting else 1), 0
         from_zero = residual is load
         with stage(pencil.report, "ILU iteration"):
@@ -128,17 +198,18 @@ class ShiftedSolver:
                 if spent >= limit or not math.isfinite(error):
                     return None
                 target = 0.8 * accuracy * (max(size, norm) or self._gain * error)
-                step, left, iterations = ilu.correct(residual, target, limit - spent)
+                target = max(target, DEEPEST * error)
+                step, iterations = ilu.correct(residual, target, limit - spent)
                 if step is None:
+                    return None
+                # With a pivot near zero, the iteration's own residual is far from the true one.
+                residual = self.residual(residual, step)
+                before = error
+                error = ilu.error_bound(residual)
+                if not error < before:
                     return None
                 u += step
                 spent += iterations
-                scale = size or pencil.norm(u)
-                if _TRUSTED * scale < left <= accuracy * scale:
-                    error = left
-                else:
-                    residual = load - pencil.product(self._matrix, u)
-                    error = ilu.error_bound(residual)
 
     def _by_multiscale(
         self, load: Reals, u: Reals, residual: Reals, accuracy: float, size: float
@@ -148,17 +219,18 @@ class ShiftedSolver:
             multiscale.update(self._matrix.data, self.shift, self._lasting)
             self._ready = multiscale
         # A guess is usually about as good as the one before.
-        wanted = accuracy * max(size / self._last_step, 1.0) / 2 if size else accuracy
+        wanted = accuracy * max(1 / self._last_step, 1.0) / 2 if size else accuracy
         for attempt in range(_ROUNDS):
             step, relative = multiscale.correct(residual, wanted)
             u += step
             length, norm = pencil.norm(step), pencil.norm(u)
-            if attempt == 0:
-                self._last_step = length or math.inf
+            if attempt == 0 and size:
+                self._last_step = length / size or math.inf
             allowed = accuracy * max(size, norm)
             if not relative * length > 1.01 * allowed:
                 break
-            residual, wanted = load - pencil.product(self._matrix, u), allowed / (relative * length)
+            residual = self.residual(load, u)
+            wanted = allowed / (relative * length)
         return Solved(u, norm, relative * length)
 
     def _balanced(self, load: Reals, found: Solved) -> Solved:
@@ -166,12 +238,16 @@ class ShiftedSolver:
         pencil, u = self.pencil, found.u
         direction = np.abs(u)
         direction *= pencil.free
-        lacking, gain = pencil.comm.sum(
-            [load @ pencil.free - self._balance @ u, self._balance @ direction]
-        )
+        lacking, gain = pencil.comm.sum([load.sum() - self._balance @ u, self._balance @ direction])
         # A larger change would mean that the sum is no balance: a source of growth cancels it.
         if gain > 0 and (change := abs(lacking / gain) * found.norm) <= 10 * found.error:
             direction *= lacking / gain
             u += direction
             return found._replace(error=found.error + change)
         return found
+
+
+def _undefined() -> ValueError:
+    return ValueError(
+        "The solution has NaN or infinite values. Check the sizes of the data and `dt`."
+    )

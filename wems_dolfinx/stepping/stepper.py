@@ -1,165 +1,378 @@
-"""Takes each step in a Krylov window or on the fine mesh, and shares out the tolerance.
+"""Takes each step in a Krylov window or on the fine mesh.
 
-Errors are relative to the largest field so far, and are taken to grow no faster than that does. A
-window or a fine step gets a share of what is left of `tol`, so no run uses it up.
+The state of a run is one value, which a step replaces at its very end. So an exception loses
+nothing, and steps can be taken again: more exactly, if the outputs turn out to be faint or a new
+operator lets errors grow.
 """
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from ..kernels.arrays import Reals
+from ..kernels.arrays import Block, Reals
 from ..support.log import log
 from ..support.timing import stage
-from .data import Data, DataShapes
+from ..support.warn import warn
+from .budget import FINE_FLOOR, WINDOW_FLOOR, Budget, Spent
+from .data import Data, Outputs
 from .extrapolation import Extrapolation
-from .scheme import Step
+from .patience import Patience
+from .scheme import Clock, Step
+from .shadow import Shadow
 from .shift_choice import first_shift
 from .shifted_solver import ShiftedSolver
-from .window import MOST_STEPS, Window
+from .window import MOST_STEPS, Mark, Window
+from .yardstick import Reading, Yardstick
 
 _USUAL_RUN = 300  # the steps to expect, unless more are asked for or have been taken
-_PATIENCE = 4  # quiet steps before a window opens; it doubles whenever one has not paid
-_LONGEST_REST = 64
-_LEAST = (1e-14, 1e-10)  # the errors that rounding lets a fine step and a window reach
+_LEAST_SHARE = 1e-10  # a window that may add less than this to the relative error does not pay
+_SOLVE_SHARE = 3e-4  # of a window's error, for each solve: theirs add up over the steps
+_UNDER_GROWTH = 1e-20  # below rounding, so that where the field is faint its error is too
+
+
+class _State(NamedTuple):
+    """A run after some steps.
+
+    Attributes:
+        fields: The last two fields before the window, the later one first.
+        spent: The errors, without those of the window.
+        window, mark: The open window, and its last step if it has taken one.
+        charge: That of the window's error.
+        origin: The state from which the window has started.
+        told: The last state with final outputs, if that is not this one.
+        shadow: The errors, while they are being followed.
+    """
+
+    fields: list[Reals]
+    yardstick: Yardstick
+    clock: Clock
+    step_count: int = 0
+    window_count: int = 0
+    spent: Spent = Spent()
+    window: Window | None = None
+    mark: Mark | None = None
+    charge: float = 0.0
+    origin: _State | None = None
+    told: _State | None = None
+    shadow: Shadow | None = None
+
+    @property
+    def error(self) -> float:
+        return self.spent.error + (self.charge * self.mark.error if self.mark else 0.0)
+
+
+class _Job(NamedTuple):
+    """A step, the data at its end, the steps known to come with this one, and its terms."""
+
+    step: Step
+    data: Data
+    ahead: int
+    budget: Budget
 
 
 class Stepper:
-    """The state of a run. All methods but `field` are collective.
+    """All methods but `field` and `outputs` are collective.
 
     Args:
         solver: Solves with the shifted matrix.
         field: The initial state.
+        clock: Its time.
+        outputs: Those at that time.
         tol: The relative error of every step.
     """
 
-    def __init__(self, solver: ShiftedSolver, field: Reals, tol: float) -> None:
-        self._solver, self._pencil, self._comm = solver, solver.pencil, solver.pencil.comm
-        self._tol, self._fields, self._size = tol, [field, field], solver.pencil.norm(field)
-        self._version, self._steps, self._windows = self._pencil.version, 0, 0
-        self._carried, self._slope = 0.0, 0.0  # the error without the window's, and its change
-        self._window: Window | None = None
-        self._broken, self._largest = False, np.zeros(1)  # the latter of each output
+    def __init__(
+        self, solver: ShiftedSolver, field: Reals, clock: Clock, outputs: Outputs, tol: float
+    ) -> None:
+        self._solver = solver
+        self._pencil = pencil = solver.pencil
+        self._comm = pencil.comm
+        total, volume = self._comm.sum([pencil.volumes @ field, pencil.volumes.sum()])
+        self._center = float(total / volume)
+        self._state = _State([field, field], Yardstick.of(self._read(field, outputs)), clock)
+        self._budget = Budget(tol, pencil.operator.norm.distortion, 1.0)
+        self._outputs = outputs
+        self._values: dict[int, Reals] = {}  # the outputs after the steps of these numbers
+        self._patience = Patience(pencil)
         self._guesses: Extrapolation | None = None
-        self._shapes: DataShapes | None = None
-        self._quiet = self._patience = _PATIENCE
+        self._is_wary = False  # whether a change of the operator has shown that growth may come
+
+    @property
+    def clock(self) -> Clock:
+        """The time of the current field."""
+        return self._state.clock
 
     @property
     def error(self) -> float:
-        """A bound for the relative error of the current field, in L2."""
-        return self._carried + (self._window.error * self._distortion if self._window else 0.0)
+        """A bound for the error of the current field, in the sense of `tol`."""
+        scale = self._budget.scale(self._state.yardstick)
+        return self._state.error / scale if scale else 0.0
 
     def field(self) -> Reals:
         """Return the current field."""
-        return self._window.fields(1)[0] if self._window else self._fields[0]
+        state = self._state
+        if state.window and state.mark:
+            return state.window.fields(state.mark, 1)[0]
+        return state.fields[0]
 
-    def step(self, step: Step, data: Data, ahead: int, unsteady: bool) -> Reals:
-        """Take a step, and return the outputs. An error keeps the state.
+    def outputs(self, count: int) -> Block:
+        """Return the outputs of the last steps, once. None may be known to come after them."""
+        last = self._state.step_count
+        values = [self._values[number] for number in range(last - count + 1, last + 1)]
+        self._values.clear()
+        return np.reshape(values, (count, len(self._outputs.rows)))
+
+    def step(self, step: Step, clock: Clock, data: Data, ahead: int, unsteady: bool) -> None:
+        """Take a step. An exception keeps the state.
 
         Args:
             step: The scheme.
+            clock: The time at its end.
             data: Those at its end.
-            ahead: The steps that are known to come, with this one.
+            ahead: The steps that are known to come, with this one. Until the last of them, the
+                outputs may be revised.
             unsteady: Whether a shape of the load has just changed.
         """
-        if self._version != self._pencil.version or (unsteady and not self._steps):
-            self._close()
-            self._version, self._quiet = self._pencil.version, -1
-        if self._broken:
-            self._close()
-            self._guesses = None
-        self._broken = True
-        outputs = self._in_window(step, data, ahead)
-        if outputs is None:
-            outputs = self._on_fine_mesh(step, data, ahead)
-        self._largest = np.maximum(self._largest, np.abs(outputs))
-        self._broken, self._steps = False, self._steps + 1
-        return outputs
+        duration = clock.elapsed + step.dt * self._expected(self._state, ahead)
+        grows = data.operator.growth.lasts(duration)
+        self._follow(data, duration, grows)
+        if unsteady and not self._state.step_count:
+            self._patience.disturb()
+        job = _Job(step, data, ahead, self._budget)
+        after = None
+        if not grows and len(data.outputs.rows) and (ahead > 1 or self._state.told):
+            after = self._provisional(job)
+        if after is None:
+            self._settle()
+            advance = self._under_growth if grows else self._advanced
+            after = advance(self._state, job)
+        self._state = after._replace(clock=clock)
+        if ahead == 1:
+            self._settle()
 
-    def _left(self, step: Step) -> float:
-        """Return what is left of the tolerance once this step has carried on the earlier errors."""
-        if (left := self._tol - self._carried - step.inertia * self._slope) <= 0:
-            raise self._out_of_reach()
-        return left
+    def _expected(self, state: _State, ahead: int) -> int:
+        return max(state.step_count + ahead, _USUAL_RUN)
 
-    def _out_of_reach(self) -> RuntimeError:
-        return RuntimeError(
-            f"The error estimate has reached `tol` = {self._tol:.2g}, through rounding errors or "
-            "a sudden rise of `dt`. Choose a larger `tol`, or raise `dt` by smaller factors."
-        )
+    def _follow(self, data: Data, duration: float, grows: bool) -> None:
+        """Adopt a step's operator and outputs, after finishing what needs the old ones."""
+        old = self._budget
+        operator = data.operator
+        changed = operator is not self._pencil.operator
+        reserve = old.reserve if grows else max(old.reserve, operator.growth.reserve(duration))
+        budget = Budget(old.tol, operator.norm.distortion, reserve, 0.0, old.to_rounding or grows)
+        if changed or grows or data.outputs is not self._outputs:
+            self._settle()
+        if changed or grows:
+            worse = grows or reserve * budget.distortion > 2 * old.reserve * old.distortion
+            if worse and not old.to_rounding:
+                self._redo_window()
+            if not self._is_wary:
+                self._is_wary = worse or self._pencil.differ_in_reaction(
+                    self._pencil.operator, operator
+                )
+            self._state = self._closed(self._state)
+            self._patience.disturb()
+        self._pencil.operator = operator
+        self._budget = budget
+        self._outputs = data.outputs
 
-    def _carry(self, step: Step, error: float) -> None:
-        self._slope = step.inertia * self._slope + error
-        self._carried += self._slope
+    def _provisional(self, job: _Job) -> _State | None:
+        """Step in a window with a view to the field alone. The outputs' ranges are yet to show."""
+        self._state = state = self._opened(self._state, job)
+        told = state.told or state
+        lenient = job._replace(budget=job.budget._replace(assumed=math.inf))
+        after = self._in_window(state, lenient, self._solve_accuracy(told, job))
+        return None if after is None else after._replace(told=told)
 
-    def _in_window(self, step: Step, data: Data, ahead: int) -> Reals | None:
-        """Step in the window, or in a new one. Return None if neither is worthwhile."""
+    def _settle(self) -> None:
+        """Take the provisional steps again, until their outputs are within `tol`."""
+        last = state = self._state
+        if last.told is None:
+            return
+        assumed = state.yardstick.for_field
+        while state.yardstick.for_outputs < assumed:
+            assumed = state.yardstick.for_outputs / 2
+            state = self._again(last.told, last, self._budget._replace(assumed=assumed))
+        self._state = state._replace(told=None)
+
+    def _redo_window(self) -> None:
+        """Take all steps of the open window again, as exactly as rounding allows."""
+        last = self._state
+        if last.origin is None:
+            return
+        log(self._comm, "errors may grow now, so Krylov space %d is rebuilt", last.window_count)
+        values = self._values
+        self._values = {}  # the outputs stay as they were told
+        try:
+            state = self._again(last.origin, last, self._budget._replace(to_rounding=True))
+        finally:
+            self._values = values
+        self._state = state._replace(yardstick=last.yardstick)
+
+    def _again(self, first: _State, last: _State, budget: Budget) -> _State:
+        """Return `last` as it comes out from `first` on other terms. Its window has all steps."""
+        if last.window is None or last.mark is None:
+            return last
+        state = first
+        skipped = len(last.mark.records) - (last.step_count - first.step_count)
+        for step, data in last.window.past_steps(last.mark, skipped, self._outputs):
+            ahead = last.step_count - state.step_count
+            state = self._advanced(state, _Job(step, data, ahead, budget))
+        return state._replace(clock=last.clock)
+
+    def _advanced(self, state: _State, job: _Job) -> _State:
+        """Step in the window, or in a new one, or else on the fine mesh."""
         for _ in range(2):
-            if self._window is None and self._quiet >= self._patience:
-                self._open(step, data, ahead)
-            if (window := self._window) is None:
-                return None
-            if (
-                self._left(step) >= self._share
-                and (outputs := window.step(step, data, self._largest)) is not None
-            ):
-                self._carry(step, 0.0)
-                return outputs
-            self._close()
-        return None
+            state = self._opened(state, job)
+            if after := self._in_window(state, job, self._solve_accuracy(state, job)):
+                return after
+            state = self._closed(state)
+        return self._on_fine_mesh(state, job)
 
-    def _open(self, step: Step, data: Data, ahead: int) -> None:
-        self._distortion, self._solves = self._pencil.distortion, self._solver.solves
-        self._share = self._left(step) / (2 + 2 * self._windows)
-        allowed = self._share / self._distortion
-        if allowed < _LEAST[1]:
-            return
-        shift = first_shift(step.dt, min(max(ahead, self._steps), MOST_STEPS))
-        self._window = Window(self._solver, self._fields, self._size, shift, allowed, data)
-        self._windows, self._guesses, self._shapes = self._windows + 1, None, None
-        log(self._comm, "step %d starts Krylov space %d", self._steps + 1, self._windows)
+    def _opened(self, state: _State, job: _Job) -> _State:
+        """Return the state with an open window, if one is worthwhile."""
+        budget = job.budget
+        if state.window or not self._patience.is_rested:
+            return state
+        if budget.tol / (2 + 2 * state.window_count) / budget.distortion < _LEAST_SHARE:
+            return state
+        shift = first_shift(job.step.dt, min(max(job.ahead, state.step_count), MOST_STEPS))
+        opened = state._replace(window_count=state.window_count + 1, origin=state, shadow=None)
+        accuracy = self._solve_accuracy(opened, job)
+        window = Window(self._solver, state.fields, self._center, shift, accuracy, job.data)
+        self._guesses = None
+        self._patience.forget_shapes()
+        log(self._comm, "step %d starts Krylov space %d", state.step_count + 1, opened.window_count)
+        return opened._replace(window=window)
 
-    def _close(self) -> None:
-        if (window := self._window) is None:
-            return
-        self._fields, self._size, self._carried = window.fields(), window.size, self.error
-        self._slope += window.slope * self._distortion
-        if window.steps < self._solver.solves - self._solves:
-            self._quiet, self._patience = 0, 2 * self._patience
-        self._window = None
+    def _solve_accuracy(self, state: _State, job: _Job) -> float:
+        """Return that of a window's solves. They cannot be revised, so nothing is assumed."""
+        fraction = 1 / (2 * max(state.window_count, 1))
+        budget = job.budget._replace(assumed=0.0)
+        aim = budget.aim(state.yardstick, state.spent, fraction, WINDOW_FLOOR)
+        return _SOLVE_SHARE * aim.accuracy
 
-    def _on_fine_mesh(self, step: Step, data: Data, ahead: int) -> Reals:
-        pencil, left = self._pencil, self._left(step)
-        share = left / (2 * max(self._steps + ahead, _USUAL_RUN))
+    def _in_window(self, state: _State, job: _Job, accuracy: float) -> _State | None:
+        if state.window is None:
+            return None
+        spent = state.spent.after(job.step)
+        fraction = 1 / (2 * state.window_count)
+
+        def allowed(reading: Reading) -> float:
+            yardstick = state.yardstick.including(reading)
+            return (
+                job.budget.aim(yardstick, spent, fraction, WINDOW_FLOOR).accuracy * yardstick.size
+            )
+
+        mark = state.window.step(state.mark, job.step, job.data, allowed, accuracy)
+        if mark is None:
+            return None
+        yardstick = state.yardstick.including(mark.reading)
+        charge = job.budget.aim(yardstick, spent, fraction, WINDOW_FLOOR).charge
+        after = state._replace(yardstick=yardstick, spent=spent, mark=mark, charge=charge)
+        return self._finished(after, job, mark.reading)
+
+    def _closed(self, state: _State) -> _State:
+        window = state.window
+        if window is None:
+            return state
+        self._patience.note_window(len(state.mark.records) if state.mark else 0, window.solve_count)
+        if state.mark:
+            slope = state.spent.slope + state.charge * window.slope(state.mark)
+            fields = window.fields(state.mark)
+            state = state._replace(fields=fields, spent=Spent(state.error, slope))
+        return state._replace(window=None, mark=None, origin=None)
+
+    def _on_fine_mesh(self, state: _State, job: _Job) -> _State:
+        budget = job.budget._replace(to_rounding=job.budget.to_rounding or self._is_wary)
+        spent = state.spent.after(job.step)
+        fraction = 1 / (2 * self._expected(state, job.ahead))
+        with stage(self._pencil.report, "fine steps"):
+            load, u = self._fine_problem(state, job)
+            yardstick = state.yardstick
+            aim = budget.aim(yardstick, spent, fraction, FINE_FLOOR)
+            accuracy = math.inf
+            while aim.accuracy < accuracy / 2:  # the field may have outgrown its outputs
+                accuracy = aim.accuracy
+                u, _, error = self._solver.solve(load, accuracy, u, yardstick.size)
+                reading = self._read(u, job.data.outputs)
+                yardstick = state.yardstick.including(reading)
+                aim = budget.aim(yardstick, spent, fraction, FINE_FLOOR)
+            self._patience.note_fine_step(job.step, job.data, state.step_count)
+        spent = state.spent.after(job.step, aim.charge * error)
+        after = state._replace(yardstick=yardstick, spent=spent, shadow=None)
+        return self._finished(self._with_field(after, job, u), job, reading)
+
+    def _under_growth(self, state: _State, job: _Job) -> _State:
+        pencil = self._pencil
+        known = max(state.spent.error, FINE_FLOOR * state.yardstick.size * bool(state.step_count))
+        shadow = state.shadow or Shadow.even(pencil, known)
         with stage(pencil.report, "fine steps"):
-            load = pencil.mass_times(step.past(self._fields))
-            for factor, vector in zip(data.factors, data.loads, strict=True):
-                if vector is not None:
-                    load += factor * vector
-            guesses = self._guesses = self._guesses or Extrapolation(self._comm, self._fields[0])
-            guess = guesses.guess(step.dt)
-            guess[pencil.fine.dirichlet.flags] = data.dirichlet
-            self._solver.prepare(step.rate, lasting=False)
-            accuracy = max(share / pencil.distortion, _LEAST[0])
-            u, norm, error = self._solver.solve(load, accuracy, guess, self._size)
-            size = max(self._size, norm)
-            if (error := error * pencil.distortion / size if size else 0.0) > left:
-                raise self._out_of_reach()
-            self._watch_shapes(data)
-            guesses.add(u, step.dt)
-        self._fields, self._size = [u, self._fields[0]], size
-        self._carry(step, error)
-        log(self._comm, "step %d on the fine mesh; error bound %.2g", self._steps + 1, self.error)
-        return self._comm.sum(data.outputs @ u)
+            load, guess = self._fine_problem(state, job)
+            u = self._solver.solve(load, _UNDER_GROWTH, guess, state.yardstick.size).u
+            shadow = shadow.after(self._solver, job.step, self._solver.residual(load, u))
+            reading = self._read(u, job.data.outputs)
+            later, earlier = shadow.errors
+            sizes = (job.budget.distortion * pencil.norm(each) for each in (later, later - earlier))
+            spent = Spent(*sizes)
+        yardstick = state.yardstick.including(reading)
+        after = state._replace(yardstick=yardstick, spent=spent, shadow=shadow)
+        return self._finished(self._with_field(after, job, u), job, reading)
 
-    def _watch_shapes(self, data: Data) -> None:
-        """Count the steps in a row that have brought neither a new operator nor a new shape."""
-        if self._quiet < 0:
-            self._quiet, self._shapes = self._quiet + 1, None
-            return
-        shapes = self._shapes or DataShapes(self._comm, len(self._fields[0]), data)
-        before = shapes.count
-        if shapes.of(data) is None:  # the shapes do not settle, so it is not worth looking soon
-            self._quiet = -min(1 + self._steps, _LONGEST_REST)
-        else:
-            self._shapes, self._quiet = shapes, self._quiet + 1 if shapes.count == before else 0
+    def _fine_problem(self, state: _State, job: _Job) -> tuple[Reals, Reals]:
+        """Prepare the solver for a fine step. Return its load, and a guess with its walls."""
+        load = self._pencil.mass_times(job.step.past(state.fields))
+        for factor, vector in zip(job.data.factors, job.data.loads, strict=True):
+            if vector is not None:
+                load += factor * vector
+        if self._guesses is None or self._guesses.last is not state.fields[0]:
+            self._guesses = Extrapolation(self._comm, state.fields[0])
+        guess = self._guesses.guess(job.step.dt)
+        guess[self._pencil.fine.dirichlet.flags] = job.data.dirichlet
+        self._solver.prepare(job.step.rate, lasting=False)
+        return load, guess
+
+    def _with_field(self, state: _State, job: _Job, u: Reals) -> _State:
+        assert self._guesses is not None
+        with stage(self._pencil.report, "fine steps"):
+            self._guesses.add(u, job.step.dt)
+        log(self._comm, "step %d on the fine mesh", state.step_count + 1)
+        return state._replace(fields=[u, state.fields[0]])
+
+    def _read(self, u: Reals, outputs: Outputs) -> Reading:
+        size = self._pencil.norm(u)
+        variation = self._pencil.norm(u - self._center) if self._center else size
+        return Reading(size, variation, self._comm.sum(outputs.rows @ u), outputs.sensitivities)
+
+    def _finished(self, state: _State, job: _Job, reading: Reading) -> _State:
+        """Count a step and keep its outputs, unless its error is too large."""
+        budget = job.budget
+        yardstick = state.yardstick
+        if not state.error <= budget.tol * budget.scale(yardstick):
+            raise RuntimeError(_out_of_reach(budget.tol, state.shadow is not None))
+        for_outputs = budget.tol * max(yardstick.for_outputs, budget.assumed)
+        if state.shadow is None and state.spent.error > max(
+            for_outputs, _LEAST_SHARE * yardstick.size
+        ):
+            warn(
+                "An output may be off by more than `tol`: its form or `dt` has changed so much "
+                "that the earlier steps are not exact enough for it. Choose a smaller `tol`."
+            )
+        self._values[state.step_count + 1] = reading.outputs
+        return state._replace(step_count=state.step_count + 1)
+
+
+def _out_of_reach(tol: float, through_growth: bool) -> str:
+    if through_growth:
+        return (
+            f"The error estimate has reached `tol` = {tol:.2g}: under this operator, the errors of "
+            "earlier steps, or rounding errors, grow much faster than the field. Choose a larger "
+            "`tol`, or accept the current state and start a new `TransientProblem` from it."
+        )
+    return (
+        f"The error estimate has reached `tol` = {tol:.2g}, through rounding errors or a sudden "
+        "rise of `dt`. Choose a larger `tol`, or raise `dt` by smaller factors."
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 
 from ..kernels.arrays import Block, Reals
 from ..parallel.communicator import Communicator
@@ -55,6 +56,10 @@ class Vectors:
 
         There must be room.
         """
+        unit = self._comm.max(np.abs(vector).max(initial=0.0)) or 1.0  # squares stay in range
+        return unit * self._include(vector / unit)
+
+    def _include(self, vector: Reals) -> Reals:
         count, comm = self.count, self._comm
         rows, triangle = self._rows[:count], self._triangle[:count, :count]
         coordinates = triangle @ comm.sum(rows @ vector)
@@ -76,6 +81,23 @@ class Vectors:
         self._triangle[count, : count + 1] = [*(second @ triangle / -lacking), 1.0]
         self.count += 1
         return np.append(coordinates, lacking)
+
+
+def length(vector: Reals) -> float:
+    """Return the Euclidean norm, also where its square would underflow or overflow."""
+    with np.errstate(all="ignore"):
+        square = vector @ vector
+    return math.sqrt(square) if 1e-280 < square < 1e280 or not len(vector) else dnrm2(vector)
+
+
+def norms(comm: Communicator, vectors: list[Reals]) -> Reals:
+    """Return the `length` of vectors that are spread over the ranks. Collective."""
+    own = np.array([length(vector) for vector in vectors])
+    if comm.size == 1:
+        return own
+    own[np.isnan(own)] = np.inf  # a maximum could pass it over
+    units = np.clip(comm.max(own), np.finfo(np.float64).tiny, np.finfo(np.float64).max)
+    return units * np.sqrt(comm.sum((own / units) ** 2))
 
 
 def padded(array: np.ndarray, *shape: int) -> np.ndarray:

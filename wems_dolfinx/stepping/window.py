@@ -6,54 +6,61 @@ the space has grown, all steps of the window are taken again, so that old errors
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.arrays import Reals
 from ..multiscale.memory import spare_share
-from .data import Data, DataShapes
+from .data import Data, DataShapes, Outputs
 from .functionals import Functionals
 from .krylov_space import KrylovSpace
 from .reduced_model import ReducedModel, State
 from .scheme import Step
 from .shift_choice import ShiftAdvisor
 from .shifted_solver import ShiftedSolver
-from .vectors import padded
+from .vectors import length, padded
+from .yardstick import Reading
 
 MOST_STEPS = 4096
 _CAPACITY = (32, 320)  # vectors; between these, a third of the free memory decides
-_SOLVE_SHARE = 3e-4  # of the window's error, for each solve: theirs add up over the steps
 
 
 class _Record(NamedTuple):
-    """A step, the amplitudes of the space's loads, and how the largest field grew in it."""
+    """A step, the coordinates of its load and its wall, and the amplitudes of the space's loads."""
 
     step: Step
+    load: Reals
+    wall: Reals
     amplitudes: Reals
-    growth: float
 
 
-class _Trial(NamedTuple):
-    """A step that may be accepted.
+class Mark(NamedTuple):
+    """The window after some steps. It stays valid however the space grows.
 
     Attributes:
-        fields, masses: The coordinates and the masses after it and before it.
-        size: The largest norm of a field so far.
+        records: The steps.
+        model, state: The model that has taken them, and its state.
+        fields, walls, masses: The two parts and the mass of the last field and of the one before.
+        reading: That of the last field.
         bound, fixed: The errors that more vectors can and cannot lower.
-        magnification: Of the relative error in the outputs.
     """
 
+    records: tuple[_Record, ...]
     model: ReducedModel
     state: State
     fields: list[Reals]
+    walls: list[Reals]
     masses: list[float]
-    outputs: Reals
-    size: float
+    reading: Reading
     bound: float
     fixed: float
-    magnification: float
+
+    @property
+    def error(self) -> float:
+        """A bound for the norm of the error that the window has added."""
+        return self.bound + self.fixed
 
 
 class _Lift(NamedTuple):
@@ -65,184 +72,217 @@ class _Lift(NamedTuple):
 
 
 class Window:
-    """All methods but `fields` are collective.
+    """Steps from any of its marks. All methods but `fields` and `past_steps` are collective.
 
     Args:
         solver: Solves with the shifted matrix.
         fields: The last two fields, the later one first.
-        size: The largest norm of a field so far.
+        center: The value about which the variation of a field is measured.
         shift: The first shift.
-        allowed: The relative error that the window may add.
+        accuracy: The relative error of the first solves.
         data: Those of the first step.
-
-    Attributes:
-        error, slope: Bounds for the relative error that it has added, and for its last change.
     """
 
     def __init__(
         self,
         solver: ShiftedSolver,
         fields: list[Reals],
-        size: float,
+        center: float,
         shift: float,
-        allowed: float,
+        accuracy: float,
         data: Data,
     ) -> None:
         self._pencil = pencil = solver.pencil
-        self._comm, self._scales, length = pencil.comm, pencil.scales, len(fields[0])
-        self.size, self.error, self._allowed = size, 0.0, allowed
-        room = spare_share(self._comm) / (24 * max(length, 1))
+        self._comm = pencil.comm
+        self._operator = data.operator
+        self._slot_count = len(data.loads)
+        self._center = center
+        room = spare_share(self._comm) / (24 * max(len(fields[0]), 1))
         capacity = int(np.clip(-self._comm.max(-room), *_CAPACITY))
-        self._space = KrylovSpace(solver, shift, _SOLVE_SHARE * allowed, capacity)
-        self._shapes = DataShapes(self._comm, length, data)
+        self._space = KrylovSpace(solver, shift, accuracy, capacity)
+        self._shapes = DataShapes(pencil, shift, data)
         self._lifts: list[_Lift] = []
         self._sources: list[int] = []  # which of the space's loads each shape of the load is
-        self._records: list[_Record] = []
-        self._elapsed, self._advisor = 0.0, ShiftAdvisor(shift)
+        self._advisor = ShiftAdvisor(shift)
+        self._is_whole = True
 
         walls = [self._shapes.of_wall(u[pencil.fine.dirichlet.flags]) for u in fields]
         self._add_shapes()
-        self._walls = [padded(wall, len(self._lifts)) for wall in walls if wall is not None]
+        self._first_walls = [padded(wall, len(self._lifts)) for wall in walls if wall is not None]
         self._start = [
             self._space.add_state((u - self._lifted(wall)) * pencil.free)
-            for u, wall in zip(fields, self._walls, strict=True)
+            for u, wall in zip(fields, self._first_walls, strict=True)
         ]
-        self._first_fields = fields
+        self._functionals = self._measure(data.outputs)
+        self._model = self._project()
 
     @property
-    def steps(self) -> int:
-        """The steps that have been taken."""
-        return len(self._records)
+    def solve_count(self) -> int:
+        """The fine solves that the window has taken."""
+        return self._space.solve_count
 
-    @property
-    def slope(self) -> float:
-        """A bound for the change of the relative error in the last step."""
-        if not self._records or not self.size:
-            return 0.0
-        model, (later, earlier) = self._accepted.model, self._accepted.state.errors
-        return self._comm.max(model.bound(later - earlier)) / self.size
+    def slope(self, mark: Mark) -> float:
+        """Return a bound for the norm of the error's change in a mark's last step."""
+        later, earlier = mark.state.errors
+        return self._comm.max(mark.model.bound(later - earlier))
 
-    def fields(self, count: int = 2) -> list[Reals]:
-        """Return the last fields, the later one first."""
-        if not self._records:
-            return self._first_fields[:count]
-        pairs = zip(self._accepted.fields[:count], self._walls, strict=False)
+    def fields(self, mark: Mark, count: int = 2) -> list[Reals]:
+        """Return a mark's last fields, the later one first."""
+        pairs = zip(mark.fields[:count], mark.walls, strict=False)
         return [self._space.field(inner) + self._lifted(wall) for inner, wall in pairs]
+
+    def past_steps(self, mark: Mark, first: int, outputs: Outputs) -> Iterator[tuple[Step, Data]]:
+        """Yield a mark's steps from number `first` on, with their data."""
+        shapes = [self._shapes.loads.shape(j) for j in range(len(mark.records[-1].load))]
+        # The user's loads keep their slots, and so their known coordinates.
+        loads: list[Reals | None] = [*[None] * self._slot_count, *shapes]
+        for record in mark.records[first:]:
+            factors = np.concatenate([np.zeros(self._slot_count), padded(record.load, len(shapes))])
+            dirichlet = self._shapes.walls.vector(record.wall)
+            yield record.step, Data(self._operator, factors, loads, dirichlet, outputs)
 
     def _lifted(self, wall: Reals) -> Reals:
         pairs = zip(wall, self._lifts, strict=False)
-        return sum((weight * lift.vector for weight, lift in pairs), np.zeros(len(self._scales)))
+        zero = np.zeros(len(self._pencil.free))
+        return sum((weight * lift.vector for weight, lift in pairs), zero)
 
     def _add_shapes(self) -> None:
-        space, pencil, shapes = self._space, self._pencil, self._shapes
+        space = self._space
+        shapes = self._shapes
         for index in range(len(self._sources), shapes.loads.basis.count):
             space.add_load(shapes.loads.shape(index))
             self._sources.append(len(self._sources) + len(self._lifts))
         for index in range(len(self._lifts), shapes.walls.basis.count):
-            guess = pencil.fine.dirichlet.lift(shapes.walls.shape(index))[:, 0]
+            guess = self._pencil.fine.dirichlet.lift(shapes.walls.shape(index))[:, 0]
             vector = space.solve(np.zeros(len(guess)), guess)
-            space.add_load(pencil.mass_times(vector))
+            space.add_load(self._pencil.mass_times(vector))
             self._lifts.append(_Lift(vector, space.shift, len(self._sources) + index))
 
-    def step(self, step: Step, data: Data, largest: Reals) -> Reals | None:
-        """Take a step and return the outputs, or None if the window is over.
+    def _measure(self, outputs: Outputs) -> Functionals:
+        lifts = [lift.vector for lift in self._lifts]
+        return Functionals(self._pencil, self._space.vectors, lifts, outputs)
+
+    def _project(self) -> ReducedModel:
+        return ReducedModel(self._space, self._functionals.balance(self._space.shift))
+
+    def step(
+        self,
+        mark: Mark | None,
+        step: Step,
+        data: Data,
+        allowed: Callable[[Reading], float],
+        accuracy: float,
+    ) -> Mark | None:
+        """Return the mark after one more step, or None if the window cannot take it.
 
         Args:
+            mark: Where to step from. None is the start.
             step: The scheme.
             data: Those at its end.
-            largest: The largest magnitude of each output so far.
+            allowed: Gives the error that the window may have added, for the new field's reading.
+            accuracy: The relative error of new solves.
         """
-        if self.steps == MOST_STEPS or (found := self._coordinates(data)) is None:
+        if not self._is_whole or (mark is not None and len(mark.records) == MOST_STEPS):
             return None
-        load, wall = found
-        walls = [padded(each, len(wall)) for each in self._walls]
-        amplitudes, slopes = np.zeros(len(load) + len(wall)), step.rate * wall - step.past(walls)
-        amplitudes[self._sources] = load
-        for lift, value, slope in zip(self._lifts, wall, slopes, strict=True):
-            amplitudes[lift.load] = lift.shift * value - slope
-
-        while True:
-            with np.errstate(all="ignore"):  # a small space can be unstable; the bound rejects it
-                trial = self._try(step, amplitudes, wall, largest)
-            if (
-                trial.bound * trial.magnification + trial.fixed
-                <= self._allowed * trial.size
-                < np.inf
-            ):
-                break
-            if trial.fixed > trial.bound * trial.magnification or not self._grow(step, trial.state):
-                return None
-        growth = trial.size / self.size if self.size else 1.0
-        self._records.append(_Record(step, amplitudes, growth))
-        self._state, self._accepted = trial.state, trial
-        self._walls, self._first_fields = [wall, walls[0]], []
-        self.size, self._elapsed = trial.size, self._elapsed + step.dt
-        self.error = (trial.bound + trial.fixed) / trial.size if trial.size else 0.0
-        return trial.outputs
+        self._is_whole = False  # after an exception, only the fields and the steps can be trusted
+        self._space.wanted = accuracy
+        found = self._coordinates(data)
+        after = None if found is None else self._accepted(mark, step, *found, allowed)
+        self._is_whole = found is not None
+        return after
 
     def _coordinates(self, data: Data) -> tuple[Reals, Reals] | None:
         """Return those of the load and the wall, once the model knows their shapes."""
-        found, space = self._shapes.of(data), self._space
+        found = self._shapes.of(data)
         missing = self._shapes.count - len(self._sources) - len(self._lifts)
-        if found is None or missing > space.vectors.room:
+        if found is None or missing > self._space.vectors.room:
             return None
         if missing:
             self._add_shapes()
-        if missing or not self._records or self._functionals.outputs is not data.outputs:
-            lifts = [lift.vector for lift in self._lifts]
-            self._functionals: Functionals = Functionals(
-                self._pencil, space.vectors, lifts, data.outputs
-            )
-        if missing or not self._records:
-            self._replay()
+        if missing or self._functionals.outputs is not data.outputs:
+            self._functionals = self._measure(data.outputs)
+        if missing:
+            self._model = self._project()
         return found
 
-    def _try(self, step: Step, amplitudes: Reals, wall: Reals, largest: Reals) -> _Trial:
-        model, functionals = self._model, self._functionals
-        state = model.step(self._state, step, amplitudes)
+    def _accepted(
+        self,
+        mark: Mark | None,
+        step: Step,
+        load: Reals,
+        wall: Reals,
+        allowed: Callable[[Reading], float],
+    ) -> Mark | None:
+        walls = [padded(each, len(wall)) for each in (mark.walls if mark else self._first_walls)]
+        slopes = step.rate * wall - step.past(walls)
+        amplitudes = np.zeros(len(load) + len(wall))
+        amplitudes[self._sources] = load
+        for lift, value, slope in zip(self._lifts, wall, slopes, strict=True):
+            amplitudes[lift.load] = lift.shift * value - slope
+        record = _Record(step, load, wall, amplitudes)
+        while True:
+            with np.errstate(all="ignore"):  # a small space can be unstable; the bound rejects it
+                trial = self._try(mark, record, walls)
+            if np.isfinite(trial.error) and trial.error <= allowed(trial.reading):
+                return trial
+            if trial.fixed > trial.bound or not self._grow(trial):
+                return None
+
+    def _try(self, mark: Mark | None, record: _Record, walls: list[Reals]) -> Mark:
+        model = self._model
+        functionals = self._functionals
+        step = record.step
+        records = mark.records if mark else ()
+        before = mark.state if mark and mark.model is model else self._replay(records)
+        state = model.step(before, step, record.amplitudes)
         # A replay revises the past outflow, but the user has been told the old one. A small change
         # keeps the mass in balance with that.
-        earlier = [model.known @ each for each in self._state.coefficients]
-        masses = [functionals.mass(*pair) for pair in zip(earlier, self._walls, strict=True)]
-        told = self._accepted.masses if self._records else masses
+        earlier = [model.known @ each for each in before.coefficients]
+        masses = [functionals.mass(*pair) for pair in zip(earlier, walls, strict=True)]
+        told = mark.masses if mark else masses
         lacking = np.subtract(told, masses)
         change = functionals.least_change(step.past(lacking) / step.rate, 1 / step.rate)
         inner = model.known @ state.coefficients[0] + change
-        field = np.concatenate([inner, wall])
-        size, outputs = max(functionals.norm(field), self.size), functionals.values(field)
-        if size > self.size > 0:  # earlier errors may grow as the field does
-            state = model.step(self._state.scaled(size / self.size), step, amplitudes)
-        magnification = functionals.magnification(np.maximum(largest, np.abs(outputs)), size)
-        fixed = state.drift + math.sqrt(change @ change)
-        figures = np.array([size, model.bound(state.errors[0]), fixed, max(magnification, 1)])
-        if np.isnan(figures).any():
+        reading = functionals.read(np.concatenate([inner, record.wall]), self._center)
+        errors = model.bound(state.errors[0]), state.drift + length(change)
+        figures = np.array([*errors, reading.size, reading.variation, *reading.outputs])
+        if not np.isfinite(figures).all():
             figures[:] = np.inf
-        fields = [inner, earlier[0] + functionals.least_change(lacking[0], 0.0)]
-        masses = [functionals.mass(inner, wall), told[0]]
-        # The reduction makes all ranks decide alike.
-        return _Trial(model, state, fields, masses, outputs, *self._comm.max(figures).tolist())
+        figures = self._comm.max(figures)  # so that all ranks decide alike
+        bound, fixed, size, variation = figures[:4].tolist()
+        return Mark(
+            (*records, record),
+            model,
+            state,
+            [inner, earlier[0] + functionals.least_change(lacking[0], 0.0)],
+            [record.wall, walls[0]],
+            [functionals.mass(inner, record.wall), told[0]],
+            Reading(size, variation, figures[4:], reading.sensitivities),
+            bound,
+            fixed,
+        )
 
-    def _grow(self, step: Step, state: State) -> bool:
-        """Add to the space what the state lacks most. Return False if nothing can be added."""
-        space, width = self._space, self._space.frontier.shape[1]
+    def _grow(self, trial: Mark) -> bool:
+        """Add to the space what a mark lacks most. Return False if nothing can be added."""
+        space = self._space
+        width = space.frontier.shape[1]
         if not width or not space.vectors.room:
             return False
-        direction, frequency = self._model.worst(state)
-        frequency = min(max(frequency, 10 / (self._elapsed + step.dt)), step.rate)
-        shift = self._comm.max(self._advisor.advise(self.steps, frequency))
+        direction, frequency = self._model.worst(trial.state)
+        elapsed = sum(record.step.dt for record in trial.records)
+        frequency = min(max(frequency, 10 / elapsed), trial.records[-1].step.rate)
+        shift = self._comm.max(self._advisor.advise(len(trial.records) - 1, frequency))
         if shift and space.vectors.room > width:
             space.change_shift(shift)
             self._advisor = ShiftAdvisor(shift)
         else:
             space.expand(direction)
         self._functionals.update()
-        self._replay()
+        self._model = self._project()
         return True
 
-    def _replay(self) -> None:
-        model = ReducedModel(self._space, self._functionals.balance(self._space.shift))
-        state = model.start(self._start)
-        with np.errstate(all="ignore"):
-            for step, amplitudes, growth in self._records:
-                state = model.step(state.scaled(growth) if growth > 1 else state, step, amplitudes)
-        self._model, self._state = model, state
+    def _replay(self, records: tuple[_Record, ...]) -> State:
+        state = self._model.start(self._start)
+        for record in records:
+            state = self._model.step(state, record.step, record.amplitudes)
+        return state

@@ -1,0 +1,132 @@
+"""The time schemes by DOLFINx and MUMPS alone, and what `tol` promises against them."""
+
+from mpi4py import MPI
+from wems_dolfinx.fine.reference import DIRECT
+
+import numpy as np
+import ufl
+from dolfinx import fem, geometry
+from dolfinx.fem.petsc import assemble_matrix, assemble_vector, set_bc
+from petsc4py import PETSc
+
+FIELD_FLOOR = 1e-9  # of the field's norm
+OUTPUT_FLOOR = 1e-11  # of what an output gives for values as large as the field's largest
+
+
+class PlainScheme:
+    """Assembles each form by itself, as it was written, in every step.
+
+    It takes the arguments of `TransientProblem`, and leaves the constant `time` as it was.
+    """
+
+    def __init__(self, m, a, L, *, u0, dt, bcs=(), time=None, update=None, **options):
+        V = a.arguments()[0].ufl_function_space()
+        self.comm, self.bcs, self.dt, self.time, self.update = V.mesh.comm, bcs, dt, time, update
+        self.bdf2, self.tol = options.get("scheme") == "bdf2", options.get("tol", 1e-3)
+        self.forms = fem.form([m, a, L])
+        self.outputs = [
+            fem.form(each) if isinstance(each, ufl.Form) else each
+            for each in options.get("outputs", ())
+        ]
+        self.u, self.work = fem.Function(V), fem.Function(V)
+        self.u.interpolate(u0 if callable(u0) else lambda x: np.full(x.shape[1], float(u0)))
+        self.earlier, self.last_dt = self.u.x.array.copy(), None
+        self.t = 0.0 if time is None else float(time.value)
+        self.square = fem.form(self.work**2 * ufl.dx)
+        self.mean = self.total(fem.form(self.u * ufl.dx)) / self.total(fem.form(1 * ufl.dx(V.mesh)))
+        self.size = self.variation = self.peak = 0.0
+        self.values, self.weights = [], 0.0
+        self.record()
+
+    def total(self, form):
+        return self.comm.allreduce(fem.assemble_scalar(form))
+
+    def largest(self, values):
+        return self.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX)
+
+    def norm(self, values):
+        unit = self.largest(values) or 1.0
+        self.work.x.array[:] = values / unit
+        return unit * np.sqrt(self.total(self.square))
+
+    def output(self, output):
+        """Return its value, and the sum of the magnitudes of its weights."""
+        if isinstance(output, fem.Form):
+            row = self.vector(output)
+            return row.dot(self.u.x.petsc_vec), row.norm(PETSc.NormType.NORM_1)
+        domain, point = self.u.function_space.mesh, np.pad(output, (0, 3 - len(output)))[None]
+        near = geometry.compute_collisions_points(
+            geometry.bb_tree(domain, domain.topology.dim), point
+        )
+        cells = geometry.compute_colliding_cells(domain, near, point).links(0)[:1]
+        found = self.u.eval(point, cells).ravel().tolist() if len(cells) else []
+        return self.comm.allreduce(found)[0], 1.0
+
+    def vector(self, form):
+        vector = assemble_vector(form)
+        vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        return vector
+
+    def record(self):
+        u = self.u.x.array
+        self.size, self.peak = max(self.size, self.norm(u)), max(self.peak, self.largest(u))
+        self.variation = max(self.variation, self.norm(u - self.mean))
+        values, weights = np.reshape([self.output(each) for each in self.outputs], (-1, 2)).T
+        self.values.append(values)
+        self.weights = np.maximum(self.weights, weights)
+
+    def advance(self, steps):
+        before = None if self.time is None else float(self.time.value)
+        for _ in range(steps):
+            self.t += self.dt
+            if self.time is not None:
+                self.time.value = self.t
+            if self.update is not None:
+                self.update(self.t)
+            self.step()
+            self.record()
+        if self.time is not None:
+            self.time.value = before
+        PETSc.garbage_cleanup(self.comm)
+
+    def step(self):
+        u, dt = self.u.x.array, self.dt
+        r = dt / self.last_dt if self.bdf2 and self.last_dt else 0.0
+        M, A = (assemble_matrix(form) for form in self.forms[:2])
+        M.assemble(), A.assemble()
+        A.axpy((1 + 2 * r) / (1 + r) / dt, M, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self.work.x.array[:] = ((1 + r) * u - r**2 / (1 + r) * self.earlier) / dt
+        load = self.vector(self.forms[2])
+        M.multAdd(self.work.x.petsc_vec, load, load)
+        scales = A.getDiagonal()
+        scales.reciprocal()
+        A.diagonalScale(scales)
+        load *= scales
+        first, stop = A.getOwnershipRange()
+        walls = first + np.concatenate([[], *(bc.dof_indices()[0] for bc in self.bcs)])
+        A.zeroRows(walls[walls < stop].astype(PETSc.IntType))
+        set_bc(load, self.bcs)
+        solver = PETSc.KSP().create(self.comm)
+        solver.setOperators(A)
+        solver.setType(DIRECT["ksp_type"])
+        solver.getPC().setType(DIRECT["pc_type"])
+        solver.getPC().setFactorSolverType(DIRECT["pc_factor_mat_solver_type"])
+        solver.setErrorIfNotConverged(True)
+        self.earlier, self.last_dt = u.copy(), dt
+        solver.solve(load, self.u.x.petsc_vec)
+        self.u.x.scatter_forward()
+        solver.destroy()
+
+    def assert_matches(self, problem, outputs=None):
+        """Check the problem's field, and the outputs of its last steps."""
+        assert abs(problem.t - self.t) <= 1e-12 * abs(self.t)
+        error = self.norm(problem.solution().x.array - self.u.x.array)
+        scale = min(self.size, self.variation)
+        assert error <= max(self.tol * scale, FIELD_FLOOR * self.size), (error / scale, self.t)
+        if outputs is None or not outputs.size:
+            return
+        values = np.array(self.values)
+        ranges = np.minimum(np.ptp(values, axis=0), np.abs(values).max(axis=0))
+        allowed = np.maximum(self.tol * ranges, OUTPUT_FLOOR * self.peak * self.weights)
+        errors = np.abs(outputs - values[-len(outputs) :]).max(axis=0)
+        assert (errors <= allowed).all(), (errors, ranges, allowed, self.t)

@@ -1,0 +1,182 @@
+"""Random runs in time, changed and interrupted at random, against the plain fine scheme."""
+
+import os
+
+import wems_dolfinx as wems
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from hypothesis import event, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+from helpers import CELLS, box, field, swirl, wall
+from plain_scheme import PlainScheme
+
+# The values that each parameter may take, at the start and later. The first is the mildest.
+CHOICES = {
+    "diffusion": [0.05, 0.01, 1.0],
+    "front": [1.0, 1.0, 30.0, 1e4],  # the diffusion behind a front, over that before it
+    "front_speed": [0.0, 0.0, 0.7],
+    "speed": [0.0, 0.3, -1.0],
+    "spreading": [0.0, 0.0, 0.5, -0.5],
+    "capacity": [1.0, 1.0, 1e4, 1e-2],
+    "patch_capacity": [1.0, 1.0, 1e4, 1e-3],
+    "decay": [0.0, 0.0, 3.0, 100.0],
+    "patch_decay": [0.0, 0.0, 0.0, -4.0, -12.0, 1e6, 1e15],
+    "penalty": [0.0, 1.0, 1e6, 1e12, 1e15],
+    "source": [1.0, 0.0, -20.0, 1e-4],
+    "inflow": [0.0, 1.0, -0.01],
+    "frequency": [0.0, 9.0],
+}
+parameters = st.fixed_dictionaries({name: st.sampled_from(each) for name, each in CHOICES.items()})
+step_counts = st.sampled_from([1, 3, 12, 40])
+
+
+class Interruption(Exception):
+    pass
+
+
+class Run(RuleBasedStateMachine):
+    """All parameters are constants, so that few forms have to be compiled."""
+
+    def __init__(self, cell, n, degree, supg):
+        super().__init__()
+        self.V, self.d, self.supg = box(cell, n, degree), CELLS[cell], supg
+        self.constants = {name: fem.Constant(self.V.mesh, 0.0) for name in CHOICES}
+        self.time = fem.Constant(self.V.mesh, 0.0)
+        self.stop_after, self.has_grown, self.refused = np.inf, False, False
+
+    def tags(self):
+        """Tag the wall at x = 1 with 1, and the one at x = 0 with 2."""
+        domain, dim = self.V.mesh, self.d - 1
+        ends = [
+            mesh.locate_entities_boundary(domain, dim, lambda x, c=c: x[0] == c) for c in (1, 0)
+        ]
+        facets, values = np.concatenate(ends), np.repeat([1, 2], [len(each) for each in ends])
+        order = np.argsort(facets)
+        return mesh.meshtags(domain, dim, facets[order], values[order].astype(np.int32))
+
+    def forms(self, offset, unit):
+        """Return m, a, L and the outputs. No integral states its degree, unless SUPG does."""
+        V, c, t = self.V, self.constants, self.time
+        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        offset, unit = fem.Constant(V.mesh, offset), fem.Constant(V.mesh, unit)
+        away = x - ufl.as_vector([0.62, 0.47, 0.55][: self.d])
+        patch = ufl.dot(away, away) < 0.04
+        behind = x[0] + 0.31 * x[self.d - 1] < 0.2371 + c["front_speed"] * t
+        k = c["diffusion"] * ufl.conditional(behind, c["front"], 1.0)
+        b = c["speed"] * swirl(V) + c["spreading"] * away
+        capacity = c["capacity"] * ufl.conditional(patch, c["patch_capacity"], 1.0)
+        rate = c["decay"] + ufl.conditional(patch, c["patch_decay"] * capacity, 0.0)
+        spot = ufl.conditional(x[0] < 0.13, c["source"] * ufl.cos(c["frequency"] * t), 0.0)
+        source = unit * (spot + 1e-3 * c["source"] * ufl.sin(3 * x[0] + t) + rate * offset)
+        if self.supg:
+            transport = {"diffusion": c["diffusion"], "velocity": b}
+            m = wems.mass_form(V, **transport, capacity=capacity)
+            a, L = wems.convection_diffusion(V, **transport, source=source, reaction=rate)
+            a += (k - c["diffusion"]) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        else:
+            m, L = capacity * u * v * ufl.dx, source * v * ufl.dx
+            a = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+            a += (ufl.dot(b, ufl.grad(u)) + rate * u) * v * ufl.dx
+        ds = ufl.ds(subdomain_data=self.tags())
+        a += c["penalty"] * u * v * ds(1)
+        L += c["penalty"] * unit * offset * v * ds(1) + unit * c["inflow"] * t * v * ufl.ds(2)
+        return m, a, L, [(0.93, 0.52, 0.41)[: self.d], v * ufl.dx, -v.dx(0) * ds(1)]
+
+    @initialize(
+        values=parameters,
+        scheme=st.sampled_from(["euler", "bdf2"]),
+        tol=st.sampled_from([1e-3, 1e-2, 1e-5]),
+        dt=st.sampled_from([0.01, 0.001, 0.04]),
+        offset=st.sampled_from([0.0, 0.0, 283.0]),
+        unit=st.sampled_from([1.0, 1.0, 1e-170, 1e150]),
+        hill=st.sampled_from([0.0, 1.0]),
+        walled=st.booleans(),
+        outputs=st.sets(st.integers(0, 2)),
+        options=st.sampled_from([{}, {}, {"coarse": 2}]),
+    )
+    def start(self, values, scheme, tol, dt, offset, unit, hill, walled, outputs, options):
+        for name, value in values.items():
+            self.constants[name].value = value
+        m, a, L, functionals = self.forms(offset, unit)
+        level = fem.Constant(self.V.mesh, 0.0)
+
+        def update(t):
+            if t > self.stop_after:
+                raise Interruption
+            wave = np.cos(self.constants["frequency"].value * t)
+            level.value = unit * (offset + self.constants["inflow"].value * wave)
+
+        def u0(x):
+            return unit * (offset + hill * np.exp(-80 * ((x[: self.d] - 0.25) ** 2).sum(axis=0)))
+
+        bcs = [wall(self.V, level, lambda x: x[0] == 0)] if walled else []
+        arguments = {"bcs": bcs, "dt": dt, "scheme": scheme, "tol": tol, "update": update}
+        arguments |= {"time": self.time, "outputs": [functionals[j] for j in sorted(outputs)]}
+        self.problem = wems.TransientProblem(m, a, L, u0=field(self.V, u0), **arguments, **options)
+        self.plain = PlainScheme(m, a, L, u0=u0, **arguments)
+
+    def follow(self, steps):
+        """Advance, and compare at whatever time the run has stopped."""
+        self.has_grown |= bool(self.constants["patch_decay"].value < 0)
+        outputs = None
+        try:
+            outputs = self.problem.advance(steps)
+        except Interruption:
+            pass
+        except RuntimeError as error:
+            assert self.has_grown and "grow much faster" in str(error)
+            event("refused")
+            self.refused = True
+        self.stop_after = np.inf
+        assert self.time.value == self.problem.t
+        self.plain.advance(round((self.problem.t - self.plain.t) / self.plain.dt))
+        self.plain.assert_matches(self.problem, outputs)
+
+    @precondition(lambda self: not self.refused)
+    @rule(steps=step_counts)
+    def advance(self, steps):
+        self.follow(steps)
+
+    @precondition(lambda self: not self.refused)
+    @rule(name=st.sampled_from(list(CHOICES)), choice=st.integers(0, 6), steps=step_counts)
+    def change_a_parameter(self, name, choice, steps):
+        self.constants[name].value = CHOICES[name][choice % len(CHOICES[name])]
+        self.follow(steps)
+
+    @precondition(lambda self: not self.refused)
+    @rule(factor=st.sampled_from([0.1, 0.7, 2.0]), steps=step_counts)
+    def change_dt(self, factor, steps):
+        self.problem.dt = self.plain.dt = min(factor * self.plain.dt, 0.04)
+        self.follow(steps)
+
+    @rule(steps=st.integers(0, 9))
+    def interrupt(self, steps):
+        self.stop_after = self.problem.t + (steps + 0.5) * self.plain.dt
+        self.follow(steps + 3)
+
+
+@pytest.mark.parametrize(
+    ("cell", "n", "degree", "supg"),
+    [
+        ("triangle", 20, 1, False),
+        ("quadrilateral", 18, 1, True),
+        ("interval", 40, 2, False),
+        ("tetrahedron", 6, 1, True),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized")
+def test_any_run_is_within_tol_of_the_plain_scheme(cell, n, degree, supg):
+    """Set WEMS_EXAMPLES for a longer search."""
+    options = settings(max_examples=int(os.environ.get("WEMS_EXAMPLES", 6)), stateful_step_count=6)
+    run_state_machine_as_test(lambda: Run(cell, n, degree, supg), settings=options)

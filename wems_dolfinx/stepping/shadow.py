@@ -1,0 +1,37 @@
+"""Follows the error itself through the steps of an operator under which solutions can grow.
+
+No bound of use is known beforehand then: an error may grow where the field is still faint.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.arrays import Reals
+from .pencil import Pencil
+from .scheme import Step
+from .shifted_solver import ShiftedSolver
+
+_SAFETY = 10  # a residual at the level of rounding shows the size of an error, but not its sign
+_ACCURACY = 1e-6  # of a step of the error, whose own errors grow too
+
+
+class Shadow(NamedTuple):
+    """The errors of the last field and of the one before. All methods are collective."""
+
+    errors: list[Reals]
+
+    @classmethod
+    def even(cls, pencil: Pencil, error: float) -> Shadow:
+        """Return errors of that norm and of unknown shape. Being even, they seed any growth."""
+        even = pencil.free * (error / (pencil.norm(pencil.free) or 1.0))
+        return cls([even, even])
+
+    def after(self, solver: ShiftedSolver, step: Step, residual: Reals) -> Shadow:
+        """Return the errors after the step that the solver has just taken, with that residual."""
+        pencil = solver.pencil
+        load = pencil.mass_times(step.past(self.errors)) + _SAFETY * residual
+        error = solver.solve(load, _ACCURACY, np.zeros(len(load))).u
+        return Shadow([error, self.errors[0]])
