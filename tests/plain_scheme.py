@@ -36,6 +36,7 @@ class PlainScheme:
         self.mean = self.total(fem.form(self.u * ufl.dx)) / self.total(fem.form(1 * ufl.dx(V.mesh)))
         self.size = self.variation = self.peak = 0.0
         self.values, self.weights = [], 0.0
+        self.rounding = 1.0  # a factor for both floors
         self.record()
 
     def total(self, form):
@@ -122,11 +123,16 @@ class PlainScheme:
         assert abs(problem.t - self.t) <= 1e-12 * abs(self.t)
         error = self.norm(problem.solution().x.array - self.u.x.array)
         scale = min(self.size, self.variation)
-        assert error <= max(self.tol * scale, FIELD_FLOOR * self.size), (error / scale, self.t)
+        assert error <= max(self.tol * scale, FIELD_FLOOR * self.rounding * self.size), (
+            error / scale,
+            self.t,
+        )
         if outputs is None or not outputs.size:
             return
         values = np.array(self.values)
         ranges = np.minimum(np.ptp(values, axis=0), np.abs(values).max(axis=0))
-        allowed = np.maximum(self.tol * ranges, OUTPUT_FLOOR * self.peak * self.weights)
+        allowed = np.maximum(
+            self.tol * ranges, OUTPUT_FLOOR * self.rounding * self.peak * self.weights
+        )
         errors = np.abs(outputs - values[-len(outputs) :]).max(axis=0)
         assert (errors <= allowed).all(), (errors, ranges, allowed, self.t)

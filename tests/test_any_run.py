@@ -29,7 +29,7 @@ CHOICES = {
     "speed": [0.0, 0.3, -1.0],
     "spreading": [0.0, 0.0, 0.5, -0.5],
     "capacity": [1.0, 1.0, 1e4, 1e-2],
-    "patch_capacity": [1.0, 1.0, 1e4, 1e-3],
+    "patch_capacity": [1.0, 1.0, 1e4, 1e-3, 0.0],
     "decay": [0.0, 0.0, 3.0, 100.0],
     "patch_decay": [0.0, 0.0, 0.0, -4.0, -12.0, 1e6, 1e15],
     "penalty": [0.0, 1.0, 1e6, 1e12, 1e15],
@@ -72,11 +72,13 @@ class Run(RuleBasedStateMachine):
         offset, unit = fem.Constant(V.mesh, offset), fem.Constant(V.mesh, unit)
         away = x - ufl.as_vector([0.62, 0.47, 0.55][: self.d])
         patch = ufl.dot(away, away) < 0.04
-        behind = x[0] + 0.31 * x[self.d - 1] < 0.2371 + c["front_speed"] * t
+        behind = x[0] + 0.31 * x[self.d - 1] < 0.1 * np.sqrt(5) + c["front_speed"] * t
         k = c["diffusion"] * ufl.conditional(behind, c["front"], 1.0)
         b = c["speed"] * swirl(V) + c["spreading"] * away
         capacity = c["capacity"] * ufl.conditional(patch, c["patch_capacity"], 1.0)
-        rate = c["decay"] + ufl.conditional(patch, c["patch_decay"] * capacity, 0.0)
+        # A stiff reaction that ends within a cell would leave the fine matrix singular to rounding.
+        cells = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: abs(x[0] - 0.62) < 0.15)
+        rate = c["decay"] + c["patch_decay"] * c["capacity"] * cells
         spot = ufl.conditional(x[0] < 0.13, c["source"] * ufl.cos(c["frequency"] * t), 0.0)
         source = unit * (spot + 1e-3 * c["source"] * ufl.sin(3 * x[0] + t) + rate * offset)
         if self.supg:
@@ -128,14 +130,19 @@ class Run(RuleBasedStateMachine):
 
     def follow(self, steps):
         """Advance, and compare at whatever time the run has stopped."""
-        self.has_grown |= bool(self.constants["patch_decay"].value < 0)
+        # With SUPG, a jump in the capacity can make M indefinite, and the scheme unstable.
+        unstable = self.supg and self.constants["patch_capacity"].value != 1
+        self.has_grown |= bool(unstable or self.constants["patch_decay"].value < 0)
+        # Rounding errors grow with the diffusion, in the plain scheme too.
+        diffusion = self.constants["diffusion"].value * self.constants["front"].value
+        self.plain.rounding = max(self.plain.rounding, diffusion / 100)
         outputs = None
         try:
             outputs = self.problem.advance(steps)
         except Interruption:
             pass
         except RuntimeError as error:
-            assert self.has_grown and "grow much faster" in str(error)
+            assert self.has_grown and "grow much faster" in str(error), error
             event("refused")
             self.refused = True
         self.stop_after = np.inf

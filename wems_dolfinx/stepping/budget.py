@@ -29,10 +29,21 @@ class Spent(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """The relative error to reach in the operator's norm, and what a unit of error then costs."""
+    """What a window or a step is to reach.
+
+    Attributes:
+        accuracy: The error in the operator's norm, relative to the field.
+        charge: What each unit of that norm takes from the tolerance.
+        most: The most that is taken. What the floor forces beyond is rounding, and is let off.
+    """
 
     accuracy: float
     charge: float
+    most: float = math.inf
+
+    def charged(self, error: float) -> float:
+        """Return what an error in the operator's norm takes from the tolerance."""
+        return min(self.charge * error, self.most)
 
 
 class Budget(NamedTuple):
@@ -69,6 +80,6 @@ class Budget(NamedTuple):
         if fraction * self.tol < reachable:  # `tol` itself is too near to rounding to be let off
             return Aim(floor, self.distortion)
         wanted = 0.0 if self.to_rounding else share / self.reserve
-        accuracy = max(wanted, reachable) / self.distortion
-        # What the floor forces beyond the share is rounding, which `tol` does not cover.
-        return Aim(accuracy, min(share / accuracy, self.reserve * self.distortion))
+        if wanted > reachable:
+            return Aim(wanted / self.distortion, self.reserve * self.distortion)
+        return Aim(floor, self.reserve * self.distortion, share * yardstick.size)

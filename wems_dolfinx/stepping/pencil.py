@@ -209,7 +209,14 @@ class Pencil:
         columns = self._column_sums(rest.matrix, ones)
         weights = norm.scales**2
         sums = [(rows + columns) / 2, rows, columns]
-        rates = self._hats.rates(sums, rest.sizes, norm.capacity * weights)
+        masses = norm.capacity * weights
+        rates = self._hats.rates(sums, rest.sizes, masses)
+        # The sums take the rest of A, and M, to be positive. The diagonals show a gross breach.
+        breach = (rest.matrix.diagonal() < -(rates[0] * masses + ROUNDING * rest.sizes)) | (
+            mass.matrix.diagonal() < 0
+        )
+        if self.comm.any((breach * self.free).any()):
+            rates = [math.inf]
         # The peak and the total obey their rates only where the scheme does not oscillate.
         lasting = min(rates) if self._is_stable else rates[0]
         lightest = -self.comm.max(-weights.min(initial=math.inf))

@@ -19,8 +19,9 @@ from .pencil import Operator, Pencil
 
 _ROUNDS = 6  # beyond these, only rounding is left
 _AUDITS = (1, 8, 64)  # these solves of a series are checked, and then every one in the last
-_AUDIT_ACCURACY = 0.03
+_AUDIT_ACCURACIES = (0.03, 1e-6, 1e-6)  # the first correction usually settles it
 _ROUNDING = 1e-11  # a relative error below this may be rounding, which no solver claims to know
+_RECURRING = 0.2
 _MOST_EXCESS = 1e6
 _MANY = 25  # the solves over which the build for a lasting shift is written off
 
@@ -55,11 +56,13 @@ class ShiftedSolver:
 
     Attributes:
         solves: How many there have been.
+        noise: The largest relative error that an audit has put down to rounding.
     """
 
     def __init__(self, pencil: Pencil, multiscale: MultiscaleSolver, choose: bool) -> None:
         self.pencil = pencil
         self.solves = 0
+        self.noise = 0.0
         self._multiscale = multiscale
         self._costs = _COSTS[pencil.fine.space.mesh.topology.dim]
         self._credit = self._costs.build
@@ -163,16 +166,23 @@ class ShiftedSolver:
         return self._series in _AUDITS or self._series % _AUDITS[-1] == 0
 
     def _audited(self, load: Reals, found: Solved) -> tuple[Solved, bool]:
-        """Solve for the error itself. Return the corrected solution, and whether the claim held."""
-        correction = self._claimed(self.residual(load, found.u), None, _AUDIT_ACCURACY, 0.0)
-        corrected = found._replace(u=found.u + correction.u)
-        if correction.norm <= max(found.error, _ROUNDING * found.norm):
-            return corrected, True
-        if self._excess == _MOST_EXCESS:  # only rounding is left
-            return corrected, True
-        self._excess = min(self._excess * 2 * correction.norm / found.error, _MOST_EXCESS)
+        """Solve for the error itself. Return the corrected solution, and whether it is final."""
+        u = found.u
+        errors = []
+        for accuracy in _AUDIT_ACCURACIES:
+            correction = self._claimed(self.residual(load, u), None, accuracy, 0.0)
+            u = u + correction.u
+            errors.append(correction.norm)
+            if errors[0] <= max(found.error, _ROUNDING * found.norm):
+                return found._replace(u=u), True
+        # The solver's error goes with the corrections. That of rounding comes anew.
+        *first, last = errors
+        if last > _RECURRING * max(first) or self._excess == _MOST_EXCESS:
+            self.noise = max(self.noise, last / max(found.norm, last))
+            return found._replace(u=u), True
+        self._excess = min(self._excess * 2 * sum(first) / found.error, _MOST_EXCESS)
         self._series = 0
-        return corrected, False
+        return found._replace(u=u), False
 
     def _by_ilu(
         self, load: Reals, u: Reals, residual: Reals, accuracy: float, size: float
@@ -220,6 +230,7 @@ class ShiftedSolver:
             self._ready = multiscale
         # A guess is usually about as good as the one before.
         wanted = accuracy * max(1 / self._last_step, 1.0) / 2 if size else accuracy
+        expected = math.inf
         for attempt in range(_ROUNDS):
             step, relative = multiscale.correct(residual, wanted)
             u += step
@@ -230,7 +241,9 @@ class ShiftedSolver:
             if not relative * length > 1.01 * allowed:
                 break
             residual = self.residual(load, u)
-            wanted = allowed / (relative * length)
+            # A step far beyond the error that was left is rounding, and will come again.
+            expected = length if length > 2 * expected else relative * length
+            wanted = allowed / expected
         return Solved(u, norm, relative * length)
 
     def _balanced(self, load: Reals, found: Solved) -> Solved:

@@ -16,7 +16,7 @@ from ..kernels.arrays import Block, Reals
 from ..support.log import log
 from ..support.timing import stage
 from ..support.warn import warn
-from .budget import FINE_FLOOR, WINDOW_FLOOR, Budget, Spent
+from .budget import FINE_FLOOR, WINDOW_FLOOR, Aim, Budget, Spent
 from .data import Data, Outputs
 from .extrapolation import Extrapolation
 from .patience import Patience
@@ -30,6 +30,7 @@ from .yardstick import Reading, Yardstick
 _USUAL_RUN = 300  # the steps to expect, unless more are asked for or have been taken
 _LEAST_SHARE = 1e-10  # a window that may add less than this to the relative error does not pay
 _SOLVE_SHARE = 3e-4  # of a window's error, for each solve: theirs add up over the steps
+_MOST_NOISE = 1e-6  # of the field; less rounding than this is let pass even beyond `tol`
 _UNDER_GROWTH = 1e-20  # below rounding, so that where the field is faint its error is too
 
 
@@ -40,7 +41,7 @@ class _State(NamedTuple):
         fields: The last two fields before the window, the later one first.
         spent: The errors, without those of the window.
         window, mark: The open window, and its last step if it has taken one.
-        charge: That of the window's error.
+        aim: That of this step.
         origin: The state from which the window has started.
         told: The last state with final outputs, if that is not this one.
         shadow: The errors, while they are being followed.
@@ -54,14 +55,14 @@ class _State(NamedTuple):
     spent: Spent = Spent()
     window: Window | None = None
     mark: Mark | None = None
-    charge: float = 0.0
+    aim: Aim = Aim(0.0, 0.0)
     origin: _State | None = None
     told: _State | None = None
     shadow: Shadow | None = None
 
     @property
     def error(self) -> float:
-        return self.spent.error + (self.charge * self.mark.error if self.mark else 0.0)
+        return self.spent.error + (self.aim.charged(self.mark.error) if self.mark else 0.0)
 
 
 class _Job(NamedTuple):
@@ -271,8 +272,8 @@ class Stepper:
         if mark is None:
             return None
         yardstick = state.yardstick.including(mark.reading)
-        charge = job.budget.aim(yardstick, spent, fraction, WINDOW_FLOOR).charge
-        after = state._replace(yardstick=yardstick, spent=spent, mark=mark, charge=charge)
+        aim = job.budget.aim(yardstick, spent, fraction, WINDOW_FLOOR)
+        after = state._replace(yardstick=yardstick, spent=spent, mark=mark, aim=aim)
         return self._finished(after, job, mark.reading)
 
     def _closed(self, state: _State) -> _State:
@@ -281,7 +282,7 @@ class Stepper:
             return state
         self._patience.note_window(len(state.mark.records) if state.mark else 0, window.solve_count)
         if state.mark:
-            slope = state.spent.slope + state.charge * window.slope(state.mark)
+            slope = state.spent.slope + state.aim.charged(window.slope(state.mark))
             fields = window.fields(state.mark)
             state = state._replace(fields=fields, spent=Spent(state.error, slope))
         return state._replace(window=None, mark=None, origin=None)
@@ -302,7 +303,7 @@ class Stepper:
                 yardstick = state.yardstick.including(reading)
                 aim = budget.aim(yardstick, spent, fraction, FINE_FLOOR)
             self._patience.note_fine_step(job.step, job.data, state.step_count)
-        spent = state.spent.after(job.step, aim.charge * error)
+        spent = state.spent.after(job.step, aim.charged(error))
         after = state._replace(yardstick=yardstick, spent=spent, shadow=None)
         return self._finished(self._with_field(after, job, u), job, reading)
 
@@ -353,16 +354,32 @@ class Stepper:
         yardstick = state.yardstick
         if not state.error <= budget.tol * budget.scale(yardstick):
             raise RuntimeError(_out_of_reach(budget.tol, state.shadow is not None))
-        for_outputs = budget.tol * max(yardstick.for_outputs, budget.assumed)
-        if state.shadow is None and state.spent.error > max(
-            for_outputs, _LEAST_SHARE * yardstick.size
-        ):
+        noise = self._solver.noise
+        if noise > _MOST_NOISE and noise * yardstick.size > budget.tol * budget.scale(yardstick):
+            raise RuntimeError(
+                f"`tol` is {budget.tol:.2g}, but rounding errors alone change a step by "
+                f"{noise:.1e} of the field. A high contrast does that, or a huge coefficient that "
+                "ends within a cell. Lower it, or choose a larger `tol`."
+            )
+        if self._misses_outputs(state, job):
             warn(
-                "An output may be off by more than `tol`: its form or `dt` has changed so much "
-                "that the earlier steps are not exact enough for it. Choose a smaller `tol`."
+                "An output may be off by more than `tol`: its form, `dt` or the operator has "
+                "changed so much that the earlier steps are not exact enough for it. Choose a "
+                "smaller `tol`."
             )
         self._values[state.step_count + 1] = reading.outputs
         return state._replace(step_count=state.step_count + 1)
+
+    def _misses_outputs(self, state: _State, job: _Job) -> bool:
+        """Return whether errors that cannot be undone are too large for some output."""
+        yardstick = state.yardstick
+        floor = _LEAST_SHARE * yardstick.size
+        if state.shadow is None:
+            scale = max(yardstick.for_outputs, job.budget.assumed)
+            return state.spent.error > max(job.budget.tol * scale, floor)
+        errors = np.abs(self._comm.sum(job.data.outputs.rows @ state.shadow.errors[0]))
+        allowed = np.maximum(job.budget.tol * yardstick.ranges, floor * yardstick.sensitivities)
+        return bool((errors > allowed).any())
 
 
 def _out_of_reach(tol: float, through_growth: bool) -> str:

@@ -56,11 +56,14 @@ class Yardstick(NamedTuple):
         return min(self.size, self.variation)
 
     @property
+    def ranges(self) -> Reals:
+        """That to which each output's error is relative: its range, or its peak if that is less."""
+        return np.minimum(self.highs - self.lows, np.maximum(self.highs, -self.lows))
+
+    @property
     def for_outputs(self) -> float:
         """The L2 norm of the least error that could be as large as some output's range."""
-        least = math.inf
-        figures = self.lows.tolist(), self.highs.tolist(), self.sensitivities.tolist()
-        for low, high, sensitivity in zip(*figures, strict=True):
-            if sensitivity > 0:
-                least = min(least, min(high - low, max(high, -low)) / sensitivity)
-        return least
+        if not len(self.lows):
+            return math.inf
+        pairs = zip(self.ranges.tolist(), self.sensitivities.tolist(), strict=True)
+        return min((span / each for span, each in pairs if each > 0), default=math.inf)
