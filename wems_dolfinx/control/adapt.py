@@ -15,11 +15,13 @@ from ..multiscale.algorithm import Algorithm
 from ..support.log import log
 from .estimate import Estimate, Solution, estimate
 from .probe import Probe
+from .tolerance import judged
 
 SAFETY = 0.9  # an estimate must be below this fraction of the tolerance
 _ROUNDS = 30
 _MARGIN = 0.25  # unmarked neighborhoods may keep this fraction of the tolerance
 _WORTHWHILE = 1e-6  # of the error's amplitude
+_ROUNDED = 1e-11  # a relative error in L2 that one run of the method may owe to rounding
 
 
 def adapt(
@@ -34,13 +36,15 @@ def adapt(
     """Enrich the space until one run of the method is within `tol` in L2 and H1. Collective.
 
     Returns:
-        The last solution and its estimate. If `tol` is out of reach, the estimate shows it.
+        The last solution and its estimate, as `judged` has it. If `tol` is out of reach, the
+        estimate shows it.
     """
     earlier = np.inf
     for attempt in itertools.count():
         result = algorithm.approximate(load, local)
         solution = Solution(load, algorithm.expand(result), dirichlet)
         found = estimate(algorithm, probe, norms, solution, tol)
+        found = found._replace(errors=judged(found.errors, found.errors.l2 < _ROUNDED))
         state = attempt + 1, algorithm.report.coarse_dimension, found.errors.errors
         log(algorithm.comm, "adapt, round %d: %d basis functions, estimated error %s", *state)
         if attempt == _ROUNDS or (found.trusted and max(found.errors.errors) < SAFETY * tol):
@@ -79,7 +83,7 @@ def _refine(
         # Within a neighborhood the error is the local solution for the residual, with the error
         # as its trace. With a zero trace it would miss what the flow brings from afar.
         size = algorithm.comm.max(np.abs(error).max(initial=0.0))
-        if size and algorithm.space.add_function(marked, error / (_WORTHWHILE * size)):
+        if size and algorithm.space.add_function(marked, error / size / _WORTHWHILE):
             return True
     # The error itself is out of reach, so the space must first become a better preconditioner.
     return algorithm.space.strengthen(marked)

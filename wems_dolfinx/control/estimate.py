@@ -8,7 +8,7 @@ from ..fine.norms import Comparison, Norms
 from ..kernels.arrays import Block
 from ..multiscale.algorithm import Algorithm
 from .iteration import Corrector, iterate
-from .probe import Probe
+from .probe import Probe, beneath_offset
 from .tolerance import REDUCTION
 
 # One application of the method to the residual misses errors that the space cannot see. A few
@@ -46,7 +46,15 @@ def estimate(
     residual, size = algorithm.fine.residual(solution.load, u), overlap.halo.norms(u)[0]
     corrector = Corrector(algorithm, _ITERATIONS)
     reduction = corrector.safe_reduction(probe, REDUCTION, floor)
-    error, missed = iterate(corrector, residual, reduction or REDUCTION, noise=size)
-    owned = overlap.to_owners(error)
-    found = norms.compare(owned, solution.dirichlet + overlap.to_owners(u) + owned)
-    return Estimate(found, error, missed is None and reduction is not None)
+    while True:
+        error, missed = iterate(corrector, residual, reduction or REDUCTION, noise=size)
+        owned = overlap.to_owners(error)
+        found = norms.compare(owned, solution.dirichlet + overlap.to_owners(u) + owned)
+        if missed is not None or reduction is None:
+            return Estimate(found, error, trusted=False)
+        # An offset, or a refresh within the iteration, may call for a deeper round.
+        safe = corrector.safe_reduction(probe, REDUCTION, beneath_offset(floor, found.spread or 1))
+        if safe is None or safe >= reduction:
+            return Estimate(found, error, trusted=safe is not None)
+        reduction = safe
+        corrector = Corrector(algorithm, _ITERATIONS)

@@ -18,6 +18,7 @@ from ..kernels.arrays import Block, Reals
 from ..local.engine import LocalLoad
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.system import System
+from ..parallel.halo import column_units
 from ..support.timing import stage
 from ..support.warn import warn
 from .krylov import DEEPEST, ROUNDING, best_multiple, fgmres
@@ -26,6 +27,7 @@ from .probe import Probe
 _REDUCTION = 0.1  # of the residual; a warning needs the error's size only roughly
 _LIMITS = (1, 3, 200)  # of iterations; the first decides most cases, either way
 _SMALL_MEAN, _SMALL_PEAK = 0.01, 0.03  # errors below both need no closer look
+_NOISE = 1e-11  # of a solution's size: an error that rounding explains
 _FAR_L2, _FAR_H1 = 0.05, 0.1
 _DOUBTFUL_H1 = 0.03  # an error beyond this is reported at once if it may be just a part
 MILD_CONTRAST = 100
@@ -149,7 +151,7 @@ class FixedSpaceSolver:
             if not outcome.converged or _sizes(system, error, start.x)[0] > 1:
                 owned = overlap.to_owners(system.expand(error))
                 solution = overlap.to_owners(start.u) + self._dirichlet
-                found = self._norms().compare(owned, solution + owned)
+                found = self._norms().compare(owned, solution + owned).without_offset
                 partial = hidden or not outcome.converged
                 if (far := _is_far(found)) or (partial and found.h1 > _DOUBTFUL_H1):
                     finding = f"{'is' if far else 'may be'} far off: by an estimated {found.errors}"
@@ -169,10 +171,17 @@ def _is_far(found: Comparison) -> bool:
 
 
 def _sizes(system: System, error: Block, x: Block) -> Reals:
-    """Return the relative size of each error, on a scale on which those up to 1 are small."""
-    peaks = system.comm.max([np.abs(v).max(axis=0, initial=0.0) for v in (error, x)])
-    scales, volumes = np.where(peaks[1] > 0, peaks[1], 1.0), system.partition.volumes
-    means = np.sqrt(system.comm.sum([volumes @ np.square(v / scales) for v in (error, x)]))
-    limits = np.array([_SMALL_MEAN * means[1], _SMALL_PEAK * peaks[1]])
-    with np.errstate(over="ignore"):
-        return np.nan_to_num(([means[0], peaks[0]] / (limits + 1e-300)).max(axis=0), nan=np.inf)
+    """Return the size of each error against the variation of `x`. Those up to 1 are small."""
+    comm = system.comm
+    volumes = system.partition.volumes
+    units = column_units(comm, x)
+    with np.errstate(over="ignore", invalid="ignore"):
+        error = np.abs(error / units)
+        x = x / units
+        x -= comm.sum(volumes @ x) / (comm.sum(volumes.sum()) or 1.0)
+        ends = [v.max(axis=0, initial=0.0) for v in (error, x[volumes > 0], -x[volumes > 0])]
+        peak, above, below = comm.max(ends)
+        mean, variation = np.sqrt(comm.sum([volumes @ np.square(v) for v in (error, x)]))
+        by_mean = mean / (_SMALL_MEAN * variation + _NOISE)
+        by_peak = peak / (_SMALL_PEAK * (above + below) + _NOISE)
+    return np.nan_to_num(np.maximum(by_mean, by_peak), nan=np.inf)

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from ..kernels.arrays import Block, Reals
 from ..multiscale.algorithm import Algorithm
-from ..multiscale.system import LinearSystem
 from ..support.timing import stage
-from .krylov import DEEPEST, ROUNDING, Outcome, fgmres
+from .krylov import DEEPEST, ROUNDING, Outcome, fgmres, finite_norms
 from .probe import Probe
 from .reuse import Reuse
 
@@ -45,62 +43,66 @@ class Corrector:
         algorithm, system = self.algorithm, self.algorithm.system
         if self._slow and algorithm.outdated:
             algorithm.refresh()
-        elif self._slow:
+        elif self._slow and self._may_strengthen:
             self._strengthen()
         algorithm.coarse()
         with stage(algorithm.report, "iteration"):
             if algorithm.outdated:
-                outcome = self._run(
-                    algorithm.fine,
-                    algorithm.precondition,
-                    residual,
-                    reduction,
-                    bounds,
-                )
+                outcome = self._run(residual, reduction, bounds)
             else:
                 condensed = system.condense(residual)
-                outcome = self._run(system, algorithm.apply, condensed.load, reduction, bounds)
+                outcome = self._run(condensed.load, reduction, bounds)
                 outcome = outcome._replace(solution=system.expand(outcome.solution, condensed))
         self.iterations += max(outcome.iterations, 1)
-        self._slow = self._may_strengthen and not outcome.converged
+        self._slow = (self._may_strengthen or algorithm.outdated) and not outcome.converged
         return outcome
 
     def safe_reduction(self, probe: Probe, least: float, floor: float) -> float | None:
-        """Return what `Probe.reduction` finds, for a space that is strengthened if need be."""
-        while (found := probe.reduction(self.algorithm, least, floor, self._patience)) is None:
-            if not self._may_strengthen:
-                break
-            if self.algorithm.outdated:
-                self.algorithm.refresh()
-            else:
+        """Return what `Probe.reduction` finds, for a method that is renewed if need be.
+
+        An outdated method that fails the probe is refreshed, and a current one strengthened.
+        """
+        algorithm = self.algorithm
+        while True:
+            before = probe.iterations
+            found = probe.reduction(algorithm, least, floor, self._patience)
+            if self._reuse is not None and algorithm.outdated:
+                self._reuse.charge(probe.iterations - before)
+            if found is not None:
+                return found
+            if algorithm.outdated:
+                algorithm.refresh()
+                self._slow = False
+            elif self._may_strengthen:
                 self._strengthen()
-        return found
+            else:
+                return None
+
+    def sharpen(self) -> bool:
+        """Give up old factors, or else rounded ones. Return False if there are neither."""
+        algorithm = self.algorithm
+        if algorithm.outdated:
+            algorithm.refresh()
+            return True
+        return algorithm.space.use_double(algorithm.fine)
 
     def _strengthen(self) -> None:
         algorithm, self._slow = self.algorithm, False
         self._may_strengthen = algorithm.space.strengthen(algorithm.cover.neighborhoods)
 
     def _patience(self, reduction: float) -> int:
-        if not self._may_strengthen:
+        if self._reuse is None or not self._may_strengthen:
             return self.limit
+        if self.algorithm.outdated:
+            return self._reuse.allowance(_digits(reduction), self.iterations)
         return math.ceil(_PATIENCE[self.algorithm.settings.variant] * _digits(reduction)) + 2
 
-    def _run(
-        self,
-        system: LinearSystem,
-        precondition: Callable[[Block], Block],
-        load: Block,
-        reduction: float,
-        bounds: Reals | None,
-    ) -> Outcome:
-        sizes, limit = system.load_norms(load), self.limit - self.iterations
+    def _run(self, load: Block, reduction: float, bounds: Reals | None) -> Outcome:
+        system, precondition = self.algorithm.iterated()
+        sizes = system.load_norms(load)
         targets = np.maximum(reduction * sizes, 0.0 if bounds is None else bounds)
-        if self._reuse is not None and self._may_strengthen:
-            ratio = np.divide(targets, sizes, np.ones_like(sizes), where=sizes > 0).min()
-            patience = self._patience(ratio)
-            if self.algorithm.outdated:
-                patience = self._reuse.allowance(_digits(ratio), self.iterations)
-            limit = min(limit, patience)
+        ratio = np.divide(targets, sizes, np.ones_like(sizes), where=sizes > 0).min()
+        limit = min(self.limit - self.iterations, self._patience(ratio))
         return fgmres(system, precondition, load, targets, limit)
 
 
@@ -126,7 +128,8 @@ def iterate(
         The solution, and its relative residual if that has not met the tolerance.
     """
     fine = corrector.algorithm.fine
-    u, initial = np.zeros(load.shape) if start is None else start, fine.load_norms(load)
+    u = np.zeros(load.shape) if start is None else start
+    initial = finite_norms(fine, load)
     residual = load if start is None else fine.residual(load, u)
     while True:
         size = fine.load_norms(residual)

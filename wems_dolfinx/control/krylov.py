@@ -64,6 +64,14 @@ def shell_solve(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         raise error.__cause__ or error from None
 
 
+def finite_norms(system: LinearSystem, load: Block) -> Reals:
+    """Return the `load_norms`, or raise if the solution cannot be finite. Collective."""
+    norms = system.load_norms(load)
+    if not np.isfinite(norms).all():
+        raise ValueError("The solution has NaN or infinite values. Check the sizes of the data.")
+    return norms
+
+
 def best_multiple(
     system: LinearSystem, step: Block, load: Block, rest: Block, target: Reals
 ) -> Outcome:

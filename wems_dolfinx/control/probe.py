@@ -16,23 +16,41 @@ import numpy as np
 from ..kernels.arrays import Block
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.space import Space
-from ..multiscale.system import System
+from ..multiscale.system import LinearSystem
 from ..support.timing import stage
 from .krylov import DEEPEST, fgmres
 
 _MARGIN = 0.01  # a user's solution may have that much more of a hidden error than the known one
+# Behind a tight wall the known solution may by chance have next to no hidden error, and the user's
+# a large one. So these floors hold at a high contrast and for an old method, whatever is asked.
+_TIGHT_FLOOR = 1e-6
+_OUTDATED_FLOOR = 1e-3
+_LEAST_SPREAD = 1e-10  # below it, rounding takes the digits that a tolerance asks for
 
 
 class Probe:
-    """Remembers its finding for as long as the space stays the same."""
+    """Remembers its finding for as long as the space and the fine matrix stay the same.
 
-    def __init__(self) -> None:
-        self._space: tuple[weakref.ref[Space], int] | None = None
+    Args:
+        is_tight: Tells whether the present contrast can all but seal off a part of the domain.
+
+    Attributes:
+        iterations: All that it has taken so far.
+    """
+
+    def __init__(self, is_tight: Callable[[], bool] = lambda: False) -> None:
+        self._is_tight = is_tight
+        self.iterations = 0
+        self._tested: tuple[weakref.ref[Space], int, weakref.ref[LinearSystem]] | None = None
 
     def _follow(self, algorithm: Algorithm) -> None:
-        """Forget all that was found for another space."""
-        if self._space != (space := (weakref.ref(algorithm.space), algorithm.space.revision)):
-            self._space, self._floor, self._reduction = space, math.inf, 1.0
+        """Forget all that was found for another space or another matrix."""
+        space = algorithm.space
+        tested = weakref.ref(space), space.revision, weakref.ref(algorithm.fine)
+        if self._tested != tested:
+            self._tested = tested
+            self._floor = math.inf
+            self._reduction = 1.0
             self._first_step: list[Block] = []
 
     def apply_beside(self, algorithm: Algorithm, loads: Block) -> Block:
@@ -41,7 +59,7 @@ class Probe:
         if self._first_step:
             return algorithm.apply(loads)
         system = algorithm.system
-        steps = algorithm.apply(np.hstack([loads, _image(system, _known_solution(system))]))
+        steps = algorithm.apply(np.hstack([loads, _image(system, _known_solution(algorithm))]))
         self._first_step = [steps[:, -1:].copy()]
         return steps[:, :-1].copy()
 
@@ -50,6 +68,8 @@ class Probe:
     ) -> float | None:
         """Return by what factor the residual must fall, or None if that takes too long. Collective.
 
+        An outdated method is tested against the present fine matrix, and gets no second factor.
+
         Args:
             algorithm: The preconditioner.
             least: The first factor to try, and the largest to return.
@@ -57,51 +77,68 @@ class Probe:
             patience: Gives the most iterations for a factor.
         """
         self._follow(algorithm)
+        if self._is_tight():
+            floor = min(floor, _TIGHT_FLOOR)
+        elif algorithm.outdated:
+            floor = min(floor, _OUTDATED_FLOOR)
         if self._floor > floor:
             with stage(algorithm.report, "error check"):
-                found = _needed(algorithm, self._first_step.copy(), least, floor, patience)
+                found = self._needed(algorithm, least, floor, patience)
             if found is None:
                 return None
-            self._floor, self._reduction = floor, 1.0 if found == least else found
+            self._floor = floor
+            self._reduction = 1.0 if found == least else found
         return min(least, self._reduction)
 
+    def _needed(
+        self, algorithm: Algorithm, reduction: float, floor: float, patience: Callable[[float], int]
+    ) -> float | None:
+        known = self._first_step.copy()
+        system, inverse = algorithm.iterated()
 
-def _image(system: System, x: Block) -> Block:
+        def precondition(load: Block) -> Block:
+            return known.pop() if known else inverse(load)
+
+        error = _known_solution(algorithm)
+        size = algorithm.comm.max(np.abs(error).max(initial=0.0))
+        floor *= _MARGIN * size
+        while size > floor:
+            residual = _image(system, error)
+            targets = reduction * system.load_norms(residual)
+            outcome = fgmres(system, precondition, residual, targets, patience(reduction))
+            self.iterations += outcome.iterations
+            if not outcome.converged:
+                return None
+            error -= outcome.solution
+            before = size
+            size = algorithm.comm.max(np.abs(error).max(initial=0.0))
+            if size > max(before / 3, floor):  # then the correction was no bound for what is left
+                if reduction <= DEEPEST or algorithm.outdated:
+                    return None
+                reduction = max(reduction / 100, DEEPEST)
+        return reduction
+
+
+def beneath_offset(floor: float, spread: float) -> float:
+    """Return the floor for a solution that varies by the fraction `spread` of its size.
+
+    A hidden error is a share of the whole solution, but counts against its variation alone.
+    """
+    decades = math.floor(-math.log10(min(max(_LEAST_SPREAD, spread), 1.0)))
+    return floor / 10**decades
+
+
+def _image(system: LinearSystem, x: Block) -> Block:
     return -system.residual(np.zeros(x.shape), x)
 
 
-def _needed(
-    algorithm: Algorithm,
-    known: list[Block],
-    reduction: float,
-    floor: float,
-    patience: Callable[[float], int],
-) -> float | None:
-    def precondition(load: Block) -> Block:
-        return known.pop() if known else algorithm.apply(load)
-
-    system = algorithm.system
-    error = _known_solution(system)
-    size = algorithm.comm.max(np.abs(error).max(initial=0.0))
-    floor *= _MARGIN * size
-    while size > floor:
-        residual = _image(system, error)
-        targets = reduction * system.load_norms(residual)
-        outcome = fgmres(system, precondition, residual, targets, patience(reduction))
-        if not outcome.converged:
-            return None
-        error -= outcome.solution
-        before, size = size, algorithm.comm.max(np.abs(error).max(initial=0.0))
-        if size > max(before / 3, floor):  # then the correction was no bound for what is left
-            if reduction <= DEEPEST:
-                return None
-            reduction = max(reduction / 100, DEEPEST)
-    return reduction
-
-
-def _known_solution(system: System) -> Block:
+def _known_solution(algorithm: Algorithm) -> Block:
     """Return waves without symmetry: some as long as the domain, some of a few coarse cells."""
-    positions, cells = system.partition.positions, np.array(system.overlap.grid.cells)
-    phases = np.arange(1, len(cells) + 1)
-    waves = np.sin(2.3 * positions / cells + phases) + 0.3 * np.sin(positions * np.sqrt(phases) + 1)
-    return (waves.sum(axis=1) * (system.row_sizes > 0))[:, None]
+    overlap = algorithm.overlap
+    positions = overlap.positions if algorithm.outdated else algorithm.system.partition.positions
+    waves = np.zeros(len(positions))
+    for phase, (x, cell_count) in enumerate(zip(positions.T, overlap.grid.cells, strict=True), 1):
+        waves += np.sin(2.3 / cell_count * x + phase)
+        waves += 0.3 * np.sin(math.sqrt(phase) * x + 1)
+    waves *= algorithm.iterated()[0].row_sizes > 0
+    return waves[:, None]

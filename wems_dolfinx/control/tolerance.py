@@ -6,7 +6,6 @@ solution before it, and so, with a wide margin, a bound for the solution after i
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +15,8 @@ from ..fine.norms import Comparison
 from ..kernels.arrays import Block, Reals
 from ..support.log import log
 from .iteration import Corrector
-from .probe import Probe
+from .krylov import finite_norms
+from .probe import Probe, beneath_offset
 
 REDUCTION = 1e-2  # of the residual, for a correction to stand for the error
 _MARGIN = 0.5
@@ -28,6 +28,16 @@ class Accurate(NamedTuple):
 
     solution: Block
     estimate: float
+
+
+def judged(found: Comparison, at_rounding: bool) -> Comparison:
+    """Return the errors that must be within a tolerance.
+
+    An offset of the solution does not count in L2, unless rounding is all that is left.
+    """
+    if not at_rounding:
+        return found.without_offset
+    return found._replace(h1=0.0, flux=0.0) if found.spread < _CONSTANT else found
 
 
 def solve_within(
@@ -54,41 +64,47 @@ def solve_within(
         RuntimeError: If rounding or the budget stands in the way.
     """
     fine, overlap = corrector.algorithm.fine, corrector.algorithm.overlap
-    diameter = math.hypot(*(lines[-1] - lines[0] for lines in overlap.grid.lines))
+    if corrector.algorithm.outdated:  # if it fails the probe, no iteration is spent on it
+        corrector.safe_reduction(probe, REDUCTION, tol)
     u = corrector.correct(load, tol).solution if start is None else start
-    stalls, worst = 0, None
+    floor = tol
+    stalls = 0
+    worst = None
     while not corrector.exhausted:
         residual = fine.residual(load, u)
-        before = fine.load_norms(residual)
-        if not np.isfinite(before).all():
-            raise ValueError(
-                "The solution has NaN or infinite values. Check the sizes of the data."
-            )
-        if (reduction := corrector.safe_reduction(probe, REDUCTION, tol)) is None:
+        before = finite_norms(fine, residual)
+        if (reduction := corrector.safe_reduction(probe, REDUCTION, floor)) is None:
             break
         outcome = corrector.correct(residual, reduction)
         del residual
         u += outcome.solution
-        # The round may have begun with a change of the space, which the probe has yet to see.
-        safe = outcome.converged and corrector.safe_reduction(probe, REDUCTION, tol)
-        if not safe or safe < reduction:
+        if not outcome.converged:
             continue
         pairs = zip(*map(overlap.columns_to_owners, (outcome.solution, u)), strict=True)
         found = [
             measure(error[:, 0], np.add(free, dirichlet, out=free)[:, 0], _MARGIN * tol)
             for error, free in pairs
         ]
-        estimates = np.array([each.worst for each in found])
-        if not (estimates <= _MARGIN * tol).all():
+        # A first guess that was far larger than the solution acts like an offset.
+        spread = min(each.spread / max(each.l2, 1.0) or 1.0 for each in found)
+        floor = min(floor, beneath_offset(tol, spread))
+        # The round may have begun with a change of the space, which the probe has yet to see.
+        safe = corrector.safe_reduction(probe, REDUCTION, floor)
+        if not safe or safe < reduction:
+            continue
+        stalled = np.zeros(len(found), dtype=np.bool_)
+        if not all(each.without_offset.worst <= _MARGIN * tol for each in found):
             # Only rounding can keep the residual from falling.
             stalled = fine.load_norms(fine.residual(load, u)) >= 0.3 * before
-            constant = stalled & [each.slope * diameter < _CONSTANT for each in found]
-            estimates = np.where(constant, [each.l2 for each in found], estimates)
+        found = list(map(judged, found, stalled))
+        estimates = np.array([each.worst for each in found])
         progress = corrector.iterations, estimates.max()
         log(overlap.comm, "a round has ended at iteration %d; estimated error %.2g", *progress)
         if not (missed := ~(estimates <= _MARGIN * tol)).any():
             return Accurate(u, float(estimates.max()))
-        worst, stalls = found[estimates.argmax()], stalls + int(stalled[missed].all())
+        worst = found[estimates.argmax()]
+        if stalled[missed].all() and not corrector.sharpen():
+            stalls += 1
         if stalls == 3:
             raise RuntimeError(
                 f"`tol` is {tol:.2g}, but rounding errors alone change the solution by "

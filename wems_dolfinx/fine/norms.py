@@ -12,10 +12,15 @@ import ufl
 from dolfinx import fem, mesh
 
 from ..kernels.arrays import Block, Ints, Reals
+from ..parallel.halo import column_units
 from .compiler import Compiler
 from .element_loop import ElementLoop, has_simple_integrals
 from .system import FineSystem
 from .terms import diffusion_matrix, has_quadrature_data
+
+_L2, _H1, _FLUX, _MEAN = range(4)  # the columns of the sums
+_FLUX_FACTORS = 1.0, 2.0**600, 2.0**-600  # with one of them, the squares of any flux are doubles
+_LEAST_SQUARE = 1e-200
 
 
 class Errors(NamedTuple):
@@ -45,13 +50,15 @@ class Comparison(NamedTuple):
 
     Attributes:
         l2, h1, flux: Its relative size in L2, in the H1 seminorm, and in the L2 norm of `K grad u`.
-        slope: The reference's H1 seminorm over its L2 norm.
+        centered: Its L2 norm over that of the reference less its mean. It is at least `l2`.
+        spread: The reference's largest value less its smallest, over its largest magnitude.
     """
 
     l2: float
     h1: float
     flux: float
-    slope: float
+    centered: float
+    spread: float
 
     @property
     def errors(self) -> Errors:
@@ -62,6 +69,11 @@ class Comparison(NamedTuple):
     def worst(self) -> float:
         """The largest of the three errors."""
         return float(np.max(self[:3]))
+
+    @property
+    def without_offset(self) -> Comparison:
+        """The errors against the reference less its mean, which no added constant changes."""
+        return self._replace(l2=self.centered)
 
 
 class Norms:
@@ -96,38 +108,66 @@ class Norms:
         for dx, _ in diffusions[:1]:  # DOLFINx wants the same tags in all measures of a form
             if dx.ufl_domain() == self._dx.ufl_domain():
                 self._dx = self._dx.reconstruct(subdomain_data=dx.subdomain_data())
-        parts = [(0, None, self._dx), (1, 1, self._dx), *((2, K, dx) for dx, K in diffusions)]
+        self._flux_factor = fem.Constant(space.mesh, 1.0)
+        self._has_flux = bool(diffusions)
+        parts = [(_L2, None, self._dx), (_H1, 1, self._dx)]
+        parts += [(_FLUX, self._flux_factor * K, dx) for dx, K in diffusions]
         self._forms = []
         for domain in dict.fromkeys(dx.ufl_domain() for *_, dx in parts):
             wrapped = mesh.Mesh(domain.ufl_cargo(), domain)
-            numbers = basix.ufl.real_element(wrapped.basix_cell(), (2, 3))
+            numbers = basix.ufl.real_element(wrapped.basix_cell(), (2, 4))
             sums, form = ufl.TestFunction(fem.functionspace(wrapped, numbers)), 0
             for norm, K, dx in (part for part in parts if part[2].ufl_domain() == domain):
                 fields = (f if K is None else K * ufl.grad(f) for f in (error, reference))
                 first, second = (ufl.inner(f, f) for f in fields)
                 form += (weight * first * sums[0, norm] + second * sums[1, norm]) * dx
+                if norm == _L2:
+                    form += (sums[0, _MEAN] + reference * sums[1, _MEAN]) * dx
             self._forms.append(compiler.form(form))
 
     def compare(self, error: np.ndarray, reference: np.ndarray) -> Comparison:
         """Return the relative errors. Zero against a reference of zero is zero."""
-        comm = self._fine.comm
-        scale = comm.max(np.abs(reference).max(initial=0.0)) or 1.0  # squares must not overflow
-        for values, function in zip((error, reference), self._functions, strict=True):
+        ends = [reference.max(initial=-np.inf), -reference.min(initial=np.inf)]
+        highest, lowest = self._fine.comm.max(ends) * [1, -1]
+        scale = max(highest, -lowest) or 1.0  # squares must not overflow
+        # Without its offset the reference keeps its digits in the gradient and in the variance.
+        offset = min(max(lowest, 0.0), highest)
+        shifted = reference - offset if offset else reference
+        for values, function in zip((error, shifted), self._functions, strict=True):
             np.divide(values.ravel(), scale, out=function.x.array[: len(values)])
             function.x.scatter_forward()
-        local = sum(map(self._sums, self._forms))
-        errors, sizes = np.sqrt(np.abs(comm.sum(local))).reshape(2, 3)
-        return Comparison(*map(_ratio, [*errors, sizes[1]], [*sizes, sizes[0]]))
+        errors, sizes = self._integrals()
+        volume = errors[_MEAN]
+        mean = sizes[_MEAN] / volume if volume else 0.0
+        variance = max(sizes[_L2] - volume * mean**2, 0.0)
+        sizes[_L2] = variance + volume * (mean + offset / scale) ** 2
+        l2, h1, flux = (_ratio(errors[norm], sizes[norm]) for norm in (_L2, _H1, _FLUX))
+        spread = float(highest / scale - lowest / scale)
+        return Comparison(l2, h1, flux, _ratio(errors[_L2], variance), spread)
+
+    def _integrals(self) -> Block:
+        """Return the squared norms of the error and the volume; below, those of the reference.
+
+        The last of these is its integral. The two fluxes have one arbitrary unit.
+        """
+        for factor in _FLUX_FACTORS:
+            self._flux_factor.value = factor
+            with np.errstate(over="ignore", invalid="ignore"):
+                sums = self._fine.comm.sum(sum(map(self._sums, self._forms))).reshape(2, 4)
+            flows = self._has_flux and sums[1, _H1] > 0
+            if not flows or _LEAST_SQUARE < sums[1, _FLUX] < math.inf:
+                break
+        return sums
 
     def _sums(self, form: fem.Form) -> Reals:
         if form.mesh is self._fine.space.mesh._cpp_object and has_simple_integrals(form):
-            return ElementLoop(form, self._fine.nodes).sums(6)
+            return ElementLoop(form, self._fine.nodes).sums(8)
         sums = fem.assemble_vector(form).array
-        return sums if len(sums) else np.zeros(6)  # on a rank without cells
+        return sums if len(sums) else np.zeros(8)  # on a rank without cells
 
     def density(self, error: Block) -> Block:
-        """Return the square of the H1 seminorm, spread over the owned dofs."""
-        self._fine.store(error, self._functions[0])
+        """Return a multiple of the squared H1 seminorm, spread over the owned dofs."""
+        self._fine.store(error / column_units(self._fine.comm, error), self._functions[0])
         return self._fine.vector(self._density)
 
     @functools.cached_property
@@ -145,7 +185,10 @@ def is_plain(a: ufl.Form, space: fem.FunctionSpace) -> bool:
 
 
 def _ratio(error: float, reference: float) -> float:
-    return float(error / reference) if reference else math.inf if error else 0.0
+    """Return the ratio of two norms, given their squares."""
+    if not reference:
+        return math.inf if error else 0.0
+    return math.sqrt(abs(error)) / math.sqrt(abs(reference))
 
 
 def _diffusions(a: ufl.Form, space: fem.FunctionSpace) -> list[tuple[ufl.Measure, Any]]:

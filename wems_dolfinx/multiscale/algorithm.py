@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +90,15 @@ class Algorithm:
     def precondition(self, load: Block) -> Block:
         """Return the multiscale solution of the fine system."""
         return self.expand(self.approximate(load))
+
+    def iterated(self) -> tuple[LinearSystem, Callable[[Block], Block]]:
+        """Return the system on which to iterate, and its preconditioner.
+
+        An outdated system no longer stands for the fine matrix, so that matrix takes its place.
+        """
+        if self.outdated:
+            return self.fine, self.precondition
+        return self.system, self.apply
 
     def free_load(self, load: Block, dirichlet: Block) -> Block:
         """Return the overlap loads with the Dirichlet data moved into them, from owned vectors."""

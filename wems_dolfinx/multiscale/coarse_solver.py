@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..kernels.arrays import Block, Reals
 from ..parallel.communicator import Communicator
+from ..parallel.halo import column_units
 from ..parallel.sparse_rows import Rows
 from ..support.options import options_set
 from .settings import Settings
@@ -136,12 +137,18 @@ class CoarseSolver:
         """
         if self._ksp is None:
             return np.zeros(load.shape)
+        if self._comm.any(not np.isfinite(load).all()):
+            raise ValueError(
+                "The coarse load has NaN or infinite values. Check the sizes of the data."
+            )
+        units = column_units(self._comm, load)
+        load = load / units
         if load.shape[1] > 1 and self._checked and self._ksp.getType() == "preonly":
             result = self._solve_block(self._ksp, load)
         else:
             result = np.column_stack([self._solve_one(column) for column in load.T])
         self._require_solvable(load, result)
-        return result
+        return result * units
 
     def _require_solvable(self, load: Block, result: Block) -> None:
         sizes = self._comm.sum([np.square(SHIFT * result).sum(axis=0), np.square(load).sum(axis=0)])

@@ -50,6 +50,7 @@ class Space:
         self._first_cut = _SOLID_CUT if self._dimension == 3 else flat_cut
         self._cut = self._first_cut if settings.modes and settings.on_skeleton else None
         self.revision = 0
+        self._single = settings.single
         with stage(report, "neighborhoods"):
             system.configure(0.0 if self._cut is None else FLAT_TOP)
             system.allow_single(settings.single)
@@ -64,6 +65,15 @@ class Space:
         with stage(self._report, "local problems"):
             check_before_refresh(self._system)
         self._build(fine, neighborhoods)
+
+    def use_double(self, fine: LinearSystem) -> bool:
+        """Rebuild all with factors in double precision. Return False if that is no change."""
+        if not self._single:
+            return False
+        self._single = False
+        self._system.allow_single(False)
+        self.refresh(fine, self._all)
+        return True
 
     def _build(self, fine: LinearSystem, neighborhoods: list[Neighborhood]) -> None:
         with stage(self._report, "local problems"):

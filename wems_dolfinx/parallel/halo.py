@@ -10,6 +10,8 @@ from ..kernels.jit import kernel
 from .communicator import Communicator
 from .exchange import Exchange
 
+_LEAST_SQUARE = 1e-250  # a smaller sum of squares may have lost terms to underflow
+
 
 class Halo:
     """A rank's numbering of some dofs, and the exchange of those that other ranks have too.
@@ -55,12 +57,26 @@ class Halo:
 
     def norms(self, vector: Block, divisors: Reals | None = None) -> Reals:
         """Return the Euclidean norm of each column, with its rows divided first. Collective."""
-        squares = _square_sums(
-            np.ascontiguousarray(vector),
-            self.primary,
-            np.empty(0) if divisors is None else divisors,
-        )
-        return np.sqrt(self.comm.sum(squares))
+        vector = np.ascontiguousarray(vector)
+        by_row = np.empty(0) if divisors is None else divisors
+        squares = self.comm.sum(_square_sums(vector, self.primary, by_row))
+        if ((squares > _LEAST_SQUARE) & (squares < np.inf)).all():
+            return np.sqrt(squares)
+        with np.errstate(all="ignore"):  # the callers look for values that are not finite
+            values = np.abs(take(vector, self.primary))
+            if divisors is not None:
+                values /= divisors[self.primary, None]
+            units = column_units(self.comm, values)
+            return units * np.sqrt(self.comm.sum(np.square(values / units).sum(axis=0)))
+
+
+def column_units(comm: Communicator, vector: Block) -> Reals:
+    """Return a power of two for each column, near its largest magnitude. Collective.
+
+    Dividing by it changes no digit, and keeps squares within the range of doubles.
+    """
+    peaks = comm.max(np.fmax.reduce(np.abs(vector), axis=0, initial=0.0))
+    return np.ldexp(0.5, np.frexp(peaks)[1])
 
 
 @kernel

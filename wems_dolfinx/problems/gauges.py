@@ -55,9 +55,9 @@ class Gauges:
             peak, seen = operator.comm.max([v.max(initial=0.0) for v in (sizes, sizes[self._dofs])])
             if seen > 0:
                 found = self._sampled_with_flux.compare(error, solution)
-                l2, h1, flux = _SAFETY * peak / seen * np.array(found[:3])
-                found = Comparison(l2, h1, flux, found.slope)
-                if found.worst <= enough:
+                l2, h1, flux, centered = _SAFETY * (peak / seen) * np.array(found[:4])
+                found = Comparison(l2, h1, flux, centered, found.spread)
+                if found.without_offset.worst <= enough:
                     return found
         return self.norms_with_flux.compare(error, solution)
 

@@ -18,6 +18,7 @@ from .members import Convergence, Reason
 from .tracked_operator import TrackedOperator
 
 MAX_ITERATIONS = 500
+_TIGHT_CONTRAST = 1e4
 
 
 class Solver:
@@ -30,7 +31,9 @@ class Solver:
 
     def __init__(self, operator: TrackedOperator, tol: float | None) -> None:
         self._operator, self._tol, self._reuse = operator, tol, Reuse()
-        self.probe, self.convergence, self.gauges = Probe(), Convergence(), Gauges(operator)
+        self.probe = Probe(lambda: operator.extremes.contrast > _TIGHT_CONTRAST)
+        self.convergence = Convergence()
+        self.gauges = Gauges(operator)
 
     def record(self, iterations: int, reason: int) -> None:
         """Note how a solve has ended."""

@@ -296,9 +296,9 @@ class MultiscaleProblem(FixedArguments):
         """
         if self._last is None or self._last[1] != self._operator.version:
             raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
-        found = estimate(
-            self._last[0], self._solver.probe, self._solver.gauges.norms, self._last[2]
-        )
+        algorithm, _, solution = self._last
+        with self._operator.rebuilding():
+            found = estimate(algorithm, self._solver.probe, self._solver.gauges.norms, solution)
         if not found.trusted:
             warn(
                 f"The space is too poor for the error estimate ({found.errors.errors}) "
