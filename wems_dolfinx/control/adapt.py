@@ -21,7 +21,6 @@ SAFETY = 0.9  # an estimate must be below this fraction of the tolerance
 _ROUNDS = 30
 _MARGIN = 0.25  # unmarked neighborhoods may keep this fraction of the tolerance
 _WORTHWHILE = 1e-6  # of the error's amplitude
-_ROUNDED = 1e-11  # a relative error in L2 that one run of the method may owe to rounding
 
 
 def adapt(
@@ -36,18 +35,21 @@ def adapt(
     """Enrich the space until one run of the method is within `tol` in L2 and H1. Collective.
 
     Returns:
-        The last solution and its estimate, as `judged` has it. If `tol` is out of reach, the
-        estimate shows it.
+        The last solution and its estimate. If `tol` is out of reach, `is_reached` shows it.
     """
     earlier = np.inf
+    earlier_centered = np.inf
     for attempt in itertools.count():
         result = algorithm.approximate(load, local)
         solution = Solution(load, algorithm.expand(result), dirichlet)
         found = estimate(algorithm, probe, norms, solution, tol)
-        found = found._replace(errors=judged(found.errors, found.errors.l2 < _ROUNDED))
         state = attempt + 1, algorithm.report.coarse_dimension, found.errors.errors
         log(algorithm.comm, "adapt, round %d: %d basis functions, estimated error %s", *state)
-        if attempt == _ROUNDS or (found.trusted and max(found.errors.errors) < SAFETY * tol):
+        centered = max(found.errors.without_offset.errors)
+        # Beneath a large offset, the rounding errors of one run may be all that is left.
+        settled = centered < SAFETY * tol or not centered < earlier_centered / 2
+        earlier_centered = centered
+        if attempt == _ROUNDS or (settled and is_reached(found, tol)):
             break
         error = algorithm.system.select(solution.free + found.error) - result.galerkin
         # An error that survives a round has its cause elsewhere, such as upstream.
@@ -55,6 +57,11 @@ def adapt(
         if not _refine(algorithm, error, found, norms, tol, stubborn):
             break
     return solution, found
+
+
+def is_reached(found: Estimate, tol: float) -> bool:
+    """Return whether one run is within `tol` in L2 and H1, with an offset counted in its favor."""
+    return found.trusted and max(judged(found.errors, at_rounding=True).errors) < SAFETY * tol
 
 
 def _refine(
@@ -72,7 +79,7 @@ def _refine(
     """
     overlap, neighborhoods, h1 = algorithm.overlap, algorithm.cover.neighborhoods, found.errors.h1
     marked = neighborhoods  # unless H1 is what is too large, its density says little
-    if not everywhere and h1 > max(SAFETY * tol, _MARGIN * found.errors.l2):
+    if not everywhere and h1 > max(SAFETY * tol, _MARGIN * found.errors.centered):
         density = overlap.from_owners(norms.density(overlap.to_owners(found.error)))[:, 0]
         shares = [
             node_weights(overlap.positions, n.center, n.unknowns, 0.0) @ density[n.unknowns]

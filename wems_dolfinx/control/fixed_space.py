@@ -15,6 +15,7 @@ import numpy as np
 from ..fine.norms import Comparison, Norms
 from ..fine.physics import Extremes
 from ..kernels.arrays import Block, Reals
+from ..kernels.indexing import take
 from ..local.engine import LocalLoad
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.system import System
@@ -22,7 +23,7 @@ from ..parallel.halo import column_units
 from ..support.timing import stage
 from ..support.warn import warn
 from .krylov import DEEPEST, ROUNDING, best_multiple, fgmres
-from .probe import Probe
+from .probe import Probe, beneath_offset
 
 _REDUCTION = 0.1  # of the residual; a warning needs the error's size only roughly
 _LIMITS = (1, 3, 200)  # of iterations; the first decides most cases, either way
@@ -79,7 +80,10 @@ class FixedSpaceSolver:
         algorithm, system = self._algorithm, self._system
         result = algorithm.approximate(load, local)
         with stage(algorithm.report, "error check"):
-            x, residual = result.polished, system.residual(result.condensed.load, result.polished)
+            x = result.polished
+            if self._improves and algorithm.fine.has_stiff_rows:
+                x = self._with_exact_offset(x)
+            residual = system.residual(result.condensed.load, x)
             # A run of the paper variant is too dear to be spent on a probe that may not be needed.
             beside = self._improves and self._may_hide(1.0)
             step = (
@@ -105,20 +109,39 @@ class FixedSpaceSolver:
                 u[:, j] = self._examine(start, hidden, left[j] if sizes[j] <= 1 else 1, noise[j])
         return u
 
+    def _with_exact_offset(self, x: Block) -> Block:
+        """Return solutions without the error that the method makes for their constant parts.
+
+        Beside stiff rows, a basis holds the constants to a few digits only.
+        """
+        system = self._system
+        lowest, highest = _ends(system, x)
+        offsets = np.minimum(np.maximum(lowest, 0.0), highest)
+        if not offsets.any():
+            return x
+        ones = (system.row_sizes > 0).astype(np.float64)[:, None]
+        missed = ones + self._algorithm.apply(system.residual(np.zeros(ones.shape), ones))
+        return x + offsets * missed
+
     def _may_hide(self, left: float) -> bool:
         """Return whether an error may escape a second run that leaves this share of the residual.
 
-        The level of a highly conductive lens can, and that of a closed eddy.
+        The level of a highly conductive lens can, that of a closed eddy, and a resonant mode.
         """
-        peclet, contrast = self._extremes.fine_peclet, self._extremes.contrast
-        return not contrast <= MILD_CONTRAST or (peclet > 1 and left > _FAST)
+        extremes = self._extremes
+        fine = self._algorithm.fine
+        if not extremes.contrast <= MILD_CONTRAST or fine.has_stiff_rows or fine.has_negative_sums:
+            return True
+        return extremes.fine_peclet > 1 and left > _FAST
 
-    def _reductions(self, hidden: bool) -> Iterator[float]:
-        """Yield how far to look."""
+    def _reductions(self, x: Block, hidden: bool) -> Iterator[float]:
+        """Yield how far to look for the error of a solution of the system."""
         yield _REDUCTION
         if hidden:
+            lowest, highest = _ends(self._system, x / column_units(self._system.comm, x))
+            floor = beneath_offset(2 * _FAR_L2, highest[0] - lowest[0])
             needed = self._probe.reduction(
-                self._algorithm, _REDUCTION, 2 * _FAR_L2, lambda _: _LIMITS[-1]
+                self._algorithm, _REDUCTION, floor, lambda _: _LIMITS[-1]
             )
             if needed != _REDUCTION:
                 yield needed or DEEPEST
@@ -126,7 +149,7 @@ class FixedSpaceSolver:
     def _examine(self, start: _Start, hidden: bool, cleared: float, noise: float) -> Reals:
         """Return the solution, and warn if need be. A reduction down to `cleared` is no news."""
         system = self._system
-        for reduction in self._reductions(hidden):
+        for reduction in self._reductions(start.x, hidden):
             if reduction >= cleared:
                 continue
             target = np.maximum(reduction * system.load_norms(start.residual), noise)
@@ -170,6 +193,14 @@ def _is_far(found: Comparison) -> bool:
     return found.h1 > _FAR_H1 or found.l2 > (_FAR_L2 if found.h1 > 0.015 else 1.8 * _FAR_L2)
 
 
+def _ends(system: System, x: Block) -> tuple[Reals, Reals]:
+    """Return the smallest and the largest value of each column; zeros if there are no dofs."""
+    values = take(x, system.halo.primary)
+    ends = system.comm.max([v.max(axis=0, initial=-np.inf) for v in (-values, values)])
+    ends[np.isneginf(ends)] = 0.0
+    return -ends[0], ends[1]
+
+
 def _sizes(system: System, error: Block, x: Block) -> Reals:
     """Return the size of each error against the variation of `x`. Those up to 1 are small."""
     comm = system.comm
@@ -179,9 +210,9 @@ def _sizes(system: System, error: Block, x: Block) -> Reals:
         error = np.abs(error / units)
         x = x / units
         x -= comm.sum(volumes @ x) / (comm.sum(volumes.sum()) or 1.0)
-        ends = [v.max(axis=0, initial=0.0) for v in (error, x[volumes > 0], -x[volumes > 0])]
-        peak, above, below = comm.max(ends)
+        lowest, highest = _ends(system, x)
+        peak = comm.max(error.max(axis=0, initial=0.0))
         mean, variation = np.sqrt(comm.sum([volumes @ np.square(v) for v in (error, x)]))
         by_mean = mean / (_SMALL_MEAN * variation + _NOISE)
-        by_peak = peak / (_SMALL_PEAK * (above + below) + _NOISE)
+        by_peak = peak / (_SMALL_PEAK * (highest - lowest) + _NOISE)
     return np.nan_to_num(np.maximum(by_mean, by_peak), nan=np.inf)

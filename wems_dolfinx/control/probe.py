@@ -21,10 +21,11 @@ from ..support.timing import stage
 from .krylov import DEEPEST, fgmres
 
 _MARGIN = 0.01  # a user's solution may have that much more of a hidden error than the known one
-# Behind a tight wall the known solution may by chance have next to no hidden error, and the user's
-# a large one. So these floors hold at a high contrast and for an old method, whatever is asked.
+# Behind a tight wall or near a resonance, the known solution may by chance have next to no hidden
+# error, and the user's a large one. So these floors hold there, and for an old method, at any `tol`.
 _TIGHT_FLOOR = 1e-6
 _OUTDATED_FLOOR = 1e-3
+_USUAL_LAG = 30  # an error may lag so much behind its residual and still be found by a usual round
 _LEAST_SPREAD = 1e-10  # below it, rounding takes the digits that a tolerance asks for
 
 
@@ -77,7 +78,8 @@ class Probe:
             patience: Gives the most iterations for a factor.
         """
         self._follow(algorithm)
-        if self._is_tight():
+        fine = algorithm.fine
+        if self._is_tight() or fine.has_stiff_rows or fine.has_negative_sums:
             floor = min(floor, _TIGHT_FLOOR)
         elif algorithm.outdated:
             floor = min(floor, _OUTDATED_FLOOR)
@@ -91,7 +93,7 @@ class Probe:
         return min(least, self._reduction)
 
     def _needed(
-        self, algorithm: Algorithm, reduction: float, floor: float, patience: Callable[[float], int]
+        self, algorithm: Algorithm, least: float, floor: float, patience: Callable[[float], int]
     ) -> float | None:
         known = self._first_step.copy()
         system, inverse = algorithm.iterated()
@@ -102,9 +104,15 @@ class Probe:
         error = _known_solution(algorithm)
         size = algorithm.comm.max(np.abs(error).max(initial=0.0))
         floor *= _MARGIN * size
+        reduction = least
+        gains = []  # the error over its residual, in each round
         while size > floor:
             residual = _image(system, error)
-            targets = reduction * system.load_norms(residual)
+            norms = system.load_norms(residual)
+            if not norms[0] > 0:
+                return None
+            gains.append(size / norms[0])
+            targets = reduction * norms
             outcome = fgmres(system, precondition, residual, targets, patience(reduction))
             self.iterations += outcome.iterations
             if not outcome.converged:
@@ -116,7 +124,10 @@ class Probe:
                 if reduction <= DEEPEST or algorithm.outdated:
                     return None
                 reduction = max(reduction / 100, DEEPEST)
-        return reduction
+        # The early rounds here have cleared the way to a hidden error. A solve's last round must
+        # get there alone, from an error as easy to see as the first one.
+        lag = max(gains) / gains[0] if gains else 1.0
+        return max(min(reduction, least * _USUAL_LAG / lag), DEEPEST)
 
 
 def beneath_offset(floor: float, spread: float) -> float:

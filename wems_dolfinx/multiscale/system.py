@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from ..kernels.sparse import row_sizes
 from ..local.engine import Engine, LocalLoad
 from ..parallel.halo import Halo
 from .matrix import Matrix
+
+_STIFF = 1e3  # a row this many times the typical size is stiff
+_ROUNDED_SUM = 1e-11  # of a row's size
 
 
 class Condensed(NamedTuple):
@@ -48,6 +52,23 @@ class LinearSystem:
     def load_norms(self, load: Block) -> Reals:
         """Return the norms of loads. Rows are divided by their sizes, so units do not matter."""
         return self.halo.norms(load, self.row_sizes)
+
+    @functools.cached_property
+    def has_stiff_rows(self) -> bool:
+        """Whether some rows dwarf the typical one, as those of a penalty or a conductive lens do."""
+        comm = self.halo.comm
+        sizes = self.row_sizes[self.halo.primary]
+        logarithms = np.log(sizes[sizes > 0])
+        total, count = comm.sum([logarithms.sum(), len(logarithms)])
+        largest = comm.max(logarithms.max(initial=-np.inf))
+        return bool(count and largest - total / count > np.log(_STIFF))
+
+    @functools.cached_property
+    def has_negative_sums(self) -> bool:
+        """Whether a row sums to less than zero, as with a negative reaction, which may resonate."""
+        rows = self.halo.primary
+        sums = self.matrix.sparse @ np.ones(self.halo.dof_count)
+        return self.halo.comm.any((sums[rows] < -_ROUNDED_SUM * self.row_sizes[rows]).any())
 
 
 class System(LinearSystem):

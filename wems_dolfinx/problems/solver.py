@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 from ..control.fixed_space import FixedSpaceSolver
@@ -98,8 +99,9 @@ class Solver:
                 if tol is not None:
                     if rtol is not None:  # the round that checks `tol` gains the last two digits
                         u = iterate(corrector, load, min(rtol / REDUCTION, tol), u)[0]
+                    measure = functools.partial(self.gauges.bound, algorithm.fine)
                     u, estimate = solve_within(
-                        corrector, self.probe, self.gauges.bound, load, dirichlet, tol, u
+                        corrector, self.probe, measure, load, dirichlet, tol, u
                     )
                 if rtol is not None:
                     u = _iterated(corrector, load, rtol, u)

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from ..control.adapt import SAFETY, adapt
+from ..control.adapt import SAFETY, adapt, is_reached
 from ..control.estimate import Solution, estimate
 from ..fine import validation
 from ..fine.compiler import Compiler
@@ -53,8 +53,9 @@ class MultiscaleProblem(FixedArguments):
         L: A linear UFL form.
         bcs: Dirichlet conditions. A list may be changed later, in place too.
         tol: The relative error of every solution against the fine one: in L2, in H1 and in the
-            diffusive flux. It is 1e-3 unless `coarse` is given. With `coarse` and no `tol`, the
-            space is fixed, and a solve warns when it is far off.
+            diffusive flux. In L2 it refers to the solution less its mean, as far as rounding
+            allows. It is 1e-3 unless `coarse` is given. With `coarse` and no `tol`, the space is
+            fixed, and a solve warns when it is far off.
         coarse: The coarse grid over the mesh: a number of cells, one number for each axis, or the
             grid lines of each axis. By default it is chosen from the mesh.
         level: A side of a neighborhood has `2**level + 1` nodes for its hats. It is 1, or 0 where
@@ -327,7 +328,7 @@ class MultiscaleProblem(FixedArguments):
             )
         self._keep(algorithm, solution)
         report.estimated_error = found.errors.worst
-        reached = found.trusted and max(found.errors.errors) < SAFETY * tol
+        reached = is_reached(found, tol)
         solver.record(0, Reason.CONVERGED_RTOL if reached else Reason.DIVERGED_MAX_IT)
         if not reached:
             raise RuntimeError(
@@ -335,7 +336,7 @@ class MultiscaleProblem(FixedArguments):
                 f"`tol` {tol:.2g} and {report.coarse_dimension} basis functions. Choose a larger "
                 "`tol`, stabilize the forms, or use `solve(rtol=...)`."
             )
-        if self._tol is None and found.errors.flux < SAFETY * tol:
+        if self._tol is None and found.errors.without_offset.worst < SAFETY * tol:
             return self._u
         free = solver.iterate(
             algorithm, load, dirichlet, min(tol, self._tol or tol), start=solution.free.copy()
