@@ -174,11 +174,14 @@ class FixedSpaceSolver:
             if not outcome.converged or _sizes(system, error, start.x)[0] > 1:
                 owned = overlap.to_owners(system.expand(error))
                 solution = overlap.to_owners(start.u) + self._dirichlet
-                found = self._norms().compare(owned, solution + owned).without_offset
+                found = self._norms().compare(owned, solution + owned)
                 partial = hidden or not outcome.converged
-                if (far := _is_far(found)) or (partial and found.h1 > _DOUBTFUL_H1):
+                far = _is_far(found.without_offset)
+                if far or (partial and found.h1 > _DOUBTFUL_H1):
                     finding = f"{'is' if far else 'may be'} far off: by an estimated {found.errors}"
                     finding += " or more" * partial
+                    if far and not _is_far(found):
+                        finding += f", and in L2 by {100 * found.centered:.3g} % of its variation"
                     break
             if outcome.converged:
                 return error

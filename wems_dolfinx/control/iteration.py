@@ -43,7 +43,7 @@ class Corrector:
         algorithm, system = self.algorithm, self.algorithm.system
         if self._slow and algorithm.outdated:
             algorithm.refresh()
-        elif self._slow and self._may_strengthen:
+        elif self._slow:
             self._strengthen()
         algorithm.coarse()
         with stage(algorithm.report, "iteration"):
@@ -54,7 +54,7 @@ class Corrector:
                 outcome = self._run(condensed.load, reduction, bounds)
                 outcome = outcome._replace(solution=system.expand(outcome.solution, condensed))
         self.iterations += max(outcome.iterations, 1)
-        self._slow = (self._may_strengthen or algorithm.outdated) and not outcome.converged
+        self._slow = self._may_strengthen and not outcome.converged
         return outcome
 
     def safe_reduction(self, probe: Probe, least: float, floor: float) -> float | None:

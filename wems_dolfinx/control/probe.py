@@ -22,7 +22,7 @@ from .krylov import DEEPEST, fgmres
 
 _MARGIN = 0.01  # a user's solution may have that much more of a hidden error than the known one
 # Behind a tight wall or near a resonance, the known solution may by chance have next to no hidden
-# error, and the user's a large one. So these floors hold there, and for an old method, at any `tol`.
+# error, and the user's a large one. So there, and for an old method, no floor is above these.
 _TIGHT_FLOOR = 1e-6
 _OUTDATED_FLOOR = 1e-3
 _USUAL_LAG = 30  # an error may lag so much behind its residual and still be found by a usual round

@@ -19,7 +19,7 @@ from .system import FineSystem
 from .terms import diffusion_matrix, has_quadrature_data
 
 _L2, _H1, _FLUX, _MEAN = range(4)  # the columns of the sums
-_FLUX_FACTORS = 1.0, 2.0**600, 2.0**-600  # with one of them, the squares of any flux are doubles
+_FLUX_FACTORS = 1.0, 2.0**-700, 2.0**700  # with one of them, the squares of any flux are doubles
 _LEAST_SQUARE = 1e-200
 
 

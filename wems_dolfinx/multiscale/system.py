@@ -55,7 +55,7 @@ class LinearSystem:
 
     @functools.cached_property
     def has_stiff_rows(self) -> bool:
-        """Whether some rows dwarf the typical one, as those of a penalty or a conductive lens do."""
+        """Whether some rows dwarf the typical one, as with a penalty or a conductive lens."""
         comm = self.halo.comm
         sizes = self.row_sizes[self.halo.primary]
         logarithms = np.log(sizes[sizes > 0])
