@@ -113,14 +113,13 @@ class Changes(RuleBasedStateMachine):
         if ROUNDING * contrast * (1 + self.offset) < self.tol:
             assert max(plate.errors(self.problem.solve())) < self.tol
             self.counts["solves"] += 1
-            self.counts["kept"] += self.problem.report.rebuilt == 0
 
 
 @pytest.mark.parametrize("cell", MESHES)
 def test_tol_holds_after_any_change(cell):
     """Set WEMS_EXAMPLES for a longer search."""
     examples = int(os.environ.get("WEMS_EXAMPLES", 4))
-    counts = {"solves": 0, "kept": 0}
+    counts = {"solves": 0}
     options = settings(max_examples=examples, stateful_step_count=10)
     run_state_machine_as_test(lambda: Changes(cell, counts), settings=options)
     print(counts)

@@ -121,6 +121,18 @@ def test_single_precision_gives_way_where_it_is_what_stalls(monkeypatch):
     assert max(plate.errors(plate.problem(coarse=3, tol=1e-2).solve())) < 1e-2
 
 
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized")
+def test_a_space_of_all_functions_has_a_coarse_solver():
+    """Next to no diffusion is left, so the basis grows until its functions repeat."""
+    plate = Plate(14, "hexahedron")
+    plate.speed.value = 10.0
+    plate.g[:] = plate.points[0]
+    problem = plate.problem(coarse=3, tol=1e-4)
+    for center, radius, value in (((0.5, 0.5, 0.5), 4, 1e-6), ((0.25, 0.2, 0.5), 11, 1e-8)):
+        plate.k[plate.ring(center, 0, radius)] = value
+        assert max(plate.errors(problem.solve())) < 1e-4
+
+
 @both_variants
 @pytest.mark.parametrize("size", [1e8, 1e15])
 @pytest.mark.parametrize("value", [0.0, 1.0])
@@ -215,14 +227,13 @@ def test_an_offset_does_not_loosen_tol(variant, walls, offset):
     assert max(plate.errors(adapted)) < 1e-2
 
 
-def test_an_offset_does_not_excuse_a_wrong_level():
-    """Thin layers hold the gradient, so that H1 says little about the plateaus."""
-    plate = Plate(96)
-    plate.k[:] = np.where(plate.ring(CENTER, 20, 21), 1e-4, 1.0)
-    plate.f[:] = 1e-2
-    plate.g[:] = 283.0
-    u = plate.problem(coarse=6, level=0, variant="paper").adapt(0.05)
-    assert max(plate.errors(u)) < 0.05
+@both_variants
+def test_an_offset_does_not_excuse_a_wrong_level(variant):
+    """The walls hardly hold the level, and an error in it has no gradient."""
+    plate = cooled("Robin", 283.0)
+    plate.penalty[:] = 1e-3
+    u = plate.problem(coarse=4, level=0, variant=variant).adapt(0.03)
+    assert max(plate.errors(u)) < 0.03
 
 
 @pytest.mark.parametrize("walls", ["Robin", "penalty"])

@@ -19,6 +19,7 @@ from .settings import Settings
 # singular, but the system is consistent, and all its solutions give one fine function. Adding a
 # multiple of the identity just above the rounding errors picks one of them.
 SHIFT = 1e-14
+_LEAST_GROWTH = 100  # of the shift, after a factorization that has failed
 
 PREFIX = "wems_coarse_"
 
@@ -97,6 +98,7 @@ class CoarseSolver:
         self._ours, *self._others = *preferred, DIRECT
         self._before_fallback = before_fallback
         self._checked = False
+        self._shift = SHIFT
         if matrix.getSize()[0]:
             matrix.shift(SHIFT)
             self._set_up()
@@ -120,7 +122,12 @@ class CoarseSolver:
             if self._ours is DIRECT:
                 raise _failure("could not be set up") from error
             failed = True  # this PETSc may have no MUMPS in single precision
-        if failed:
+        if failed and self._ours is DIRECT and self._shift == SHIFT:
+            # Rounding may have swallowed the shift, where an elimination has left large entries.
+            self._shift *= max(self.matrix.norm(PETSc.NormType.INFINITY), _LEAST_GROWTH)
+            self.matrix.shift(self._shift - SHIFT)
+            self._set_up()
+        elif failed:
             self._fall_back("could not factorize the matrix")
 
     def _fall_back(self, what: str) -> None:
@@ -151,7 +158,7 @@ class CoarseSolver:
         return result * units
 
     def _require_solvable(self, load: Block, result: Block) -> None:
-        sizes = self._comm.sum([np.square(SHIFT * result).sum(axis=0), np.square(load).sum(axis=0)])
+        sizes = self._comm.sum([np.square(v).sum(axis=0) for v in (self._shift * result, load)])
         if not (sizes[0] <= 1e-6 * sizes[1]).all():  # the shift carries a part of the load
             raise ValueError(
                 "The problem is singular, or nearly so: the coarse system has no solution. Check "
@@ -171,7 +178,7 @@ class CoarseSolver:
             size = self._b.norm()
             self._b.scale(-1.0)
             self.matrix.multAdd(self._x, self._b, self._b)
-            if not self._b.norm() <= 1e-3 * size + SHIFT * self._x.norm():
+            if not self._b.norm() <= 1e-3 * size + self._shift * self._x.norm():
                 raise _failure("returned no solution of its system")
             self._checked = size > 0
         return self._x.array_r.copy()
