@@ -107,7 +107,8 @@ class Changes(RuleBasedStateMachine):
     def the_solution_is_within_tol(self):
         plate = self.plate
         plate.k[:] = self.background * self.factors
-        plate.speed.value = self.speed
+        # The forms are not stabilized, so the cell Peclet number must stay moderate.
+        plate.speed.value = self.speed * min(1.0, 30 / largest(1 / self.factors))
         plate.penalty[:] = self.penalty * self.unit
         contrast = largest(self.factors) * largest(1 / self.factors)
         if ROUNDING * contrast * (1 + self.offset) < self.tol:

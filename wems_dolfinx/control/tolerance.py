@@ -96,7 +96,7 @@ def solve_within(
         if not all(each.without_offset.worst <= _MARGIN * tol for each in found):
             # Only rounding can keep the residual from falling.
             stalled = fine.load_norms(fine.residual(load, u)) >= 0.3 * before
-        found = list(map(judged, found, stalled))
+        found = list(map(judged, found, stalled.tolist()))
         estimates = np.array([each.worst for each in found])
         progress = corrector.iterations, estimates.max()
         log(overlap.comm, "a round has ended at iteration %d; estimated error %.2g", *progress)
