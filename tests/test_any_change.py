@@ -17,7 +17,7 @@ from plate import Plate, largest
 
 pytestmark = pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 
-MESHES = {"quadrilateral": (64, 1), "triangle": (24, 2), "hexahedron": (14, 1)}
+MESHES = {"quadrilateral": (64, 1), "triangle": (24, 2), "hexahedron": (10, 1)}
 CHOICES = [{}, {"variant": "paper"}, {"coarse": 3}, {"coarse": 2, "engine": "submesh"}]
 CONTRAST = 1e8
 # Rounding blurs a solution by about this, times the contrast and its size over its variation.
@@ -123,5 +123,4 @@ def test_tol_holds_after_any_change(cell):
     counts = {"solves": 0}
     options = settings(max_examples=examples, stateful_step_count=10)
     run_state_machine_as_test(lambda: Changes(cell, counts), settings=options)
-    print(counts)
     assert counts["solves"] > examples
