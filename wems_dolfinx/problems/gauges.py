@@ -10,7 +10,6 @@ import ufl
 from ..control.fixed_space import MILD_CONTRAST
 from ..fine.norms import Comparison, Norms, is_plain
 from ..kernels.arrays import Ints, Reals
-from ..multiscale.system import LinearSystem
 from ..support.timing import stage
 from .tracked_operator import TrackedOperator
 
@@ -43,15 +42,17 @@ class Gauges:
         """Measures in L2 and H1, on a sample of a large mesh."""
         return self._compiled(None, self._sample) if self._is_large else self.norms
 
-    def bound(self, fine: LinearSystem, error: Reals, solution: Reals, enough: float) -> Comparison:
+    def bound(
+        self, error: Reals, solution: Reals, enough: float, stiff: bool = False
+    ) -> Comparison:
         """Return the relative errors in all three norms, or upper estimates below `enough`.
 
         The vectors are at the owned dofs. A sample is trusted only at a mild contrast and without
-        stiff rows, where no few cells can hold the flux. It counts more as the error peaks higher
+        `stiff` rows, where no few cells can hold the flux. It counts more as the error peaks higher
         outside it.
         """
         operator = self._operator
-        mild = operator.extremes.contrast <= MILD_CONTRAST and not fine.has_stiff_rows
+        mild = operator.extremes.contrast <= MILD_CONTRAST and not stiff
         if self._is_large and mild and is_plain(self._a, self._space):
             sizes = np.abs(error)
             peak, seen = operator.comm.max([v.max(initial=0.0) for v in (sizes, sizes[self._dofs])])

@@ -99,7 +99,8 @@ class Solver:
                 if tol is not None:
                     if rtol is not None:  # the round that checks `tol` gains the last two digits
                         u = iterate(corrector, load, min(rtol / REDUCTION, tol), u)[0]
-                    measure = functools.partial(self.gauges.bound, algorithm.fine)
+                    stiff = algorithm.fine.has_stiff_rows
+                    measure = functools.partial(self.gauges.bound, stiff=stiff)
                     u, estimate = solve_within(
                         corrector, self.probe, measure, load, dirichlet, tol, u
                     )
