@@ -1,5 +1,6 @@
 """The time schemes by DOLFINx and MUMPS alone, and what `tol` promises against them."""
 
+import wems_dolfinx as wems
 from mpi4py import MPI
 from wems_dolfinx.fine.reference import DIRECT
 
@@ -136,3 +137,13 @@ class PlainScheme:
         )
         errors = np.abs(outputs - values[-len(outputs) :]).max(axis=0)
         assert (errors <= allowed).all(), (errors, ranges, allowed, self.t)
+
+
+def follow(m, a, L, calls, **options):
+    """Advance both runs by each of these counts, and compare them. Return both."""
+    problem, plain = wems.TransientProblem(m, a, L, **options), PlainScheme(m, a, L, **options)
+    for steps in calls:
+        outputs = problem.advance(steps)
+        plain.advance(steps)
+        plain.assert_matches(problem, outputs)
+    return problem, plain

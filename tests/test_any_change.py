@@ -13,6 +13,7 @@ from hypothesis.stateful import (
     rule,
     run_state_machine_as_test,
 )
+
 from plate import Plate, largest
 
 pytestmark = pytest.mark.filterwarnings("ignore:The forms are not stabilized")

@@ -45,7 +45,7 @@ def test_a_solve_warns_above_ten_percent_and_not_below_one(name, variant):
             warnings.simplefilter("always")
             l2, h1 = wems.relative_errors(problem.solve(), reference)
         warned = any("far off" in str(each.message) for each in caught)
-        assert warned or l2 < 0.1
+        assert warned or max(l2, h1) < 0.1
         assert not warned or h1 > 0.01
         assert warned == (problem.solver.getConvergedReason() < 0)
 

@@ -3,14 +3,15 @@
 import warnings
 
 import wems_dolfinx as wems
+from wems_dolfinx.control.probe import Probe
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from plate import Plate, largest
 
 from helpers import both_engines, both_variants, gap, space
+from plate import Plate, largest
 
 CENTER = 0.5, 0.5
 WALLS = {"Dirichlet": 0.0, "Robin": 1.0, "penalty": 1e12}
@@ -99,6 +100,13 @@ def test_the_estimate_holds_with_an_old_method():
 def test_a_loose_tol_does_not_miss_a_sealed_pocket(variant, value, radius, center, source, tol):
     plate, _ = lined(value, 96, radius, center, source)
     assert max(plate.errors(plate.problem(variant=variant, tol=tol).solve())) < tol
+
+
+@both_variants
+def test_without_the_probe_a_sealed_pocket_would_be_missed(variant, monkeypatch):
+    monkeypatch.setattr(Probe, "reduction", lambda self, algorithm, least, *_: least)
+    plate, _ = lined(1e-10, 96, 10, (0.58, 0.5), 1e-8)
+    assert max(plate.errors(plate.problem(variant=variant, tol=1e-2).solve())) > 0.1
 
 
 @both_engines

@@ -71,11 +71,12 @@ def test_tol_holds_with_every_engine_and_variant(engine, variant, local):
 @pytest.mark.long
 @both_variants
 def test_lenses_whose_error_has_no_residual_are_found(variant):
-    """A channel carries the flux, so that only the probe can tell that the space lacks them."""
-    case = gallery.darcy(1e7, 96)
-    K = case.diffusion
-    K.x.array[K.function_space.tabulate_dof_coordinates()[:, 1] < 0.08] = 1e7
-    assert_within(case, [1e-2], coarse=5, level=0, variant=variant)
+    """A channel carries the flux, so that the levels of the lenses hardly show in the residual."""
+    for contrast, coarse in ((1e7, 5), (1e9, 3), (1e9, 8)):
+        case = gallery.darcy(contrast, 96)
+        K = case.diffusion
+        K.x.array[K.function_space.tabulate_dof_coordinates()[:, 1] < 0.08] = contrast
+        assert_within(case, [1e-1, 1e-2], coarse=coarse, level=0, variant=variant)
 
 
 @pytest.mark.serial

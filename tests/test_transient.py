@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from helpers import COMM, box, field, gap, swirl, wall
+from plain_scheme import follow
 
 pytestmark = pytest.mark.checked
 
@@ -108,21 +109,30 @@ def test_10000_steps_end_in_the_steady_state(scheme):
 
 
 def test_a_closed_box_conserves_mass():
+    """The state has no symmetry, and `tol` is so loose that it alone would not keep the mass."""
     V = box("hexahedron", 8)
     m, a, L = forms(V, 0.0, velocity=(0, 0, 0))
-    options = {"dt": 0.5, "coarse": 2, "level": 0, "outputs": [ufl.TestFunction(V) * ufl.dx]}
-    problem = wems.TransientProblem(m, a, L, u0=lambda x: x[0], **options)
-    assert problem.advance(20) == pytest.approx(np.full((20, 1), 0.5), abs=1e-10)
+    u0 = field(V, lambda x: np.exp(3 * x[0] * x[1] - 5 * x[2]))
+    mass = COMM.allreduce(fem.assemble_scalar(fem.form(u0 * ufl.dx)))
+    options = {"dt": 0.5, "tol": 0.1, "coarse": 2, "level": 0}
+    problem = wems.TransientProblem(m, a, L, u0=u0, **options)
+    total = fem.form(problem.solution() * ufl.dx)
+    for _ in range(20):
+        problem.advance()
+        problem.solution()
+        assert COMM.allreduce(fem.assemble_scalar(total)) == pytest.approx(mass, rel=1e-10)
 
 
 def test_a_run_starts_from_a_rough_state_itself():
+    """No coarse space holds this state, so a projection would show at once and after a step."""
     V = box("quadrilateral", 32)
     rough = field(V, lambda x: np.sin(60 * x[0]) * np.sin(50 * x[1] ** 2))
-    problem = wems.TransientProblem(*forms(V, 0.0), u0=rough, dt=1e-9, coarse=4)
-    assert problem.initial_error == problem.estimate_error().l2 == 0
-    problem.advance()
-    assert gap(problem.solution(), rough) < 1e-3
+    options = {"u0": rough, "dt": 0.01, "coarse": 4}
+    problem = wems.TransientProblem(*forms(V, 0.0), **options)
+    assert gap(problem.solution(), rough) == problem.initial_error == 0
     assert str(problem.estimate_error()).count("%") == 1
+    _, plain = follow(*forms(V, 0.0), [1, 4], **options)
+    assert gap(plain.u, rough) > 0.5
 
 
 def test_a_run_restarts_from_its_solution_and_its_time():

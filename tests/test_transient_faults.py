@@ -14,7 +14,7 @@ from dolfinx import fem
 from ufl import ds, dx, grad, inner
 
 from helpers import COMM, ROOT, box, wall
-from plain_scheme import PlainScheme
+from plain_scheme import PlainScheme, follow
 
 both_schemes = pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 
@@ -30,16 +30,6 @@ def side(V, at, value):
 
 def hill(x0, width):
     return lambda x: np.exp(-((x[0] - x0) ** 2 + (x[1] - 0.5) ** 2) / width)
-
-
-def follow(m, a, L, calls, **options):
-    """Advance by each of these counts, and compare. Return both runs."""
-    problem, plain = wems.TransientProblem(m, a, L, **options), PlainScheme(m, a, L, **options)
-    for steps in calls:
-        outputs = problem.advance(steps)
-        plain.advance(steps)
-        plain.assert_matches(problem, outputs)
-    return problem, plain
 
 
 @both_schemes
@@ -81,6 +71,17 @@ def test_a_faint_seed_grows_in_a_patch(scheme, degree):
     options = {"u0": hill(0.15, 0.02), "dt": 0.005, "scheme": scheme, "outputs": [v * dx]}
     _, plain = follow(u * v * dx, a, L, [200, 200], **options)
     assert plain.values[-1] > 100 * plain.values[0]
+
+
+@pytest.mark.parametrize(("cell", "n"), [("prism", 3), ("interval", 2), ("hexahedron", 3)])
+def test_growth_is_found_with_quadratic_elements_on_any_cells(cell, n):
+    """Two intervals leave a third rank empty."""
+    V = box(cell, n, 2)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a = (0.01 * inner(grad(u), grad(v)) + (20 - 30 * x[0]) * u * v) * dx
+    L = fem.Constant(V.mesh, 0.0) * v * dx
+    _, plain = follow(u * v * dx, a, L, [100], u0=lambda x: np.exp(-9 * x[0]), dt=0.02)
+    assert plain.peak > 10
 
 
 def test_a_faint_seed_grows_at_a_wall():

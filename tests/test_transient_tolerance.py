@@ -61,7 +61,7 @@ def standard_run(cell="triangle", n=24, degree=1, steps=60, source=1.0, reaction
 
 
 @pytest.mark.long
-def test_a_slug_keeps_its_height_and_its_sign():
+def test_a_slug_keeps_its_height_and_undershoots_by_less_than_tol():
     problem, _ = assert_follows(runs.slug(), coarse=(8, 2), level=1)
     assert extremes(problem) == pytest.approx((0, 0.5485), abs=6e-4)
     assert 0 < problem.report.fine_steps < 100
@@ -115,7 +115,8 @@ def test_the_outputs_are_within_tol_where_the_error_is_narrow():
     x = run.space.tabulate_dof_coordinates()[: run.space.dofmap.index_map.size_local, :2]
     picks = (np.abs(x - points[:, None]) < 1e-9).all(axis=2)
     fine = COMM.allreduce(np.array([picks @ u.x.array[: len(x)] for u in runs.fine_steps(run)]))
-    assert run.problem(outputs=points).advance(run.steps) == pytest.approx(fine, abs=1e-3)
+    errors = np.abs(run.problem(outputs=points).advance(run.steps) - fine).max(axis=0)
+    assert (errors <= 1e-3 * np.abs(fine).max(axis=0)).all()
 
 
 @pytest.mark.parametrize("changing", [False, True])
@@ -227,11 +228,19 @@ def test_a_capacity_slows_the_time():
 @pytest.mark.parametrize(("name", "value"), [("MOST_STEPS", 25), ("_CAPACITY", (32, 32))])
 def test_a_run_outlasts_many_windows_in_bounded_memory(monkeypatch, name, value):
     monkeypatch.setattr(window, name, value)
-    stepper = assert_follows(runs.hill(32))[0]._stepper
-    assert stepper._windows > 2
-    if stepper._window is not None:
-        assert stepper._window.steps <= window.MOST_STEPS
-        assert stepper._window._space.vectors.count <= window._CAPACITY[1]
+    sizes = {}  # the steps and the vectors of each window
+    step = window.Window.step
+
+    def watched(self, *arguments):
+        mark = step(self, *arguments)
+        if mark is not None:
+            sizes[self] = len(mark.records), self._space.vectors.count
+        return mark
+
+    monkeypatch.setattr(window.Window, "step", watched)
+    assert_follows(runs.hill(32))
+    assert len(sizes) > 2
+    assert (np.max(list(sizes.values()), axis=0) <= (window.MOST_STEPS, window._CAPACITY[1])).all()
 
 
 @pytest.mark.slow
