@@ -1,6 +1,8 @@
 """Random runs in time, changed and interrupted at random, against the plain fine scheme."""
 
 import os
+import re
+import warnings
 
 import wems_dolfinx as wems
 
@@ -138,13 +140,20 @@ class Run(RuleBasedStateMachine):
         self.plain.rounding = max(self.plain.rounding, diffusion / 100)
         outputs = None
         try:
-            outputs = self.problem.advance(steps)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.filterwarnings("always", "An output may be off")
+                outputs = self.problem.advance(steps)
         except Interruption:
             pass
-        except RuntimeError as error:
-            assert self.has_grown and "grow much faster" in str(error), error
+        except (RuntimeError, ValueError) as error:
+            assert self.has_grown and re.search("grow much faster|infinite", str(error)), error
             event("refused")
             self.refused = True
+        if caught:
+            # Only these can make the errors of earlier steps too large for an output.
+            assert self.has_grown or self.constants["patch_capacity"].value != 1, caught[0]
+            event("warned")
+            outputs = None
         self.stop_after = np.inf
         assert self.time.value == self.problem.t
         self.plain.advance(round((self.problem.t - self.plain.t) / self.plain.dt))
