@@ -20,6 +20,7 @@ from cases import clock, warm_up
 from jobs import job, table
 
 FINE = 1024
+CHANGES = "a new source", "the diffusion on 1 % of the domain", "the diffusion by 1 % everywhere"
 OURS: dict[str, dict] = {"ours": {}, "ours, coarse 32, level 1": {"coarse": 32, "level": 1}}
 PEERS: dict[str, dict] = {
     "MUMPS": peers.BEST_MUMPS,
@@ -70,31 +71,43 @@ def sources() -> list[list]:
     return [["a new source", *singly], ["a source in a batch of 64", *(s / 64 for s in many)]]
 
 
-def coefficient() -> list[list]:
-    """Time the solve after a local and after a small change of the diffusion, and a fresh one."""
+def changeable() -> tuple[Callable[[], wems.MultiscaleProblem], dict[str, Callable[[], None]]]:
+    """Return what makes a problem, and a function for each of the `CHANGES` of its data."""
     V, bcs = unit_box(2, FINE)
     diffusion = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     diffusion.x.array[:] = 1e-2
-    patch = (np.abs(diffusion.function_space.tabulate_dof_coordinates()[:, :2] - 0.4) < 0.05).all(
-        axis=1
-    )
-    data = EXAMPLES["1a"].coefficients(V) | {"diffusion": diffusion}
+    midpoints = diffusion.function_space.tabulate_dof_coordinates()[:, :2]
+    patch = (np.abs(midpoints - 0.4) < 0.05).all(axis=1)
+    source = fem.Constant(V.mesh, 1.0)
+    data = EXAMPLES["1a"].coefficients(V) | {"diffusion": diffusion, "source": source}
     a, L = wems.convection_diffusion(V, **data, stabilization=None)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+
+    def scale(values: np.ndarray, where: Any, factor: float) -> None:
+        values[where] *= factor
+
+    changes: list[Callable[[], None]] = [
+        partial(scale, source.value, ..., 1.5),
+        partial(scale, diffusion.x.array, patch, 1.5),
+        partial(scale, diffusion.x.array, ..., 1.01),
+    ]
+    return partial(wems.MultiscaleProblem, a, L, bcs=bcs), dict(zip(CHANGES, changes, strict=True))
+
+
+def coefficient() -> list[list]:
+    """Time the solve after a local and after a small change of the diffusion, and a fresh one."""
+    make, changes = changeable()
+    problem = make()
     problem.solve()
 
-    def changed() -> None:
-        diffusion.x.array[patch] *= 1.5
+    def changed(label: str) -> None:
+        changes[label]()
         problem.solve()
 
-    def swept() -> None:
-        diffusion.x.array[:] *= 1.01
-        problem.solve()
+    def afresh() -> None:
+        make().solve()
 
-    *seconds, fresh = least(
-        changed, swept, lambda: wems.MultiscaleProblem(a, L, bcs=bcs).solve(), rounds=3
-    )
-    labels = "on 1 % of the domain", "by 1 % everywhere"
+    labels = CHANGES[1:]
+    *seconds, fresh = least(*(partial(changed, label) for label in labels), afresh, rounds=3)
     return [[label, each, fresh, each / fresh] for label, each in zip(labels, seconds, strict=True)]
 
 
@@ -108,5 +121,5 @@ def reuse(output: Path) -> str:
     """Example 1 (2, 24) on 1024^2 cells."""
     rows = ([*row, row[1] / row[3], row[1] / min(row[3:])] for row in job(measure, "sources"))
     loads = table(["task", *OURS, *PEERS, "ours / MUMPS", "ours / fastest peer"], rows)
-    header = ["the diffusion has changed", "s", "a fresh build, s", "ratio"]
+    header = ["what has changed", "s", "a fresh build, s", "ratio"]
     return f"{loads}\n\n{table(header, job(measure, 'coefficient'))}"

@@ -51,7 +51,8 @@ class KrylovSpace:
     def solve(self, load: Reals, guess: Reals | None = None) -> Reals:
         """Return the fine solution for the current shift, with the Dirichlet values of `guess`."""
         self._solver.prepare(self.shift, lasting=True)
-        u, norm, error = self._solver.solve(load, self.wanted, guess)
+        wanted = max(self.wanted, self.accuracy)  # the bound counts the worst solve alone
+        u, norm, error = self._solver.solve(load, wanted, guess)
         self.accuracy = max(self.accuracy, error / norm if norm else 0.0)
         self.solve_count += 1
         return u

@@ -15,7 +15,6 @@ import numpy as np
 from ..kernels.arrays import Block, Reals
 from ..support.log import log
 from ..support.timing import stage
-from ..support.warn import warn
 from .budget import FINE_FLOOR, WINDOW_FLOOR, Aim, Budget, Spent
 from .data import Data, Outputs
 from .extrapolation import Extrapolation
@@ -24,13 +23,14 @@ from .scheme import Clock, Step
 from .shadow import Shadow
 from .shift_choice import first_shift
 from .shifted_solver import ShiftedSolver
+from .verdict import check_field, check_outputs, check_outputs_by_bound
 from .window import MOST_STEPS, Mark, Window
 from .yardstick import Reading, Yardstick
 
 _USUAL_RUN = 300  # the steps to expect, unless more are asked for or have been taken
 _LEAST_SHARE = 1e-10  # a window that may add less than this to the relative error does not pay
 _SOLVE_SHARE = 3e-4  # of a window's error, for each solve: theirs add up over the steps
-_MOST_NOISE = 1e-6  # of the field; less rounding than this is let pass even beyond `tol`
+_HOPED_RANGE = 1e-2  # of the field: what the first solves take the outputs to reach
 _UNDER_GROWTH = 1e-20  # below rounding, so that where the field is faint its error is too
 
 
@@ -182,10 +182,10 @@ class Stepper:
 
     def _provisional(self, job: _Job) -> _State | None:
         """Step in a window with a view to the field alone. The outputs' ranges are yet to show."""
-        self._state = state = self._opened(self._state, job)
-        told = state.told or state
         lenient = job._replace(budget=job.budget._replace(assumed=math.inf))
-        after = self._in_window(state, lenient, self._solve_accuracy(told, job))
+        self._state = state = self._opened(self._state, lenient)
+        told = state.told or state
+        after = self._in_window(state, lenient, self._solve_accuracy(told, lenient))
         return None if after is None else after._replace(told=told)
 
     def _settle(self) -> None:
@@ -250,11 +250,16 @@ class Stepper:
         return opened._replace(window=window)
 
     def _solve_accuracy(self, state: _State, job: _Job) -> float:
-        """Return that of a window's solves. They cannot be revised, so nothing is assumed."""
+        """Return that of a window's solves, for the ranges that the outputs have shown so far.
+
+        The first steps know no ranges, and hope for usual ones. If the outputs stay fainter, the
+        window's bound shows it, and a more exact window takes the steps again.
+        """
         fraction = 1 / (2 * max(state.window_count, 1))
-        budget = job.budget._replace(assumed=0.0)
+        hopes = job.budget.assumed == math.inf and not state.step_count
+        budget = job.budget if hopes else job.budget._replace(assumed=0.0)
         aim = budget.aim(state.yardstick, state.spent, fraction, WINDOW_FLOOR)
-        return _SOLVE_SHARE * aim.accuracy
+        return _SOLVE_SHARE * aim.accuracy * (_HOPED_RANGE if hopes else 1.0)
 
     def _in_window(self, state: _State, job: _Job, accuracy: float) -> _State | None:
         if state.window is None:
@@ -352,44 +357,11 @@ class Stepper:
         """Count a step and keep its outputs, unless its error is too large."""
         budget = job.budget
         yardstick = state.yardstick
-        if not state.error <= budget.tol * budget.scale(yardstick):
-            raise RuntimeError(_out_of_reach(budget.tol, state.shadow is not None))
-        noise = self._solver.noise
-        if noise > _MOST_NOISE and noise * yardstick.size > budget.tol * budget.scale(yardstick):
-            raise RuntimeError(
-                f"`tol` is {budget.tol:.2g}, but rounding errors alone change a step by "
-                f"{noise:.1e} of the field. A high contrast does that, or a huge coefficient that "
-                "ends within a cell. Lower it, or choose a larger `tol`."
-            )
-        if self._misses_outputs(state, job):
-            warn(
-                "An output may be off by more than `tol`: its form, `dt` or the operator has "
-                "changed so much that the earlier steps are not exact enough for it. Choose a "
-                "smaller `tol`."
-            )
+        check_field(budget, yardstick, state.error, self._solver.noise, state.shadow is not None)
+        if state.shadow is None:
+            check_outputs_by_bound(budget, yardstick, state.spent.error)
+        else:
+            errors = self._comm.sum(job.data.outputs.rows @ state.shadow.errors[0])
+            check_outputs(budget, yardstick, errors)
         self._values[state.step_count + 1] = reading.outputs
         return state._replace(step_count=state.step_count + 1)
-
-    def _misses_outputs(self, state: _State, job: _Job) -> bool:
-        """Return whether errors that cannot be undone are too large for some output."""
-        yardstick = state.yardstick
-        floor = _LEAST_SHARE * yardstick.size
-        if state.shadow is None:
-            scale = max(yardstick.for_outputs, job.budget.assumed)
-            return state.spent.error > max(job.budget.tol * scale, floor)
-        errors = np.abs(self._comm.sum(job.data.outputs.rows @ state.shadow.errors[0]))
-        allowed = np.maximum(job.budget.tol * yardstick.ranges, floor * yardstick.sensitivities)
-        return bool((errors > allowed).any())
-
-
-def _out_of_reach(tol: float, through_growth: bool) -> str:
-    if through_growth:
-        return (
-            f"The error estimate has reached `tol` = {tol:.2g}: under this operator, the errors of "
-            "earlier steps, or rounding errors, grow much faster than the field. Choose a larger "
-            "`tol`, or accept the current state and start a new `TransientProblem` from it."
-        )
-    return (
-        f"The error estimate has reached `tol` = {tol:.2g}, through rounding errors or a sudden "
-        "rise of `dt`. Choose a larger `tol`, or raise `dt` by smaller factors."
-    )

@@ -1,0 +1,119 @@
+"""Times this checkout beside an earlier commit, on the steady, the reuse and the stepping cases."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import math
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.append(str(ROOT / "demos"))
+
+import wems_dolfinx as wems
+
+import reuse
+import steady
+import transient
+from cases import clock, forms, timed_solve
+from jobs import fastest, job, table
+from support import runs
+
+_PROBED = "pulse", "tracer", "pulse_3d"  # the runs that are timed with a point output too
+_POINT = 0.6, 0.45, 0.5
+
+
+def solve(name: str, fine: int) -> dict[str, Any]:
+    """Time one steady solve. Only public calls warm it up, since any commit must have them."""
+    timed_solve(*forms(name, 8), {})
+    problem, result = timed_solve(*forms(name, fine), {})
+    return {"seconds": result["seconds"], "error": problem.report.estimated_error}
+
+
+def solve_again(change: str) -> dict[str, Any]:
+    """Time the best of some later solves, each after a change of the data."""
+    make, changes = reuse.changeable()
+    problem = make()
+    problem.solve()
+    (seconds,) = reuse.least(lambda: (changes[change](), problem.solve()), rounds=3)
+    return {"seconds": seconds, "error": problem.report.estimated_error}
+
+
+def step(name: str, cells: int, probed: bool) -> dict[str, Any]:
+    """Time a whole run, with one point output if `probed`."""
+
+    def advanced(run: runs.Run, steps: int) -> wems.TransientProblem:
+        problem = run.problem(outputs=[_POINT[: run.space.mesh.geometry.dim]] * probed)
+        problem.advance(steps)
+        return problem
+
+    with warnings.catch_warnings(action="ignore"):
+        advanced(getattr(runs, name)(8), 6)
+    run = getattr(runs, name)(cells)
+    problem, seconds = clock(partial(advanced, run, run.steps))
+    return {"seconds": seconds, "error": problem.report.estimated_error}
+
+
+def tasks() -> dict[str, tuple[Callable[..., Any], tuple]]:
+    """Return the function and the arguments of each row."""
+    rows: dict[str, tuple[Callable[..., Any], tuple]] = {}
+    for label, case in steady.CASES.items():
+        rows[label] = solve, case
+    for change in reuse.CHANGES:
+        rows[f"Example 1 again, 1024^2: {change}"] = solve_again, (change,)
+    for label, case in transient.CASES.items():
+        rows[label] = step, (*case, False)
+        if case[0] in _PROBED:
+            rows[f"{label}, with a point output"] = step, (*case, True)
+    return rows
+
+
+def compare(commit: str, words: str) -> str:
+    """Return the table for the rows whose labels contain some words."""
+    command = ["git", "-C", str(ROOT), "archive", commit, "wems_dolfinx"]
+    archive = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    rows = []
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        trees = {"then": folder, "now": str(ROOT)}
+        variables = {
+            name: {"PYTHONPATH": os.pathsep.join([tree, str(ROOT / "demos")])}
+            for name, tree in trees.items()
+        }
+        for label, (function, arguments) in tasks().items():
+            if words not in label:
+                continue
+            calls: dict[str, Callable[[], dict]] = {
+                name: partial(job, function, *arguments, variables=variables[name])
+                for name in trees
+            }
+            # A first run may have to compile, so even a slow job runs twice.
+            best = fastest(calls, rounds=1, earlier=fastest(calls, rounds=2, patience=math.inf))
+            then, now = best["then"]["seconds"], best["now"]["seconds"]
+            rows.append([label, then, now, now / then, f"{best['now']['error']:.0e}"])
+            print(rows[-1], file=sys.stderr, flush=True)
+    return table(["case", f"{commit}, s", "now, s", "ratio", "estimated error now"], rows)
+
+
+def main() -> None:
+    """Print the table."""
+    flags = argparse.ArgumentParser(description=__doc__)
+    flags.add_argument("commit", help="of this repository")
+    flags.add_argument("--only", default="", metavar="WORDS", help="the rows that contain these")
+    args = flags.parse_args()
+    print(compare(args.commit, args.only))
+
+
+if __name__ == "__main__":
+    import against  # so that the jobs can find its functions by name
+
+    against.main()
