@@ -16,9 +16,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).resolve().parents[1]
-sys.path.append(str(ROOT / "demos"))
-
 import wems_dolfinx as wems
 
 import reuse
@@ -28,6 +25,7 @@ from cases import clock, forms, timed_solve
 from jobs import fastest, job, table
 from support import runs
 
+ROOT = Path(__file__).resolve().parents[1]
 _PROBED = "pulse", "tracer", "pulse_3d"  # the runs that are timed with a point output too
 _POINT = 0.6, 0.45, 0.5
 
