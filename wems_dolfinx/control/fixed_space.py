@@ -115,8 +115,7 @@ class FixedSpaceSolver:
         Beside stiff rows, a basis holds the constants to a few digits only.
         """
         system = self._system
-        lowest, highest = _ends(system, x)
-        offsets = np.minimum(np.maximum(lowest, 0.0), highest)
+        offsets = np.clip(0.0, *_ends(system, x))
         if not offsets.any():
             return x
         ones = (system.row_sizes > 0).astype(np.float64)[:, None]
@@ -205,17 +204,21 @@ def _ends(system: System, x: Block) -> tuple[Reals, Reals]:
 
 
 def _sizes(system: System, error: Block, x: Block) -> Reals:
-    """Return the size of each error against the variation of `x`. Those up to 1 are small."""
+    """Return the relative size of each error, on a scale on which those up to 1 are small.
+
+    An offset of `x` that exceeds its range does not count.
+    """
     comm = system.comm
     volumes = system.partition.volumes
     units = column_units(comm, x)
     with np.errstate(over="ignore", invalid="ignore"):
-        error = np.abs(error / units)
+        error = error / units
         x = x / units
-        x -= comm.sum(volumes @ x) / (comm.sum(volumes.sum()) or 1.0)
         lowest, highest = _ends(system, x)
-        peak = comm.max(error.max(axis=0, initial=0.0))
-        mean, variation = np.sqrt(comm.sum([volumes @ np.square(v) for v in (error, x)]))
-        by_mean = mean / (_SMALL_MEAN * variation + _NOISE)
-        by_peak = peak / (_SMALL_PEAK * (highest - lowest) + _NOISE)
+        offsets = np.clip(0.0, lowest, highest)
+        x -= offsets * (np.abs(offsets) > highest - lowest)
+        peaks = comm.max([np.abs(v).max(axis=0, initial=0.0) for v in (error, x)])
+        means = np.sqrt(comm.sum([volumes @ np.square(v) for v in (error, x)]))
+        by_mean = means[0] / (_SMALL_MEAN * means[1] + _NOISE)
+        by_peak = peaks[0] / (_SMALL_PEAK * peaks[1] + _NOISE)
     return np.nan_to_num(np.maximum(by_mean, by_peak), nan=np.inf)

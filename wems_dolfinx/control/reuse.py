@@ -13,6 +13,7 @@ from ..multiscale.space import Space
 
 _BUILD = 12  # the cost of building every neighborhood
 _UNSHARED = 0.25  # the part of that which remains if all cells are congruent
+_SMALL = 100_000  # dofs; with fewer, the fixed costs of a build outweigh what congruence saves
 _COARSE = 1  # that of the coarse factorization, which any change brings
 _FRESH_SOLVE = 2  # that of a solve with a current method
 _PROBE = 5  # the usual cost of testing the old method on a new operator
@@ -66,9 +67,11 @@ class Reuse:
 
 
 def _rebuild_cost(algorithm: Algorithm) -> float:
+    report = algorithm.report
     distinct = 1.0
-    if algorithm.settings.on_skeleton and algorithm.settings.engine == "condensed":
-        distinct = min(algorithm.report.cell_kinds / math.prod(algorithm.overlap.grid.cells), 1.0)
+    shares_factors = algorithm.settings.on_skeleton and algorithm.settings.engine == "condensed"
+    if shares_factors and report.fine_dimension > _SMALL:
+        distinct = min(report.cell_kinds / math.prod(algorithm.overlap.grid.cells), 1.0)
     return _COARSE + _BUILD * algorithm.outdated_share() * max(distinct, _UNSHARED)
 
 
