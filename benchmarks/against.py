@@ -6,6 +6,7 @@ import argparse
 import io
 import math
 import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -65,18 +66,18 @@ def tasks() -> dict[str, tuple[Callable[..., Any], tuple]]:
     """Return the function and the arguments of each row."""
     rows: dict[str, tuple[Callable[..., Any], tuple]] = {}
     for label, case in steady.CASES.items():
-        rows[label] = solve, case
+        rows[label] = solve, case[:2]
     for change in reuse.CHANGES:
         rows[f"Example 1 again, 1024^2: {change}"] = solve_again, (change,)
-    for label, case in transient.CASES.items():
-        rows[label] = step, (*case, False)
-        if case[0] in _PROBED:
-            rows[f"{label}, with a point output"] = step, (*case, True)
+    for label, (name, cells) in transient.CASES.items():
+        rows[label] = step, (name, cells, False)
+        if name in _PROBED:
+            rows[f"{label}, with a point output"] = step, (name, cells, True)
     return rows
 
 
-def compare(commit: str, words: str) -> str:
-    """Return the table for the rows whose labels contain some words."""
+def compare(commit: str, pattern: str) -> str:
+    """Return the table for the rows whose labels match a regular expression."""
     command = ["git", "-C", str(ROOT), "archive", commit, "wems_dolfinx"]
     archive = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     rows = []
@@ -88,9 +89,9 @@ def compare(commit: str, words: str) -> str:
             for name, tree in trees.items()
         }
         for label, (function, arguments) in tasks().items():
-            if words not in label:
+            if not re.search(pattern, label):
                 continue
-            calls: dict[str, Callable[[], dict]] = {
+            calls = {
                 name: partial(job, function, *arguments, variables=variables[name])
                 for name in trees
             }
@@ -106,7 +107,7 @@ def main() -> None:
     """Print the table."""
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("commit", help="of this repository")
-    flags.add_argument("--only", default="", metavar="WORDS", help="the rows that contain these")
+    flags.add_argument("--only", default="", metavar="REGEX", help="the rows that match this")
     args = flags.parse_args()
     print(compare(args.commit, args.only))
 

@@ -6,6 +6,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from basix.ufl import element
 from dolfinx import fem, mesh
 
 from jobs import peak_gib
-from support import gallery, runs
+from support import gallery, runs, solids
 
 warnings.filterwarnings("ignore", "The forms are not stabilized")  # as in the paper
 warnings.filterwarnings(
@@ -28,12 +29,20 @@ warnings.filterwarnings(
 
 
 _EDDIES = {"mild eddies": (1e-2, 2), "eddies": (1e-5, 2), "solid eddies": (1e-5, 3)}
+_SOLIDS: dict[str, Callable[[int], gallery.Case]] = {
+    "duct": partial(solids.duct, 1),
+    "quadratic duct": partial(solids.duct, 2),
+    "layers": partial(solids.layers, 1e7),
+    "anisotropy": partial(solids.anisotropy, 1e6),
+}
 
 
 def forms(name: str, fine: int) -> tuple[Any, Any, list]:
     """Return (a, L, bcs) of one of the paper's examples, or of a problem that is named here."""
     if name in _EDDIES:
         return gallery.flow("random", _EDDIES[name][0], fine, _EDDIES[name][1])[:3]
+    if name in _SOLIDS:
+        return _SOLIDS[name](fine)[:3]
     if name == "pressure":
         return gallery.darcy(1e3, fine)[:3]
     if name == "age":  # the time since the water has entered

@@ -8,7 +8,7 @@ import os
 import resource
 import subprocess
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +45,7 @@ def job(
 
 
 def fastest(
-    calls: dict[str, Callable[[], dict]],
+    calls: Mapping[str, Callable[[], dict]],
     rounds: int = 3,
     patience: float = 15,
     earlier: dict[str, dict] | None = None,

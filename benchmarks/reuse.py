@@ -23,8 +23,8 @@ FINE = 1024
 CHANGES = "a new source", "the diffusion on 1 % of the domain", "the diffusion by 1 % everywhere"
 OURS: dict[str, dict] = {"ours": {}, "ours, coarse 32, level 1": {"coarse": 32, "level": 1}}
 PEERS: dict[str, dict] = {
-    "MUMPS": peers.BEST_MUMPS,
-    "MUMPS, single": peers.BEST_MUMPS | {"pc_precision": "single"},
+    "MUMPS": peers.MUMPS | peers.BEST_MUMPS,
+    "MUMPS, single": peers.MUMPS | peers.BEST_MUMPS | {"pc_precision": "single"},
     "PETSc LU": peers.PETSC_LU,
 }
 
@@ -32,6 +32,14 @@ PEERS: dict[str, dict] = {
 def least(*tasks: Callable[[], Any], rounds: int = 5) -> list[float]:
     """Return the least seconds of each task, as they take turns."""
     return np.min([[clock(task)[1] for task in tasks] for _ in range(rounds)], axis=0).tolist()
+
+
+def solved(options: peers.Options, a: Any, L: Any, bcs: list) -> LinearProblem:
+    """Return a solved `LinearProblem`."""
+    options = options | {"ksp_error_if_not_converged": True}
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="peer_", petsc_options=options)
+    problem.solve()
+    return problem
 
 
 def sources() -> list[list]:
@@ -42,7 +50,7 @@ def sources() -> list[list]:
     data = EXAMPLES["1a"].coefficients(V) | {"source": source}
     a, L = wems.convection_diffusion(V, **data, stabilization=None)
     ours = [wems.MultiscaleProblem(a, L, bcs=bcs, **options) for options in OURS.values()]
-    theirs = [peers.direct(options, a, L, bcs) for options in PEERS.values()]
+    theirs = [solved(options, a, L, bcs) for options in PEERS.values()]
     for problem in ours:
         problem.solve()
 

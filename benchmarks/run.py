@@ -6,23 +6,28 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
 
+import mpi4py.MPI  # noqa: F401 - the binary DOLFINx needs it first
+
+from petsc4py import PETSc
+
 import accuracy
+import parts
 import reuse
 import scaling
 import steady
 import transient
 
+
+def headline(output: Path) -> str:
+    """The README's figures: one solve and time stepping, beside the leading peers."""
+    return f"{steady.finals()}\n\n{transient.briefly()}"
+
+
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(
-            steady.overview,
-            steady.square,
-            steady.cube,
-            steady.hemker,
-            steady.coarse,
-            steady.warning,
-        ),
+        *(headline, steady.overview, steady.square, steady.cube, steady.hemker),
+        *(parts.coarse, parts.warning),
         *(reuse.reuse, transient.stepping),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.large),
         *(accuracy.tolerance, accuracy.peclet, accuracy.control, accuracy.layers),
@@ -44,6 +49,9 @@ def main() -> None:
     names = list(SUITES) if args.suites == ["all"] else args.suites or ["square", "cube"]
     if unknown := set(names) - set(SUITES):
         flags.error(f"no suite is called {unknown.pop()}; see --help")
+    with_hypre = set(names) & {"headline", "overview", "square", "cube", "hemker"}
+    if with_hypre and not PETSc.Sys.hasExternalPackage("hypre"):
+        print("This PETSc has no hypre, so BoomerAMG is left out. See environment.yml.\n")
     args.folder.mkdir(parents=True, exist_ok=True)
     for name in names:
         print(f"## {name}\n\n{SUITES[name].__doc__}\n", flush=True)

@@ -18,6 +18,7 @@ from wems_dolfinx.support.files import replacing
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from scipy.spatial import KDTree
 
 import peers
@@ -33,6 +34,12 @@ CASES = {
     "A reversing velocity, 512^2, 200 steps": ("reversing", 512),
     "A moving source, 512^2, 200 steps": ("moving_source", 512),
 }
+BRIEF = {
+    "A pulse through eddies, 512^2, 1000 steps": ("pulse", 512),
+    "A tracer in a Darcy flow, 446^2, 300 steps": ("tracer", 446),
+    "A pulse in Example 5 (1, 4 pi), 48^3, 1000 steps": ("pulse_3d", 48),
+    "A reversing velocity, 192^2, 200 steps": ("reversing", 192),
+}
 _MUMPS = peers.MUMPS | peers.BEST_MUMPS
 DIRECT = {
     "MUMPS": _MUMPS,
@@ -40,9 +47,11 @@ DIRECT = {
     "PETSc LU": peers.PETSC_LU,
 }
 KRYLOV = {
-    "BiCGStab + ILU": peers.KRYLOV["BiCGStab + ILU"],
+    "BiCGStab + ILU": peers.KRYLOV["BiCGStab + ILU(0)"],
     "GMRES + GAMG": peers.KRYLOV["GMRES + GAMG, ILU"],
 }
+if PETSc.Sys.hasExternalPackage("hypre"):
+    KRYLOV["GMRES + BoomerAMG"] = peers.KRYLOV["GMRES + BoomerAMG, lean"]
 _LONGEST = 120  # seconds for the job of a direct solver
 SAMPLE = 16  # the steps from which the time of a direct solver's loop is worked out
 
@@ -63,7 +72,7 @@ def reference(name: str, cells: int) -> str:
     if not (path := Path(tempfile.gettempdir(), f"wems_{name}_{cells}_{digest}.npy")).exists():
         run = getattr(runs, name)(cells)
         iterate = run.varying or run.space.mesh.topology.dim == 3
-        options = KRYLOV["BiCGStab + ILU"] | {"ksp_rtol": 1e-10} if iterate else _MUMPS
+        options = KRYLOV["BiCGStab + ILU"] | {"ksp_rtol": 1e-10} if iterate else peers.PETSC_LU
         fields = [u.x.array.copy() for u in marked(runs.fine_steps(run, options), run.steps)]
         with replacing(path, MPI.COMM_WORLD) as draft:
             np.save(draft, fields)
@@ -115,7 +124,11 @@ def ours(name: str, cells: int, exact: str, whole: bool) -> dict[str, Any]:
     for done, step in itertools.pairwise(stops):
         problem.advance(step - done)
     fields.append(problem.solution().x.array)
-    result = {"seconds": time.perf_counter() - started, "fine steps": problem.report.fine_steps}
+    result: dict[str, Any] = {
+        "seconds": time.perf_counter() - started,
+        "fine steps": problem.report.fine_steps,
+    }
+    result["engine"] = problem.report.engine
     return timed(run, iter(fields), exact) | result | {"stages": problem.report.times}
 
 
@@ -162,14 +175,9 @@ def halved(name: str, cells: int, options: dict[str, Any], exact: str) -> dict[s
     return {"seconds": seconds, "error": timed(fine, refined, exact)["late"]}
 
 
-def compare(label: str) -> tuple[list, dict[str, Any]]:
-    """Return the rows of one case, and our result."""
-    case = CASES[label]
-    exact = job(reference, *case)
-    own = job(ours, *case, exact, True)
+def race(case: tuple[str, int], exact: str, own: dict[str, Any]) -> dict[str, dict]:
+    """Return the result of each peer. It has no seconds if it was given up."""
     results: dict[str, dict] = {}
-    if own["fine steps"] < 200:  # otherwise the length of the run does not matter
-        own["in parts"] = job(ours, *case, exact, False)["seconds"]
     solid, changing = case[0] == "pulse_3d", case[0] == "reversing"
     for name, options in DIRECT.items():
         if name != "PETSc LU" or not (solid or changing):  # there its factorizations dominate
@@ -191,7 +199,37 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
             if result["seconds"] or result["slow"]:
                 break
         results[name] = min(results.get(name, result), result, key=lambda r: r["seconds"] or np.inf)
-    best = min(results, key=lambda name: results[name]["seconds"] or np.inf)
+    return results
+
+
+def _fastest(results: dict[str, dict]) -> str:
+    return min(results, key=lambda name: results[name]["seconds"] or np.inf)
+
+
+def briefly() -> str:
+    """Return the table of some shorter runs, beside the fastest peer of each."""
+    rows = []
+    for label, case in BRIEF.items():
+        exact = job(reference, *case)
+        own = job(ours, *case, exact, True)
+        results = race(case, exact, own)
+        best = _fastest(results)
+        seconds = results[best]["seconds"]
+        row = [label, own["engine"], own["seconds"], f"{own['error']:.0e}", best, seconds]
+        rows.append([*row, own["seconds"] / seconds])
+    header = ["run", "our engine", "ours, s", "our error", "fastest peer", "its s", "ours / peer"]
+    return table(header, rows)
+
+
+def compare(label: str) -> tuple[list, dict[str, Any]]:
+    """Return the rows of one case, and our result."""
+    case = CASES[label]
+    exact = job(reference, *case)
+    own = job(ours, *case, exact, True)
+    if own["fine steps"] < 200:  # otherwise the length of the run does not matter
+        own["in parts"] = job(ours, *case, exact, False)["seconds"]
+    results = race(case, exact, own)
+    best = _fastest(results)
     options = (
         KRYLOV["BiCGStab + ILU"] | {"ksp_rtol": 1e-6} if best in KRYLOV else DIRECT["PETSc LU"]
     )
@@ -212,7 +250,7 @@ def stepping(output: Path) -> str:
     """Seconds for a whole run (largest L2 error), at the default `tol`."""
     rows, own = zip(*map(compare, CASES), strict=True)
     header = ["run", "ours", *DIRECT, *KRYLOV, "fastest peer / ours", "half the resolution"]
-    keys = "fine steps", "peak", "in parts"
+    keys = "engine", "fine steps", "peak", "in parts"
     details = ([label, *map(each.get, keys)] for label, each in zip(CASES, own, strict=True))
-    names = ["run", "steps with fine work", "peak GiB", "s, in 13 or 14 calls"]
+    names = ["run", "our engine", "steps with fine work", "peak GiB", "s, in 13 or 14 calls"]
     return f"{table(header, rows)}\n\n{table(names, details)}"

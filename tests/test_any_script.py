@@ -184,14 +184,9 @@ class Script(RuleBasedStateMachine):
 
 @pytest.mark.parametrize(
     ("turn", "cell"),
-    [
-        pytest.param(0, "interval", marks=pytest.mark.long),
-        pytest.param(1, "triangle", marks=pytest.mark.slow),
-        pytest.param(2, "tetrahedron"),
-        pytest.param(3, "quadrilateral", marks=pytest.mark.slow),
-        pytest.param(4, "hexahedron", marks=pytest.mark.slow),
-        pytest.param(5, "prism", marks=pytest.mark.slow),
-    ],
+    list(
+        enumerate(["interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron", "prism"])
+    ),
 )
 def test_any_script_gives_the_answer_of_linear_problem(turn, cell):
     """Set WEMS_EXAMPLES for a longer search."""

@@ -124,7 +124,6 @@ def test_a_public_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch
     assert result.failed == 0
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.name)
 def test_a_demo_uses_public_names_alone(path):
     allowed = {module.__name__.split(".")[-1]: module.__all__ for module in MODULES[1:]}
@@ -157,13 +156,11 @@ def imports():
     return graph
 
 
-@pytest.mark.long
 def test_imports_have_no_cycle():
     graph = imports()
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
-@pytest.mark.long
 def test_each_folder_imports_only_from_those_below_it_in_the_docs():
     layers = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
     assert set(layers) == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}

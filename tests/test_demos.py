@@ -16,7 +16,6 @@ def demo(name, flags):
     return importlib.import_module(name).main(flags.split())
 
 
-@pytest.mark.long
 # The errors are against DOLFINx's fine solve. Their values are ours, and guard against change.
 @pytest.mark.parametrize(
     ("name", "flags", "errors"),
@@ -37,14 +36,12 @@ def test_an_example_has_its_errors(name, flags, errors):
     assert demo(name, flags) == pytest.approx(errors, rel=2e-3)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("eps", [0.1, 0.01])
 def test_smith_hutton_has_the_published_outlet_values(eps):
     published = importlib.import_module("smith_hutton").PUBLISHED[eps]
     assert demo("smith_hutton", f"--eps {eps} --fine 240") == pytest.approx(published, abs=0.003)
 
 
-@pytest.mark.slow
 def test_hemker_reaches_one_percent_with_a_tenth_of_the_unknowns():
     with pytest.warns(RuntimeWarning, match="far off"):
         result = demo("hemker", "--fine 120")
@@ -54,7 +51,6 @@ def test_hemker_reaches_one_percent_with_a_tenth_of_the_unknowns():
     assert result["share"] < 0.1
 
 
-@pytest.mark.long
 def test_transport_in_a_stokes_flow():
     l2, h1 = demo("stokes_transport", "--fine 30 --coarse 4")
     assert l2 < 0.01
@@ -67,7 +63,6 @@ def test_the_mean_over_random_sources_solves_the_mean_problem():
     assert 1e-3 < variance < 4e-3
 
 
-@pytest.mark.slow
 def test_the_plume_conserves_mass_and_writes_its_files(folder):
     files = f"--curve {folder}/c.png --paraview {folder}/u.bp --animation {folder}/u.gif"
     time, outflow, mass, _ = demo(
@@ -82,7 +77,6 @@ def test_the_plume_conserves_mass_and_writes_its_files(folder):
         assert {path.name for path in folder.iterdir()} == {"c.png", "u.bp", "u.gif"}
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 def test_the_level_study_shows_falling_errors(folder):
@@ -92,7 +86,6 @@ def test_the_level_study_shows_falling_errors(folder):
     assert len((folder / "level.csv").read_text().splitlines()) == 41
 
 
-@pytest.mark.long
 def test_a_demo_replaces_its_outputs_and_names_them(folder, capsys):
     pictures = []
     for fine in (16, 32):
@@ -112,15 +105,14 @@ def test_a_demo_replaces_its_outputs_and_names_them(folder, capsys):
     "flags",
     [
         "--fine 36 --coarse 3",
-        pytest.param("--fine 40 --coarse 2 --level 2", marks=pytest.mark.long),
-        pytest.param("--fine 30 --coarse 5 --level 0", marks=pytest.mark.long),
+        "--fine 40 --coarse 2 --level 2",
+        "--fine 30 --coarse 5 --level 0",
     ],
 )
 def test_algorithm_1_in_plain_dolfinx_is_the_paper_variant(flags):
     assert max(demo("algorithm1", flags)) < 1e-8
 
 
-@pytest.mark.long
 def test_the_tracer_arrives_after_one_pore_volume():
     result = demo("aquifer", "--fine 40 --steps 40")
     assert result["arrived"] == pytest.approx(1, abs=0.002)
@@ -136,6 +128,20 @@ def test_a_demo_runs_outside_the_checkout(tmp_path):
     )
     assert code == 0
     assert "error against the fine solution" in output
+    assert "the fine solver is MUMPS" in output
+    assert "more ranks than cores" not in output
+
+
+@pytest.mark.serial
+def test_a_demo_says_when_its_ranks_share_a_core():
+    script = """
+import os, runpy
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+runpy.run_path("demos/example3_channels.py", run_name="__main__")
+"""
+    code, output = finish(launch("-c", script, "--fine", 32, "--coarse", 2, ranks=2, cwd=ROOT))
+    assert code == 0, output
+    assert output.count("more ranks than cores") == 1
 
 
 @pytest.mark.parametrize(

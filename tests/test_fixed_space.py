@@ -32,7 +32,6 @@ CASES = {
 }
 
 
-@pytest.mark.long
 @both_variants
 @pytest.mark.parametrize("name", CASES)
 def test_a_solve_warns_above_ten_percent_and_not_below_one(name, variant):
@@ -80,7 +79,6 @@ def test_a_batch_warns_too_and_points_at_the_users_line():
         (lambda: gallery.darcy(1e-7, 256)[:3], 4, 1, (6.01e-4, 6.57e-3)),
     ],
 )
-@pytest.mark.long
 def test_a_fixed_level_is_no_less_accurate_than_it_was(problem, coarse, level, released):
     a, L, bcs = problem()
     u = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=coarse, level=level).solve()

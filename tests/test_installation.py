@@ -1,8 +1,7 @@
-"""The caches of compiled code, wherever they can be kept, and `./run`."""
+"""The caches of compiled code, wherever they can be kept."""
 
 import os
 import shutil
-import subprocess
 
 import pytest
 
@@ -120,32 +119,3 @@ assert gap(wems.MultiscaleProblem(a, L, bcs=bcs).solve(), fine_solution(a, L, bc
     code, output = finish(launch("-c", script, ranks=2, env=environment))
     assert code == 0, output
     assert list(tmp_path.glob("wems_dolfinx-*/fenics/*.cached"))
-
-
-@pytest.mark.parametrize(
-    "command", ["./absolute", "bin/relative", "./chain", "linked/run", "deep/down/relative"]
-)
-def test_run_finds_its_checkout_through_symbolic_links(tmp_path, command):
-    checkout = tmp_path.resolve() / "a checkout"
-    (checkout / ".venv").mkdir(parents=True)
-    shutil.copy(ROOT / "run", checkout)
-    for name in ("pyproject.toml", "constraints.txt"):
-        (checkout / name).touch()
-    checksum = subprocess.check_output("cksum", input="", text=True)
-    (checkout / ".venv/stamp").write_text(f"{checkout} {checksum}")
-    links = {
-        "absolute": checkout / "run",
-        "bin/relative": "../a checkout/run",
-        "chain": "bin/relative",
-        "linked": "a checkout",
-        "deep/down": "../bin",
-    }
-    for name, target in links.items():
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).symlink_to(target)
-    # With this `PYTHON`, a set-up fails at once.
-    environment = os.environ | {"PYTHON": "false", "CDPATH": str(tmp_path)}
-    output = subprocess.check_output(
-        [command, "printenv", "VIRTUAL_ENV"], cwd=tmp_path, env=environment, text=True
-    )
-    assert output == f"{checkout}/.venv\n"

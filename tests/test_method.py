@@ -48,7 +48,6 @@ def test_supg_gives_the_exact_boundary_layer_at_the_nodes():
     ("cell", "n", "coarse", "level"),
     [("quadrilateral", 16, 4, 3), ("triangle", 17, 3, 40), ("hexahedron", 6, 3, 2)],
 )
-@pytest.mark.long
 def test_a_level_that_resolves_the_rim_is_exact(engine, variant, cell, n, coarse, level):
     a, L, bcs = standard(cell, n)
     options = {"coarse": coarse, "level": level, "engine": engine, "variant": variant}
@@ -58,7 +57,6 @@ def test_a_level_that_resolves_the_rim_is_exact(engine, variant, cell, n, coarse
     )
 
 
-@pytest.mark.long
 @both_variants
 @pytest.mark.parametrize(
     ("cell", "n", "degree", "coarse", "level"),
@@ -203,7 +201,6 @@ def test_dependent_basis_functions_give_one_answer(level):
     assert gap(condensed, fine_solution(a, L, bcs)) < (0.02 if level == 0 else 1e-3)
 
 
-@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-3}, {"variant": "paper"}], ids=str)
 def test_dropping_the_factors_changes_nothing(engine, options):
@@ -219,7 +216,6 @@ def coarse_ksp(problem):
     return problem._operator.current().coarse()._ksp
 
 
-@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The solution .* far off")
 @pytest.mark.parametrize("variant", ["paper", "default"])
 def test_compressed_coarse_factors_give_the_exact_ones_result(monkeypatch, variant):
@@ -262,7 +258,6 @@ def test_options_in_the_database_win_over_our_own_choice():
     del database["pc_type"]
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize(("engine", "coarse"), [("condensed", 64), ("submesh", 45)])
 def test_a_rank_may_have_more_neighborhoods_than_mpi_has_communicators(engine, coarse):

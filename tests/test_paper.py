@@ -55,7 +55,6 @@ def assert_agrees_with_the_paper(example, fresh):
     assert not fresh
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 def test_example_1_has_the_printed_errors():
     run = paper_tables.Run("1a", 1024)
@@ -81,7 +80,6 @@ def test_example_3_has_the_printed_errors():
     assert_agrees_with_the_paper("3", {(16, "wems", "0"): errors})
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized", "ignore:The solution .* far off")
 def test_our_errors_are_the_independent_ones():
@@ -122,7 +120,6 @@ def test_the_stabilized_baselines_keep_a_linear_solution_on_any_grid(baseline):
     assert gap(baseline(V, **data, bcs=[wall(V, exact)], coarse=(3, 7)), exact) < 1e-10
 
 
-@pytest.mark.slow
 def test_stab_msfem_has_the_papers_errors():
     V, bcs = unit_box(2, 512)
     reference = fine_solution(*EXAMPLES["4b"].forms(V), bcs)

@@ -57,7 +57,7 @@ def test_rows_basis_and_coarse_matrix_are_spread():
 @pytest.mark.parametrize(
     ("ranks", "selection", "count"),
     [
-        pytest.param(2, "not (submesh and (tetra or 24))", 12, marks=pytest.mark.slow),
+        (2, "not (submesh and (tetra or 24))", 12),
         (8, "interval or 12-1-1 or spread", 6),
     ],
 )

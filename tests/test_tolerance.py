@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from helpers import COMM, both_engines, both_variants, field, gap, space, standard, wall
-from support import gallery
+from support import gallery, solids
 
 pytestmark = pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 
@@ -24,6 +24,10 @@ CASES = {
     "Darcy": (gallery.darcy, 1e6, 64),
     "spiral": (gallery.spiral, 4),
     "eddies in 3-D": (gallery.flow, "random", 1e-6, 14, 3),
+    "duct": (solids.duct, 1, 7),
+    "quadratic duct": (solids.duct, 2, 4),
+    "layered rock": (solids.layers, 1e7, 14),
+    "anisotropy": (solids.anisotropy, 1e6, 10),
 }
 
 
@@ -36,14 +40,12 @@ def assert_within(case, tolerances, **options):
     return problem
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_the_true_error_is_within_tol(name):
     make, *arguments = CASES[name]
     assert_within(make(*arguments), (1e-2, None, 1e-6))
 
 
-@pytest.mark.long
 @settings(max_examples=25)
 @given(
     cell=st.sampled_from(["triangle", "quadrilateral", "tetrahedron"]),
@@ -54,7 +56,6 @@ def test_tol_holds_on_random_meshes_flows_and_contrasts(cell, tol, seed):
     assert_within(gallery.random_case(cell, seed), [tol])
 
 
-@pytest.mark.long
 @both_engines
 @both_variants
 @pytest.mark.parametrize("local", [False, True])
@@ -68,7 +69,6 @@ def test_tol_holds_with_every_engine_and_variant(engine, variant, local):
     assert_within(case, [1e-5], engine=engine, variant=variant, local_forms=local or None)
 
 
-@pytest.mark.long
 @both_variants
 def test_lenses_whose_error_has_no_residual_are_found(variant):
     """A channel carries the flux, so that the levels of the lenses hardly show in the residual."""
@@ -90,7 +90,6 @@ def test_six_iterations_reach_1e_8_at_any_diffusion(flow, eps):
     assert problem.report.coarse_dimension < 0.15 * problem.report.fine_dimension
 
 
-@pytest.mark.long
 def test_a_smooth_flow_keeps_fewer_modes_than_a_sharp_one():
     smooth, sharp = (assert_within(gallery.flow("random", e, 192), [None]) for e in (1.0, 1e-8))
     assert smooth.report.coarse_dimension < 0.6 * sharp.report.coarse_dimension

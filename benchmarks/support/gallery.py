@@ -40,18 +40,21 @@ class Case(NamedTuple):
         return (norms(error) / norms(reference)).tolist()
 
 
-def _case(V: fem.FunctionSpace, bcs: list, diffusion: Any, velocity: Any, source: Any) -> Case:
+def case_of(V: fem.FunctionSpace, bcs: list, diffusion: Any, velocity: Any, source: Any) -> Case:
+    """Return the case with these coefficients, and SUPG where it is needed."""
     if isinstance(diffusion, float):
         diffusion = fem.Constant(V.mesh, diffusion)
     a, L = wems.convection_diffusion(V, diffusion=diffusion, velocity=velocity, source=source)
     return Case(a, L, bcs, diffusion)
 
 
-def _fixed(V: fem.FunctionSpace, value: float, where: Callable[[Any], Any]) -> fem.DirichletBC:
+def fixed(V: fem.FunctionSpace, value: float, where: Callable[[Any], Any]) -> fem.DirichletBC:
+    """Return a constant Dirichlet value at the dofs whose points `where` flags."""
     return fem.dirichletbc(value, fem.locate_dofs_geometrical(V, where), V)
 
 
-def _field(domain: mesh.Mesh, element: tuple, formula: Callable[[Any], Any]) -> fem.Function:
+def field(domain: mesh.Mesh, element: tuple, formula: Callable[[Any], Any]) -> fem.Function:
+    """Return the interpolant of a formula."""
     function = fem.Function(fem.functionspace(domain, element))
     function.interpolate(formula)
     return function
@@ -81,7 +84,7 @@ def random_eddies(domain: mesh.Mesh, seed: int) -> fem.Function:
                 b[(i + 1) % d] -= strength * slope[i]
         return b
 
-    return _field(domain, ("Lagrange", 1, (d,)), curl)
+    return field(domain, ("Lagrange", 1, (d,)), curl)
 
 
 def flow(name: str, eps: float, cells: int, dimension: int = 2) -> Case:
@@ -94,7 +97,9 @@ def flow(name: str, eps: float, cells: int, dimension: int = 2) -> Case:
         "cellular": (ufl.sin(s) * ufl.cos(t), -ufl.cos(s) * ufl.sin(t)),
         "rotating": (0.5 - x[1], x[0] - 0.5),
     }
-    return _case(V, bcs, eps, random_eddies(V.mesh, 0) if name == "random" else formulas[name], 1.0)
+    return case_of(
+        V, bcs, eps, random_eddies(V.mesh, 0) if name == "random" else formulas[name], 1.0
+    )
 
 
 def flat_cells(cells: int) -> Case:
@@ -102,8 +107,8 @@ def flat_cells(cells: int) -> Case:
     domain = mesh.create_rectangle(MPI.COMM_WORLD, [(0, -1), (60, 1)], (cells, 2 * cells))
     domain.geometry.x[:, 1] = 5 * np.sinh(6 * domain.geometry.x[:, 1]) / np.sinh(6)
     V, (x, y) = fem.functionspace(domain, ("Lagrange", 1)), ufl.SpatialCoordinate(domain)
-    inlet = _fixed(V, 0.0, lambda x: np.isclose(x[0], 0))
-    return _case(V, [inlet], 0.1, (1.0, 0.0), ufl.exp(-((x - 10) ** 2 + y**2) / 0.25))
+    inlet = fixed(V, 0.0, lambda x: np.isclose(x[0], 0))
+    return case_of(V, [inlet], 0.1, (1.0, 0.0), ufl.exp(-((x - 10) ** 2 + y**2) / 0.25))
 
 
 def cylinder(size: float) -> Case:
@@ -114,10 +119,10 @@ def cylinder(size: float) -> Case:
 
     domain = channel((-10, -10, 30, 10), [(0, 0, 0.5)], sizes)[0]
     V, (x, y) = fem.functionspace(domain, ("Lagrange", 1)), ufl.SpatialCoordinate(domain)
-    inlet = _fixed(V, 0.0, lambda x: np.isclose(x[0], -10))
-    hot = _fixed(V, 1.0, lambda x: np.isclose(np.hypot(x[0], x[1]), 0.5))
+    inlet = fixed(V, 0.0, lambda x: np.isclose(x[0], -10))
+    hot = fixed(V, 1.0, lambda x: np.isclose(np.hypot(x[0], x[1]), 0.5))
     r4 = (x**2 + y**2) ** 2
-    return _case(V, [inlet, hot], 1e-3, (1 - (x**2 - y**2) / (4 * r4), -x * y / (2 * r4)), 0.0)
+    return case_of(V, [inlet, hot], 1e-3, (1 - (x**2 - y**2) / (4 * r4), -x * y / (2 * r4)), 0.0)
 
 
 def hemker(cells: int) -> Case:
@@ -141,30 +146,30 @@ def rock(domain: mesh.Mesh, contrast: float, seed: int) -> fem.Function:
     d = domain.geometry.dim
     noise = gaussian_filter(np.random.default_rng(seed).normal(size=(64,) * d), (4, 1.5, 2)[:d])
     lenses = np.where(noise > 0.4 * noise.std(), contrast, 1.0)
-    return _field(domain, ("DG", 0), lambda x: lenses[*np.clip(64 * x[:d], 0, 63).astype(int)])
+    return field(domain, ("DG", 0), lambda x: lenses[*np.clip(64 * x[:d], 0, 63).astype(int)])
 
 
 def darcy(contrast: float, cells: int) -> Case:
     """Return the pressure in a rock with lenses, between 1 at x = 0 and 0 at x = 1."""
     V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, cells, cells), ("Lagrange", 1))
     bcs = [
-        _fixed(V, 1.0, lambda x: np.isclose(x[0], 0)),
-        _fixed(V, 0.0, lambda x: np.isclose(x[0], 1)),
+        fixed(V, 1.0, lambda x: np.isclose(x[0], 0)),
+        fixed(V, 0.0, lambda x: np.isclose(x[0], 1)),
     ]
-    return _case(V, bcs, rock(V.mesh, contrast, 1), (0.0, 0.0), 0.0)
+    return case_of(V, bcs, rock(V.mesh, contrast, 1), (0.0, 0.0), 0.0)
 
 
 def spiral(cells: int) -> Case:
     """Return a flow along a thin channel of three turns, which fills a tenth of its box."""
     domain = mesh.create_unit_square(MPI.COMM_WORLD, 150 * cells, cells)
     V = fem.functionspace(domain, ("Lagrange", 1))
-    inlet = _fixed(V, 1.0, lambda x: np.isclose(x[0], 0))
+    inlet = fixed(V, 1.0, lambda x: np.isclose(x[0], 0))
     along, across = domain.geometry.x[:, :2].T.copy()
     radius, angle = 1 + 3 * along + 0.15 * across, 6 * np.pi * along
     domain.geometry.x[:, :2] = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
     x, y = ufl.SpatialCoordinate(domain)
     r, pitch = ufl.sqrt(x**2 + y**2), 1 / (2 * np.pi)
-    return _case(
+    return case_of(
         V, [inlet], 1e-3, ((pitch * x / r - y) / r, (pitch * y / r + x) / r), ufl.sin(5 * x)
     )
 
@@ -188,5 +193,5 @@ def random_case(cell: str, seed: int, scale: int = 1) -> Case:
     x += random.uniform(0, 0.1) * np.sin(np.pi * x) * np.cos(3 * np.roll(x, 1, axis=1))
     diffusion = rock(domain, 10 ** random.uniform(0, 6), seed)
     diffusion.x.array[:] *= 10 ** random.uniform(-7, -1)
-    source = _field(domain, ("Lagrange", 1), lambda x: (seed % 3) * np.cos(5 * x[0] * x[1]))
-    return _case(V, bcs, diffusion, random_eddies(domain, seed), source)
+    source = field(domain, ("Lagrange", 1), lambda x: (seed % 3) * np.cos(5 * x[0] * x[1]))
+    return case_of(V, bcs, diffusion, random_eddies(domain, seed), source)

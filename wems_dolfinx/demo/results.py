@@ -11,11 +11,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+import psutil
 import ufl
 from dolfinx import fem, io
 
 from ..fine.norms import Errors
-from ..fine.reference import fine_solution
+from ..fine.reference import named_fine_solution
 from ..norms import relative_errors
 from ..problems.steady import MultiscaleProblem
 from ..support.files import replacing
@@ -76,11 +77,14 @@ def compare(
         ...
     """
     started = time.perf_counter()
-    reference = fine_solution(a, L, bcs)
+    reference, solver = named_fine_solution(a, L, bcs)
     seconds, errors = time.perf_counter() - started, relative_errors(problem.u, reference)
     ours = sum(t for stage, t in problem.report.times.items() if stage != "compilation")
     say(problem.report)
     say(f"multiscale solve: {ours:.2f} s; fine solve: {seconds:.2f} s")
+    say(f"the fine solver is {solver}, set up as a reference; it is not the fastest one")
+    if _has_more_ranks_than_cores():
+        say("there are more ranks than cores, so these times mean little")
     say(f"error against the fine solution: {errors}")
     grid = problem.report.coarse_lines if getattr(args, "grid", False) else None
     write({"multiscale": problem.u}, args.picture, reference=reference, grid=grid)
@@ -90,6 +94,17 @@ def compare(
         fields = {"reference": reference, "multiscale": problem.u, "difference": difference}
         write(fields, args.paraview)
     return reference, errors
+
+
+def _has_more_ranks_than_cores() -> bool:
+    """Return whether the ranks on some machine must share cores. Collective."""
+    machine = _COMM.Split_type(MPI.COMM_TYPE_SHARED)
+    process = psutil.Process()
+    can_bind = hasattr(process, "cpu_affinity")  # not on macOS
+    own = process.cpu_affinity() if can_bind else list(range(psutil.cpu_count()))
+    is_crowded = machine.size > len(set(machine.allreduce(own)))
+    machine.Free()
+    return _COMM.allreduce(is_crowded, MPI.LOR)
 
 
 def write(functions: Mapping[str, fem.Function], *paths: Path | None, **options: Any) -> None:

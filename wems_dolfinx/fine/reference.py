@@ -41,6 +41,13 @@ def fine_solution(
         >>> V, bcs = paper.unit_box(2, 32)
         >>> u = baselines.fine_solution(*paper.EXAMPLES["2"].forms(V), bcs)
     """
+    return named_fine_solution(a, L, bcs, entity_maps)[0]
+
+
+def named_fine_solution(
+    a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC], entity_maps: Any = None
+) -> tuple[fem.Function, str]:
+    """Return the `fine_solution`, and the name of the solver that has found it."""
     space = a.arguments()[0].ufl_function_space()
     # This gets past a compile lock that a killed run has left.
     jit_options = None
@@ -60,4 +67,4 @@ def fine_solution(
         solution = problem.solve()
         if problem.solver.getConvergedReason() > 0:
             break
-    return solution
+    return solution, "MUMPS" if options is DIRECT else "BiCGStab with ILU"

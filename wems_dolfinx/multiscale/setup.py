@@ -14,7 +14,7 @@ from ..local.condensed.crosses import CrossEngine
 from ..local.condensed.engine import CondensedEngine
 from ..local.condensed.substructures import Substructures
 from ..local.submesh.engine import SubmeshEngine
-from ..support.report import Report
+from ..support.report import Report, note_engine
 from ..support.timing import stage
 from .algorithm import Algorithm
 from .settings import Settings
@@ -38,6 +38,8 @@ def build_algorithm(
         local_matrix: The overlap rows of the local problems, if they differ from the global ones.
         local_form: The space and the local bilinear form, which the submesh engine needs.
     """
+    note_engine(report, settings.engine)
+    report.variant = settings.variant
     with stage(report, "neighborhoods"):
         system = _system(Cover(overlap), settings, local_matrix, local_form)
         return Algorithm(system, settings, report)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..control.krylov import DEEPEST
 from ..kernels.arrays import Reals
+from ..support.report import note_engine
 from ..support.timing import stage
 from .ilu import IluSolver
 from .multiscale_solver import MultiscaleSolver
@@ -202,6 +203,8 @@ class ShiftedSolver:
                 if error <= accuracy * max(size, norm):
                     self._credit = min(self._credit + rival - spent, costs.build)
                     pencil.report.iterations = spent
+                    if spent:
+                        note_engine(pencil.report, "ilu")
                     if from_zero and norm:
                         self._gain = norm / first
                     return Solved(u, norm, error)

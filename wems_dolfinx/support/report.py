@@ -28,6 +28,10 @@ class Report:
         cell_kinds: The coarse cells that have factors of their own. On a rank, cells with the same
             matrix share them. It is 0 in the paper variant, which does not look for such cells.
         coarse_lines: The coordinates of the coarse grid's lines, for each axis.
+        engine: The solver that has done the work: `"condensed"` or `"submesh"`, the engines of the
+            multiscale method, or in time stepping `"ilu"`. If a run has used two, it names both
+            in their order, as in `"ilu + condensed"`. It is empty before any work.
+        variant: That of the multiscale method, `"default"` or `"paper"`, once it has run.
 
     Example:
         >>> import wems_dolfinx as wems
@@ -53,11 +57,15 @@ class Report:
     fine_steps: int = 0
     cell_kinds: int = 0
     coarse_lines: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+    engine: str = ""
+    variant: str = ""
 
     def __str__(self) -> str:
         error = self.estimated_error
         rows = {
             "fine dimension": f"{self.fine_dimension:,}",
+            **({"engine": self.engine} if self.engine else {}),
+            **({"variant": self.variant} if self.variant else {}),
             "coarse dimension": f"{self.coarse_dimension:,}",
             "coarse cells": " x ".join(map(str, self.coarse_cells)),
             **({"kinds of cells": f"{self.cell_kinds:,}"} if self.cell_kinds else {}),
@@ -71,3 +79,9 @@ class Report:
             **{f"time: {stage}": f"{seconds:.3f} s" for stage, seconds in self.times.items()},
         }
         return "\n".join(f"{name:<28}{value:>16}" for name, value in rows.items())
+
+
+def note_engine(report: Report, name: str) -> None:
+    """Add a solver to those that have worked."""
+    names = report.engine.split(" + ") if report.engine else []
+    report.engine = " + ".join(dict.fromkeys([*names, name]))

@@ -1,0 +1,120 @@
+"""One steady solve by us and by the peers, each in a process of its own."""
+
+from __future__ import annotations
+
+import math
+import signal
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import mpi4py.MPI  # noqa: F401 - the binary DOLFINx needs it first
+
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import apply_lifting, assemble_matrix, assemble_vector, set_bc
+from petsc4py import PETSc
+
+import peers
+import referee
+from cases import clock, forms, timed_solve, warm_up
+from jobs import fastest, job, peak_gib
+
+OURS = "wems_dolfinx"
+PROMISED = 1e-3  # our default `tol`, and the error to which a peer is timed
+_TIGHT = 1e-8  # the error down to which a curve is followed
+_SLACK = 1.25  # a peer's solve is given up once it takes this much longer than the best so far
+_KINDS = "MUMPS, single", "BoomerAMG", "GAMG", "+ ILU"  # parts of the peers' names
+_REPEATED = 8  # seconds; a shorter job runs again
+
+
+class Case(NamedTuple):
+    """The arguments of `forms`, the dimension, and the peer that finds the reference."""
+
+    name: str
+    fine: int
+    dimension: int = 2
+    reference: str = "MUMPS"
+
+
+def assemble(name: str, fine: int, folder: str) -> dict[str, Any]:
+    """Time DOLFINx's assembly, which all peers share, and save the system."""
+
+    def assembled(a: Any, L: Any, bcs: list) -> tuple:
+        a, L = fem.form([a, L])
+        matrix = assemble_matrix(a, bcs)
+        matrix.assemble()
+        load = assemble_vector(L)
+        apply_lifting(load, [a], [bcs])
+        set_bc(load, bcs)
+        return matrix, load
+
+    assembled(*forms(name, 8))
+    a, L, bcs = forms(name, fine)
+    (matrix, load), seconds = clock(partial(assembled, a, L, bcs))
+    result = {"seconds": seconds, "peak": peak_gib()}
+    v, u = a.arguments()
+    laplace = fem.assemble_matrix(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx))
+    referee.save(folder, matrix, load, laplace.to_scipy())
+    return result
+
+
+def ours(name: str, fine: int, folder: str) -> dict[str, Any]:
+    """Time our solver, and measure its error."""
+    warm_up(name)
+    problem, result = timed_solve(*forms(name, fine), {})
+    error = referee.Referee(folder).error(problem.u.x.array)
+    return result | {"error": error, "history": [(result["seconds"], error)]}
+
+
+def _peer(
+    folder: str, options: peers.Options | None, patience: float, target: float = PROMISED
+) -> dict[str, Any]:
+    """Return a peer's result without the assembly. If it has no seconds, it has a verdict."""
+    try:
+        result = job(referee.attempt, folder, options, target, patience)
+    except subprocess.CalledProcessError as error:
+        if error.returncode != -signal.SIGALRM:
+            raise
+        return {"seconds": math.inf, "verdict": "slower", "history": []}
+    history = result["history"]
+    seconds = next((s for s, error in history if error <= PROMISED), math.inf)
+    was_going = bool(history) and history[-1][0] > patience
+    return result | {"seconds": seconds, "verdict": "slower" if was_going else "fails"}
+
+
+def race(case: Case, rivals: Sequence[str] | None = None, curves: bool = False) -> dict[str, dict]:
+    """Return the best result of our solver and of some peers, by default all, the fastest first.
+
+    With `curves`, the first peer of each kind is followed beyond the promised error.
+    """
+    options = peers.of_one_solve(case.dimension)
+    if not PETSc.Sys.hasExternalPackage("hypre"):
+        options = {label: each for label, each in options.items() if "BoomerAMG" not in label}
+    rivals = [label for label in rivals or () if label in options]
+    with tempfile.TemporaryDirectory() as folder:
+        assembly = job(assemble, case.name, case.fine, folder)
+        job(referee.find_reference, folder, options.get(case.reference, options["MUMPS"]))
+        calls = {OURS: partial(job, ours, case.name, case.fine, folder)}
+        own = calls[OURS]()
+        patience = 3 * own["seconds"]
+        results = {}
+        for label in rivals or options:
+            calls[label] = partial(_peer, folder, options[label], patience)
+            results[label] = calls[label]()
+            patience = min(patience, _SLACK * results[label]["seconds"])
+        best = min(results, key=lambda label: results[label]["seconds"])
+        finalists = {label: calls[label] for label in (OURS, best)}
+        results = fastest(finalists, 1, _REPEATED, results | {OURS: own})
+        own = results.pop(OURS)
+        results = dict(sorted(results.items(), key=lambda pair: pair[1]["seconds"]))
+        leaders = {kind: label for label in reversed(results) for kind in _KINDS if kind in label}
+        for label in leaders.values() if curves else ():
+            longer = _peer(folder, options[label], 2 * max(own["seconds"], patience), _TIGHT)
+            results[label]["curve"] = [(assembly["seconds"] + s, e) for s, e in longer["history"]]
+    for result in results.values():
+        result["seconds"] += assembly["seconds"]
+        result["peak"] = assembly["peak"] + result.get("added", math.nan)
+    return {OURS: own, **results}

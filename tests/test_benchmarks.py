@@ -1,0 +1,40 @@
+"""The race of the benchmarks, on a tiny mesh."""
+
+import math
+
+from mpi4py import MPI  # noqa: F401 - the binary DOLFINx needs it first
+
+import pytest
+from petsc4py import PETSc
+
+import peers
+import race
+import referee
+from jobs import job
+
+pytestmark = pytest.mark.serial
+
+
+@pytest.fixture(scope="module")
+def system(tmp_path_factory):
+    folder = str(tmp_path_factory.mktemp("system"))
+    race.assemble("duct", 5, folder)
+    job(referee.find_reference, folder, peers.MUMPS)
+    return folder
+
+
+@pytest.mark.parametrize("label", ["BiCGStab + ILU(0), RCM", "GMRES + BoomerAMG, lean, ILU"])
+def test_a_peer_is_stopped_at_the_first_iterate_with_the_promised_error(system, label):
+    if "Boomer" in label and not PETSc.Sys.hasExternalPackage("hypre"):
+        pytest.skip("this PETSc has no hypre")
+    result = race._peer(system, peers.KRYLOV[label], 100.0)
+    *earlier, (seconds, error) = result["history"]
+    assert error <= race.PROMISED < min(each for _, each in earlier)
+    assert result["seconds"] == seconds
+
+
+def test_a_peer_that_cannot_reach_the_error_gets_no_time(system):
+    weak = {"ksp_type": "richardson", "pc_type": "none", "ksp_richardson_scale": 1e6}
+    result = race._peer(system, weak, 100.0)
+    assert (result["seconds"], result["verdict"]) == (math.inf, "fails")
+    assert race._peer(system, peers.KRYLOV["BiCGStab + ILU(0)"], 0.0)["verdict"] == "slower"
