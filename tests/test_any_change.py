@@ -16,7 +16,7 @@ from hypothesis.stateful import (
 
 from plate import Plate, largest
 
-pytestmark = pytest.mark.filterwarnings("ignore:The forms are not stabilized")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The forms are not stabilized")]
 
 MESHES = {"quadrilateral": (64, 1), "triangle": (24, 2), "hexahedron": (10, 1)}
 CHOICES = [{}, {"variant": "paper"}, {"coarse": 3}, {"coarse": 2, "engine": "submesh"}]

@@ -23,6 +23,8 @@ from hypothesis.stateful import (
 from helpers import CELLS, box, field, swirl, wall
 from plain_scheme import PlainScheme
 
+pytestmark = pytest.mark.long
+
 # The values that each parameter may take, at the start and later. The first is the mildest.
 CHOICES = {
     "diffusion": [0.05, 0.01, 1.0],

@@ -182,6 +182,7 @@ class Script(RuleBasedStateMachine):
         assert (automatic.b - self.reference.b).norm() < 1e-12 * self.reference.A.norm()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("turn", "cell"),
     list(

@@ -55,7 +55,8 @@ PROMISED = {
     "save_animation": "(path, frames, *, limits=None)",
     "Errors": "(l2, h1)",
     "Report": "fine_dimension coarse_dimension coarse_cells neighborhoods rebuilt coarse_peclet "
-    "fine_peclet iterations times estimated_error fine_steps cell_kinds coarse_lines",
+    "fine_peclet iterations times estimated_error fine_steps cell_kinds coarse_lines "
+    "engine variant",
     "EXAMPLES": "1a 1b 2 3 4a 4b 5a 5b 5c 5d",
     "Example": "dimension epsilon velocity speed period",
     "Example.fine": "property",
@@ -124,6 +125,7 @@ def test_a_public_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch
     assert result.failed == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.name)
 def test_a_demo_uses_public_names_alone(path):
     allowed = {module.__name__.split(".")[-1]: module.__all__ for module in MODULES[1:]}
@@ -156,11 +158,13 @@ def imports():
     return graph
 
 
+@pytest.mark.long
 def test_imports_have_no_cycle():
     graph = imports()
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
+@pytest.mark.long
 def test_each_folder_imports_only_from_those_below_it_in_the_docs():
     layers = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
     assert set(layers) == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}

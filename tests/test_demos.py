@@ -17,6 +17,7 @@ def demo(name, flags):
 
 
 # The errors are against DOLFINx's fine solve. Their values are ours, and guard against change.
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "flags", "errors"),
     [
@@ -36,12 +37,14 @@ def test_an_example_has_its_errors(name, flags, errors):
     assert demo(name, flags) == pytest.approx(errors, rel=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("eps", [0.1, 0.01])
 def test_smith_hutton_has_the_published_outlet_values(eps):
     published = importlib.import_module("smith_hutton").PUBLISHED[eps]
     assert demo("smith_hutton", f"--eps {eps} --fine 240") == pytest.approx(published, abs=0.003)
 
 
+@pytest.mark.long
 def test_hemker_reaches_one_percent_with_a_tenth_of_the_unknowns():
     with pytest.warns(RuntimeWarning, match="far off"):
         result = demo("hemker", "--fine 120")
@@ -51,6 +54,7 @@ def test_hemker_reaches_one_percent_with_a_tenth_of_the_unknowns():
     assert result["share"] < 0.1
 
 
+@pytest.mark.long
 def test_transport_in_a_stokes_flow():
     l2, h1 = demo("stokes_transport", "--fine 30 --coarse 4")
     assert l2 < 0.01
@@ -63,6 +67,7 @@ def test_the_mean_over_random_sources_solves_the_mean_problem():
     assert 1e-3 < variance < 4e-3
 
 
+@pytest.mark.long
 def test_the_plume_conserves_mass_and_writes_its_files(folder):
     files = f"--curve {folder}/c.png --paraview {folder}/u.bp --animation {folder}/u.gif"
     time, outflow, mass, _ = demo(
@@ -86,6 +91,7 @@ def test_the_level_study_shows_falling_errors(folder):
     assert len((folder / "level.csv").read_text().splitlines()) == 41
 
 
+@pytest.mark.long
 def test_a_demo_replaces_its_outputs_and_names_them(folder, capsys):
     pictures = []
     for fine in (16, 32):
@@ -100,6 +106,7 @@ def test_a_demo_replaces_its_outputs_and_names_them(folder, capsys):
     assert said.endswith(f"wrote {folder}/u.png\nwrote {folder}/u.bp\n")
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized", "ignore:The solution .* far off")
 @pytest.mark.parametrize(
     "flags",
@@ -113,6 +120,7 @@ def test_algorithm_1_in_plain_dolfinx_is_the_paper_variant(flags):
     assert max(demo("algorithm1", flags)) < 1e-8
 
 
+@pytest.mark.long
 def test_the_tracer_arrives_after_one_pore_volume():
     result = demo("aquifer", "--fine 40 --steps 40")
     assert result["arrived"] == pytest.approx(1, abs=0.002)

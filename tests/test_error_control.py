@@ -63,6 +63,7 @@ def test_ten_iterations_reach_the_fine_solution(name):
     assert 1 <= problem.report.iterations <= 10
 
 
+@pytest.mark.long
 @both_engines
 def test_adapt_enriches_only_near_the_layer(engine):
     V, bcs = unit_box(2, 64)
@@ -85,6 +86,7 @@ def test_adapt_copes_with_closed_streamlines_at_eps_1e_8():
     assert problem.report.coarse_dimension < 0.2 * problem.report.fine_dimension
 
 
+@pytest.mark.long
 @both_variants
 def test_adapt_controls_the_flux_at_a_high_contrast(variant):
     case = gallery.darcy(1e7, 64)

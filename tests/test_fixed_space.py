@@ -32,6 +32,7 @@ CASES = {
 }
 
 
+@pytest.mark.long
 @both_variants
 @pytest.mark.parametrize("name", CASES)
 def test_a_solve_warns_above_ten_percent_and_not_below_one(name, variant):
@@ -70,6 +71,7 @@ def test_a_batch_warns_too_and_points_at_the_users_line():
 
 
 # The errors of version 0.1.0, on grids that cut the mesh. One run on the skeleton is worse here.
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "coarse", "level", "released"),
     [

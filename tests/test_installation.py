@@ -1,6 +1,7 @@
 """The caches of compiled code, wherever they can be kept."""
 
 import os
+import re
 import shutil
 
 import pytest
@@ -53,7 +54,7 @@ class Toy:
             launch("-B", "-c", preamble + ASK, cwd=self.folder, env=self.environment)
         )
         assert code == 0, output
-        answer, cached = output.split()
+        answer, cached = re.search(r"^(\d+) (True|False)$", output, re.MULTILINE).groups()
         return int(answer), cached == "True"
 
     def edit(self, name, old, new):

@@ -23,6 +23,7 @@ def periodic(cell, n, comm=COMM):
     return *wems.convection_diffusion(V, diffusion=k, velocity=b, source=1.0), [wall(V)], k
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("keep", [True, False])
 @pytest.mark.parametrize(("cell", "n", "coarse"), [("triangle", 60, 12), ("hexahedron", 18, 6)])
 def test_shared_factors_give_the_result_of_separate_ones(monkeypatch, cell, n, coarse, keep):
@@ -35,6 +36,7 @@ def test_shared_factors_give_the_result_of_separate_ones(monkeypatch, cell, n, c
     assert shared.report.cell_kinds < 0.8 * separate.report.cell_kinds
 
 
+@pytest.mark.long
 def test_the_kinds_are_counted_and_follow_a_change():
     a, L, bcs, k = periodic("quadrilateral", 60, MPI.COMM_SELF)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=12)

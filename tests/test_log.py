@@ -52,6 +52,7 @@ def test_the_report_names_the_engine_and_the_variant(engine, variant):
     assert re.search(f"engine +{engine}\nvariant +{variant}", str(problem.report))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "first", "then"),
     [

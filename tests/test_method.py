@@ -42,6 +42,7 @@ def test_supg_gives_the_exact_boundary_layer_at_the_nodes():
     assert u.x.array == pytest.approx(x - np.exp((x - 1) / 0.01), abs=1e-11)
 
 
+@pytest.mark.long
 @both_engines
 @both_variants
 @pytest.mark.parametrize(
@@ -57,6 +58,7 @@ def test_a_level_that_resolves_the_rim_is_exact(engine, variant, cell, n, coarse
     )
 
 
+@pytest.mark.long
 @both_variants
 @pytest.mark.parametrize(
     ("cell", "n", "degree", "coarse", "level"),
@@ -201,6 +203,7 @@ def test_dependent_basis_functions_give_one_answer(level):
     assert gap(condensed, fine_solution(a, L, bcs)) < (0.02 if level == 0 else 1e-3)
 
 
+@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-3}, {"variant": "paper"}], ids=str)
 def test_dropping_the_factors_changes_nothing(engine, options):
@@ -216,6 +219,7 @@ def coarse_ksp(problem):
     return problem._operator.current().coarse()._ksp
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The solution .* far off")
 @pytest.mark.parametrize("variant", ["paper", "default"])
 def test_compressed_coarse_factors_give_the_exact_ones_result(monkeypatch, variant):

@@ -120,6 +120,7 @@ def test_the_stabilized_baselines_keep_a_linear_solution_on_any_grid(baseline):
     assert gap(baseline(V, **data, bcs=[wall(V, exact)], coarse=(3, 7)), exact) < 1e-10
 
 
+@pytest.mark.long
 def test_stab_msfem_has_the_papers_errors():
     V, bcs = unit_box(2, 512)
     reference = fine_solution(*EXAMPLES["4b"].forms(V), bcs)

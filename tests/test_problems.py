@@ -23,6 +23,7 @@ def side_tags(domain):
     return mesh.meshtags(domain, dim, facets, values.astype(np.int32))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The solution (is|may be) far off")
 @settings(max_examples=20)
 @given(
@@ -121,6 +122,7 @@ def test_degree_three_and_a_coefficient_at_quadrature_points():
     assert_both_engines_work(a, L, [wall(V)], 0.05, coarse=3)
 
 
+@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize(("length", "speed", "amount"), [(1e-6, 1e-1, 1e-20), (1e5, 1e-9, 1e12)])
 def test_the_units_do_not_matter(engine, length, speed, amount):
@@ -156,6 +158,7 @@ def test_a_mesh_without_free_dofs_returns_the_dirichlet_data(engine):
     assert (problem.solve().x.array == 3).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("cell", "size"),
     [("triangle", "Circumradius"), ("triangle", "CellVolume"), ("quadrilateral", "CellDiameter")],

@@ -48,6 +48,7 @@ class Case:
         return self.problem.report.rebuilt
 
 
+@pytest.mark.long
 @both_engines
 def test_new_sources_and_boundary_values_reuse_everything(engine):
     case = Case(engine)
@@ -60,6 +61,7 @@ def test_new_sources_and_boundary_values_reuse_everything(engine):
         assert case.problem.report.times[stage] == built[stage]
 
 
+@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize("local", [False, True])
 def test_a_changed_coefficient_rebuilds_only_its_neighborhoods(engine, local):
@@ -90,6 +92,7 @@ def test_a_failed_solve_loses_nothing():
         assert gap(case.problem.solve(), good) < 1e-10
 
 
+@pytest.mark.long
 @both_engines
 def test_solve_many_equals_one_solve_for_each(engine):
     a, _, bcs = standard()
@@ -134,6 +137,7 @@ def free_communicators():
     return len(made)
 
 
+@pytest.mark.long
 def test_problems_leak_neither_memory_nor_communicators():
     a, L, bcs = standard(n=48)
     m = wems.mass_form(space(a), diffusion=0.05, velocity=swirl(space(a)))
@@ -189,15 +193,18 @@ def test_a_small_change_keeps_the_old_method(engine):
     assert sweep(steps, 32, engine=engine) == [1, 0, 0, 0]
 
 
+@pytest.mark.long
 def test_a_long_sweep_rebuilds_now_and_then():
     assert 2 <= sum(sweep([(0.01 / 1.1**k, 1.0) for k in range(25)])) <= 8
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("change", [(1e-4, -1.0), (1e-4, 30.0), (1e-9, 1.0)])
 def test_a_large_change_rebuilds_even_if_the_rows_hardly_show_it(change):
     assert sweep([(1e-4, 1.0), change]) == [1, 1]
 
 
+@pytest.mark.long
 def test_a_picard_loop_converges_with_few_builds():
     V = box("triangle", 48)
     w, bcs = fem.Function(V), [wall(V)]
@@ -212,6 +219,7 @@ def test_a_picard_loop_converges_with_few_builds():
     assert builds <= 3
 
 
+@pytest.mark.long
 def test_a_rebuild_that_breaks_off_is_not_kept(monkeypatch):
     case = gallery.flow("random", 1e-8, 96)
     problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, variant="paper", level=0)

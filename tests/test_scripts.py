@@ -127,6 +127,7 @@ def test_solve_many_notices_a_moving_mesh_and_new_conditions():
     assert max(gap(*pair) for pair in zip(solutions, expected, strict=True)) < 1e-7
 
 
+@pytest.mark.long
 def test_a_list_of_3000_loads_takes_no_communicators():
     a, L, bcs = standard(n=6)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=1)
@@ -159,6 +160,7 @@ def test_a_large_submesh_with_constant_coefficients():
     )
 
 
+@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize("home", ["parent", "submesh", "submesh, measured on the parent"])
 def test_a_velocity_from_another_mesh(home, engine):
@@ -267,6 +269,7 @@ FACTORS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", FACTORS)
 def test_a_time_factor_may_overflow_as_it_does_in_c(name):
     V = box("quadrilateral", 12)

@@ -23,6 +23,7 @@ def has_rounded_factors(problem):
     return any(len(room) < sub.symbolic.factor_size for sub, room in factors._kept.items())
 
 
+@pytest.mark.long
 @pytest.mark.checked
 @pytest.mark.usefixtures("rounded")
 @pytest.mark.parametrize("case", [(gallery.darcy, 1e7, 48), (gallery.flow, "random", 1e-8, 48)])

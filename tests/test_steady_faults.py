@@ -13,6 +13,8 @@ from dolfinx import fem
 from helpers import both_engines, both_variants, gap, space
 from plate import Plate, largest
 
+pytestmark = pytest.mark.long
+
 CENTER = 0.5, 0.5
 WALLS = {"Dirichlet": 0.0, "Robin": 1.0, "penalty": 1e12}
 # The operator's factor, the source and the Dirichlet values.

@@ -40,12 +40,14 @@ def assert_within(case, tolerances, **options):
     return problem
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_the_true_error_is_within_tol(name):
     make, *arguments = CASES[name]
     assert_within(make(*arguments), (1e-2, None, 1e-6))
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(
     cell=st.sampled_from(["triangle", "quadrilateral", "tetrahedron"]),
@@ -56,6 +58,7 @@ def test_tol_holds_on_random_meshes_flows_and_contrasts(cell, tol, seed):
     assert_within(gallery.random_case(cell, seed), [tol])
 
 
+@pytest.mark.long
 @both_engines
 @both_variants
 @pytest.mark.parametrize("local", [False, True])
@@ -69,6 +72,7 @@ def test_tol_holds_with_every_engine_and_variant(engine, variant, local):
     assert_within(case, [1e-5], engine=engine, variant=variant, local_forms=local or None)
 
 
+@pytest.mark.long
 @both_variants
 def test_lenses_whose_error_has_no_residual_are_found(variant):
     """A channel carries the flux, so that the levels of the lenses hardly show in the residual."""
@@ -90,6 +94,7 @@ def test_six_iterations_reach_1e_8_at_any_diffusion(flow, eps):
     assert problem.report.coarse_dimension < 0.15 * problem.report.fine_dimension
 
 
+@pytest.mark.long
 def test_a_smooth_flow_keeps_fewer_modes_than_a_sharp_one():
     smooth, sharp = (assert_within(gallery.flow("random", e, 192), [None]) for e in (1.0, 1e-8))
     assert smooth.report.coarse_dimension < 0.6 * sharp.report.coarse_dimension

@@ -19,6 +19,7 @@ def forms(V, source=1.0, **changes):
     return wems.mass_form(V, **transport), *wems.convection_diffusion(V, **transport, source=source)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("bdf2", 2)])
 @pytest.mark.parametrize("pattern", [(1,), (0.5, 1.5), (0.4, 0.8, 1.8)])
 def test_the_schemes_have_their_orders(scheme, order, pattern):
@@ -46,6 +47,7 @@ def test_the_schemes_have_their_orders(scheme, order, pattern):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.long
 def test_separable_data_and_outputs_need_no_fine_work(monkeypatch):
     V = box("triangle", 24)
     x, v = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)
@@ -94,6 +96,7 @@ def test_a_function_changed_between_calls_is_seen():
     assert gap(problem.solution(), fine_solution(a, L, bcs)) < 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 def test_10000_steps_end_in_the_steady_state(scheme):
     V = box("quadrilateral", 24)
@@ -160,6 +163,7 @@ def test_dt_may_be_set_in_update_and_is_checked():
         problem.dt = -1.0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "where", ["shifted_solver.ShiftedSolver._balanced", "window.Window._replay"]
 )

@@ -16,6 +16,7 @@ from ufl import ds, dx, grad, inner
 from helpers import COMM, ROOT, box, wall
 from plain_scheme import PlainScheme, follow
 
+pytestmark = pytest.mark.long
 both_schemes = pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 
 

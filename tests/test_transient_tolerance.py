@@ -60,6 +60,7 @@ def standard_run(cell="triangle", n=24, degree=1, steps=60, source=1.0, reaction
     return runs.Run(m, a, L, [wall(V)], 0.01, steps, u0=lambda x: np.sin(7 * x[0] + x[1]))
 
 
+@pytest.mark.long
 def test_a_slug_keeps_its_height_and_undershoots_by_less_than_tol():
     problem, _ = assert_follows(runs.slug(), coarse=(8, 2), level=1)
     assert extremes(problem) == pytest.approx((0, 0.5485), abs=6e-4)
@@ -67,6 +68,7 @@ def test_a_slug_keeps_its_height_and_undershoots_by_less_than_tol():
     assert problem.report.coarse_cells == (8, 2)
 
 
+@pytest.mark.long
 def test_a_front_is_as_near_to_ogata_and_banks_as_the_fine_one():
     run = runs.front()
     problem = run.problem(coarse=(8, 2), level=1)
@@ -86,6 +88,7 @@ def test_a_rotating_hill_keeps_its_peak():
     assert extremes(assert_follows(runs.hill(), coarse=8)[0])[1] == pytest.approx(0.935, abs=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("across", [0.05, 0.0])
 def test_a_density_keeps_its_mass(across):
     run = runs.density(128, across)
@@ -95,6 +98,7 @@ def test_a_density_keeps_its_mass(across):
     assert problem.advance(run.steps) == pytest.approx(mass, abs=1e-10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tol", [1e-2, 1e-6])
 @pytest.mark.parametrize(
     ("name", "cells"),
@@ -104,6 +108,7 @@ def test_every_step_is_within_tol(name, cells, tol):
     assert_follows(dataclasses.replace(getattr(runs, name)(cells), steps=80), tol)
 
 
+@pytest.mark.long
 def test_the_outputs_are_within_tol_where_the_error_is_narrow():
     run = runs.front(128)
     points = np.column_stack([np.arange(1, 8) / 16, np.full(7, 0.125)])
@@ -131,6 +136,7 @@ def test_mass_and_outflow_add_up_to_what_was_released(changing):
     assert outflow[-1] > 0.5 * released[0]
 
 
+@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize("change", ["factor", "wall", "source", "wave", "diffusion", "velocity"])
 def test_every_change_of_the_data_is_followed(engine, change):
@@ -154,6 +160,7 @@ def test_every_change_of_the_data_is_followed(engine, change):
     assert change == "wave" or problem.report.fine_steps < 30
 
 
+@pytest.mark.long
 @both_engines
 @pytest.mark.parametrize("own_tags", [False, True])
 def test_forms_with_tags_and_a_switch_in_time_keep_their_windows(engine, own_tags):
@@ -174,6 +181,7 @@ def test_forms_with_tags_and_a_switch_in_time_keep_their_windows(engine, own_tag
     assert problem._solver.solves < 70
 
 
+@pytest.mark.long
 @settings(max_examples=12)
 @given(
     cell=st.sampled_from(["triangle", "tetrahedron"]),
@@ -191,6 +199,7 @@ def test_tol_holds_on_random_problems_with_random_steps(cell, scheme, tol, seed)
     assert_follows(run, tol, lengths)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -207,6 +216,7 @@ def test_tol_holds_on_unusual_problems(arguments):
     assert_follows(standard_run(**arguments))
 
 
+@pytest.mark.long
 def test_a_capacity_slows_the_time():
     slow, fast = (standard_run(capacity=c).problem(dt=0.01 * c, tol=1e-7) for c in (4.0, 1.0))
     for each in (slow, fast):
@@ -214,6 +224,7 @@ def test_a_capacity_slows_the_time():
     assert slow.solution().x.array == pytest.approx(fast.solution().x.array, abs=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "value"), [("MOST_STEPS", 25), ("_CAPACITY", (32, 32))])
 def test_a_run_outlasts_many_windows_in_bounded_memory(monkeypatch, name, value):
     monkeypatch.setattr(window, name, value)
@@ -232,6 +243,7 @@ def test_a_run_outlasts_many_windows_in_bounded_memory(monkeypatch, name, value)
     assert (np.max(list(sizes.values()), axis=0) <= (window.MOST_STEPS, window._CAPACITY[1])).all()
 
 
+@pytest.mark.long
 def test_the_shift_follows_steps_that_grow_a_thousandfold():
     run = standard_run(diffusion=0.01)
     problem, _ = assert_follows(run, 1e-5, (1e-4 * 1.03 ** np.arange(240)).tolist())

@@ -212,7 +212,9 @@ class ShiftedSolver:
                     return None
                 target = 0.8 * accuracy * (max(size, norm) or self._gain * error)
                 target = max(target, DEEPEST * error)
+                self._ilu = None  # an exception within PETSc's solve leaves its vectors locked
                 step, iterations = ilu.correct(residual, target, limit - spent)
+                self._ilu = ilu
                 if step is None:
                     return None
                 # With a pivot near zero, the iteration's own residual is far from the true one.
