@@ -1,5 +1,6 @@
-"""Draws the two diagrams of method.md: `./run python docs/figures.py`, on one rank."""
+"""Draws the pictures of the README and method.md: `./run python docs/figures.py`, on one rank."""
 
+import math
 import sys
 from pathlib import Path
 
@@ -7,8 +8,10 @@ DOCS = Path(__file__).resolve().parent
 sys.path.append(str(DOCS.parent / "benchmarks"))
 
 import wems_dolfinx as wems
+from wems_dolfinx import baselines, paper
 
 import numpy as np
+from dolfinx import fem
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -58,8 +61,7 @@ def modes() -> Figure:
     counts = np.zeros([len(each) for each in lines])
     for each, block in problem._operator.current().space.basis.blocks.items():
         counts.flat[each.node] = max(block.shape[1] - 4, 0)  # level 0 has four hats
-    x, y, _ = u.function_space.tabulate_dof_coordinates().T
-    values = u.x.array[np.lexsort((x.round(9), y.round(9)))].reshape(513, 513)
+    values = _on_grid(u)
 
     figure = Figure((8.6, 3.7), layout="compressed")
     left, right = figure.subplots(1, 2)
@@ -73,7 +75,38 @@ def modes() -> Figure:
     return figure
 
 
+def gain() -> Figure:
+    """Return random eddies: fine, multiscale, and by SUPG with at least as many coarse unknowns."""
+    V, bcs = paper.unit_box(2, 512)
+    data = {"diffusion": 5e-5, "velocity": gallery.random_eddies(V.mesh, 0), "source": 1.0}
+    a, L = wems.convection_diffusion(V, **data)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    fine, ours = baselines.fine_solution(a, L, bcs), problem.solve()
+    inner_nodes = math.ceil(math.sqrt(problem.report.coarse_dimension))
+    coarse = baselines.coarse_supg(V, **data, bcs=bcs, coarse=inner_nodes + 1)
+    panels = {
+        "Fine mesh": (fine, problem.report.fine_dimension),
+        "wems_dolfinx": (ours, problem.report.coarse_dimension),
+        "SUPG on a coarse mesh": (coarse, inner_nodes**2),
+    }
+    figure = Figure((8.6, 3.4), layout="compressed")
+    levels = MaxNLocator(20).tick_values(0, fine.x.array.max())
+    for axes, (name, (u, unknowns)) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        shown = axes.contourf(_on_grid(u).clip(0), levels, extent=(0, 1, 0, 1))
+        axes.set(title=f"{name}\n{unknowns:,} unknowns", xticks=[], yticks=[], aspect="equal")
+        if error := wems.relative_errors(u, fine).h1:
+            axes.set_xlabel(f"H1 error {error:.0{'%' if error > 0.01 else 'e'}}", size="large")
+    figure.colorbar(shown, ticks=MaxNLocator(5))
+    return figure
+
+
+def _on_grid(u: fem.Function) -> np.ndarray:
+    """Return the values of a bilinear function on a square mesh, row by row."""
+    x, y, _ = u.function_space.tabulate_dof_coordinates().T
+    return u.x.array[np.lexsort((x.round(9), y.round(9)))].reshape(math.isqrt(len(x)), -1)
+
+
 if __name__ == "__main__":
-    for draw in (neighborhood, modes):
+    for draw in (gain, neighborhood, modes):
         draw().savefig(path := DOCS / "images" / f"{draw.__name__}.png", dpi=110)
         print(f"wrote {path}")

@@ -17,6 +17,8 @@ from .scales import Scale
 
 Lines = Sequence[Sequence[float]]
 _INCHES = 3.0  # the side of a square panel
+_MARGINS = 1.1, 0.7
+_PAGE = 8.7  # inches; in a wider figure, the labels are too small once it is fitted to a page
 
 
 class Panel(NamedTuple):
@@ -31,11 +33,14 @@ def figure_of(pixels: Pixels, panels: list[Panel], grid: Lines | None) -> Figure
     """Return the figure. A 3-D panel is one scene, or three flat slices if VTK cannot render."""
     box, is_solid = pixels.box, len(pixels.planes) == 3
     slices = list(pixels.planes) if not is_solid or solid.window() is None else [None]
-    columns = len(slices) if len(slices) > 1 else 1 if box.is_wide else min(len(panels), 4)
+    abreast = 2 if is_solid or len(panels) == 4 else 3
+    columns = len(slices) if len(slices) > 1 else 1 if box.is_wide else min(len(panels), abreast)
     rows = -(-len(panels) * len(slices) // columns)
     shape = (1.05, 1.05) if is_solid else box.extent[:2] * (2.2 if box.is_wide else 1)
-    width, height = _INCHES * np.maximum(shape, 0.15) + (1.1, 0.7)
-    figure = Figure((columns * width, rows * height), dpi=110, layout="compressed")
+    inches = min(_INCHES, _PAGE / columns - _MARGINS[0])
+    width, height = inches * np.maximum(shape, 0.15) + _MARGINS
+    dpi = round(110 * _INCHES / inches)
+    figure = Figure((columns * width, rows * height), dpi=dpi, layout="compressed")
     for j, panel in enumerate(panels):
         for k, normal in enumerate(slices):
             axes = figure.add_subplot(rows, columns, j * len(slices) + k + 1, title=panel.title)
@@ -77,3 +82,4 @@ def _add_bar(figure: Figure, axes: Any, panel: Panel) -> None:
     bar = figure.colorbar(ScalarMappable(Normalize(low, high), colors), ax=axes, extend=extend)
     bar.formatter.set_powerlimits((-3, 4))
     bar.ax.yaxis.set_offset_position("left")
+    bar.ax.yaxis.OFFSETTEXTPAD = 7  # clear of the top tick's label

@@ -60,7 +60,7 @@ def _add_axes(plotter: pyvista.Plotter, box: Box) -> None:
         plotter.add_point_labels(
             edge + gap * np.array(outward[axis]),
             [f"{ends[0, axis]:.3g}", name, f"{ends[1, axis]:.3g}"],
-            font_size=30,
+            font_size=36,
             bold=False,
             shape=None,
             show_points=False,

@@ -15,6 +15,7 @@ from .scheme import Step
 from .shifted_solver import ShiftedSolver
 
 _SAFETY = 10  # a residual at the level of rounding shows the size of an error, but not its sign
+_ROUNDING = np.finfo(np.float64).eps / 2
 _ACCURACY = 1e-6  # of a step of the error, whose own errors grow too
 
 
@@ -29,9 +30,12 @@ class Shadow(NamedTuple):
         even = pencil.free * (error / (pencil.norm(pencil.free) or 1.0))
         return cls([even, even])
 
-    def after(self, solver: ShiftedSolver, step: Step, residual: Reals) -> Shadow:
-        """Return the errors after the step that the solver has just taken, with that residual."""
+    def after(self, solver: ShiftedSolver, step: Step, load: Reals, u: Reals) -> Shadow:
+        """Return the errors after the step that the solver has just taken, from `load` to `u`."""
         pencil = solver.pencil
-        load = pencil.mass_times(step.past(self.errors)) + _SAFETY * residual
+        # The residual may miss a growing mode by chance. Rounding errors of one sign cannot.
+        rounding = _ROUNDING * pencil.operator.sizes(step.rate) * np.abs(u)
+        seed = _SAFETY * solver.residual(load, u) + rounding
+        load = pencil.mass_times(step.past(self.errors)) + seed
         error = solver.solve(load, _ACCURACY, np.zeros(len(load))).u
         return Shadow([error, self.errors[0]])

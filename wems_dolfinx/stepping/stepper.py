@@ -319,7 +319,7 @@ class Stepper:
         with stage(pencil.report, "fine steps"):
             load, guess = self._fine_problem(state, job)
             u = self._solver.solve(load, _UNDER_GROWTH, guess, state.yardstick.size).u
-            shadow = shadow.after(self._solver, job.step, self._solver.residual(load, u))
+            shadow = shadow.after(self._solver, job.step, load, u)
             reading = self._read(u, job.data.outputs)
             later, earlier = shadow.errors
             sizes = (job.budget.distortion * pencil.norm(each) for each in (later, later - earlier))
