@@ -139,7 +139,10 @@ class Run(RuleBasedStateMachine):
         self.has_grown |= bool(unstable or self.constants["patch_decay"].value < 0)
         # Rounding errors grow with the diffusion, in the plain scheme too.
         diffusion = self.constants["diffusion"].value * self.constants["front"].value
-        self.plain.rounding = max(self.plain.rounding, diffusion / 100)
+        # The floor also rises with the root of the capacity's contrast, which counts up to 1e6.
+        share = max(float(self.constants["patch_capacity"].value), 1e-6)
+        contrast = max(share, 1 / share)
+        self.plain.rounding = max(self.plain.rounding, diffusion / 100, np.sqrt(contrast) / 10)
         outputs = None
         try:
             with warnings.catch_warnings(record=True) as caught:
