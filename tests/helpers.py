@@ -13,7 +13,7 @@ from wems_dolfinx.baselines import fine_solution
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -23,11 +23,18 @@ both_engines = pytest.mark.parametrize("engine", ["condensed", "submesh"])
 both_variants = pytest.mark.parametrize("variant", ["paper", "default"])
 
 
+def _all_on_rank_0(comm, parts, cells, ghosting):
+    return graph.adjacencylist(np.zeros((cells.num_nodes, 1), np.int32))._cpp_object
+
+
 def box(cell, n, degree=1, comm=COMM):
     """Return a Lagrange space on the unit interval, square or cube."""
     d = (CELLS | SOLIDS)[cell]
     counts = [n] * d if isinstance(n, int) else n
-    if d == 1:
+    if counts == [1]:  # ParMETIS refuses a single cell
+        split = mesh.create_cell_partitioner(_all_on_rank_0, mesh.GhostMode.none, 2)
+        domain = mesh.create_unit_interval(comm, 1, partitioner=split)
+    elif d == 1:
         domain = mesh.create_unit_interval(comm, *counts)
     else:
         create = mesh.create_unit_square if d == 2 else mesh.create_unit_cube
