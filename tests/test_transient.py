@@ -127,6 +127,7 @@ def test_a_run_starts_from_a_rough_state_itself():
     """No coarse space holds this state, so a projection would show at once and after a step."""
     V = box("quadrilateral", 32)
     rough = field(V, lambda x: np.sin(60 * x[0]) * np.sin(50 * x[1] ** 2))
+    rough.x.scatter_forward()  # each rank has rounded its ghosts in its own way
     options = {"u0": rough, "dt": 0.01, "coarse": 4}
     problem = wems.TransientProblem(*forms(V, 0.0), **options)
     assert gap(problem.solution(), rough) == problem.initial_error == 0
