@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import io
-import math
 import os
 import re
 import subprocess
@@ -95,8 +94,8 @@ def compare(commit: str, pattern: str) -> str:
                 name: partial(job, function, *arguments, variables=variables[name])
                 for name in trees
             }
-            # A first run may have to compile, so even a slow job runs twice.
-            best = fastest(calls, rounds=1, earlier=fastest(calls, rounds=2, patience=math.inf))
+            # A first run may have to compile, so all but the slowest jobs run twice.
+            best = fastest(calls, rounds=1, earlier=fastest(calls, rounds=2, patience=60))
             then, now = best["then"]["seconds"], best["now"]["seconds"]
             rows.append([label, then, now, now / then, f"{best['now']['error']:.0e}"])
             print(rows[-1], file=sys.stderr, flush=True)
