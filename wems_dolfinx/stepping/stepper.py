@@ -8,6 +8,7 @@ operator lets errors grow.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -196,7 +197,7 @@ class Stepper:
         assumed = state.yardstick.for_field
         while state.yardstick.for_outputs < assumed:
             assumed = state.yardstick.for_outputs / 2
-            state = self._again(last.told, last, self._budget._replace(assumed=assumed))
+            state = self._sharpened(last.told, last, self._budget._replace(assumed=assumed))
         self._state = state._replace(told=None)
 
     def _redo_window(self) -> None:
@@ -213,16 +214,37 @@ class Stepper:
             self._values = values
         self._state = state._replace(yardstick=last.yardstick)
 
+    def _sharpened(self, first: _State, last: _State, budget: Budget) -> _State:
+        """Return `_again`. If a window's solves are too rough, replace it whole where possible.
+
+        A new window from the middle of a run needs far more vectors than one from the old origin.
+        """
+        if first.mark or first.origin is None:
+            return self._again(first, last, budget)
+        state = first
+        for job in self._jobs(first, last, budget):
+            after = self._in_window(state, job, self._solve_accuracy(state, job))
+            if after is None:
+                return self._again(first.origin, last, budget)
+            state = after
+        return state._replace(clock=last.clock)
+
     def _again(self, first: _State, last: _State, budget: Budget) -> _State:
         """Return `last` as it comes out from `first` on other terms. Its window has all steps."""
-        if last.window is None or last.mark is None:
+        if last.mark is None:
             return last
         state = first
-        skipped = len(last.mark.records) - (last.step_count - first.step_count)
-        for step, data in last.window.past_steps(last.mark, skipped, self._outputs):
-            ahead = last.step_count - state.step_count
-            state = self._advanced(state, _Job(step, data, ahead, budget))
+        for job in self._jobs(first, last, budget):
+            state = self._advanced(state, job)
         return state._replace(clock=last.clock)
+
+    def _jobs(self, first: _State, last: _State, budget: Budget) -> Iterator[_Job]:
+        """Yield the steps that lead from `first` to `last`, on other terms."""
+        assert last.window and last.mark
+        count = last.step_count - first.step_count
+        steps = last.window.past_steps(last.mark, len(last.mark.records) - count, self._outputs)
+        for done, (step, data) in enumerate(steps):
+            yield _Job(step, data, count - done, budget)
 
     def _advanced(self, state: _State, job: _Job) -> _State:
         """Step in the window, or in a new one, or else on the fine mesh."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..kernels.arrays import Reals
 from ..multiscale.memory import spare_share
+from .budget import FINE_FLOOR
 from .data import Data, DataShapes, Outputs
 from .functionals import Functionals
 from .krylov_space import KrylovSpace
@@ -24,6 +25,7 @@ from .vectors import length, padded
 from .yardstick import Reading
 
 MOST_STEPS = 4096
+_ROUGH = 100  # solves that are off by this many times what is now wanted leave no margin
 _CAPACITY = (32, 320)  # vectors; between these, a third of the free memory decides
 
 
@@ -272,7 +274,9 @@ class Window:
         elapsed = sum(record.step.dt for record in trial.records)
         frequency = min(max(frequency, 10 / elapsed), trial.records[-1].step.rate)
         shift = self._comm.max(self._advisor.advise(len(trial.records) - 1, frequency))
-        if shift and space.vectors.room > width:
+        # A new shift magnifies the errors of the solves so far, and no vector lowers those.
+        is_rough = space.accuracy > _ROUGH * max(space.wanted, FINE_FLOOR)
+        if shift and space.vectors.room > width and not is_rough:
             space.change_shift(shift)
             self._advisor = ShiftAdvisor(shift)
         else:
