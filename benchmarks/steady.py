@@ -34,6 +34,7 @@ _PLOTTED = {
 }
 _RANKING = Path(__file__).resolve().parents[1] / "docs/data/overview.csv"
 _FINALISTS = 2
+_CLOSE = 1.15  # a peer that is further behind the first than this is no finalist
 _STAGES = {
     "assembly": ["assembly"],
     "set-up": ["compilation", "distribution", "checks", "neighborhoods"],
@@ -96,7 +97,9 @@ def finals() -> str:
         ranking = [row for row in csv.DictReader(file) if row["solver"] != OURS]
     races = {}
     for label in CASES:
-        rivals = [row["solver"] for row in ranking if row["case"] == label]
+        timed = [row for row in ranking if row["case"] == label and row["seconds"][0].isdigit()]
+        limit = _CLOSE * float(timed[0]["seconds"])
+        rivals = [row["solver"] for row in timed if float(row["seconds"]) <= limit]
         races[label] = _raced(label, rivals[:_FINALISTS])
     return tables(races)
 

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +52,7 @@ KRYLOV = {
 }
 if PETSc.Sys.hasExternalPackage("hypre"):
     KRYLOV["GMRES + BoomerAMG"] = peers.KRYLOV["GMRES + BoomerAMG, lean"]
+_LEADERS = "PETSc LU", "BiCGStab + ILU"  # one of these is the fastest peer in each run
 _LONGEST = 120  # seconds for the job of a direct solver
 SAMPLE = 16  # the steps from which the time of a direct solver's loop is worked out
 
@@ -175,12 +176,15 @@ def halved(name: str, cells: int, options: dict[str, Any], exact: str) -> dict[s
     return {"seconds": seconds, "error": timed(fine, refined, exact)["late"]}
 
 
-def race(case: tuple[str, int], exact: str, own: dict[str, Any]) -> dict[str, dict]:
-    """Return the result of each peer. It has no seconds if it was given up."""
+def race(
+    case: tuple[str, int], exact: str, own: dict[str, Any], names: Container[str]
+) -> dict[str, dict]:
+    """Return the result of each named peer. It has no seconds if it was given up."""
     results: dict[str, dict] = {}
     solid, changing = case[0] == "pulse_3d", case[0] == "reversing"
     for name, options in DIRECT.items():
-        if name != "PETSc LU" or not (solid or changing):  # there its factorizations dominate
+        is_hopeless = name == "PETSc LU" and (solid or changing)  # its factorizations dominate
+        if name in names and not is_hopeless:
             try:  # a job takes a few steps only, so one that outlasts a whole run has lost
                 limit = min(
                     (each["seconds"] or np.inf for each in results.values()), default=np.inf
@@ -192,7 +196,10 @@ def race(case: tuple[str, int], exact: str, own: dict[str, Any]) -> dict[str, di
     rcm = KRYLOV["BiCGStab + ILU"] | {"pc_factor_mat_ordering_type": "rcm"}
     reordered = [("BiCGStab + ILU", rcm)] * solid
     for name, options in (*KRYLOV.items(), *reordered):
-        limits = min(each["seconds"] or np.inf for each in results.values()), 2 * own["error"]
+        if name not in names:
+            continue
+        best = min((each["seconds"] or np.inf for each in results.values()), default=np.inf)
+        limits = best, 2 * own["error"]
         for rtol in own["error"] * 0.1 ** np.arange(5):  # the loosest one that has our error
             result = job(krylov, *case, options | {"ksp_rtol": rtol}, exact, limits)
             print(name, rtol, result, file=sys.stderr, flush=True)
@@ -212,7 +219,7 @@ def briefly() -> str:
     for label, case in BRIEF.items():
         exact = job(reference, *case)
         own = job(ours, *case, exact, True)
-        results = race(case, exact, own)
+        results = race(case, exact, own, _LEADERS)
         best = _fastest(results)
         seconds = results[best]["seconds"]
         row = [label, own["engine"], own["seconds"], f"{own['error']:.0e}", best, seconds]
@@ -228,7 +235,7 @@ def compare(label: str) -> tuple[list, dict[str, Any]]:
     own = job(ours, *case, exact, True)
     if own["fine steps"] < 200:  # otherwise the length of the run does not matter
         own["in parts"] = job(ours, *case, exact, False)["seconds"]
-    results = race(case, exact, own)
+    results = race(case, exact, own, DIRECT | KRYLOV)
     best = _fastest(results)
     options = (
         KRYLOV["BiCGStab + ILU"] | {"ksp_rtol": 1e-6} if best in KRYLOV else DIRECT["PETSc LU"]
