@@ -38,7 +38,7 @@ BRIEF = {
     "A pulse through eddies, 512^2, 1000 steps": ("pulse", 512),
     "A tracer in a Darcy flow, 446^2, 300 steps": ("tracer", 446),
     "A pulse in Example 5 (1, 4 pi), 48^3, 1000 steps": ("pulse_3d", 48),
-    "A reversing velocity, 192^2, 200 steps": ("reversing", 192),
+    "A reversing velocity, 128^2, 200 steps": ("reversing", 128),
 }
 _MUMPS = peers.MUMPS | peers.BEST_MUMPS
 DIRECT = {
