@@ -7,12 +7,13 @@ from typing import Any
 from unittest import mock
 
 import wems_dolfinx as wems
-from wems_dolfinx.control.fixed_space import FixedSpaceSolver
+from wems_dolfinx.solver.fixed_space import FixedSpace
 
 import peers
 from cases import clock, forms, warm_up
 from jobs import job, table
 from race import PROMISED
+from support.inside import algorithm_of
 
 _GMRES = {"ksp_type": "fgmres", "ksp_rtol": 1e-2, "ksp_gmres_restart": 200, "ksp_max_it": 200}
 COARSE_SOLVERS = {
@@ -30,13 +31,13 @@ def check_shares(name: str, fine: int, options: dict[str, Any]) -> list:
     warm_up(name)
     a, L, bcs = forms(name, fine)
     problem, created = clock(lambda: wems.MultiscaleProblem(a, L, bcs=bcs, **options))
-    build = created + clock(lambda: problem._operator.current().coarse())[1]
+    build = created + clock(lambda: algorithm_of(problem).coarse())[1]
 
-    def one_run(solver: FixedSpaceSolver, load: Any, _: Any) -> Any:
-        return solver._algorithm.precondition(load)
+    def one_run(solver: FixedSpace, _: Any) -> Any:
+        return solver._algorithm.precondition(solver._load.free), ""
 
     # The first run sets up the sweeps, with or without the check.
-    with mock.patch.object(FixedSpaceSolver, "solve", one_run):
+    with mock.patch.object(FixedSpace, "solve", one_run):
         whole, plain = build + clock(problem.solve)[1], clock(problem.solve)[1]
     first, again = (clock(problem.solve)[1] for _ in range(2))
     error = problem.estimate_error().h1

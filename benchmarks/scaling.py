@@ -14,6 +14,7 @@ import psutil
 
 from cases import forms, solve_once, timed_solve, warm_up
 from jobs import fastest, job, table
+from support.inside import algorithm_of
 
 CASES: dict[str, tuple[str, int, dict]] = {
     "Example 1 (8, 48), 1024^2": ("1b", 1024, {}),
@@ -54,7 +55,7 @@ def footprint(name: str, fine: int, options: dict[str, Any]) -> dict[str, Any]:
     built = comm.bytes_sent
     solved.solve()
     shares = {
-        "neighborhoods": len(solved._operator.current().cover.neighborhoods),
+        "neighborhoods": len(algorithm_of(solved).system.cover.neighborhoods),
         "memory": result["peak"] - before,
         "build": (built - sent) / 2**20,
         "again": (comm.bytes_sent - built) / 2**20,
@@ -94,7 +95,7 @@ def largest(name: str, fine: int) -> list:
     """Solve with the defaults, and return a row."""
     warm_up(name)
     problem, result = timed_solve(*forms(name, fine), {})
-    kept = "yes" if problem._operator.current().system.local.keep else "no"
+    kept = "yes" if algorithm_of(problem).system.local.storage.keep else "no"
     sizes, bound = (result["unknowns"], result["dimension"]), problem.report.estimated_error
     return [*sizes, kept, result["seconds"], result["peak"], f"{bound:.0e}"]
 

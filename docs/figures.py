@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from support import gallery
+from support.inside import algorithm_of
 
 
 def neighborhood() -> Figure:
@@ -59,7 +60,7 @@ def modes() -> Figure:
     problem = wems.MultiscaleProblem(a, L, bcs=bcs)
     u, lines = problem.solve(), problem.report.coarse_lines
     counts = np.zeros([len(each) for each in lines])
-    for each, block in problem._operator.current().space.basis.blocks.items():
+    for each, block in algorithm_of(problem).space.basis.blocks.items():
         counts.flat[each.node] = max(block.shape[1] - 4, 0)  # level 0 has four hats
     values = _on_grid(u)
 

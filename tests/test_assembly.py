@@ -2,7 +2,6 @@
 
 from wems_dolfinx.fine.compiler import Compiler, load_kernels
 from wems_dolfinx.fine.element_loop import is_simple
-from wems_dolfinx.fine.separation import hoist
 from wems_dolfinx.fine.system import FineSystem
 from wems_dolfinx.multiscale.coarse_solver import petsc_matrix
 
@@ -60,22 +59,6 @@ def test_a_velocity_with_turned_dofs_is_left_to_dolfinx():
     b = noise(fem.functionspace(V.mesh, ("RT", 2)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     assert_as_in_dolfinx(V, [b[0] * u * v * ufl.dx], v * ufl.dx, simple=False)
-
-
-def test_functions_of_constants_leave_the_loop_and_keep_the_load():
-    V = box("triangle", 6)
-    (x, y), t = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 0.3)
-    source = ufl.exp(-((x - ufl.cos(ufl.sqrt(t))) ** 2)) + ufl.sin(y * ufl.exp(t)).dx(1)
-    L = source * ufl.TestFunction(V) * ufl.dx(degree=2)
-    hoisted, constants = hoist(L)
-    assert len(constants) == 2
-    assert t not in hoisted.constants()
-    for _ in range(2):
-        expected, found = (fem.assemble_vector(fem.form(form)).array for form in (L, hoisted))
-        assert found == pytest.approx(expected, rel=1e-13)
-        t.value = 0.7
-        for constant, function in constants.items():
-            constant.value = function()
 
 
 @pytest.mark.parametrize("tags", [None, [(1, []), (2, [])]])

@@ -3,11 +3,10 @@
 from wems_dolfinx.kernels.indexing import scale_rows, take
 from wems_dolfinx.kernels.jit import CHECK_BOUNDS
 from wems_dolfinx.kernels.sparse import subtract_product
-from wems_dolfinx.multiscale.matrix import Cliques, Matrix
+from wems_dolfinx.parallel.matrix import Cliques
 
 import numpy as np
 import pytest
-from scipy.sparse import csr_array
 
 pytestmark = [pytest.mark.checked, pytest.mark.skipif(not CHECK_BOUNDS, reason="checks are off")]
 
@@ -35,7 +34,9 @@ def test_a_matrix_for_blas_is_checked():
         cliques = Cliques(
             np.array([0, 3]), np.arange(3, dtype=np.int32), np.array([0]), np.ones(count)
         )
-        return Matrix(csr_array((3, 3)), cliques).residual(np.zeros((3, 2)), np.ones((3, 2)))
+        result = np.zeros((3, 2))
+        cliques.subtract_from(np.ones((3, 2)), result)
+        return result
 
     assert (residual(9) == -3).all()
     with pytest.raises(IndexError, match="pointer"):

@@ -96,7 +96,7 @@ def test_adapt_controls_the_flux_at_a_high_contrast(variant):
 
 
 def test_adapt_says_when_it_cannot_reach_the_tolerance(monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.control.adapt._ROUNDS", 0)
+    monkeypatch.setattr("wems_dolfinx.solver.adapt._ROUNDS", 0)
     a, L, bcs = standard(n=48)
     with pytest.raises(RuntimeError, match="larger `tol`"):
         wems.MultiscaleProblem(a, L, bcs=bcs, coarse=3).adapt(1e-9)

@@ -54,7 +54,7 @@ def test_a_large_mesh_gets_its_figures_from_a_sample_of_the_cells(monkeypatch):
     a, L, bcs, _ = gallery.flow("random", 1e-8, 128)
     figures = []
     for cells in (10**9, 4000):
-        monkeypatch.setattr("wems_dolfinx.problems.gauges._LEAST_SAMPLE", cells)
+        monkeypatch.setattr("wems_dolfinx.fine.gauges._LEAST_SAMPLE", cells)
         with pytest.warns(RuntimeWarning, match="far off") as caught:
             wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=0).solve()
         figures.append(list(map(float, re.findall(r"([\d.]+) %", str(caught[0].message)))))

@@ -2,7 +2,6 @@
 
 from mpi4py import MPI
 from wems_dolfinx.fine.compiler import load_kernels
-from wems_dolfinx.fine.watch import digest
 from wems_dolfinx.kernels.incomplete import incomplete_factors, solve_incomplete
 from wems_dolfinx.parallel.communicator import Communicator
 
@@ -26,21 +25,10 @@ def test_incomplete_factors_give_the_entries_and_half_of_the_lost_row_sums(n, gh
     dense = random.uniform(-1, 1, (n, n + ghosts)) * (random.random((n, n + ghosts)) < fill)
     dense[range(n), range(n)] = n + 1
     rows, square = csr_array(dense), dense[:, :n]
-    factors = incomplete_factors(rows.indptr.astype(np.int64), rows.indices, rows.data)
+    factors = incomplete_factors(rows.indptr, rows.indices, rows.data)
     inverse = np.eye(n)
     for column in inverse:
         solve_incomplete(*factors, column)
     excess = np.linalg.inv(inverse.T) - square
     dropped = excess * (square == 0)
     assert excess - dropped == pytest.approx(np.diag(-dropped.sum(axis=1) / 2), abs=1e-6 * n)
-
-
-@given(st.integers(2, 70), st.integers(0, 99))
-def test_a_digest_sees_a_last_digit_an_exchange_and_two_signs(n, seed):
-    random = np.random.default_rng(seed)
-    values, (i, j) = random.normal(size=n), random.choice(n, 2, replace=False)
-    nudged, exchanged, flipped = np.tile(values, (3, 1))
-    nudged[i] = np.nextafter(values[i], np.inf)
-    exchanged[[i, j]] = values[[j, i]]
-    flipped[[i, j]] *= -1
-    assert len({digest(each) for each in (values, nudged, exchanged, flipped, values.copy())}) == 4

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from helpers import COMM, box, field, gap, wall
+from support.inside import algorithm_of
 
 pytestmark = pytest.mark.checked
 
@@ -94,6 +95,6 @@ def test_congruent_neighborhoods_share_a_basis_as_good_as_their_own(monkeypatch)
     shared.solve()
     monkeypatch.setattr("wems_dolfinx.multiscale.modes._ALIKE", -1.0)
     assert gap(shared.u, own.solve()) < 1e-9
-    bases = (each._operator.current().space.basis.blocks.values() for each in (shared, own))
+    bases = (algorithm_of(each).space.basis.blocks.values() for each in (shared, own))
     few, many = (COMM.allreduce(len(set(map(id, blocks)))) for blocks in bases)
     assert few < many

@@ -4,10 +4,10 @@ import itertools
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.control.fixed_space import FixedSpaceSolver
 from wems_dolfinx.fine.reference import DIRECT, fine_solution
 from wems_dolfinx.geometry.traces import hierarchy
 from wems_dolfinx.local.condensed.factors import Factors
+from wems_dolfinx.solver.fixed_space import FixedSpace
 
 import numpy as np
 import pytest
@@ -18,6 +18,7 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 from helpers import both_engines, both_variants, box, gap, space, standard, swirl, wall
+from support.inside import algorithm_of
 
 pytestmark = pytest.mark.checked
 
@@ -117,7 +118,7 @@ def test_the_paper_variant_is_algorithm_one_written_out(local):
 def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local, monkeypatch):
     """A dense transcription, with data on the walls, that shares no code with the package."""
     # The closer look at a large error would add its iterations to the two runs.
-    monkeypatch.setattr(FixedSpaceSolver, "_reductions", lambda *_: ())
+    monkeypatch.setattr(FixedSpace, "_reductions", lambda *_: ())
     n, N = 36, 3
     V = box("quadrilateral", n, comm=MPI.COMM_SELF)
     data = {"diffusion": 0.005, "velocity": swirl(V), "source": 1.0}
@@ -216,7 +217,7 @@ def test_dropping_the_factors_changes_nothing(engine, options):
 
 
 def coarse_ksp(problem):
-    return problem._operator.current().coarse()._ksp
+    return algorithm_of(problem).coarse()._ksp
 
 
 @pytest.mark.long

@@ -8,6 +8,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from helpers import COMM, both_engines, finish, launch, standard
+from support.inside import algorithm_of
 
 
 @both_engines
@@ -47,10 +48,10 @@ def test_rows_basis_and_coarse_matrix_are_spread():
     a, L, bcs = standard(n=96)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=24, level=0)
     problem.solve()
-    method, report = problem._operator.current(), problem.report
-    assert len(method.cover.neighborhoods) < 1.4 * report.neighborhoods / COMM.size
+    method, report = algorithm_of(problem), problem.report
+    assert len(method.system.cover.neighborhoods) < 1.4 * report.neighborhoods / COMM.size
     assert method.coarse().matrix.getLocalSize()[0] < 1.5 * report.coarse_dimension / COMM.size
-    assert method.overlap.dof_count < 1.7 * report.fine_dimension / COMM.size
+    assert method.system.overlap.dof_count < 1.7 * report.fine_dimension / COMM.size
 
 
 @pytest.mark.serial

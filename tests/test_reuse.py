@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from helpers import COMM, both_engines, box, field, gap, space, standard, swirl, wall
 from support import gallery
+from support.inside import algorithm_of
 
 pytestmark = pytest.mark.checked
 
@@ -223,7 +224,7 @@ def test_a_picard_loop_converges_with_few_builds():
 def test_a_rebuild_that_breaks_off_is_not_kept(monkeypatch):
     case = gallery.flow("random", 1e-8, 96)
     problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, variant="paper", level=0)
-    problem._operator.current()
+    algorithm_of(problem)
     with monkeypatch.context() as patch:
         patch.delattr("wems_dolfinx.multiscale.basis.Basis.assign")
         with pytest.raises(Exception, match="assign"):

@@ -185,7 +185,7 @@ def test_a_velocity_from_another_mesh(home, engine):
     b.x.array[:] *= 3
     assert gap(problem.solve(), fine_solution(a, L, bcs, [link])) < 1e-7
     assert (
-        problem._solver.gauges.norms_with_flux.compare(
+        problem._gauges.norms_with_flux.compare(
             *[problem.u.x.array[: V.dofmap.index_map.size_local]] * 2
         ).flux
         == 1

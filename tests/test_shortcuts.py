@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from helpers import field, space, standard
 from support import gallery
+from support.inside import algorithm_of
 
 
 @pytest.fixture
@@ -19,8 +20,8 @@ def rounded(monkeypatch):
 
 
 def has_rounded_factors(problem):
-    factors = problem._operator.current().system._cells._factors
-    return any(len(room) < sub.symbolic.factor_size for sub, room in factors._kept.items())
+    factors = algorithm_of(problem).system._cells._factors
+    return any(len(room) < sub.symbolic.factor_size for sub, room in factors._rooms.items())
 
 
 @pytest.mark.long
@@ -58,16 +59,16 @@ def test_a_large_coarse_system_in_3d_is_iterated_on_while_that_works(monkeypatch
     a, L, bcs = standard("hexahedron", 16)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs)
     assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-3
-    kind = problem._operator.current().coarse()._ksp.getPC().getType()
+    kind = algorithm_of(problem).coarse()._ksp.getPC().getType()
     assert kind == ("bjacobi" if works else "lu")
 
 
 def test_a_sample_of_the_cells_never_hides_an_error(monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.problems.gauges._LEAST_SAMPLE", 300)
+    monkeypatch.setattr("wems_dolfinx.fine.gauges._LEAST_SAMPLE", 300)
     case = gallery.flow("random", 1e-3, 96)
     V, problem = space(case.a), wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
     assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-3
-    gauges, owned = problem._solver.gauges, slice(V.dofmap.index_map.size_local)
+    gauges, owned = problem._gauges, slice(V.dofmap.index_map.size_local)
     solution, ratios = problem.u.x.array[owned], []
     for x0, y0, width in np.random.default_rng(0).random((40, 3)) * (1, 1, 4):
 

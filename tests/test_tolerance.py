@@ -104,7 +104,7 @@ def test_the_flux_is_that_of_the_diffusion_without_stabilization():
     case = gallery.random_case("triangle", 1)
     V = space(case.a)
     u, reference = field(V, lambda x: np.sin(9 * x[0] * x[1])), field(V, lambda x: x[0] ** 2)
-    norms = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)._solver.gauges.norms_with_flux
+    norms = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)._gauges.norms_with_flux
     owned = slice(V.dofmap.index_map.size_local)
     found = norms.compare((u.x.array - reference.x.array)[owned], reference.x.array[owned])
     assert found[:3] == pytest.approx(case.errors(u, reference), rel=1e-10)
@@ -157,7 +157,7 @@ def test_a_tolerance_out_of_reach_is_an_error_that_says_why():
 def dofs_in_coarse_cells(case):
     """Return for each dof how many share its cell of the chosen grid."""
     V = space(case.a)
-    grid = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)._operator._grid
+    grid = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)._forms.grid
     owned = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : grid.dimension]
     counts = (
         np.histogramdd(np.concatenate(COMM.allgather(owned)), grid.lines)[0].astype(int).ravel()
@@ -174,6 +174,6 @@ def test_the_chosen_coarse_cells_hold_similar_numbers_of_dofs(name):
 
 def test_the_chosen_lines_follow_a_structured_mesh():
     a, L, bcs = standard(n=(256, 64))
-    grid = wems.MultiscaleProblem(a, L, bcs=bcs)._operator._grid
+    grid = wems.MultiscaleProblem(a, L, bcs=bcs)._forms.grid
     assert grid.lines[0] == pytest.approx(np.linspace(0, 1, 17))
     assert grid.lines[1] == pytest.approx(np.linspace(0, 1, 5))

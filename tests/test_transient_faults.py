@@ -5,7 +5,7 @@ import os
 import sys
 
 import wems_dolfinx as wems
-from wems_dolfinx.stepping import stepper, window
+from wems_dolfinx.stepping import window
 
 import numpy as np
 import pytest
@@ -223,7 +223,7 @@ def test_faint_outputs_outlast_a_full_window(monkeypatch):
 
 
 def test_a_window_with_too_rough_solves_is_replaced_from_its_start(monkeypatch, caplog):
-    monkeypatch.setattr(stepper, "_HOPED_RANGE", 30.0)
+    monkeypatch.setattr("wems_dolfinx.stepping.steps._HOPED_RANGE", 30.0)
     V, u, v, _ = square(24)
     a = (0.02 * inner(grad(u), grad(v)) + u.dx(0) * v) * dx
     L = fem.Constant(V.mesh, 0.0) * v * dx

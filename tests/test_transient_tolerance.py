@@ -178,7 +178,7 @@ def test_forms_with_tags_and_a_switch_in_time_keep_their_windows(engine, own_tag
     problem = run.problem(engine=engine, coarse=2)
     problem.advance(100)
     assert wems.relative_errors(problem.solution(), expected).l2 < 1e-3
-    assert problem._solver.solves < 70
+    assert problem._shifted.solve_count < 70
 
 
 @pytest.mark.long

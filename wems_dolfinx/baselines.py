@@ -23,8 +23,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .fine.compiler import Compiler, load_kernels
-from .fine.coordinates import dof_points
+from .fine.compiler import load_kernels
+from .fine.dofs import dof_points
 from .fine.grid import place_grid
 from .fine.reference import fine_solution
 from .fine.system import FineSystem
@@ -110,10 +110,11 @@ class _Baseline:
             coefficient(V, k, named[k], [()]) for k in ("source", "reaction")
         )
         self.fine = FineSystem(V, bcs)
-        self.comm, self.compiler = self.fine.comm, Compiler(self.fine.comm)
+        self.comm, self.compiler = self.fine.comm, self.fine.compiler
         load_kernels(self.comm)
-        self.grid = place_grid(self.fine, coarse, self.fine.points())
-        self.positions = self.grid.positions(dof_points(V))
+        points = dof_points(V)
+        self.grid = place_grid(self.fine, coarse, points[: self.fine.owned_count])
+        self.positions = self.grid.positions(points)
         self.u, self.v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self.dx = ufl.dx(V.mesh, degree=2 * V.ufl_element().degree + 1)
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from dolfinx import fem
 
-from .fine.compiler import Compiler
 from .fine.norms import Errors, Norms
 from .fine.system import FineSystem
 from .fine.validation import check_on_mesh, check_same_space
@@ -37,7 +36,6 @@ def relative_errors(u: fem.Function, reference: fem.Function, region: Any = None
     check_same_space("`u`", u.function_space, space, "`reference`")
     if region is not None:
         check_on_mesh("region", region, space.mesh)
-    fine = FineSystem(space)
-    norms = Norms(fine, Compiler(fine.comm), region=region)
+    norms = Norms(FineSystem(space), region=region)
     values, exact = (f.x.array[: space.dofmap.index_map.size_local] for f in (u, reference))
     return norms.compare(values - exact, exact).errors

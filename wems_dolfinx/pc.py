@@ -12,18 +12,16 @@ from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array
 
 from .fine.compiler import load_kernels
+from .fine.dofs import describe_dofs
 from .fine.grid import place_grid
 from .fine.system import FineSystem
 from .fine.validation import check_count, check_space
 from .geometry.coarse_grid import Coarse, CoarseGrid
-from .geometry.overlap import Overlap
 from .kernels.threads import serial_blas
-from .multiscale.algorithm import Algorithm
 from .multiscale.coarse_solver import PREFIX
 from .multiscale.settings import Settings
-from .multiscale.setup import build_algorithm
 from .parallel.sparse_rows import Rows
-from .support.report import Report
+from .solver.solver import Solver, Traits
 
 # A matrix does not know where its dofs are, and an option is a string. So the options carry a key
 # to the function space, which is valid for as long as the space lives.
@@ -60,7 +58,7 @@ def preconditioner_options(
     check_count("level", level)
     fine = FineSystem(V)
     load_kernels(fine.comm)
-    grid = place_grid(fine, coarse, fine.points())
+    grid = place_grid(fine, coarse, describe_dofs(fine).places)
     key = f"space{next(_keys)}"
     _grids[key] = weakref.ref(V, lambda _: _grids.pop(key)), grid
     return {
@@ -79,7 +77,8 @@ class Preconditioner:
 
     def __init__(self) -> None:
         self._key, self._settings = "", Settings(0, modes=True)
-        self._algorithm: Algorithm | None = None
+        self._solver: Solver | None = None
+        self._scales = np.empty(0)  # turn the load at a Dirichlet dof into the value there
         self._structure: tuple[np.ndarray, ...] = ()
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
@@ -109,31 +108,24 @@ class Preconditioner:
         is_dirichlet = (owned.count_nonzero(axis=1) == 1) & (diagonal != 0)
 
         PETSc.garbage_cleanup(fine.comm.mpi)
-        algorithm = self._algorithm
-        self._algorithm = None
         structure = owned.indptr, owned.indices, is_dirichlet
         if fine.comm.any(not all(map(np.array_equal, structure, self._structure))):
-            algorithm = None  # its factors make room for the new ones
-        if algorithm is None:
-            rows = _as_rows(_with_symmetric_pattern(matrix, owned))
-            overlap = Overlap(fine.comm, grid, fine.points(), is_dirichlet, rows)
-            algorithm = build_algorithm(overlap, self._settings, Report())
-        else:
-            algorithm.notice(algorithm.overlap.update(algorithm.overlap.matrix, _as_rows(owned)))
-            algorithm.refresh()
-        self._algorithm = algorithm
+            self._solver = None  # its factors make room for the new ones
+        if self._solver is None:
+            dofs = describe_dofs(fine)._replace(is_dirichlet=is_dirichlet)
+            self._solver = Solver(dofs, grid, self._settings)
         self._structure = structure
-        self._inverse = np.divide(1.0, diagonal, np.zeros(len(diagonal)), where=is_dirichlet)
+        self._scales = np.divide(1.0, diagonal, np.ones(len(diagonal)), where=is_dirichlet)
+        if self._solver.figures() is None:  # later matrices need only lie within this pattern
+            owned = _with_symmetric_pattern(matrix, owned)
+        self._solver.update(_as_rows(owned), Traits(lasting=True))
+        self._solver.build()
 
     @serial_blas
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the multiscale solution for the load x."""
-        assert self._algorithm is not None
-        algorithm, overlap = self._algorithm, self._algorithm.overlap
-        load = x.array_r.reshape(-1, 1).copy()
-        dirichlet = self._inverse[:, None] * load
-        free = algorithm.precondition(algorithm.free_load(load, dirichlet))
-        y.array_w[:] = (dirichlet + overlap.to_owners(free)).ravel()
+        assert self._solver is not None
+        y.array_w[:] = self._solver.apply((self._scales * x.array_r)[:, None]).ravel()
 
 
 def _owned_rows(matrix: PETSc.Mat) -> csr_array:

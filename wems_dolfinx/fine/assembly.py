@@ -58,7 +58,7 @@ class Assembler:
         matrices = self._assemble(forms, cells, range(self._owned), len(numbers))
         for matrix, entries in zip(matrices, values.T, strict=True):
             _add_entries(pairs[:, 0].copy(), pairs[:, 1].copy(), entries.copy(), *matrix)
-        _translate(matrices[0].columns, numbers)
+        matrices[0].columns[:] = numbers.astype(np.int32)[matrices[0].columns]
         return matrices
 
     def _from_ghosts(
@@ -150,9 +150,3 @@ def _add_entries(
         while known[e] != columns[j]:
             e += 1
         values[e] += entries[j]
-
-
-@kernel
-def _translate(columns: Ints, numbers: Longs) -> None:
-    for e in range(len(columns)):
-        columns[e] = numbers[np.uint32(columns[e])]

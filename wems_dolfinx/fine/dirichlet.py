@@ -69,8 +69,7 @@ class Dirichlet:
             bc.set(self._scratch)
         return self._scratch[self._dofs]
 
-    def lift(self, values: Reals) -> Block:
-        """Return the owned vector with these values at the flagged dofs, and zero elsewhere."""
-        lifted = np.zeros((self._owned_count, 1))
-        lifted[self._dofs, 0] = values
-        return lifted
+    def imposed(self, vector: Block, values: Reals) -> Block:
+        """Give an owned vector these values at the flagged dofs, in place."""
+        vector[self._dofs, 0] = values
+        return vector

@@ -14,13 +14,13 @@ from basix.ufl import blocked_element
 from dolfinx import fem, la
 
 from ..kernels.arrays import Reals
-from .compiler import Compiled, Compiler
+from .compiler import Compiled
 from .rewriting import added, assemble_alike, pinned
 from .system import FineSystem
 
 
 def joint_assembler(
-    fine: FineSystem, forms: list[Compiled], like: la.MatrixCSR, compiler: Compiler
+    fine: FineSystem, forms: list[Compiled], like: la.MatrixCSR
 ) -> Callable[[], list[Reals]] | None:
     """Return a function that gives the owned entries of both matrices. Both are collective.
 
@@ -28,7 +28,6 @@ def joint_assembler(
         fine: The space.
         forms: The two forms.
         like: A matrix with the pattern of both, which is overwritten.
-        compiler: Compiles the joint form.
 
     Returns:
         None if the forms cannot be joined, or then no longer give the same matrices.
@@ -47,7 +46,7 @@ def joint_assembler(
     both = added(first, second)
     if fine.comm.any(not np.array_equal(pairs.dofmap.list, space.dofmap.list)) or both is None:
         return None
-    joint = compiler.form(both)
+    joint = fine.compiler.form(both)
     matrix = la.matrix_csr(fine.pattern([joint]))
     if fine.comm.any(not np.array_equal(matrix.indices, like.indices)):
         return None

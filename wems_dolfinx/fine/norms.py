@@ -13,7 +13,6 @@ from dolfinx import fem, mesh
 
 from ..kernels.arrays import Block, Ints, Reals
 from ..parallel.halo import column_units
-from .compiler import Compiler
 from .element_loop import ElementLoop, has_simple_integrals
 from .system import FineSystem
 from .terms import diffusion_matrix, has_quadrature_data
@@ -81,7 +80,6 @@ class Norms:
 
     Args:
         fine: The space.
-        compiler: Compiles the form, which gives all norms in one pass over the cells.
         a: The bilinear form whose diffusion defines the flux. Without it the flux counts as exact.
         region: A UFL condition. The error is then measured only where it holds.
         cells: If given, the error and the reference are both measured on these owned cells alone.
@@ -91,12 +89,12 @@ class Norms:
     def __init__(
         self,
         fine: FineSystem,
-        compiler: Compiler,
         a: ufl.Form | None = None,
         region: Any = None,
         cells: Ints | None = None,
     ) -> None:
-        self._fine, self._compiler, space = fine, compiler, fine.space
+        self._fine = fine
+        space = fine.space
         self._functions = error, reference = fem.Function(space), fem.Function(space)
         self._dx = ufl.dx(space.mesh, degree=2 * space.ufl_element().degree)
         if cells is not None:
@@ -123,7 +121,7 @@ class Norms:
                 form += (weight * first * sums[0, norm] + second * sums[1, norm]) * dx
                 if norm == _L2:
                     form += (sums[0, _MEAN] + reference * sums[1, _MEAN]) * dx
-            self._forms.append(compiler.form(form))
+            self._forms.append(fine.compiler.form(form))
 
     def compare(self, error: np.ndarray, reference: np.ndarray) -> Comparison:
         """Return the relative errors. Zero against a reference of zero is zero."""
@@ -173,7 +171,7 @@ class Norms:
     @functools.cached_property
     def _density(self) -> fem.Form:
         slope, v = ufl.grad(self._functions[0]), ufl.TestFunction(self._fine.space)
-        return self._compiler.form(ufl.inner(slope, slope) * v * self._dx)
+        return self._fine.compiler.form(ufl.inner(slope, slope) * v * self._dx)
 
 
 def is_plain(a: ufl.Form, space: fem.FunctionSpace) -> bool:

@@ -15,7 +15,6 @@ from ..geometry.coarse_grid import CoarseGrid
 from ..kernels.arrays import Block, Flags, Ints, Reals
 from ..kernels.jit import kernel
 from ..support.warn import warn
-from .compiler import Compiler
 from .rewriting import tagged
 from .system import FineSystem
 from .terms import has_quadrature_data, transport_terms
@@ -49,9 +48,10 @@ class Physics:
     They are evaluated at cell midpoints. K includes what stabilization adds along the flow.
     """
 
-    def __init__(self, a: ufl.Form, fine: FineSystem, compiler: Compiler) -> None:
+    def __init__(self, a: ufl.Form, fine: FineSystem) -> None:
         self._fine, space = fine, fine.space
-        self._mesh, self._comm = space.mesh, compiler.comm
+        self._mesh = space.mesh
+        self._comm = fine.comm
         self._degree = space.ufl_element().degree
         self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
         flows: set[fem.Function] = set()
@@ -69,10 +69,10 @@ class Physics:
                 velocity = ufl.as_vector([terms[j] for j in range(d * d, d * d + d)])
                 flows.update(f for f in extract_coefficients(velocity) if f.ufl_shape == (d,))
                 terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh
-                self._terms.append((integral, compiler.expression(terms, midpoint)))
+                self._terms.append((integral, fine.compiler.expression(terms, midpoint)))
         self._everywhere = not flows.issuperset(a.coefficients())
         self._everywhere |= any(i.subdomain_id() != "everywhere" for i in integrals)
-        self._metric = compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
+        self._metric = fine.compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
 
     def check(self, grid: CoarseGrid, only: Flags | None = None) -> Extremes:
         """Return the extremes of the flagged cells, or of all. Collective.

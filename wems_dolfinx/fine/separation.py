@@ -1,6 +1,6 @@
 """Splits a linear form into terms `g * L_g`, where g depends on constants only.
 
-Functions of constants that cannot be split off are at least taken out of the loop over the cells.
+Each `L_g` is then assembled once, so that a step under a load like `sin(t) * f` needs no assembly.
 """
 
 from __future__ import annotations
@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from scipy import special
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..kernels.arrays import Flags, Reals
-from .compiler import Compiled, Compiler
+from .compiler import Compiled
 from .integrals import integrals_of, is_foreign
 from .rewriting import assemble_alike, by_tags, pinned, tagged
 from .system import FineSystem
@@ -69,50 +68,38 @@ def _value(node: Expr) -> Any:
 
 
 class Term(NamedTuple):
-    """A part of a linear form: a factor times a form.
-
-    Attributes:
-        hoisted: Constants of that form, and the functions of the user's constants that they hold.
-    """
+    """A part of a linear form: a factor times a form."""
 
     factor: Factor
     form: Compiled
-    hoisted: dict[fem.Constant, Factor]
-
-    def renew(self) -> float:
-        """Bring the hoisted constants up to date, and return the factor's value."""
-        for constant, function in self.hoisted.items():
-            constant.value = function()
-        return self.factor()
 
 
-def separate(form: ufl.Form, fine: FineSystem, compiler: Compiler) -> list[Term]:
+def separate(form: ufl.Form, fine: FineSystem) -> list[Term]:
     """Return terms whose sum is the form, as a comparison of their assemblies shows. Collective."""
     if not isinstance(form, ufl.Form):
         return []
-    return [term for part in by_tags(tagged(form)) for term in _checked_terms(part, fine, compiler)]
+    return [term for part in by_tags(tagged(form)) for term in _checked_terms(part, fine)]
 
 
-def _checked_terms(form: ufl.Form, fine: FineSystem, compiler: Compiler) -> list[Term]:
-    written = compiler.form(form)
-    plain = [Term(Factor(_ONE), written, {})]
+def _checked_terms(form: ufl.Form, fine: FineSystem) -> list[Term]:
+    written = fine.compiler.form(form)
+    plain = [Term(Factor(_ONE), written)]
     if not form.constants():
         return plain
     groups: dict[Expr, list[ufl.Integral]] = {}
     for integral in pinned(form).integrals():
         for factor, rest in _split(integral.integrand()).items():
             groups.setdefault(factor, []).append(integral.reconstruct(integrand=rest))
-    parts = {factor: hoist(ufl.Form(integrals)) for factor, integrals in groups.items()}
-    if list(parts) == [_ONE] and not parts[_ONE][1]:
+    if list(groups) == [_ONE]:
         return plain
     terms = [
-        Term(Factor(factor), compiler.form(rest), hoisted)
-        for factor, (rest, hoisted) in parts.items()
+        Term(Factor(factor), fine.compiler.form(ufl.Form(integrals)))
+        for factor, integrals in groups.items()
     ]
     cells = _sample(written, fine)
 
     def by_terms() -> Reals:
-        shares = [term.renew() * fine.sampled_vector(term.form, cells) for term in terms]
+        shares = [term.factor() * fine.sampled_vector(term.form, cells) for term in terms]
         return np.sum(shares, axis=0)
 
     alike = assemble_alike(fine.comm, [form], lambda: fine.sampled_vector(written, cells), by_terms)
@@ -126,21 +113,6 @@ def _sample(form: Compiled, fine: FineSystem) -> Flags:
         for integral in integrals_of(form):
             cells[integral.cells[:: 1 + len(integral.cells) // _SAMPLE]] = True
     return cells
-
-
-def hoist(form: ufl.Form) -> tuple[ufl.Form, dict[fem.Constant, Factor]]:
-    """Replace functions of constants, such as `sin(t)`, by constants that the caller renews."""
-    plain = expand_derivatives(form)
-    nodes = (
-        n for integral in plain.integrals() for n in unique_pre_traversal(integral.integrand())
-    )
-    found = dict.fromkeys(n for n in nodes if isinstance(n, classes.MathFunction) and _is_factor(n))
-    if not found:
-        return form, {}
-    values = {node: Factor(node) for node in found}
-    constants = {node: fem.Constant(form.ufl_domains()[0], values[node]()) for node in found}
-    form = ufl.replace(plain, constants)
-    return form, {c: values[node] for node, c in constants.items() if c in set(form.constants())}
 
 
 def _split(expression: Expr) -> dict[Expr, Expr]:

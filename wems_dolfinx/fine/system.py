@@ -9,28 +9,34 @@ from typing import Any
 import numpy as np
 from dolfinx import cpp, fem, la
 
-from ..kernels.arrays import Block, Flags, Ints, Reals
+from ..kernels.arrays import Block, Flags, Ints, Reals, touching
 from ..parallel.communicator import Communicator
 from ..parallel.sparse_rows import Rows
 from .assembly import Assembler, global_numbers
-from .compiler import Compiled
-from .coordinates import dof_points
+from .compiler import Compiled, Compiler
 from .dirichlet import Dirichlet
 from .element_loop import cells_of, is_simple
 from .integrals import Bound, bind, integrals_of, is_foreign
 from .sample import LOTS, draw_lots
-from .watch import touching
 
 
 class FineSystem:
     """Assembles forms into arrays over the dofs that this rank owns.
 
+    Args:
+        space: The function space.
+        bcs: The Dirichlet conditions.
+        options: The options and entity maps of a `Compiler`.
+
     Attributes:
-        dirichlet: The conditions.
+        dirichlet: Follows the conditions.
+        compiler: Compiles forms for this space.
     """
 
-    def __init__(self, space: fem.FunctionSpace, bcs: Any = None) -> None:
-        self.space, self.comm = space, Communicator.of(space.mesh.comm)
+    def __init__(self, space: fem.FunctionSpace, bcs: Any = None, **options: Any) -> None:
+        self.space = space
+        self.comm = Communicator.of(space.mesh.comm)
+        self.compiler = Compiler(self.comm, **options)
         index_map = space.dofmap.index_map
         self.owned_count: int = index_map.size_local
         self.dof_count: int = index_map.size_local + index_map.num_ghosts
@@ -58,9 +64,13 @@ class FineSystem:
         drawn = self._lots[: cells.size_local] < int(LOTS * count / cells.size_global)
         return np.flatnonzero(drawn).astype(np.int32)
 
-    def points(self) -> Block:
-        """Return the coordinates of the owned dofs. Collective."""
-        return np.ascontiguousarray(dof_points(self.space, self.nodes)[: self.owned_count])
+    @property
+    def least_entry_count(self) -> float:
+        """About the fewest entries that the owned rows of a matrix can have."""
+        topology = self.space.mesh.topology
+        # Cells share most entries of their matrices, and tetrahedra of degree 1 share the most.
+        share = 0.15 * self.space.dofmap.list.shape[1] ** 2
+        return share * topology.index_map(topology.dim).size_local
 
     def dirichlet_values(self) -> Reals:
         """Return the data of the current conditions, at their dofs. Collective."""
@@ -136,7 +146,7 @@ class FineSystem:
         return flags.array > 0
 
     def matrix_at(self, form: Compiled, dofs: Flags) -> Rows:
-        """Assemble a bilinear form only as far as the rows of the flagged dofs need it."""
+        """Assemble only what the flagged dofs' rows need, which is little after a local change."""
         if is_foreign(form):
             return self.matrices([form])[0]
         part = self._part(form, touching(self.space.dofmap.list, dofs))
@@ -174,12 +184,5 @@ class FineSystem:
     def store(self, owned: Block, function: fem.Function) -> fem.Function:
         """Copy a vector over the owned dofs into a function, and update its ghosts."""
         function.x.array[: self.owned_count] = owned.reshape(-1)
-        function.x.scatter_forward()
-        return function
-
-    def store_solution(self, free: Block, dirichlet: Block, function: fem.Function) -> fem.Function:
-        """Give a function the sum of two owned vectors, unless the first has overflowed."""
-        self.require_finite(free, "The solution", "the sizes of the data and the forms")
-        np.add(free[:, 0], dirichlet[:, 0], out=function.x.array[: self.owned_count])
         function.x.scatter_forward()
         return function

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..kernels.arrays import Flags, Ints, Longs, Reals, Table
+from ..kernels.arrays import Flags, Ints, Longs, Reals, Table, ranges
 from ..kernels.jit import kernel
 from .hats import nodes_over_each
 from .overlap import Overlap
@@ -33,7 +33,8 @@ class Neighborhood:
     @functools.cached_property
     def unknowns(self) -> Ints:
         """The free dofs where the node's hat is positive, increasing."""
-        return _dofs_of(self.runs)
+        firsts, stops = self.runs.T
+        return ranges(firsts, stops - firsts).astype(np.int32)
 
 
 class Cover:
@@ -55,9 +56,7 @@ class Cover:
         self.supports = csr_array(
             (np.ones(len(places)), (places, columns)), shape=(len(self.nodes), len(over))
         )
-        self.centers = centers = np.column_stack(np.unravel_index(self.nodes, grid.nodes)).astype(
-            np.float64
-        )
+        self.centers = np.column_stack(np.unravel_index(self.nodes, grid.nodes)).astype(float)
         matrix, seen = overlap.matrix, np.zeros(overlap.dof_count, dtype=np.bool_)
         outside = _coupled_to_entities(matrix.indptr, matrix.indices, entity_starts, seen)
         runs = np.column_stack([entity_starts[:-1], entity_starts[1:]])
@@ -68,7 +67,7 @@ class Cover:
             rim = _rim(entities, entity_starts, *outside, seen)
             rim.sort()
             self.neighborhoods.append(
-                Neighborhood(int(self.nodes[place]), centers[place], runs[entities], rim)
+                Neighborhood(int(self.nodes[place]), self.centers[place], runs[entities], rim)
             )
 
     def touching(self, rows: Flags) -> list[Neighborhood]:
@@ -79,19 +78,6 @@ class Cover:
         hit = self.supports @ np.bincount(entities, minlength=self.supports.shape[1])
         nodes = set(self.nodes[hit > 0].tolist())
         return [neighborhood for neighborhood in self.neighborhoods if neighborhood.node in nodes]
-
-
-@kernel
-def _dofs_of(runs: Table) -> Ints:
-    count = 0
-    for j in range(len(runs)):
-        count += runs[j, 1] - runs[j, 0]
-    dofs = np.empty(count, np.int32)
-    count = 0
-    for j in range(len(runs)):
-        for dof in range(runs[j, 0], runs[j, 1]):
-            dofs[count], count = dof, count + 1
-    return dofs
 
 
 @kernel

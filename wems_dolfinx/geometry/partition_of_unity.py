@@ -58,21 +58,14 @@ class PartitionOfUnity:
     @functools.cached_property
     def volumes(self) -> Reals:
         """A share of the box for each dof: each of this rank's nodes spreads its own evenly."""
-        cover, volumes = self.cover, np.zeros(len(self.positions))
+        cover = self.cover
         shares = np.zeros(len(cover.nodes))
         shares[list(self.places.values())] = 1.0
         for lines, index in zip(cover.overlap.grid.lines, cover.centers.T, strict=True):
             shares *= np.gradient(lines)[index.astype(np.int64)] / (lines[-1] - lines[0])
-        _spread(shares, self.starts, self.dofs, volumes)
-        return volumes
-
-
-@kernel
-def _spread(shares: Reals, starts: Longs, dofs: Ints, sums: Reals) -> None:
-    for node in range(len(shares)):
-        share = shares[node] / max(starts[node + 1] - starts[node], 1)
-        for dof in dofs[starts[node] : starts[node + 1]]:
-            sums[np.uint32(dof)] += share
+        counts = np.diff(self.starts)
+        spread = np.repeat(shares / np.maximum(counts, 1), counts)
+        return np.bincount(self.dofs, spread, len(self.positions)).astype(np.float64)
 
 
 @inline

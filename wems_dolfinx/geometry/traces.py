@@ -59,7 +59,11 @@ def traces(overlap: Overlap, neighborhood: Neighborhood, level: int, walls: Wall
             for lines, i in zip(grid.lines, map(int, neighborhood.center), strict=True)
         ]
     )
-    hats = _evaluate(overlap.positions, rim, neighborhood.center, box, hierarchy(len(box), level))
+    table = hierarchy(len(box), level)
+    hats = _evaluate(overlap.trace_positions, rim, neighborhood.center, box, table)
+    if overlap.field_count > 1:
+        fields = overlap.fields[rim, None]
+        hats = np.hstack([hats * (fields == field) for field in range(overlap.field_count)])
     if walls != "joined" and rim[-1] >= overlap.free_count:
         on_dirichlet = (rim >= overlap.free_count)[:, None]
         hats = np.hstack([hats * ~on_dirichlet, hats * (on_dirichlet & (walls == "split"))])

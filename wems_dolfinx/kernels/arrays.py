@@ -18,6 +18,7 @@ Block = NDArray[np.float64]  # two axes; as vectors, one row for a dof and one c
 ConstInts = NDArray[np.int32]
 ConstLongs = NDArray[np.int64]
 ConstReals = NDArray[np.float64]
+ConstBlock = NDArray[np.float64]
 
 
 def offsets(counts: NDArray[np.integer] | list[int]) -> Longs:
@@ -30,3 +31,17 @@ def offsets(counts: NDArray[np.integer] | list[int]) -> Longs:
 def joined(parts: list[NDArray], dtype: type) -> NDArray:
     """Concatenate one-axis arrays, of which an empty rank has none."""
     return np.concatenate(parts, dtype=dtype) if parts else np.empty(0, dtype=dtype)
+
+
+def ranges(firsts: NDArray[np.integer], counts: NDArray[np.integer]) -> Longs:
+    """Return the numbers `first` to `first + count - 1` for each pair, one run after the other."""
+    starts = offsets(counts)
+    return np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], counts)
+
+
+def touching(table: NDArray[np.integer], flags: Flags) -> Flags:
+    """Flag the rows of a table of indices that hold a flagged index."""
+    result = np.zeros(len(table), dtype=np.bool_)
+    for column in table.T:
+        result |= flags[column]
+    return result

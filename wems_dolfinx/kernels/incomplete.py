@@ -1,7 +1,8 @@
 """Incomplete LU factors without fill, in single precision.
 
 They are *relaxed*: half of the fill that a row drops goes to its pivot. PETSc's are not, so they
-take more iterations, and each pass through them is longer, since they are doubles.
+take more iterations, and each pass through them is longer, since they are doubles. Only the pivots
+have the units of the matrix, so they alone need the range of doubles.
 """
 
 from __future__ import annotations
@@ -29,17 +30,17 @@ class IncompleteFactors(NamedTuple):
     starts: Longs
     columns: Ints
     values: Singles
-    inverse_pivots: Singles
+    inverse_pivots: Reals
 
 
-def incomplete_factors(indptr: Longs, indices: Ints, data: Reals) -> IncompleteFactors:
+def incomplete_factors(indptr: Ints, indices: Ints, data: Reals) -> IncompleteFactors:
     """Factorize the square part of compressed rows with increasing columns."""
     count = len(indptr) - 1
     factors = IncompleteFactors(
         np.zeros(2 * count + 1, np.int64),
         np.empty(len(indices), np.int32),
         np.empty(len(indices), np.float32),
-        np.empty(count, np.float32),
+        np.empty(count),
     )
     _factorize(indptr, indices, data, *factors, np.zeros(count))
     return factors
@@ -47,13 +48,13 @@ def incomplete_factors(indptr: Longs, indices: Ints, data: Reals) -> IncompleteF
 
 @kernel
 def _factorize(
-    indptr: Longs,
+    indptr: Ints,
     indices: Ints,
     data: Reals,
     starts: Longs,
     columns: Ints,
     values: Singles,
-    inverse_pivots: Singles,
+    inverse_pivots: Reals,
     room: Reals,
 ) -> None:
     n = len(inverse_pivots)
@@ -99,7 +100,7 @@ def _factorize(
 
 @kernel
 def solve_incomplete(
-    starts: Longs, columns: Ints, values: Singles, inverse_pivots: Singles, x: Reals
+    starts: Longs, columns: Ints, values: Singles, inverse_pivots: Reals, x: Reals
 ) -> None:
     """Solve with the factors, in place."""
     n, known = len(inverse_pivots), at(x, 0)

@@ -27,7 +27,9 @@ _TYPES = {
     "Table": types.int64[:, ::1],
     "Block": types.float64[:, ::1],
 }
-_TYPES |= {f"Const{name}": _TYPES[name].copy(readonly=True) for name in ("Ints", "Longs", "Reals")}
+_TYPES |= {
+    f"Const{name}": kind.copy(readonly=True) for name, kind in _TYPES.items() if name.istitle()
+}
 
 # Sums may be reordered, but NaN and infinity keep their meaning: failures are detected by them.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any, cast
 
 from llvmlite import ir
-from numba import carray, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from .jit import CHECK_BOUNDS, inline
+from .jit import CHECK_BOUNDS
 
 Pointer = Any  # unlike an array it has no reference count, and a negative index does not wrap
 
@@ -94,20 +94,6 @@ def doubles_at(_: Any, address: Any, count: Any) -> Any:
 def ints_at(_: Any, address: Any, count: Any) -> Any:
     """`ints_at(address, count)` does the same for integers of 32 bits."""
     return _at_address(types.int32)
-
-
-@operation
-def _void_at(_: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], cgutils.voidptr_t)
-
-    return types.voidptr(types.int64), emit
-
-
-@inline
-def array_at(address: int, shape: tuple, dtype: type) -> Any:
-    """Return a view of an array that the caller keeps alive."""
-    return carray(_void_at(address), shape, dtype)
 
 
 @operation

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Block, ConstReals, Flags, Ints, Longs, Reals
+from .arrays import Block, ConstBlock, Flags, Ints, Longs, Reals
 from .jit import inline, kernel
 from .pointers import Pointer, at
 from .simd import LANES, fma, load, prefetch, spread, store
@@ -81,16 +81,8 @@ def _row_product(values: Pointer, columns: Pointer, count: int, x: Pointer) -> f
 
 
 @kernel
-def multiply(starts: Longs, indices: Ints, data: Reals, x: ConstReals, out: Reals) -> None:
-    """Set `out` to `A x` for a CSR matrix A. SciPy and PETSc take half as long again."""
-    for row in range(len(out)):
-        e = starts[row]
-        out[row] = _row_product(at(data, e), at(indices, e), starts[row + 1] - e, at(x, 0))
-
-
-@kernel
 def subtract_product(
-    indptr: Ints, indices: Ints, data: Reals, b: Block, x: Block, out: Block
+    indptr: Ints, indices: Ints, data: Reals, b: Block, x: ConstBlock, out: Block
 ) -> None:
     """Set `out` to `b - A x` for a CSR matrix A, in one pass."""
     k = x.shape[1]

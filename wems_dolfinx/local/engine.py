@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..fine.compiler import Compiled
@@ -33,31 +34,30 @@ class LocalLoad(NamedTuple):
     borders: Block | None = None
 
 
-class Engine(abc.ABC):
-    """Solves the local problems of the neighborhoods that one rank owns.
+@dataclass
+class Storage:
+    """How all local factors of one system are stored.
 
     Attributes:
-        keep: Whether factors stay in memory. If not, every pass computes them again.
+        single: Whether kept factors may be rounded to single precision.
+        keep: Whether factors stay in memory; if not, every pass computes them again. None leaves
+            the choice to the plan of the memory, which makes it before the first is computed.
     """
 
-    def __init__(self, cover: Cover) -> None:
+    single: bool
+    keep: bool | None
+
+
+class Engine(abc.ABC):
+    """Solves the local problems of the neighborhoods that one rank owns."""
+
+    def __init__(self, cover: Cover, storage: Storage) -> None:
         self.cover = cover
-        self.keep = True
-
-    def keep_factors(self, keep: bool) -> None:
-        """Choose whether factors stay in memory, before the first is computed."""
-        self.keep = keep
-
-    def allow_single(self, single: bool) -> None:  # noqa: B027
-        """Choose whether kept factors may be rounded to single precision, if the engine can."""
+        self.storage = storage
 
     @abc.abstractmethod
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
-
-    @abc.abstractmethod
-    def has_factors(self) -> bool:
-        """Return whether factors are being kept already."""
 
     @abc.abstractmethod
     def forget(self, neighborhoods: list[Neighborhood]) -> None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
 from ..geometry.neighborhoods import Neighborhood
@@ -13,6 +11,7 @@ from ..kernels.jit import inline, kernel
 from ..kernels.pointers import Pointer, at, doubles_at
 from ..kernels.rows import add_rows_times, gather, scatter_add
 from ..kernels.simd import gemm
+from ..kernels.versions import Cache, new_version
 from .dense import RANK_CUT, leading_vectors, orthonormalizer, outside_span
 from .system import System
 
@@ -28,16 +27,17 @@ class Basis:
 
     Attributes:
         blocks: For each neighborhood, its basis functions on its support.
-        revisions: For each neighborhood, how often its block has changed.
+        versions: For each neighborhood, the version of its block.
     """
 
     def __init__(self, system: System) -> None:
-        self.system, self.partition = system, system.partition
-        self.revisions = dict.fromkeys(system.cover.neighborhoods, 0)
-        self._room = np.empty(0)
+        self.system = system
+        self.partition = system.partition
+        self.versions = dict.fromkeys(system.cover.neighborhoods, new_version())
         self.blocks: dict[Neighborhood, Block] = {
-            each: np.empty((len(self.partition.support(each)), 0)) for each in self.revisions
+            each: np.empty((len(self.partition.support(each)), 0)) for each in self.versions
         }
+        self._table = Cache[Table]()
 
     def starts(self) -> Longs:
         """Return where each neighborhood's coefficients start in this rank's coarse vector."""
@@ -45,15 +45,13 @@ class Basis:
 
     def row_scales(self, neighborhood: Neighborhood) -> Reals:
         """Return the factors on a support that turn the inner product into the Euclidean one."""
-        return np.sqrt(self.system.row_sizes[self.partition.support(neighborhood)])
+        return np.sqrt(self.system.row_sizes(neighborhood))
 
     def assign(self, neighborhood: Neighborhood, local: Block) -> None:
         """Make weight times the local functions (support, k) a neighborhood's basis."""
         scales = self.row_scales(neighborhood)
         scaled = scale_rows(local, self.partition.weights(neighborhood) * scales)
-        transform = orthonormalizer(scaled)
-        room = self._allocate(len(scales), transform.shape[1])
-        self.assign_orthonormal(neighborhood, np.matmul(scaled, transform, out=room))
+        self.assign_orthonormal(neighborhood, scaled @ orthonormalizer(scaled))
 
     def assign_orthonormal(self, neighborhood: Neighborhood, scaled: Block) -> None:
         """Take over a neighborhood's basis functions, given times `row_scales` and orthonormal."""
@@ -66,18 +64,7 @@ class Basis:
 
     def _set(self, neighborhood: Neighborhood, block: Block) -> None:
         self.blocks[neighborhood] = block
-        self.revisions[neighborhood] += 1
-        vars(self).pop("_layout", None)  # it has the old block's address
-
-    def reserve(self, count: int) -> None:
-        """Set aside room for the next blocks. One allocation has fewer page faults than many."""
-        self._room = np.empty(count)
-
-    def _allocate(self, rows: int, columns: int) -> Block:
-        if rows * columns > len(self._room):
-            return np.empty((rows, columns))
-        block, self._room = self._room[: rows * columns], self._room[rows * columns :]
-        return block.reshape(rows, columns)
+        self.versions[neighborhood] = new_version()
 
     def append(self, neighborhood: Neighborhood, local: Block) -> bool:
         """Add what the basis lacks of weight times the local functions. Return whether it grew.
@@ -96,21 +83,24 @@ class Basis:
 
     def restrict(self, load: Block) -> Block:
         """Return this rank's rows of Phi^T load."""
-        result = np.zeros((self._layout[:, _WIDTH].sum(), load.shape[1]))
-        _restrict(
-            self._layout, self.partition.dofs, load, result, np.empty((_CHUNK, load.shape[1]))
-        )
+        table = self._layout()
+        k = load.shape[1]
+        result = np.zeros((table[:, _WIDTH].sum(), k))
+        _restrict(table, self.partition.dofs, load, result, np.empty((_CHUNK, k)))
         return result
 
     def extend(self, coefficients: Block) -> Block:
         """Return the vector `Phi coefficients` of the system. Collective."""
         k = coefficients.shape[1]
         result = np.zeros((self.system.halo.dof_count, k))
-        _extend(self._layout, self.partition.dofs, coefficients, result, np.empty((_CHUNK, k)))
+        _extend(self._layout(), self.partition.dofs, coefficients, result, np.empty((_CHUNK, k)))
         return self.system.halo.accumulate(result)
 
-    @functools.cached_property
     def _layout(self) -> Table:
+        """Return a table of the blocks' addresses. A loop in Python would dwarf small products."""
+        return self._table.get(max(self.versions.values(), default=0), self._tabulate)
+
+    def _tabulate(self) -> Table:
         starts, places = self.partition.starts, self.partition.places
         rows = [(address(b), *b.shape, starts[places[each]]) for each, b in self.blocks.items()]
         return np.array(rows, dtype=np.int64).reshape(-1, 4)

@@ -34,7 +34,7 @@ def left_product(
     `place` comes all -1, and is left with the row of each of those dofs. The support is first.
     """
     n, m = block.shape
-    touched, found, bound = np.empty(8, np.int32), 0, n
+    touched, found, bound = np.empty(len(value_starts), np.int32), 0, n
     for j in range(n):
         dof, place[support[j]] = support[j], j
         bound += indptr[dof + 1] - indptr[dof]
@@ -42,7 +42,7 @@ def left_product(
             new = True
             for i in range(found):
                 new &= touched[i] != c
-            if new:  # at most 8: only a cell's corners have weight on its border
+            if new:
                 touched[found], found = c, found + 1
                 bound += starts[c + 1] - starts[c]
     reached, count = np.empty(bound, np.int32), n

@@ -12,8 +12,8 @@ from mpi4py import MPI
 import numpy as np
 import psutil
 
-from ..fine.system import FineSystem
 from ..geometry.coarse_grid import CoarseGrid
+from ..geometry.dofs import Dofs
 from ..geometry.traces import trace_count
 from ..kernels.arrays import Longs, Reals
 from ..parallel.communicator import Communicator
@@ -73,22 +73,22 @@ def _require(need: float, free: float, advice: str = "") -> None:
         )
 
 
-def check_before_assembly(fine: FineSystem, grid: CoarseGrid, settings: Settings) -> None:
+def check_before_assembly(
+    dofs: Dofs, grid: CoarseGrid, settings: Settings, entry_count: float
+) -> None:
     """Raise on all ranks if even the least that a build takes cannot fit."""
-    space, d = fine.space, grid.dimension
-    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-    # Cells share most entries of their matrices, and tetrahedra of degree 1 share the most.
-    entries = 0.15 * cells * space.dofmap.list.shape[1] ** 2
-    values = float(_VECTORS)
+    d = grid.dimension
+    owned_count = len(dofs.places)
+    vector_count = float(_VECTORS)
     if not settings.on_skeleton:  # each dof is in 2^d neighborhoods, with their hats
-        width = (space.dofmap.index_map.size_global / math.prod(grid.cells)) ** (1 / d)
-        values += 2**d * trace_count(d, settings.level, int(width ** (d - 1)))
-    _require(*_tightest(fine.comm, 12 * entries + 8 * values * fine.owned_count))
+        width = (dofs.comm.sum(owned_count) / math.prod(grid.cells)) ** (1 / d)
+        vector_count += 2**d * trace_count(d, settings.level, int(width ** (d - 1)))
+    _require(*_tightest(dofs.comm, 12 * entry_count + 8 * vector_count * owned_count))
 
 
 def check_before_refresh(system: System) -> None:
     """Raise on all ranks if the factors cannot fit, now that fewer cells may be congruent."""
-    _require(*_tightest(system.comm, system.memory()[not system.local.keep]), _DROP)
+    _require(*_tightest(system.comm, system.memory()[not system.local.storage.keep]), _DROP)
 
 
 def _coarse_factors(system: System, widths: Reals | Longs) -> float:
@@ -98,19 +98,18 @@ def _coarse_factors(system: System, widths: Reals | Longs) -> float:
     return float(8 * fill * (widths @ widths))
 
 
-def check_coarse_factors(system: System, starts: Longs) -> None:
-    """Raise on all ranks if the coarse factors of a basis with these `starts` cannot fit."""
-    _require(*_tightest(system.comm, _coarse_factors(system, np.diff(starts))))
+def check_coarse_factors(system: System, widths: Longs) -> None:
+    """Raise on all ranks if the coarse factors cannot fit, for blocks of these widths."""
+    _require(*_tightest(system.comm, _coarse_factors(system, widths)))
 
 
-def plan_memory(system: System, traces: Reals, settings: Settings, keep: bool | None) -> bool:
+def plan_memory(system: System, traces: Reals, settings: Settings) -> bool:
     """Return whether to keep the local factors. Raise on all ranks if the build cannot fit.
 
     Args:
         system: With its partition of unity.
         traces: How many functions each of this rank's neighborhoods is expected to get.
         settings: They decide how the coarse system is solved.
-        keep: The user's choice.
     """
     overlap, comm, local = system.overlap, system.comm, system.local
     d, neighborhoods = overlap.grid.dimension, system.cover.neighborhoods
@@ -122,8 +121,9 @@ def plan_memory(system: System, traces: Reals, settings: Settings, keep: bool | 
     if INCOMPLETE not in preferred_solvers(int(comm.sum(widths.sum())), d, settings):
         coarse += _coarse_factors(system, widths)
     needs = np.array(system.memory()) + basis + coarse + 8 * _VECTORS * overlap.dof_count
-    in_use = comm.any(local.has_factors())
     kept, streamed = (_tightest(comm, need) for need in needs.tolist())
-    keep = in_use or (kept[0] <= _HEADROOM * kept[1] if keep is None else keep)
+    keep = local.storage.keep
+    if keep is None:
+        keep = bool(kept[0] <= _HEADROOM * kept[1])
     _require(*(kept if keep else streamed), _DROP if keep and streamed[0] <= streamed[1] else "")
     return keep

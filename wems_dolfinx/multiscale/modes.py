@@ -68,7 +68,7 @@ class ModeFinder:
             basis.row_scales(neighborhood),
             basis.partition.weights(neighborhood),
             rows,
-            system.fine_row_sizes[rim[rows]],
+            system.fine.row_sizes[rim[rows]],
         )
         mark = np.concatenate([setting.scales, setting.weights, setting.sizes, free], dtype=float)
         for other_mark, other in self._known[-_CANDIDATES:]:

@@ -9,14 +9,14 @@ from scipy.sparse import csr_array
 
 from ..geometry.hats import nodes_over_any
 from ..geometry.neighborhoods import Neighborhood
-from ..kernels.arrays import Block, Ints, Longs, joined, offsets
+from ..kernels.arrays import Block, Ints, Longs, joined, offsets, ranges
 from ..kernels.indexing import address
-from ..kernels.jit import kernel
 from ..kernels.threads import Scratch, in_threads
+from ..kernels.versions import new_version
+from ..parallel.matrix import Matrix
 from ..parallel.sparse_rows import Rows
 from .basis import Basis
 from .block_row import CHUNK, left_product, right_product
-from .matrix import Matrix
 
 
 class _Request(NamedTuple):
@@ -25,27 +25,29 @@ class _Request(NamedTuple):
 
 
 class Projection:
-    """This rank's rows of the coarse matrix of one system matrix."""
+    """This rank's rows of the coarse matrix of a basis."""
 
     def __init__(self, basis: Basis) -> None:
         self._basis = basis
-        self._revisions = dict.fromkeys(basis.revisions, -1)
+        self._version = 0  # the blocks of the basis that are older than this have been projected
         # For each neighborhood: the places of the nodes that it is coupled to, and its rows.
         self._neighbors: dict[Neighborhood, Longs] = {}
         self._blocks: dict[Neighborhood, Block] = {}
 
-    def rows(self, matrix: Matrix) -> Rows:
+    def rows(self) -> Rows:
         """Return the rows, with global columns. Collective.
 
-        Only the blocks that involve a changed neighborhood, of any rank, are computed again.
+        Only the blocks that involve a changed neighborhood, of any rank, are computed again. That
+        makes a solve after a local change cheaper.
         """
-        basis, cover = self._basis, self._basis.system.cover
-        owner, sizes = cover.overlap.owner, np.diff(basis.starts())
+        basis = self._basis
+        cover = basis.system.cover
+        owner = cover.overlap.owner
+        sizes = np.diff(basis.starts())
         nodes = [each.node for each in cover.neighborhoods]
         known = np.zeros((2, len(owner)), dtype=np.int64)
         known[0, nodes] = sizes
-        known[1, nodes] = [basis.revisions[n] != self._revisions[n] for n in cover.neighborhoods]
-        self._revisions = dict(basis.revisions)
+        known[1, nodes] = [basis.versions[each] > self._version for each in cover.neighborhoods]
         widths, renewed = cover.overlap.comm.sum(known)
         by_rank = np.argsort(owner, kind="stable")
         first = np.empty_like(widths)
@@ -60,11 +62,12 @@ class Projection:
         ]
         needed = [self._neighbors[each] for each in outdated if each in self._neighbors]
         places = np.unique(joined(needed, np.int64)) if len(needed) == len(outdated) else everyone
-        self._compute(matrix, outdated, self._bases(places), widths)
+        self._compute(basis.system.matrix, outdated, self._bases(places), widths)
+        self._version = new_version()
 
         columns = [
-            _tiled_columns(first[self._neighbors[each]], widths[self._neighbors[each]], size)
-            for each, size in zip(cover.neighborhoods, sizes, strict=True)
+            np.tile(ranges(first[near], widths[near]).astype(np.int32), size)
+            for near, size in zip(map(self._neighbors.get, cover.neighborhoods), sizes, strict=True)
         ]
         blocks = [self._blocks[each] for each in cover.neighborhoods]
         starts = offsets(np.repeat(np.array([b.shape[1] for b in blocks], dtype=np.int64), sizes))
@@ -130,16 +133,3 @@ class Projection:
         for rank_places, blocks in zip(asked, answers, strict=True):
             bases.update(zip(rank_places, blocks, strict=True))
         return bases
-
-
-@kernel
-def _tiled_columns(first: Longs, widths: Longs, rows: int) -> Ints:
-    length = widths.sum()
-    columns = np.empty(rows * length, np.int32)
-    count = 0
-    for _ in range(rows):
-        for j in range(len(first)):
-            for c in range(widths[j]):
-                columns[count + c] = first[j] + c
-            count += widths[j]
-    return columns

@@ -5,18 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from ..fine.compiler import Compiled
 from ..fine.validation import check_choice, check_count
+from ..geometry.partition_of_unity import FLAT_TOP
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `MultiscaleProblem` with these names, and three that follow.
+    """The arguments of `MultiscaleProblem` with these names, and some that follow.
 
     Attributes:
         modes: Whether the default variant adds modes to the hats of its level.
         accuracy: The relative error to which solves will iterate. The less, the more modes pay.
         single: Whether factors may be kept in single precision. One run of the method then has
             small errors, which only an iteration removes.
+        local_form: The bilinear form of the local problems, which the submesh engine assembles.
     """
 
     level: int = 1
@@ -28,6 +31,7 @@ class Settings:
     modes: bool = False
     accuracy: float = 1e-5
     single: bool = False
+    local_form: Compiled | None = None
 
     def __post_init__(self) -> None:
         check_count("level", self.level)
@@ -41,3 +45,8 @@ class Settings:
     def on_skeleton(self) -> bool:
         """Whether the method runs on the Schur complement."""
         return self.variant == "default"
+
+    @property
+    def margin(self) -> float:
+        """That of the partition of unity. Modes need a flat top."""
+        return FLAT_TOP if self.modes and self.on_skeleton else 0.0

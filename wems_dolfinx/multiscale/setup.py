@@ -1,75 +1,52 @@
-"""Puts the method together from the engine and the system that the settings ask for."""
+"""Puts the system together from the engine and the variant that the settings ask for."""
 
 from __future__ import annotations
 
-from dolfinx import fem
 from scipy.sparse import csr_array
 
-from ..fine.compiler import Compiled
 from ..geometry.neighborhoods import Cover
 from ..geometry.overlap import Overlap
+from ..geometry.partition_of_unity import PartitionOfUnity
 from ..geometry.skeleton import Skeleton, find_interiors
 from ..local.condensed.cells import Condensation
 from ..local.condensed.crosses import CrossEngine
 from ..local.condensed.engine import CondensedEngine
 from ..local.condensed.substructures import Substructures
+from ..local.engine import Engine, Storage
 from ..local.submesh.engine import SubmeshEngine
-from ..support.report import Report, note_engine
-from ..support.timing import stage
-from .algorithm import Algorithm
+from ..parallel.matrix import Matrix
 from .settings import Settings
 from .skeleton_system import SkeletonSystem
 from .system import System
 
 
-def build_algorithm(
-    overlap: Overlap,
-    settings: Settings,
-    report: Report,
-    local_matrix: csr_array | None = None,
-    local_form: tuple[fem.FunctionSpace, Compiled] | None = None,
-) -> Algorithm:
-    """Return the method for the overlap's matrix, with its basis built. Collective.
-
-    Args:
-        overlap: The dofs and rows of this rank.
-        settings: The user's choices.
-        report: Receives the dimensions and the times.
-        local_matrix: The overlap rows of the local problems, if they differ from the global ones.
-        local_form: The space and the local bilinear form, which the submesh engine needs.
-    """
-    note_engine(report, settings.engine)
-    report.variant = settings.variant
-    with stage(report, "neighborhoods"):
-        system = _system(Cover(overlap), settings, local_matrix, local_form)
-        return Algorithm(system, settings, report)
-
-
-def _system(
-    cover: Cover,
-    settings: Settings,
-    local_matrix: csr_array | None,
-    local_form: tuple[fem.FunctionSpace, Compiled] | None,
+def build_system(
+    overlap: Overlap, fine: Matrix, local_matrix: csr_array | None, settings: Settings
 ) -> System:
-    overlap, local = cover.overlap, None
+    """Return the system of an overlap's matrix, with nothing factorized yet. Collective.
+
+    `local_matrix` has the overlap rows of the local problems, if they differ from the global ones.
+    """
+    cover = Cover(overlap)
+    storage = Storage(settings.single, settings.keep_factors)
+    engine: Engine | None = None
     if settings.engine == "submesh":
-        assert local_form is not None
-        local = SubmeshEngine(cover, *local_form)
+        assert settings.local_form is not None
+        engine = SubmeshEngine(cover, storage, settings.local_form)
         if not settings.on_skeleton:
-            return System(local)
+            return System(engine, fine, PartitionOfUnity(cover))
+
     with overlap.comm.collective_errors():
         interiors = find_interiors(overlap)
         substructures = Substructures(cover, interiors)
-    matrix = overlap.matrix if local_matrix is None else local_matrix
+    matrix = fine.sparse if local_matrix is None else local_matrix
     if not settings.on_skeleton:
-        return System(CondensedEngine(cover, substructures, matrix))
+        engine = CondensedEngine(cover, storage, substructures, matrix)
+        return System(engine, fine, PartitionOfUnity(cover))
 
-    skeleton, cells = (
-        Skeleton(overlap, interiors),
-        Condensation(cover, substructures, overlap.matrix),
-    )
-    if local is not None:
-        return SkeletonSystem(local, skeleton, cells, None)
-    local_cells = None if local_matrix is None else Condensation(cover, substructures, matrix)
-    crosses = CrossEngine(cover, substructures, matrix, local_cells or cells)
-    return SkeletonSystem(crosses, skeleton, cells, local_cells)
+    cells = [Condensation(cover, storage, substructures, fine.sparse)]
+    if engine is None:
+        if local_matrix is not None:
+            cells.append(Condensation(cover, storage, substructures, local_matrix))
+        engine = CrossEngine(cover, storage, substructures, matrix, cells[-1])
+    return SkeletonSystem(engine, fine, Skeleton(overlap, interiors), cells, settings.margin)

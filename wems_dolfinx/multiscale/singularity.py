@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..geometry.overlap import Overlap
 from ..kernels.arrays import Flags, Ints
 from ..kernels.jit import kernel
 
 
-def require_regular(overlap: Overlap, matrix: csr_array) -> None:
+def require_regular(overlap: Overlap) -> None:
     """Raise if, on some connected part, the matrix or its transpose maps constants to zero."""
+    matrix = overlap.matrix
     parts, at_dirichlet = _connected_parts(
         matrix.indptr, matrix.indices, overlap.row_count, overlap.free_count
     )

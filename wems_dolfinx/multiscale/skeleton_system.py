@@ -10,14 +10,15 @@ from scipy.sparse import csr_array
 from ..geometry.neighborhoods import Neighborhood
 from ..geometry.partition_of_unity import PartitionOfUnity
 from ..geometry.skeleton import Skeleton
-from ..kernels.arrays import Block, Ints, joined
+from ..kernels.arrays import Block, Ints, Reals, joined
 from ..kernels.indexing import add_rows, take
 from ..kernels.sparse import shift_diagonal
+from ..kernels.versions import Cache
 from ..local.condensed.cells import Condensation
 from ..local.condensed.symbolic import extract
 from ..local.engine import Engine, LocalLoad
-from .matrix import Cliques, Matrix
-from .system import Condensed, LinearSystem, System
+from ..parallel.matrix import Cliques, Matrix
+from .system import Condensed, System
 
 
 class SkeletonSystem(System):
@@ -27,79 +28,86 @@ class SkeletonSystem(System):
 
     Args:
         local: Solves on the crosses, or on the whole neighborhoods.
+        fine: The fine matrix.
         skeleton: The dofs.
-        cells: The condensation of the fine matrix.
-        local_cells: That of the local problems' matrix, if it is another and `local` needs it.
+        cells: The condensation of the fine matrix, and then any other that `local` needs.
+        margin: That of the partition of unity.
     """
 
     def __init__(
         self,
         local: Engine,
+        fine: Matrix,
         skeleton: Skeleton,
-        cells: Condensation,
-        local_cells: Condensation | None,
+        cells: list[Condensation],
+        margin: float,
     ) -> None:
-        super().__init__(local)
-        self.halo, self._skeleton, self._cells = skeleton.halo, skeleton, cells
-        self._condensations = [cells] if local_cells is None else [cells, local_cells]
-        self._borders = skeleton.index[cells.border_dofs]
+        super().__init__(local, fine, PartitionOfUnity(local.cover, skeleton, margin))
+        self.halo = skeleton.halo
+        self._skeleton = skeleton
+        self._cells = cells[0]
+        self._condensations = cells
+        self._borders = skeleton.index[self._cells.border_dofs]
         self._sources = skeleton.index[joined([local.unknowns(n) for n in local.stack], np.int32)]
+        self._picks, self._blend = self._gluing()
+        self._schur = Cache[Matrix]()
 
-    def configure(self, margin: float) -> None:
+    @property
+    def matrix(self) -> Matrix:
+        """The Schur complement. Its first use eliminates the cells that are new or have changed."""
+        return self._schur.get(self.fine.version, self._eliminate)
+
+    def _eliminate(self) -> Matrix:
+        with self.comm.collective_errors():
+            for each in self._condensations:
+                each.update()
+        cells = self._cells
+        dofs = self._skeleton.dofs
+        fine = self.fine.sparse
+        scratch = np.full(self.overlap.dof_count, -1, dtype=np.int32)
+        rows = extract(fine.indptr, fine.indices, fine.data, dofs, len(dofs), scratch)
+        shift_diagonal(*rows, cells.kinds.shifts[dofs])
+        sparse = csr_array(rows[::-1], shape=(len(dofs), len(dofs)))
+        cliques = Cliques(cells.border_starts, self._borders, cells.schur_starts, cells.schur)
+        return Matrix(sparse, self.halo, self.fine.row_sizes[dofs], cliques)
+
+    def row_sizes(self, neighborhood: Neighborhood) -> Reals:
+        """Return the sizes of the rows at which a neighborhood has weight. Not collective."""
+        return self.fine.row_sizes[self._skeleton.dofs[self.partition.support(neighborhood)]]
+
+    def set_margin(self, margin: float) -> None:
         """Choose the partition of unity."""
-        self.partition = PartitionOfUnity(self.cover, self._skeleton, margin)
-        self._picks: dict[Neighborhood, Ints] = {}
+        if margin != self.partition.margin:
+            self.partition = PartitionOfUnity(self.cover, self._skeleton, margin)
+            self._picks, self._blend = self._gluing()
+
+    def _gluing(self) -> tuple[dict[Neighborhood, Ints], csr_array]:
+        """Return where each support lies among its unknowns, and the matrix that glues a stack."""
+        picks = {}
         place = np.empty(self.halo.dof_count + 1, dtype=np.int32)
         weights = np.zeros(len(self._sources))
         for each, rows in self.local.stack.items():
             place[self._sources[rows]] = np.arange(rows.stop - rows.start)
-            self._picks[each] = place[self.partition.support(each)]
-            weights[rows][self._picks[each]] = self.partition.weights(each)
+            picks[each] = place[self.partition.support(each)]
+            weights[rows][picks[each]] = self.partition.weights(each)
         used = np.flatnonzero(weights)
         shape = self.halo.dof_count, len(weights)
-        self._blend = csr_array((weights[used], (self._sources[used], used)), shape)
+        return picks, csr_array((weights[used], (self._sources[used], used)), shape)
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
-        kept, dropped = np.sum(
-            [super().memory(), *(c.memory() for c in self._condensations)], axis=0
-        )
-        return kept, dropped
+        parts = [self.local.memory(), *(cells.memory() for cells in self._condensations)]
+        return sum(part[0] for part in parts), sum(part[1] for part in parts)
 
     def kind_count(self) -> int:
         """Return the kinds of congruent cells, summed over the ranks."""
         return self.comm.sum(len(self._cells.kinds.members))
 
-    def keep_factors(self, keep: bool) -> None:
-        """Choose whether factors stay in memory."""
-        super().keep_factors(keep)
-        for cells in self._condensations:
-            cells.keep_factors(keep)
-
-    def allow_single(self, single: bool) -> None:
-        """Choose whether kept factors may be rounded to single precision."""
-        super().allow_single(single)
-        for cells in self._condensations:
-            cells.allow_single(single)
-
-    def forget(self, neighborhoods: list[Neighborhood]) -> None:
-        """Take note that these neighborhoods' operator has changed."""
-        super().forget(neighborhoods)
+    def update(self, fine: Matrix, neighborhoods: list[Neighborhood]) -> None:
+        """Take a fine matrix that has changed in these neighborhoods."""
+        super().update(fine, neighborhoods)
         for cells in self._condensations:
             cells.forget(neighborhoods)
-
-    def update(self, fine: LinearSystem) -> None:
-        """Eliminate the cells that are new or have changed."""
-        with self.comm.collective_errors():
-            for each in self._condensations:
-                each.update()
-        cells, dofs, matrix = self._cells, self._skeleton.dofs, fine.matrix.sparse
-        scratch = np.full(self.overlap.dof_count, -1, dtype=np.int32)
-        rows = extract(matrix.indptr, matrix.indices, matrix.data, dofs, len(dofs), scratch)
-        shift_diagonal(*rows, cells.kinds.shifts[dofs])
-        cliques = Cliques(cells.border_starts, self._borders, cells.schur_starts, cells.schur)
-        self.matrix = Matrix(csr_array(rows[::-1], shape=(len(dofs), len(dofs))), cliques)
-        self.fine_row_sizes, self.row_sizes = fine.row_sizes, fine.row_sizes[dofs]
 
     def condense(self, load: Block) -> Condensed:
         """Return the system's load for a fine one."""

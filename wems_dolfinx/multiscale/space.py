@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +14,16 @@ from ..geometry.partition_of_unity import FLAT_TOP
 from ..geometry.traces import Walls, trace_count, traces
 from ..kernels.arrays import Block, Reals
 from ..kernels.indexing import take
+from ..kernels.versions import new_version
 from ..local.engine import Congruent
+from ..parallel.matrix import Matrix
 from ..support.log import log
-from ..support.report import Report
 from ..support.timing import stage
 from .basis import Basis
 from .memory import check_before_refresh, plan_memory
 from .modes import ModeFinder
 from .settings import Settings
-from .system import LinearSystem, System
+from .system import System
 
 _CUT_FACTOR, _CUT_RANGE = 100, (1e-6, 0.1)  # the first cut is this multiple of the accuracy
 _SOLID_CUT = 1.0  # in 3-D a mode costs far more, and more iterations are the better buy
@@ -29,56 +31,54 @@ _USUAL_MODES = (0, 16, 12)  # by dimension, at the first cut, for the estimate o
 _LEAST_CUT = 1e-4  # the step below it is to keep every function
 
 
+class Build(NamedTuple):
+    """The figures of a space, summed over the ranks.
+
+    Attributes:
+        version: That of the space when neighborhoods were last built.
+        rebuilt: How many there were.
+    """
+
+    version: int = 0
+    rebuilt: int = 0
+    neighborhoods: int = 0
+    cell_kinds: int = 0
+    coarse_dimension: int = 0
+
+
 class Space:
     """A system's basis: the hats of each neighborhood's level, and its modes above a cut.
 
-    Construction and every method are collective.
+    Construction and every method are collective. After an exception the space is of no use.
 
     Attributes:
         basis: The functions. It is replaced when the partition of unity changes.
-        is_whole: False while a build is under way, and after one that has broken off.
-        revision: Grows whenever the basis has changed on some rank.
+        version: Is renewed whenever the basis has changed on some rank.
     """
 
-    def __init__(
-        self, system: System, fine: LinearSystem, settings: Settings, report: Report
-    ) -> None:
-        self._system, self._settings, self._report = system, settings, report
-        self._all, self._dimension = system.cover.neighborhoods, system.overlap.grid.dimension
+    def __init__(self, system: System, settings: Settings) -> None:
+        self._system = system
+        self._settings = settings
+        self._all = system.cover.neighborhoods
+        self._dimension = system.overlap.grid.dimension
         self._levels = dict.fromkeys(self._all, settings.level)
         flat_cut = float(np.clip(_CUT_FACTOR * settings.accuracy, *_CUT_RANGE))
         self._first_cut = _SOLID_CUT if self._dimension == 3 else flat_cut
-        self._cut = self._first_cut if settings.modes and settings.on_skeleton else None
-        self.revision = 0
-        self._single = settings.single
-        with stage(report, "neighborhoods"):
-            system.configure(0.0 if self._cut is None else FLAT_TOP)
-            system.allow_single(settings.single)
+        self._cut = self._first_cut if settings.margin else None
+        with stage("neighborhoods"):
+            system.set_margin(settings.margin)
             expected = self._expected(self._levels, self._cut)
-            system.keep_factors(plan_memory(system, expected, settings, settings.keep_factors))
+            system.local.storage.keep = plan_memory(system, expected, settings)
         self.basis = Basis(system)
-        self._build(fine, self._all)
+        self.version = new_version()
+        self.figures = Build()
+        self._rebuild(self._all)
 
-    def refresh(self, fine: LinearSystem, neighborhoods: list[Neighborhood]) -> None:
-        """Bring the system up to the fine matrix, and rebuild these neighborhoods."""
-        self.is_whole = False
-        with stage(self._report, "local problems"):
+    def refresh(self, fine: Matrix, neighborhoods: list[Neighborhood]) -> None:
+        """Bring the system up to a fine matrix that has changed in these neighborhoods."""
+        self._system.update(fine, neighborhoods)
+        with stage("local problems"):
             check_before_refresh(self._system)
-        self._build(fine, neighborhoods)
-
-    def use_double(self, fine: LinearSystem) -> bool:
-        """Rebuild all with factors in double precision. Return False if that is no change."""
-        if not self._single:
-            return False
-        self._single = False
-        self._system.allow_single(False)
-        self.refresh(fine, self._all)
-        return True
-
-    def _build(self, fine: LinearSystem, neighborhoods: list[Neighborhood]) -> None:
-        with stage(self._report, "local problems"):
-            self._system.update(fine)
-            self._report.cell_kinds = self._system.kind_count()
         self._rebuild(neighborhoods)
 
     def strengthen(self, neighborhoods: list[Neighborhood]) -> bool:
@@ -97,12 +97,11 @@ class Space:
         if not system.comm.any(bool(neighborhoods)):
             return False
         try:
-            plan_memory(system, self._expected(levels, cut), self._settings, system.local.keep)
+            plan_memory(system, self._expected(levels, cut), self._settings)
         except MemoryError:
             return False
-        self.is_whole = False
         if self._cut is None and cut is not None:
-            system.configure(FLAT_TOP)
+            system.set_margin(FLAT_TOP)
             self.basis = Basis(system)
         self._levels, self._cut = levels, cut
         self._rebuild(neighborhoods)
@@ -126,9 +125,6 @@ class Space:
         walls: Walls = "joined"
         if self._settings.variant == "default":
             walls = "split" if cut is None else "dropped"
-        if not self._settings.on_skeleton and len(neighborhoods) == len(self._all):
-            shapes = [(len(n.unknowns), self._hat_count(n, self._levels[n])) for n in neighborhoods]
-            basis.reserve(sum(rows * min(hats, rows) for rows, hats in shapes))
 
         def build(members: Congruent) -> int:
             finder = None if cut is None else ModeFinder(basis, cut)
@@ -140,10 +136,18 @@ class Space:
                     finder.assign(each, hats)
             return len(members)
 
-        self._report.rebuilt = self._visit(neighborhoods, build)
-        sizes = self._report.rebuilt, self._report.coarse_dimension
-        log(system.comm, "built %d neighborhoods; the space has %d basis functions", *sizes)
-        self.is_whole = True
+        with stage("local problems"):
+            _ = system.matrix  # on the skeleton, this eliminates the cells for the local problems
+        count = self._visit(neighborhoods, build)
+        total = system.comm.sum(len(self._all))
+        dimension = self.figures.coarse_dimension
+        self.figures = Build(self.version, count, total, system.kind_count(), dimension)
+        log(
+            system.comm,
+            "built %d neighborhoods; the space has %d basis functions",
+            count,
+            dimension,
+        )
 
     def add_function(self, neighborhoods: list[Neighborhood], function: Block) -> int:
         """Add weight times a vector, scaled as for `Basis.append`. Return how many grew."""
@@ -156,9 +160,10 @@ class Space:
 
     def _visit(self, neighborhoods: list[Neighborhood], change: Callable[[Congruent], int]) -> int:
         comm = self._system.comm
-        with stage(self._report, "local problems"), comm.collective_errors():
+        with stage("local problems"), comm.collective_errors():
             changed = self._system.local.visit(neighborhoods, change)
-        count = comm.sum(changed)
-        self.revision += bool(count)
-        self._report.coarse_dimension = comm.sum(self.basis.starts()[-1])
+        count, dimension = comm.sum([changed, self.basis.starts()[-1]]).tolist()
+        if count:
+            self.version = new_version()
+        self.figures = self.figures._replace(coarse_dimension=dimension)
         return count

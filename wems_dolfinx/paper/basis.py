@@ -5,12 +5,16 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from ..fine.compiler import Compiler
+from ..fine.compiler import load_kernels
+from ..fine.dofs import describe_dofs
+from ..fine.grid import place_grid
 from ..fine.system import FineSystem
+from ..geometry.overlap import Overlap
 from ..geometry.traces import traces
 from ..local.engine import Congruent
 from ..multiscale.settings import Settings
-from ..problems.tracked_operator import TrackedOperator
+from ..multiscale.setup import build_system
+from ..parallel.matrix import Matrix
 from .examples import Example, unit_box
 
 
@@ -36,21 +40,22 @@ def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.
         raise ValueError(f"`coarse` {coarse} and `level` {level} do not fit {example.fine} cells.")
     V, bcs = unit_box(2, 2 * example.fine // coarse)
     V.mesh.geometry.x[:, :2] = 0.5 + (2 * V.mesh.geometry.x[:, :2] - 1) / coarse
-    forms = {"a": example.forms(V)[0]}
     fine = FineSystem(V, bcs)
-    operator = TrackedOperator(forms, fine, 2, Settings(level, "paper"), Compiler(fine.comm))
-    algorithm = operator.current()
-    values = np.zeros((algorithm.overlap.dof_count, 2 ** (level + 2)))
-    system = algorithm.system
+    load_kernels(fine.comm)
+    dofs = describe_dofs(fine)
+    (rows,) = fine.matrices([fine.compiler.form(example.forms(V)[0])])
+    overlap = Overlap(dofs, place_grid(fine, 2, dofs.places), rows)
+    system = build_system(overlap, Matrix.of(overlap), None, Settings(level, "paper"))
+    values = np.zeros((overlap.dof_count, 2 ** (level + 2)))
 
     def extend(members: Congruent) -> int:
         for each in members:
-            extended = system.local.extend(each, traces(algorithm.overlap, each, level, "joined"))
+            extended = system.local.extend(each, traces(overlap, each, level, "joined"))
             values[each.unknowns] = system.partition.weights(each)[:, None] * extended
         return len(members)
 
-    system.local.visit([n for n in algorithm.cover.neighborhoods if all(n.center == 1)], extend)
-    columns = algorithm.overlap.to_owners(algorithm.overlap.halo.accumulate(values)).T
+    system.local.visit([n for n in system.cover.neighborhoods if all(n.center == 1)], extend)
+    columns = overlap.to_owners(overlap.halo.accumulate(values)).T
     return {
         f"basis function {j + 1}": fine.store(c, fem.Function(V)) for j, c in enumerate(columns)
     }

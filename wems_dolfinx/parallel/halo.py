@@ -24,14 +24,14 @@ class Halo:
         is_primary: Which dofs this rank answers for. Each free dof is primary on one rank.
 
     Attributes:
-        primary: The primary dofs, increasing.
+        is_primary, primary: The primary dofs, as flags and as an increasing list.
     """
 
     def __init__(
         self, comm: Communicator, starts: Longs, dofs: Ints, is_shared: Flags, is_primary: Flags
     ) -> None:
         self.comm, self.dofs, self.dof_count = comm, dofs, len(dofs)
-        self._starts, self._is_shared, self._is_primary = starts, is_shared, is_primary
+        self._starts, self._is_shared, self.is_primary = starts, is_shared, is_primary
         self.primary: Ints = np.flatnonzero(is_primary).astype(np.int32)
         self._shared = np.flatnonzero(is_shared).astype(np.int32)
         self._secondary = self._shared[~is_primary[self._shared]]
@@ -39,7 +39,7 @@ class Halo:
 
     def subset(self, dofs: Ints) -> Halo:
         """Return the halo of some dofs, which all ranks must choose alike. Collective."""
-        flags = self._is_shared[dofs], self._is_primary[dofs]
+        flags = self._is_shared[dofs], self.is_primary[dofs]
         return Halo(self.comm, self._starts, self.dofs[dofs], *flags)
 
     def accumulate(self, vector: Block) -> Block:

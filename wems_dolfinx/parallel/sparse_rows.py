@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.arrays import ConstInts, ConstLongs, ConstReals, Ints, Longs, Reals, offsets
-from ..kernels.jit import kernel, long_kernel
+from ..kernels.arrays import ConstInts, ConstLongs, ConstReals, Ints, Longs, Reals, offsets, ranges
+from ..kernels.jit import long_kernel
 from ..kernels.pointers import at
 from ..kernels.simd import prefetch
 from ..kernels.threads import in_ranges
@@ -25,15 +25,16 @@ class Rows(NamedTuple):
 
     def select(self, rows: Ints) -> Rows:
         """Return the given rows, in that order."""
-        result = _room(self.starts[rows + 1] - self.starts[rows])
-        _copy(*self, rows, *result)
-        return result
+        lengths = self.starts[rows + 1] - self.starts[rows]
+        entries = ranges(self.starts[rows], lengths)
+        return Rows(offsets(lengths), self.columns[entries], self.values[entries])
 
     def renumbered(self, rows: Ints, numbering: Numbering, more: Rows | None = None) -> Rows:
         """Return the given rows with local columns in increasing order. `more` follow our own."""
         sources = [self] if more is None or len(more.starts) == 1 else [self, more]
         lengths = [np.diff(source.starts) for source in sources]
-        result = _room((np.concatenate(lengths) if lengths[1:] else lengths[0])[rows])
+        starts = offsets(np.concatenate(lengths)[rows])
+        result = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
 
         def renumber(part: range) -> None:
             target = result._replace(starts=result.starts[part.start :])
@@ -43,28 +44,6 @@ class Rows(NamedTuple):
 
         in_ranges(renumber, len(rows), len(result.columns) / max(len(rows), 1))
         return result
-
-
-def _room(lengths: Longs) -> Rows:
-    starts = offsets(lengths)
-    return Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
-
-
-@kernel
-def _copy(
-    starts: ConstLongs,
-    columns: ConstInts,
-    values: ConstReals,
-    rows: Ints,
-    new_starts: Longs,
-    new_columns: Ints,
-    new_values: Reals,
-) -> None:
-    for r in range(len(rows)):
-        shift = starts[rows[r]] - new_starts[r]
-        for e in range(new_starts[r], new_starts[r + 1]):
-            new_columns[e] = columns[e + shift]
-            new_values[e] = values[e + shift]
 
 
 @long_kernel

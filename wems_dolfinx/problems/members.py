@@ -7,12 +7,11 @@ import inspect
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from ..fine.system import FineSystem
-from ..geometry.overlap import Overlap
 from ..kernels.arrays import Block
+from ..solver.solver import Solver
 
 Reason = PETSc.KSP.ConvergedReason
 
@@ -67,21 +66,15 @@ class PetscSystem:
     """
 
     def __init__(self, fine: FineSystem) -> None:
-        self._fine, size = fine, (fine.owned_count, PETSc.DECIDE)
+        size = fine.owned_count, PETSc.DECIDE
         self.matrix = PETSc.Mat().create(fine.comm.mpi)
         self.matrix.setSizes((size, size))
         self.matrix.setType("aij")
         self.vector = PETSc.Vec().createMPI(size, comm=fine.comm.mpi)
 
-    def fill(self, overlap: Overlap, load: Block, dirichlet: Block) -> None:
-        """Take the overlap's matrix and load, and the owned Dirichlet data. Collective."""
-        numbers, primary = overlap.numbering.dofs, overlap.halo.primary
-        free = overlap.matrix[primary][:, : overlap.free_count].tocoo()
-        walls = overlap.starts[overlap.comm.rank] + np.flatnonzero(self._fine.dirichlet.flags)
-        rows, columns = (
-            np.concatenate([numbers[dofs], walls]).astype(PETSc.IntType)
-            for dofs in (primary[free.row], free.col)
-        )
-        self.matrix.setPreallocationCOO(rows, columns)
-        self.matrix.setValuesCOO(np.concatenate([free.data, np.ones(len(walls))]))
-        self.vector.array_w[:] = (overlap.to_owners(load) + dirichlet).ravel()
+    def fill(self, solver: Solver, load: Block) -> None:
+        """Take a solver's matrix, and one of its loads. Collective."""
+        rows, columns, values = solver.entries()
+        self.matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self.matrix.setValuesCOO(values)
+        self.vector.array_w[:] = solver.lifted(load).ravel()

@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Literal, overload
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from ..control.adapt import SAFETY, adapt, is_reached
-from ..control.estimate import Solution, estimate
 from ..fine import validation
-from ..fine.compiler import Compiler
+from ..fine.compiler import Compiled
+from ..fine.gauges import Gauges
 from ..fine.norms import Errors
 from ..fine.system import FineSystem
 from ..geometry.coarse_grid import Coarse
 from ..kernels.arrays import Block
-from ..kernels.threads import serial_blas
-from ..local.engine import LocalLoad
-from ..multiscale.algorithm import Algorithm
+from ..kernels.versions import new_version
 from ..multiscale.settings import Settings
+from ..solver.adapt import SAFETY
+from ..solver.goals import steady_goal
+from ..solver.refinement import Effort
+from ..solver.solver import MAX_ITERATIONS, Accuracy, Bubbles
 from ..support.progress import progress
 from ..support.report import Report
+from ..support.timing import recording, stage
 from ..support.warn import warn
-from .batch import solve_in_batches
+from .batch import batch_width, in_batches
+from .client import at_work, fill_report
 from .members import Convergence, FixedArguments, PetscSystem, Reason
-from .solver import MAX_ITERATIONS, Solver
-from .tracked_operator import TrackedOperator
+from .steady_forms import SteadyForms, Version
 
 _DEFAULT_TOL = 1e-3
 _SINGLE_TOL = 1e-4  # for a smaller one, rounded factors would cost another round
@@ -37,6 +39,14 @@ _SINGLE_TOL = 1e-4  # for a smaller one, rounded factors would cost another roun
 def _suiting(accuracy: float) -> dict[str, Any]:
     """Return the settings for solves that iterate to this relative error."""
     return {"accuracy": accuracy, "single": accuracy >= _SINGLE_TOL}
+
+
+class _Last(NamedTuple):
+    """The owned load and solution of the last solve, and the version of its matrix."""
+
+    load: Block
+    u: Block
+    version: Version
 
 
 class MultiscaleProblem(FixedArguments):
@@ -111,14 +121,11 @@ class MultiscaleProblem(FixedArguments):
         entity_maps: Sequence[mesh.EntityMap] | None = None,
     ) -> None:
         maps = validation.checked_maps(entity_maps)
-        self._space = space = validation.space_of(a, maps)
-        forms, loads = {"a": a}, [L]
+        space = validation.space_of(a, maps)
         validation.check_form("L", L, 1, space, maps)
+        pairs = [(a, L)]
         if local_forms is not None:
-            forms["local"], local_load = validation.checked_pair(
-                "local_forms", local_forms, space, maps
-            )
-            loads.append(local_load)
+            pairs.append(validation.checked_pair("local_forms", local_forms, space, maps))
         if u is not None:
             validation.check_function("u", u, space)
         if tol is not None:
@@ -128,19 +135,28 @@ class MultiscaleProblem(FixedArguments):
         level = int(not modes) if level is None else level
         choices = level, variant, engine, keep_factors, petsc_options, petsc_options_prefix
         settings = Settings(*choices, modes, **({} if tol is None else _suiting(tol)))
-        self._fine = fine = FineSystem(space, bcs)
-        compiler = Compiler(fine.comm, form_compiler_options, jit_options, maps)
-        self._operator = TrackedOperator(forms, fine, coarse, settings, compiler)
-        self._solver = Solver(self._operator, tol)
-        self._loads = [compiler.form(form) for form in loads]
+        self._fine = fine = FineSystem(
+            space,
+            bcs,
+            form_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=maps,
+        )
+        self._report = Report(fine_dimension=space.dofmap.index_map.size_global)
+        with recording(self._report.times):
+            self._forms = SteadyForms(fine, [pair[0] for pair in pairs], coarse, settings)
+        self._loads = [fine.compiler.form(pair[1]) for pair in pairs]
+        self._gauges = Gauges(fine, a)
+        self._convergence = Convergence()
         self._u = fem.Function(space, name="u") if u is None else u
-        self._last: tuple[Algorithm, int, Solution] | None = None
+        self._last: _Last | None = None
         self._system: PetscSystem | None = None
+        fill_report(self._report, self._forms.grid, self._forms.extremes, None)
 
     @property
     def a(self) -> fem.Form:
         """The compiled bilinear form."""
-        return self._operator.forms["a"]
+        return self._forms.forms[0].compiled
 
     @property
     def L(self) -> fem.Form:
@@ -169,15 +185,15 @@ class MultiscaleProblem(FixedArguments):
         """The load of the last solve, with the Dirichlet data as `LinearProblem` applies them."""
         return self._petsc_system().vector
 
-    @serial_blas
     def _petsc_system(self) -> PetscSystem:
         if self._system is None:
-            if self._last is not None and self._last[1] == self._operator.version:
-                algorithm, _, (load, _, dirichlet) = self._last
+            if self._last is not None and self._last.version == self._forms.version:
+                load = self._last.load
             else:
-                algorithm, _, load, dirichlet = self._prepare(self._solver.algorithm)
+                load = self._load(self._loads[0])
+                self._update()
             system = PetscSystem(self._fine)
-            system.fill(algorithm.overlap, load, dirichlet)
+            system.fill(self._forms.solver, load)
             self._system = system
         return self._system
 
@@ -188,7 +204,7 @@ class MultiscaleProblem(FixedArguments):
         The reason is negative after an iteration that has failed, or a warning that the solution
         is far off.
         """
-        return self._solver.convergence
+        return self._convergence
 
     @property
     def u(self) -> fem.Function:
@@ -198,18 +214,18 @@ class MultiscaleProblem(FixedArguments):
     @property
     def level(self) -> int:
         """The level of the hats. Setting it keeps the local factors, and undoes `adapt`."""
-        return self._operator.settings.level
+        return self._forms.settings.level
 
     @level.setter
     def level(self, level: int) -> None:
-        self._operator.change_settings(level=level)
+        self._forms.configure(level=level)
 
     @property
     def report(self) -> Report:
         """Dimensions, Peclet numbers, error, iterations and times, as of the last solve."""
-        return self._operator.report
+        return self._report
 
-    @serial_blas
+    @at_work
     def solve(
         self, rtol: float | None = None, *, max_iterations: int = MAX_ITERATIONS
     ) -> fem.Function:
@@ -226,35 +242,85 @@ class MultiscaleProblem(FixedArguments):
         if rtol is not None:
             validation.check_positive("rtol", rtol, below=1)
         validation.check_count("max_iterations", max_iterations)
-        if rtol is not None and self._tol is not None and self._operator.version == 0:
+        if rtol is not None and self._tol is not None and self._forms.solver.figures() is None:
             # The space is still to be built, so it can be made to suit the stricter demand.
-            self._operator.change_settings(**_suiting(min(rtol, self._tol)))
-        algorithm, local, load, dirichlet = self._prepare(self._solver.algorithm)
-        earlier = self._last[2].free if self._last and self._last[0] is algorithm else None
-        free = self._solver.solve(algorithm, load, dirichlet, local, rtol, max_iterations, earlier)
-        return self._keep(algorithm, Solution(load, free, dirichlet))
+            self._forms.configure(**_suiting(min(rtol, self._tol)))
+        load, bubbles = self._loads_now()
+        keeps_factors = self._update()
+        # The old factors need more iterations, which the solution that goes with them can save.
+        guess = self._last.u if keeps_factors and self._last is not None else None
+        u = self._solved(load, bubbles, self._accuracy(self._tol, rtol, max_iterations), guess)
+        return self._keep(load, u)
 
-    def _prepare(
-        self, current: Callable[[], Algorithm]
-    ) -> tuple[Algorithm, LocalLoad, Block, Block]:
-        """Return the method, the local and the global load, and the owned Dirichlet data."""
-        self._solver.record(0, Reason.ITERATING)
-        dirichlet = self._fine.dirichlet.lift(self._fine.dirichlet_values())
-        vectors = [self._operator.vector(form) for form in self._loads]
-        algorithm = current()
-        load = local_load = algorithm.free_load(vectors[0], dirichlet)
-        data = algorithm.overlap.from_owners(dirichlet)
-        if (matrix := self._operator.matrices.get("local")) is not None:
-            local_load = algorithm.overlap.from_owners(vectors[1]) - matrix @ data
-        form = self._loads[-1] if algorithm.settings.engine == "submesh" else None
-        return algorithm, LocalLoad(local_load, form, data), load, dirichlet
+    def _load(self, form: Compiled) -> Block:
+        """Return the owned vector of a linear form, with the Dirichlet data at their dofs."""
+        walls = self._fine.dirichlet_values()
+        with stage("assembly"):
+            return self._fine.dirichlet.imposed(self._fine.vector(form), walls)
 
-    def _keep(self, algorithm: Algorithm, solution: Solution) -> fem.Function:
-        free = algorithm.overlap.to_owners(solution.free)
-        self._fine.store_solution(free, solution.dirichlet, self._u)
-        self._last = algorithm, self._operator.version, solution
+    def _loads_now(self) -> tuple[Block, Bubbles]:
+        """Begin a solve: return the problem's own load, and that of its bubble problems."""
+        self._record(0, Reason.ITERATING)
+        load, *local = map(self._load, self._loads)
+        form = self._loads[-1] if self._forms.settings.engine == "submesh" else None
+        return load, Bubbles(local[0] if local else None, form)
+
+    @at_work
+    def _update(self, version: Version | None = None) -> bool:
+        return self._forms.update(version or self._forms.look(), lasting=self._tol is None)
+
+    def _accuracy(
+        self, tol: float | None, rtol: float | None = None, limit: int = MAX_ITERATIONS
+    ) -> Accuracy | None:
+        """Return what to ask of the solver, or None for the space as it is."""
+        goal = steady_goal(tol, rtol, self._gauges.bound)
+        return None if goal is None else Accuracy(goal, Effort(limit, adaptive=tol is not None))
+
+    def _solved(
+        self, load: Block, bubbles: Bubbles, accuracy: Accuracy | None, guess: Block | None = None
+    ) -> Block:
+        """Return the owned solutions, and note how the solve has ended."""
+        solver = self._forms.solver
+        started = new_version()
+        self._record(0, Reason.DIVERGED_MAX_IT)
+        if accuracy:
+            solved = solver.solve(load, accuracy, guess)
+        else:
+            solved = solver.approximate(load, self._gauges, bubbles)
+        self._fill_report(started)
+        success = Reason.CONVERGED_RTOL if accuracy else Reason.CONVERGED_ITS
+        self._record(solved.iterations, Reason.DIVERGED_MAX_IT if solved.failure else success)
+        if solved.failure and accuracy:
+            raise RuntimeError(solved.failure)
+        self._report.estimated_error = solved.error
+        if solved.failure:
+            advice = "For a known error, pass `tol` or leave out `coarse`."
+            warn(f"The solution {solved.failure}. {advice}")
+        return solved.u
+
+    def _record(self, iterations: int, reason: int) -> None:
+        self._report.iterations = self._convergence.its = iterations
+        self._convergence.reason = reason
+
+    def _fill_report(self, started: int) -> None:
+        """Fill the report after work that has begun at a version."""
+        forms = self._forms
+        build = forms.solver.figures()
+        fill_report(self._report, forms.grid, forms.extremes, build)
+        self._report.engine = forms.settings.engine
+        self._report.variant = forms.settings.variant
+        if build is None or build.version < started:
+            self._report.rebuilt = 0
+
+    def _stored(self, u: Block, function: fem.Function) -> fem.Function:
+        self._fine.require_finite(u, "The solution", "the sizes of the data and the forms")
+        return self._fine.store(u, function)
+
+    def _keep(self, load: Block, u: Block) -> fem.Function:
+        self._stored(u, self._u)
+        self._last = _Last(load, u, self._forms.version)
         if self._system is not None:
-            self._system.fill(algorithm.overlap, solution.load, solution.dirichlet)
+            self._system.fill(self._forms.solver, load)
         return self._u
 
     @overload
@@ -271,35 +337,62 @@ class MultiscaleProblem(FixedArguments):
         """
         if isinstance(loads, ufl.BaseForm) or not np.iterable(loads):
             raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")
-        operator, count = self._operator, None
+        count = None
         if not isinstance(loads, Iterator):
-            count = len(loads := list(loads))
+            loads = list(loads)
+            count = len(loads)
         checked: Iterable[ufl.Form] = self._checked(loads)
         if count is not None:  # a wrong form in a list stops the call before any work
             checked = list(checked)
-        shown = progress(operator.comm, checked, count, "loads")
-        solutions = solve_in_batches(operator, self._solver, shown, self._u)
+        comm = self._fine.comm
+        drawn = self._drawn(progress(comm, checked, count, "loads"))
+        width = batch_width(comm.max(self._fine.owned_count))
+        solutions = in_batches(drawn, width, self._update, self._solve_batch)
         return solutions if count is None else list(solutions)
 
     def _checked(self, loads: Iterable[ufl.Form]) -> Iterator[ufl.Form]:
+        fine = self._fine
         known: object = object()
         for form in loads:
             if form is not known:
-                maps = self._operator.compiler.entity_maps
-                validation.check_form("loads", form, 1, self._space, maps)
-            yield (known := form)
+                validation.check_form("loads", form, 1, fine.space, fine.compiler.entity_maps)
+            known = form
+            yield form
 
-    @serial_blas
+    def _drawn(self, forms: Iterable[ufl.Form]) -> Iterator[tuple[Block, Version]]:
+        """Yield the load of each form, and the version of the matrix at that moment."""
+        compiled = None
+        for form in forms:
+            if compiled is None or form is not compiled.source:
+                compiled = self._fine.compiler.form(form)
+            with recording(self._report.times):
+                load = self._load(compiled)
+            yield load, self._forms.look()
+
+    @at_work
+    def _solve_batch(self, loads: Block, version: Version) -> list[fem.Function]:
+        if version != self._forms.version:
+            raise RuntimeError(
+                "The problem was solved with another operator while `solve_many` had loads "
+                "waiting. Use a second problem for that."
+            )
+        solutions = self._solved(loads, Bubbles(), self._accuracy(self._tol))
+        # Each new function takes two of MPI's few communicators. Its copies share them.
+        functions = [self._stored(u, self._u.copy()) for u in np.ascontiguousarray(solutions.T)]
+        for function in functions:
+            function.name = "u"
+        return functions
+
+    @at_work
     def estimate_error(self) -> Errors:
         """Return the relative errors `.l2` and `.h1` of the last solution against the fine one.
 
         This costs a few solves. It warns if the space is too poor for the estimate to hold.
         """
-        if self._last is None or self._last[1] != self._operator.version:
+        last = self._last
+        if last is None or last.version != self._forms.version:
             raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
-        algorithm, _, solution = self._last
-        with self._operator.rebuilding():
-            found = estimate(algorithm, self._solver.probe, self._solver.gauges.norms, solution)
+        found = self._forms.solver.estimate(last.load, last.u, self._gauges)
         if not found.trusted:
             warn(
                 f"The space is too poor for the error estimate ({found.errors.errors}) "
@@ -307,7 +400,7 @@ class MultiscaleProblem(FixedArguments):
             )
         return found.errors.errors
 
-    @serial_blas
+    @at_work
     def adapt(self, tol: float) -> fem.Function:
         """Enrich the space until the estimated errors in L2 and H1 are below `tol`, and solve.
 
@@ -318,27 +411,22 @@ class MultiscaleProblem(FixedArguments):
             RuntimeError: If the tolerance is out of reach. `u` then holds the last solution.
         """
         validation.check_positive("tol", tol, below=1)
-        solver, report = self._solver, self.report
-        if self._operator.settings.single:  # a single run must reach `tol`
-            self._operator.change_settings(single=False)
-        algorithm, local, load, dirichlet = self._prepare(self._operator.current)
-        with self._operator.rebuilding():
-            solution, found = adapt(
-                algorithm, solver.probe, solver.gauges.norms_with_flux, load, dirichlet, local, tol
-            )
-        self._keep(algorithm, solution)
-        report.estimated_error = found.errors.worst
-        reached = is_reached(found, tol)
-        solver.record(0, Reason.CONVERGED_RTOL if reached else Reason.DIVERGED_MAX_IT)
+        load, bubbles = self._loads_now()
+        self._update()
+        started = new_version()
+        u, found, reached = self._forms.solver.adapt(load, self._gauges, bubbles, tol)
+        self._keep(load, u)
+        self._fill_report(started)
+        self._report.estimated_error = found.worst
+        self._record(0, Reason.CONVERGED_RTOL if reached else Reason.DIVERGED_MAX_IT)
         if not reached:
             raise RuntimeError(
-                f"`adapt` stopped at an estimated error of {max(found.errors.errors):.2g}, with "
-                f"`tol` {tol:.2g} and {report.coarse_dimension} basis functions. Choose a larger "
+                f"`adapt` stopped at an estimated error of {max(found.errors):.2g}, with `tol` "
+                f"{tol:.2g} and {self._report.coarse_dimension} basis functions. Choose a larger "
                 "`tol`, stabilize the forms, or use `solve(rtol=...)`."
             )
-        if self._tol is None and found.errors.without_offset.worst < SAFETY * tol:
+        if self._tol is None and found.without_offset.worst < SAFETY * tol:
             return self._u
-        free = solver.iterate(
-            algorithm, load, dirichlet, min(tol, self._tol or tol), start=solution.free.copy()
-        )
-        return self._keep(algorithm, solution._replace(free=free))
+        u = self._solved(load, bubbles, self._accuracy(min(tol, self._tol or tol)), guess=u)
+        self._fill_report(started)
+        return self._keep(load, u)

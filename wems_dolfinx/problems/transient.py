@@ -9,26 +9,22 @@ from typing import Any, Literal
 
 import ufl
 from dolfinx import fem, mesh
-from petsc4py import PETSc
 
 from ..fine import validation
-from ..fine.compiler import Compiler, load_kernels
-from ..fine.grid import place_grid
 from ..fine.norms import Errors
 from ..fine.system import FineSystem
+from ..fine.tracking import Tracker
 from ..geometry.coarse_grid import Coarse
 from ..kernels.arrays import Block
-from ..kernels.threads import serial_blas
-from ..multiscale.memory import check_before_assembly
 from ..multiscale.settings import Settings
-from ..stepping.multiscale_solver import MultiscaleSolver
 from ..stepping.pencil import Pencil
-from ..stepping.scheme import Clock, bdf2, euler
+from ..stepping.scheme import SCHEMES, Clock
 from ..stepping.shifted_solver import ShiftedSolver
 from ..stepping.stepper import Stepper
 from ..support.progress import progress
 from ..support.report import Report
-from ..support.timing import stage
+from ..support.timing import recording, stage
+from .client import at_work, fill_report, new_solver
 from .members import FixedArguments
 from .transient_data import DataReader
 
@@ -109,7 +105,7 @@ class TransientProblem(FixedArguments):
         validation.check_form("L", L, 1, space, maps)
         validation.check_positive("dt", dt)
         validation.check_positive("tol", tol, below=1)
-        validation.check_choice("scheme", scheme, ("euler", "bdf2"))
+        validation.check_choice("scheme", scheme, list(SCHEMES))
         if time is not None and (not isinstance(time, fem.Constant) or time.ufl_shape):
             raise TypeError(f"`time` must be a scalar fem.Constant, not {time!r}.")
         if update is not None and not callable(update):
@@ -118,43 +114,37 @@ class TransientProblem(FixedArguments):
             raise TypeError("`outputs` must be a list of linear forms and points.")
         outputs = list(outputs)
         hats = 0 if level is None else level
-        settings = Settings(
-            hats,
-            "default",
-            engine,
-            None,
-            petsc_options,
-            petsc_options_prefix,
-            modes=True,
-            accuracy=_SOLVE_ACCURACY,
+        choices = hats, "default", engine, None, petsc_options, petsc_options_prefix
+        settings = Settings(*choices, modes=True, accuracy=_SOLVE_ACCURACY)
+        self._fine = fine = FineSystem(space, bcs, entity_maps=maps)
+        self._report = Report(
+            fine_dimension=space.dofmap.index_map.size_global, estimated_error=0.0
         )
-        self._fine = fine = FineSystem(space, bcs)
-        self._comm, self._compiler = fine.comm, Compiler(fine.comm, entity_maps=maps)
-        self._report = report = Report(fine_dimension=space.dofmap.index_map.size_global)
         self._dt = float(dt)
-        self._scheme = scheme
+        self._scheme = SCHEMES[scheme]
         self._time = time
         self._update = update
         self._u = fem.Function(space, name="u")
         self._set_initial(u0)
-        with stage(report, "compilation"):
-            load_kernels(self._comm)
-        with stage(report, "distribution"):
-            points = fine.points()
-            grid = place_grid(fine, coarse, points)
-        check_before_assembly(fine, grid, settings)
-        report.coarse_cells, report.estimated_error = grid.cells, 0.0
-        report.coarse_lines = tuple(tuple(lines.tolist()) for lines in grid.lines)
-        pencil = Pencil(m, a, fine, grid, self._compiler, report)
-        with stage(report, "compilation"):
-            self._reader = DataReader(pencil, L, outputs, self._compiler)
-            multiscale = MultiscaleSolver(pencil, grid, points, settings)
+        tracker = Tracker(fine)
+        shift = fem.Constant(space.mesh, 1.0)
+        with recording(self._report.times):
+            self._solver, self._grid = new_solver(fine, coarse, settings)
+            pencil = Pencil(m, a, tracker, self._grid)
+            with stage("compilation"):
+                self._reader = DataReader(pencil, L, outputs, tracker)
+                if engine == "submesh":
+                    # The other engine solves the same local problems, and needs no single form.
+                    form = pencil.shifted_form(shift)
+                    self._solver.configure(local_form=form, engine=engine if form else "condensed")
         steered = (coarse, level, petsc_options, petsc_options_prefix)
         choose = engine == "condensed" and all(each is None for each in steered)
-        self._solver = ShiftedSolver(pencil, multiscale, choose)
+        self._shifted = ShiftedSolver(pencil, self._solver, shift, choose)
         start = 0.0 if time is None else float(time.value)
         field = self._u.x.array[: fine.owned_count].copy()
-        self._stepper = Stepper(self._solver, field, Clock(start, start), self._reader.outputs, tol)
+        clock = Clock(start, start)
+        self._stepper = Stepper(self._shifted, field, clock, self._reader.outputs, tol)
+        self._fill_report()
 
     def _set_initial(self, u0: Any) -> None:
         u, space = self._u, self._fine.space
@@ -165,9 +155,9 @@ class TransientProblem(FixedArguments):
             u.x.array[:] = float(u0)
         elif isinstance(u0, ufl.core.expr.Expr):
             validation.check_on_mesh("u0", u0, space.mesh)
-            u.interpolate(self._compiler.expression(u0, space.element.interpolation_points))
+            u.interpolate(self._fine.compiler.expression(u0, space.element.interpolation_points))
         elif callable(u0):
-            with self._comm.collective_errors():
+            with self._fine.comm.collective_errors():
                 u.interpolate(u0)
         else:
             raise TypeError(f"`u0` is {u0!r}; give a function, a number, UFL or a callable of x.")
@@ -201,7 +191,7 @@ class TransientProblem(FixedArguments):
         """Dimensions, Peclet numbers, the error bound, the steps with fine work, and times."""
         return self._report
 
-    @serial_blas
+    @at_work
     def advance(self, steps: int = 1) -> Block:
         """Take steps, and return the outputs after each: shape (steps, outputs), on all ranks.
 
@@ -209,16 +199,14 @@ class TransientProblem(FixedArguments):
         step, and the run can go on. The outputs of that call are lost.
         """
         validation.check_count("steps", steps)
-        # PETSc objects that were dropped on all ranks are freed now, in the same order on each.
-        PETSc.garbage_cleanup(self._comm.mpi)
         try:
-            with stage(self._report, "steps"):
-                for j in progress(self._comm, range(steps), steps, "steps"):
+            with stage("steps"):
+                for j in progress(self._fine.comm, range(steps), steps, "steps"):
                     self._step(steps - j, functions=j == 0 or self._update is not None)
         finally:
             if self._time is not None:
                 self._time.value = self.t
-            self._report.estimated_error = self._stepper.error
+            self._fill_report()
         return self._stepper.outputs(steps)
 
     def _step(self, ahead: int, functions: bool) -> None:
@@ -228,13 +216,23 @@ class TransientProblem(FixedArguments):
             self._time.value = clock.t
         if self._update is not None:
             self._update(clock.t)
-        data = self._reader.read(functions)
-        solves = self._solver.solves
-        second_order = self._scheme == "bdf2" and before.dt > 0
-        step = bdf2(clock.dt, before.dt) if second_order else euler(clock.dt)
-        self._stepper.step(step, clock, data, ahead, self._reader.unsteady)
-        self._report.fine_steps += self._reader.assembled or self._solver.solves > solves
+        data, assembled, unsteady = self._reader.read(functions)
+        solve_count = self._shifted.solve_count
+        self._stepper.step(self._scheme(clock.dt, before.dt), clock, data, ahead, unsteady)
         self._report.estimated_error = self._stepper.error
+        if assembled or self._shifted.solve_count > solve_count:
+            self._report.fine_steps += 1
+            self._fill_report()
+
+    def _fill_report(self) -> None:
+        report = self._report
+        build = self._solver.figures()
+        fill_report(report, self._grid, self._shifted.pencil.extremes, build)
+        report.estimated_error = self._stepper.error
+        report.iterations = self._shifted.iterations
+        report.engine = " + ".join(self._shifted.engines)
+        if build is not None:
+            report.variant = "default"
 
     def estimate_error(self) -> Errors:
         """Return as `.l2` a bound for the current error, in the sense of `tol`. It costs nothing.
@@ -243,7 +241,7 @@ class TransientProblem(FixedArguments):
         """
         return Errors(self._stepper.error, math.nan)
 
-    @serial_blas
+    @at_work
     def solution(self) -> fem.Function:
         """Return the fine field at the current time. Every call fills the same function."""
         self._reader.require_same_mesh()

@@ -4,29 +4,32 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from ..fine import validation
-from ..fine.compiler import Compiler
 from ..fine.points import point_weights
 from ..fine.separation import separate
-from ..fine.watch import MeshWatch, Watch
+from ..fine.tracking import TrackedForm, Tracker
 from ..kernels.arrays import Reals
+from ..kernels.versions import new_version
 from ..stepping.data import Data, Outputs
 from ..stepping.pencil import Pencil
-from ..support.timing import stage
 
 
-class _Term:
-    """A linear form, and the vector of its last assembly unless that is out of date."""
+class Read(NamedTuple):
+    """The data of a step.
 
-    def __init__(self, form: fem.Form) -> None:
-        self.form, self.watch = form, Watch([form])
-        self.vector: Reals | None = None
+    Attributes:
+        assembled: Whether something had to be assembled for them.
+        unsteady: Whether a load has changed by more than its factor.
+    """
+
+    data: Data
+    assembled: bool
+    unsteady: bool
 
 
 class DataReader:
@@ -34,79 +37,68 @@ class DataReader:
 
     Attributes:
         outputs: As of the last `read`.
-        unsteady: Whether the last `read` found a load changed by more than its factor.
-        assembled: Whether it had to assemble anything.
     """
 
     def __init__(
-        self, pencil: Pencil, L: ufl.Form, outputs: Sequence[Any], compiler: Compiler
+        self, pencil: Pencil, L: ufl.Form, outputs: Sequence[Any], tracker: Tracker
     ) -> None:
-        self._pencil, self._fine, self._comm = pencil, pencil.fine, pencil.comm
-        self._separated = separate(L, self._fine, compiler)
-        self._loads = [_Term(term.form) for term in self._separated]
-        rows = np.zeros((len(outputs), self._fine.owned_count))
-        self._output_terms: dict[int, _Term] = {}
+        self._pencil = pencil
+        self._tracker = tracker
+        self._fine = fine = pencil.fine
+        terms = separate(L, fine)
+        self._factors = [term.factor for term in terms]
+        self._loads = [tracker.track(term.form) for term in terms]
+        rows = np.zeros((len(outputs), fine.owned_count))
+        self._output_forms: dict[int, TrackedForm] = {}
         for j, output in enumerate(outputs):
             if isinstance(output, ufl.BaseForm):
-                validation.check_form("outputs", output, 1, self._fine.space, compiler.entity_maps)
-                self._output_terms[j] = _Term(compiler.form(output))
+                validation.check_form("outputs", output, 1, fine.space, fine.compiler.entity_maps)
+                self._output_forms[j] = tracker.track(output)
             else:
-                rows[j] = point_weights(self._fine, output)[:, 0]
+                rows[j] = point_weights(fine, output)[:, 0]
         self.outputs = Outputs.of(rows, pencil)
-        self._dirichlet = self._fine.dirichlet_values()
-        self._terms = [*self._loads, *self._output_terms.values()]
-        self._forms = [*pencil.forms, *(term.form for term in self._terms)]
-        self._mesh_watch = MeshWatch(self._forms)
-        # Forms often share a large function. One look at it usually settles that none has changed.
-        self._watch: Watch | None = None
-        self._changes_in_a_row = 0
-        self.unsteady = self.assembled = False
+        self._dirichlet = fine.dirichlet_values()
+        self._frame_version = tracker.frame_version()
+        self._read_version = new_version()
+        self._assembled: dict[TrackedForm, int] = {}  # the version of each one's last assembly
         with contextlib.suppress(ValueError):  # `update` may yet have to set their functions
-            self._assemble(list(self._output_terms.values()))
+            self._assemble(list(self._output_forms.values()))
 
     def require_same_mesh(self) -> None:
         """Raise if the mesh's nodes have moved."""
-        if self._comm.any(self._mesh_watch.moved()):
+        if self._tracker.frame_version() != self._frame_version:
             raise RuntimeError("The mesh has moved. Create a new `TransientProblem` on it.")
 
-    def read(self, functions: bool) -> Data:
+    def read(self, functions: bool) -> Read:
         """Return the current data. The forms' functions are looked at only if `functions`."""
-        fine, terms = self._fine, self._terms
-        factors = np.array([term.renew() for term in self._separated])
+        fine = self._fine
+        factors = np.array([factor() for factor in self._factors])
         same_wall = np.array_equal(fine.dirichlet.values(), self._dirichlet)
-        # In the usual step nothing but the factors has changed, and one reduction tells so.
-        flags = [not np.isfinite(factors).all(), not same_wall or fine.dirichlet.replaced()]
-        flags += self._changes(functions)
-        undefined, new_wall, mass, rest, *changed = self._comm.max(
-            np.array(flags, np.int8)
-        ).tolist()
+        flags = not np.isfinite(factors).all(), not same_wall or fine.dirichlet.replaced()
+        undefined, new_wall = fine.comm.max(np.array(flags, np.int8))
         if undefined:
             fine.require_finite(factors, "The load", "the constants in `L`")
         if new_wall:
             self._dirichlet = self._read_walls()
-        for term, flag in zip(terms, changed, strict=True):
-            if flag:
-                term.vector = None
-                term.watch.remember()
-        used = [term for term, factor in zip(self._loads, factors, strict=True) if factor]
-        missing = [each for each in (*used, *self._output_terms.values()) if each.vector is None]
-        self.unsteady = any(
-            flag and term in used for term, flag in zip(terms, changed, strict=True)
-        )
-        self.assembled = bool(mass or rest or missing)
-        if self.assembled:
+
+        self._tracker.look(functions)
+        used = [form for form, factor in zip(self._loads, factors, strict=True) if factor]
+        unsteady = any(form.version > self._read_version for form in used)
+        needed = [*used, *self._output_forms.values()]
+        missing = [form for form in needed if self._assembled.get(form) != form.version]
+        assembled = bool(missing) or not self._pencil.is_current
+        if assembled:
             self.require_same_mesh()
-        self._changes_in_a_row = count = self._changes_in_a_row + 1 if mass or rest else 0
-        if count:  # a check costs as much as an assembly, so it thins out: at 1, 2, 4, 8, ...
-            self._pencil.assemble([mass, rest], check=count.bit_count() == 1)
-        if missing:
-            self._assemble(missing)
-        loads = [term.vector if term in used else None for term in self._loads]
-        return Data(self._pencil.latest, factors, loads, self._dirichlet, self.outputs)
+        operator = self._pencil.latest()
+        self._assemble(missing)
+        loads = [form.vector() if form in used else None for form in self._loads]
+        self._read_version = new_version()
+        data = Data(operator, factors, loads, self._dirichlet, self.outputs)
+        return Read(data, assembled, unsteady)
 
     def _read_walls(self) -> Reals:
         dirichlet = self._fine.dirichlet
-        with self._comm.collective_errors():
+        with self._fine.comm.collective_errors():
             if dirichlet.replaced() and not np.array_equal(dirichlet.listed(), dirichlet.flags):
                 raise RuntimeError(
                     "The conditions in `bcs` are now on other dofs. Create a new "
@@ -114,25 +106,11 @@ class DataReader:
                 )
         return self._fine.dirichlet_values()
 
-    def _changes(self, functions: bool) -> list[bool]:
-        """Return whether, on this rank, M, A and each linear form have changed."""
-        if self._watch is not None and not self._watch.changed(functions):
-            return [False] * (2 + len(self._terms))
-        flags = self._pencil.changes(functions)
-        flags += [term.watch.changed(functions) for term in self._terms]
-        if any(flags):
-            self._watch = None
-        elif functions:
-            self._watch = Watch(self._forms)
-        return flags
-
-    def _assemble(self, terms: list[_Term]) -> None:
-        with stage(self._pencil.report, "assembly"):
-            vectors = {term: self._fine.vector(term.form)[:, 0] for term in terms}
-        if new := [j for j, term in self._output_terms.items() if term in vectors]:
+    def _assemble(self, forms: list[TrackedForm]) -> None:
+        vectors = {form: form.vector() for form in forms}
+        if new := [j for j, form in self._output_forms.items() if form in vectors]:
             rows = self.outputs.rows.copy()
-            rows[new] = [vectors[self._output_terms[j]] for j in new]
-            if self._comm.any(not np.array_equal(rows, self.outputs.rows)):
+            rows[new] = [vectors[self._output_forms[j]] for j in new]
+            if self._fine.comm.any(not np.array_equal(rows, self.outputs.rows)):
                 self.outputs = Outputs.of(rows, self._pencil)
-        for term, vector in vectors.items():
-            term.vector = vector
+        self._assembled |= {form: form.version for form in forms}

@@ -59,7 +59,7 @@ class KrylovSpace:
 
     def _include(self, u: Reals) -> Reals:
         before = self.vectors.count
-        with stage(self._pencil.report, "Krylov space"):
+        with stage("Krylov space"):
             coordinates = self.vectors.include(u * self._scales)
         if (count := self.vectors.count) > before:
             self.known = padded(self.known, count, self.known.shape[1])
@@ -94,7 +94,7 @@ class KrylovSpace:
         comm = self._pencil.comm
         # The sign of a singular vector may depend on the processor.
         direction = comm.sum(direction / length(direction) * (comm.rank == 0))
-        with stage(self._pencil.report, "Krylov space"):
+        with stage("Krylov space"):
             load = self._pencil.mass_times(self.field(direction))
         solution = self.solve(load)
         self.frontier = self.frontier @ scipy.linalg.null_space([direction @ self.frontier])

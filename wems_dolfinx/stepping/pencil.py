@@ -16,17 +16,16 @@ import ufl
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from ..fine.compiler import Compiled, Compiler
+from ..fine.compiler import Compiled
 from ..fine.joint import joint_assembler
 from ..fine.physics import STABLE_PECLET, Physics
 from ..fine.rewriting import added, assemble_alike, pinned
 from ..fine.system import FineSystem
-from ..fine.watch import Watch
+from ..fine.tracking import Tracker
 from ..geometry.coarse_grid import CoarseGrid
-from ..kernels.arrays import Reals
+from ..kernels.arrays import Flags, Reals
 from ..kernels.sparse import row_sizes
 from ..parallel.sparse_rows import Rows
-from ..support.report import Report
 from ..support.timing import stage
 from .growth import ROUNDING, Growth, Hats
 from .vectors import norms
@@ -85,34 +84,24 @@ class Pencil:
     """Assembles M and A with one pattern. All methods are collective.
 
     Attributes:
-        latest: The operator of the last assembly.
-        operator: The one with which the solvers work. The stepper makes it the latest.
+        operator: The one with which the solvers work. The stepper makes it the `latest`.
         free: 1 at the free dofs, 0 at the Dirichlet dofs.
         volumes: The volume of each dof.
-        forms: The compiled forms of M and A.
+        extremes: Those of the coefficients, at their last check.
     """
 
-    def __init__(
-        self,
-        m: ufl.Form,
-        a: ufl.Form,
-        fine: FineSystem,
-        grid: CoarseGrid,
-        compiler: Compiler,
-        report: Report,
-    ) -> None:
-        self.fine = fine
+    def __init__(self, m: ufl.Form, a: ufl.Form, tracker: Tracker, grid: CoarseGrid) -> None:
+        self.fine = fine = tracker.fine
         self.comm = fine.comm
-        self.report = report
         self.free = (~fine.dirichlet.flags).astype(np.float64)
         self._grid = grid
-        self._compiler = compiler
-        with stage(report, "compilation"):
-            self.forms = [compiler.form(m), compiler.form(a)]
-            self._physics = Physics(a, fine, compiler)
-        with stage(report, "assembly"):
-            self.volumes = _dof_volumes(fine, compiler)
-            self._buffer = la.matrix_csr(fine.pattern(self.forms))
+        with stage("compilation"):
+            self._tracked = [tracker.track(m), tracker.track(a)]
+            self._forms = [each.compiled for each in self._tracked]
+            self._physics = Physics(a, fine)
+        with stage("assembly"):
+            self.volumes = _dof_volumes(fine)
+            self._buffer = la.matrix_csr(fine.pattern(self._forms))
             self._hats = Hats(fine)
         self._ghosted = la.vector(self._buffer.index_map(1))
         count = self._buffer.indptr[fine.owned_count]
@@ -120,69 +109,71 @@ class Pencil:
             raise MemoryError("A rank would hold over 2^31 matrix entries. Use more ranks.")
         self._starts = self._buffer.indptr[: fine.owned_count + 1].astype(np.int32)
         self._columns = self._buffer.indices[:count]
-        self._watches = [Watch([form]) for form in self.forms]
-        self._unassembled = [False, False]
+        self._versions = [each.version for each in self._tracked]  # those of the last assembly
         self._assembly_count = 1
-        self._is_stable = self._check()
-        with stage(report, "assembly"):
-            mass, rest = (self._part(self._entries(form)) for form in self.forms)
-            self.latest = self._operator(mass, rest, self._norm(mass))
-        self.operator = self.latest
+        self._changes_in_a_row = 0
+        with stage("checks"):
+            self.extremes = self._physics.check(grid)
+        with stage("assembly"):
+            mass, rest = (self._part(self._entries(form)) for form in self._forms)
+            self._latest = self._operator(mass, rest, self._norm(mass))
+        self.operator = self._latest
 
-    def changes(self, functions: bool) -> list[bool]:
-        """Return whether, on this rank, a constant of M and of A has changed, or a function."""
-        pairs = zip(self._unassembled, self._watches, strict=True)
-        return [unassembled or watch.changed(functions) for unassembled, watch in pairs]
+    @property
+    def is_current(self) -> bool:
+        """Whether the last assembly has the values that the tracker has last seen."""
+        return self._versions == [each.version for each in self._tracked]
 
-    def assemble(self, changed: list[bool], check: bool) -> None:
-        """Assemble the flagged ones of M and A, and if asked check the coefficients."""
-        self._unassembled = list(changed)
+    def latest(self) -> Operator:
+        """Return the operator for those values. It is the same object until its entries change."""
+        if self.is_current:
+            self._changes_in_a_row = 0
+            return self._latest
+        # A check costs as much as an assembly, so it thins out: at 1, 2, 4, 8, ...
+        if (self._changes_in_a_row + 1).bit_count() == 1:
+            with stage("checks"):
+                self.extremes = self._physics.check(self._grid)
+        versions = [each.version for each in self._tracked]
+        with stage("assembly"):
+            self._latest = self._assembled(np.not_equal(versions, self._versions))
+        self._versions = versions
+        self._changes_in_a_row += 1
+        return self._latest
+
+    def _assembled(self, changed: Flags) -> Operator:
         self._assembly_count += 1
-        if check:
-            self._is_stable = self._check()
-        with stage(self.report, "assembly"):
-            # Compiling the joint form pays only if the changes go on.
-            joint = self._joint if all(changed) and self._assembly_count > 3 else None
-            both = joint() if joint else None
-            old = self.latest
-            parts = [old.mass, old.rest]
-            for j in np.flatnonzero(changed):
-                values = both[j] if both else self._entries(self.forms[j])
-                self._watches[j].remember()
-                # The time may stand in a form that seldom changes, as in a pump that starts.
-                if self.comm.any(not np.array_equal(values, parts[j].matrix.data)):
-                    parts[j] = self._part(values)
-            mass, rest = parts
-            if mass is not old.mass or rest is not old.rest:
-                norm = old.norm if mass is old.mass else self._norm(mass)
-                self.latest = self._operator(mass, rest, norm)
-        self._unassembled = [False, False]
-
-    def _check(self) -> bool:
-        """Check the coefficients. Return whether the scheme is known not to oscillate."""
-        with stage(self.report, "checks"):
-            extremes = self._physics.check(self._grid)
-        self.report.coarse_peclet = extremes.coarse_peclet
-        self.report.fine_peclet = extremes.fine_peclet
-        return extremes.stabilized_peclet <= STABLE_PECLET
+        # Compiling the joint form pays only if the changes go on.
+        joint = self._joint if changed.all() and self._assembly_count > 3 else None
+        both = joint() if joint else None
+        old = self._latest
+        parts = [old.mass, old.rest]
+        for j in np.flatnonzero(changed):
+            values = both[j] if both else self._entries(self._forms[j])
+            # The time may stand in a form that seldom changes, as in a pump that starts.
+            if self.comm.any(not np.array_equal(values, parts[j].matrix.data)):
+                parts[j] = self._part(values)
+        mass, rest = parts
+        if mass is old.mass and rest is old.rest:
+            return old
+        return self._operator(mass, rest, old.norm if mass is old.mass else self._norm(mass))
 
     def _entries(self, form: fem.Form) -> Reals:
         return self.fine.entries(self._buffer, form).copy()
 
     @functools.cached_property
     def _joint(self) -> Callable[[], list[Reals]] | None:
-        with stage(self.report, "compilation"):
-            return joint_assembler(self.fine, self.forms, self._buffer, self._compiler)
+        with stage("compilation"):
+            return joint_assembler(self.fine, self._forms, self._buffer)
 
     def shifted_form(self, shift: fem.Constant) -> Compiled | None:
         """Return one form for `shift M + A`, or None if no single form gives that matrix."""
-        m, a = (form.source for form in self.forms)
+        m, a = (form.source for form in self._forms)
         if not isinstance(a, ufl.Form) or (both := added(shift * pinned(m), pinned(a))) is None:
             return None
-        form = self._compiler.form(both)
+        form = self.fine.compiler.form(both)
 
         def apart() -> Reals:
-            return shift.value * self._entries(self.forms[0]) + self._entries(self.forms[1])
+            return shift.value * self._entries(self._forms[0]) + self._entries(self._forms[1])
 
         alike = assemble_alike(self.comm, [both], apart, lambda: self._entries(form))
         return form if alike else None
@@ -218,7 +209,7 @@ class Pencil:
         if self.comm.any((breach * self.free).any()):
             rates = [math.inf]
         # The peak and the total obey their rates only where the scheme does not oscillate.
-        lasting = min(rates) if self._is_stable else rates[0]
+        lasting = min(rates) if self.extremes.stabilized_peclet <= STABLE_PECLET else rates[0]
         lightest = -self.comm.max(-weights.min(initial=math.inf))
         concentration = math.sqrt(self.comm.sum(weights.sum()) / lightest)
         return Operator(mass, rest, norm, rows, Growth(rates[0], lasting, concentration))
@@ -264,13 +255,13 @@ class Pencil:
         return float(norms(self.comm, [self.operator.norm.scales * u])[0])
 
 
-def _dof_volumes(fine: FineSystem, compiler: Compiler) -> Reals:
+def _dof_volumes(fine: FineSystem) -> Reals:
     """Return the volume of each owned dof: an equal share of each of its cells."""
     space = fine.space
     if space.ufl_element().degree == 1:
-        return fine.vector(compiler.form(ufl.TestFunction(space) * ufl.dx))[:, 0]
+        return fine.vector(fine.compiler.form(ufl.TestFunction(space) * ufl.dx))[:, 0]
     cells = fem.functionspace(space.mesh, ("DG", 0))
-    volumes = fem.assemble_vector(compiler.form(ufl.TestFunction(cells) * ufl.dx)).array
+    volumes = fem.assemble_vector(fine.compiler.form(ufl.TestFunction(cells) * ufl.dx)).array
     dofs, shares = space.dofmap.list, la.vector(space.dofmap.index_map)
     each = volumes[cells.dofmap.list[:, 0]] / dofs.shape[1]
     shares.array[:] = np.bincount(dofs.ravel(), np.repeat(each, dofs.shape[1]), fine.dof_count)

@@ -65,13 +65,19 @@ class Step(NamedTuple):
         return -self.weights[1] / self.rate
 
 
-def euler(dt: float) -> Step:
+def euler(dt: float, earlier_dt: float) -> Step:
     """Return a step of implicit Euler."""
     return Step(dt, 1 / dt, (1 / dt, 0.0))
 
 
 def bdf2(dt: float, earlier_dt: float) -> Step:
     """Return a step of BDF2: the slope of the parabola through the three states."""
+    if not earlier_dt:
+        return euler(dt, earlier_dt)
     ratio = dt / earlier_dt
     weights = (1 + ratio) / dt, -(ratio**2) / (1 + ratio) / dt
     return Step(dt, weights[0] + weights[1], weights)
+
+
+# Each scheme gives a step from its length and that of the step before, which is 0 at the start.
+SCHEMES = {"euler": euler, "bdf2": bdf2}

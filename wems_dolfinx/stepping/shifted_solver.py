@@ -1,6 +1,7 @@
-"""Solves `(shift M + A) u = f` to a given error, with the cheaper of two solvers.
+"""Solves `(shift M + A) u = f` for a time step, as a client of the solver.
 
-Costs are counted in iterations with ILU, not by the clock, so that runs repeat.
+It adds what a long run needs: units in which nothing overflows, audits of the errors that the
+solver claims, and an exact mass balance.
 """
 
 from __future__ import annotations
@@ -9,37 +10,24 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
+from scipy.sparse import csr_array
 
-from ..control.krylov import DEEPEST
 from ..kernels.arrays import Reals
-from ..support.report import note_engine
-from ..support.timing import stage
-from .ilu import IluSolver
-from .multiscale_solver import MultiscaleSolver
+from ..solver.incomplete import Damping
+from ..solver.solver import Accuracy, Solver, Traits
+from ..solver.step_goals import Bounded, Demand, Predicted
 from .pencil import Operator, Pencil
+from .vectors import norms
 
-_ROUNDS = 6  # beyond these, only rounding is left
 _AUDITS = (1, 8, 64)  # these solves of a series are checked, and then every one in the last
 _AUDIT_ACCURACIES = (0.03, 1e-6, 1e-6)  # the first correction usually settles it
 _ROUNDING = 1e-11  # a relative error below this may be rounding, which no solver claims to know
 _RECURRING = 0.2
 _MOST_EXCESS = 1e6
-_MANY = 25  # the solves over which the build for a lasting shift is written off
 
 
-class _Costs(NamedTuple):
-    """Of the multiscale method; and the `|A| / (shift |M|)` beyond which ILU is not even tried."""
-
-    build: int
-    solve: int
-    outdated_solve: int
-    stiffness: float
-
-
-_COSTS = {1: _Costs(120, 10, 50, 10), 2: _Costs(120, 10, 50, 10), 3: _Costs(450, 45, 150, 300)}
-
-
-class Solved(NamedTuple):
+class Field(NamedTuple):
     """A solution, its norm, and a bound for the norm of its error."""
 
     u: Reals
@@ -47,73 +35,90 @@ class Solved(NamedTuple):
     error: float
 
 
+class _Shifted(NamedTuple):
+    """`shift M + A`, as a `Part` of the pencil has it, and the `Damping.divisors` for it."""
+
+    operator: Operator
+    shift: float
+    matrix: csr_array
+    sizes: Reals
+    balance: Reals
+    divisors: Reals
+
+
 class ShiftedSolver:
     """All methods are collective.
 
     Args:
         pencil: The matrices.
-        multiscale: The solver that always works.
-        choose: Whether ILU may take its place where that is cheaper.
+        solver: Solves with their sums.
+        shift: The constant that the solver's local form has for the shift.
+        choose: Whether the solver may take ILU where that is cheaper.
 
     Attributes:
-        solves: How many there have been.
+        solve_count: The solves so far.
+        iterations: Those of the last one.
+        engines: Those that have done work, in their order.
         noise: The largest relative error that an audit has put down to rounding.
     """
 
-    def __init__(self, pencil: Pencil, multiscale: MultiscaleSolver, choose: bool) -> None:
+    def __init__(self, pencil: Pencil, solver: Solver, shift: fem.Constant, choose: bool) -> None:
         self.pencil = pencil
-        self.solves = 0
+        self.solve_count = 0
+        self.iterations = 0
+        self.engines: list[str] = []
         self.noise = 0.0
-        self._multiscale = multiscale
-        self._costs = _COSTS[pencil.fine.space.mesh.topology.dim]
-        self._credit = self._costs.build
-        self._ilu_above = 0.0 if choose else math.inf
-        self._ilu: IluSolver | None = None
-        self._key: tuple[Operator, float] | None = None
-        self._ready: object = None  # the solver that has the current matrix
-        self._last_step = math.inf  # the last correction of a guess, relative to the field
+        self._solver = solver
+        self._shift = shift
+        self._choose = choose
+        self._shifted: _Shifted | None = None
+        self._guess_error = math.inf  # of the last guess, relative to the field
         self._gain = 1 / 3  # the last solution from zero, over the bound that its load gave
-        self._lasting = False
-        self._changing = False  # whether fine steps have just met a new matrix
-        self._series = 0  # the solves since the solver or a lasting matrix was new
+        self._changes_in_a_row = 0  # of the matrix, from one fine step to the next
+        self._series = "", 0  # an engine, and its solves since it or a lasting matrix was new
         self._excess = 1.0  # by how much true errors have exceeded those that the solver claimed
 
     def prepare(self, shift: float, lasting: bool) -> None:
         """Choose the shift. It is `lasting` if many solves of full accuracy will follow."""
-        operator = self.pencil.operator
-        is_new = self._key != (operator, shift)
-        if is_new and (lasting or not self._changing):
-            self._series = 0
-        self._lasting = lasting
-        self._changing = is_new and self._key is not None and not lasting
-        if not is_new:
+        pencil = self.pencil
+        operator = pencil.operator
+        before = self._shifted
+        if before is not None and before.operator is operator and before.shift == shift:
+            self._changes_in_a_row = 0
             return
-        self._key = None
-        self._ready = None
-        self.shift = shift
-        self._matrix = self.pencil.matrix(shift * operator.mass.matrix.data)
-        self._matrix.data += operator.rest.matrix.data
-        self._balance = shift * operator.mass.balance + operator.rest.balance
-        self._sizes = operator.sizes(shift)
-        self._wants_ilu: bool = shift > self._ilu_above
-        if lasting and self._wants_ilu:
-            sums = [operator.mass.sizes.sum(), operator.rest.sizes.sum()]
-            mass, rest = self.pencil.comm.sum(sums)
-            self._wants_ilu = rest <= self._costs.stiffness * shift * mass
-        self._key = operator, shift
+        if lasting or not self._changes_in_a_row:
+            self._series = "", 0
+        self._changes_in_a_row = 0 if lasting or before is None else self._changes_in_a_row + 1
+        self._shifted = before = None
+
+        matrix = pencil.matrix(shift * operator.mass.matrix.data)
+        matrix.data += operator.rest.matrix.data
+        # The bound holds if M is near its lumped form, and A does not make the norm grow.
+        divisors = shift * operator.norm.capacity * operator.norm.scales
+        mass, rest = pencil.comm.sum([operator.mass.sizes.sum(), operator.rest.sizes.sum()])
+        damping = Damping(divisors, rest / (shift * mass)) if self._choose else None
+        self._shift.value = shift
+        self._solver.update(pencil.rows(matrix.data), Traits(lasting, damping=damping))
+        balance = shift * operator.mass.balance + operator.rest.balance
+        self._shifted = _Shifted(operator, shift, matrix, operator.sizes(shift), balance, divisors)
+
+    @property
+    def _system(self) -> _Shifted:
+        assert self._shifted is not None, "No shift has been prepared."
+        return self._shifted
 
     def residual(self, load: Reals, u: Reals) -> Reals:
         """Return `load - (shift M + A) u`."""
-        return load - self.pencil.product(self._matrix, u)
+        return load - self.pencil.product(self._system.matrix, u)
 
     def solve(
         self, load: Reals, accuracy: float, guess: Reals | None = None, size: float = 0.0
-    ) -> Solved:
+    ) -> Field:
         """Return a solution whose error is `accuracy` times its norm, or `size` if that is larger.
 
         It has the Dirichlet values of `guess`, and an exact mass balance.
         """
-        self.solves += 1
+        self.solve_count += 1
         # In this unit the solution is near 1, so that no square underflows or overflows.
         unit = self._unit(load, guess)
         load = load * self.pencil.free / unit
@@ -127,13 +132,14 @@ class ShiftedSolver:
         if not math.isfinite(norm * unit):
             raise _undefined()
         u *= unit
-        return Solved(u, norm * unit, error * unit)
+        return Field(u, norm * unit, error * unit)
 
     def _unit(self, load: Reals, guess: Reals | None) -> float:
         """Return a power of two near the values of a solution."""
+        sizes = self._system.sizes
         with np.errstate(all="ignore"):
-            values = np.abs(load * self.pencil.free / self._sizes)
-        peak = np.max(values, initial=0.0, where=self._sizes > 0)
+            values = np.abs(load * self.pencil.free / sizes)
+        peak = np.max(values, initial=0.0, where=sizes > 0)
         if guess is not None:
             peak = np.maximum(peak, np.abs(guess).max(initial=0.0))
         peak = self.pencil.comm.max(peak if np.isfinite(peak) else np.inf)
@@ -141,32 +147,40 @@ class ShiftedSolver:
             raise _undefined()
         return math.ldexp(1.0, math.frexp(peak)[1])
 
-    def _claimed(self, load: Reals, guess: Reals | None, accuracy: float, size: float) -> Solved:
+    def _claimed(self, load: Reals, guess: Reals | None, accuracy: float, size: float) -> Field:
         """Solve by the solver's own measure of the error, as the audits have corrected it."""
-        u = np.zeros(len(load)) if guess is None else guess
-        residual = load if guess is None else self.residual(load, u)
-        accuracy /= self._excess
-        found = self._by_ilu(load, u, residual, accuracy, size) if self._wants_ilu else None
-        if found is None:
-            if self._wants_ilu:
-                self._wants_ilu = False
-                self._ilu_above = 2 * self.shift
-                self._ilu = None
-                self._series = 0
-                residual = self.residual(load, u)
-            found = self._by_multiscale(load, u, residual, accuracy, size)
-        if not math.isfinite(found.norm):
+        pencil = self.pencil
+        demand = Demand(accuracy / self._excess, pencil.norm, size)
+        goals = Accuracy(Predicted(demand, self._guess_error), bounded=Bounded(demand, self._gain))
+        load = np.where(pencil.fine.dirichlet.flags, 0.0 if guess is None else guess, load)
+        solved = self._solver.solve(load[:, None], goals, None if guess is None else guess[:, None])
+        if solved.failure:
+            raise RuntimeError(solved.failure)
+        u = solved.u[:, 0]
+        norm = pencil.norm(u)
+        if not math.isfinite(norm):
             raise _undefined()
-        return found._replace(error=found.error * self._excess)
 
-    def _is_audited(self, found: Solved) -> bool:
+        self.iterations = solved.iterations
+        if solved.iterations and solved.engine not in self.engines:
+            self.engines.append(solved.engine)
+        if solved.engine != self._series[0]:
+            self._series = solved.engine, 0
+        if solved.engine == "ilu" and guess is None and norm:
+            self._gain = norm / norms(pencil.comm, [load / self._system.divisors])[0]
+        elif solved.engine != "ilu" and guess is not None and size:
+            self._guess_error = pencil.norm(u - guess) / size or math.inf
+        return Field(u, norm, solved.error * self._excess)
+
+    def _is_audited(self, found: Field) -> bool:
         """Count a solve, and return whether its error is to be checked."""
         if not found.error:
             return False
-        self._series += 1
-        return self._series in _AUDITS or self._series % _AUDITS[-1] == 0
+        engine, count = self._series
+        self._series = engine, count + 1
+        return count + 1 in _AUDITS or (count + 1) % _AUDITS[-1] == 0
 
-    def _audited(self, load: Reals, found: Solved) -> tuple[Solved, bool]:
+    def _audited(self, load: Reals, found: Field) -> tuple[Field, bool]:
         """Solve for the error itself. Return the corrected solution, and whether it is final."""
         u = found.u
         errors = []
@@ -182,87 +196,23 @@ class ShiftedSolver:
             self.noise = max(self.noise, last / max(found.norm, last))
             return found._replace(u=u), True
         self._excess = min(self._excess * 2 * sum(first) / found.error, _MOST_EXCESS)
-        self._series = 0
+        self._series = "", 0
         return found._replace(u=u), False
 
-    def _by_ilu(
-        self, load: Reals, u: Reals, residual: Reals, accuracy: float, size: float
-    ) -> Solved | None:
-        pencil, costs = self.pencil, self._costs
-        rival = costs.outdated_solve if self._changing else costs.solve
-        limit, spent = rival + self._credit // (_MANY if self._lasting else 1), 0
-        from_zero = residual is load
-        with stage(pencil.report, "ILU iteration"):
-            ilu = self._ilu = self._ilu or IluSolver(pencil)
-            if self._ready is not ilu:
-                ilu.update(self._matrix, self.shift)
-                self._ready = ilu
-            error = first = ilu.error_bound(residual)
-            while True:
-                norm = pencil.norm(u)
-                if error <= accuracy * max(size, norm):
-                    self._credit = min(self._credit + rival - spent, costs.build)
-                    pencil.report.iterations = spent
-                    if spent:
-                        note_engine(pencil.report, "ilu")
-                    if from_zero and norm:
-                        self._gain = norm / first
-                    return Solved(u, norm, error)
-                if spent >= limit or not math.isfinite(error):
-                    return None
-                target = 0.8 * accuracy * (max(size, norm) or self._gain * error)
-                target = max(target, DEEPEST * error)
-                self._ilu = None  # an exception within PETSc's solve leaves its vectors locked
-                step, iterations = ilu.correct(residual, target, limit - spent)
-                self._ilu = ilu
-                if step is None:
-                    return None
-                # With a pivot near zero, the iteration's own residual is far from the true one.
-                residual = self.residual(residual, step)
-                before = error
-                error = ilu.error_bound(residual)
-                if not error < before:
-                    return None
-                u += step
-                spent += iterations
-
-    def _by_multiscale(
-        self, load: Reals, u: Reals, residual: Reals, accuracy: float, size: float
-    ) -> Solved:
-        pencil, multiscale = self.pencil, self._multiscale
-        if self._ready is not multiscale or not multiscale.is_whole:
-            multiscale.update(self._matrix.data, self.shift, self._lasting)
-            self._ready = multiscale
-        # A guess is usually about as good as the one before.
-        wanted = accuracy * max(1 / self._last_step, 1.0) / 2 if size else accuracy
-        expected = math.inf
-        for attempt in range(_ROUNDS):
-            step, relative = multiscale.correct(residual, wanted)
-            u += step
-            length, norm = pencil.norm(step), pencil.norm(u)
-            if attempt == 0 and size:
-                self._last_step = length / size or math.inf
-            allowed = accuracy * max(size, norm)
-            if not relative * length > 1.01 * allowed:
-                break
-            residual = self.residual(load, u)
-            # A step far beyond the error that was left is rounding, and will come again.
-            expected = length if length > 2 * expected else relative * length
-            wanted = allowed / expected
-        return Solved(u, norm, relative * length)
-
-    def _balanced(self, load: Reals, found: Solved) -> Solved:
+    def _balanced(self, load: Reals, found: Field) -> Field:
         """Make the sum of the residual zero, by a change where the solution is."""
-        pencil, u = self.pencil, found.u
+        u = found.u
+        balance = self._system.balance
         direction = np.abs(u)
-        direction *= pencil.free
-        lacking, gain = pencil.comm.sum([load.sum() - self._balance @ u, self._balance @ direction])
+        direction *= self.pencil.free
+        lacking, gain = self.pencil.comm.sum([load.sum() - balance @ u, balance @ direction])
+        change = abs(lacking / gain) * found.norm if gain > 0 else math.inf
         # A larger change would mean that the sum is no balance: a source of growth cancels it.
-        if gain > 0 and (change := abs(lacking / gain) * found.norm) <= 10 * found.error:
-            direction *= lacking / gain
-            u += direction
-            return found._replace(error=found.error + change)
-        return found
+        if not change <= 10 * found.error:
+            return found
+        direction *= lacking / gain
+        u += direction
+        return found._replace(error=found.error + change)
 
 
 def _undefined() -> ValueError:

@@ -155,7 +155,8 @@ class Window:
             space.add_load(shapes.loads.shape(index))
             self._sources.append(len(self._sources) + len(self._lifts))
         for index in range(len(self._lifts), shapes.walls.basis.count):
-            guess = self._pencil.fine.dirichlet.lift(shapes.walls.shape(index))[:, 0]
+            guess = np.zeros(len(self._pencil.free))
+            guess[self._pencil.fine.dirichlet.flags] = shapes.walls.shape(index)
             vector = space.solve(np.zeros(len(guess)), guess)
             space.add_load(self._pencil.mass_times(vector))
             self._lifts.append(_Lift(vector, space.shift, len(self._sources) + index))

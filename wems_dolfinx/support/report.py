@@ -79,9 +79,3 @@ class Report:
             **{f"time: {stage}": f"{seconds:.3f} s" for stage, seconds in self.times.items()},
         }
         return "\n".join(f"{name:<28}{value:>16}" for name, value in rows.items())
-
-
-def note_engine(report: Report, name: str) -> None:
-    """Add a solver to those that have worked."""
-    names = report.engine.split(" + ") if report.engine else []
-    report.engine = " + ".join(dict.fromkeys([*names, name]))

@@ -1,22 +1,37 @@
-"""Times the stages of a solve."""
+"""Times the stages of a solve, for whichever problem is at work."""
 
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import time
 from collections.abc import Iterator
 
 from .log import LOGGER
-from .report import Report
+
+_times: contextvars.ContextVar[dict[str, float]] = contextvars.ContextVar("times")
 
 
 @contextlib.contextmanager
-def stage(report: Report, name: str) -> Iterator[None]:
-    """Add the block's time to a stage of the report, less the time of stages inside it."""
-    started, before = time.perf_counter(), sum(report.times.values())
+def recording(times: dict[str, float]) -> Iterator[None]:
+    """Add the seconds of the stages within the block to `times`."""
+    token = _times.set(times)
     try:
         yield
     finally:
-        inner = sum(report.times.values()) - before
-        report.times[name] = report.times.get(name, 0.0) + time.perf_counter() - started - inner
-        LOGGER.debug("%s: %.3f s", name, time.perf_counter() - started)
+        _times.reset(token)
+
+
+@contextlib.contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Count the block's time for a stage, less the time of the stages inside it."""
+    times = _times.get({})
+    started = time.perf_counter()
+    before = sum(times.values())
+    try:
+        yield
+    finally:
+        elapsed = time.perf_counter() - started
+        inner = sum(times.values()) - before
+        times[name] = times.get(name, 0.0) + elapsed - inner
+        LOGGER.debug("%s: %.3f s", name, elapsed)

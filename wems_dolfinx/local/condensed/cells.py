@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ...geometry.neighborhoods import Cover, Neighborhood
-from ...kernels.arrays import Block, Reals, joined, offsets
+from ...kernels.arrays import Block, Longs, Reals, joined, offsets
 from ...kernels.threads import in_threads
+from ...kernels.versions import Cache, new_version
 from ...support.progress import progress
-from ..engine import breakdown
+from ..engine import Storage, breakdown
 from .factors import FACTORIZATION, Factors
 from .kinds import Kinds, find_kinds
-from .passes import Group, Passes, eliminate, substitute
+from .passes import Group, eliminate, run_pass, substitute
 from .substructures import Substructure, Substructures
 
 
@@ -26,6 +26,7 @@ class Condensation:
 
     Args:
         cover: The neighborhoods.
+        storage: How the factors are stored. The Schur complements are always kept, in full.
         substructures: Their cells and crosses.
         matrix: The overlap rows. Changes to it must be followed by `forget`.
 
@@ -33,23 +34,33 @@ class Condensation:
         border_starts, border_dofs: The overlap dofs on each cell's border, as compressed rows.
         schur_starts, schur: Where, after `update`, each cell has the square matrix that its
             elimination adds to those dofs.
+        version: Is renewed when a cell's matrix has changed on this rank.
     """
 
-    def __init__(self, cover: Cover, substructures: Substructures, matrix: csr_array) -> None:
-        self._cover, self._source, self._matrix = cover, substructures, matrix
+    def __init__(
+        self, cover: Cover, storage: Storage, substructures: Substructures, matrix: csr_array
+    ) -> None:
+        self._cover = cover
+        self._source = substructures
+        self._matrix = matrix
         self._cells = cells = substructures.cells
         self._number = {cell: j for j, cell in enumerate(cells)}
-        self._factors, self._keep = Factors(substructures, cells, matrix), True
-        self._current: set[Substructure] = set()
+        self._factors = Factors(substructures, cells, matrix, storage)
+        self._eliminated: set[Substructure] = set()  # the cells whose Schur complements are valid
         self._slots: dict[Substructure, int] = {}  # in `schur`, of all that were ever the first
+        self._kinds = Cache[Kinds]()
+        self._groups: list[Group] = []
         self.border_starts = substructures.border_starts
         self.border_dofs = joined([cell.border for cell in cells], np.int32)
+        self.schur_starts: Longs = np.empty(0, np.int64)
         self.schur: Reals = np.empty(0)
+        self.version = new_version()
 
-    @functools.cached_property
+    @property
     def kinds(self) -> Kinds:
         """The congruent cells."""
-        return find_kinds(self._source, self._cells, self._matrix)
+        arguments = self._source, self._cells, self._matrix
+        return self._kinds.get(self.version, lambda: find_kinds(*arguments))
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
@@ -57,51 +68,39 @@ class Condensation:
         schur = sum(len(cell.border) ** 2 for cell in firsts if cell not in self._slots)
         return 8 * (schur + factors.size_to_keep(firsts)), 8 * (schur + factors.work_size)
 
-    def keep_factors(self, keep: bool) -> None:
-        """Choose whether factors stay in memory. The Schur complements always do."""
-        if keep and not self._keep:
-            self._current.clear()
-        self._keep = keep
-
-    def allow_single(self, single: bool) -> None:
-        """Choose whether kept factors may be rounded. The Schur complements never are."""
-        if self._factors.allow_single(single):
-            self._current.clear()
-
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
         for each in neighborhoods:
-            self._current.difference_update(self._source.crosses[each].cells)
-            vars(self).pop("kinds", None)
+            self._eliminated.difference_update(self._source.crosses[each].cells)
+            self.version = new_version()
 
     def update(self) -> None:
         """Factorize the kinds that are new or have changed."""
-        kinds, starts = self.kinds, self.border_starts
+        kinds = self.kinds
         if new := [cell for cell in kinds.members if cell not in self._slots]:
             slots = len(self.schur) + offsets([len(cell.border) ** 2 for cell in new])
             self._slots |= zip(new, slots.tolist(), strict=False)
-            earlier, self.schur = self.schur, np.empty(slots[-1])
+            earlier = self.schur
+            self.schur = np.empty(slots[-1])
             self.schur[: len(earlier)] = earlier
         self.schur_starts = np.array([self._slots[kinds.first[c]] for c in self._cells], np.int64)
-        groups = [
+        self._groups = [
             Group(
                 first,
                 joined([c.ordered for c in members], np.int32) if members[1:] else first.ordered,
-                starts[[self._number[cell] for cell in members]],
+                self.border_starts[[self._number[cell] for cell in members]],
             )
             for first, members in kinds.members.items()
         ]
-        self._passes = Passes(self._factors, groups)
-        if self._keep:
-            self._factors.keep(kinds.members)
-        stale = [cell for cell in kinds.members if cell not in self._current]
+        self._factors.reserve(kinds.members)
+        missing = [cell for cell in kinds.members if cell not in self._eliminated]
 
         def renew(cell: Substructure) -> None:
             self._factorize(cell, self.schur_of(cell))
             self._factors.release(cell)
-            self._current.add(cell)
+            self._eliminated.add(cell)
 
-        shown = progress(self._cover.overlap.comm, stale, len(stale), "cells")
+        shown = progress(self._cover.overlap.comm, missing, len(missing), "cells")
         in_threads(renew, shown, FACTORIZATION * self._factors.largest_size)
 
     def schur_of(self, cell: Substructure) -> Block:
@@ -117,7 +116,7 @@ class Condensation:
         def factorize(cell: Substructure) -> None:
             self._factorize(cell, np.empty((len(cell.border),) * 2))
 
-        self._passes.run(action, *blocks, factorize=None if self._keep else factorize)
+        run_pass(action, self._factors, self._groups, *blocks, factorize=factorize)
 
     def eliminate(self, load: Block) -> tuple[Block, Block]:
         """Return the overlap vector for `substitute`, and what the load adds to `border_dofs`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from collections.abc import Iterator
 
@@ -13,10 +14,11 @@ from ...kernels.arrays import Block, Ints, Reals, Table
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
 from ...kernels.rows import axpy, clear, copy
-from ..engine import WholeEngine, breakdown
+from ..engine import Storage, WholeEngine, breakdown
 from .factors import Factors
+from .lifting import lifted, number_dofs
 from .numeric import backward, forward
-from .substructures import Substructure, Substructures, number_dofs
+from .substructures import Substructure, Substructures
 from .sweep import SharedSweep
 
 
@@ -25,19 +27,21 @@ class CondensedEngine(WholeEngine):
 
     Args:
         cover: The neighborhoods.
+        storage: How the factors are stored.
         substructures: Their cells and crosses.
         matrix: The overlap rows of the local problems' matrix. Changes to it must be followed by
             `forget`.
     """
 
-    def __init__(self, cover: Cover, substructures: Substructures, matrix: csr_array) -> None:
-        super().__init__(cover)
-        self._matrix, self._substructures = matrix, substructures
+    def __init__(
+        self, cover: Cover, storage: Storage, substructures: Substructures, matrix: csr_array
+    ) -> None:
+        super().__init__(cover, storage)
+        self._matrix = matrix
+        self._substructures = substructures
         self._members = [*substructures.cells, *substructures.crosses.values()]
-        self._factors = Factors(substructures, self._members, matrix)
-        self._stale = set(cover.neighborhoods)
+        self._factors = Factors(substructures, self._members, matrix, storage)
         self._place = np.empty(cover.overlap.dof_count, dtype=np.int32)
-        self._sweep: SharedSweep | None = None
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
@@ -62,29 +66,26 @@ class CondensedEngine(WholeEngine):
         work, kept = self._factors.work_size, self._factors.size_to_keep(self._members)
         return 8 * (kept + most_schur + work), 8 * (most + work)
 
-    def has_factors(self) -> bool:
-        """Return whether factors are being kept already."""
-        return bool(self._factors)
-
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
-        self._stale.update(neighborhoods)
+        for each in neighborhoods:
+            self._factors.forget(self._substructures.crosses[each])
 
     def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
         """Yield the neighborhoods in turn, each ready for `extend` and `solve` until the next.
 
         A cell's Schur complement lives only until its last cross is factorized.
         """
-        if self.keep:
-            self._factors.keep(self._members)
+        self._factors.reserve(self._members)
         crosses = self._substructures.crosses
-        uses = Counter(cell for n in neighborhoods if n in self._stale for cell in crosses[n].cells)
+        ready = {n for n in neighborhoods if self.storage.keep and crosses[n] in self._factors}
+        uses = Counter(cell for n in neighborhoods if n not in ready for cell in crosses[n].cells)
         schur: dict[Substructure, Block] = {}
         for neighborhood in neighborhoods:
-            if neighborhood not in self._stale:
+            cross = crosses[neighborhood]
+            if neighborhood in ready:
                 yield neighborhood
                 continue
-            cross = crosses[neighborhood]
             for sub in (*cross.cells, cross):
                 if sub in schur:
                     continue
@@ -92,8 +93,6 @@ class CondensedEngine(WholeEngine):
                 cliques = [schur[cell] for cell in sub.cells]
                 if not self._factors.compute(sub, cliques, schur[sub]):
                     raise breakdown(self.cover, neighborhood.center)
-            if self.keep:
-                self._stale.remove(neighborhood)
             yield neighborhood
             uses.subtract(cross.cells)
             for sub in (*cross.cells, cross):
@@ -103,11 +102,7 @@ class CondensedEngine(WholeEngine):
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
-        n, matrix = len(neighborhood.unknowns), self._matrix
-        number_dofs(neighborhood.unknowns, neighborhood.rim, self._place)
-        load = np.zeros((n, traces.shape[1]))
-        rows = neighborhood.unknowns, self._place
-        _lift(matrix.indptr, matrix.indices, matrix.data, *rows, traces, load)
+        load = lifted(self._matrix, neighborhood.unknowns, neighborhood.rim, self._place, traces)
         return self._solve_in_place(neighborhood, load)
 
     def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
@@ -132,30 +127,11 @@ class CondensedEngine(WholeEngine):
 
     def sweep(self, load: Block) -> Block | None:
         """Return this rank's sum of hat times local solution, if the factors are kept."""
-        if not self.keep:
-            return None
-        if self._sweep is None:
-            self._sweep = SharedSweep(self.cover, self._substructures, self._factors)
-        return self._sweep(load)
+        return self._sweep(load) if self.storage.keep else None
 
-
-@kernel
-def _lift(
-    indptr: Ints,
-    indices: Ints,
-    data: Reals,
-    unknowns: Ints,
-    place: Ints,
-    traces: Block,
-    load: Block,
-) -> None:
-    """Move the traces to the load."""
-    k = load.shape[1]
-    for j in range(len(unknowns)):
-        row = at(load, j * k)
-        for e in range(np.uint32(indptr[unknowns[j]]), np.uint32(indptr[unknowns[j] + 1])):
-            if place[np.uint32(indices[e])] < 0:
-                axpy(-data[e], at(traces, (-1 - place[indices[e]]) * k), row, k)
+    @functools.cached_property
+    def _sweep(self) -> SharedSweep:
+        return SharedSweep(self.cover, self._substructures, self._factors)
 
 
 @kernel

@@ -12,6 +12,7 @@ from ...kernels.arrays import Block, Ints, Reals, Table, offsets
 from ...kernels.indexing import address
 from ...kernels.sparse import row_sizes
 from ...kernels.threads import Scratch, thread_count
+from ..engine import Storage
 from .numeric import factorize, pack, packed_size
 from .substructures import Substructure, Substructures
 
@@ -23,68 +24,72 @@ _RANGE = 1e20  # with row sizes within this factor of 1, single precision has ro
 class Factors:
     """Factorizes substructures of one matrix. Threads may work on different ones at a time.
 
+    Large sets of kept factors are rounded to single precision if the storage allows it. That halves
+    the memory that they take and that each pass reads.
+
     Attributes:
-        single: Whether kept factors may be rounded to single precision.
         largest_size: The doubles in the largest factors.
         longest: The most dofs of a substructure.
-        revision: Changes whenever some factors may have moved in memory.
     """
 
     def __init__(
-        self, source: Substructures, members: list[Substructure], matrix: csr_array
+        self, source: Substructures, subs: list[Substructure], matrix: csr_array, storage: Storage
     ) -> None:
-        self._source, self._matrix, self.single = source, matrix, False
-        self.revision = 0
-        self._kept: dict[Substructure, Reals] = {}
-        self._fresh: dict[Substructure, Reals] = {}  # from `compute` to `release`, if not kept so
-        self._work_size = max((each.symbolic.work_size for each in members), default=0)
-        self.largest_size = max((each.symbolic.factor_size for each in members), default=0)
-        self.longest = max((len(each.dofs) for each in members), default=0)
+        self._source = source
+        self._matrix = matrix
+        self._storage = storage
+        self._rooms: dict[Substructure, Reals] = {}  # the lasting memory of the kept factors
+        self._valid: dict[Substructure, Reals] = {}
+        self._work_size = max((each.symbolic.work_size for each in subs), default=0)
+        self.largest_size = max((each.symbolic.factor_size for each in subs), default=0)
+        self.longest = max((len(each.dofs) for each in subs), default=0)
         self._work = Scratch(functools.partial(np.empty, self._work_size))
 
     def __bool__(self) -> bool:
         """Return whether some factors are being kept."""
-        return bool(self._kept)
+        return bool(self._rooms)
+
+    def __contains__(self, sub: Substructure) -> bool:
+        """Return whether a substructure has factors for the present matrix."""
+        return sub in self._valid
 
     def __getitem__(self, sub: Substructure) -> tuple[Table, Ints, Reals]:
         """Return the arguments that `forward` and `backward` start with."""
-        factors = self._fresh[sub] if sub in self._fresh else self._kept[sub]
-        return sub.symbolic.panels, sub.symbolic.index, factors
+        return sub.symbolic.panels, sub.symbolic.index, self._valid[sub]
 
     @property
     def work_size(self) -> int:
         """The doubles that the threads need for their fronts, and for factors that are not kept."""
         return thread_count() * (self._work_size + self.largest_size)
 
-    def allow_single(self, single: bool) -> bool:
-        """Choose the precision. Return whether kept factors had to be dropped for that."""
-        self.single = single
-        rounded = any(len(room) < sub.symbolic.factor_size for sub, room in self._kept.items())
-        if dropped := rounded and not single:
-            self._kept.clear()
-            self.revision += 1
-        return dropped
-
     def _sizes(self, subs: Collection[Substructure]) -> dict[Substructure, int]:
         """Return the doubles of room for those that have none yet."""
         sizes = {sub: sub.symbolic.factor_size for sub in subs}
-        packs = self.single and sum(sizes.values()) >= _LEAST_PACKED
-        return {s: packed_size(n) if packs else n for s, n in sizes.items() if s not in self._kept}
+        packs = self._storage.single and sum(sizes.values()) >= _LEAST_PACKED
+        return {s: packed_size(n) if packs else n for s, n in sizes.items() if s not in self._rooms}
 
     def size_to_keep(self, subs: Collection[Substructure]) -> int:
-        """Return the doubles that `keep` would take."""
+        """Return the doubles that it would take to keep their factors."""
         return sum(self._sizes(subs).values())
 
-    def keep(self, subs: Collection[Substructure]) -> None:
-        """Set aside lasting room for their factors."""
-        if new := self._sizes(subs):
+    def reserve(self, subs: Collection[Substructure]) -> None:
+        """Set aside lasting room for their factors, if factors are kept."""
+        new = self._sizes(subs) if self._storage.keep else {}
+        if new:
             # One allocation gets large pages, and so a fraction of the page faults.
             starts = offsets(list(new.values()))
-            self._kept |= zip(new, np.split(np.empty(starts[-1]), starts[1:-1]), strict=True)
+            self._rooms |= zip(new, np.split(np.empty(starts[-1]), starts[1:-1]), strict=True)
+
+    def forget(self, sub: Substructure) -> None:
+        """Drop the factors of a substructure whose matrix has changed."""
+        self._valid.pop(sub, None)
 
     def release(self, sub: Substructure) -> None:
-        """Drop factors after their use, unless they are kept. Kept ones may lose digits now."""
-        self.revision += self._fresh.pop(sub, None) is not None
+        """Drop factors after their first use, unless they are kept. Those may lose digits now."""
+        if sub in self._rooms:
+            self._valid[sub] = self._rooms[sub]
+        else:
+            self.forget(sub)
 
     def compute(
         self, sub: Substructure, cliques: list[Block], schur: Block, shifts: Reals | None = None
@@ -95,10 +100,9 @@ class Factors:
         """
         symbolic, matrix = sub.symbolic, self._matrix
         sizes = row_sizes(matrix.indptr, matrix.data, sub.ordered[: sub.eliminated_count])
-        factors = room = self._kept.get(sub)
+        factors = room = self._rooms.get(sub)
         if factors is None or len(factors) < symbolic.factor_size:
-            factors = self._fresh[sub] = np.empty(symbolic.factor_size)
-            self.revision += 1
+            factors = np.empty(symbolic.factor_size)
         succeeded = factorize(
             symbolic.fronts,
             symbolic.panels,
@@ -115,9 +119,12 @@ class Factors:
             factors,
             schur,
         )
-        if succeeded and room is not None and room is not factors:
+        if not succeeded:
+            return False
+        if room is not None and room is not factors:
             if sizes.min() > 1 / _RANGE and sizes.max() < _RANGE:
                 pack(factors, room)
             else:
-                self._kept[sub] = factors
-        return succeeded
+                self._rooms[sub] = factors
+        self._valid[sub] = factors
+        return True

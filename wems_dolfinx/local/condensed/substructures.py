@@ -200,12 +200,3 @@ def _overlaps(dofs: Ints, bounds: Longs, borders: Ints, local: Ints) -> tuple[Lo
     for dof in dofs:
         local[dof] = -1
     return starts, picks[:count].copy(), members[:count].copy()
-
-
-@kernel
-def number_dofs(unknowns: Ints, rim: Ints, place: Ints) -> None:
-    """Set `place` to j at unknown j, and to -1 - j at rim dof j."""
-    for j in range(len(unknowns)):
-        place[unknowns[j]] = j
-    for j in range(len(rim)):
-        place[rim[j]] = -1 - j

@@ -15,7 +15,7 @@ from ...kernels.simd import LANES, fma, load, spread, store, total
 from .factors import Factors
 from .links import Links
 from .numeric import backward
-from .passes import Group, Passes, as_block, eliminate, scratch, solve
+from .passes import Group, as_block, eliminate, run_pass, scratch, solve
 from .substructures import Substructure, Substructures
 
 
@@ -26,12 +26,7 @@ class SharedSweep:
     Their crosses are solved apart. The cell's back substitution then treats them as 2^d columns.
     """
 
-    def __init__(
-        self,
-        cover: Cover,
-        substructures: Substructures,
-        factors: Factors,
-    ) -> None:
+    def __init__(self, cover: Cover, substructures: Substructures, factors: Factors) -> None:
         overlap, cells = cover.overlap, substructures.cells
         self._positions, self._corners = overlap.positions, overlap.grid.corners
         self._cells, self._crosses = cells, list(substructures.crosses.values())
@@ -53,17 +48,17 @@ class SharedSweep:
         shape = self._starts[-1], len(self._corners)
         self._outward = np.full(shape, len(links.dofs), dtype=np.int32)
         self._outward[links.in_borders, np.repeat(corner, links.counts)] = links.in_crosses
-        self._down = _singly(factors, cells, self._starts)
-        self._across = _singly(factors, self._crosses, links.cross_starts)
+        self._down = _singly(cells, self._starts)
+        self._across = _singly(self._crosses, links.cross_starts)
 
     def __call__(self, load: Block) -> Block:
         """Return this rank's contribution to the sweep of an overlap load."""
         k, links, starts = load.shape[1], self._links, self._starts
         room = scratch(self._factors.longest, k * len(self._corners))
         result, borders = np.zeros(load.shape), np.empty((starts[-1], k))
-        self._down.run(eliminate, load, result, borders)
+        run_pass(eliminate, self._factors, self._down, load, result, borders)
         x = np.vstack([links.loads(load, borders), np.zeros((1, k))])
-        self._across.run(solve, x)
+        run_pass(solve, self._factors, self._across, x)
         add_rows(self._hats[:, None] * x[:-1], links.dofs, result)
 
         # Backwards, since the last cells' factors may still be in the cache.
@@ -74,9 +69,8 @@ class SharedSweep:
         return result
 
 
-def _singly(factors: Factors, subs: list[Substructure], starts: Longs) -> Passes:
-    groups = [Group(each, each.ordered, starts[j : j + 1]) for j, each in enumerate(subs)]
-    return Passes(factors, groups)
+def _singly(subs: list[Substructure], starts: Longs) -> list[Group]:
+    return [Group(each, each.ordered, starts[j : j + 1]) for j, each in enumerate(subs)]
 
 
 @kernel

@@ -16,7 +16,7 @@ from ...kernels.arrays import Block, Ints, Reals
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
 from ...kernels.rows import axpy
-from ..engine import SMALLEST_PIVOT, LocalLoad, WholeEngine, breakdown
+from ..engine import SMALLEST_PIVOT, LocalLoad, Storage, WholeEngine, breakdown
 from .patch import Patch
 
 
@@ -47,13 +47,14 @@ class SubmeshEngine(WholeEngine):
 
     Args:
         cover: The neighborhoods.
-        space: The fine space.
+        storage: Whether the factors are kept. They are never rounded.
         form: The bilinear form of the local problems.
     """
 
-    def __init__(self, cover: Cover, space: fem.FunctionSpace, form: Compiled) -> None:
-        super().__init__(cover)
-        self._space, self._form = space, form
+    def __init__(self, cover: Cover, storage: Storage, form: Compiled) -> None:
+        super().__init__(cover, storage)
+        self._space = space = form.source.arguments()[0].ufl_function_space()
+        self._form = form
         self._problems: dict[Neighborhood, _LocalProblem] = {}
         self._patch = Patch(cover.overlap, space, form)
 
@@ -68,10 +69,6 @@ class SubmeshEngine(WholeEngine):
         ]
         return int(12 * entries.sum()), int(36 * entries.max(initial=0))
 
-    def has_factors(self) -> bool:
-        """Return whether factors are being kept already."""
-        return bool(self._problems)
-
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed. Collective."""
         self._patch = Patch(self.cover.overlap, self._space, self._form)
@@ -84,7 +81,7 @@ class SubmeshEngine(WholeEngine):
             if neighborhood not in self._problems:
                 self._problems[neighborhood] = self._factorize(neighborhood)
             yield neighborhood
-            if not self.keep:
+            if not self.storage.keep:
                 del self._problems[neighborhood]
 
     def _factorize(self, neighborhood: Neighborhood) -> _LocalProblem:

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from ...fine.assembly import global_numbers
 from ...fine.compiler import Compiled
-from ...fine.coordinates import dof_points
+from ...fine.dofs import dof_points
 from ...fine.integrals import Bound, Integral, bind, integrals_of
 from ...geometry.neighborhoods import Neighborhood
 from ...geometry.overlap import Overlap

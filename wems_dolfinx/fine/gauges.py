@@ -7,23 +7,26 @@ import functools
 import numpy as np
 import ufl
 
-from ..control.fixed_space import MILD_CONTRAST
-from ..fine.norms import Comparison, Norms, is_plain
 from ..kernels.arrays import Ints, Reals
 from ..support.timing import stage
-from .tracked_operator import TrackedOperator
+from .norms import Comparison, Norms, is_plain
+from .system import FineSystem
 
-_LEAST_SAMPLE, _SPACING = 2**15, 32  # a sample has so many cells, or one in so many
+_LEAST_SAMPLE = 2**15  # a sample has so many cells,
+_SPACING = 32  # or one in so many if that is more
 _SAFETY = 3  # for the chance in a sample
 
 
 class Gauges:
-    """The norms of one problem, each compiled when it is first needed. All uses are collective."""
+    """The norms of one bilinear form, each compiled when it is first needed. All is collective.
 
-    def __init__(self, operator: TrackedOperator) -> None:
-        self._operator, self._space = operator, operator.fine.space
-        self._a: ufl.Form = operator.forms["a"].source
-        topology = self._space.mesh.topology
+    On a large mesh, a pass over all cells would take a third of a solve with kept factors.
+    """
+
+    def __init__(self, fine: FineSystem, a: ufl.Form) -> None:
+        self._fine = fine
+        self._a = a
+        topology = fine.space.mesh.topology
         self._cell_count = topology.index_map(topology.dim).size_global
         self._is_large = self._cell_count > 2 * _LEAST_SAMPLE
 
@@ -42,20 +45,16 @@ class Gauges:
         """Measures in L2 and H1, on a sample of a large mesh."""
         return self._compiled(None, self._sample) if self._is_large else self.norms
 
-    def bound(
-        self, error: Reals, solution: Reals, enough: float, stiff: bool = False
-    ) -> Comparison:
+    def bound(self, error: Reals, solution: Reals, enough: float) -> Comparison:
         """Return the relative errors in all three norms, or upper estimates below `enough`.
 
-        The vectors are at the owned dofs. A sample is trusted only at a mild contrast and without
-        `stiff` rows, where no few cells can hold the flux. It counts more as the error peaks higher
-        outside it.
+        The vectors are at the owned dofs. The estimates come from the sample, and count more as the
+        error peaks higher outside it. Pass 0 where a few cells can hold the flux.
         """
-        operator = self._operator
-        mild = operator.extremes.contrast <= MILD_CONTRAST and not stiff
-        if self._is_large and mild and is_plain(self._a, self._space):
+        if enough and self._is_large and is_plain(self._a, self._fine.space):
             sizes = np.abs(error)
-            peak, seen = operator.comm.max([v.max(initial=0.0) for v in (sizes, sizes[self._dofs])])
+            peaks = [each.max(initial=0.0) for each in (sizes, sizes[self._dofs])]
+            peak, seen = self._fine.comm.max(peaks)
             if seen > 0:
                 found = self._sampled_with_flux.compare(error, solution)
                 l2, h1, flux, centered = _SAFETY * (peak / seen) * np.array(found[:4])
@@ -66,17 +65,17 @@ class Gauges:
 
     @functools.cached_property
     def _sample(self) -> Ints:
-        return self._operator.fine.sample(max(_LEAST_SAMPLE, self._cell_count // _SPACING))
+        return self._fine.sample(max(_LEAST_SAMPLE, self._cell_count // _SPACING))
 
     @functools.cached_property
     def _dofs(self) -> Ints:
-        dofs = self._space.dofmap.list[self._sample].ravel()
-        return dofs[dofs < self._operator.fine.owned_count]
+        dofs = self._fine.space.dofmap.list[self._sample].ravel()
+        return dofs[dofs < self._fine.owned_count]
 
     @functools.cached_property
     def _sampled_with_flux(self) -> Norms:
         return self._compiled(self._a, self._sample)
 
     def _compiled(self, a: ufl.Form | None, cells: Ints | None = None) -> Norms:
-        with stage(self._operator.report, "compilation"):
-            return Norms(self._operator.fine, self._operator.compiler, a, cells=cells)
+        with stage("compilation"):
+            return Norms(self._fine, a, cells=cells)

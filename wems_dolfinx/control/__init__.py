@@ -1,1 +1,0 @@
-"""Error control: the iteration to the fine solution, the estimate and adaptivity."""

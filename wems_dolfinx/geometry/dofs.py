@@ -1,0 +1,28 @@
+"""All that the solver knows of a function space."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..kernels.arrays import Block, Flags, Ints
+from ..parallel.communicator import Communicator
+
+
+class Dofs(NamedTuple):
+    """The dofs that this rank owns. Their global numbers run through the ranks in order.
+
+    Attributes:
+        comm: The ranks.
+        places: The coordinates that decide each dof's coarse cell and its weights in the partition
+            of unity, shape (n, dimension).
+        points: The coordinates at which traces are evaluated. Where they are the places, all ranks
+            should pass the same array for both.
+        fields: The field of each dof, counted from 0. Each field gets traces of its own.
+        is_dirichlet: Which dofs have given values.
+    """
+
+    comm: Communicator
+    places: Block
+    points: Block
+    fields: Ints
+    is_dirichlet: Flags

@@ -1,0 +1,62 @@
+"""What both problem classes do as clients of the solver: set it up, and fill the report."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
+from petsc4py import PETSc
+
+from ..fine.compiler import load_kernels
+from ..fine.dofs import describe_dofs
+from ..fine.grid import place_grid
+from ..fine.physics import Extremes
+from ..fine.system import FineSystem
+from ..geometry.coarse_grid import Coarse, CoarseGrid
+from ..kernels.threads import serial_blas
+from ..multiscale.memory import check_before_assembly
+from ..multiscale.settings import Settings
+from ..multiscale.space import Build
+from ..solver.solver import Solver
+from ..support.report import Report
+from ..support.timing import recording, stage
+
+
+def at_work[F: Callable[..., Any]](method: F) -> F:
+    """Run a problem's collective method with one BLAS thread, and its times in the report."""
+
+    @functools.wraps(method)
+    def run(self: Any, *args: Any, **kwargs: Any) -> Any:
+        # PETSc objects that were dropped on all ranks are freed now, in the same order on each.
+        PETSc.garbage_cleanup(self._fine.comm.mpi)
+        with recording(self._report.times):
+            return method(self, *args, **kwargs)
+
+    return cast(F, serial_blas(run))
+
+
+def new_solver(
+    fine: FineSystem, coarse: Coarse | None, settings: Settings
+) -> tuple[Solver, CoarseGrid]:
+    """Return a solver for the space as it is now, and its grid. Raise if it cannot fit."""
+    with stage("compilation"):
+        load_kernels(fine.comm)
+    with stage("distribution"):
+        dofs = describe_dofs(fine)
+        grid = place_grid(fine, coarse, dofs.places)
+        check_before_assembly(dofs, grid, settings, fine.least_entry_count)
+    return Solver(dofs, grid, settings), grid
+
+
+def fill_report(report: Report, grid: CoarseGrid, extremes: Extremes, build: Build | None) -> None:
+    """Put the figures of the grid, the coefficients and the multiscale space into a report."""
+    report.coarse_cells = grid.cells
+    report.coarse_lines = tuple(tuple(lines.tolist()) for lines in grid.lines)
+    report.coarse_peclet = extremes.coarse_peclet
+    report.fine_peclet = extremes.fine_peclet
+    if build is not None:
+        report.rebuilt = build.rebuilt
+        report.neighborhoods = build.neighborhoods
+        report.cell_kinds = build.cell_kinds
+        report.coarse_dimension = build.coarse_dimension

@@ -1,0 +1,1 @@
+"""The solver for a matrix: one refinement loop, its goals, and its preconditioners."""

@@ -1,0 +1,191 @@
+"""The goals of steady solves: a small residual, or a small error in L2, in H1 and in the flux."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..fine.norms import Comparison
+from ..kernels.arrays import Reals
+from ..support.log import log
+from .krylov import ROUNDING
+from .multiscale import Multiscale
+from .probe import beneath_offset
+from .refinement import Aim, Goal, Iterate, Verdict
+
+REDUCTION = 1e-2  # of the residual, for a correction to stand for the error
+_MARGIN = 0.5
+_CONSTANT = 1e-6  # a solution that varies less than this has no gradient to compare with
+_MOST_STALLS = 3
+
+# Compares an error with a solution, at the owned dofs. Below its third argument it may be rough.
+Norm = Callable[[Reals, Reals, float], Comparison]
+
+
+class Residual:
+    """The goal that the residual of one load falls by `rtol`, or to the level of rounding.
+
+    Args:
+        rtol: The factor.
+        noise: The norm of a vector that the solution corrects, whose rounding is in the load.
+        required: If not, it counts as met once no more rounds can follow.
+    """
+
+    def __init__(self, rtol: float, noise: float = 0.0, required: bool = True) -> None:
+        self._rtol = rtol
+        self._noise = noise
+        self._required = required
+
+    def judge(self, iterate: Iterate[Multiscale]) -> Verdict:
+        """Compare the true residual with the load."""
+        matrix = iterate.corrector.matrix
+        initial = _finite(matrix.load_norms(iterate.load))[0]
+        size = iterate.residual_norms[0]
+        rounding = ROUNDING * (self._noise + matrix.halo.norms(iterate.u)[0])
+        target = max(self._rtol * initial, rounding)
+        can_go_on = np.isfinite(size) and iterate.effort.left > 0
+        if size <= target or not (can_go_on or self._required):
+            return Verdict()
+        return Verdict(
+            Aim(bound=target) if can_go_on else None,
+            f"The iteration did not converge: after {iterate.effort.spent} iterations the relative "
+            f"residual is {size / (initial or 1.0):.2g}, and `rtol` is {self._rtol:.2g}. Pass "
+            "`tol`, raise `level`, stabilize the forms, or raise `max_iterations`.",
+        )
+
+
+class Tolerance:
+    """The goal that the relative errors are below `tol`.
+
+    A round's correction is the error of the solution before it. If the probe vouches for the round,
+    it is therefore, with a wide margin, a bound for the error after it.
+    """
+
+    def __init__(self, tol: float, norm: Norm) -> None:
+        self._tol = tol
+        self._norm = norm
+        self._floor = tol  # for the probe
+        self._check: tuple[float, Reals] | None = None  # a round's reduction and first residuals
+        self._worst: Comparison | None = None
+        self._stall_count = 0
+
+    def judge(self, iterate: Iterate[Multiscale]) -> Verdict:
+        """Measure the last correction, and ask for another round unless it is small."""
+        method = iterate.corrector
+        if iterate.guess is None:
+            if method.is_outdated:  # if it fails the probe, no iteration is spent on it
+                method.safe_reduction(REDUCTION, self._tol, iterate.effort)
+            return self._unmet(iterate, Aim(self._tol))
+        if self._check is not None and iterate.last is not None and iterate.last.converged:
+            verdict = self._measured(iterate, *self._check)
+            if verdict is not None:
+                return verdict
+        if iterate.effort.left <= 0:
+            return self._unmet(iterate, None)
+        before = _finite(iterate.residual_norms)
+        reduction = method.safe_reduction(REDUCTION, self._floor, iterate.effort)
+        if reduction is None:
+            return self._unmet(iterate, None)
+        self._check = reduction, before
+        return self._unmet(iterate, Aim(reduction))
+
+    def _measured(
+        self, iterate: Iterate[Multiscale], reduction: float, before: Reals
+    ) -> Verdict | None:
+        """Return the verdict if the last round settles the matter."""
+        assert iterate.last is not None
+        method = iterate.corrector
+        allowed = _MARGIN * self._tol
+        errors = np.ascontiguousarray(method.layout.to_owners(iterate.last.correction).T)
+        pairs = zip(errors, np.ascontiguousarray(iterate.owned.T), strict=True)
+        found = [self._norm(*pair, allowed if method.is_mild else 0.0) for pair in pairs]
+        # A first guess that was far larger than the solution acts like an offset.
+        spread = min(each.spread / max(each.l2, 1.0) or 1.0 for each in found)
+        self._floor = min(self._floor, beneath_offset(self._tol, spread))
+        safe = method.safe_reduction(REDUCTION, self._floor, iterate.effort)
+        if not safe or safe < reduction:
+            return None
+
+        stalled = np.zeros(len(found), dtype=np.bool_)
+        if not all(each.without_offset.worst <= allowed for each in found):
+            stalled = iterate.residual_norms >= 0.3 * before  # only rounding can be the cause
+        found = list(map(judged, found, stalled.tolist()))
+        estimates = np.array([each.worst for each in found])
+        progress = iterate.effort.spent, estimates.max()
+        log(
+            method.layout.comm, "a round has ended at iteration %d; estimated error %.2g", *progress
+        )
+        missed = ~(estimates <= allowed)
+        if not missed.any():
+            return Verdict(error=float(estimates.max()))
+        self._worst = worst = found[estimates.argmax()]
+        if stalled[missed].all() and not method.sharpen():
+            self._stall_count += 1
+        if self._stall_count < _MOST_STALLS:
+            return None
+        return Verdict(
+            failure=f"`tol` is {self._tol:.2g}, but rounding errors alone change the solution by "
+            f"{_described(worst)}. A high contrast does that, or a large constant part of the "
+            f"solution. Choose `tol` above {5 * worst.worst:.1g}."
+        )
+
+    def _unmet(self, iterate: Iterate[Multiscale], aim: Aim | None) -> Verdict:
+        state = "no estimate holds yet"
+        if self._worst is not None:
+            state = f"the last estimate was {_described(self._worst)}"
+        return Verdict(
+            aim,
+            f"The iteration did not reach `tol` = {self._tol:.2g} in {iterate.effort.spent} "
+            f"iterations: {state}. Stabilize the forms, or raise `max_iterations`.",
+        )
+
+
+class InTurn:
+    """The goal to meet some goals one after the other. Its error is that of the last with one."""
+
+    def __init__(self, *goals: Goal[Multiscale]) -> None:
+        self._goals = list(goals)
+        self._error = math.nan
+
+    def judge(self, iterate: Iterate[Multiscale]) -> Verdict:
+        """Return the verdict of the first goal that is not met."""
+        while self._goals:
+            verdict = self._goals[0].judge(iterate)
+            if verdict.failure:
+                return verdict
+            self._error = self._error if math.isnan(verdict.error) else verdict.error
+            del self._goals[0]
+        return Verdict(error=self._error)
+
+
+def steady_goal(tol: float | None, rtol: float | None, norm: Norm) -> Goal[Multiscale] | None:
+    """Return the goal of a solve to an error, to a residual, or to both. Without either, None."""
+    if tol is None:
+        return None if rtol is None else Residual(rtol)
+    if rtol is None:
+        return Tolerance(tol, norm)
+    # The round that checks `tol` gains the last two digits of `rtol`.
+    start = Residual(min(rtol / REDUCTION, tol), required=False)
+    return InTurn(start, Tolerance(tol, norm), Residual(rtol))
+
+
+def judged(found: Comparison, at_rounding: bool) -> Comparison:
+    """Return the errors that must be within a tolerance.
+
+    An offset of the solution does not count in L2, unless rounding is all that is left.
+    """
+    if not at_rounding:
+        return found.without_offset
+    return found._replace(h1=0.0, flux=0.0) if found.spread < _CONSTANT else found
+
+
+def _described(found: Comparison) -> str:
+    return f"{found.l2:.1e} in L2, {found.h1:.1e} in H1 and {found.flux:.1e} in the flux"
+
+
+def _finite(norms: Reals) -> Reals:
+    if not np.isfinite(norms).all():
+        raise ValueError("The solution has NaN or infinite values. Check the sizes of the data.")
+    return norms

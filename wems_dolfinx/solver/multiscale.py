@@ -1,0 +1,235 @@
+"""The multiscale method as a preconditioner: built when needed, and renewed when it must be."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..fine.physics import Extremes
+from ..geometry.overlap import Overlap
+from ..kernels.arrays import Block, Flags
+from ..kernels.versions import Cache
+from ..multiscale.algorithm import Algorithm
+from ..multiscale.settings import Settings
+from ..multiscale.setup import build_system
+from ..multiscale.space import Build, Space
+from ..parallel.matrix import Matrix
+from ..parallel.sparse_rows import Rows
+from ..support.timing import stage
+from .krylov import DEEPEST, Iteration
+from .probe import probe, waves
+from .refinement import Aim, Effort, Outcome
+from .reuse import Reuse
+
+# The iterations for each digit beyond which a richer space is the faster way, by variant.
+_PATIENCE = {"default": 4, "paper": 10}
+_MILD_CONTRAST = 100
+_TIGHT_CONTRAST = 1e4
+# Behind a tight wall or near a resonance, the probe's solution may by chance have next to no hidden
+# error, and the user's a large one. So there, and for an old method, no floor is above these.
+_TIGHT_FLOOR = 1e-6
+_OUTDATED_FLOOR = 1e-3
+
+
+class Multiscale:
+    """The method for the matrix of an overlap. All methods are collective.
+
+    The method is *outdated* while the factors and the basis of an earlier matrix serve.
+
+    Args:
+        layout: The rows of the first matrix.
+        settings: The user's choices.
+        local: The owned rows of the local problems' matrix, if it is another.
+
+    Attributes:
+        matrix, local_matrix: The fine matrix as it is now, and that of the local problems.
+        extremes: Those of the coefficients behind the matrix. They may be set.
+    """
+
+    def __init__(self, layout: Overlap, settings: Settings, local: Rows | None) -> None:
+        self.layout = layout
+        self.settings = settings
+        self.engine = settings.engine
+        self.matrix = Matrix.of(layout)
+        self.local_matrix = None if local is None else layout.distribute(local)
+        self.extremes = Extremes()
+        self._algorithm: Algorithm | None = None
+        self._changed = np.zeros(layout.dof_count, dtype=np.bool_)  # rows, since its build
+        self._reuse: Reuse | None = None
+        self._probed = Cache[dict[float, float]]()
+        self._strongest = 0  # the version of a space that could not be strengthened
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether old factors serve."""
+        return self._reuse is not None
+
+    @property
+    def is_mild(self) -> bool:
+        """Whether no few cells can hold the flux: the contrast is low, and no row is stiff."""
+        return self.extremes.contrast <= _MILD_CONTRAST and not self.matrix.has_stiff_rows
+
+    @property
+    def figures(self) -> Build | None:
+        """Those of the space, if it has been built. Not collective."""
+        return None if self._algorithm is None else self._algorithm.space.figures
+
+    def update(self, rows: Rows, only: Flags | None, local: Rows | None, lasting: bool) -> None:
+        """Take new values, as `Solver.update` does, and decide whether the old method serves."""
+        layout = self.layout
+        changed = layout.update(layout.matrix, rows, only)
+        if self.local_matrix is not None and local is not None:
+            changed |= layout.update(self.local_matrix, local, only)
+        if layout.comm.any(changed.any()):
+            self.matrix = Matrix.of(layout)
+            self._changed |= changed
+            if self._algorithm is not None and not lasting:
+                account = self._reuse or Reuse()
+                self._reuse = account.for_matrix(self._algorithm, self.matrix, self._changed)
+        if lasting:
+            self._reuse = None
+
+    def configure(self, **changes: Any) -> None:
+        """Replace some settings. The local factors stay, unless their precision changes."""
+        before = self.settings
+        self.settings = dataclasses.replace(before, **changes)
+        self._reuse = None
+        if self.settings.single != before.single:
+            self._algorithm = None
+
+    def algorithm(self) -> Algorithm:
+        """Return the method, after building or mending what must be."""
+        algorithm = self._algorithm
+        self._algorithm = None  # half a build is not kept
+        if algorithm is None:
+            self._reuse = None
+            with stage("neighborhoods"):
+                system = build_system(self.layout, self.matrix, self.local_matrix, self.settings)
+            algorithm = Algorithm(system, self.settings)
+        elif algorithm.system.fine is not self.matrix and not self.is_outdated:
+            algorithm.space.refresh(self.matrix, algorithm.system.cover.touching(self._changed))
+        if algorithm.settings is not self.settings:
+            algorithm = Algorithm(algorithm.system, self.settings)
+        if not self.is_outdated:
+            self._changed = np.zeros(len(self._changed), dtype=np.bool_)
+        self._algorithm = algorithm
+        return algorithm
+
+    def current(self) -> Algorithm:
+        """Return the method for the matrix as it is now, not for an earlier one."""
+        self._reuse = None
+        return self.algorithm()
+
+    @contextlib.contextmanager
+    def changing_space(self) -> Iterator[Space]:
+        """Lend the current space for a change. If that breaks off, the method is built afresh."""
+        algorithm = self.current()
+        self._algorithm = None
+        yield algorithm.space
+        self._algorithm = algorithm
+
+    def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
+        """Solve for fine residuals: on the skeleton, where there is one and it is current."""
+        algorithm = self.algorithm()
+        algorithm.coarse()
+        iteration = self._iteration(effort)
+        with stage("iteration"):
+            if self.is_outdated:
+                return iteration.correct(residual, aim, effort)
+            condensed = algorithm.system.condense(residual)
+            outcome = iteration.correct(condensed.load, aim, effort)
+            correction = algorithm.system.expand(outcome.correction, condensed)
+        return outcome._replace(correction=correction)
+
+    def _iteration(self, effort: Effort) -> Iteration:
+        """Return the matrix on which to iterate, with its preconditioner."""
+        algorithm = self.algorithm()
+        patience = functools.partial(self._patience, effort)
+        if self.is_outdated:  # the system no longer stands for the fine matrix
+            return Iteration(self.matrix, algorithm.precondition, patience)
+        return Iteration(algorithm.system.matrix, algorithm.apply, patience)
+
+    def _patience(self, effort: Effort, reduction: float) -> int:
+        """Return the iterations after which it is better to `improve` than to go on."""
+        digits = -math.log10(min(max(DEEPEST, reduction), 0.1))
+        if effort.adaptive and self._reuse is not None:
+            return self._reuse.allowance(digits, effort.spent)
+        if effort.adaptive and self._can_strengthen():
+            return math.ceil(_PATIENCE[self.settings.variant] * digits) + 2
+        return effort.limit
+
+    def _can_strengthen(self) -> bool:
+        return self.algorithm().space.version != self._strongest
+
+    def improve(self) -> None:
+        """Give up old factors, or else strengthen the space."""
+        if self.is_outdated:
+            self._reuse = None
+        elif self._can_strengthen():
+            neighborhoods = self.algorithm().system.cover.neighborhoods
+            with self.changing_space() as space:
+                if not space.strengthen(neighborhoods):
+                    self._strongest = space.version
+
+    def sharpen(self) -> bool:
+        """Give up old factors, or else rounded ones. Return False if there are neither."""
+        if self.is_outdated:
+            self._reuse = None
+        elif self.settings.single:
+            self.configure(single=False)
+        else:
+            return False
+        return True
+
+    def record(self, iterations: int) -> None:
+        """Note what a solve has cost. The next one gets new factors if the old no longer pay."""
+        if self._reuse is not None:
+            self._reuse = self._reuse.after_solve(iterations)
+
+    def safe_reduction(self, least: float, floor: float, effort: Effort) -> float | None:
+        """Return by what factor a round must lower the residual, so that it leaves little error.
+
+        A method that fails the probe is improved, as far as the effort allows. Then the result may
+        be None.
+
+        Args:
+            least: The largest factor to return.
+            floor: The relative error down to which that must hold.
+            effort: That of the solve.
+        """
+        while (reduction := self._probe(least, floor, effort)) is None:
+            if not self.is_outdated and not (effort.adaptive and self._can_strengthen()):
+                break
+            self.improve()
+        return reduction
+
+    def _probe(self, least: float, floor: float, effort: Effort) -> float | None:
+        """Run the probe, unless it has run for this space and this matrix down to the floor."""
+        algorithm = self.algorithm()
+        matrix = self.matrix
+        is_tight = self.extremes.contrast > _TIGHT_CONTRAST
+        if is_tight or matrix.has_stiff_rows or matrix.has_negative_sums:
+            floor = min(floor, _TIGHT_FLOOR)
+        elif self.is_outdated:
+            floor = min(floor, _OUTDATED_FLOOR)
+        found = self._probed.get((algorithm.space.version, matrix.version), dict)  # by floor
+        if floor < min(found, default=math.inf):
+            with stage("error check"):
+                iteration = self._iteration(effort)
+                where = self.layout if self.is_outdated else algorithm.system.partition
+                known = waves(where.positions, self.layout.grid)
+                known[iteration.matrix.row_sizes == 0] = 0.0
+                deepest = least if self.is_outdated else DEEPEST
+                reduction, iterations = probe(iteration, known, least, deepest, floor)
+            if self._reuse is not None:
+                self._reuse = self._reuse.after_probe(iterations)
+            if reduction is None:
+                return None
+            found[floor] = 1.0 if reduction == least else reduction
+        return min(least, found[min(found)])

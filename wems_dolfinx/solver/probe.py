@@ -1,0 +1,91 @@
+"""Tests the error estimate on a problem whose solution is known.
+
+An estimate solves the error equation until its residual has fallen by some factor. An error with a
+tiny residual can escape that: the level of a highly conductive lens, say, or of a closed eddy, if
+the space lacks it. The probe finds the factor at which none does.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..geometry.coarse_grid import CoarseGrid
+from ..kernels.arrays import Block
+from .krylov import DEEPEST, Iteration
+from .refinement import Aim, Effort, Iterate, Verdict, refine
+
+_MARGIN = 0.01  # a user's solution may have that much more of a hidden error than the known one
+_USUAL_LAG = 30  # an error may lag so much behind its residual and still be found by a usual round
+_LEAST_SPREAD = 1e-10  # below it, rounding takes the digits that a tolerance asks for
+
+
+def probe(
+    iteration: Iteration, known: Block, least: float, deepest: float, floor: float
+) -> tuple[float | None, int]:
+    """Return by what factor a round must lower the residual, and the iterations taken. Collective.
+
+    The factor is None if no factor will do, or the iteration runs out of patience.
+
+    Args:
+        iteration: The preconditioner under test.
+        known: An error to start from. With no load, the iterate is its own error.
+        least: The first factor to try, and the largest to return.
+        deepest: The last factor to try.
+        floor: The relative error down to which the estimate must hold.
+    """
+    goal = _Vanishing(least, deepest, floor)
+    last, verdict = refine(Iterate(iteration, np.zeros(known.shape), known, Effort()), goal)
+    if verdict.failure:
+        return None, last.effort.spent
+    # The early rounds here have cleared the way to a hidden error. A solve's last round must get
+    # there alone, from an error as easy to see as the first one.
+    lag = max(goal.gains) / goal.gains[0] if goal.gains else 1.0
+    return max(min(goal.reduction, least * _USUAL_LAG / lag), DEEPEST), last.effort.spent
+
+
+class _Vanishing:
+    """The goal that the true error falls to the floor, and at least threefold in each round."""
+
+    def __init__(self, reduction: float, deepest: float, floor: float) -> None:
+        self.reduction = reduction
+        self.gains: list[float] = []  # the error over its residual, before each round
+        self._deepest = deepest
+        self._floor = floor
+        self._sizes: list[float] = []
+
+    def judge(self, iterate: Iterate[Iteration]) -> Verdict:
+        if iterate.last is not None and not iterate.last.converged:
+            return Verdict(failure="the iteration is too slow")
+        size = iterate.corrector.matrix.halo.comm.max(np.abs(iterate.u).max(initial=0.0))
+        self._sizes.append(size)
+        if not size > _MARGIN * self._floor * self._sizes[0]:
+            return Verdict()
+        if iterate.last is not None and size > self._sizes[-2] / 3:
+            # The correction was no bound for what is left.
+            if self.reduction <= self._deepest:
+                return Verdict(failure="an error escapes the deepest round")
+            self.reduction = max(self.reduction / 100, self._deepest)
+        if not iterate.residual_norms[0] > 0:
+            return Verdict(failure="an error has no residual")
+        self.gains.append(size / iterate.residual_norms[0])
+        return Verdict(Aim(self.reduction))
+
+
+def waves(positions: Block, grid: CoarseGrid) -> Block:
+    """Return a known error without symmetry: waves as long as the domain, and of a few cells."""
+    total = np.zeros(len(positions))
+    for phase, (x, cell_count) in enumerate(zip(positions.T, grid.cells, strict=True), 1):
+        total += np.sin(2.3 / cell_count * x + phase)
+        total += 0.3 * np.sin(math.sqrt(phase) * x + 1)
+    return total[:, None]
+
+
+def beneath_offset(floor: float, spread: float) -> float:
+    """Return the floor for a solution that varies by the fraction `spread` of its size.
+
+    A hidden error is a share of the whole solution, but counts against its variation alone.
+    """
+    decades = math.floor(-math.log10(min(max(_LEAST_SPREAD, spread), 1.0)))
+    return floor / 10**decades

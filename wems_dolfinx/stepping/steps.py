@@ -1,0 +1,253 @@
+"""Takes one step, in a Krylov window or on the fine mesh.
+
+The state of a run is one value. A step returns a new one, and leaves the old one as it was.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.arrays import Reals
+from ..support.log import log
+from ..support.timing import stage
+from .budget import FINE_FLOOR, WINDOW_FLOOR, Aim, Budget, Spent
+from .data import Data, Outputs
+from .extrapolation import Extrapolation
+from .patience import Patience
+from .scheme import Clock, Step
+from .shadow import Shadow
+from .shift_choice import first_shift
+from .shifted_solver import ShiftedSolver
+from .verdict import check_field, check_outputs, check_outputs_by_bound
+from .window import MOST_STEPS, Mark, Window
+from .yardstick import Reading, Yardstick
+
+_USUAL_RUN = 300  # the steps to expect, unless more are asked for or have been taken
+_LEAST_SHARE = 1e-10  # a window that may add less than this to the relative error does not pay
+_SOLVE_SHARE = 3e-4  # of a window's error, for each solve: theirs add up over the steps
+_HOPED_RANGE = 1e-2  # of the field: what the first solves take the outputs to reach
+_UNDER_GROWTH = 1e-20  # below rounding, so that where the field is faint its error is too
+
+
+class State(NamedTuple):
+    """A run after some steps.
+
+    Attributes:
+        fields: The last two fields before the window, the later one first.
+        spent: The errors, without those of the window.
+        window, mark: The open window, and its last step if it has taken one.
+        aim: That of this step.
+        origin: The state from which the window has started.
+        told: The last state with final outputs, if that is not this one.
+        shadow: The errors, while they are being followed.
+        outputs: Their values after this step.
+    """
+
+    fields: list[Reals]
+    yardstick: Yardstick
+    clock: Clock
+    step_count: int = 0
+    window_count: int = 0
+    spent: Spent = Spent()
+    window: Window | None = None
+    mark: Mark | None = None
+    aim: Aim = Aim(0.0, 0.0)
+    origin: State | None = None
+    told: State | None = None
+    shadow: Shadow | None = None
+    outputs: Reals = np.empty(0)
+
+    @property
+    def error(self) -> float:
+        """A bound for the error of the field."""
+        return self.spent.error + (self.aim.charged(self.mark.error) if self.mark else 0.0)
+
+    def expected_steps(self, ahead: int) -> int:
+        """Return the length to expect of the run, if so many steps are known to come."""
+        return max(self.step_count + ahead, _USUAL_RUN)
+
+
+class Job(NamedTuple):
+    """A step, the data at its end, the steps known to come with this one, and its terms.
+
+    Attributes:
+        told: For a provisional step, the last state with final outputs.
+    """
+
+    step: Step
+    data: Data
+    ahead: int
+    budget: Budget
+    told: State | None = None
+
+
+class Steps:
+    """The ways to take a step. All methods are collective.
+
+    Args:
+        solver: Solves with the shifted matrix.
+        field: The initial state, about whose mean the variation of a field is measured.
+
+    Attributes:
+        patience: Tells when a window may open.
+        is_wary: Whether a change of the operator has shown that growth may come. It may be set.
+    """
+
+    def __init__(self, solver: ShiftedSolver, field: Reals) -> None:
+        self._solver = solver
+        self._pencil = pencil = solver.pencil
+        self._comm = pencil.comm
+        total, volume = self._comm.sum([pencil.volumes @ field, pencil.volumes.sum()])
+        self._center = float(total / volume)
+        self._guesses: Extrapolation | None = None
+        self.patience = Patience(pencil)
+        self.is_wary = False
+
+    def advanced(self, state: State, job: Job) -> State:
+        """Step in the window, or in a new one, or else on the fine mesh."""
+        for _ in range(2):
+            state = self.opened(state, job)
+            if after := self.in_window(state, job):
+                return after
+            state = self.closed(state)
+        return self._on_fine_mesh(state, job)
+
+    def opened(self, state: State, job: Job) -> State:
+        """Return the state with an open window, if one is worthwhile."""
+        budget = job.budget
+        if state.window or not self.patience.is_rested:
+            return state
+        if budget.tol / (2 + 2 * state.window_count) / budget.distortion < _LEAST_SHARE:
+            return state
+        shift = first_shift(job.step.dt, min(max(job.ahead, state.step_count), MOST_STEPS))
+        opened = state._replace(window_count=state.window_count + 1, origin=state, shadow=None)
+        accuracy = self._solve_accuracy(opened, job)
+        window = Window(self._solver, state.fields, self._center, shift, accuracy, job.data)
+        self._guesses = None
+        self.patience.forget_shapes()
+        log(self._comm, "step %d starts Krylov space %d", state.step_count + 1, opened.window_count)
+        return opened._replace(window=window)
+
+    def _solve_accuracy(self, state: State, job: Job) -> float:
+        """Return that of a window's solves, for the ranges that the outputs have shown so far.
+
+        The first steps know no ranges, and hope for usual ones. If the outputs stay fainter, the
+        window's bound shows it, and a more exact window takes the steps again.
+        """
+        fraction = 1 / (2 * max(state.window_count, 1))
+        hopes = job.budget.assumed == math.inf and not state.step_count
+        budget = job.budget if hopes else job.budget._replace(assumed=0.0)
+        aim = budget.aim(state.yardstick, state.spent, fraction, WINDOW_FLOOR)
+        return _SOLVE_SHARE * aim.accuracy * (_HOPED_RANGE if hopes else 1.0)
+
+    def in_window(self, state: State, job: Job) -> State | None:
+        """Step in the open window. Return None if there is none, or it cannot take the step."""
+        if state.window is None:
+            return None
+        accuracy = self._solve_accuracy(job.told or state, job)
+        spent = state.spent.after(job.step)
+        fraction = 1 / (2 * state.window_count)
+
+        def allowed(reading: Reading) -> float:
+            yardstick = state.yardstick.including(reading)
+            return (
+                job.budget.aim(yardstick, spent, fraction, WINDOW_FLOOR).accuracy * yardstick.size
+            )
+
+        mark = state.window.step(state.mark, job.step, job.data, allowed, accuracy)
+        if mark is None:
+            return None
+        yardstick = state.yardstick.including(mark.reading)
+        aim = job.budget.aim(yardstick, spent, fraction, WINDOW_FLOOR)
+        after = state._replace(yardstick=yardstick, spent=spent, mark=mark, aim=aim)
+        return self._finished(after, job, mark.reading)
+
+    def closed(self, state: State) -> State:
+        """Return the state with its fields on the fine mesh, and no window."""
+        window = state.window
+        if window is None:
+            return state
+        self.patience.note_window(len(state.mark.records) if state.mark else 0, window.solve_count)
+        if state.mark:
+            slope = state.spent.slope + state.aim.charged(window.slope(state.mark))
+            fields = window.fields(state.mark)
+            state = state._replace(fields=fields, spent=Spent(state.error, slope))
+        return state._replace(window=None, mark=None, origin=None)
+
+    def _on_fine_mesh(self, state: State, job: Job) -> State:
+        budget = job.budget._replace(to_rounding=job.budget.to_rounding or self.is_wary)
+        spent = state.spent.after(job.step)
+        fraction = 1 / (2 * state.expected_steps(job.ahead))
+        with stage("fine steps"):
+            load, u = self._fine_problem(state, job)
+            yardstick = state.yardstick
+            aim = budget.aim(yardstick, spent, fraction, FINE_FLOOR)
+            accuracy = math.inf
+            while aim.accuracy < accuracy / 2:  # the field may have outgrown its outputs
+                accuracy = aim.accuracy
+                u, _, error = self._solver.solve(load, accuracy, u, yardstick.size)
+                reading = self.read(u, job.data.outputs)
+                yardstick = state.yardstick.including(reading)
+                aim = budget.aim(yardstick, spent, fraction, FINE_FLOOR)
+            self.patience.note_fine_step(job.step, job.data, state.step_count)
+        spent = state.spent.after(job.step, aim.charged(error))
+        after = state._replace(yardstick=yardstick, spent=spent, shadow=None)
+        return self._finished(self._with_field(after, job, u), job, reading)
+
+    def under_growth(self, state: State, job: Job) -> State:
+        """Step on the fine mesh to rounding, and carry the error itself along."""
+        pencil = self._pencil
+        known = max(state.spent.error, FINE_FLOOR * state.yardstick.size * bool(state.step_count))
+        shadow = state.shadow or Shadow.even(pencil, known)
+        with stage("fine steps"):
+            load, guess = self._fine_problem(state, job)
+            u = self._solver.solve(load, _UNDER_GROWTH, guess, state.yardstick.size).u
+            shadow = shadow.after(self._solver, job.step, load, u)
+            reading = self.read(u, job.data.outputs)
+            later, earlier = shadow.errors
+            sizes = (job.budget.distortion * pencil.norm(each) for each in (later, later - earlier))
+            spent = Spent(*sizes)
+        yardstick = state.yardstick.including(reading)
+        after = state._replace(yardstick=yardstick, spent=spent, shadow=shadow)
+        return self._finished(self._with_field(after, job, u), job, reading)
+
+    def _fine_problem(self, state: State, job: Job) -> tuple[Reals, Reals]:
+        """Prepare the solver for a fine step. Return its load, and a guess with its walls."""
+        load = self._pencil.mass_times(job.step.past(state.fields))
+        for factor, vector in zip(job.data.factors, job.data.loads, strict=True):
+            if vector is not None:
+                load += factor * vector
+        if self._guesses is None or self._guesses.last is not state.fields[0]:
+            self._guesses = Extrapolation(self._comm, state.fields[0])
+        guess = self._guesses.guess(job.step.dt)
+        guess[self._pencil.fine.dirichlet.flags] = job.data.dirichlet
+        self._solver.prepare(job.step.rate, lasting=False)
+        return load, guess
+
+    def _with_field(self, state: State, job: Job, u: Reals) -> State:
+        assert self._guesses is not None
+        with stage("fine steps"):
+            self._guesses.add(u, job.step.dt)
+        log(self._comm, "step %d on the fine mesh", state.step_count + 1)
+        return state._replace(fields=[u, state.fields[0]])
+
+    def read(self, u: Reals, outputs: Outputs) -> Reading:
+        """Return the reading of a fine field."""
+        size = self._pencil.norm(u)
+        variation = self._pencil.norm(u - self._center) if self._center else size
+        return Reading(size, variation, self._comm.sum(outputs.rows @ u), outputs.sensitivities)
+
+    def _finished(self, state: State, job: Job, reading: Reading) -> State:
+        """Count a step and keep its outputs, unless its error is too large."""
+        budget = job.budget
+        yardstick = state.yardstick
+        check_field(budget, yardstick, state.error, self._solver.noise, state.shadow is not None)
+        if state.shadow is None:
+            check_outputs_by_bound(budget, yardstick, state.spent.error)
+        else:
+            errors = self._comm.sum(job.data.outputs.rows @ state.shadow.errors[0])
+            check_outputs(budget, yardstick, errors)
+        return state._replace(step_count=state.step_count + 1, outputs=reading.outputs)
