@@ -3,6 +3,9 @@
 from mpi4py import MPI
 from wems_dolfinx.fine.compiler import load_kernels
 from wems_dolfinx.kernels.incomplete import incomplete_factors, solve_incomplete
+from wems_dolfinx.kernels.indexing import add_at, scale_rows, take
+from wems_dolfinx.multiscale.block_row import left_product
+from wems_dolfinx.multiscale.singularity import _connected_parts
 from wems_dolfinx.parallel.communicator import Communicator
 
 import numpy as np
@@ -10,6 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 pytestmark = pytest.mark.checked
 
@@ -32,3 +36,37 @@ def test_incomplete_factors_give_the_entries_and_half_of_the_lost_row_sums(n, gh
     excess = np.linalg.inv(inverse.T) - square
     dropped = excess * (square == 0)
     assert excess - dropped == pytest.approx(np.diag(-dropped.sum(axis=1) / 2), abs=1e-6 * n)
+
+
+@given(st.integers(0, 30), st.integers(1, 11), st.integers(0, 99))
+def test_the_row_kernels_do_what_numpy_does(n, k, seed):
+    random = np.random.default_rng(seed)
+    rows, values = random.integers(0, 9, n, dtype=np.int32), random.normal(size=(n, k))
+    sums = np.zeros((9, k))
+    np.add.at(sums, rows, values)
+    assert np.array_equal(add_at(9, rows, values), sums)
+    assert np.array_equal(take(sums, rows), sums[rows])
+    assert np.array_equal(scale_rows(values.copy(), rows + 0.5), values * (rows + 0.5)[:, None])
+
+
+@given(st.integers(1, 40), st.floats(0, 0.1), st.integers(0, 99))
+def test_the_connected_parts_are_those_that_scipy_finds(n, fill, seed):
+    edges = np.random.default_rng(seed).random((n, n)) < fill
+    graph = csr_array(edges | edges.T)
+    ours = _connected_parts(graph.indptr, graph.indices, n, n)[0]
+    theirs = connected_components(graph)[1]
+    assert np.array_equal(ours[:, None] == ours, theirs[:, None] == theirs)
+
+
+def test_a_basis_function_may_meet_any_number_of_cliques():
+    count = 20  # each couples dof 0 to one other
+    members = np.column_stack([np.zeros(count), 1 + np.arange(count)]).astype(np.int32).ravel()
+    values = np.random.default_rng(0).random((count, 2, 2))
+    empty = np.zeros(count + 2, np.int32), np.empty(0, np.int32), np.empty(0)
+    cliques = 2 * np.arange(count + 1), members, 4 * np.arange(count), values.ravel()
+    starts = np.append(0, count + np.arange(count + 1)).astype(np.int32)
+    incidence = starts, np.tile(np.arange(count, dtype=np.int32), 2)
+    support, place = np.zeros(1, np.int32), np.full(count + 1, -1, np.int32)
+    reached, image = left_product(*empty, *cliques, *incidence, support, np.ones((1, 1)), place)
+    expected = np.append(values[:, 0, 0].sum(), values[:, 0, 1])
+    assert image[np.argsort(reached), 0] == pytest.approx(expected)

@@ -3,6 +3,8 @@
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
 from wems_dolfinx.multiscale import coarse_solver
+from wems_dolfinx.solver.krylov import Iteration, best_multiple
+from wems_dolfinx.solver.refinement import Aim, Effort
 
 import numpy as np
 import pytest
@@ -79,3 +81,26 @@ def test_a_sample_of_the_cells_never_hides_an_error(monkeypatch):
         ratios.append(gauges.bound(*pair, 1e-3).worst / gauges.norms_with_flux.compare(*pair).worst)
     assert min(ratios) >= 1
     assert max(ratios) > 1  # so the sample was used
+
+
+def test_a_sample_of_the_cells_shows_the_peclet_numbers_of_a_smooth_flow(monkeypatch):
+    a, L, bcs = standard(n=96)
+    numbers = []
+    for cells in (10**9, 1000):
+        monkeypatch.setattr("wems_dolfinx.fine.physics._SAMPLE", cells)
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+        problem.solve()
+        numbers.append((problem.report.coarse_peclet, problem.report.fine_peclet))
+    assert numbers[1] == pytest.approx(numbers[0], rel=0.05)
+    assert numbers[1] != numbers[0]
+
+
+def test_the_best_multiple_of_a_step_is_one_iteration():
+    a, L, bcs = standard()
+    algorithm = algorithm_of(wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, variant="paper"))
+    matrix = algorithm.system.matrix
+    load = matrix.row_sizes[:, None] * np.sin(9 * algorithm.system.partition.positions[:, :1])
+    step = algorithm.apply(load)
+    once = Iteration(matrix, algorithm.apply).correct(load, Aim(1e-9, limit=1), Effort())
+    found = best_multiple(matrix, step, load, matrix.residual(load, step))
+    assert found == pytest.approx(once.correction, rel=1e-8, abs=1e-8)

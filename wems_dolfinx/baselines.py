@@ -110,16 +110,20 @@ class _Baseline:
             coefficient(V, k, named[k], [()]) for k in ("source", "reaction")
         )
         self.fine = FineSystem(V, bcs)
-        self.comm, self.compiler = self.fine.comm, self.fine.compiler
+        self.comm = self.fine.comm
+        self.compiler = self.fine.compiler
         load_kernels(self.comm)
         points = dof_points(V)
         self.grid = place_grid(self.fine, coarse, points[: self.fine.owned_count])
         self.positions = self.grid.positions(points)
-        self.u, self.v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.u = ufl.TrialFunction(V)
+        self.v = ufl.TestFunction(V)
         self.dx = ufl.dx(V.mesh, degree=2 * V.ufl_element().degree + 1)
 
     def solve(self, upwind: bool = False, harmonic: bool = False) -> fem.Function:
-        fine, a, L = self.fine, self.a, self.L
+        fine = self.fine
+        a = self.a
+        L = self.L
         if upwind:
             along = self._parameter() * ufl.dot(self.velocity, ufl.grad(self.v))
             a += (
@@ -146,9 +150,11 @@ class _Baseline:
 
     def _hats(self) -> tuple[Table, Block]:
         """Return the nodes over each owned dof and their hats, by the parity of the node."""
-        positions, grid = self.positions[: self.fine.owned_count], self.grid
+        positions = self.positions[: self.fine.owned_count]
+        grid = self.grid
         cell = np.minimum(positions.astype(np.int64), np.array(grid.cells) - 1)
-        nodes, hats = [], []
+        nodes = []
+        hats = []
         for parity in grid.corners:
             node = cell + (cell + parity) % 2
             nodes.append(np.ravel_multi_index(tuple(node.T), grid.nodes))
@@ -157,7 +163,8 @@ class _Baseline:
 
     def _dirichlet_nodes(self, nodes: Table, hats: Block) -> tuple[np.ndarray, np.ndarray]:
         """Return which nodes have Dirichlet data, and the data where each hat is largest."""
-        nodes, hats = nodes[self.fine.dirichlet.flags], hats[self.fine.dirichlet.flags]
+        nodes = nodes[self.fine.dirichlet.flags]
+        hats = hats[self.fine.dirichlet.flags]
         largest = np.zeros(math.prod(self.grid.nodes))
         np.maximum.at(largest, nodes, hats)
         largest = self.comm.max(largest)
@@ -169,11 +176,13 @@ class _Baseline:
 
     def _parameter(self) -> fem.Function:
         """Return H^2 / (2 sqrt(2) max(12 eps / sqrt(2), H |b|)), constant on each coarse cell."""
-        domain, grid = self.fine.space.mesh, self.grid
+        domain = self.fine.space.mesh
+        grid = self.grid
         dofmap = self.fine.space.dofmap.list
         middle = self.positions[dofmap].mean(axis=1)
         index = np.minimum(middle.astype(np.int64), np.array(grid.cells) - 1).T
-        cell, count = np.ravel_multi_index(tuple(index), grid.cells), math.prod(grid.cells)
+        cell = np.ravel_multi_index(tuple(index), grid.cells)
+        count = math.prod(grid.cells)
         scalar = (
             ufl.tr(self.diffusion) / grid.dimension if self.diffusion.ufl_shape else self.diffusion
         )
@@ -197,7 +206,8 @@ class _Baseline:
 
     def _harmonic(self, hats: Block) -> Block:
         """Extend the hats from the grid lines into the cells, for all cells in one system."""
-        fine, corners = self.fine, self.positions[self.fine.space.dofmap.list]
+        fine = self.fine
+        corners = self.positions[self.fine.space.dofmap.list]
         cut = (np.ceil(corners.max(axis=1)) - np.floor(corners.min(axis=1)) > 1).any(axis=1)
         given = fine.dofs_of(cut, []) | (self.positions % 1 == 0).any(axis=1)
         given = given[: fine.owned_count] | fine.dirichlet.flags
@@ -213,7 +223,8 @@ class _Baseline:
         self, a: ufl.Form, L: ufl.Form, table: csr_array, known: np.ndarray
     ) -> np.ndarray:
         rows = Rows(table.indptr, table.indices, table.data)
-        matrix, basis = self._matrix(a), petsc_matrix(self.comm, rows, table.shape[1])
+        matrix = self._matrix(a)
+        basis = petsc_matrix(self.comm, rows, table.shape[1])
         weights, u = basis.createVecs()
         u.array[:] = known
         residual = u.duplicate()

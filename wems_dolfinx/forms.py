@@ -54,7 +54,9 @@ def convection_diffusion(
     check_space(V)
     diffusion, velocity = transport(V, diffusion, velocity)
     source = coefficient(V, "source", source, [()])
-    u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), _measure(V, quadrature_degree)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    dx = _measure(V, quadrature_degree)
 
     lower_order = ufl.dot(velocity, ufl.grad(u))
     if not (isinstance(reaction, numbers.Real) and reaction == 0):
@@ -99,7 +101,8 @@ def mass_form(
     """
     check_space(V)
     upwind = _upwind(V, *transport(V, diffusion, velocity), stabilization)
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
     if isinstance(capacity, numbers.Real) and capacity <= 0:
         raise ValueError(f"`capacity` is {capacity}; it must be positive.")
     if not (isinstance(capacity, numbers.Real) and capacity == 1):
@@ -123,7 +126,8 @@ def _upwind(V: fem.FunctionSpace, diffusion: Expr, velocity: Expr, stabilization
         raise ValueError(f'`stabilization` is {stabilization!r}; use "auto", "supg" or None.')
     if stabilization is None:
         return None
-    rate, speed2 = _crossing_rate(V, velocity), ufl.dot(velocity, velocity)
+    rate = _crossing_rate(V, velocity)
+    speed2 = ufl.dot(velocity, velocity)
     along = ufl.dot(velocity, diffusion * velocity) / speed2 if diffusion.ufl_shape else diffusion
     peclet = speed2 / (2 * rate * along)
     # coth(Pe) - 1/Pe makes linear elements exact at the nodes in 1-D; it cancels badly near 0.

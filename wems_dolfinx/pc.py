@@ -76,7 +76,8 @@ class Preconditioner:
     """The Python context of the preconditioner. PETSc creates it and calls its methods."""
 
     def __init__(self) -> None:
-        self._key, self._settings = "", Settings(0, modes=True)
+        self._key = ""
+        self._settings = Settings(0, modes=True)
         self._solver: Solver | None = None
         self._scales = np.empty(0)  # turn the load at a Dirichlet dof into the value there
         self._structure: tuple[np.ndarray, ...] = ()
@@ -98,7 +99,8 @@ class Preconditioner:
                 "The preconditioner has no function space. Take its options from "
                 "`wems_dolfinx.preconditioner_options(V)`, and keep `V` alive."
             )
-        fine, matrix = FineSystem(space), pc.getOperators()[1]
+        fine = FineSystem(space)
+        matrix = pc.getOperators()[1]
         if fine.comm.any(matrix.getLocalSize() != (fine.owned_count, fine.owned_count)):
             raise ValueError("The matrix is not on the space given to `preconditioner_options`.")
         owned = _owned_rows(matrix)

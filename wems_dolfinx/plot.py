@@ -112,11 +112,13 @@ def save_animation(
     """
     if Path(path).suffix.lower() != ".gif":
         raise ValueError(f"`save_animation` needs a path ending in .gif, not {path}.")
-    pixels, sampled = None, []
+    pixels = None
+    sampled = []
     for title, function in frames:
         if pixels is None:
             space = _checked_space(function, limits, None)
-            pixels, comm = Pixels(space), Communicator.of(space.mesh.comm)
+            pixels = Pixels(space)
+            comm = Communicator.of(space.mesh.comm)
         check_function(title, function, space)
         field = pixels.values([function])[0]
         if comm.rank == 0:

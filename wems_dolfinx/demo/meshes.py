@@ -10,7 +10,10 @@ from dolfinx import mesh
 
 from ..parallel.communicator import Communicator
 
-INLET, OUTLET, SIDES, OBSTACLES = 1, 2, 3, 4
+INLET = 1
+OUTLET = 2
+SIDES = 3
+OBSTACLES = 4
 
 
 def channel(

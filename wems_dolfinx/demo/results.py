@@ -78,7 +78,8 @@ def compare(
     """
     started = time.perf_counter()
     reference, solver = named_fine_solution(a, L, bcs)
-    seconds, errors = time.perf_counter() - started, relative_errors(problem.u, reference)
+    seconds = time.perf_counter() - started
+    errors = relative_errors(problem.u, reference)
     ours = sum(t for stage, t in problem.report.times.items() if stage != "compilation")
     say(problem.report)
     say(f"multiscale solve: {ours:.2f} s; fine solve: {seconds:.2f} s")

@@ -23,15 +23,19 @@ class Assembler:
     """For the forms on a space that `is_simple`. Only `matrices` is collective."""
 
     def __init__(self, space: fem.FunctionSpace, nodes: np.ndarray, comm: Communicator) -> None:
-        self._comm, self._map, domain = comm, space.dofmap.index_map, space.mesh
+        self._comm = comm
+        self._map = space.dofmap.index_map
+        domain = space.mesh
         self._cells = space.dofmap.list
         self._owned_cell_count = domain.topology.index_map(domain.topology.dim).size_local
-        self._nodes, self._owned = nodes, self._map.size_local
+        self._nodes = nodes
+        self._owned = self._map.size_local
         self._work = self._cells.shape[1] ** 2  # for each row, roughly
 
     def vector(self, form: fem.Form) -> la.Vector:
         """Return what this rank's cells give to its dofs, ghosts too."""
-        loop, vector = ElementLoop(form, self._nodes), la.vector(self._map)
+        loop = ElementLoop(form, self._nodes)
+        vector = la.vector(self._map)
         values = vector.array
         in_ranges(lambda rows: loop.add_to_vector(rows, values), len(values), self._work)
         return vector
@@ -48,7 +52,8 @@ class Assembler:
         outside = (columns < self._map.local_range[0]) | (columns >= self._map.local_range[1])
         numbers = np.append(numbers, np.setdiff1d(columns[outside], self._map.ghosts))
         others = numbers[self._owned :]
-        order, local = np.argsort(others), columns - self._map.local_range[0]
+        order = np.argsort(others)
+        local = columns - self._map.local_range[0]
         local[outside] = (
             self._owned + order[np.searchsorted(others, columns[outside], "left", order)]
         )
@@ -70,10 +75,8 @@ class Assembler:
         lengths = np.diff(ghosts[0].starts)
         owners = np.repeat(self._map.owners, lengths)
         places = np.repeat(self._map.ghosts, lengths), numbers[ghosts[0].columns]
-        order, outgoing = (
-            np.argsort(owners, kind="stable"),
-            np.bincount(owners, minlength=comm.size),
-        )
+        order = np.argsort(owners, kind="stable")
+        outgoing = np.bincount(owners, minlength=comm.size)
         counts = outgoing, comm.incoming_counts(outgoing)
         rows, columns = (comm.alltoallv(each[order], *counts) for each in places)
         values = comm.alltoallv(np.column_stack([each.values[order] for each in ghosts]), *counts)
@@ -83,7 +86,8 @@ class Assembler:
         self, forms: list[fem.Form], cells: np.ndarray, rows: range, column_count: int
     ) -> list[Rows]:
         def pattern(part: range) -> tuple[Ints, Ints]:
-            first, stop = rows.start + part.start, rows.start + part.stop
+            first = rows.start + part.start
+            stop = rows.start + part.stop
             return _pattern(cells.ravel(), cells.shape[1], first, stop, column_count)
 
         lengths, parts = zip(*in_ranges(pattern, len(rows), self._work), strict=True)
@@ -126,16 +130,22 @@ def _pattern(cells: ConstInts, n: int, first: int, stop: int, size: int) -> tupl
                 at(around, end[0])[0] = cell
                 end[0] += 1
     # Only the part of this room that is used gets memory.
-    lengths, columns = np.empty(stop - first, np.int32), np.empty(n * len(around) + 1, np.int32)
-    last_row, count, e = np.zeros(size, np.int32), 0, 0
+    lengths = np.empty(stop - first, np.int32)
+    columns = np.empty(n * len(around) + 1, np.int32)
+    last_row = np.zeros(size, np.int32)
+    count = 0
+    e = 0
     for row in range(stop - first):
         before = count
         while e < ends[row]:
-            dofs, j = at(cells, at(around, e)[0] * n), 0
+            dofs = at(cells, at(around, e)[0] * n)
+            j = 0
             while j < n:
-                at(columns, count)[0], seen = dofs[j], at(last_row, dofs[j])
+                at(columns, count)[0] = dofs[j]
+                seen = at(last_row, dofs[j])
                 count += seen[0] != row + 1
-                seen[0], j = row + 1, j + 1
+                seen[0] = row + 1
+                j = j + 1
             e += 1
         lengths[row] = count - before
     return lengths, columns[:count]

@@ -35,7 +35,8 @@ class Compiled(fem.Form):
 
     def __init__(self, form: fem.Form, source: ufl.Form, maps: Sequence[mesh.EntityMap]) -> None:
         super().__init__(form._cpp_object, form.ufcx_form, form.code, form.module)
-        self.source, self.entity_maps = source, maps
+        self.source = source
+        self.entity_maps = maps
 
 
 @dataclass(frozen=True)

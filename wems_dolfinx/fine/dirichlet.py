@@ -20,10 +20,14 @@ class Dirichlet:
     """
 
     def __init__(self, space: fem.FunctionSpace, bcs: Any) -> None:
-        self._space, index_map = space, space.dofmap.index_map
+        self._space = space
+        index_map = space.dofmap.index_map
         self._owned_count = index_map.size_local
         self._scratch = np.zeros(index_map.size_local + index_map.num_ghosts)
         self.flags: Flags = np.zeros(self._owned_count, dtype=np.bool_)
+        self.bcs: list[fem.DirichletBC] = []
+        self._known: list[fem.DirichletBC] = []  # the conditions at the last `read`
+        self._dofs = np.flatnonzero(self.flags)
         self.assign(bcs)
         self.read()
 
@@ -32,7 +36,7 @@ class Dirichlet:
         if not isinstance(bcs, list):
             bcs = [] if bcs is None else list(bcs) if np.iterable(bcs) else [bcs]
         self._check(bcs)
-        self.bcs: list[fem.DirichletBC] = bcs
+        self.bcs = bcs
 
     def _check(self, bcs: list[Any]) -> None:
         for bc in bcs:
@@ -61,7 +65,8 @@ class Dirichlet:
         """Take in the current list. If its dofs are the same, `flags` stays the same array."""
         if not np.array_equal(flags := self.listed(), self.flags):
             self.flags = flags
-        self._known, self._dofs = list(self.bcs), np.flatnonzero(self.flags)
+        self._known = list(self.bcs)
+        self._dofs = np.flatnonzero(self.flags)
 
     def values(self) -> Reals:
         """Return the current data at the flagged dofs."""

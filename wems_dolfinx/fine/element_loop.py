@@ -55,7 +55,8 @@ class ElementLoop:
     """Assembles a linear or bilinear form that `is_simple`, with its present values."""
 
     def __init__(self, form: fem.Form, nodes: Ints) -> None:
-        self._form, self._constants = form, fem.pack_constants(form)
+        self._form = form
+        self._constants = fem.pack_constants(form)
         cells = form.function_spaces[0].dofmap.map()
         self._dofs = cells.ravel(), int(cells.shape[1]), int(cells.shape[1])  # the last is a stride
         self._geometry = form.mesh.geometry.x.ravel(), nodes.ravel(), nodes.shape[1]
@@ -69,7 +70,8 @@ class ElementLoop:
         ]
         table = []
         for function in form._cpp_object.coefficients:
-            values, dofmap = function.x.array, function.function_space.dofmap
+            values = function.x.array
+            dofmap = function.function_space.dofmap
             dofs = dofmap.map()
             table.append(
                 (values.ctypes.data, len(values), dofs.ctypes.data, *dofs.shape, dofmap.bs)
@@ -82,7 +84,8 @@ class ElementLoop:
 
     def sums(self, count: int) -> Reals:
         """Return this rank's share of a form whose test function is `count` real numbers."""
-        self._dofs, sums = (np.arange(count, dtype=np.int32), count, 0), np.zeros(count)
+        self._dofs = (np.arange(count, dtype=np.int32), count, 0)
+        sums = np.zeros(count)
         self.add_to_vector(range(count), sums)
         return sums
 
@@ -138,29 +141,43 @@ def _loop(
     total = 0
     for f in range(len(functions)):
         total += functions[f, _WIDTH] * functions[f, _BLOCK]
-    tensor, weights = np.empty(n * n if len(starts) else n), np.empty(total)
-    points, side, turns = np.empty(3 * corners), np.zeros(1, np.int32), np.zeros(1, np.uint8)
+    tensor = np.empty(n * n if len(starts) else n)
+    weights = np.empty(total)
+    points = np.empty(3 * corners)
+    side = np.zeros(1, np.int32)
+    turns = np.zeros(1, np.uint8)
     arguments = tensor, weights, constants, points, side, turns
     for entity in range(0, len(entities), width):
         cell = at(entities, entity)[0]
-        dofs, wanted, i = at(dofmap, cell * stride), False, 0
+        dofs = at(dofmap, cell * stride)
+        wanted = False
+        i = 0
         while i < n and not wanted:
-            wanted, i = first <= dofs[i] < stop, i + 1
+            wanted = first <= dofs[i] < stop
+            i = i + 1
         if not wanted:
             continue
         for j in range(corners):
-            source, target = at(x, 3 * at(nodes, cell * corners)[j]), at(points, 3 * j)
-            target[0], target[1], target[2] = source[0], source[1], source[2]
+            source = at(x, 3 * at(nodes, cell * corners)[j])
+            target = at(points, 3 * j)
+            target[0] = source[0]
+            target[1] = source[1]
+            target[2] = source[2]
         target = at(weights, 0)
         for f in range(len(functions)):
             row = at(functions, 6 * f)
-            count, block, j = row[_WIDTH], row[_BLOCK], 0
+            count = row[_WIDTH]
+            block = row[_BLOCK]
+            j = 0
             own = at(ints_at(row[_DOFS], row[_CELLS] * count), cell * count)
             while j < count:
-                source, c = at(doubles_at(row[_VALUES], row[_VALUE_COUNT]), own[j] * block), 0
+                source = at(doubles_at(row[_VALUES], row[_VALUE_COUNT]), own[j] * block)
+                c = 0
                 while c < block:
-                    target[c], c = source[c], c + 1
-                target, j = at(target, block), j + 1
+                    target[c] = source[c]
+                    c = c + 1
+                target = at(target, block)
+                j = j + 1
         tensor[:] = 0.0
         side[0] = at(entities, entity)[width - 1]
         _tabulate(address, arguments)
@@ -171,9 +188,12 @@ def _loop(
                 at(values, dofs[i] - first)[0] += at(tensor, i)[0]
                 continue
             bounds = at(starts, dofs[i] - first)
-            known, entries, j = at(columns, bounds[0]), at(values, bounds[0]), 0
+            known = at(columns, bounds[0])
+            entries = at(values, bounds[0])
+            j = 0
             while j < bounds[1] - bounds[0]:
-                at(place, known[j])[0], j = j, j + 1
+                at(place, known[j])[0] = j
+                j = j + 1
             j = 0
             while j < n:
                 entries[at(place, dofs[j])[0]] += at(tensor, i * n)[j]

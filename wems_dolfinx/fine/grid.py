@@ -15,12 +15,15 @@ _SAMPLE = 30_000  # about this many cells guide the choice
 
 def place_grid(fine: FineSystem, coarse: Coarse | None, points: Block) -> CoarseGrid:
     """Return the grid for the owned dofs at `points`. Collective."""
-    comm, space = fine.comm, fine.space
+    comm = fine.comm
+    space = fine.space
     if coarse is not None:
         grid = CoarseGrid(comm, coarse, points)
         _check_resolution(fine, grid)
         return grid
-    box, geometry, topology = bounding_box(comm, points), space.mesh.geometry, space.mesh.topology
+    box = bounding_box(comm, points)
+    geometry = space.mesh.geometry
+    topology = space.mesh.topology
     cells = topology.index_map(topology.dim)
     corners = geometry.x[fine.nodes[fine.sample(_SAMPLE)].T]
     sample = np.array([corners.min(axis=0), corners.max(axis=0)])
@@ -34,7 +37,9 @@ def place_grid(fine: FineSystem, coarse: Coarse | None, points: Block) -> Coarse
 
 def _check_resolution(fine: FineSystem, grid: CoarseGrid) -> None:
     """Raise if, along some axis, most fine cells are wider than the coarse cells around them."""
-    comm, space, geometry = fine.comm, fine.space, fine.space.mesh.geometry
+    comm = fine.comm
+    space = fine.space
+    geometry = fine.space.mesh.geometry
     count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
     stride = max(1, comm.sum(count) // 10_000)
     nodes = fine.nodes[:count:stride]

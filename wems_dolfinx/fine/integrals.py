@@ -59,12 +59,11 @@ def kernel_address(form: fem.Form, kind: IntegralType, j: int) -> int:
 
 def integrals_of(form: Compiled) -> list[Integral]:
     """Return the integrals of a form on its space's mesh, with its functions' current values."""
-    packed, integrals = fem.pack_coefficients(form), []
+    packed = fem.pack_coefficients(form)
+    integrals = []
     for kind, j in keys_of(form):
-        sides, width = (
-            2 if kind == IntegralType.interior_facet else 1,
-            1 if kind == IntegralType.cell else 2,
-        )
+        sides = 2 if kind == IntegralType.interior_facet else 1
+        width = 1 if kind == IntegralType.cell else 2
         entities = np.array(_entities(form, kind, j), np.int32).reshape(-1, sides, width)
         values = packed[kind, j]
         shape = len(entities), sides, values.size // max(len(entities) * sides, 1)
@@ -76,7 +75,8 @@ def _entities(form: Compiled, kind: IntegralType, j: int) -> np.ndarray:
     if kind not in (IntegralType.vertex, IntegralType.ridge):
         return form._cpp_object.domains(kind, j)
     # DOLFINx does not tell these, so they are found again as it has found them.
-    ufcx, domain = form.ufcx_form, form.source.ufl_domain()
+    ufcx = form.ufcx_form
+    domain = form.source.ufl_domain()
     if (tag := ufcx.form_integral_ids[ufcx.form_integral_offsets[kind.value] + j]) != -1:
         tags = form.source.subdomain_data()[domain][kind.name][0]
         return dict(get_integration_domains(kind, tags, [tag]))[tag]

@@ -114,7 +114,8 @@ class Norms:
         for domain in dict.fromkeys(dx.ufl_domain() for *_, dx in parts):
             wrapped = mesh.Mesh(domain.ufl_cargo(), domain)
             numbers = basix.ufl.real_element(wrapped.basix_cell(), (2, 4))
-            sums, form = ufl.TestFunction(fem.functionspace(wrapped, numbers)), 0
+            sums = ufl.TestFunction(fem.functionspace(wrapped, numbers))
+            form = 0
             for norm, K, dx in (part for part in parts if part[2].ufl_domain() == domain):
                 fields = (f if K is None else K * ufl.grad(f) for f in (error, reference))
                 first, second = (ufl.inner(f, f) for f in fields)
@@ -170,7 +171,8 @@ class Norms:
 
     @functools.cached_property
     def _density(self) -> fem.Form:
-        slope, v = ufl.grad(self._functions[0]), ufl.TestFunction(self._fine.space)
+        slope = ufl.grad(self._functions[0])
+        v = ufl.TestFunction(self._fine.space)
         return self._fine.compiler.form(ufl.inner(slope, slope) * v * self._dx)
 
 
@@ -191,7 +193,8 @@ def _ratio(error: float, reference: float) -> float:
 
 def _diffusions(a: ufl.Form, space: fem.FunctionSpace) -> list[tuple[ufl.Measure, Any]]:
     """Return the diffusion on each subdomain of a form's cell integrals, with a measure for it."""
-    cells, degree = a.integrals_by_type("cell"), 2 * space.ufl_element().degree
+    cells = a.integrals_by_type("cell")
+    degree = 2 * space.ufl_element().degree
     tags = next((i.subdomain_data() for i in cells if i.subdomain_data() is not None), None)
     groups: dict[Any, list[ufl.Integral]] = {}
     for j, integral in enumerate(cells):  # quadrature data bring their own points, so stay apart

@@ -49,13 +49,15 @@ class Physics:
     """
 
     def __init__(self, a: ufl.Form, fine: FineSystem) -> None:
-        self._fine, space = fine, fine.space
+        self._fine = fine
+        space = fine.space
         self._mesh = space.mesh
         self._comm = fine.comm
         self._degree = space.ufl_element().degree
         self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
         flows: set[fem.Function] = set()
-        cell, d = space.mesh.basix_cell(), space.mesh.geometry.dim
+        cell = space.mesh.basix_cell()
+        d = space.mesh.geometry.dim
         midpoint = basix.geometry(cell).mean(axis=0, keepdims=True)
         self._terms: list[tuple[Any, fem.Expression]] = []
         integrals = [each for each in tagged(a) if each.integral_type() == "cell"]
@@ -107,7 +109,8 @@ class Physics:
         return Extremes(coarse, fine, diffusion, resistance, unstabilized)
 
     def _measure(self, cells: Ints, grid: CoarseGrid, worst: Reals) -> None:
-        domain, d = self._mesh, grid.dimension
+        domain = self._mesh
+        d = grid.dimension
         values = np.zeros((len(cells), d * (d + 1)))
         for integral, expression in self._terms:
             inside = _within(integral, cells)
@@ -125,7 +128,8 @@ def _within(integral: ufl.Integral, cells: Ints) -> Any:
     """Return an index into `cells` of those in the integral's domain."""
     if (ids := integral.subdomain_id()) == "everywhere":
         return slice(None)
-    ids, data = np.atleast_1d(ids), integral.subdomain_data()
+    ids = np.atleast_1d(ids)
+    data = integral.subdomain_data()
     if data is None:
         return slice(0)
     found = [e for i, e in data if i in ids] if isinstance(data, list) else map(data.find, ids)
@@ -153,7 +157,8 @@ def _worst_cells(
                 along += values[cell, d * d + i] * k[i, j] * values[cell, d * d + j]
                 rate += metric[cell, i * d + j] * values[cell, d * d + j]
             speed2 += values[cell, d * d + i] ** 2
-            rate2, rate_sum = rate2 + rate**2, rate_sum + rate
+            rate2 = rate2 + rate**2
+            rate_sum = rate_sum + rate
         # Jacobi's rotations leave the eigenvalues on the diagonal, faster than NumPy's `eigvalsh`.
         for _ in range(4 if d == 3 else 1):
             for p in range(d):
@@ -161,15 +166,20 @@ def _worst_cells(
                     if abs(k[p, q]) > 1e-17 * size:
                         ratio = (k[q, q] - k[p, p]) / (2 * k[p, q])
                         t = np.copysign(1.0, ratio) / (abs(ratio) + np.sqrt(ratio**2 + 1))
-                        c, r = 1 / np.sqrt(t**2 + 1), 3 - p - q
-                        k[p, p], k[q, q] = k[p, p] - t * k[p, q], k[q, q] + t * k[p, q]
+                        c = 1 / np.sqrt(t**2 + 1)
+                        r = 3 - p - q
+                        k[p, p] -= t * k[p, q]
+                        k[q, q] += t * k[p, q]
                         k[p, q] = k[q, p] = 0.0
-                        k[r, p], k[r, q] = c * (k[r, p] - t * k[r, q]), c * (k[r, q] + t * k[r, p])
-                        k[p, r], k[q, r] = k[r, p], k[r, q]
+                        k[p, r] = c * (k[r, p] - t * k[r, q])
+                        k[q, r] = c * (k[r, q] + t * k[r, p])
+                        k[r, p] = k[p, r]
+                        k[r, q] = k[q, r]
         smallest = k[0, 0]
         for i in range(d):
             smallest = min(smallest, k[i, i])
-        worst[4], worst[5] = max(worst[4], smallest), max(worst[5], 1 / abs(smallest))
+        worst[4] = max(worst[4], smallest)
+        worst[5] = max(worst[5], 1 / abs(smallest))
         if smallest < -1e-12 * size:
             worst[0] = max(worst[0], -smallest)
         elif speed2 > 0.0:

@@ -33,7 +33,8 @@ def point_weights(fine: FineSystem, point: Any) -> Block:
     A mesh only approximates a curved surface or boundary, so a point just off the mesh stands for
     the nearest one on it.
     """
-    space, comm = fine.space, fine.comm
+    space = fine.space
+    comm = fine.comm
     dimension = space.mesh.geometry.dim
     point = np.atleast_1d(np.asarray(point, dtype=np.float64))
     if point.shape != (dimension,):

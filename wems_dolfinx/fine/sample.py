@@ -19,7 +19,8 @@ def draw_lots(x: np.ndarray, nodes: np.ndarray) -> Ints:
 
 @kernel
 def _draw(x: ConstReals, nodes: ConstInts, width: int, room: Longs, lots: Ints) -> None:
-    bits, hashes = x.view(np.uint64), room.view(np.uint64)
+    bits = x.view(np.uint64)
+    hashes = room.view(np.uint64)
     for node in range(len(hashes)):
         digest = np.uint64(1)
         for j in range(5):

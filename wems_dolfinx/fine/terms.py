@@ -48,9 +48,11 @@ def transport_terms(integrand: Any, space: fem.FunctionSpace) -> Any:
         """Put in, for the test and the trial function, the value 1 (None) or a unit gradient."""
 
         def substitute(node: Any, *operands: Any) -> Any:
-            inner, order = node, 0
+            inner = node
+            order = 0
             while isinstance(inner, classes.Grad):
-                inner, order = inner.ufl_operands[0], order + 1
+                inner = inner.ufl_operands[0]
+                order = order + 1
             if not isinstance(inner, ufl.Argument):
                 return node._ufl_expr_reconstruct_(*operands) if operands and not order else node
             axis = probes[inner.number()]

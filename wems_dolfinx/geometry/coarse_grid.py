@@ -121,5 +121,6 @@ def _locate(points: Block, axis: int, lines: Reals, positions: Block) -> None:
         while cell < len(lines) - 2 and x >= lines[cell + 1]:
             cell += 1
         width = lines[cell + 1] - lines[cell]
-        t, snap = (x - lines[cell]) / width, 1e-10 + rounding / width
+        t = (x - lines[cell]) / width
+        snap = 1e-10 + rounding / width
         positions[p, axis] = cell + (0.0 if t < snap else 1.0 if t > 1.0 - snap else t)

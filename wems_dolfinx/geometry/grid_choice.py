@@ -35,7 +35,8 @@ def choose_lines(
         degree: The degree of the element.
         dimension: That of the cells, which is less than the number of axes on a manifold.
     """
-    middles, extents = boxes.mean(axis=0), boxes[1] - boxes[0]
+    middles = boxes.mean(axis=0)
+    extents = boxes[1] - boxes[0]
     if dimension < len(box[0]):
         extents[:] = extents.max(axis=1, keepdims=True)
     # A gap in the domain counts no further than one in the sample can reach.
@@ -83,10 +84,8 @@ def _ruler(
     density = uniform_filter1d(
         1 / np.maximum(extents[order], 1e-15 * (high - low)), _WINDOW, mode="nearest"
     )
-    coordinates, density = (
-        np.concatenate([[low], middles[order], [high]]),
-        np.pad(density, 1, "edge"),
-    )
+    coordinates = np.concatenate([[low], middles[order], [high]])
+    density = np.pad(density, 1, "edge")
     steps = np.minimum(np.diff(coordinates) * (density[1:] + density[:-1]) / 2, longest)
     return coordinates, np.concatenate([[0.0], np.cumsum(np.maximum(steps, 0.0))])
 
@@ -96,8 +95,10 @@ def _lines(coordinates: Reals, distances: Reals, vertices: Reals, width: float) 
     count = max(round(distances[-1] / width), 1)
     wanted = np.interp(distances[-1] * np.arange(1, count) / count, distances, coordinates)
     nearest = np.rint(np.interp(wanted, vertices, np.arange(len(vertices)))).astype(np.int64)
-    low, high = coordinates[0], coordinates[-1]
-    inner, rounding = vertices[nearest], 1e-13 * max(abs(low), abs(high))
+    low = coordinates[0]
+    high = coordinates[-1]
+    inner = vertices[nearest]
+    rounding = 1e-13 * max(abs(low), abs(high))
     distinct = (np.diff(inner, prepend=low) > rounding) & (inner < high - rounding)
     return np.concatenate([[low], inner[distinct], [high]])
 

@@ -11,7 +11,8 @@ from ..kernels.jit import inline, kernel
 @inline
 def _nodes_over(positions: Block, dof: int, shape: Longs, nodes: Longs) -> int:
     """Put the distinct nodes over a dof into `nodes`, and return their number."""
-    nodes[0], count = 0, 1
+    nodes[0] = 0
+    count = 1
     for axis in range(len(shape)):
         cell = int(positions[dof, axis])
         for j in range(count):
@@ -34,7 +35,9 @@ def nodes_over_each(positions: Block, shape: Longs) -> Table:
 @kernel
 def nodes_over_any(positions: Block, dofs: Ints, shape: Longs) -> Longs:
     """Return the nodes over some of the dofs, with some repeats."""
-    nodes, count, last = np.empty(len(dofs) << len(shape), np.int64), 0, -1
+    nodes = np.empty(len(dofs) << len(shape), np.int64)
+    count = 0
+    last = -1
     for dof in dofs:
         entity = 0
         for axis in range(len(shape)):
@@ -49,7 +52,8 @@ def nodes_over_any(positions: Block, dofs: Ints, shape: Longs) -> Longs:
 @kernel
 def node_loads(positions: Block, dofs: Ints, shape: Longs) -> Longs:
     """Return the work of each node of a grid. Each dof shares 2^d among the nodes over it."""
-    loads, nodes = np.zeros(shape.prod(), np.int64), np.empty(1 << len(shape), np.int64)
+    loads = np.zeros(shape.prod(), np.int64)
+    nodes = np.empty(1 << len(shape), np.int64)
     for dof in dofs:
         count = _nodes_over(positions, dof, shape, nodes)
         share = len(nodes) // count
@@ -63,15 +67,19 @@ def holders(
     positions: Block, dofs: Ints, shape: Longs, owner: Ints, ranks: int
 ) -> tuple[Longs, Ints]:
     """Return, as compressed rows, the `dofs` that each rank needs. `owner` has each node's rank."""
-    nodes, last = np.empty(1 << len(shape), np.int64), np.full(ranks, -1, np.int32)
+    nodes = np.empty(1 << len(shape), np.int64)
+    last = np.full(ranks, -1, np.int32)
     # Only the part of this room that is used gets memory.
     pairs = np.empty((min(len(nodes), ranks) * len(dofs), 2), np.int32)
-    bounds, total = np.zeros(ranks + 2, np.int64), 0
+    bounds = np.zeros(ranks + 2, np.int64)
+    total = 0
     for dof in dofs:
         for j in range(_nodes_over(positions, dof, shape, nodes)):
             rank = owner[nodes[j]]
             if last[rank] != dof:
-                last[rank], pairs[total, 0], pairs[total, 1] = dof, rank, dof
+                last[rank] = dof
+                pairs[total, 0] = rank
+                pairs[total, 1] = dof
                 bounds[rank + 2] += 1
                 total += 1
     for rank in range(ranks):

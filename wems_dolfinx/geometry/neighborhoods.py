@@ -49,7 +49,8 @@ class Cover:
 
     def __init__(self, overlap: Overlap) -> None:
         self.overlap = overlap
-        grid, entity_starts = overlap.grid, overlap.entity_starts
+        grid = overlap.grid
+        entity_starts = overlap.entity_starts
         over = nodes_over_each(overlap.positions[entity_starts[:-1]], np.array(grid.nodes))
         self.nodes, places = np.unique(over.ravel(), return_inverse=True)
         columns = np.repeat(np.arange(len(over)), len(grid.corners))
@@ -57,7 +58,8 @@ class Cover:
             (np.ones(len(places)), (places, columns)), shape=(len(self.nodes), len(over))
         )
         self.centers = np.column_stack(np.unravel_index(self.nodes, grid.nodes)).astype(float)
-        matrix, seen = overlap.matrix, np.zeros(overlap.dof_count, dtype=np.bool_)
+        matrix = overlap.matrix
+        seen = np.zeros(overlap.dof_count, dtype=np.bool_)
         outside = _coupled_to_entities(matrix.indptr, matrix.indices, entity_starts, seen)
         runs = np.column_stack([entity_starts[:-1], entity_starts[1:]])
         self.neighborhoods: list[Neighborhood] = []
@@ -88,13 +90,17 @@ def _coupled_to_entities(
 
     `seen` is scratch space, all false before and after.
     """
-    bounds, outer = np.zeros(len(starts), np.int64), np.empty(len(indices), np.int32)
+    bounds = np.zeros(len(starts), np.int64)
+    outer = np.empty(len(indices), np.int32)
     count = 0
     for entity in range(len(starts) - 1):
-        first, stop = starts[entity], starts[entity + 1]
+        first = starts[entity]
+        stop = starts[entity + 1]
         for dof in indices[indptr[first] : indptr[stop]]:
             if np.uint64(dof - first) >= np.uint64(stop - first) and not seen[dof]:
-                seen[dof], outer[count], count = True, dof, count + 1
+                seen[dof] = True
+                outer[count] = dof
+                count = count + 1
         bounds[entity + 1] = count
         for dof in outer[bounds[entity] : count]:
             seen[dof] = False
@@ -111,7 +117,9 @@ def _rim(entities: Longs, starts: Longs, bounds: Longs, outer: Ints, seen: Flags
     for entity in entities:
         for dof in outer[bounds[entity] : bounds[entity + 1]]:
             if not seen[dof]:
-                seen[dof], rim[count], count = True, dof, count + 1
+                seen[dof] = True
+                rim[count] = dof
+                count = count + 1
     for entity in entities:
         seen[starts[entity] : starts[entity + 1]] = False
     for dof in rim[:count]:
@@ -130,7 +138,9 @@ def coupled(indptr: Ints, indices: Ints, dofs: Ints, inside: Flags) -> Ints:
     for dof in dofs:
         for e in range(np.uint32(indptr[dof]), np.uint32(indptr[dof + 1])):
             if not inside[np.uint32(indices[e])]:
-                inside[indices[e]], outer[found], found = True, indices[e], found + 1
+                inside[indices[e]] = True
+                outer[found] = indices[e]
+                found = found + 1
     for dof in dofs:
         inside[dof] = False
     for dof in outer[:found]:

@@ -107,7 +107,8 @@ def _sorted(positions: Block, shape: Longs, groups: Longs) -> tuple[Ints, Longs]
 def _add_position_keys(positions: Block, nodes: Longs, keys: Longs) -> None:
     bits = _ENTITY_BIT // len(nodes)
     for p in range(len(keys)):
-        entity, within = 0, 0
+        entity = 0
+        within = 0
         for axis in range(len(nodes)):
             cell = int(positions[p, axis])
             t = positions[p, axis] - cell
@@ -119,11 +120,16 @@ def _add_position_keys(positions: Block, nodes: Longs, keys: Longs) -> None:
 @kernel
 def _mark_positions(keys: Longs, marked: Longs) -> Longs:
     """Replace the entity above each dof by its position. Return where the entities start."""
-    starts, count, last = np.empty(len(marked) + 1, np.int64), 0, -1
+    starts = np.empty(len(marked) + 1, np.int64)
+    count = 0
+    last = -1
     for j in range(len(marked)):
-        entity, dof = marked[j] >> _DOF_BITS, marked[j] & (2**_DOF_BITS - 1)
+        entity = marked[j] >> _DOF_BITS
+        dof = marked[j] & (2**_DOF_BITS - 1)
         if entity != last:
-            starts[count], count, last = j, count + 1, entity
+            starts[count] = j
+            count = count + 1
+            last = entity
         marked[j] = (keys[dof] & (2**_ENTITY_BIT - 1)) << _DOF_BITS | dof
     starts[count] = len(marked)
     return starts[: count + 1].copy()

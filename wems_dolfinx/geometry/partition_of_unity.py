@@ -27,8 +27,10 @@ class PartitionOfUnity:
     """
 
     def __init__(self, cover: Cover, skeleton: Skeleton | None = None, margin: float = 0.0) -> None:
-        self.cover, self.margin = cover, margin
-        self.positions, entity_starts = cover.overlap.positions, cover.overlap.entity_starts
+        self.cover = cover
+        self.margin = margin
+        self.positions = cover.overlap.positions
+        entity_starts = cover.overlap.entity_starts
         if skeleton is not None:
             self.positions = skeleton.positions
             entity_starts = np.searchsorted(skeleton.dofs, entity_starts)
@@ -98,7 +100,8 @@ def _supports(
     bound = 0
     for entity in entities:
         bound += entity_starts[entity + 1] - entity_starts[entity]
-    starts, dofs = np.zeros(len(indptr), np.int64), np.empty(bound, np.int32)
+    starts = np.zeros(len(indptr), np.int64)
+    dofs = np.empty(bound, np.int32)
     count = 0
     for node in range(len(centers)):
         for e in range(indptr[node], indptr[node + 1]):

@@ -60,13 +60,15 @@ class Skeleton:
 
 @kernel
 def _find(indptr: Ints, indices: Ints, positions: Block, row_count: int) -> tuple[Flags, Block]:
-    flags, lowest = np.ones(row_count, np.bool_), np.empty((row_count, positions.shape[1]))
+    flags = np.ones(row_count, np.bool_)
+    lowest = np.empty((row_count, positions.shape[1]))
     for row in range(row_count):
         for axis in range(positions.shape[1]):
             low = high = positions[row, axis]
             for e in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
                 other = positions[np.uint32(indices[e]), axis]
-                low, high = min(low, other), max(high, other)
+                low = min(low, other)
+                high = max(high, other)
             line = np.floor(positions[row, axis])
             flags[row] &= positions[row, axis] > line and low >= line and high < line + 2
             lowest[row, axis] = low

@@ -50,7 +50,8 @@ def traces(overlap: Overlap, neighborhood: Neighborhood, level: int, walls: Wall
         walls: What becomes of a hat's part on the Dirichlet dofs: it stays "joined" to the rest,
             is "split" off as a trace of its own, or is "dropped".
     """
-    grid, rim = overlap.grid, neighborhood.rim
+    grid = overlap.grid
+    rim = neighborhood.rim
     if trace_count(grid.dimension, level, len(rim)) == len(rim):
         return np.eye(len(rim))
     box = np.array(
@@ -78,10 +79,13 @@ def _evaluate(positions: Block, rim: Ints, center: Reals, box: Block, hats: Tabl
     line = np.empty(hats[-1].max() + 1)  # the last hat is of the highest level
     for j in range(len(rim)):
         for axis in range(len(center)):
-            low, node, high = box[axis, 0], box[axis, 1], box[axis, 2]
+            low = box[axis, 0]
+            node = box[axis, 1]
+            high = box[axis, 2]
             step = min(max(positions[rim[j], axis] - center[axis], -1.0), 1.0)
             s = (node - low + step * (high - node if step > 0.0 else node - low)) / (high - low)
-            line[0], line[1] = 1.0 - s, s
+            line[0] = 1.0 - s
+            line[1] = s
             added = 1  # the number of hats that the level adds
             while added + 1 < len(line):
                 for i in range(added):

@@ -66,7 +66,8 @@ def _factorize(
         starts[j + 1] += starts[j]
     work = at(room, 0)  # the fill lands here too, but a row overwrites all that it reads
     for row in range(n):
-        lower, upper = starts[row], starts[2 * n - row]
+        lower = starts[row]
+        upper = starts[2 * n - row]
         work[row] = dropped = 0.0  # at first the row's sum, from which what is kept is taken
         for e in range(indptr[row], indptr[row + 1]):
             other = indices[e]
@@ -84,7 +85,8 @@ def _factorize(
             multiple = work[pivot]
             values[e] = multiple * inverse_pivots[pivot]
             dropped -= multiple
-            f, stop = starts[2 * n - 1 - pivot], starts[2 * n - pivot]
+            f = starts[2 * n - 1 - pivot]
+            stop = starts[2 * n - pivot]
             while f < stop:
                 work[at(columns, f)[0]] -= multiple * at(values, f)[0]
                 dropped -= multiple * at(values, f)[0]
@@ -103,11 +105,13 @@ def solve_incomplete(
     starts: Longs, columns: Ints, values: Singles, inverse_pivots: Reals, x: Reals
 ) -> None:
     """Solve with the factors, in place."""
-    n, known = len(inverse_pivots), at(x, 0)
+    n = len(inverse_pivots)
+    known = at(x, 0)
     for j in range(2 * n):
         row = j if j < n else 2 * n - 1 - j
         rest = known[row] if j < n else known[row] * at(inverse_pivots, row)[0]
-        e, stop = at(starts, j)[0], at(starts, j)[1]
+        e = at(starts, j)[0]
+        stop = at(starts, j)[1]
         prefetch(at(columns, e + _AHEAD), 1)
         prefetch(at(values, e + _AHEAD), 1)
         while e < stop:

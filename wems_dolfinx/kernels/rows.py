@@ -107,31 +107,36 @@ def add_products(
     target, target_rows, count = targets
     factor = spread(sign)
     for i in range(0, count, 4):  # four rows share each load; the last repeats to fill the four
-        i1, i2, i3 = min(i + 1, count - 1), min(i + 2, count - 1), min(i + 3, count - 1)
-        w0, w1 = at(matrix, i * down), at(matrix, i1 * down)
-        w2, w3 = at(matrix, i2 * down), at(matrix, i3 * down)
-        t0, t1 = at(target, target_rows[i] * k), at(target, target_rows[i1] * k)
-        t2, t3 = at(target, target_rows[i2] * k), at(target, target_rows[i3] * k)
+        i1 = min(i + 1, count - 1)
+        i2 = min(i + 2, count - 1)
+        i3 = min(i + 3, count - 1)
+        w0 = at(matrix, i * down)
+        w1 = at(matrix, i1 * down)
+        w2 = at(matrix, i2 * down)
+        w3 = at(matrix, i3 * down)
+        t0 = at(target, target_rows[i] * k)
+        t1 = at(target, target_rows[i1] * k)
+        t2 = at(target, target_rows[i2] * k)
+        t3 = at(target, target_rows[i3] * k)
         c = 0
         while WIDE and k - c > LANES:  # eight sums hide the latency, if the registers hold them
             s0 = s1 = s2 = s3 = z0 = z1 = z2 = z3 = spread(0.0)
             for j in range(terms):
                 start = at(source, source_rows[j] * k + c)
-                low, high = load(start, LANES), load(at(start, LANES), k - c - LANES)
-                v0, v1 = spread(w0[j * across]), spread(w1[j * across])
-                v2, v3 = spread(w2[j * across]), spread(w3[j * across])
-                s0, s1, z0, z1 = (
-                    fma(v0, low, s0),
-                    fma(v1, low, s1),
-                    fma(v0, high, z0),
-                    fma(v1, high, z1),
-                )
-                s2, s3, z2, z3 = (
-                    fma(v2, low, s2),
-                    fma(v3, low, s3),
-                    fma(v2, high, z2),
-                    fma(v3, high, z3),
-                )
+                low = load(start, LANES)
+                high = load(at(start, LANES), k - c - LANES)
+                v0 = spread(w0[j * across])
+                v1 = spread(w1[j * across])
+                v2 = spread(w2[j * across])
+                v3 = spread(w3[j * across])
+                s0 = fma(v0, low, s0)
+                s1 = fma(v1, low, s1)
+                z0 = fma(v0, high, z0)
+                z1 = fma(v1, high, z1)
+                s2 = fma(v2, low, s2)
+                s3 = fma(v3, low, s3)
+                z2 = fma(v2, high, z2)
+                z3 = fma(v3, high, z3)
             _add_four(factor, (s0, s1, s2, s3), (t0, t1, t2, t3), c, LANES)
             _add_four(factor, (z0, z1, z2, z3), (t0, t1, t2, t3), c + LANES, k - c - LANES)
             c += 2 * LANES
@@ -139,8 +144,10 @@ def add_products(
             s0 = s1 = s2 = s3 = spread(0.0)
             for j in range(terms):
                 row = load(at(source, source_rows[j] * k + c), k - c)
-                s0, s1 = fma(spread(w0[j * across]), row, s0), fma(spread(w1[j * across]), row, s1)
-                s2, s3 = fma(spread(w2[j * across]), row, s2), fma(spread(w3[j * across]), row, s3)
+                s0 = fma(spread(w0[j * across]), row, s0)
+                s1 = fma(spread(w1[j * across]), row, s1)
+                s2 = fma(spread(w2[j * across]), row, s2)
+                s3 = fma(spread(w3[j * across]), row, s3)
             _add_four(factor, (s0, s1, s2, s3), (t0, t1, t2, t3), c, k - c)
             c += LANES
 
@@ -148,14 +155,14 @@ def add_products(
 @inline
 def _add_four(factor: Any, vectors: tuple, rows: tuple, column: int, count: int) -> None:
     """Add multiples of four vectors to four rows. All are read first, so that rows may repeat."""
-    t0, t1, t2, t3 = (
-        at(rows[0], column),
-        at(rows[1], column),
-        at(rows[2], column),
-        at(rows[3], column),
-    )
-    s0, s1 = fma(factor, vectors[0], load(t0, count)), fma(factor, vectors[1], load(t1, count))
-    s2, s3 = fma(factor, vectors[2], load(t2, count)), fma(factor, vectors[3], load(t3, count))
+    t0 = at(rows[0], column)
+    t1 = at(rows[1], column)
+    t2 = at(rows[2], column)
+    t3 = at(rows[3], column)
+    s0 = fma(factor, vectors[0], load(t0, count))
+    s1 = fma(factor, vectors[1], load(t1, count))
+    s2 = fma(factor, vectors[2], load(t2, count))
+    s3 = fma(factor, vectors[3], load(t3, count))
     store(t0, s0, count)
     store(t1, s1, count)
     store(t2, s2, count)
@@ -166,7 +173,8 @@ def _add_four(factor: Any, vectors: tuple, rows: tuple, column: int, count: int)
 def add_rows_times(weights: Pointer, matrix: Pointer, rows: int, n: int, target: Pointer) -> None:
     """Add the vector `weights` times the matrix (rows, n) to the target."""
     for c in range(0, n, 2 * LANES):
-        low, high = load(at(target, c), n - c), load(at(target, c + LANES), n - c - LANES)
+        low = load(at(target, c), n - c)
+        high = load(at(target, c + LANES), n - c - LANES)
         for j in range(rows):
             low = fma(spread(weights[j]), load(at(matrix, j * n + c), n - c), low)
             high = fma(spread(weights[j]), load(at(matrix, j * n + c + LANES), n - c - LANES), high)

@@ -25,7 +25,8 @@ WIDE = "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features())
 # Calling BLAS by symbol, not by address, is what lets numba cache the kernels.
 binding.add_symbol("wems_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
 
-_LLVM_VECTOR, _INT = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+_LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT = ir.IntType(32)
 
 
 class _VectorType(types.Type):
@@ -113,9 +114,11 @@ def load(_: Any, source: Any, count: Any) -> Any:
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits, pointer = source.dtype.bitwidth, _lanes(context, builder, *values)
+        bits = source.dtype.bitwidth
+        pointer = _lanes(context, builder, *values)
         stored = ir.VectorType(context.get_value_type(source.dtype), LANES)
-        pointer, zeros = builder.bitcast(pointer, stored.as_pointer()), ir.Constant(stored, None)
+        pointer = builder.bitcast(pointer, stored.as_pointer())
+        zeros = ir.Constant(stored, None)
         arguments = [pointer, _INT(bits // 8), _mask(builder, values[1]), zeros]
         lanes = _call(builder, f"llvm.masked.load.v8f{bits}.p0", stored, arguments)
         return lanes if bits == 64 else builder.fpext(lanes, _LLVM_VECTOR)
@@ -180,7 +183,8 @@ def gemm(_: Any, transposed: Any, sizes: Any, alpha: Any, a: Any, b: Any, beta: 
         _call(builder, "wems_dgemm", ir.VoidType(), arguments)
         return context.get_dummy_value()
 
-    real, matrix = types.float64, types.Tuple((DOUBLES, types.int64))
+    real = types.float64
+    matrix = types.Tuple((DOUBLES, types.int64))
     shape = types.UniTuple(types.int64, 3)
     return types.void(types.boolean, shape, real, matrix, matrix, real, matrix), emit
 

@@ -41,7 +41,9 @@ def row_sizes(indptr: Ints, data: Reals, rows: Ints) -> Reals:
     """Return the sum of the magnitudes in each of some rows of a CSR matrix."""
     sizes = np.empty(len(rows))
     for j in range(len(rows)):
-        size, e, stop = 0.0, indptr[rows[j]], indptr[rows[j] + 1]
+        size = 0.0
+        e = indptr[rows[j]]
+        stop = indptr[rows[j] + 1]
         while e < stop:
             size += abs(at(data, e)[0])
             e += 1
@@ -63,17 +65,23 @@ def sort_rows(indptr: Ints, indices: Ints, data: Reals, keys: Longs) -> None:
     """Sort the entries in each row of a CSR matrix by the keys of their columns."""
     for row in range(len(indptr) - 1):
         for e in range(indptr[row] + 1, indptr[row + 1]):
-            column, value, place = indices[e], data[e], e
+            column = indices[e]
+            value = data[e]
+            place = e
             while place > indptr[row] and keys[indices[place - 1]] > keys[column]:
-                indices[place], data[place], place = indices[place - 1], data[place - 1], place - 1
-            indices[place], data[place] = column, value
+                indices[place] = indices[place - 1]
+                data[place] = data[place - 1]
+                place = place - 1
+            indices[place] = column
+            data[place] = value
 
 
 @inline
 def _row_product(values: Pointer, columns: Pointer, count: int, x: Pointer) -> float:
     prefetch(at(values, _AHEAD), count)
     prefetch(at(columns, _AHEAD), count)
-    total, e = 0.0, 0
+    total = 0.0
+    e = 0
     while e < count:
         total += values[e] * x[columns[e]]
         e += 1
@@ -87,7 +95,8 @@ def subtract_product(
     """Set `out` to `b - A x` for a CSR matrix A, in one pass."""
     k = x.shape[1]
     for row in range(len(b)):
-        values, columns = at(data, indptr[row]), at(indices, indptr[row])
+        values = at(data, indptr[row])
+        columns = at(indices, indptr[row])
         count = indptr[row + 1] - indptr[row]
         if k == 1:
             out[row, 0] = b[row, 0] - _row_product(values, columns, count, at(x, 0))

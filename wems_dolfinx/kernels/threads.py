@@ -49,7 +49,9 @@ def in_threads[T, R](task: Callable[[T], R], items: Iterable[T], size: float) ->
     """
     if size < _LEAST_TASK or (count := thread_count()) == 1:
         return [task(item) for item in items]
-    waiting, lock, stop = enumerate(items), threading.Lock(), threading.Event()
+    waiting = enumerate(items)
+    lock = threading.Lock()
+    stop = threading.Event()
     results: dict[int, R] = {}
     errors: dict[int, Exception] = {}
 

@@ -110,7 +110,8 @@ class WholeEngine(Engine):
 
     def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
         """Call the task for each neighborhood in turn, and return the sum of its results."""
-        ready, comm = self.factorized(neighborhoods), self.cover.overlap.comm
+        ready = self.factorized(neighborhoods)
+        comm = self.cover.overlap.comm
         return sum(task([each]) for each in progress(comm, ready, len(neighborhoods), "basis"))
 
     def solve_stacked(self, loads: Block) -> Block:

@@ -101,7 +101,8 @@ class Basis:
         return self._table.get(max(self.versions.values(), default=0), self._tabulate)
 
     def _tabulate(self) -> Table:
-        starts, places = self.partition.starts, self.partition.places
+        starts = self.partition.starts
+        places = self.partition.places
         rows = [(address(b), *b.shape, starts[places[each]]) for each, b in self.blocks.items()]
         return np.array(rows, dtype=np.int64).reshape(-1, 4)
 
@@ -109,17 +110,21 @@ class Basis:
 @inline
 def _block(layout: Table, b: int, supports: Ints) -> tuple[Pointer, int, int, Pointer]:
     """Return a block's values, its rows and columns, and the dofs of its rows."""
-    n, m = layout[b, _HEIGHT], layout[b, _WIDTH]
+    n = layout[b, _HEIGHT]
+    m = layout[b, _WIDTH]
     return doubles_at(layout[b, _ADDRESS], n * m), n, m, at(supports, layout[b, _SUPPORT])
 
 
 @kernel
 def _restrict(layout: Table, supports: Ints, loads: Block, result: Block, spare: Block) -> None:
-    k, target, gathered = result.shape[1], at(result, 0), (at(spare, 0), result.shape[1])
+    k = result.shape[1]
+    target = at(result, 0)
+    gathered = (at(spare, 0), result.shape[1])
     for b in range(len(layout)):
         values, n, m, dofs = _block(layout, b, supports)
         for first in range(0, n if m else 0, _CHUNK):
-            count, rows = min(_CHUNK, n - first), at(values, first * m)
+            count = min(_CHUNK, n - first)
+            rows = at(values, first * m)
             gather(at(loads, 0), at(dofs, first), count, k, gathered)
             if k == 1:
                 add_rows_times(gathered[0], rows, count, m, target)
@@ -130,11 +135,13 @@ def _restrict(layout: Table, supports: Ints, loads: Block, result: Block, spare:
 
 @kernel
 def _extend(layout: Table, supports: Ints, weights: Block, result: Block, spare: Block) -> None:
-    k, source = result.shape[1], at(weights, 0)
+    k = result.shape[1]
+    source = at(weights, 0)
     for b in range(len(layout)):
         values, n, m, dofs = _block(layout, b, supports)
         for first in range(0, n if m else 0, _CHUNK):
-            count, rows = min(_CHUNK, n - first), at(values, first * m)
+            count = min(_CHUNK, n - first)
+            rows = at(values, first * m)
             gemm(False, (count, k, m), 1.0, (rows, m), (source, k), 0.0, (at(spare, 0), k))
             scatter_add(1.0, (at(spare, 0), k), at(dofs, first), count, k, at(result, 0))
         source = at(source, m * k)

@@ -34,28 +34,35 @@ def left_product(
     `place` comes all -1, and is left with the row of each of those dofs. The support is first.
     """
     n, m = block.shape
-    touched, found, bound = np.empty(len(value_starts), np.int32), 0, n
+    touched = np.empty(len(value_starts), np.int32)
+    found = 0
+    bound = n
     for j in range(n):
-        dof, place[support[j]] = support[j], j
+        dof = support[j]
+        place[support[j]] = j
         bound += indptr[dof + 1] - indptr[dof]
         for c in cliques_of[clique_starts[dof] : clique_starts[dof + 1]]:
             new = True
             for i in range(found):
                 new &= touched[i] != c
             if new:
-                touched[found], found = c, found + 1
+                touched[found] = c
+                found = found + 1
                 bound += starts[c + 1] - starts[c]
-    reached, count = np.empty(bound, np.int32), n
+    reached = np.empty(bound, np.int32)
+    count = n
     for j in range(n):
         reached[j] = support[j]
         for e in range(np.uint32(indptr[support[j]]), np.uint32(indptr[support[j] + 1])):
             if place[np.uint32(indices[e])] < 0:
-                place[indices[e]], reached[count] = count, indices[e]
+                place[indices[e]] = count
+                reached[count] = indices[e]
                 count += 1
     for c in touched[:found]:
         for dof in members[starts[c] : starts[c + 1]]:
             if place[dof] < 0:
-                place[dof], reached[count] = count, dof
+                place[dof] = count
+                reached[count] = dof
                 count += 1
 
     image = np.zeros((count, m))
@@ -64,8 +71,12 @@ def left_product(
             target = at(image, at(place, at(indices, e)[0])[0] * m)
             axpy(at(data, e)[0], at(block, j * m), target, m)
     for c in touched[: found if m else 0]:
-        size, dofs, rows = starts[c + 1] - starts[c], at(members, starts[c]), 0
-        left, right, product = np.empty((size, size)), np.empty((size, m)), np.empty((size, m))
+        size = starts[c + 1] - starts[c]
+        dofs = at(members, starts[c])
+        rows = 0
+        left = np.empty((size, size))
+        right = np.empty((size, m))
+        product = np.empty((size, m))
         for i in range(size):
             if place[dofs[i]] < n:
                 copy(at(values, value_starts[c] + i * size), at(left, rows * size), size)
@@ -96,23 +107,34 @@ def right_product(
     room: Reals,
 ) -> tuple[Longs, Block]:
     """Return those of the nodes `near` whose bases meet the image, and `image^T` times them."""
-    m, neighbors, found, length = image.shape[1], np.empty(len(near), np.int64), 0, 0
+    m = image.shape[1]
+    neighbors = np.empty(len(near), np.int64)
+    found = 0
+    length = 0
     for node in near:
         for e in range(starts[node], starts[node + 1]):
             if place[supports[e]] >= 0:
-                neighbors[found], found, length = node, found + 1, length + widths[node]
+                neighbors[found] = node
+                found = found + 1
+                length = length + widths[node]
                 break
-    result, column = np.zeros((m, length)), 0
+    result = np.zeros((m, length))
+    column = 0
     for j in range(found):
-        other, rows = neighbors[j], 0
+        other = neighbors[j]
+        rows = 0
         width = widths[other]
-        left, right, target = at(room, 0), at(room, CHUNK * m), at(result, column)
+        left = at(room, 0)
+        right = at(room, CHUNK * m)
+        target = at(result, column)
         if m * width == 0:
             continue
-        e, stop = starts[other], starts[other + 1]
+        e = starts[other]
+        stop = starts[other + 1]
         basis = doubles_at(addresses[other], (stop - e) * width)
         while e < stop:
-            row, run = place[np.uint32(supports[e])], 1
+            row = place[np.uint32(supports[e])]
+            run = 1
             source = at(basis, (e - starts[other]) * width)
             if row >= 0:
                 while e + run < stop and place[np.uint32(supports[e + run])] == row + run:

@@ -48,12 +48,14 @@ INCOMPLETE = {
     "ksp_gmres_restart": 100,
     "pc_type": "bjacobi",
 }
-_MEDIUM, _LARGE = 8_000, 25_000  # coarse unknowns from which single precision and the others pay
+_MEDIUM = 8_000  # coarse unknowns from which single precision pays
+_LARGE = 25_000  # and from which, in 3-D, inexact factors do
 
 
 def preferred_solvers(size: int, dimension: int, settings: Settings) -> list[dict[str, Any]]:
     """Return the options to try before `DIRECT`: none if the user has chosen a solver."""
-    options, single = settings.petsc_options or {}, settings.single
+    options = settings.petsc_options or {}
+    single = settings.single
     database = PETSc.Options(settings.petsc_options_prefix or PREFIX)
     if any(key in options or database.hasName(key) for key in DIRECT):
         return []
@@ -90,12 +92,14 @@ class CoarseSolver:
         preferred: Sequence[dict[str, Any]] = (),
         before_fallback: Callable[[], None] = lambda: None,
     ) -> None:
-        self._comm, self.matrix = comm, matrix
+        self._comm = comm
+        self.matrix = matrix
         self._options = settings.petsc_options or {}
         self._prefix = settings.petsc_options_prefix or PREFIX
         self._x, self._b = matrix.createVecs()
         self._ksp: PETSc.KSP | None = None
-        self._ours, *self._others = *preferred, DIRECT
+        self._others = [*preferred, DIRECT]
+        self._ours = self._others.pop(0)
         self._before_fallback = before_fallback
         self._checked = False
         self._shift = SHIFT

@@ -28,7 +28,8 @@ _DROP = "pass `keep_factors=False`, "
 
 def available(root: Path = Path("/")) -> int:
     """Return the bytes that this machine and the process's control groups still allow."""
-    free, lines = psutil.virtual_memory().available, []
+    free = psutil.virtual_memory().available
+    lines = []
     with contextlib.suppress(OSError):
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     for _, controllers, path in (line.split(":", 2) for line in lines):
@@ -111,8 +112,11 @@ def plan_memory(system: System, traces: Reals, settings: Settings) -> bool:
         traces: How many functions each of this rank's neighborhoods is expected to get.
         settings: They decide how the coarse system is solved.
     """
-    overlap, comm, local = system.overlap, system.comm, system.local
-    d, neighborhoods = overlap.grid.dimension, system.cover.neighborhoods
+    overlap = system.overlap
+    comm = system.comm
+    local = system.local
+    d = overlap.grid.dimension
+    neighborhoods = system.cover.neighborhoods
     supports = np.array([len(system.partition.support(n)) for n in neighborhoods], dtype=np.float64)
     unknowns = np.array([len(local.unknowns(n)) for n in neighborhoods], dtype=np.float64)
     widths = np.minimum(traces, supports)

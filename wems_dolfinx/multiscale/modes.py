@@ -54,12 +54,15 @@ class ModeFinder:
     """
 
     def __init__(self, basis: Basis, cut: float) -> None:
-        self._basis, self._cut = basis, cut
+        self._basis = basis
+        self._cut = cut
         self._known: list[tuple[Reals, Neighborhood]] = []
 
     def assign(self, neighborhood: Neighborhood, hats: Callable[[], Block]) -> None:
         """Set the basis of a neighborhood, which must be factorized."""
-        basis, system, rim = self._basis, self._basis.system, neighborhood.rim
+        basis = self._basis
+        system = self._basis.system
+        rim = neighborhood.rim
         # The Dirichlet data are in the load, so the rest of the solution vanishes at their dofs.
         order = system.overlap.position_order(rim)
         free = np.flatnonzero(rim[order] < system.overlap.free_count)
@@ -84,7 +87,8 @@ def _hats_and_modes(
     system: System, neighborhood: Neighborhood, setting: _Setting, hats: Block, cut: float
 ) -> Block:
     """Return the functions of the traces `hats` and the modes, for `Basis.assign_orthonormal`."""
-    (scales, weights, free, sizes), rim = setting, neighborhood.rim
+    (scales, weights, free, sizes) = setting
+    rim = neighborhood.rim
     if cut == 0 or not len(scales):
         return np.eye(len(scales))
     weights = weights * scales

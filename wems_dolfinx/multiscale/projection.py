@@ -52,7 +52,9 @@ class Projection:
         by_rank = np.argsort(owner, kind="stable")
         first = np.empty_like(widths)
         first[by_rank] = offsets(widths[by_rank])[:-1]
-        widths, first, renewed = widths[cover.nodes], first[cover.nodes], renewed[cover.nodes]
+        widths = widths[cover.nodes]
+        first = first[cover.nodes]
+        renewed = renewed[cover.nodes]
 
         everyone = np.arange(len(widths))
         outdated = [
@@ -81,19 +83,24 @@ class Projection:
     def _compute(
         self, matrix: Matrix, targets: list[Neighborhood], bases: dict[int, Block], widths: Longs
     ) -> None:
-        partition, sparse, cliques = self._basis.partition, matrix.sparse, matrix.cliques
-        size, cover = sparse.shape[0], partition.cover
+        partition = self._basis.partition
+        sparse = matrix.sparse
+        cliques = matrix.cliques
+        size = sparse.shape[0]
+        cover = partition.cover
         addresses = np.zeros(len(widths), dtype=np.int64)
         addresses[list(bases)] = [address(block) for block in bases.values()]
         members = (np.ones(len(cliques.dofs), np.bool_), cliques.dofs, cliques.starts)
         cliques_of = csr_array(members, shape=(len(cliques.starts) - 1, size)).tocsc()
         incidence = cliques_of.indptr.astype(np.int32), cliques_of.indices.astype(np.int32)
-        shape, widest = np.array(cover.overlap.grid.nodes), widths.max(initial=0)
+        shape = np.array(cover.overlap.grid.nodes)
+        widest = widths.max(initial=0)
         scratch = Scratch(lambda: (np.full(size, -1, dtype=np.int32), np.empty(2 * CHUNK * widest)))
 
         def project(each: Neighborhood) -> None:
             place, room = scratch()
-            support, block = partition.support(each), self._basis.blocks[each]
+            support = partition.support(each)
+            block = self._basis.blocks[each]
             arrays = sparse.indptr, sparse.indices, sparse.data, *cliques, *incidence
             reached, image = left_product(*arrays, support, block, place)
             over = np.unique(nodes_over_any(partition.positions, reached, shape))
@@ -110,8 +117,11 @@ class Projection:
 
     def _bases(self, places: Longs) -> dict[int, Block]:
         """Return the bases of the nodes at this rank's dofs, asking other ranks for theirs."""
-        basis, partition = self._basis, self._basis.partition
-        cover, comm, dofs = partition.cover, basis.system.comm, basis.system.halo.dofs
+        basis = self._basis
+        partition = self._basis.partition
+        cover = partition.cover
+        comm = basis.system.comm
+        dofs = basis.system.halo.dofs
         mine = {each.node: each for each in cover.neighborhoods}
         bases = {place: basis.blocks[each] for each, place in partition.places.items()}
         asked: list[list[int]] = [[] for _ in range(comm.size)]

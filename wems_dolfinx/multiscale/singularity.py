@@ -34,7 +34,8 @@ def require_regular(overlap: Overlap) -> None:
 
 def _reaches_all(overlap: Overlap, parts: Ints, flags: Flags) -> bool:
     """Return whether every row is connected, through any ranks, to a flagged dof. Collective."""
-    comm, before = overlap.comm, -1
+    comm = overlap.comm
+    before = -1
     while True:
         reached = np.zeros(overlap.dof_count, dtype=np.bool_)
         reached[parts[flags]] = True
@@ -44,7 +45,8 @@ def _reaches_all(overlap: Overlap, parts: Ints, flags: Flags) -> bool:
         )
         if not missing or count == before:
             return not missing
-        flags, before = overlap.halo.accumulate(flags[:, None].astype(np.float64))[:, 0] > 0, count
+        flags = overlap.halo.accumulate(flags[:, None].astype(np.float64))[:, 0] > 0
+        before = count
 
 
 @kernel
@@ -56,7 +58,8 @@ def _connected_parts(
     This union-find is several times faster than SciPy's `connected_components`.
     """
     size = len(indptr) - 1
-    parent, at_dirichlet = np.empty(size, np.int32), np.zeros(size, np.bool_)
+    parent = np.empty(size, np.int32)
+    at_dirichlet = np.zeros(size, np.bool_)
     for dof in range(size):
         parent[dof] = dof
     for row in range(row_count):

@@ -25,7 +25,8 @@ from .modes import ModeFinder
 from .settings import Settings
 from .system import System
 
-_CUT_FACTOR, _CUT_RANGE = 100, (1e-6, 0.1)  # the first cut is this multiple of the accuracy
+_CUT_FACTOR = 100  # the first cut is this multiple of the accuracy
+_CUT_RANGE = (1e-6, 0.1)
 _SOLID_CUT = 1.0  # in 3-D a mode costs far more, and more iterations are the better buy
 _USUAL_MODES = (0, 16, 12)  # by dimension, at the first cut, for the estimate of the memory
 _LEAST_CUT = 1e-4  # the step below it is to keep every function
@@ -87,7 +88,9 @@ class Space:
         On the skeleton all neighborhoods get modes, or more of them. Otherwise the given ones get
         the next level.
         """
-        system, levels, cut = self._system, dict(self._levels), self._cut
+        system = self._system
+        levels = dict(self._levels)
+        cut = self._cut
         if self._settings.on_skeleton:
             neighborhoods = [] if cut == 0 else self._all
             cut = self._first_cut if cut is None else 0.1 * cut * (cut > 2 * _LEAST_CUT)
@@ -103,7 +106,8 @@ class Space:
         if self._cut is None and cut is not None:
             system.set_margin(FLAT_TOP)
             self.basis = Basis(system)
-        self._levels, self._cut = levels, cut
+        self._levels = levels
+        self._cut = cut
         self._rebuild(neighborhoods)
         return True
 
@@ -121,7 +125,9 @@ class Space:
         return counts + decades * _USUAL_MODES[self._dimension - 1]
 
     def _rebuild(self, neighborhoods: list[Neighborhood]) -> None:
-        system, basis, cut = self._system, self.basis, self._cut
+        system = self._system
+        basis = self.basis
+        cut = self._cut
         walls: Walls = "joined"
         if self._settings.variant == "default":
             walls = "split" if cut is None else "dropped"

@@ -83,7 +83,8 @@ class Example:
 
     def coefficients(self, V: fem.FunctionSpace) -> dict[str, Any]:
         """Return the keyword arguments of `convection_diffusion` and of the baselines."""
-        x, diffusion = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, self.epsilon)
+        x = ufl.SpatialCoordinate(V.mesh)
+        diffusion = fem.Constant(V.mesh, self.epsilon)
         if self.period is not None:
             diffusion *= 1 + 0.5 * cos(2 * pi * x[0] / self.period)
         return {"diffusion": diffusion, "velocity": self.velocity(x), "source": 1.0}
@@ -94,7 +95,8 @@ class Example:
 
 
 def _cellular(beta: float, k: float, x: Any) -> Any:
-    s, t = k * pi * x[0], k * pi * x[1]
+    s = k * pi * x[0]
+    t = k * pi * x[1]
     return beta * ufl.as_vector([sin(s) * cos(t), -cos(s) * sin(t)])
 
 

@@ -58,7 +58,8 @@ class ErrorTable:
     def __init__(
         self, path: str | Path | None = None, comm: MPI.Intracomm = MPI.COMM_WORLD
     ) -> None:
-        self._path, self._comm = None if path is None else Path(path), comm
+        self._path = None if path is None else Path(path)
+        self._comm = comm
         self.errors: dict[Key, tuple[str, str]] = {}
         self.fine: dict[str, int] = {}
         self._title = ""

@@ -67,7 +67,8 @@ class Communicator:
     def barrier(self) -> None:
         """Wait for all ranks, asleep: MPI's own waits spin, and starve ranks that share a core."""
         if self.size > 1:
-            request, started = self.mpi.Ibarrier(), time.perf_counter()
+            request = self.mpi.Ibarrier()
+            started = time.perf_counter()
             while not request.Test():
                 if time.perf_counter() - started > 2e-4:
                     time.sleep(2e-4)

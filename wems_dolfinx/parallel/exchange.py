@@ -30,7 +30,8 @@ class Exchange:
     """
 
     def __init__(self, comm: Communicator, starts: Longs, wanted: Ints) -> None:
-        self._comm, first = comm, int(starts[comm.rank])
+        self._comm = comm
+        first = int(starts[comm.rank])
         self._owned_count = count = int(starts[comm.rank + 1]) - first
         self._sources = self._targets = wanted
         if comm.size == 1:
@@ -39,18 +40,21 @@ class Exchange:
         borrowed = np.flatnonzero(self._sources.view(np.uint32) >= count).astype(PETSc.IntType)
         self._targets = self._sources.copy()
         # A borrowed dof reads any own one until its value arrives, and adds to a spare row.
-        self._sources[borrowed], self._targets[borrowed] = 0, count
+        self._sources[borrowed] = 0
+        self._targets[borrowed] = count
         roots = np.empty((len(borrowed), 2), dtype=PETSc.IntType)  # the rank, and the dof there
         roots[:, 0] = np.searchsorted(starts, wanted[borrowed], side="right") - 1
         roots[:, 1] = wanted[borrowed] - starts[roots[:, 0]]
         lent = comm.incoming_counts(np.bincount(roots[:, 0], minlength=comm.size))
-        self._borrowed_count, self._lent_count = len(borrowed), int(lent.sum())
+        self._borrowed_count = len(borrowed)
+        self._lent_count = int(lent.sum())
         self._forest = PETSc.SF().create(comm.mpi)
         self._forest.setGraph(count, borrowed, roots)
 
     def from_owners(self, owned: Block) -> Block:
         """Return the copies' values, given the values of the dofs that this rank owns."""
-        owned, width = np.ascontiguousarray(owned), owned.shape[1]
+        owned = np.ascontiguousarray(owned)
+        width = owned.shape[1]
         copies = take(owned if len(owned) else np.zeros((1, width)), self._sources)
         if self._comm.size > 1 and width:
             arguments = _row_type(width), owned, copies, MPI.REPLACE
@@ -61,7 +65,8 @@ class Exchange:
 
     def add_up(self, copies: Block) -> Block:
         """Return for each owned dof the sum of its copies on all ranks."""
-        copies, width = np.ascontiguousarray(copies), copies.shape[1]
+        copies = np.ascontiguousarray(copies)
+        width = copies.shape[1]
         owned = add_at(self._owned_count + 1, self._targets, copies)[:-1]
         if self._comm.size > 1 and width:
             arguments = _row_type(width), copies, owned, MPI.SUM

@@ -30,8 +30,12 @@ class Halo:
     def __init__(
         self, comm: Communicator, starts: Longs, dofs: Ints, is_shared: Flags, is_primary: Flags
     ) -> None:
-        self.comm, self.dofs, self.dof_count = comm, dofs, len(dofs)
-        self._starts, self._is_shared, self.is_primary = starts, is_shared, is_primary
+        self.comm = comm
+        self.dofs = dofs
+        self.dof_count = len(dofs)
+        self._starts = starts
+        self._is_shared = is_shared
+        self.is_primary = is_primary
         self.primary: Ints = np.flatnonzero(is_primary).astype(np.int32)
         self._shared = np.flatnonzero(is_shared).astype(np.int32)
         self._secondary = self._shared[~is_primary[self._shared]]

@@ -122,17 +122,21 @@ def _multiply(
     room: Reals,
 ) -> None:
     """Put minus the products of the cliques in `order` with `x` into their rows of `out`."""
-    k, first = x.shape[1], 0
+    k = x.shape[1]
+    first = 0
     while first < len(order):
-        c, count = order[first], 1
-        n, matrix = starts[c + 1] - starts[c], at(values, value_starts[c])
+        c = order[first]
+        count = 1
+        n = starts[c + 1] - starts[c]
+        matrix = at(values, value_starts[c])
         while n and first + count < len(order) and (count + 1) * k <= _WIDTH:
             other = order[first + count]
             if value_starts[other] != value_starts[c] or starts[other + 1] - starts[other] != n:
                 break
             count += 1
         width = count * k
-        given, image = at(room, 0), at(room, n * width)
+        given = at(room, 0)
+        image = at(room, n * width)
         for j in range(count):
             gather(at(x, 0), at(dofs, starts[order[first + j]]), n, k, (at(given, j * k), width))
         if width == 1:

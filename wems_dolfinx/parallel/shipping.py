@@ -55,10 +55,13 @@ def ship(
     """
     if only is not None:
         flagged = np.flatnonzero(only[sent])
-        bounds, sent = np.searchsorted(flagged, bounds), sent[flagged]
+        bounds = np.searchsorted(flagged, bounds)
+        sent = sent[flagged]
     start, stop = bounds[comm.rank : comm.rank + 2]
-    kept, sent = sent[start:stop], np.append(sent[:start], sent[stop:])
-    outgoing, parcel = np.diff(bounds), rows.select(sent)
+    kept = sent[start:stop]
+    sent = np.append(sent[:start], sent[stop:])
+    outgoing = np.diff(bounds)
+    parcel = rows.select(sent)
     outgoing[comm.rank] = 0
     entries = np.diff(parcel.starts[offsets(outgoing)])
     by_row, by_entry = ((counts, comm.incoming_counts(counts)) for counts in (outgoing, entries))
@@ -76,16 +79,21 @@ def _columns(starts: ConstLongs, columns: ConstInts, rows: Ints, first: int) -> 
     """Return the columns of some owned rows: the owned ones once, and the others repeating."""
     count = len(starts) - 1
     # Only the part of this room that is used gets memory.
-    used, others, total = np.zeros(count, np.bool_), np.empty(len(columns), np.int32), 0
+    used = np.zeros(count, np.bool_)
+    others = np.empty(len(columns), np.int32)
+    total = 0
     for row in rows:
         e = starts[row]
         while e < starts[row + 1]:
-            column, e = at(columns, e)[0], e + 1
+            column = at(columns, e)[0]
+            e = e + 1
             if np.uint64(column - first) < np.uint64(count):
                 used[np.uint64(column - first)] = True
             else:
-                others[total], total = column, total + 1
-    owned, found = np.empty(count + 1, np.int32), 0
+                others[total] = column
+                total = total + 1
+    owned = np.empty(count + 1, np.int32)
+    found = 0
     for row in range(count):
         owned[found] = first + row
         found += used[row]

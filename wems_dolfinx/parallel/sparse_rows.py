@@ -60,7 +60,8 @@ def _renumber(
     new_values: Reals,
 ) -> None:
     """Fill in those of the new rows that the old ones have, which are counted from `first`."""
-    longest, last = 0, len(starts) - 2
+    longest = 0
+    last = len(starts) - 2
     for r in range(len(rows)):
         longest = max(longest, new_starts[r + 1] - new_starts[r])
     order = np.empty(longest, np.int32)
@@ -71,20 +72,26 @@ def _renumber(
         ahead = starts[min(max(rows[min(r + _AHEAD, len(rows) - 1)] - first, 0), last)]
         prefetch(at(columns, ahead), longest + 15)
         prefetch(at(values, ahead), longest + 7)
-        source, count = starts[rows[r] - first], new_starts[r + 1] - new_starts[r]
-        old, old_values = at(columns, source), at(values, source)
-        new, new_row = at(new_columns, new_starts[r]), at(new_values, new_starts[r])
+        source = starts[rows[r] - first]
+        count = new_starts[r + 1] - new_starts[r]
+        old = at(columns, source)
+        old_values = at(values, source)
+        new = at(new_columns, new_starts[r])
+        new_row = at(new_values, new_starts[r])
         if count != known:
             known = count
             for e in range(count):
                 order[e] = e
         # An insertion sort from the order of the row before, which is often right already.
         for e in range(count):
-            entry, place = order[e], e
+            entry = order[e]
+            place = e
             column = at(local, at(pages, old[entry] >> PAGE)[0])[old[entry] & (2**PAGE - 1)]
             while place > 0 and new[place - 1] > column:
-                new[place], at(order, place)[0] = new[place - 1], at(order, place)[-1]
+                new[place] = new[place - 1]
+                at(order, place)[0] = at(order, place)[-1]
                 place -= 1
-            new[place], at(order, place)[0] = column, entry
+            new[place] = column
+            at(order, place)[0] = entry
         for e in range(count):
             new_row[e] = old_values[order[e]]

@@ -31,7 +31,8 @@ class Panel(NamedTuple):
 
 def figure_of(pixels: Pixels, panels: list[Panel], grid: Lines | None) -> Figure:
     """Return the figure. A 3-D panel is one scene, or three flat slices if VTK cannot render."""
-    box, is_solid = pixels.box, len(pixels.planes) == 3
+    box = pixels.box
+    is_solid = len(pixels.planes) == 3
     slices = list(pixels.planes) if not is_solid or solid.window() is None else [None]
     abreast = 2 if is_solid or len(panels) == 4 else 3
     columns = len(slices) if len(slices) > 1 else 1 if box.is_wide else min(len(panels), abreast)
@@ -56,7 +57,8 @@ def figure_of(pixels: Pixels, panels: list[Panel], grid: Lines | None) -> Figure
 def _draw_slice(
     axes: Any, pixels: Pixels, normal: int, values: Reals, scale: Scale, grid: Lines | None
 ) -> None:
-    (low, high), plane = pixels.box, pixels.planes[normal]
+    (low, high) = pixels.box
+    plane = pixels.planes[normal]
     i, j = (axis for axis in range(3) if axis != normal)
     image = values.reshape(plane.dimensions, order="F").squeeze(normal).T
     sides = low[i], high[i], low[j], high[j]
@@ -76,7 +78,8 @@ def _draw_slice(
 def _add_bar(figure: Figure, axes: Any, panel: Panel) -> None:
     """Add a color bar, with a tip at each end that the values clearly pass."""
     colors, low, high = panel.scale
-    values, slack = np.concatenate(panel.values), 0.02 * (high - low)
+    values = np.concatenate(panel.values)
+    slack = 0.02 * (high - low)
     passed = int((values < low - slack).any()) + 2 * int((values > high + slack).any())
     extend = ("neither", "min", "max", "both")[passed]
     bar = figure.colorbar(ScalarMappable(Normalize(low, high), colors), ax=axes, extend=extend)

@@ -51,7 +51,9 @@ class Pixels:
         self._comm = comm = Communicator.of(space.mesh.comm)
         if not space.element.interpolation_ident:  # its dofs are no point values
             space = fem.functionspace(space.mesh, ("Lagrange", space.ufl_element().degree))
-        self._space, self._piece, points = space, None, space.tabulate_dof_coordinates()
+        self._space = space
+        self._piece = None
+        points = space.tabulate_dof_coordinates()
         low, high = (sign * comm.max((sign * points).max(0, initial=-np.inf)) for sign in (-1, 1))
         self.box = box = Box(low, high)
         topology = space.mesh.topology
@@ -72,7 +74,8 @@ class Pixels:
         """Return for each function and each plane the values at its pixels, NaN outside."""
         for j, function in enumerate(functions):
             if function.function_space != self._space:
-                source, function = function, fem.Function(self._space)
+                source = function
+                function = fem.Function(self._space)
                 function.interpolate(source)
             if self._piece is not None:
                 self._piece.point_data[str(j)] = function.x.array.copy()
@@ -94,5 +97,7 @@ def _plane(extent: Reals, side: int, normal: int) -> pyvista.ImageData:
     counts = np.maximum(np.rint(side * extent), 2).astype(int)
     spacing = extent / counts
     origin = spacing * (0.4817, 0.5239, 0.5)  # VTK can miss a point that lies on a diagonal
-    counts[normal], spacing[normal], origin[normal] = 1, 1.0, _CUT * extent[normal]
+    counts[normal] = 1
+    spacing[normal] = 1.0
+    origin[normal] = _CUT * extent[normal]
     return pyvista.ImageData(dimensions=counts, spacing=spacing, origin=origin)

@@ -29,7 +29,8 @@ def scale_for(values: list[Reals], signed: bool = False) -> Scale:
         limit = _rounded(0.0, max(-low, high) or 1.0)[1]
         return Scale("RdBu_r", -limit, limit)
     if high - low <= 1e-12 * abs(high):  # a constant
-        low, high = min(low, 0.0), max(high, 0.0) if high else 1.0
+        low = min(low, 0.0)
+        high = max(high, 0.0) if high else 1.0
     return Scale("viridis", *_rounded(low, high))
 
 

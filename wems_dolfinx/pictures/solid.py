@@ -53,7 +53,8 @@ def _add_axes(plotter: pyvista.Plotter, box: Box) -> None:
     """Label three edges of the box. Those of `show_bounds` overprint where two edges meet."""
     ends = np.where(abs(np.array(box)) < 1e-9 * box.size, 0.0, box)
     gap = 0.08 * np.linalg.norm(box.extent)
-    starts, outward = ((0, 1, 0), (1, 0, 0), (1, 0, 0)), ((0, 1, 0), (1, 0, 0), (0, -1, 0))
+    starts = ((0, 1, 0), (1, 0, 0), (1, 0, 0))
+    outward = ((0, 1, 0), (1, 0, 0), (0, -1, 0))
     for axis, name in enumerate("xyz"):
         edge = box.extent * (starts[axis] + np.outer([0, 0.5, 1], np.eye(3)[axis]))
         plotter.add_lines(edge[::2], color="black", width=2)

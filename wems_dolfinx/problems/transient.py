@@ -147,7 +147,8 @@ class TransientProblem(FixedArguments):
         self._fill_report()
 
     def _set_initial(self, u0: Any) -> None:
-        u, space = self._u, self._fine.space
+        u = self._u
+        space = self._fine.space
         if isinstance(u0, fem.Function):
             validation.check_function("u0", u0, space)
             u.x.array[:] = u0.x.array

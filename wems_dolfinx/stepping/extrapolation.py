@@ -24,14 +24,16 @@ class Extrapolation:
         self._terms = 1
         # Each divided difference is multiplied by the ages of its older fields: it is of the size
         # of its term in a guess.
-        self._differences, self._ages = [field.copy()], np.zeros(1)
+        self._differences = [field.copy()]
+        self._ages = np.zeros(1)
 
     def _weights(self, dt: float) -> Reals:
         return np.cumprod([1.0, *((dt + self._ages[:-1]) / self._ages[1:])])
 
     def guess(self, dt: float) -> Reals:
         """Return a new vector near the field that comes `dt` after the last."""
-        guess, weights = self._differences[0].copy(), self._weights(dt)
+        guess = self._differences[0].copy()
+        weights = self._weights(dt)
         for j in range(1, self._terms):
             guess += weights[j] * self._differences[j]
         return guess

@@ -45,6 +45,8 @@ class Functionals:
         self._on_lifts = self._comm.sum(rows @ stacked.T)
         self._rows = np.divide(rows, scales, out=rows)
         self._products = np.empty((len(rows), 0))
+        self._count = 0  # the vectors in the table
+        self._table = self._on_lifts
         self._volume = self._comm.sum(weights.sum())
         self.update()
 

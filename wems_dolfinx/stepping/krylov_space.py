@@ -112,6 +112,8 @@ class KrylovSpace:
         count = self.known.shape[1]
         basis, triangle = np.linalg.qr(self.known + (shift - self.shift) * self.images, "complete")
         self.images = scipy.linalg.solve_triangular(triangle[:count], self.images.T, trans="T").T
-        self.known, self.frontier, self.shift = basis[:, :count], basis[:, count:], shift
+        self.known = basis[:, :count]
+        self.frontier = basis[:, count:]
+        self.shift = shift
         for direction in basis[:, count:].T:  # so that all earlier vectors are known
             self.expand(padded(direction, self.vectors.count))

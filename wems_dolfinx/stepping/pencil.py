@@ -262,7 +262,8 @@ def _dof_volumes(fine: FineSystem) -> Reals:
         return fine.vector(fine.compiler.form(ufl.TestFunction(space) * ufl.dx))[:, 0]
     cells = fem.functionspace(space.mesh, ("DG", 0))
     volumes = fem.assemble_vector(fine.compiler.form(ufl.TestFunction(cells) * ufl.dx)).array
-    dofs, shares = space.dofmap.list, la.vector(space.dofmap.index_map)
+    dofs = space.dofmap.list
+    shares = la.vector(space.dofmap.index_map)
     each = volumes[cells.dofmap.list[:, 0]] / dofs.shape[1]
     shares.array[:] = np.bincount(dofs.ravel(), np.repeat(each, dofs.shape[1]), fine.dof_count)
     shares.scatter_reverse(la.InsertMode.add)

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.arrays import Reals
+from ..kernels.arrays import Block, Reals
+from ..kernels.versions import Cache
 from ..multiscale.dense import robust_svd
 from .krylov_space import KrylovSpace
 from .scheme import Step
@@ -50,9 +51,12 @@ class ReducedModel:
     """
 
     def __init__(self, space: KrylovSpace, balance: Reals) -> None:
-        self.known, self._frontier = space.known, space.frontier
-        self._shift, self._accuracy = space.shift, space.accuracy
-        inside, outside = balance @ space.known, balance @ space.frontier
+        self.known = space.known
+        self._frontier = space.frontier
+        self._shift = space.shift
+        self._accuracy = space.accuracy
+        inside = balance @ space.known
+        outside = balance @ space.frontier
         tilt = (
             outside / (inside @ inside)
             if inside @ inside > 1e-24 * (outside @ outside)
@@ -61,11 +65,13 @@ class ReducedModel:
         tests = space.known + np.outer(space.frontier @ tilt, inside)
         self._spread = math.sqrt(len(outside) + outside @ tilt)  # the norm of z's directions
         responses = space.responses()
-        self._matrix, self._loads = tests.T @ space.images, tests.T @ responses
+        self._matrix = tests.T @ space.images
+        self._loads = tests.T @ responses
         self._leaks = space.frontier.T @ np.hstack([space.images, -responses])
         self._response_sizes = np.array([length(each) for each in responses.T])
         self._points = 1j * space.shift * _FREQUENCIES
-        self._rate = math.nan
+        self._forcing = space.shift + self._points
+        self._factors = Cache[tuple[Block, np.ndarray]]()
 
     def start(self, states: list[Reals]) -> State:
         """Return the state for the coordinates of the last two fields, which are exact."""
@@ -75,25 +81,25 @@ class ReducedModel:
 
     def step(self, state: State, step: Step, amplitudes: Reals) -> State:
         """Return the state after a step with these amplitudes of the loads."""
-        if step.rate != self._rate:
-            self._factorize(step.rate)
-        amplitudes, past = padded(amplitudes, self._loads.shape[1]), step.past(state.coefficients)
-        new = self._propagator @ np.concatenate([past, amplitudes])
+        propagator, damping = self._factors.get(step.rate, lambda: self._factorize(step.rate))
+        amplitudes = padded(amplitudes, self._loads.shape[1])
+        past = step.past(state.coefficients)
+        new = propagator @ np.concatenate([past, amplitudes])
         rest = (step.rate - self._shift) * new - past
         z = self._leaks @ np.concatenate([rest, amplitudes])
         errors = step.past(state.errors)
         errors += z[:, None] * self._forcing
-        errors *= self._damping
+        errors *= damping
         # The responses count one by one, since their errors do not cancel when they do.
         solved = length(rest) + self._shift * (np.abs(amplitudes) @ self._response_sizes)
         drift = state.drift + 2 * self._accuracy * step.dt * solved
         return State((new, state.coefficients[0]), (errors, state.errors[0]), drift)
 
-    def _factorize(self, rate: float) -> None:
+    def _factorize(self, rate: float) -> tuple[Block, np.ndarray]:
+        """Return what a step with this rate does to the coefficients, and to the errors."""
         matrix = (rate - self._shift) * self._matrix + np.eye(len(self._matrix))
-        self._propagator = np.linalg.solve(matrix, np.hstack([self._matrix, self._loads]))
-        self._forcing, self._damping = self._shift + self._points, 1 / (rate + self._points)
-        self._rate = rate
+        propagator = np.linalg.solve(matrix, np.hstack([self._matrix, self._loads]))
+        return propagator, 1 / (rate + self._points)
 
     def bound(self, errors: np.ndarray) -> float:
         """Return the bound that the errors of a state, or their change, give."""

@@ -33,10 +33,12 @@ class ShiftAdvisor:
         """Note that a step lacks a frequency. Return a new shift if it would pay, or else 0."""
         self._steps.append(step)
         self._frequencies.append(frequency)
-        shift, better = self._shift, math.exp(np.log(self._frequencies[-_RECENT:]).mean())
+        shift = self._shift
+        better = math.exp(np.log(self._frequencies[-_RECENT:]).mean())
         # The run is taken to last as long again, and to need vectors as in its later half.
         expected = 2 * sum(2 * each >= step for each in self._steps)
         if better > shift:  # high frequencies often fade, so meet them half way
-            better, expected = math.sqrt(better * shift), expected // 2
+            better = math.sqrt(better * shift)
+            expected = expected // 2
         saving = 1 - 2 * shift * better / (shift**2 + better**2)
         return better if expected * saving > _COST and len(self._steps) >= _RECENT else 0.0

@@ -27,8 +27,12 @@ class Vectors:
     """
 
     def __init__(self, comm: Communicator, length: int, capacity: int, noise: float) -> None:
-        self._comm, self._noise, self.capacity, self.count = comm, noise, capacity, 0
-        self._rows, self._triangle = np.empty((capacity, length)), np.zeros((capacity, capacity))
+        self._comm = comm
+        self._noise = noise
+        self.capacity = capacity
+        self.count = 0
+        self._rows = np.empty((capacity, length))
+        self._triangle = np.zeros((capacity, capacity))
 
     @property
     def room(self) -> int:
@@ -60,10 +64,14 @@ class Vectors:
         return unit * self._include(vector / unit)
 
     def _include(self, vector: Reals) -> Reals:
-        count, comm = self.count, self._comm
-        rows, triangle = self._rows[:count], self._triangle[:count, :count]
+        count = self.count
+        comm = self._comm
+        rows = self._rows[:count]
+        triangle = self._triangle[:count, :count]
         coordinates = triangle @ comm.sum(rows @ vector)
-        weights, rest, sums = coordinates @ triangle, self._rows[count], np.zeros(count + 1)
+        weights = coordinates @ triangle
+        rest = self._rows[count]
+        sums = np.zeros(count + 1)
         width = _CACHE // (count + 2)
         for first in range(0, len(rest), width):
             part = slice(first, first + width)

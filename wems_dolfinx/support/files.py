@@ -31,7 +31,8 @@ def require_writable(path: str | Path, comm: MPI.Intracomm) -> None:
 @contextlib.contextmanager
 def replacing(path: str | Path, comm: MPI.Intracomm) -> Iterator[Path]:
     """Yield a path to write a file or folder to, which takes the place of `path` once complete."""
-    path, ranks = Path(path), Communicator.of(comm)
+    path = Path(path)
+    ranks = Communicator.of(comm)
     require_writable(path, comm)
     folder = tempfile.mkdtemp(prefix=f".{path.name}.", dir=path.parent) if comm.rank == 0 else None
     draft = Path(comm.bcast(folder), path.name)

@@ -64,7 +64,8 @@ class Condensation:
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
-        factors, firsts = self._factors, self.kinds.members
+        factors = self._factors
+        firsts = self.kinds.members
         schur = sum(len(cell.border) ** 2 for cell in firsts if cell not in self._slots)
         return 8 * (schur + factors.size_to_keep(firsts)), 8 * (schur + factors.work_size)
 
@@ -105,7 +106,8 @@ class Condensation:
 
     def schur_of(self, cell: Substructure) -> Block:
         """Return the Schur complement of a cell."""
-        start, size = self.schur_starts[self._number[cell]], len(cell.dofs) - cell.eliminated_count
+        start = self.schur_starts[self._number[cell]]
+        size = len(cell.dofs) - cell.eliminated_count
         return self.schur[start : start + size * size].reshape(size, size)
 
     def _factorize(self, cell: Substructure, schur: Block) -> None:
@@ -120,7 +122,8 @@ class Condensation:
 
     def eliminate(self, load: Block) -> tuple[Block, Block]:
         """Return the overlap vector for `substitute`, and what the load adds to `border_dofs`."""
-        partial, borders = np.zeros(load.shape), np.empty((len(self.border_dofs), load.shape[1]))
+        partial = np.zeros(load.shape)
+        borders = np.empty((len(self.border_dofs), load.shape[1]))
         self._run(eliminate, load, partial, borders)
         return partial, borders
 

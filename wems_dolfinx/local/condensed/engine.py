@@ -63,7 +63,8 @@ class CondensedEngine(WholeEngine):
                 if not uses[cell]:
                     schur -= (len(cell.dofs) - cell.eliminated_count) ** 2
                     factors -= cell.symbolic.factor_size
-        work, kept = self._factors.work_size, self._factors.size_to_keep(self._members)
+        work = self._factors.work_size
+        kept = self._factors.size_to_keep(self._members)
         return 8 * (kept + most_schur + work), 8 * (most + work)
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:

@@ -98,7 +98,8 @@ class Factors:
 
         The Schur complement of `sub` goes to `schur`. `shifts` are as for `Substructures.rows`.
         """
-        symbolic, matrix = sub.symbolic, self._matrix
+        symbolic = sub.symbolic
+        matrix = self._matrix
         sizes = row_sizes(matrix.indptr, matrix.data, sub.ordered[: sub.eliminated_count])
         factors = room = self._rooms.get(sub)
         if factors is None or len(factors) < symbolic.factor_size:

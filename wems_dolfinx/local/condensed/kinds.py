@@ -70,7 +70,8 @@ def find_kinds(
         firsts: list[Substructure] = []
         for sub in group:
             starts, _, own = source.rows(sub, matrix.data)
-            mark, reach = float(weights @ own[:inner]), 2 * _ENTRY_TOLERANCE * np.abs(own).sum()
+            mark = float(weights @ own[:inner])
+            reach = 2 * _ENTRY_TOLERANCE * np.abs(own).sum()
             place = bisect.bisect(marks, mark)
             near = range(max(place - 2, 0), min(place + 2, len(marks)))
             for other in (firsts[j] for j in near if abs(marks[j] - mark) <= reach):
@@ -109,7 +110,10 @@ def _agree(
         count = starts[row + 1] - starts[row]
         if count and count != other_starts[row + 1] - other_starts[row]:
             return False
-        mine, theirs, total, spread = at(own, starts[row]), at(other, other_starts[row]), 0.0, 0.0
+        mine = at(own, starts[row])
+        theirs = at(other, other_starts[row])
+        total = 0.0
+        spread = 0.0
         for e in range(count):
             total += mine[e] - theirs[e]
             spread += abs(mine[e] - theirs[e])

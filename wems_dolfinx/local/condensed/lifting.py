@@ -47,8 +47,10 @@ def lift_dense(
     schur: Block, border: Ints, place: Ints, traces: Block, load: Block, room: Reals
 ) -> None:
     """Move the traces to the load, through the Schur complement of a cell."""
-    k, size = load.shape[1], len(border)
-    rows, columns = np.empty(size, np.uint32), np.empty(size, np.uint32)
+    k = load.shape[1]
+    size = len(border)
+    rows = np.empty(size, np.uint32)
+    columns = np.empty(size, np.uint32)
     m = n = 0
     for j in range(size):
         if place[border[j]] >= 0:
@@ -59,7 +61,9 @@ def lift_dense(
             n += 1
     if m == 0 or n == 0:
         return
-    block, given, lifted = at(room, 0), at(room, m * n), at(room, m * n + n * k)
+    block = at(room, 0)
+    given = at(room, m * n)
+    lifted = at(room, m * n + n * k)
     for i in range(m):
         for j in range(n):
             block[i * n + j] = schur[rows[i], columns[j]]

@@ -21,7 +21,8 @@ class Links:
     """
 
     def __init__(self, substructures: Substructures) -> None:
-        cells, crosses = substructures.cells, list(substructures.crosses.values())
+        cells = substructures.cells
+        crosses = list(substructures.crosses.values())
         self.cross_starts = offsets([len(cross.dofs) for cross in crosses])
         self.dofs = joined([cross.ordered for cross in crosses], np.int32)
         number = {cell: j for j, cell in enumerate(cells)}

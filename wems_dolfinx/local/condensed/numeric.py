@@ -67,10 +67,12 @@ def factorize(
     widest = 0
     for f in range(root + 1):
         widest = max(widest, fronts[f, SIZE])
-    counting, runs = np.empty(widest, np.int32), np.empty(widest + 1, np.int32)
+    counting = np.empty(widest, np.int32)
+    runs = np.empty(widest + 1, np.int32)
     for j in range(widest):
         counting[j] = j
-    square, swaps = np.empty(PANEL * (PANEL + 1)), np.empty(PANEL, np.int32)
+    square = np.empty(PANEL * (PANEL + 1))
+    swaps = np.empty(PANEL, np.int32)
     for f in range(root + 1):
         n = fronts[f, SIZE]
         front = at(work, fronts[f, WORK]) if f < root else at(schur, 0)
@@ -81,7 +83,8 @@ def factorize(
             front[entry[1]] += at(values, 0)[entry[0]]
         for c in range(len(cliques)):
             if clique_fronts[c] == f:
-                first, count = clique_starts[c], clique_starts[c + 1] - clique_starts[c]
+                first = clique_starts[c]
+                count = clique_starts[c + 1] - clique_starts[c]
                 size = cliques[c, 1]
                 clique = doubles_at(cliques[c, 0], size * size), size, at(picks, first)
                 _add_block(clique, (front, n, at(clique_rows, first)), count, at(runs, 0))
@@ -89,14 +92,18 @@ def factorize(
             break
         q = n
         for panel in range(fronts[f, FIRST_PANEL], fronts[f + 1, FIRST_PANEL]):
-            p, q = panels[panel, PIVOTS], panels[panel, REST]
-            corner, factor = at(front, (n - p - q) * (n + 1)), at(factors, panels[panel, LOWER])
-            inverse, sizes = at(square, 0), at(scales, panels[panel, START])
+            p = panels[panel, PIVOTS]
+            q = panels[panel, REST]
+            corner = at(front, (n - p - q) * (n + 1))
+            factor = at(factors, panels[panel, LOWER])
+            inverse = at(square, 0)
+            sizes = at(scales, panels[panel, START])
             if not _invert(corner, n, p, sizes, inverse, at(swaps, 0)):
                 return False
             _transpose(inverse, PANEL, p, p, factor)
             if q:
-                lower, upper = (at(corner, p * n), n), (at(factors, panels[panel, UPPER]), q)
+                lower = (at(corner, p * n), n)
+                upper = (at(factors, panels[panel, UPPER]), q)
                 _transpose(lower[0], n, q, p, at(factor, p * p))
                 gemm(False, (p, q, p), -1.0, (inverse, PANEL), (at(corner, p), n), 0.0, upper)
                 gemm(False, (q, q, p), 1.0, lower, upper, 1.0, (at(corner, p * n + p), n))
@@ -128,7 +135,9 @@ def _add_block(
     runs: Pointer,
 ) -> None:
     """Add n rows and columns of a matrix to those of another; each is (pointer, stride, rows)."""
-    picks, rows, count = source[2], target[2], 0
+    picks = source[2]
+    rows = target[2]
+    count = 0
     for j in range(n):
         if j == 0 or rows[j] != rows[j - 1] + 1 or picks[j] != picks[j - 1] + 1:
             runs[count] = j
@@ -137,7 +146,8 @@ def _add_block(
     for first in range(0, n, 16):  # rows in groups, so that a run's bounds serve them all
         for r in range(count):
             length = runs[r + 1] - runs[r]
-            part, place = at(source[0], picks[runs[r]]), at(target[0], rows[runs[r]])
+            part = at(source[0], picks[runs[r]])
+            place = at(target[0], rows[runs[r]])
             for i in range(first, min(first + 16, n)):
                 axpy(1.0, at(part, picks[i] * source[1]), at(place, rows[i] * target[1]), length)
 
@@ -151,10 +161,12 @@ def _invert(
         for c in range(0, p, LANES):
             store(at(inverse, i * PANEL + c), load(at(source, i * stride + c), p - c), LANES)
     for k in range(p):
-        best, largest = k, abs(inverse[k * PANEL + k])
+        best = k
+        largest = abs(inverse[k * PANEL + k])
         for i in range(k + 1, p):
             if abs(inverse[i * PANEL + k]) > 4.0 * largest:
-                best, largest = i, abs(inverse[i * PANEL + k])
+                best = i
+                largest = abs(inverse[i * PANEL + k])
         if not SMALLEST_PIVOT * scales[k] < largest < np.inf:
             return False
         swaps[k] = best
@@ -162,8 +174,10 @@ def _invert(
         # The column becomes that of the inverse. Updating it by the others' rule would cancel.
         multiples = at(inverse, PANEL * PANEL)
         for i in range(p):
-            multiples[i], inverse[i * PANEL + k] = -inverse[i * PANEL + k], 0.0
-        inverse[best * PANEL + k], multiples[best] = 1.0, multiples[k]
+            multiples[i] = -inverse[i * PANEL + k]
+            inverse[i * PANEL + k] = 0.0
+        inverse[best * PANEL + k] = 1.0
+        multiples[best] = multiples[k]
         for c in range(0, p, LANES):
             pivot_row = fma(spread(scale), load(at(inverse, best * PANEL + c), LANES), spread(0.0))
             store(at(inverse, best * PANEL + c), load(at(inverse, k * PANEL + c), LANES), LANES)
@@ -175,7 +189,9 @@ def _invert(
         if swaps[k] != k:
             for i in range(p):
                 row = at(inverse, i * PANEL)
-                row[k], row[swaps[k]] = row[swaps[k]], row[k]
+                swapped = row[k]
+                row[k] = row[swaps[k]]
+                row[swaps[k]] = swapped
     return True
 
 
@@ -198,7 +214,8 @@ def _size(panels: Table) -> int:
 def _unpacked(panels: Table, factors: Reals) -> Reals:
     if len(factors) == _size(panels):
         return factors
-    singles, doubles = factors.view(np.float32), np.empty(_size(panels))
+    singles = factors.view(np.float32)
+    doubles = np.empty(_size(panels))
     for j in range(0, len(doubles), LANES):
         store(at(doubles, j), load(at(singles, j), len(doubles) - j), len(doubles) - j)
     return doubles
@@ -217,10 +234,13 @@ def forward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) 
 
 @helper
 def _forward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spare: Reals) -> None:
-    values, loads = at(x, 0), at(spare, 0)
+    values = at(x, 0)
+    loads = at(spare, 0)
     for panel in range(len(panels)):
-        p, q = panels[panel, PIVOTS], panels[panel, REST]
-        head, rest = at(x, panels[panel, START]), at(index, panels[panel, REST_INDEX])
+        p = panels[panel, PIVOTS]
+        q = panels[panel, REST]
+        head = at(x, panels[panel, START])
+        rest = at(index, panels[panel, REST_INDEX])
         inverse = at(factors, panels[panel, LOWER])
         prefetch(at(inverse, _AHEAD), p * p)
         copy(head, loads, p)
@@ -229,7 +249,8 @@ def _forward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spar
         clear(loads, q)
         step = p if p * q < _AHEAD else 4  # a large panel is fetched while it is being used
         for i in range(0, p, step):
-            rows, count = at(inverse, p * p + i * q), min(step, p - i)
+            rows = at(inverse, p * p + i * q)
+            count = min(step, p - i)
             prefetch(at(rows, _AHEAD), count * q)
             add_rows_times(at(head, i), rows, count, q, loads)
         for i in range(q):
@@ -238,11 +259,16 @@ def _forward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spar
 
 @helper
 def _forward_block(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
-    k, values, loads = x.shape[1], at(x, 0), at(spare, 0)
+    k = x.shape[1]
+    values = at(x, 0)
+    loads = at(spare, 0)
     for panel in range(len(panels)):
-        p, q = panels[panel, PIVOTS], panels[panel, REST]
-        head, rest = at(x, panels[panel, START] * k), at(index, panels[panel, REST_INDEX])
-        inverse, first = at(factors, panels[panel, LOWER]), 0
+        p = panels[panel, PIVOTS]
+        q = panels[panel, REST]
+        head = at(x, panels[panel, START] * k)
+        rest = at(index, panels[panel, REST_INDEX])
+        inverse = at(factors, panels[panel, LOWER])
+        first = 0
         while first < p * k and head[first] == 0.0:
             first += 1
         if first == p * k:  # traces load only the dofs beside the rim
@@ -268,10 +294,13 @@ def backward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals)
 
 @helper
 def _backward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spare: Reals) -> None:
-    values, known = at(x, 0), at(spare, 0)
+    values = at(x, 0)
+    known = at(spare, 0)
     for panel in range(len(panels) - 1, -1, -1):
-        p, q = panels[panel, PIVOTS], panels[panel, REST]
-        upper, rest = at(factors, panels[panel, UPPER]), at(index, panels[panel, REST_INDEX])
+        p = panels[panel, PIVOTS]
+        q = panels[panel, REST]
+        upper = at(factors, panels[panel, UPPER])
+        rest = at(index, panels[panel, REST_INDEX])
         for j in range(q):
             known[j] = values[rest[j]]
         for i in range(p):
@@ -281,9 +310,12 @@ def _backward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spa
 
 @helper
 def _backward_block(panels: Table, index: Ints, factors: Reals, x: Block) -> None:
-    k, values = x.shape[1], at(x, 0)
+    k = x.shape[1]
+    values = at(x, 0)
     for panel in range(len(panels) - 1, -1, -1):
-        p, q = panels[panel, PIVOTS], panels[panel, REST]
-        upper, rest = at(factors, panels[panel, UPPER]), at(index, panels[panel, REST_INDEX])
+        p = panels[panel, PIVOTS]
+        q = panels[panel, REST]
+        upper = at(factors, panels[panel, UPPER])
+        rest = at(index, panels[panel, REST_INDEX])
         prefetch(at(upper, _AHEAD), p * q)
         add_products(1.0, (upper, q, 1), (values, rest, q), (values, at(rest, -p), p), k)

@@ -28,21 +28,29 @@ def dissect(positions: Block, lowest: Block) -> tuple[Ints, Ints]:
 @long_kernel
 def _dissect(positions: Block, lowest: Block) -> tuple[Ints, Ints]:
     n = len(positions)
-    dofs, spare = np.empty(n, np.int32), np.empty(n, np.int32)
-    front, parent = np.zeros(n, np.int32), np.zeros(2 * n + 2, np.int32)
+    dofs = np.empty(n, np.int32)
+    spare = np.empty(n, np.int32)
+    front = np.zeros(n, np.int32)
+    parent = np.zeros(2 * n + 2, np.int32)
     for j in range(n):
         dofs[j] = j
     values = np.empty(n)
     stack = np.empty((n + 2, 3), np.int64)  # start and stop in `dofs`, parent
-    stack[0, 0], stack[0, 1], stack[0, 2] = 0, n, 0
+    stack[0, 0] = 0
+    stack[0, 1] = n
+    stack[0, 2] = 0
     depth = fronts = 1
     while depth:
         depth -= 1
-        start, stop, parent[fronts] = stack[depth, 0], stack[depth, 1], stack[depth, 2]
-        axis, cut = -1, 0.0
+        start = stack[depth, 0]
+        stop = stack[depth, 1]
+        parent[fronts] = stack[depth, 2]
+        axis = -1
+        cut = 0.0
         if stop - start > _LEAF:
             axis, cut = _best_cut(positions, lowest, dofs[start:stop], values)
-        below, above = start, 0
+        below = start
+        above = 0
         for j in range(start, stop):
             dof = dofs[j]
             if axis >= 0 and positions[dof, axis] < cut:
@@ -57,7 +65,9 @@ def _dissect(positions: Block, lowest: Block) -> tuple[Ints, Ints]:
             dofs[below + j] = spare[j]
         for first, end in ((start, below), (below, below + above)):
             if end > first:
-                stack[depth, 0], stack[depth, 1], stack[depth, 2] = first, end, fronts
+                stack[depth, 0] = first
+                stack[depth, 1] = end
+                stack[depth, 2] = fronts
                 depth += 1
         fronts += 1
     return front, parent[:fronts].copy()
@@ -67,7 +77,9 @@ def _dissect(positions: Block, lowest: Block) -> tuple[Ints, Ints]:
 def _best_cut(positions: Block, lowest: Block, dofs: Ints, values: Reals) -> tuple[int, float]:
     """Return the cut near the median with the smallest separator for its balance."""
     n = len(dofs)
-    best_axis, best_cut, best = -1, 0.0, np.inf
+    best_axis = -1
+    best_cut = 0.0
+    best = np.inf
     stride = max(1, n // 15) | 1
     for axis in range(positions.shape[1]):
         total = 0.0
@@ -85,14 +97,17 @@ def _best_cut(positions: Block, lowest: Block, dofs: Ints, values: Reals) -> tup
                 above += lowest[dofs[j], axis] >= cut
             cost = (n - below - above + 0.5) / (min(below, above) + 0.5)
             if 0 < below < n and cost < best:
-                best_axis, best_cut, best = axis, cut, cost
+                best_axis = axis
+                best_cut = cut
+                best = cost
     return best_axis, best_cut
 
 
 @helper
 def _median(values: Reals, n: int, stride: int, mean: float) -> float:
     """Return a value near the median: the one nearest the mean, unless grading skews that."""
-    nearest, below = values[0], 0
+    nearest = values[0]
+    below = 0
     for j in range(n):
         below += values[j] < mean
         if abs(values[j] - mean) < abs(nearest - mean):
@@ -104,7 +119,8 @@ def _median(values: Reals, n: int, stride: int, mean: float) -> float:
             for j in range(n):
                 below += values[j] < values[candidate]
             if abs(2 * below - n) < miss:
-                nearest, miss = values[candidate], abs(2 * below - n)
+                nearest = values[candidate]
+                miss = abs(2 * below - n)
     return nearest
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...geometry.neighborhoods import Cover, Neighborhood, coupled
 from ...geometry.skeleton import Interiors
-from ...kernels.arrays import Ints, Longs, Reals, joined, offsets
+from ...kernels.arrays import Block, Ints, Longs, Reals, joined, offsets
 from ...kernels.indexing import take
 from ...kernels.jit import kernel
 from ...kernels.sparse import shift_diagonal, sort_rows
@@ -22,7 +22,8 @@ from ...kernels.threads import Scratch
 from .ordering import cross_fronts, cross_tree, dissect
 from .symbolic import SymbolicFactors, extract, symbolic_factors
 
-_NO_STARTS, _NOTHING = np.zeros(1, np.int64), np.empty(0, np.int32)
+_NO_STARTS = np.zeros(1, np.int64)
+_NOTHING = np.empty(0, np.int32)
 
 
 @dataclass(eq=False, slots=True)
@@ -77,11 +78,12 @@ class Substructures:
 
     def __init__(self, cover: Cover, interiors: Interiors) -> None:
         self._overlap = overlap = cover.overlap
-        self._matrix, self._positions = overlap.matrix, overlap.positions
+        self._matrix = overlap.matrix
+        self._positions = overlap.positions
         self._local = Scratch(functools.partial(np.full, overlap.dof_count, -1, np.int32))
         self._shapes: dict[bytes, _Shape] = {}
         pattern = overlap.matrix.indptr, overlap.matrix.indices
-        interior, self._lowest = interiors
+        interior, lowest = interiors
 
         seen = np.zeros(overlap.dof_count, dtype=np.bool_)
         cells: dict[int, Substructure] = {}
@@ -89,10 +91,11 @@ class Substructures:
         for entity, (start, stop) in enumerate(
             zip(overlap.entity_starts, overlap.entity_starts[1:], strict=False)
         ):
-            dofs, inside = np.arange(start, stop, dtype=np.int32), interior[start:stop]
+            dofs = np.arange(start, stop, dtype=np.int32)
+            inside = interior[start:stop]
             if inside.any():
                 border = coupled(*pattern, dofs[inside], seen)
-                cells[entity] = self._cell(dofs[inside], np.sort(border))
+                cells[entity] = self._cell(dofs[inside], np.sort(border), lowest)
                 dofs = dofs[~inside]
             skeleton.append(dofs)
         self.cells = list(cells.values())
@@ -107,8 +110,8 @@ class Substructures:
             ].tolist()
             dofs = np.concatenate([skeleton[entity] for entity in entities])
             around = [cells[entity] for entity in entities if entity in cells]
-            self.crosses[neighborhood] = self._cross(dofs, around, neighborhood.center)
-        del self._lowest, self._shapes
+            self.crosses[neighborhood] = self._cross(dofs, around, neighborhood.center, lowest)
+        self._shapes.clear()
 
     def rows(
         self, sub: Substructure, data: Reals, shifts: Reals | None = None
@@ -133,30 +136,36 @@ class Substructures:
             sort_rows(*rows, ranks)
         return rows
 
-    def _cell(self, interior: Ints, border: Ints) -> Substructure:
-        dofs, count, ranks = np.concatenate([interior, border]), len(interior), None
+    def _cell(self, interior: Ints, border: Ints, lowest: Block) -> Substructure:
+        dofs = np.concatenate([interior, border])
+        count = len(interior)
+        ranks = None
         if len(border) and border[-1] >= self._overlap.row_count:  # those are numbered last
             dofs[count:] = border[self._overlap.position_order(border)]
             ranks = np.argsort(self._overlap.position_order(dofs))
         shape, symbolic = self._analyse(
             self._extract(self._matrix.data, dofs, count, ranks),
             count,
-            lambda: dissect(take(self._positions, interior), take(self._lowest, interior)),
+            lambda: dissect(take(self._positions, interior), take(lowest, interior)),
         )
         ordered = np.concatenate([interior[symbolic.order], dofs[count:]])
         origin = np.floor(self._positions[interior[0]])
         return Substructure(dofs, ordered, count, origin, shape, symbolic, ranks)
 
-    def _cross(self, dofs: Ints, cells: list[Substructure], center: Reals) -> Substructure:
+    def _cross(
+        self, dofs: Ints, cells: list[Substructure], center: Reals, lowest: Block
+    ) -> Substructure:
         borders = [cell.border for cell in cells]
         starts, picks, members = _overlaps(
             dofs, offsets([len(b) for b in borders]), joined(borders, np.int32), self._local()
         )
-        fronts = cross_fronts(self._positions, self._lowest, dofs, center)
-        tree, count = (fronts, cross_tree(len(center))), len(dofs)
+        fronts = cross_fronts(self._positions, lowest, dofs, center)
+        tree = (fronts, cross_tree(len(center)))
+        count = len(dofs)
         rows = self._extract(self._matrix.data, dofs, count)
         shape, symbolic = self._analyse(rows, count, lambda: tree, starts, members, fronts)
-        ordered, links = dofs[symbolic.order], (cells, starts, picks, members)
+        ordered = dofs[symbolic.order]
+        links = (cells, starts, picks, members)
         return Substructure(dofs, ordered, count, center, shape, symbolic, None, *links)
 
     def _analyse(
@@ -189,12 +198,14 @@ def _overlaps(dofs: Ints, bounds: Longs, borders: Ints, local: Ints) -> tuple[Lo
     for j in range(len(dofs)):
         local[dofs[j]] = j
     starts = np.zeros(len(bounds), np.int64)
-    picks, members = np.empty(len(borders), np.int32), np.empty(len(borders), np.int32)
+    picks = np.empty(len(borders), np.int32)
+    members = np.empty(len(borders), np.int32)
     count = 0
     for cell in range(len(bounds) - 1):
         for j in range(bounds[cell], bounds[cell + 1]):
             if local[borders[j]] >= 0:
-                picks[count], members[count] = j - bounds[cell], local[borders[j]]
+                picks[count] = j - bounds[cell]
+                members[count] = local[borders[j]]
                 count += 1
         starts[cell + 1] = count
     for dof in dofs:

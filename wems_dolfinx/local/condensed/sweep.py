@@ -27,10 +27,14 @@ class SharedSweep:
     """
 
     def __init__(self, cover: Cover, substructures: Substructures, factors: Factors) -> None:
-        overlap, cells = cover.overlap, substructures.cells
-        self._positions, self._corners = overlap.positions, overlap.grid.corners
-        self._cells, self._crosses = cells, list(substructures.crosses.values())
-        self._factors, self._links = factors, Links(substructures)
+        overlap = cover.overlap
+        cells = substructures.cells
+        self._positions = overlap.positions
+        self._corners = overlap.grid.corners
+        self._cells = cells
+        self._crosses = list(substructures.crosses.values())
+        self._factors = factors
+        self._links = Links(substructures)
         self._starts = substructures.border_starts
         self._hats = joined(
             [
@@ -40,7 +44,8 @@ class SharedSweep:
             np.float64,
         )
 
-        links, bits = self._links, 2 ** np.arange(overlap.grid.dimension)[::-1]
+        links = self._links
+        bits = 2 ** np.arange(overlap.grid.dimension)[::-1]
         steps = [cross.origin - cell.origin for cross in self._crosses for cell in cross.cells]
         corner = np.reshape(steps, (-1, len(bits))).astype(np.int64) @ bits
         self._owned = np.bincount(links.cells, 2**corner, len(cells)).astype(int).tolist()
@@ -53,9 +58,12 @@ class SharedSweep:
 
     def __call__(self, load: Block) -> Block:
         """Return this rank's contribution to the sweep of an overlap load."""
-        k, links, starts = load.shape[1], self._links, self._starts
+        k = load.shape[1]
+        links = self._links
+        starts = self._starts
         room = scratch(self._factors.longest, k * len(self._corners))
-        result, borders = np.zeros(load.shape), np.empty((starts[-1], k))
+        result = np.zeros(load.shape)
+        borders = np.empty((starts[-1], k))
         run_pass(eliminate, self._factors, self._down, load, result, borders)
         x = np.vstack([links.loads(load, borders), np.zeros((1, k))])
         run_pass(solve, self._factors, self._across, x)
@@ -89,7 +97,8 @@ def _finish(
     spare: Reals,
 ) -> None:
     """Finish a cell for the corners whose bits are set in `owned`, and blend with their hats."""
-    k, corners = result.shape[1], 2 ** len(origin)
+    k = result.shape[1]
+    corners = 2 ** len(origin)
     count = len(dofs) - len(links) // corners
     z = at(room, 0)  # shape (dofs, corners, k)
     for j in range(count):
@@ -108,15 +117,19 @@ def _finish(
         table[-2, corner] = (owned >> corner) & 1
         for axis in range(len(origin)):
             upper = (corner >> (len(origin) - 1 - axis)) & 1
-            table[2 * axis, corner], table[2 * axis + 1, corner] = 1 - upper, 2 * upper - 1
-    hats, zero = at(table, (len(table) - 1) * LANES), spread(0.0)
+            table[2 * axis, corner] = 1 - upper
+            table[2 * axis + 1, corner] = 2 * upper - 1
+    hats = at(table, (len(table) - 1) * LANES)
+    zero = spread(0.0)
     for j in range(count):
         product = load(at(hats, -LANES), LANES)
         for axis in range(len(origin)):
-            base, t = at(table, 2 * axis * LANES), at(positions, dofs[j] * len(origin))[axis]
+            base = at(table, 2 * axis * LANES)
+            t = at(positions, dofs[j] * len(origin))[axis]
             factor = fma(spread(t - origin[axis]), load(at(base, LANES), LANES), load(base, LANES))
             product = fma(product, factor, zero)
-        target, values = at(result, dofs[j] * k), at(z, j * corners * k)
+        target = at(result, dofs[j] * k)
+        values = at(z, j * corners * k)
         if k == 1:
             target[0] = total(fma(product, load(values, corners), zero))
             continue

@@ -55,7 +55,8 @@ def symbolic_factors(
     front: Ints, parent: Ints, starts: Ints, columns: Ints, clique_starts: Longs, members: Ints
 ) -> SymbolicFactors:
     """Analyse a tree (see `ordering`) with compressed rows and compressed cliques."""
-    n, total = len(front), len(starts) - 1
+    n = len(front)
+    total = len(starts) - 1
     order = np.argsort(front, kind="stable").astype(np.int32)
     place = np.arange(total, dtype=np.int32)
     place[order] = place[:n].copy()
@@ -76,7 +77,9 @@ def _analyse(
     clique_starts: Longs,
     members: Ints,
 ) -> tuple[Table, Table, Ints, Ints, Ints, Ints, Ints, int, int]:
-    total, count, cliques = len(place), len(parent), len(clique_starts) - 1
+    total = len(place)
+    count = len(parent)
+    cliques = len(clique_starts) - 1
     front_of = np.empty(total, np.int32)
     for f in range(count):
         for dof in range(bounds[f], bounds[f + 1]):
@@ -91,33 +94,38 @@ def _analyse(
     for f in range(count):
         cursor[f + 1] += cursor[f]
         fronts[f + 1, FIRST_ENTRY] = cursor[f + 1]
-    entries, entry_rows = np.empty(2 * len(columns), np.int32), np.empty(len(columns), np.int32)
+    entries = np.empty(2 * len(columns), np.int32)
+    entry_rows = np.empty(len(columns), np.int32)
     for row in range(total):
         for e in range(starts[row], starts[row + 1]):
             f = front_of[min(place[row], place[columns[e]])]
-            entries[2 * cursor[f]], entries[2 * cursor[f] + 1] = e, place[columns[e]]
+            entries[2 * cursor[f]] = e
+            entries[2 * cursor[f] + 1] = place[columns[e]]
             entry_rows[cursor[f]] = place[row]
             cursor[f] += 1
-    clique_fronts, clique_rows = np.empty(cliques, np.int32), np.empty(len(members), np.int32)
+    clique_fronts = np.empty(cliques, np.int32)
+    clique_rows = np.empty(len(members), np.int32)
     for c in range(cliques):
         clique_fronts[c] = count - 1
         for j in range(clique_starts[c], clique_starts[c + 1]):
             clique_fronts[c] = min(clique_fronts[c], front_of[place[members[j]]])
 
-    index, upward = np.empty(8 * total, np.int32), np.empty(8 * total, np.int32)
+    index = np.empty(8 * total, np.int32)
+    upward = np.empty(8 * total, np.int32)
     panels = np.empty((count + total // PANEL, 6), np.int64)
-    marked, local = np.zeros(total, np.bool_), np.empty(total, np.int32)
+    marked = np.zeros(total, np.bool_)
+    local = np.empty(total, np.int32)
     waiting = np.empty(count, np.int64)  # fronts whose parents are still to come
     used = made = factor_size = widest = depth = 0
     for f in range(count):
         if used + total > len(index):
-            longer, longer_upward = (
-                np.empty(2 * len(index), np.int32),
-                np.empty(2 * len(index), np.int32),
-            )
+            longer = np.empty(2 * len(index), np.int32)
+            longer_upward = np.empty(2 * len(index), np.int32)
             for j in range(used):
-                longer[j], longer_upward[j] = index[j], upward[j]
-            index, upward = longer, longer_upward
+                longer[j] = index[j]
+                longer_upward[j] = upward[j]
+            index = longer
+            upward = longer_upward
         first_child = depth
         while first_child > 0 and parent[waiting[first_child - 1]] == f:
             first_child -= 1
@@ -135,11 +143,14 @@ def _analyse(
             for j in range(first, fronts[child, INDEX] + fronts[child, SIZE]):
                 marked[index[j]] = True
 
-        size, ancestor = 0, f
+        size = 0
+        ancestor = f
         while True:  # marked dofs lie in this front or its ancestors, so they come out sorted
             for dof in range(bounds[ancestor], bounds[ancestor + 1]):
                 if marked[dof]:
-                    marked[dof], local[dof], index[used + size] = False, size, dof
+                    marked[dof] = False
+                    local[dof] = size
+                    index[used + size] = dof
                     size += 1
             if ancestor == count - 1:
                 break
@@ -156,18 +167,24 @@ def _analyse(
             first = fronts[child, INDEX] + bounds[child + 1] - bounds[child]
             for j in range(first, fronts[child, INDEX] + fronts[child, SIZE]):
                 upward[j] = local[index[j]]
-        waiting[first_child], depth = f, first_child + 1
+        waiting[first_child] = f
+        depth = first_child + 1
 
         pivots = bounds[f + 1] - bounds[f] if f < count - 1 else 0
         parts = (pivots + PANEL - 1) // PANEL
         for part in range(parts):
-            begin, end = pivots * part // parts, pivots * (part + 1) // parts
-            panels[made, START], panels[made, PIVOTS] = bounds[f] + begin, end - begin
-            panels[made, REST], panels[made, REST_INDEX] = size - end, used + end
+            begin = pivots * part // parts
+            end = pivots * (part + 1) // parts
+            panels[made, START] = bounds[f] + begin
+            panels[made, PIVOTS] = end - begin
+            panels[made, REST] = size - end
+            panels[made, REST_INDEX] = used + end
             panels[made, LOWER] = factor_size
             factor_size += (end - begin) * (size - begin)
             made += 1
-        fronts[f, PARENT], fronts[f, SIZE], fronts[f, INDEX] = parent[f], size, used
+        fronts[f, PARENT] = parent[f]
+        fronts[f, SIZE] = size
+        fronts[f, INDEX] = used
         fronts[f + 1, FIRST_PANEL] = made
         used += size
         widest = max(widest, size)
@@ -211,13 +228,15 @@ def extract(
         local[dofs[j]] = j
         bound += indptr[dofs[j] + 1] - indptr[dofs[j]]
     starts = np.zeros(len(dofs) + 1, np.int32)
-    columns, values = np.empty(bound, np.int32), np.empty(bound)
+    columns = np.empty(bound, np.int32)
+    values = np.empty(bound)
     count = np.uint32(0)
     for j in range(len(dofs)):
         limit = np.uint32(len(dofs) if j < n else n)
         for e in range(np.uint32(indptr[dofs[j]]), np.uint32(indptr[dofs[j] + 1])):
             column = local[np.uint32(indices[e])]
-            columns[count], values[count] = column, data[e]
+            columns[count] = column
+            values[count] = data[e]
             count += np.uint32(np.uint32(column) < limit)
         starts[j + 1] = count
     for dof in dofs:

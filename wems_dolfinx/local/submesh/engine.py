@@ -113,7 +113,8 @@ class SubmeshEngine(WholeEngine):
         """Yield the local solutions for the linear form on each submesh. The call is collective."""
         if load.form is None or load.dirichlet is None:
             return super().bubbles(load)
-        patch, dirichlet = Patch(self.cover.overlap, self._space, load.form), load.dirichlet
+        patch = Patch(self.cover.overlap, self._space, load.form)
+        dirichlet = load.dirichlet
         ready = self.factorized(self.cover.neighborhoods)
         return ((each, self._bubble(each, patch, dirichlet)) for each in ready)
 

@@ -33,7 +33,8 @@ class Patch:
     """The cells of a form's integrals that touch this rank's rows. Building it is collective."""
 
     def __init__(self, overlap: Overlap, space: fem.FunctionSpace, form: Compiled) -> None:
-        self._form, self._element = form, space.ufl_element()
+        self._form = form
+        self._element = space.ufl_element()
         parcels = overlap.comm.alltoall(_parcels(overlap, space, form))
         numbers, first = np.unique(np.concatenate([p.cells for p in parcels]), return_index=True)
         if not len(numbers):
@@ -44,7 +45,8 @@ class Patch:
         order = self._mesh.topology.original_cell_index
         renumbered = np.argsort(order)
         self._dofs = overlap.numbering.find(dofs[order])
-        self._integrals, self._touching = [], []
+        self._integrals = []
+        self._touching = []
         for parts in zip(*(parcel.integrals for parcel in parcels), strict=True):
             parts = tuple(part for part in parts if len(part.entities)) or parts[:1]
             integral = Integral(
@@ -99,7 +101,8 @@ def _submesh(whole: mesh.Mesh, cells: np.ndarray) -> tuple[mesh.Mesh, np.ndarray
     """Return the submesh of some cells, and the number that each has there."""
     if whole.topology.cell_type in (mesh.CellType.prism, mesh.CellType.pyramid):
         # `create_submesh` fails on cells with facets of two shapes.
-        nodes, geometry = whole.geometry.dofmaps[0][cells], whole.geometry
+        nodes = whole.geometry.dofmaps[0][cells]
+        geometry = whole.geometry
         submesh = _serial_mesh(whole, nodes, geometry.x[nodes, : geometry.dim])
         return submesh, np.argsort(submesh.topology.original_cell_index)
     submesh, cell_map = mesh.create_submesh(whole, whole.topology.dim, cells)[:2]
@@ -108,15 +111,19 @@ def _submesh(whole: mesh.Mesh, cells: np.ndarray) -> tuple[mesh.Mesh, np.ndarray
 
 def _parcels(overlap: Overlap, space: fem.FunctionSpace, form: Compiled) -> list[_Parcel]:
     """Return for each rank the local entities that touch its rows, with their cells."""
-    domain, dofmap, ranks = space.mesh, space.dofmap.list, overlap.comm.size
-    geometry, dimension = domain.geometry, domain.geometry.dim
+    domain = space.mesh
+    dofmap = space.dofmap.list
+    ranks = overlap.comm.size
+    geometry = domain.geometry
+    dimension = domain.geometry.dim
     positions = overlap.grid.positions(dof_points(space))
     bounds, dofs = overlap.holders(positions, np.arange(len(positions), dtype=np.int32))
     cell_numbers = global_numbers(domain.topology.index_map(domain.topology.dim))
     dof_numbers = global_numbers(space.dofmap.index_map)
     node_numbers = global_numbers(geometry.index_map())
     with overlap.comm.collective_errors():
-        integrals, parcels = integrals_of(form), []
+        integrals = integrals_of(form)
+        parcels = []
     for rank in range(ranks):
         is_row = np.zeros(len(dof_numbers), dtype=np.bool_)
         is_row[dofs[bounds[rank] : bounds[rank + 1]]] = True
