@@ -1,4 +1,4 @@
-"""Times this checkout beside an earlier commit, on the steady, the reuse and the stepping cases."""
+"""Sets this checkout's time and memory beside an earlier commit's, on the headline cases."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ import reuse
 import steady
 import transient
 from cases import clock, forms, timed_solve
-from jobs import fastest, job, table
+from jobs import fastest, job, peak_gib, table
 from support import runs
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -30,11 +30,15 @@ _PROBED = "pulse", "tracer", "pulse_3d"  # the runs that are timed with a point 
 _POINT = 0.6, 0.45, 0.5
 
 
+def _result(problem: Any, seconds: float) -> dict[str, Any]:
+    return {"seconds": seconds, "peak": peak_gib(), "error": problem.report.estimated_error}
+
+
 def solve(name: str, fine: int) -> dict[str, Any]:
     """Time one steady solve. Only public calls warm it up, since any commit must have them."""
     timed_solve(*forms(name, 8), {})
     problem, result = timed_solve(*forms(name, fine), {})
-    return {"seconds": result["seconds"], "error": problem.report.estimated_error}
+    return _result(problem, result["seconds"])
 
 
 def solve_again(change: str) -> dict[str, Any]:
@@ -43,7 +47,7 @@ def solve_again(change: str) -> dict[str, Any]:
     problem = make()
     problem.solve()
     (seconds,) = reuse.least(lambda: (changes[change](), problem.solve()), rounds=3)
-    return {"seconds": seconds, "error": problem.report.estimated_error}
+    return _result(problem, seconds)
 
 
 def step(name: str, cells: int, probed: bool) -> dict[str, Any]:
@@ -58,7 +62,7 @@ def step(name: str, cells: int, probed: bool) -> dict[str, Any]:
         advanced(getattr(runs, name)(8), 6)
     run = getattr(runs, name)(cells)
     problem, seconds = clock(partial(advanced, run, run.steps))
-    return {"seconds": seconds, "error": problem.report.estimated_error}
+    return _result(problem, seconds)
 
 
 def tasks() -> dict[str, tuple[Callable[..., Any], tuple]]:
@@ -68,7 +72,7 @@ def tasks() -> dict[str, tuple[Callable[..., Any], tuple]]:
         rows[label] = solve, case[:2]
     for change in reuse.CHANGES:
         rows[f"Example 1 again, 1024^2: {change}"] = solve_again, (change,)
-    for label, (name, cells) in transient.CASES.items():
+    for label, (name, cells) in transient.BRIEF.items():
         rows[label] = step, (name, cells, False)
         if name in _PROBED:
             rows[f"{label}, with a point output"] = step, (name, cells, True)
@@ -94,12 +98,15 @@ def compare(commit: str, pattern: str) -> str:
                 name: partial(job, function, *arguments, variables=variables[name])
                 for name in trees
             }
-            # A first run may have to compile, so all but the slowest jobs run twice.
-            best = fastest(calls, rounds=1, earlier=fastest(calls, rounds=2, patience=60))
-            then, now = best["then"]["seconds"], best["now"]["seconds"]
-            rows.append([label, then, now, now / then, f"{best['now']['error']:.0e}"])
+            # Short jobs are noisy, and a first run may have to compile.
+            best = fastest(calls, rounds=1, patience=8, earlier=fastest(calls, rounds=2))
+            row: list[Any] = [label]
+            for key in ("seconds", "peak"):
+                row += [best["then"][key], best["now"][key], best["now"][key] / best["then"][key]]
+            rows.append([*row, f"{best['now']['error']:.0e}"])
             print(rows[-1], file=sys.stderr, flush=True)
-    return table(["case", f"{commit}, s", "now, s", "ratio", "estimated error now"], rows)
+    header = ["s then", "s now", "ratio", "GiB then", "GiB now", "ratio"]
+    return table(["case", *header, "estimated error now"], rows)
 
 
 def main() -> None:

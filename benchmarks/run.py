@@ -14,6 +14,7 @@ import accuracy
 import parts
 import reuse
 import scaling
+import shortcuts
 import steady
 import transient
 
@@ -27,7 +28,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         *(headline, steady.overview, steady.square, steady.cube, steady.hemker),
-        *(parts.coarse, parts.warning),
+        *(parts.coarse, parts.warning, shortcuts.shortcuts),
         *(reuse.reuse, transient.stepping),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.large),
         *(accuracy.tolerance, accuracy.peclet, accuracy.control, accuracy.layers),

@@ -31,4 +31,6 @@ def test_links_and_named_files_exist(page):
         ROOT / name
         for name in re.findall(r"(?:demos|benchmarks|tests|docker|docs)/[\w/]+\.\w+", text)
     ]
+    modules = re.findall(r"`(\w+/[\w/]+\.py)`", text)
+    files += [ROOT / "wems_dolfinx" / name for name in modules if not (ROOT / name).exists()]
     assert [path for path in links + files if not path.exists()] == []

@@ -162,8 +162,9 @@ def test_problems_leak_neither_memory_nor_communicators():
     assert later_memory - memory < 10e6  # one problem holds about 3 MB
 
 
-def test_solve_many_follows_data_that_change_between_loads():
-    case, expected = Case("condensed"), []
+@both_engines
+def test_solve_many_follows_data_that_change_between_loads(engine):
+    case, expected = Case(engine), []
 
     def loads():
         for case.speed.value, case.wall.value in ((1, 0), (1, 0), (1, 2), (-1, 2), (-1, 2)):

@@ -97,6 +97,19 @@ def test_old_factors_serve_only_a_small_and_passing_change(factor, lasting, kept
     assert (solver.figures().version == built) == kept
 
 
+def test_old_factors_that_have_proved_dear_are_not_kept_for_the_next_matrix():
+    case = Differences()
+    solver = case.solver(Settings())
+    kept = []
+    for diffusion in (0.02, 0.0201, 0.03, 0.0301):
+        case.matrix = Differences(diffusion=diffusion).matrix
+        kept.append(solver.update(case.rows()))
+        solver.solve(case.load[case.own], Accuracy(Residual(0.1)))
+        if diffusion == 0.03:
+            solver._method.record(100)
+    assert kept == [False, True, True, False]
+
+
 def test_each_field_gets_traces_of_its_own():
     case = Differences(species=2)
     errors, dimensions = [], []
@@ -113,7 +126,8 @@ def test_dofs_that_share_a_place_keep_their_own_points_for_the_traces():
     case = Differences()
     places = (np.floor(case.points * (N - 1) / 2 + 1e-9) + 0.5) * 2 / N  # in blocks of 2 by 2
     errors = []
-    for case.points in (case.points, places):
+    for points in (case.points, places):
+        case.points = points
         solver = case.solver(Settings(1, "paper"), places)
         solver.update(case.rows())
         errors.append(case.error(solver.apply(case.load[case.own])))

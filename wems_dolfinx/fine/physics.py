@@ -15,7 +15,7 @@ from ..geometry.coarse_grid import CoarseGrid
 from ..kernels.arrays import Block, Flags, Ints, Reals
 from ..kernels.jit import kernel
 from ..support.warn import warn
-from .rewriting import tagged
+from .rewriting.meaning import tagged
 from .system import FineSystem
 from .terms import has_quadrature_data, transport_terms
 
@@ -85,6 +85,7 @@ class Physics:
         if not self._terms:
             return Extremes()
         # Formulas and velocities are taken to be smooth, so a sample of the cells stands for all.
+        # A pass over all of them would be a tenth of a large first solve.
         cells = self._fine.sample(sys.maxsize if self._everywhere else _SAMPLE)
         cells = cells if only is None else cells[only[cells]]
         worst = np.zeros(6)

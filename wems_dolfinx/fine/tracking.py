@@ -28,24 +28,21 @@ class _Input:
 
     def __init__(self, read: Callable[[], np.ndarray]) -> None:
         self._read = read
-        self._copy = self._bits().copy()
+        self._copy = bytearray(read().ravel().data)  # bytes compare fast, and a NaN equals itself
         self.differs: Flags = np.zeros(0, dtype=np.bool_)
         self.version = new_version()
         self.earlier = self.version
 
-    def _bits(self) -> np.ndarray:
-        values = self._read().ravel()
-        return values.view(f"u{values.itemsize}")  # so that a NaN equals itself
-
     def has_changed(self) -> bool:
-        return bool((self._bits() != self._copy).any())
+        return self._copy != self._read().ravel().data
 
     def renew(self) -> None:
-        values = self._bits()
-        self.differs = values != self._copy
+        values = self._read().ravel()
+        known = np.frombuffer(self._copy, values.dtype)
+        self.differs = values != known
         self.earlier = self.version
         self.version = new_version()
-        self._copy[:] = values
+        known[:] = values
 
 
 class Tracker:

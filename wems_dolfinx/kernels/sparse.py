@@ -94,13 +94,17 @@ def subtract_product(
 ) -> None:
     """Set `out` to `b - A x` for a CSR matrix A, in one pass."""
     k = x.shape[1]
+    if k == 1:
+        for row in range(len(b)):
+            e = at(indptr, row)[0]
+            count = at(indptr, row)[1] - e
+            product = _row_product(at(data, e), at(indices, e), count, at(x, 0))
+            at(out, row)[0] = at(b, row)[0] - product
+        return
     for row in range(len(b)):
         values = at(data, indptr[row])
         columns = at(indices, indptr[row])
         count = indptr[row + 1] - indptr[row]
-        if k == 1:
-            out[row, 0] = b[row, 0] - _row_product(values, columns, count, at(x, 0))
-            continue
         for c in range(0, k, LANES):
             rests = load(at(b, row * k + c), k - c)
             for e in range(count):

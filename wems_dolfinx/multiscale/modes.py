@@ -50,7 +50,8 @@ class _Setting(NamedTuple):
 class ModeFinder:
     """Gives congruent neighborhoods their hats and modes, above a cut. A cut of 0 keeps all.
 
-    They share one basis where their supports and rims are alike too.
+    They share one basis where their supports and rims are alike too. In a periodic medium that
+    saves most of the sampling.
     """
 
     def __init__(self, basis: Basis, cut: float) -> None:

@@ -75,10 +75,9 @@ class Matrix:
         sizes = row_sizes(sparse.indptr, sparse.data, np.arange(layout.dof_count, dtype=np.int32))
         return cls(sparse, layout.halo, layout.halo.spread_primary(sizes[:, None])[:, 0])
 
-    def own_residual(self, load: Block, u: Block) -> Block:
-        """Return `load - A u`, valid at the primary dofs."""
+    def own_residual(self, load: Block, u: Block, result: Block) -> Block:
+        """Put `load - A u` into `result`, which may be the load. Only primary dofs are valid."""
         sparse = self.sparse
-        result = np.empty(load.shape)
         subtract_product(sparse.indptr, sparse.indices, sparse.data, load, u, result)
         if len(self.cliques.dofs):
             self.cliques.subtract_from(u, result)
@@ -86,11 +85,17 @@ class Matrix:
 
     def residual(self, load: Block, u: Block) -> Block:
         """Return `load - A u`, the same on all ranks even where it is only rounding."""
-        return self.halo.spread_primary(self.own_residual(load, u))
+        return self.halo.spread_primary(self.own_residual(load, u, np.empty(load.shape)))
 
     def load_norms(self, load: Block) -> Reals:
         """Return the norm of each load, with its rows divided by their sizes."""
         return self.halo.norms(load, self.row_sizes)
+
+    @functools.cached_property
+    def weights(self) -> Block:
+        """The factor of each row in `load_norms`: 0 where another rank, or none, counts it."""
+        zeros = np.zeros(self.halo.dof_count)
+        return np.divide(1.0, self.row_sizes, zeros, where=self.halo.is_primary)[:, None]
 
     @functools.cached_property
     def has_stiff_rows(self) -> bool:

@@ -150,6 +150,7 @@ class MultiscaleProblem(FixedArguments):
         self._convergence = Convergence()
         self._u = fem.Function(space, name="u") if u is None else u
         self._last: _Last | None = None
+        self._started = new_version()  # when the last solve began
         self._system: PetscSystem | None = None
         fill_report(self._report, self._forms.grid, self._forms.extremes, None)
 
@@ -187,15 +188,19 @@ class MultiscaleProblem(FixedArguments):
 
     def _petsc_system(self) -> PetscSystem:
         if self._system is None:
-            if self._last is not None and self._last.version == self._forms.version:
-                load = self._last.load
-            else:
-                load = self._load(self._loads[0])
-                self._update()
-            system = PetscSystem(self._fine)
-            system.fill(self._forms.solver, load)
-            self._system = system
+            self._system = self._new_petsc_system()
         return self._system
+
+    @at_work
+    def _new_petsc_system(self) -> PetscSystem:
+        if self._last is not None and self._last.version == self._forms.version:
+            load = self._last.load
+        else:
+            load = self._load(self._loads[0])
+            self._update()
+        system = PetscSystem(self._fine)
+        system.fill(self._forms.solver, load)
+        return system
 
     @property
     def solver(self) -> Convergence:
@@ -265,8 +270,9 @@ class MultiscaleProblem(FixedArguments):
         form = self._loads[-1] if self._forms.settings.engine == "submesh" else None
         return load, Bubbles(local[0] if local else None, form)
 
-    @at_work
     def _update(self, version: Version | None = None) -> bool:
+        """Give the solver the present matrix. Return whether it keeps its old factors."""
+        self._started = new_version()
         return self._forms.update(version or self._forms.look(), lasting=self._tol is None)
 
     def _accuracy(
@@ -281,13 +287,12 @@ class MultiscaleProblem(FixedArguments):
     ) -> Block:
         """Return the owned solutions, and note how the solve has ended."""
         solver = self._forms.solver
-        started = new_version()
         self._record(0, Reason.DIVERGED_MAX_IT)
         if accuracy:
             solved = solver.solve(load, accuracy, guess)
         else:
             solved = solver.approximate(load, self._gauges, bubbles)
-        self._fill_report(started)
+        self._fill_report()
         success = Reason.CONVERGED_RTOL if accuracy else Reason.CONVERGED_ITS
         self._record(solved.iterations, Reason.DIVERGED_MAX_IT if solved.failure else success)
         if solved.failure and accuracy:
@@ -302,14 +307,13 @@ class MultiscaleProblem(FixedArguments):
         self._report.iterations = self._convergence.its = iterations
         self._convergence.reason = reason
 
-    def _fill_report(self, started: int) -> None:
-        """Fill the report after work that has begun at a version."""
+    def _fill_report(self) -> None:
         forms = self._forms
         build = forms.solver.figures()
         fill_report(self._report, forms.grid, forms.extremes, build)
         self._report.engine = forms.settings.engine
         self._report.variant = forms.settings.variant
-        if build is None or build.version < started:
+        if build is None or build.version < self._started:
             self._report.rebuilt = 0
 
     def _stored(self, u: Block, function: fem.Function) -> fem.Function:
@@ -347,7 +351,7 @@ class MultiscaleProblem(FixedArguments):
         comm = self._fine.comm
         drawn = self._drawn(progress(comm, checked, count, "loads"))
         width = batch_width(comm.max(self._fine.owned_count))
-        solutions = in_batches(drawn, width, self._update, self._solve_batch)
+        solutions = in_batches(drawn, width, self._begin_batch, self._solve_batch)
         return solutions if count is None else list(solutions)
 
     def _checked(self, loads: Iterable[ufl.Form]) -> Iterator[ufl.Form]:
@@ -368,6 +372,11 @@ class MultiscaleProblem(FixedArguments):
             with recording(self._report.times):
                 load = self._load(compiled)
             yield load, self._forms.look()
+
+    @at_work
+    def _begin_batch(self, version: Version) -> None:
+        self._update(version)
+        self._forms.solver.build()  # the submesh engine reads the forms, which may change next
 
     @at_work
     def _solve_batch(self, loads: Block, version: Version) -> list[fem.Function]:
@@ -413,10 +422,9 @@ class MultiscaleProblem(FixedArguments):
         validation.check_positive("tol", tol, below=1)
         load, bubbles = self._loads_now()
         self._update()
-        started = new_version()
         u, found, reached = self._forms.solver.adapt(load, self._gauges, bubbles, tol)
         self._keep(load, u)
-        self._fill_report(started)
+        self._fill_report()
         self._report.estimated_error = found.worst
         self._record(0, Reason.CONVERGED_RTOL if reached else Reason.DIVERGED_MAX_IT)
         if not reached:
@@ -428,5 +436,5 @@ class MultiscaleProblem(FixedArguments):
         if self._tol is None and found.without_offset.worst < SAFETY * tol:
             return self._u
         u = self._solved(load, bubbles, self._accuracy(min(tol, self._tol or tol)), guess=u)
-        self._fill_report(started)
+        self._fill_report()
         return self._keep(load, u)

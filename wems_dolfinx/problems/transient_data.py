@@ -11,7 +11,7 @@ import ufl
 
 from ..fine import validation
 from ..fine.points import point_weights
-from ..fine.separation import separate
+from ..fine.rewriting.separation import separate
 from ..fine.tracking import TrackedForm, Tracker
 from ..kernels.arrays import Reals
 from ..kernels.versions import new_version

@@ -21,7 +21,7 @@ from ..kernels.versions import Cache
 from ..parallel.layout import Arrival, Layout
 from ..parallel.matrix import Matrix
 from ..parallel.sparse_rows import Rows
-from .krylov import DEEPEST, fgmres
+from .krylov import Fgmres
 from .refinement import Aim, Effort, Outcome
 
 _RESTART = 15
@@ -65,6 +65,7 @@ class Incomplete:
         self.layout = Layout(arrival, order, is_primary=True)
         self.matrix = self._measured_by(divisors)
         self._factors = Cache[IncompleteFactors]()
+        self._fgmres: Fgmres | None = None  # a new one would cost as much as a few iterations
 
     def update(self, rows: Rows, divisors: Reals) -> None:
         """Take new values."""
@@ -83,14 +84,18 @@ class Incomplete:
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
         """Solve for one residual, down to the aim's bound."""
         factors = self._factors.get(self.matrix.version, self._factorize)
+        halo = self.layout.halo
 
         def inverse(load: Block) -> Block:
             solve_incomplete(*factors, load.ravel())
-            return self.layout.halo.spread_primary(load)
+            return halo.spread_primary(load)
 
+        fgmres = self._fgmres or Fgmres(halo.comm, residual.shape, _RESTART)
+        self._fgmres = None
+        targets = np.atleast_1d(aim.bound)
         with np.errstate(all="ignore"):  # after a pivot near zero, the goal sees what is left
-            targets = np.maximum(aim.bound, DEEPEST * self.matrix.load_norms(residual))
-            outcome = fgmres(self.matrix, inverse, residual, targets, effort.left, _RESTART)
+            outcome = fgmres.solve(self.matrix, inverse, residual, targets, effort.left)
+        self._fgmres = fgmres
         # Unlike `load - A u`, this residual has no floor, so a faint part of a field can be exact.
         return outcome._replace(rest=self.matrix.residual(residual, outcome.correction))
 

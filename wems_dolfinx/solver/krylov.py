@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from petsc4py import PETSc
 
 from ..kernels.arrays import Block, Reals
 from ..multiscale.memory import spare_share
+from ..parallel.communicator import Communicator
 from ..parallel.matrix import Matrix
 from .refinement import UNLIMITED, Aim, Effort, Outcome
 
@@ -19,17 +21,18 @@ DEEPEST = 1e-10  # beyond this reduction the recurrence drifts from the true res
 _RESTART = 200
 _SMALL = 2**24  # bytes of Krylov vectors for which the free memory is not looked up
 
+Inverse = Callable[[Block], Block]  # a preconditioner
+
 
 class Iteration(NamedTuple):
     """The plain corrector: FGMRES with a fixed preconditioner.
 
     Attributes:
-        inverse: The preconditioner.
         patience: Gives the most iterations for a reduction of the residual.
     """
 
     matrix: Matrix
-    inverse: Callable[[Block], Block]
+    inverse: Inverse
     patience: Callable[[float], int] = lambda _: UNLIMITED
 
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
@@ -46,9 +49,13 @@ class Iteration(NamedTuple):
             return Outcome(np.zeros(residual.shape), 0, False)
 
         targets = np.where(sizes > 0, np.maximum(targets, DEEPEST * sizes), 1.0)
-        outcome = fgmres(
-            matrix, lambda load: self.inverse(halo.spread_primary(load)), residual, targets, limit
-        )
+
+        def inverse(load: Block) -> Block:
+            return self.inverse(halo.spread_primary(load))
+
+        solver = Fgmres(halo.comm, residual.shape, _restart(halo.comm, residual, limit))
+        with contextlib.closing(solver):
+            outcome = solver.solve(matrix, inverse, residual, targets, limit)
         if outcome.iterations == 1 and outcome.converged:  # one step has no recurrence to drift
             return outcome
         reached = matrix.load_norms(matrix.residual(residual, outcome.correction))
@@ -60,63 +67,77 @@ class Iteration(NamedTuple):
 
 
 class _Shell(NamedTuple):
-    """The scaled matrix and its preconditioner, as PETSc's Python context for both."""
+    """The weighted matrix, negated, and its preconditioner, as PETSc's Python context for both."""
 
     matrix: Matrix
-    inverse: Callable[[Block], Block]
-    weights: Block  # of the rows in a residual's norm, negated
-    zero: Block
+    inverse: Inverse
+    shape: tuple[int, ...]
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        image = self.matrix.own_residual(self.zero, x.array_r.reshape(self.zero.shape))
-        np.multiply(image, self.weights, out=y.array_w.reshape(self.zero.shape))
+        image = y.array_w.reshape(self.shape)
+        image[:] = 0.0
+        self.matrix.own_residual(image, x.array_r.reshape(self.shape), image)
+        image *= self.matrix.weights
 
     def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        load = x.array_r.reshape(self.zero.shape) * self.matrix.row_sizes[:, None]
-        y.array_w[:] = self.inverse(load).ravel()
+        room = y.array_w.reshape(self.shape)
+        np.multiply(x.array_r.reshape(self.shape), self.matrix.row_sizes[:, None], out=room)
+        room[:] = self.inverse(room)
 
 
-def fgmres(
-    matrix: Matrix,
-    inverse: Callable[[Block], Block],
-    load: Block,
-    targets: Reals,
-    limit: int,
-    restart: int = _RESTART,
-) -> Outcome:
-    """Iterate until the recurrence puts the residuals' norms below the targets. Collective.
+class Fgmres:
+    """PETSc's solver with its vectors, for blocks of one shape. All methods are collective.
 
-    The loads are stacked into one vector, so that every step works on blocks. The preconditioner
-    `inverse` gets loads that are valid at the primary dofs only, and may overwrite them.
+    The loads are stacked into one vector, so that every step works on blocks. After an exception
+    the solver is of no use, since PETSc leaves its vectors locked.
     """
-    comm = matrix.halo.comm
-    weights = np.divide(-1.0, matrix.row_sizes, np.zeros(len(load)), where=matrix.halo.is_primary)
-    shell = _Shell(matrix, inverse, weights[:, None], np.zeros(load.shape))
-    restart = min(restart, limit)
-    pair = 16 * max(load.size, 1)  # the bytes that each iteration keeps
-    if restart > 15 and comm.any(restart * pair > _SMALL):  # a third of the free memory may go
-        restart = int(np.clip(-comm.max(-spare_share(comm) / (3 * pair)), 5, restart))
 
-    operator = PETSc.Mat().createPython(((load.size, PETSc.DECIDE),) * 2, shell, comm.mpi)
-    operator.setUp()
-    ksp = PETSc.KSP().create(comm.mpi)
-    ksp.setOperators(operator)
-    ksp.setType("fgmres")
-    ksp.setGMRESRestart(restart)
-    ksp.setTolerances(rtol=0.0, atol=1.0, divtol=1e300, max_it=min(limit, 2**30))
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(shell)
-    x, b = operator.createVecs()
-    try:
-        np.divide(load * shell.weights, -targets, out=b.array_w.reshape(load.shape))
-        ksp.solve(b, x)
-        u = matrix.halo.spread_primary(x.array_r.reshape(load.shape) * targets)
+    def __init__(self, comm: Communicator, shape: tuple[int, ...], restart: int) -> None:
+        size = math.prod(shape), PETSc.DECIDE
+        self._operator = PETSc.Mat().createPython((size, size), None, comm.mpi)
+        self._x = PETSc.Vec().createMPI(size, comm=comm.mpi)
+        self._b = self._x.duplicate()
+        self._ksp = ksp = PETSc.KSP().create(comm.mpi)
+        ksp.setOperators(self._operator)
+        ksp.setType("fgmres")
+        ksp.setGMRESRestart(restart)
+        ksp.getPC().setType("python")
+
+    def solve(
+        self, matrix: Matrix, inverse: Inverse, load: Block, targets: Reals, limit: int
+    ) -> Outcome:
+        """Iterate until the recurrence puts the norms of the residuals below the targets.
+
+        The preconditioner gets loads that are valid at the primary dofs only, and may overwrite
+        them. The products are residuals for a zero load, so the load is negated too.
+        """
+        ksp = self._ksp
+        shell = _Shell(matrix, inverse, load.shape)
+        self._operator.setPythonContext(shell)
+        self._operator.setUp()
+        ksp.getPC().setPythonContext(shell)
+        ksp.setTolerances(rtol=0.0, atol=1.0, divtol=1e300, max_it=min(limit, 2**30))
+        np.divide(load * matrix.weights, -targets, out=self._b.array_w.reshape(load.shape))
+        try:
+            ksp.solve(self._b, self._x)
+        except PETSc.Error as error:  # an error of our own code is raised as it is
+            raise error.__cause__ or error from None
+        u = matrix.halo.spread_primary(self._x.array_r.reshape(load.shape) * targets)
         return Outcome(u, max(ksp.getIterationNumber(), 1), ksp.getResidualNorm() <= 1.0)
-    except PETSc.Error as error:  # an error of our own code is raised as it is
-        raise error.__cause__ or error from None
-    finally:
-        for each in (ksp, operator, x, b):
+
+    def close(self) -> None:
+        """Free the vectors now, and not at the next `PETSc.garbage_cleanup`."""
+        for each in (self._ksp, self._operator, self._x, self._b):
             each.destroy()
+
+
+def _restart(comm: Communicator, load: Block, limit: int) -> int:
+    """Return how many iterations may keep their vectors: in a third of the free memory."""
+    pair = 16 * max(load.size, 1)  # the bytes that each keeps
+    restart = min(limit, _RESTART)
+    if restart > 5 and comm.any(restart * pair > _SMALL):
+        return int(np.clip(-comm.max(-spare_share(comm) / (3 * pair)), 5, restart))
+    return restart
 
 
 def best_multiple(matrix: Matrix, step: Block, load: Block, rest: Block) -> Block:

@@ -87,13 +87,22 @@ class Multiscale:
         if self.local_matrix is not None and local is not None:
             changed |= layout.update(self.local_matrix, local, only)
         if layout.comm.any(changed.any()):
+            usable = self._usable()
             self.matrix = Matrix.of(layout)
             self._changed |= changed
-            if self._algorithm is not None and not lasting:
-                account = self._reuse or Reuse()
-                self._reuse = account.for_matrix(self._algorithm, self.matrix, self._changed)
+            if usable is not None and not lasting:
+                self._reuse = (self._reuse or Reuse()).for_matrix(
+                    usable, self.matrix, self._changed
+                )
         if lasting:
             self._reuse = None
+
+    def _usable(self) -> Algorithm | None:
+        """Return the method, unless it is yet to be built or mended."""
+        algorithm = self._algorithm
+        if algorithm is None or algorithm.settings is not self.settings:
+            return None
+        return algorithm if self.is_outdated or algorithm.system.fine is self.matrix else None
 
     def configure(self, **changes: Any) -> None:
         """Replace some settings. The local factors stay, unless their precision changes."""
@@ -105,6 +114,8 @@ class Multiscale:
 
     def algorithm(self) -> Algorithm:
         """Return the method, after building or mending what must be."""
+        if (usable := self._usable()) is not None:
+            return usable
         algorithm = self._algorithm
         self._algorithm = None  # half a build is not kept
         if algorithm is None:
@@ -112,12 +123,11 @@ class Multiscale:
             with stage("neighborhoods"):
                 system = build_system(self.layout, self.matrix, self.local_matrix, self.settings)
             algorithm = Algorithm(system, self.settings)
-        elif algorithm.system.fine is not self.matrix and not self.is_outdated:
+        elif algorithm.system.fine is not self.matrix:
             algorithm.space.refresh(self.matrix, algorithm.system.cover.touching(self._changed))
         if algorithm.settings is not self.settings:
             algorithm = Algorithm(algorithm.system, self.settings)
-        if not self.is_outdated:
-            self._changed = np.zeros(len(self._changed), dtype=np.bool_)
+        self._changed[:] = False
         self._algorithm = algorithm
         return algorithm
 

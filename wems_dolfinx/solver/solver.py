@@ -222,8 +222,8 @@ class Solver:
             self._multiscale.configure(**changes)
 
     def build(self) -> None:
-        """Build now what the next `apply` would."""
-        self._method.current()
+        """Build or mend now what the next solve would."""
+        self._method.algorithm()
 
     def require_regular(self) -> None:
         """Raise if a connected part of the matrix, or of its transpose, maps constants to zero."""

@@ -29,10 +29,6 @@ class Demand(NamedTuple):
     norm: Callable[[Reals], float]
     size: float
 
-    def scale(self, u: Reals) -> float:
-        """Return the norm to which the error of an owned solution is relative. Collective."""
-        return max(self.size, self.norm(u))
-
 
 class Bounded:
     """The goal that the residual's norm, which bounds the error, meets a demand.
@@ -52,10 +48,11 @@ class Bounded:
             return Verdict(failure=_FAILURE)
         self._before = error
         accuracy = self._demand.accuracy
-        scale = self._demand.scale(iterate.owned[:, 0])
+        scale = max(self._demand.size, self._demand.norm(iterate.owned[:, 0]))
         if error <= accuracy * scale:
             return Verdict(error=error)
-        return Verdict(Aim(bound=0.8 * accuracy * (scale or self._gain * error)), _FAILURE)
+        bound = 0.8 * accuracy * (scale or self._gain * error)
+        return Verdict(Aim(bound=max(bound, DEEPEST * error)), _FAILURE)
 
 
 class Predicted:
@@ -79,9 +76,12 @@ class Predicted:
         method = iterate.corrector
         if iterate.last is not None and iterate.last.converged:
             self._round_count += 1
-            length = self._demand.norm(method.layout.to_owners(iterate.last.correction)[:, 0])
+            accuracy, norm, size = self._demand
+            length = scale = norm(iterate.owned[:, 0])
+            if iterate.last.correction is not iterate.guess:  # as it is after a start from zero
+                length = norm(method.layout.to_owners(iterate.last.correction)[:, 0])
             error = self._promised * length
-            allowed = self._demand.accuracy * self._demand.scale(iterate.owned[:, 0])
+            allowed = accuracy * max(size, scale)
             if not error > 1.01 * allowed or self._round_count == _ROUNDS:
                 return Verdict(error=error)
             # A correction far beyond the error that was left is rounding, and will come again.

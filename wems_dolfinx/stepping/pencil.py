@@ -17,9 +17,8 @@ from dolfinx import fem, la
 from scipy.sparse import csr_array
 
 from ..fine.compiler import Compiled
-from ..fine.joint import joint_assembler
 from ..fine.physics import STABLE_PECLET, Physics
-from ..fine.rewriting import added, assemble_alike, pinned
+from ..fine.rewriting.joint import joint_assembler, shifted_sum
 from ..fine.system import FineSystem
 from ..fine.tracking import Tracker
 from ..geometry.coarse_grid import CoarseGrid
@@ -167,16 +166,7 @@ class Pencil:
 
     def shifted_form(self, shift: fem.Constant) -> Compiled | None:
         """Return one form for `shift M + A`, or None if no single form gives that matrix."""
-        m, a = (form.source for form in self._forms)
-        if not isinstance(a, ufl.Form) or (both := added(shift * pinned(m), pinned(a))) is None:
-            return None
-        form = self.fine.compiler.form(both)
-
-        def apart() -> Reals:
-            return shift.value * self._entries(self._forms[0]) + self._entries(self._forms[1])
-
-        alike = assemble_alike(self.comm, [both], apart, lambda: self._entries(form))
-        return form if alike else None
+        return shifted_sum(self.fine, self._forms, self._buffer, shift)
 
     def _part(self, values: Reals) -> Part:
         matrix = self.matrix(values)

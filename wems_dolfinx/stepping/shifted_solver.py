@@ -108,8 +108,8 @@ class ShiftedSolver:
         return self._shifted
 
     def residual(self, load: Reals, u: Reals) -> Reals:
-        """Return `load - (shift M + A) u`."""
-        return load - self.pencil.product(self._system.matrix, u)
+        """Return `load - (shift M + A) u` at the free dofs, and zero at the others."""
+        return (load - self.pencil.product(self._system.matrix, u)) * self.pencil.free
 
     def solve(
         self, load: Reals, accuracy: float, guess: Reals | None = None, size: float = 0.0
@@ -152,7 +152,8 @@ class ShiftedSolver:
         pencil = self.pencil
         demand = Demand(accuracy / self._excess, pencil.norm, size)
         goals = Accuracy(Predicted(demand, self._guess_error), bounded=Bounded(demand, self._gain))
-        load = np.where(pencil.fine.dirichlet.flags, 0.0 if guess is None else guess, load)
+        if guess is not None:
+            load = np.where(pencil.fine.dirichlet.flags, guess, load)
         solved = self._solver.solve(load[:, None], goals, None if guess is None else guess[:, None])
         if solved.failure:
             raise RuntimeError(solved.failure)

@@ -1,9 +1,10 @@
 """Finds the substructures that have the same matrix but for rounding, as in a periodic medium.
 
-The first of such a *kind* stands for all. That perturbs the entries a little, which is harmless,
-but must not perturb the row sums: they hold the level of a highly conductive lens or a closed eddy.
-So an interior row must have the same sum to the last digits. A row on a cell's border is shared
-with other cells, and its diagonal entry makes up for the difference.
+The first of such a *kind* stands for all, so only it is factorized and stored. That perturbs the
+entries a little, which is harmless. But it must not perturb the row sums: they hold the level of a
+highly conductive lens or a closed eddy. So an interior row must have the same sum to the last
+digits. A row on a cell's border is shared with other cells, and its diagonal entry makes up for the
+difference.
 
 A cell at a wall, or at the end of a rank's overlap, lacks some rows of its border. Nothing reads
 the results in those rows, so a cell that has them can stand for it.

@@ -1,8 +1,4 @@
-"""Assembles two bilinear forms in one pass, so that what they share is evaluated once.
-
-With SUPG, most of an assembly goes into the velocity and the parameter, which both forms of a
-time-dependent problem contain. The forms become the diagonal blocks of one on a vector space.
-"""
+"""Makes one form of two bilinear ones: to assemble both in one pass, or as their sum."""
 
 from __future__ import annotations
 
@@ -13,16 +9,19 @@ import ufl
 from basix.ufl import blocked_element
 from dolfinx import fem, la
 
-from ..kernels.arrays import Reals
-from .compiler import Compiled
-from .rewriting import added, assemble_alike, pinned
-from .system import FineSystem
+from ...kernels.arrays import Reals
+from ..compiler import Compiled
+from ..system import FineSystem
+from .meaning import added, assemble_alike, pinned
 
 
 def joint_assembler(
     fine: FineSystem, forms: list[Compiled], like: la.MatrixCSR
 ) -> Callable[[], list[Reals]] | None:
     """Return a function that gives the owned entries of both matrices. Both are collective.
+
+    With SUPG, most of an assembly goes into the velocity and the parameter, which both forms of a
+    time-dependent problem contain. As the diagonal blocks of one form, they evaluate those once.
 
     Args:
         fine: The space.
@@ -60,3 +59,23 @@ def joint_assembler(
 
     alike = assemble_alike(fine.comm, sources, apart, lambda: np.concatenate(assemble()))
     return assemble if alike else None
+
+
+def shifted_sum(
+    fine: FineSystem, forms: list[Compiled], like: la.MatrixCSR, shift: fem.Constant
+) -> Compiled | None:
+    """Return one form for `shift` times the first plus the second, or None if there is none.
+
+    The other arguments are those of `joint_assembler`. Collective.
+    """
+    m, a = (form.source for form in forms)
+    both = added(shift * pinned(m), pinned(a)) if isinstance(a, ufl.Form) else None
+    if both is None:
+        return None
+    total = fine.compiler.form(both)
+
+    def apart() -> Reals:
+        return shift.value * fine.entries(like, forms[0]) + fine.entries(like, forms[1])
+
+    alike = assemble_alike(fine.comm, [both], apart, lambda: fine.entries(like, total))
+    return total if alike else None

@@ -15,9 +15,9 @@ import ufl
 from ffcx.analysis import analyze_ufl_objects
 from ufl.utils.sorting import canonicalize_metadata
 
-from ..kernels.arrays import Reals
-from ..parallel.communicator import Communicator
-from .terms import has_quadrature_data
+from ...kernels.arrays import Reals
+from ...parallel.communicator import Communicator
+from ..terms import has_quadrature_data
 
 _ROUNDING = 1e-10  # of an entry
 _CANCELLATION = 1e-12  # of the largest entry

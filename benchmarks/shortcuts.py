@@ -1,0 +1,215 @@
+"""What each shortcut gains: the same job with it, and with the plain way in its place."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import wems_dolfinx as wems
+from wems_dolfinx.multiscale.basis import Basis
+from wems_dolfinx.multiscale.projection import Projection
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+import reuse
+from cases import forms, solve_once
+from jobs import job, table
+from support import runs
+
+Task = Callable[[], Any]
+_PAPER = {"coarse": 16, "level": 1, "variant": "paper"}
+
+
+def first(name: str, fine: int) -> Task:
+    """Return a solve with its build."""
+    a, L, bcs = forms(name, fine)
+    return lambda: wems.MultiscaleProblem(a, L, bcs=bcs).solve()
+
+
+def again(name: str, fine: int, **options: Any) -> Task:
+    """Return a solve with kept factors."""
+    a, L, bcs = forms(name, fine)
+    return wems.MultiscaleProblem(a, L, bcs=bcs, **options).solve
+
+
+def batch(name: str, fine: int) -> Task:
+    """Return a batch of 8 such solves."""
+    a, L, bcs = forms(name, fine)
+    return partial(wems.MultiscaleProblem(a, L, bcs=bcs).solve_many, [L] * 8)
+
+
+def changed() -> Task:
+    """Return a solve after a local change of the diffusion."""
+    make, changes = reuse.changeable()
+    problem = make()
+    return lambda: (changes[reuse.CHANGES[1]](), problem.solve())
+
+
+def stepped(name: str, cells: int, steps: int, pulsing: bool = False) -> Task:
+    """Return a run in time. If `pulsing`, its load is multiplied by a sine of the time."""
+    run = getattr(runs, name)(cells)
+    if pulsing:
+        run.time = fem.Constant(run.space.mesh, 0.0)
+        run.L = ufl.sin(run.time) * ufl.TestFunction(run.space) * ufl.dx
+    return lambda: run.problem().advance(steps)
+
+
+def _never(*_: Any) -> None:
+    return None
+
+
+def _scipy_parts(indptr: Any, indices: Any, _: int, free_count: int) -> tuple[Any, Any]:
+    size = len(indptr) - 1
+    graph = csr_array((np.ones(len(indices), np.bool_), indices, indptr), (size, size))
+    return connected_components(graph, directed=False)[1], graph @ (np.arange(size) >= free_count)
+
+
+def _restrict(basis: Basis, load: Any) -> Any:
+    return np.vstack([b.T @ load[basis.partition.support(n)] for n, b in basis.blocks.items()])
+
+
+def _extend(basis: Basis, coefficients: Any) -> Any:
+    result = np.zeros((basis.system.halo.dof_count, coefficients.shape[1]))
+    parts = np.split(coefficients, basis.starts()[1:-1])
+    for (each, block), part in zip(basis.blocks.items(), parts, strict=True):
+        result[basis.partition.support(each)] += block @ part
+    return result
+
+
+def _project_all(projection: Projection, rows: Any = Projection.rows) -> Any:
+    projection._version = 0
+    return rows(projection)
+
+
+def _petsc_factors(starts: Any, columns: Any, values: Any) -> tuple[PETSc.PC]:
+    count = len(starts) - 1
+    square = csr_array((values, columns, starts))[:, :count]
+    factors = PETSc.PC().create(PETSc.COMM_SELF)
+    factors.setType("ilu")
+    rows = square.indptr.astype(PETSc.IntType), square.indices.astype(PETSc.IntType), square.data
+    factors.setOperators(PETSc.Mat().createAIJ(square.shape, csr=rows, comm=PETSc.COMM_SELF))
+    factors.setUp()
+    return (factors,)
+
+
+def _petsc_solve(factors: PETSc.PC, x: Any) -> None:
+    part = x[: factors.getOperators()[0].getSize()[0]]
+    factors.apply(*(PETSc.Vec().createWithArray(each) for each in (part.copy(), part)))
+
+
+def _add_rows(values: Any, rows: Any, result: Any) -> None:
+    for column, added in zip(result.T, values.T, strict=True):
+        np.add.at(column, rows, added)
+
+
+class Shortcut(NamedTuple):
+    """A case in words, what makes its task, and the replacements that switch the shortcut off."""
+
+    case: str
+    task: Callable[[], Task]
+    off: dict[str, Any]
+
+
+_FIRST = "Example 1 (8, 48), 1024^2", partial(first, "1b", 1024)
+_SMALLER = "Example 1 (8, 48), 512^2", partial(first, "1b", 512)
+_AGAIN = "A later solve of it", partial(again, "1b", 512)
+_AGAIN_PAPER = "A later solve in the paper variant", partial(again, "1b", 512, **_PAPER)
+_CHANGED = "A change on 1 % of 1024^2", changed
+SHORTCUTS = {
+    "Own element loop and pattern": Shortcut(
+        *_FIRST, {"fine.system.is_simple": _never, "fine.norms.has_simple_integrals": _never}
+    ),
+    "Coefficients checked on a sample": Shortcut(*_FIRST, {"fine.physics._SAMPLE": 10**9}),
+    "Own search for connected parts": Shortcut(
+        *_FIRST, {"multiscale.singularity._connected_parts": _scipy_parts}
+    ),
+    "Congruent cells": Shortcut(*_SMALLER, {"local.condensed.kinds._ENTRY_TOLERANCE": -1.0}),
+    "Shared bases": Shortcut(*_SMALLER, {"multiscale.modes._ALIKE": -1.0}),
+    "Sampled norms": Shortcut(*_AGAIN, {"fine.gauges.is_plain": _never}),
+    "The basis's table of addresses": Shortcut(
+        *_AGAIN,
+        {"multiscale.basis.Basis.restrict": _restrict, "multiscale.basis.Basis.extend": _extend},
+    ),
+    "Kernels that gather and add rows": Shortcut(
+        "A batch of 8 loads",
+        partial(batch, "1b", 512),
+        {"kernels.indexing._take": lambda values, rows, out: values.take(rows, 0, out, "wrap")}
+        | {
+            f"{module}.add_rows": _add_rows
+            for module in ("kernels.indexing", "parallel.matrix", "multiscale.skeleton_system")
+        },
+    ),
+    "The sweep that shares cells": Shortcut(
+        *_AGAIN_PAPER, {"local.condensed.engine.CondensedEngine.sweep": _never}
+    ),
+    "The check's second run as its first iteration": Shortcut(
+        *_AGAIN_PAPER, {"solver.fixed_space.best_multiple": _never}
+    ),
+    "Assembly of the changed rows alone": Shortcut(
+        *_CHANGED,
+        {"fine.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
+    ),
+    "Projection of the changed blocks alone": Shortcut(
+        *_CHANGED, {"multiscale.projection.Projection.rows": _project_all}
+    ),
+    "Joint assembly": Shortcut(
+        "A reversing velocity, 128^2, 30 steps",
+        partial(stepped, "reversing", 128, 30),
+        {"stepping.pencil.joint_assembler": _never},
+    ),
+    "Separation of loads": Shortcut(
+        "A pulsing source, 256^2, 200 steps",
+        partial(stepped, "from_rest", 256, 200, pulsing=True),
+        {"fine.rewriting.separation._MOST_TERMS": 0},
+    ),
+    "Own incomplete factors": Shortcut(
+        "A pulse in 3-D, 48^3, 1000 steps",
+        partial(stepped, "pulse_3d", 48, 1000),
+        {
+            "solver.incomplete.incomplete_factors": _petsc_factors,
+            "solver.incomplete.solve_incomplete": _petsc_solve,
+        },
+    ),
+}
+
+
+def _without(replacements: dict[str, Any], task: Task) -> Any:
+    with contextlib.ExitStack() as stack:
+        for target, replacement in replacements.items():
+            stack.enter_context(mock.patch(f"wems_dolfinx.{target}", replacement))
+        return task()
+
+
+def seconds(label: str) -> list[float]:
+    """Return the least seconds of a shortcut's task with it and without it, as they take turns."""
+    warnings.simplefilter("ignore")
+    shortcut = SHORTCUTS[label]
+    task = shortcut.task()
+    tasks = task, partial(_without, shortcut.off, task)
+    once = reuse.least(*tasks, rounds=1)
+    return np.minimum(once, reuse.least(*tasks, rounds=2 if min(once) > 3 else 5)).tolist()
+
+
+def peak(single: bool) -> float:
+    """Return the GiB of a solve with random eddies on 40^3 cells."""
+    off = {} if single else {"local.condensed.factors._LEAST_PACKED": 10**18}
+    return _without(off, partial(solve_once, "solid eddies", 40, {}))["peak"]
+
+
+def shortcuts(output: Path) -> str:
+    """Each shortcut beside the plain way."""
+    rows: list[list[Any]] = [[name, s.case, *job(seconds, name)] for name, s in SHORTCUTS.items()]
+    peaks = job(peak, True), job(peak, False)
+    rows.append(["Factors in single precision", "Random eddies, 40^3: peak GiB", *peaks])
+    header = ["shortcut", "case", "with it", "without", "ratio"]
+    return table(header, ([*row, row[3] / row[2]] for row in rows))
