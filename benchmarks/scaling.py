@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,25 +21,20 @@ CASES: dict[str, tuple[str, int, dict]] = {
     "Random eddies, eps 1e-5, 1024^2": ("eddies", 1024, {}),
     "Random eddies, eps 1e-5, 64^3": ("solid eddies", 64, {}),
 }
-_AVX2 = {
-    "NUMBA_CPU_NAME": "haswell",
-    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+f16c,+sse4.2,+popcnt",
-    "NUMBA_CACHE_DIR": str(Path(tempfile.gettempdir(), "wems_avx2")),
-    "OPENBLAS_CORETYPE": "Haswell",
-}
 WAYS: dict[str, dict[str, Any]] = {
     "one core": {},
     "two ranks": {"ranks": 2},
     "two threads": {"variables": {"OMP_NUM_THREADS": "2"}},
-    "one core, AVX2 only": {"variables": _AVX2},
 }
 
 
 def speedup(output: Path) -> str:
-    """Seconds (speed-up) with two ranks, with two threads, and without AVX-512."""
+    """Seconds (speed-up) with two ranks, and with two threads."""
     rows = []
     for label, case in CASES.items():
-        best = fastest({way: partial(job, solve_once, *case, **how) for way, how in WAYS.items()})
+        best = fastest(
+            {way: partial(job, solve_once, *case, **how) for way, how in WAYS.items()}, 2, 8
+        )
         base, *others = (best[way]["seconds"] for way in WAYS)
         rows.append([label, base, *(f"{each:.3g} ({base / each:.2f})" for each in others)])
     return table(["case", *WAYS], rows)

@@ -7,13 +7,24 @@ import numpy as np
 from dolfinx import fem, la
 
 from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block
+from ..kernels.arrays import Block, ConstInts, ConstReals
+from ..kernels.jit import kernel
+from ..kernels.pointers import at
 from .system import FineSystem
 
 
 def describe_dofs(fine: FineSystem) -> Dofs:
     """Return the owned dofs of a scalar Lagrange space, as they are now. Collective."""
-    points = np.ascontiguousarray(dof_points(fine.space)[: fine.owned_count])
+    space = fine.space
+    if space.element.interpolation_ident and _dofs_are_nodes(space, fine.nodes):
+        # Tabulated coordinates have rounding errors, which would show in `report.coarse_lines`.
+        points = np.empty((fine.dof_count, space.mesh.geometry.dim))
+        _copy_points(
+            space.mesh.geometry.x.ravel(), fine.nodes.ravel(), space.dofmap.list.ravel(), points
+        )
+    else:
+        points = dof_points(space)
+    points = np.ascontiguousarray(points[: fine.owned_count])
     fields = np.zeros(len(points), dtype=np.int32)
     return Dofs(fine.comm, points, points, fields, fine.dirichlet.flags)
 
@@ -34,3 +45,21 @@ def dof_points(space: fem.FunctionSpace) -> Block:
     values[space.dofmap.list] = lattice.tabulate_dof_coordinates()[lattice.dofmap.list]
     vector.scatter_forward()
     return values[:, : domain.geometry.dim].copy()
+
+
+def _dofs_are_nodes(space: fem.FunctionSpace, nodes: np.ndarray) -> bool:
+    corners = len(basix.geometry(space.ufl_element().cell_type))
+    layouts = space.dofmap.dof_layout, space.mesh.geometry.cmaps[0].create_dof_layout()
+    return space.dofmap.list.shape[1] == nodes.shape[1] == corners and all(
+        layouts[0].entity_dofs(0, j) == layouts[1].entity_dofs(0, j) for j in range(corners)
+    )
+
+
+@kernel
+def _copy_points(x: ConstReals, nodes: ConstInts, dofs: ConstInts, points: Block) -> None:
+    d = points.shape[1]
+    for j in range(len(dofs)):
+        source = at(x, 3 * nodes[j])
+        target = at(points, d * dofs[j])
+        for axis in (0, d // 2, d - 1):  # every axis, in a loop of fixed length
+            target[axis] = source[axis]
