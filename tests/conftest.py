@@ -24,23 +24,23 @@ jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = ["-O1", "-g0"], ""
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", action="store_true", help="of the cases of a test that has over 3")
+    parser.addoption("--few", action="store_true", help="a quarter of the cases, if there are over 3")
 
 
-def half_of(items):
+def few_of(items):
     """Choose by a checksum of the names: alike on all ranks, and mixed across the parameters."""
     cases = {}
     for item in sorted(items, key=lambda item: zlib.crc32(item.nodeid.encode())):
         cases.setdefault(item.nodeid.partition("[")[0], []).append(item)
-    kept = {item for each in cases.values() for item in (each[::2] if len(each) > 3 else each)}
+    kept = {item for each in cases.values() for item in (each[::4] if len(each) > 3 else each)}
     return [item for item in items if item in kept]
 
 
 def pytest_collection_modifyitems(config, items):
     if COMM.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
-    if config.getoption("--half"):
-        items[:] = half_of(items)
+    if config.getoption("--few"):
+        items[:] = few_of(items)
     gc.freeze()  # keeps the collection after each test short
 
 
