@@ -24,7 +24,9 @@ jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = ["-O1", "-g0"], ""
 
 
 def pytest_addoption(parser):
-    parser.addoption("--few", action="store_true", help="a quarter of the cases, if there are over 3")
+    parser.addoption(
+        "--few", action="store_true", help="a quarter of the cases, if there are over 3"
+    )
 
 
 def few_of(items):
