@@ -149,9 +149,6 @@ SHORTCUTS = {
             for module in ("kernels.indexing", "parallel.matrix", "multiscale.skeleton_system")
         },
     ),
-    "The sweep that shares cells": Shortcut(
-        *_AGAIN_PAPER, {"local.condensed.engine.CondensedEngine.sweep": _never}
-    ),
     "The check's second run as its first iteration": Shortcut(
         *_AGAIN_PAPER, {"solver.fixed_space.best_multiple": _never}
     ),

@@ -11,8 +11,6 @@ from typing import NamedTuple
 from ..fine.compiler import Compiled
 from ..geometry.neighborhoods import Cover, Neighborhood
 from ..kernels.arrays import Block, Ints, Reals, offsets
-from ..kernels.indexing import take
-from ..support.progress import progress
 
 SMALLEST_PIVOT = 1e-13  # relative to its row of the fine matrix; a smaller one is a breakdown
 Congruent = list[Neighborhood]  # neighborhoods whose local problems have the same matrix
@@ -59,6 +57,10 @@ class Engine(abc.ABC):
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
 
+    def kind_count(self) -> int:
+        """Return the kinds of congruent cells on this rank; 0 if none are looked for."""
+        return 0
+
     @abc.abstractmethod
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed. Collective."""
@@ -78,6 +80,14 @@ class Engine(abc.ABC):
         """Return the overlap dofs to which the rows of local loads and solutions belong."""
         return neighborhood.unknowns
 
+    @abc.abstractmethod
+    def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
+        """Yield the local solutions with a load and zero trace. Only the call is collective."""
+
+
+class StackEngine(Engine):
+    """An engine that takes a load of its own for each neighborhood, as the skeleton needs."""
+
     @functools.cached_property
     def stack(self) -> dict[Neighborhood, slice]:
         """The rows of each neighborhood in a block that has the unknowns of all, in turn."""
@@ -87,43 +97,6 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def solve_stacked(self, loads: Block) -> Block:
         """Solve with zero trace on all neighborhoods, in place on their rows of the `stack`."""
-
-    def sweep(self, load: Block) -> Block | None:
-        """Return this rank's sum of hat times local solution, if there is a shortcut to it."""
-        return None
-
-    @abc.abstractmethod
-    def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
-        """Yield the local solutions with a load and zero trace. Only the call is collective."""
-
-
-class WholeEngine(Engine):
-    """An engine that solves on whole neighborhoods, one at a time."""
-
-    @abc.abstractmethod
-    def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
-        """Yield the neighborhoods in any order, each ready to be solved on until the next."""
-
-    @abc.abstractmethod
-    def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
-        """Return the local solutions with the loads (unknowns, k) and zero trace."""
-
-    def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
-        """Call the task for each neighborhood in turn, and return the sum of its results."""
-        ready = self.factorized(neighborhoods)
-        comm = self.cover.overlap.comm
-        return sum(task([each]) for each in progress(comm, ready, len(neighborhoods), "basis"))
-
-    def solve_stacked(self, loads: Block) -> Block:
-        """Do `solve` for all neighborhoods, in place on their rows of the `stack`."""
-        for each in self.factorized(self.cover.neighborhoods):
-            loads[self.stack[each]] = self.solve(each, loads[self.stack[each]])
-        return loads
-
-    def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
-        """Yield the local solutions with a load and zero trace. Only the call is collective."""
-        for each in self.factorized(self.cover.neighborhoods):
-            yield each, self.solve(each, take(load.vector, each.unknowns))
 
 
 def breakdown(cover: Cover, node: Reals) -> RuntimeError:

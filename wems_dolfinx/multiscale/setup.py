@@ -12,7 +12,7 @@ from ..local.condensed.cells import Condensation
 from ..local.condensed.crosses import CrossEngine
 from ..local.condensed.engine import CondensedEngine
 from ..local.condensed.substructures import Substructures
-from ..local.engine import Engine, Storage
+from ..local.engine import StackEngine, Storage
 from ..local.submesh.engine import SubmeshEngine
 from ..parallel.matrix import Matrix
 from .settings import Settings
@@ -29,7 +29,7 @@ def build_system(
     """
     cover = Cover(overlap)
     storage = Storage(settings.single, settings.keep_factors)
-    engine: Engine | None = None
+    engine: StackEngine | None = None
     if settings.engine == "submesh":
         assert settings.local_form is not None
         engine = SubmeshEngine(cover, storage, settings.local_form)
@@ -40,13 +40,12 @@ def build_system(
         interiors = find_interiors(overlap)
         substructures = Substructures(cover, interiors)
     matrix = fine.sparse if local_matrix is None else local_matrix
-    if not settings.on_skeleton:
-        engine = CondensedEngine(cover, storage, substructures, matrix)
-        return System(engine, fine, PartitionOfUnity(cover))
-
-    cells = [Condensation(cover, storage, substructures, fine.sparse)]
+    cells = []
     if engine is None:
-        if local_matrix is not None:
-            cells.append(Condensation(cover, storage, substructures, local_matrix))
-        engine = CrossEngine(cover, storage, substructures, matrix, cells[-1])
+        cells.append(Condensation(cover, storage, substructures, matrix))
+        engine = CrossEngine(cover, storage, substructures, matrix, cells[0])
+        if not settings.on_skeleton:
+            return System(CondensedEngine(engine), fine, PartitionOfUnity(cover))
+    if not cells or local_matrix is not None:
+        cells.insert(0, Condensation(cover, storage, substructures, fine.sparse))
     return SkeletonSystem(engine, fine, Skeleton(overlap, interiors), cells, settings.margin)

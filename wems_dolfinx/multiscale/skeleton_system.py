@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -16,7 +14,7 @@ from ..kernels.sparse import shift_diagonal
 from ..kernels.versions import Cache
 from ..local.condensed.cells import Condensation
 from ..local.condensed.symbolic import extract
-from ..local.engine import Engine, LocalLoad
+from ..local.engine import LocalLoad, StackEngine
 from ..parallel.matrix import Cliques, Matrix
 from .system import Condensed, System
 
@@ -34,9 +32,11 @@ class SkeletonSystem(System):
         margin: That of the partition of unity.
     """
 
+    local: StackEngine
+
     def __init__(
         self,
-        local: Engine,
+        local: StackEngine,
         fine: Matrix,
         skeleton: Skeleton,
         cells: list[Condensation],
@@ -123,7 +123,7 @@ class SkeletonSystem(System):
         u = np.zeros((self.overlap.dof_count, x.shape[1])) if u is None else u
         add_rows(x, self._skeleton.dofs, u)
         with self.comm.collective_errors():
-            self._cells.substitute(u)
+            self._cells.substitute(u, take(x, self._borders))
         return self.overlap.halo.spread_primary(u)
 
     def select(self, vector: Block) -> Block:
@@ -145,10 +145,8 @@ class SkeletonSystem(System):
         """Return the sweep of a fine load, given its condensed form if that is known."""
         if condensed is not None and len(self._condensations) == 1:
             load = load._replace(borders=condensed.borders)
-        return self._glue(self.local.bubbles(load), load.vector.shape[1])
-
-    def _glue(self, solutions: Iterator[tuple[Neighborhood, Block]], count: int) -> Block:
-        stacked = np.empty((len(self._sources), count))
+        solutions = self.local.bubbles(load)
+        stacked = np.empty((len(self._sources), load.vector.shape[1]))
         with self.comm.collective_errors():
             for each, local in solutions:
                 stacked[self.local.stack[each]] = local

@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +60,7 @@ class System:
 
     def kind_count(self) -> int:
         """Return the kinds of congruent cells, summed over the ranks; 0 if none are looked for."""
-        return 0
+        return self.comm.sum(self.local.kind_count())
 
     def update(self, fine: Matrix, neighborhoods: list[Neighborhood]) -> None:
         """Take a fine matrix that has changed in these neighborhoods."""
@@ -86,18 +85,12 @@ class System:
 
     def sweep(self, load: Block) -> Block:
         """Return the sum of weight times local solution with this load and zero trace."""
-        if (result := self.local.sweep(load)) is not None:
-            return self.halo.accumulate(result)
-        return self._glue(self.local.bubbles(LocalLoad(load)), load.shape[1])
+        return self.bubble(LocalLoad(load), None)
 
     def bubble(self, load: LocalLoad, condensed: Condensed | None) -> Block:
         """Return the sweep of a fine load, given its condensed form if that is known."""
-        if load.form is None:
-            return self.sweep(load.vector)
-        return self._glue(self.local.bubbles(load), load.vector.shape[1])
-
-    def _glue(self, solutions: Iterator[tuple[Neighborhood, Block]], count: int) -> Block:
-        result = np.zeros((self.halo.dof_count, count))
+        solutions = self.local.bubbles(load)
+        result = np.zeros(load.vector.shape)
         with self.comm.collective_errors():
             for each, local in solutions:
                 weighted = scale_rows(local, self.partition.weights(each))

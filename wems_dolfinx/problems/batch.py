@@ -5,9 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+import ufl
 
+from ..fine.compiler import Compiled
+from ..fine.system import FineSystem
+from ..fine.validation import check_form
 from ..kernels.arrays import Block
 from ..kernels.simd import LANES
+from ..support.progress import progress
 from .steady_forms import Version
 
 # In the loads of one batch, on one rank. The C library does not reuse blocks beyond 32 MiB.
@@ -15,26 +20,51 @@ _MOST_VALUES = 4 * 10**6
 _WIDEST = 64
 
 
-def batch_width(row_count: int) -> int:
-    """Return how many loads to solve at a time, if a rank has at most that many rows of each."""
-    width = int(np.clip(_MOST_VALUES // (row_count + 1), 1, _WIDEST))
-    return width // LANES * LANES or width
-
-
 def in_batches[R](
+    fine: FineSystem,
+    loads: Iterable[ufl.Form],
+    draw: Callable[[Compiled], tuple[Block, Version]],
+    prepare: Callable[[Version], object],
+    solve: Callable[[Block, Version], list[R]],
+) -> Iterable[R]:
+    """Return the result for each load: an iterator for an iterator, and else a list. Collective.
+
+    Args:
+        fine: The space of the loads.
+        loads: Linear forms. The user's data may change whenever one is drawn or a result yielded.
+        draw: Returns the owned vector of a form, and the version of the matrix at that moment.
+        prepare: Assembles the matrix of a version, while the data are still those of that version.
+        solve: Solves a block of loads with that matrix.
+    """
+    if isinstance(loads, ufl.BaseForm) or not np.iterable(loads):
+        raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")
+    count = None
+    if not isinstance(loads, Iterator):
+        loads = list(loads)
+        count = len(loads)
+        for form in {id(form): form for form in loads}.values():  # before any work
+            check_form("loads", form, 1, fine.space, fine.compiler.entity_maps)
+    width = int(np.clip(_MOST_VALUES // (fine.comm.max(fine.owned_count) + 1), 1, _WIDEST))
+    drawn = map(draw, _compiled(fine, progress(fine.comm, loads, count, "loads")))
+    results = _solved(drawn, width // LANES * LANES or width, prepare, solve)
+    return results if count is None else list(results)
+
+
+def _compiled(fine: FineSystem, loads: Iterable[ufl.Form]) -> Iterator[Compiled]:
+    compiled = None
+    for form in loads:
+        if compiled is None or form is not compiled.source:
+            check_form("loads", form, 1, fine.space, fine.compiler.entity_maps)
+            compiled = fine.compiler.form(form)
+        yield compiled
+
+
+def _solved[R](
     loads: Iterable[tuple[Block, Version]],
     width: int,
     prepare: Callable[[Version], object],
     solve: Callable[[Block, Version], list[R]],
 ) -> Iterator[R]:
-    """Yield the result for each load, solved with the matrix of the version that comes with it.
-
-    Args:
-        loads: Owned vectors. The user's data may change whenever one is drawn or a result yielded.
-        width: The most loads in a batch.
-        prepare: Assembles the matrix of a version, while the data are still those of that version.
-        solve: Solves a block of loads with that matrix.
-    """
     waiting: list[Block] = []
     known = Version(0, 0)
     for load, version in loads:

@@ -23,11 +23,10 @@ from ..solver.adapt import SAFETY
 from ..solver.goals import steady_goal
 from ..solver.refinement import Effort
 from ..solver.solver import MAX_ITERATIONS, Accuracy, Bubbles
-from ..support.progress import progress
 from ..support.report import Report
 from ..support.timing import recording, stage
 from ..support.warn import warn
-from .batch import batch_width, in_batches
+from .batch import in_batches
 from .client import at_work, fill_report
 from .members import Convergence, FixedArguments, PetscSystem, Reason
 from .steady_forms import SteadyForms, Version
@@ -219,11 +218,11 @@ class MultiscaleProblem(FixedArguments):
     @property
     def level(self) -> int:
         """The level of the hats. Setting it keeps the local factors, and undoes `adapt`."""
-        return self._forms.settings.level
+        return self._forms.solver.settings.level
 
     @level.setter
     def level(self, level: int) -> None:
-        self._forms.configure(level=level)
+        self._forms.solver.configure(level=level)
 
     @property
     def report(self) -> Report:
@@ -249,7 +248,7 @@ class MultiscaleProblem(FixedArguments):
         validation.check_count("max_iterations", max_iterations)
         if rtol is not None and self._tol is not None and self._forms.solver.figures() is None:
             # The space is still to be built, so it can be made to suit the stricter demand.
-            self._forms.configure(**_suiting(min(rtol, self._tol)))
+            self._forms.solver.configure(**_suiting(min(rtol, self._tol)))
         load, bubbles = self._loads_now()
         keeps_factors = self._update()
         # The old factors need more iterations, which the solution that goes with them can save.
@@ -267,7 +266,7 @@ class MultiscaleProblem(FixedArguments):
         """Begin a solve: return the problem's own load, and that of its bubble problems."""
         self._record(0, Reason.ITERATING)
         load, *local = map(self._load, self._loads)
-        form = self._loads[-1] if self._forms.settings.engine == "submesh" else None
+        form = self._loads[-1] if self._forms.solver.settings.engine == "submesh" else None
         return load, Bubbles(local[0] if local else None, form)
 
     def _update(self, version: Version | None = None) -> bool:
@@ -311,8 +310,8 @@ class MultiscaleProblem(FixedArguments):
         forms = self._forms
         build = forms.solver.figures()
         fill_report(self._report, forms.grid, forms.extremes, build)
-        self._report.engine = forms.settings.engine
-        self._report.variant = forms.settings.variant
+        self._report.engine = forms.solver.settings.engine
+        self._report.variant = forms.solver.settings.variant
         if build is None or build.version < self._started:
             self._report.rebuilt = 0
 
@@ -339,39 +338,11 @@ class MultiscaleProblem(FixedArguments):
         generator may yield one form again and again with new values in its coefficients. With
         `local_forms`, each load serves the local problems too.
         """
-        if isinstance(loads, ufl.BaseForm) or not np.iterable(loads):
-            raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")
-        count = None
-        if not isinstance(loads, Iterator):
-            loads = list(loads)
-            count = len(loads)
-        checked: Iterable[ufl.Form] = self._checked(loads)
-        if count is not None:  # a wrong form in a list stops the call before any work
-            checked = list(checked)
-        comm = self._fine.comm
-        drawn = self._drawn(progress(comm, checked, count, "loads"))
-        width = batch_width(comm.max(self._fine.owned_count))
-        solutions = in_batches(drawn, width, self._begin_batch, self._solve_batch)
-        return solutions if count is None else list(solutions)
+        return in_batches(self._fine, loads, self._draw, self._begin_batch, self._solve_batch)
 
-    def _checked(self, loads: Iterable[ufl.Form]) -> Iterator[ufl.Form]:
-        fine = self._fine
-        known: object = object()
-        for form in loads:
-            if form is not known:
-                validation.check_form("loads", form, 1, fine.space, fine.compiler.entity_maps)
-            known = form
-            yield form
-
-    def _drawn(self, forms: Iterable[ufl.Form]) -> Iterator[tuple[Block, Version]]:
-        """Yield the load of each form, and the version of the matrix at that moment."""
-        compiled = None
-        for form in forms:
-            if compiled is None or form is not compiled.source:
-                compiled = self._fine.compiler.form(form)
-            with recording(self._report.times):
-                load = self._load(compiled)
-            yield load, self._forms.look()
+    def _draw(self, form: Compiled) -> tuple[Block, Version]:
+        with recording(self._report.times):
+            return self._load(form), self._forms.look()
 
     @at_work
     def _begin_batch(self, version: Version) -> None:
@@ -436,5 +407,4 @@ class MultiscaleProblem(FixedArguments):
         if self._tol is None and found.without_offset.worst < SAFETY * tol:
             return self._u
         u = self._solved(load, bubbles, self._accuracy(min(tol, self._tol or tol)), guess=u)
-        self._fill_report()
         return self._keep(load, u)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -49,15 +49,10 @@ class SteadyForms:
         with stage("compilation"):
             self.forms = [self._tracker.track(form) for form in forms]
             self._physics = Physics(forms[0], fine)
-        self.settings = dataclasses.replace(settings, local_form=self.forms[-1].compiled)
-        self.solver, self.grid = new_solver(fine, coarse, self.settings)
+        settings = dataclasses.replace(settings, local_form=self.forms[-1].compiled)
+        self.solver, self.grid = new_solver(fine, coarse, settings)
         self.version = Version(self._tracker.frame_version(), 0)
         self.extremes = Extremes()
-
-    def configure(self, **changes: Any) -> None:
-        """Replace some of the settings, from the next solve on. Not collective."""
-        self.settings = dataclasses.replace(self.settings, **changes)
-        self.solver.configure(**changes)
 
     def look(self) -> Version:
         """Return the version of the data as they are now, with the conditions as last read."""
@@ -67,7 +62,7 @@ class SteadyForms:
     def update(self, version: Version, lasting: bool) -> bool:
         """Bring the solver up to what `look` has found. Return whether it keeps old factors."""
         if version.frame != self.version.frame:
-            self.solver, self.grid = new_solver(self._fine, self._coarse, self.settings)
+            self.solver, self.grid = new_solver(self._fine, self._coarse, self.solver.settings)
             self.version = Version(version.frame, 0)
         since = self.version.values
         if version.values == since:

@@ -104,7 +104,7 @@ class Solver:
     def __init__(self, dofs: Dofs, grid: CoarseGrid, settings: Settings) -> None:
         self._dofs = dofs
         self._grid = grid
-        self._settings = settings
+        self._first_settings = settings  # until the multiscale method has them
         self._multiscale: Multiscale | None = None
         self._incomplete: Incomplete | None = None
         self._rivalry = Rivalry(grid.dimension)
@@ -147,10 +147,11 @@ class Solver:
         self, matrix: Rows, traits: Traits, only: Flags | None = None, local: Rows | None = None
     ) -> Multiscale:
         method = self._multiscale
+        self._first_settings = self.settings
         self._multiscale = None  # half an update is not kept
         with stage("distribution"):
             if method is None:
-                method = Multiscale(Overlap(self._dofs, self._grid, matrix), self._settings, local)
+                method = Multiscale(Overlap(self._dofs, self._grid, matrix), self.settings, local)
             else:
                 method.update(matrix, only, local, traits.lasting)
         method.extremes = traits.extremes
@@ -215,10 +216,16 @@ class Solver:
             return LocalLoad(vector)
         return LocalLoad(vector, bubbles.form, layout.dirichlet_part(load.free))
 
+    @property
+    def settings(self) -> Settings:
+        """The user's choices, with what `configure` or a solve has changed. Not collective."""
+        return self._first_settings if self._multiscale is None else self._multiscale.settings
+
     def configure(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on. Not collective."""
-        self._settings = dataclasses.replace(self._settings, **changes)
-        if self._multiscale is not None:
+        if self._multiscale is None:
+            self._first_settings = dataclasses.replace(self.settings, **changes)
+        else:
             self._multiscale.configure(**changes)
 
     def build(self) -> None:

@@ -26,7 +26,7 @@ class Report:
             In time stepping, the bound for the current step.
         fine_steps: The time steps that needed an assembly or a solve on the fine mesh.
         cell_kinds: The coarse cells that have factors of their own. On a rank, cells with the same
-            matrix share them. It is 0 in the paper variant, which does not look for such cells.
+            matrix share them. It is 0 where none are looked for: in Algorithm 1 on submeshes.
         coarse_lines: The coordinates of the coarse grid's lines, for each axis.
         engine: The solver that has done the work: `"condensed"` or `"submesh"`, the engines of the
             multiscale method, or in time stepping `"ilu"`. If a run has used two, it names both

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.sparse import csr_array
 
 from ...geometry.neighborhoods import Cover, Neighborhood
-from ...kernels.arrays import Block, Longs, Reals, joined, offsets
+from ...kernels.arrays import Block, Ints, Longs, Reals, joined, offsets
+from ...kernels.indexing import take
 from ...kernels.threads import in_threads
 from ...kernels.versions import Cache, new_version
 from ...support.progress import progress
 from ..engine import Storage, breakdown
 from .factors import FACTORIZATION, Factors
 from .kinds import Kinds, find_kinds
+from .numeric import backward
 from .passes import Group, eliminate, run_pass, substitute
 from .substructures import Substructure, Substructures
 
@@ -114,19 +114,29 @@ class Condensation:
         if not self._factors.compute(cell, [], schur):
             raise breakdown(self._cover, cell.origin)
 
-    def _run(self, action: Callable[..., None], *blocks: Block) -> None:
-        def factorize(cell: Substructure) -> None:
-            self._factorize(cell, np.empty((len(cell.border),) * 2))
-
-        run_pass(action, self._factors, self._groups, *blocks, factorize=factorize)
+    def _factorize_again(self, cell: Substructure) -> None:
+        self._factorize(cell, np.empty((len(cell.border),) * 2))
 
     def eliminate(self, load: Block) -> tuple[Block, Block]:
         """Return the overlap vector for `substitute`, and what the load adds to `border_dofs`."""
         partial = np.zeros(load.shape)
         borders = np.empty((len(self.border_dofs), load.shape[1]))
-        self._run(eliminate, load, partial, borders)
+        blocks = load, partial, borders
+        run_pass(eliminate, self._factors, self._factorize_again, self._groups, *blocks)
         return partial, borders
 
-    def substitute(self, u: Block) -> None:
-        """Solve in the interiors, once the result of `eliminate` has got the skeleton's values."""
-        self._run(substitute, u)
+    def substitute(self, u: Block, borders: Block) -> None:
+        """Solve in the interiors of what `eliminate` has given, for values at `border_dofs`."""
+        run_pass(substitute, self._factors, self._factorize_again, self._groups, u, borders)
+
+    def substitute_within(self, neighborhood: Neighborhood, place: Ints, u: Block) -> None:
+        """Solve without a load in a neighborhood's cells. `place` has each dof's row in `u`."""
+        for cell in self._source.crosses[neighborhood].cells:
+            first = self.kinds.first[cell]
+            if first not in self._factors:
+                self._factorize_again(first)
+            rows = place[cell.ordered]
+            x = take(u, rows)
+            backward(*self._factors[first], x, np.empty(x.size))
+            self._factors.release(first)
+            u[rows] = x

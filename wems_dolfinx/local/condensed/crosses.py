@@ -13,7 +13,7 @@ from ...kernels.arrays import Block, Ints
 from ...kernels.threads import Scratch, in_threads
 from ...kernels.versions import Cache
 from ...support.progress import progress
-from ..engine import Congruent, Engine, LocalLoad, Storage, breakdown
+from ..engine import Congruent, LocalLoad, StackEngine, Storage, breakdown
 from .cells import Condensation
 from .factors import FACTORIZATION, Factors
 from .kinds import Kinds, find_kinds
@@ -25,7 +25,7 @@ from .substructures import Substructure, Substructures
 _LEAST_SHARED = 40_000  # numbers in factors; with fewer, threads mostly wait for Python's lock
 
 
-class CrossEngine(Engine):
+class CrossEngine(StackEngine):
     """Gives the local solutions of the whole neighborhoods, but only on the skeleton.
 
     Args:
@@ -46,7 +46,7 @@ class CrossEngine(Engine):
     ) -> None:
         super().__init__(cover, storage)
         self._matrix = matrix
-        self._cells = cells
+        self.cells = cells
         self._source = substructures
         self._crosses = substructures.crosses
         self._factors = Factors(substructures, list(self._crosses.values()), matrix, storage)
@@ -56,11 +56,11 @@ class CrossEngine(Engine):
 
     @property
     def _kinds(self) -> Kinds:
-        return self._known_kinds.get(self._cells.version, self._find_kinds)
+        return self._known_kinds.get(self.cells.version, self._find_kinds)
 
     def _find_kinds(self) -> Kinds:
         crosses = list(self._crosses.values())
-        return find_kinds(self._source, crosses, self._matrix, self._cells.kinds)
+        return find_kinds(self._source, crosses, self._matrix, self.cells.kinds)
 
     def _find_groups(self) -> list[Group]:
         start = {self._crosses[each]: rows.start for each, rows in self.stack.items()}
@@ -104,7 +104,7 @@ class CrossEngine(Engine):
         return sum(in_threads(run, shown, FACTORIZATION * size if size > _LEAST_SHARED else 0))
 
     def _factorize(self, cross: Substructure) -> None:
-        cliques = [self._cells.schur_of(cell) for cell in cross.cells]
+        cliques = [self.cells.schur_of(cell) for cell in cross.cells]
         if not self._factors.compute(cross, cliques, np.empty((0, 0)), self._kinds.shifts):
             raise breakdown(self.cover, cross.origin)
 
@@ -115,7 +115,7 @@ class CrossEngine(Engine):
         load = lifted(self._matrix, cross.ordered, neighborhood.rim, place, traces)
         if load.size:
             for cell in cross.cells:
-                schur = self._cells.schur_of(cell)
+                schur = self.cells.schur_of(cell)
                 room = np.empty(len(schur) * (len(schur) // 4 + 1 + traces.shape[1]))
                 lift_dense(schur, cell.border, place, traces, load, room)
             solve_in_place(*self._factors[self._kinds.first[cross]], load, np.empty(load.size))
@@ -124,17 +124,18 @@ class CrossEngine(Engine):
 
     def solve_stacked(self, loads: Block) -> Block:
         """Solve with zero trace on all crosses, in place on their rows of the `stack`."""
-        groups = self._groups.get(self._cells.version, self._find_groups)
-        run_pass(solve, self._factors, groups, loads, factorize=self._factorize)
+        groups = self._groups.get(self.cells.version, self._find_groups)
+        run_pass(solve, self._factors, self._factorize, groups, loads)
         return loads
 
     @functools.cached_property
-    def _links(self) -> Links:
+    def links(self) -> Links:
+        """Those between the cells and the `stack`."""
         return Links(self._source)
 
     def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
         """Yield the local solutions with a load and zero trace."""
-        borders = self._cells.eliminate(load.vector)[1] if load.borders is None else load.borders
-        stacked = self.solve_stacked(self._links.loads(load.vector, borders))
+        borders = self.cells.eliminate(load.vector)[1] if load.borders is None else load.borders
+        stacked = self.solve_stacked(self.links.loads(load.vector, borders))
         for each, rows in self.stack.items():
             yield each, stacked[rows]

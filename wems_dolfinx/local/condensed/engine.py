@@ -1,181 +1,88 @@
-"""Solves on whole neighborhoods. Each coarse cell is eliminated once for all 2^d over it."""
+"""Solves on whole neighborhoods: first on the cross, and then in the cells around it."""
 
 from __future__ import annotations
 
-import functools
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from ...geometry.neighborhoods import Cover, Neighborhood
-from ...kernels.arrays import Block, Ints, Reals, Table
-from ...kernels.jit import kernel
-from ...kernels.pointers import at
-from ...kernels.rows import axpy, clear, copy
-from ..engine import Storage, WholeEngine, breakdown
-from .factors import Factors
-from .lifting import lifted, number_dofs
-from .numeric import backward, forward
-from .substructures import Substructure, Substructures
-from .sweep import SharedSweep
+from ...geometry.neighborhoods import Neighborhood
+from ...kernels.arrays import Block
+from ...kernels.indexing import add_at, add_rows, take
+from ...kernels.threads import Scratch
+from ..engine import Congruent, Engine, LocalLoad
+from .crosses import CrossEngine
 
 
-class CondensedEngine(WholeEngine):
-    """Solves local problems with shared multifrontal factors of the overlap matrix.
+class CondensedEngine(Engine):
+    """Completes the local solutions that another engine gives on the crosses.
 
-    Args:
-        cover: The neighborhoods.
-        storage: How the factors are stored.
-        substructures: Their cells and crosses.
-        matrix: The overlap rows of the local problems' matrix. Changes to it must be followed by
-            `forget`.
+    A node's *color* is the parity of its position along each axis. Neighborhoods of one color have
+    no unknown in common, so 2^d overlap vectors hold the solutions of all.
     """
 
-    def __init__(
-        self, cover: Cover, storage: Storage, substructures: Substructures, matrix: csr_array
-    ) -> None:
-        super().__init__(cover, storage)
-        self._matrix = matrix
-        self._substructures = substructures
-        self._members = [*substructures.cells, *substructures.crosses.values()]
-        self._factors = Factors(substructures, self._members, matrix, storage)
-        self._place = np.empty(cover.overlap.dof_count, dtype=np.int32)
+    def __init__(self, crosses: CrossEngine) -> None:
+        super().__init__(crosses.cover, crosses.storage)
+        overlap = self.cover.overlap
+        self._crosses = crosses
+        self._cells = crosses.cells
+        self._place = Scratch(lambda: np.empty(overlap.dof_count, dtype=np.int32))
+        bits = 2 ** np.arange(overlap.grid.dimension)
+        self._color_count = 2 ** len(bits)
+        self._colors = {n: int(n.center % 2 @ bits) for n in self.cover.neighborhoods}
+        links = crosses.links
+        colors = np.repeat(list(self._colors.values()), np.diff(links.cross_starts))
+        # Where the rows of the crosses go, in blocks that have a row for each dof and color.
+        self._to_dofs = (links.dofs * self._color_count + colors).astype(np.int32)
+        to_borders = links.in_borders * self._color_count + colors[links.in_crosses]
+        self._to_borders = to_borders.astype(np.int32)
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
-        if self._factors:
-            return 0, 0
-        crosses = list(self._substructures.crosses.values())
-        uses = Counter(cell for cross in crosses for cell in cross.cells)
-        live: set[Substructure] = set()
-        schur = factors = most_schur = most = 0
-        for cross in crosses:
-            for cell in set(cross.cells) - live:
-                live.add(cell)
-                schur += (len(cell.dofs) - cell.eliminated_count) ** 2
-                factors += cell.symbolic.factor_size
-            most_schur = max(most_schur, schur)
-            most = max(most, schur + factors + cross.symbolic.factor_size)
-            for cell in cross.cells:
-                uses[cell] -= 1
-                if not uses[cell]:
-                    schur -= (len(cell.dofs) - cell.eliminated_count) ** 2
-                    factors -= cell.symbolic.factor_size
-        work = self._factors.work_size
-        kept = self._factors.size_to_keep(self._members)
-        return 8 * (kept + most_schur + work), 8 * (most + work)
+        vectors = 8 * self._color_count * self.cover.overlap.dof_count
+        kept, streamed = np.add(self._cells.memory(), self._crosses.memory()) + vectors
+        return kept, streamed
+
+    def kind_count(self) -> int:
+        """Return the kinds of congruent cells on this rank."""
+        return len(self._cells.kinds.members)
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
-        for each in neighborhoods:
-            self._factors.forget(self._substructures.crosses[each])
+        self._cells.forget(neighborhoods)
+        self._crosses.forget(neighborhoods)
 
-    def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
-        """Yield the neighborhoods in turn, each ready for `extend` and `solve` until the next.
-
-        A cell's Schur complement lives only until its last cross is factorized.
-        """
-        self._factors.reserve(self._members)
-        crosses = self._substructures.crosses
-        ready = {n for n in neighborhoods if self.storage.keep and crosses[n] in self._factors}
-        uses = Counter(cell for n in neighborhoods if n not in ready for cell in crosses[n].cells)
-        schur: dict[Substructure, Block] = {}
-        for neighborhood in neighborhoods:
-            cross = crosses[neighborhood]
-            if neighborhood in ready:
-                yield neighborhood
-                continue
-            for sub in (*cross.cells, cross):
-                if sub in schur:
-                    continue
-                schur[sub] = np.empty((len(sub.border),) * 2)
-                cliques = [schur[cell] for cell in sub.cells]
-                if not self._factors.compute(sub, cliques, schur[sub]):
-                    raise breakdown(self.cover, neighborhood.center)
-            yield neighborhood
-            uses.subtract(cross.cells)
-            for sub in (*cross.cells, cross):
-                if not uses[sub]:
-                    del schur[sub]
-                    self._factors.release(sub)
+    def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
+        """Call the task for the neighborhoods of each kind, in threads. Return the sum."""
+        self._cells.update()
+        return self._crosses.visit(neighborhoods, task)
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
-        load = lifted(self._matrix, neighborhood.unknowns, neighborhood.rim, self._place, traces)
-        return self._solve_in_place(neighborhood, load)
+        count = len(neighborhood.unknowns)
+        place = self._place()
+        place[neighborhood.unknowns] = np.arange(count)
+        place[neighborhood.rim] = count + np.arange(len(traces))
+        u = np.zeros((count + len(traces), traces.shape[1]))
+        u[count:] = traces
+        on_cross = self._crosses.extend(neighborhood, traces)
+        u[place[self._crosses.unknowns(neighborhood)]] = on_cross
+        self._cells.substitute_within(neighborhood, place, u)
+        return u[:count]
 
-    def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
-        """Return the local solutions with the loads (unknowns, k) and zero trace."""
-        number_dofs(neighborhood.unknowns, neighborhood.rim, self._place)
-        return self._solve_in_place(neighborhood, load.copy())
+    def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
+        """Yield the local solutions with a load and zero trace.
 
-    def _solve_in_place(self, neighborhood: Neighborhood, x: Block) -> Block:
-        if not x.size:
-            return x
-        cross = self._substructures.crosses[neighborhood]
-        spare = np.empty(self._factors.longest * x.shape[1])
-        steps = []
-        for sub in (*cross.cells, cross):
-            factors = self._factors[sub]
-            y = np.empty((len(sub.dofs), x.shape[1]))
-            steps.append((*factors, sub.ordered, sub.eliminated_count, self._place, x, y, spare))
-            _condense(*steps[-1])
-        for step in reversed(steps):
-            _expand(*step)
-        return x
-
-    def sweep(self, load: Block) -> Block | None:
-        """Return this rank's sum of hat times local solution, if the factors are kept."""
-        return self._sweep(load) if self.storage.keep else None
-
-    @functools.cached_property
-    def _sweep(self) -> SharedSweep:
-        return SharedSweep(self.cover, self._substructures, self._factors)
-
-
-@kernel
-def _condense(
-    panels: Table,
-    index: Ints,
-    factors: Reals,
-    dofs: Ints,
-    count: int,
-    place: Ints,
-    x: Block,
-    y: Block,
-    spare: Reals,
-) -> None:
-    """Eliminate a substructure from a neighborhood's loads `x`, leaving its own rows in `y`."""
-    k = x.shape[1]
-    for j in range(count):
-        copy(at(x, place[dofs[j]] * k), at(y, j * k), k)
-    clear(at(y, count * k), (len(dofs) - count) * k)
-    forward(panels, index, factors, y, spare)
-    for j in range(count, len(dofs)):
-        if place[dofs[j]] >= 0:
-            axpy(1.0, at(y, j * k), at(x, place[dofs[j]] * k), k)
-
-
-@kernel
-def _expand(
-    panels: Table,
-    index: Ints,
-    factors: Reals,
-    dofs: Ints,
-    count: int,
-    place: Ints,
-    x: Block,
-    y: Block,
-    spare: Reals,
-) -> None:
-    """Finish `_condense`: put its solution into `x`, which has that of the border."""
-    k = x.shape[1]
-    clear(at(y, count * k), (len(dofs) - count) * k)
-    for j in range(count, len(dofs)):
-        if place[dofs[j]] >= 0:
-            copy(at(x, place[dofs[j]] * k), at(y, j * k), k)
-    backward(panels, index, factors, y, spare)
-    for j in range(count):
-        copy(at(y, j * k), at(x, place[dofs[j]] * k), k)
+        The neighborhoods over a cell have the same load in it, so they share its elimination.
+        """
+        links = self._crosses.links
+        count = self._color_count
+        k = load.vector.shape[1]
+        partial, borders = self._cells.eliminate(load.vector)
+        on_crosses = self._crosses.solve_stacked(links.loads(load.vector, borders))
+        u = np.repeat(partial, count, axis=0)
+        add_rows(on_crosses, self._to_dofs, u)
+        borders = add_at(len(borders) * count, self._to_borders, take(on_crosses, links.in_crosses))
+        self._cells.substitute(u.reshape(-1, count * k), borders.reshape(-1, count * k))
+        for each, color in self._colors.items():
+            yield each, take(u, each.unknowns * count + color)

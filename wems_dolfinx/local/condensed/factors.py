@@ -22,7 +22,7 @@ _RANGE = 1e20  # with row sizes within this factor of 1, single precision has ro
 
 
 class Factors:
-    """Factorizes substructures of one matrix. Threads may work on different ones at a time.
+    """Factorizes substructures of one matrix. Threads may work on it at the same time.
 
     Large sets of kept factors are rounded to single precision if the storage allows it. That halves
     the memory that they take and that each pass reads.
@@ -39,7 +39,8 @@ class Factors:
         self._matrix = matrix
         self._storage = storage
         self._rooms: dict[Substructure, Reals] = {}  # the lasting memory of the kept factors
-        self._valid: dict[Substructure, Reals] = {}
+        self._valid: dict[Substructure, Reals] = {}  # those of them that fit the present matrix
+        self._fresh = Scratch[dict[Substructure, Reals]](dict)  # from `compute` until `release`
         self._work_size = max((each.symbolic.work_size for each in subs), default=0)
         self.largest_size = max((each.symbolic.factor_size for each in subs), default=0)
         self.longest = max((len(each.dofs) for each in subs), default=0)
@@ -51,11 +52,12 @@ class Factors:
 
     def __contains__(self, sub: Substructure) -> bool:
         """Return whether a substructure has factors for the present matrix."""
-        return sub in self._valid
+        return sub in self._valid or sub in self._fresh()
 
     def __getitem__(self, sub: Substructure) -> tuple[Table, Ints, Reals]:
         """Return the arguments that `forward` and `backward` start with."""
-        return sub.symbolic.panels, sub.symbolic.index, self._valid[sub]
+        factors = self._valid[sub] if sub in self._valid else self._fresh()[sub]
+        return sub.symbolic.panels, sub.symbolic.index, factors
 
     @property
     def work_size(self) -> int:
@@ -86,10 +88,8 @@ class Factors:
 
     def release(self, sub: Substructure) -> None:
         """Drop factors after their first use, unless they are kept. Those may lose digits now."""
-        if sub in self._rooms:
+        if self._fresh().pop(sub, None) is not None and sub in self._rooms:
             self._valid[sub] = self._rooms[sub]
-        else:
-            self.forget(sub)
 
     def compute(
         self, sub: Substructure, cliques: list[Block], schur: Block, shifts: Reals | None = None
@@ -127,5 +127,6 @@ class Factors:
                 pack(factors, room)
             else:
                 self._rooms[sub] = factors
-        self._valid[sub] = factors
+        self._valid.pop(sub, None)
+        self._fresh()[sub] = factors
         return True

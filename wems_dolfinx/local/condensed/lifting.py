@@ -15,20 +15,15 @@ ELSEWHERE = np.iinfo(np.int32).min  # the place of a dof that is neither an unkn
 
 
 def lifted(matrix: csr_array, unknowns: Ints, rim: Ints, place: Ints, traces: Block) -> Block:
-    """Return the load (unknowns, k) that the sparse entries give. `place` is left numbered."""
-    number_dofs(unknowns, rim, place)
+    """Return the load (unknowns, k) that the sparse entries give.
+
+    `place` is left with j at unknown j, and with -1 - j at rim dof j.
+    """
+    place[unknowns] = np.arange(len(unknowns))
+    place[rim] = -1 - np.arange(len(rim))
     load = np.zeros((len(unknowns), traces.shape[1]))
     _lift_sparse(matrix.indptr, matrix.indices, matrix.data, unknowns, place, traces, load)
     return load
-
-
-@kernel
-def number_dofs(unknowns: Ints, rim: Ints, place: Ints) -> None:
-    """Set `place` to j at unknown j, and to -1 - j at rim dof j."""
-    for j in range(len(unknowns)):
-        place[unknowns[j]] = j
-    for j in range(len(rim)):
-        place[rim[j]] = -1 - j
 
 
 @kernel

@@ -16,7 +16,6 @@ class Links:
     Attributes:
         cross_starts: Where each cross starts in its list.
         dofs: The overlap dof of each row of the crosses.
-        cells, counts: For each cross and each cell around it: that cell, and their links.
         in_borders, in_crosses: The two rows of each link.
     """
 
@@ -26,13 +25,13 @@ class Links:
         self.cross_starts = offsets([len(cross.dofs) for cross in crosses])
         self.dofs = joined([cross.ordered for cross in crosses], np.int32)
         number = {cell: j for j, cell in enumerate(cells)}
-        self.cells = np.array([number[c] for cross in crosses for c in cross.cells], np.int64)
-        self.counts = joined([np.diff(cross.starts) for cross in crosses], np.int64)
-        self.in_borders = np.repeat(substructures.border_starts[self.cells], self.counts)
+        around = [number[cell] for cross in crosses for cell in cross.cells]
+        counts = joined([np.diff(cross.starts) for cross in crosses], np.int64)
+        self.in_borders = np.repeat(substructures.border_starts[around], counts)
         self.in_borders += joined([cross.picks for cross in crosses], np.int64)
         places = zip(self.cross_starts, crosses, strict=False)
         self.in_crosses = joined(
-            [start + np.argsort(c.symbolic.order)[c.members] for start, c in places], np.int64
+            [start + np.argsort(c.symbolic.order)[c.members] for start, c in places], np.int32
         )
         entries = np.ones(len(self.in_borders)), (self.in_crosses, self.in_borders)
         self._inward = csr_array(entries, shape=(len(self.dofs), substructures.border_starts[-1]))

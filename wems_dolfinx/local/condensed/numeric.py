@@ -281,7 +281,7 @@ def _forward_block(panels: Table, index: Ints, factors: Reals, x: Block, spare: 
         add_products(-1.0, (at(inverse, p * p), 1, q), pivots, (values, rest, q), k)
 
 
-@kernel
+@long_kernel
 def backward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
     """Finish the solve that `forward` began, once the border rows of `x` hold their solution."""
     if x.shape[1] > 1:

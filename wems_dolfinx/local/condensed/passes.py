@@ -40,9 +40,9 @@ class Group(NamedTuple):
 def run_pass(
     action: Callable[..., None],
     factors: Factors,
+    factorize: Callable[[Substructure], None],
     groups: list[Group],
     *blocks: Block,
-    factorize: Callable[[Substructure], None] | None = None,
 ) -> None:
     """Run `eliminate`, `substitute` or `solve` on its blocks for each group, in threads.
 
@@ -51,9 +51,9 @@ def run_pass(
     k = blocks[0].shape[1]
 
     def run(part: range) -> None:
-        room = scratch(factors.longest, k)
+        room = np.empty((2, factors.longest * max(k, _WIDTH)))
         for first, dofs, starts in groups[part.start : part.stop]:
-            if factorize is not None and first not in factors:
+            if first not in factors:
                 factorize(first)
             action(*factors[first], dofs, starts, first.eliminated_count, *blocks, *room)
             factors.release(first)
@@ -62,13 +62,8 @@ def run_pass(
     in_ranges(run, len(groups), k * mean_size * factors.largest_size)
 
 
-def scratch(longest: int, k: int) -> tuple[Reals, Reals]:
-    """Return the work space for k loads, on substructures of at most `longest` dofs."""
-    return np.empty(longest * max(k, _WIDTH)), np.empty(longest * max(k, _WIDTH))
-
-
 @helper
-def as_block(room: Reals, rows: int, columns: int) -> Block:
+def _as_block(room: Reals, rows: int, columns: int) -> Block:
     """Return the start of a work space as a block."""
     return room[: rows * columns].reshape((rows, columns))
 
@@ -96,7 +91,7 @@ def eliminate(
         for c in range(width // k):
             gather(at(loads, 0), at(dofs, (first + c) * n), count, k, (at(room, c * k), width))
         clear(at(room, count * width), (n - count) * width)
-        forward(panels, index, factors, as_block(room, n, width), spare)
+        forward(panels, index, factors, _as_block(room, n, width), spare)
         for c in range(width // k):
             scatter((at(room, c * k), width), at(dofs, (first + c) * n), count, k, at(result, 0))
             border = at(borders, starts[first + c] * k), k
@@ -112,18 +107,21 @@ def substitute(
     starts: Longs,
     count: int,
     u: Block,
+    borders: Block,
     room: Reals,
     spare: Reals,
 ) -> None:
-    """Finish `eliminate` in place, once its `result` has the solution on the borders."""
+    """Finish `eliminate` in place on its `result`, given the solution on the borders."""
     k = u.shape[1]
     n = len(dofs) // len(starts)
     step = max(_WIDTH // k, 1)
     for first in range(0, len(starts), step):
         width = min(step, len(starts) - first) * k
         for c in range(width // k):
-            gather(at(u, 0), at(dofs, (first + c) * n), n, k, (at(room, c * k), width))
-        backward(panels, index, factors, as_block(room, n, width), spare)
+            gather(at(u, 0), at(dofs, (first + c) * n), count, k, (at(room, c * k), width))
+            border = at(borders, starts[first + c] * k), k
+            copy_rows(border, (at(room, count * width + c * k), width), n - count, k)
+        backward(panels, index, factors, _as_block(room, n, width), spare)
         for c in range(width // k):
             scatter((at(room, c * k), width), at(dofs, (first + c) * n), count, k, at(u, 0))
 
@@ -147,7 +145,7 @@ def solve(
         width = min(step, len(starts) - first) * k
         for c in range(width // k):
             copy_rows((at(x, starts[first + c] * k), k), (at(room, c * k), width), count, k)
-        solve_in_place(panels, index, factors, as_block(room, count, width), spare)
+        solve_in_place(panels, index, factors, _as_block(room, count, width), spare)
         for c in range(width // k):
             copy_rows((at(room, c * k), width), (at(x, starts[first + c] * k), k), count, k)
 

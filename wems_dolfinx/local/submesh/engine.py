@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +13,12 @@ from scipy.sparse.linalg import splu
 from ...fine.compiler import Compiled
 from ...geometry.neighborhoods import Cover, Neighborhood
 from ...kernels.arrays import Block, Ints, Reals
+from ...kernels.indexing import take
 from ...kernels.jit import kernel
 from ...kernels.pointers import at
 from ...kernels.rows import axpy
-from ..engine import SMALLEST_PIVOT, LocalLoad, Storage, WholeEngine, breakdown
+from ...support.progress import progress
+from ..engine import SMALLEST_PIVOT, Congruent, LocalLoad, StackEngine, Storage, breakdown
 from .patch import Patch
 
 
@@ -39,10 +41,10 @@ class _LocalProblem:
         x[self.row_order] = load
         for step, factor in ((1, self.lower), (-1, self.upper)):
             _substitute(factor.indptr, factor.indices, factor.data, step, x)
-        return x[self.column_order]
+        return take(x, self.column_order)
 
 
-class SubmeshEngine(WholeEngine):
+class SubmeshEngine(StackEngine):
     """Assembles the local forms on one submesh for each neighborhood.
 
     Args:
@@ -75,8 +77,14 @@ class SubmeshEngine(WholeEngine):
         for neighborhood in neighborhoods:
             self._problems.pop(neighborhood, None)
 
-    def factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
-        """Yield the neighborhoods in turn, each ready for `extend` and `solve` until the next."""
+    def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
+        """Call the task for each neighborhood in turn, and return the sum of its results."""
+        ready = self._factorized(neighborhoods)
+        comm = self.cover.overlap.comm
+        return sum(task([each]) for each in progress(comm, ready, len(neighborhoods), "basis"))
+
+    def _factorized(self, neighborhoods: list[Neighborhood]) -> Iterator[Neighborhood]:
+        """Yield the neighborhoods in turn, each ready to be solved on until the next."""
         for neighborhood in neighborhoods:
             if neighborhood not in self._problems:
                 self._problems[neighborhood] = self._factorize(neighborhood)
@@ -103,19 +111,22 @@ class SubmeshEngine(WholeEngine):
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
-        return self.solve(neighborhood, -(self._problems[neighborhood].to_rim @ traces))
+        problem = self._problems[neighborhood]
+        return problem.solve(-(problem.to_rim @ traces))
 
-    def solve(self, neighborhood: Neighborhood, load: Block) -> Block:
-        """Return the local solutions with the loads (unknowns, k) and zero trace."""
-        return np.ascontiguousarray(self._problems[neighborhood].solve(load) if load.size else load)
+    def solve_stacked(self, loads: Block) -> Block:
+        """Solve with zero trace on all neighborhoods, in place on their rows of the `stack`."""
+        for each in self._factorized(self.cover.neighborhoods):
+            loads[self.stack[each]] = self._problems[each].solve(loads[self.stack[each]])
+        return loads
 
     def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
         """Yield the local solutions for the linear form on each submesh. The call is collective."""
+        ready = self._factorized(self.cover.neighborhoods)
         if load.form is None or load.dirichlet is None:
-            return super().bubbles(load)
+            return ((n, self._problems[n].solve(load.vector[n.unknowns])) for n in ready)
         patch = Patch(self.cover.overlap, self._space, load.form)
         dirichlet = load.dirichlet
-        ready = self.factorized(self.cover.neighborhoods)
         return ((each, self._bubble(each, patch, dirichlet)) for each in ready)
 
     def _bubble(self, neighborhood: Neighborhood, patch: Patch, dirichlet: Block) -> Block:
@@ -124,7 +135,7 @@ class SubmeshEngine(WholeEngine):
             L, submesh_dofs = restricted
             vector = fem.assemble_vector(L.form, L.constants, L.coefficients)
             load[:, 0] += _selection(neighborhood.unknowns, submesh_dofs) @ vector.array
-        return self.solve(neighborhood, load)
+        return self._problems[neighborhood].solve(load)
 
 
 def _selection(dofs: Ints, submesh_dofs: Ints) -> sparse.csr_array:
