@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import wems_dolfinx as wems
+from mpi4py import MPI
 from wems_dolfinx.multiscale.basis import Basis
-from wems_dolfinx.multiscale.projection import Projection
+from wems_dolfinx.paper import EXAMPLES
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
@@ -55,6 +56,17 @@ def changed() -> Task:
     return lambda: (changes[reuse.CHANGES[1]](), problem.solve())
 
 
+def varied() -> Task:
+    """Return a solve of Example 1 (2, 24) on triangles, after a small change of its diffusion."""
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 1024, 1024), ("P", 1))
+    walls = fem.locate_dofs_geometrical(V, lambda x: (x[:2] % 1 == 0).any(axis=0))
+    diffusion = fem.Constant(V.mesh, 1e-2)
+    data = EXAMPLES["1a"].coefficients(V) | {"diffusion": diffusion}
+    a, L = wems.convection_diffusion(V, **data, stabilization=None)
+    problem = wems.MultiscaleProblem(a, L, bcs=[fem.dirichletbc(0.0, walls, V)])
+    return lambda: (np.multiply(diffusion.value, 1.01, diffusion.value), problem.solve())
+
+
 def stepped(name: str, cells: int, steps: int, pulsing: bool = False) -> Task:
     """Return a run in time. If `pulsing`, its load is multiplied by a sine of the time."""
     run = getattr(runs, name)(cells)
@@ -84,11 +96,6 @@ def _extend(basis: Basis, coefficients: Any) -> Any:
     for (each, block), part in zip(basis.blocks.items(), parts, strict=True):
         result[basis.partition.support(each)] += block @ part
     return result
-
-
-def _project_all(projection: Projection, rows: Any = Projection.rows) -> Any:
-    projection._version = 0
-    return rows(projection)
 
 
 def _petsc_factors(starts: Any, columns: Any, values: Any) -> tuple[PETSc.PC]:
@@ -129,9 +136,11 @@ SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
         *_FIRST, {"fine.system.is_simple": _never, "fine.norms.has_simple_integrals": _never}
     ),
-    "Coefficients checked on a sample": Shortcut(*_FIRST, {"fine.physics._SAMPLE": 10**9}),
+    "Coefficients checked on a sample": Shortcut(
+        "A new constant diffusion, 2 million triangles", varied, {"fine.physics._SAMPLE": 10**9}
+    ),
     "Own search for connected parts": Shortcut(
-        *_FIRST, {"multiscale.singularity._connected_parts": _scipy_parts}
+        *_CHANGED, {"multiscale.singularity._connected_parts": _scipy_parts}
     ),
     "Congruent cells": Shortcut(*_SMALLER, {"local.condensed.kinds._ENTRY_TOLERANCE": -1.0}),
     "Shared bases": Shortcut(*_SMALLER, {"multiscale.modes._ALIKE": -1.0}),
@@ -155,9 +164,6 @@ SHORTCUTS = {
     "Assembly of the changed rows alone": Shortcut(
         *_CHANGED,
         {"fine.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
-    ),
-    "Projection of the changed blocks alone": Shortcut(
-        *_CHANGED, {"multiscale.projection.Projection.rows": _project_all}
     ),
     "Joint assembly": Shortcut(
         "A reversing velocity, 128^2, 30 steps",
@@ -194,7 +200,7 @@ def seconds(label: str) -> list[float]:
     task = shortcut.task()
     tasks = task, partial(_without, shortcut.off, task)
     once = reuse.least(*tasks, rounds=1)
-    return np.minimum(once, reuse.least(*tasks, rounds=2 if min(once) > 3 else 5)).tolist()
+    return np.minimum(once, reuse.least(*tasks, rounds=3 if min(once) > 3 else 9)).tolist()
 
 
 def peak(single: bool) -> float:

@@ -25,11 +25,16 @@ def periodic(cell, n, comm=COMM):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("keep", [True, False])
+@pytest.mark.filterwarnings("ignore:The solution .* far off")
+@pytest.mark.parametrize(
+    ("keep", "variant"), [(True, "default"), (False, "default"), (True, "paper")]
+)
 @pytest.mark.parametrize(("cell", "n", "coarse"), [("triangle", 60, 12), ("hexahedron", 18, 6)])
-def test_shared_factors_give_the_result_of_separate_ones(monkeypatch, cell, n, coarse, keep):
+def test_shared_factors_give_the_result_of_separate_ones(
+    monkeypatch, cell, n, coarse, keep, variant
+):
     a, L, bcs, _ = periodic(cell, n)
-    options = {"bcs": bcs, "coarse": coarse, "level": 0, "keep_factors": keep}
+    options = {"bcs": bcs, "coarse": coarse, "level": 0, "keep_factors": keep, "variant": variant}
     shared, separate = (wems.MultiscaleProblem(a, L, **options) for _ in range(2))
     singly, batch = shared.solve(), shared.solve_many([L] * 3)
     monkeypatch.setattr("wems_dolfinx.local.condensed.kinds._ENTRY_TOLERANCE", -1.0)

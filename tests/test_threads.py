@@ -30,6 +30,7 @@ def use_threads(monkeypatch):
         ("quadrilateral", 60, {}),
         ("quadrilateral", 60, {"keep_factors": False}),
         ("quadrilateral", 60, {"coarse": 5, "variant": "paper"}),
+        ("quadrilateral", 60, {"coarse": 5, "variant": "paper", "keep_factors": False}),
         ("hexahedron", 13, {}),
     ],
 )

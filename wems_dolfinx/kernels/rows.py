@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from .jit import inline
 from .pointers import Pointer, at
-from .simd import LANES, WIDE, fma, load, spread, store, total
+from .simd import LANES, fma, load, spread, store, total
 
 
 @inline
@@ -118,29 +116,7 @@ def add_products(
         t1 = at(target, target_rows[i1] * k)
         t2 = at(target, target_rows[i2] * k)
         t3 = at(target, target_rows[i3] * k)
-        c = 0
-        while WIDE and k - c > LANES:  # eight sums hide the latency, if the registers hold them
-            s0 = s1 = s2 = s3 = z0 = z1 = z2 = z3 = spread(0.0)
-            for j in range(terms):
-                start = at(source, source_rows[j] * k + c)
-                low = load(start, LANES)
-                high = load(at(start, LANES), k - c - LANES)
-                v0 = spread(w0[j * across])
-                v1 = spread(w1[j * across])
-                v2 = spread(w2[j * across])
-                v3 = spread(w3[j * across])
-                s0 = fma(v0, low, s0)
-                s1 = fma(v1, low, s1)
-                z0 = fma(v0, high, z0)
-                z1 = fma(v1, high, z1)
-                s2 = fma(v2, low, s2)
-                s3 = fma(v3, low, s3)
-                z2 = fma(v2, high, z2)
-                z3 = fma(v3, high, z3)
-            _add_four(factor, (s0, s1, s2, s3), (t0, t1, t2, t3), c, LANES)
-            _add_four(factor, (z0, z1, z2, z3), (t0, t1, t2, t3), c + LANES, k - c - LANES)
-            c += 2 * LANES
-        while c < k:
+        for c in range(0, k, LANES):
             s0 = s1 = s2 = s3 = spread(0.0)
             for j in range(terms):
                 row = load(at(source, source_rows[j] * k + c), k - c)
@@ -148,25 +124,15 @@ def add_products(
                 s1 = fma(spread(w1[j * across]), row, s1)
                 s2 = fma(spread(w2[j * across]), row, s2)
                 s3 = fma(spread(w3[j * across]), row, s3)
-            _add_four(factor, (s0, s1, s2, s3), (t0, t1, t2, t3), c, k - c)
-            c += LANES
-
-
-@inline
-def _add_four(factor: Any, vectors: tuple, rows: tuple, column: int, count: int) -> None:
-    """Add multiples of four vectors to four rows. All are read first, so that rows may repeat."""
-    t0 = at(rows[0], column)
-    t1 = at(rows[1], column)
-    t2 = at(rows[2], column)
-    t3 = at(rows[3], column)
-    s0 = fma(factor, vectors[0], load(t0, count))
-    s1 = fma(factor, vectors[1], load(t1, count))
-    s2 = fma(factor, vectors[2], load(t2, count))
-    s3 = fma(factor, vectors[3], load(t3, count))
-    store(t0, s0, count)
-    store(t1, s1, count)
-    store(t2, s2, count)
-    store(t3, s3, count)
+            # All four are read before any is written, since rows may repeat.
+            s0 = fma(factor, s0, load(at(t0, c), k - c))
+            s1 = fma(factor, s1, load(at(t1, c), k - c))
+            s2 = fma(factor, s2, load(at(t2, c), k - c))
+            s3 = fma(factor, s3, load(at(t3, c), k - c))
+            store(at(t0, c), s0, k - c)
+            store(at(t1, c), s1, k - c)
+            store(at(t2, c), s2, k - c)
+            store(at(t3, c), s3, k - c)
 
 
 @inline

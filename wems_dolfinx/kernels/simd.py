@@ -10,17 +10,14 @@ from __future__ import annotations
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import get_cython_function_address, models, register_model
 
 from .jit import inline
 from .pointers import DOUBLES, Pointer, accessed, at, operation
 
 LANES = 8
-# Whether a vector is one register, of 32.
-WIDE = "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features())
 
 # Calling BLAS by symbol, not by address, is what lets numba cache the kernels.
 binding.add_symbol("wems_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))

@@ -14,7 +14,7 @@ from ..support.log import log
 from ..support.timing import stage
 from .coarse_solver import CoarseSolver, petsc_matrix, preferred_solvers
 from .memory import check_coarse_factors
-from .projection import Projection
+from .projection import project
 from .settings import Settings
 from .space import Space
 from .system import Condensed, System
@@ -40,7 +40,6 @@ class Algorithm:
         self.system = system
         self.settings = settings
         self.space = Space(system, settings)
-        self._projection = Cache[Projection]()
         self._coarse = Cache[CoarseSolver]()
 
     def steps(self, load: Block, bubble: Block | None = None) -> tuple[Block, Block]:
@@ -87,8 +86,7 @@ class Algorithm:
         system = self.system
         basis = self.space.basis
         with stage("projection"):
-            projection = self._projection.get(basis, lambda: Projection(basis))
-            matrix = petsc_matrix(system.comm, projection.rows())
+            matrix = petsc_matrix(system.comm, project(basis))
         size = matrix.getSize()[0]
         with stage("coarse factorization"):
             preferred = preferred_solvers(size, system.overlap.grid.dimension, self.settings)

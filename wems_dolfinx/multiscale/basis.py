@@ -27,16 +27,15 @@ class Basis:
 
     Attributes:
         blocks: For each neighborhood, its basis functions on its support.
-        versions: For each neighborhood, the version of its block.
     """
 
     def __init__(self, system: System) -> None:
         self.system = system
         self.partition = system.partition
-        self.versions = dict.fromkeys(system.cover.neighborhoods, new_version())
         self.blocks: dict[Neighborhood, Block] = {
-            each: np.empty((len(self.partition.support(each)), 0)) for each in self.versions
+            each: np.empty((len(self.partition.support(each)), 0)) for each in self.partition.places
         }
+        self._version = new_version()
         self._table = Cache[Table]()
 
     def starts(self) -> Longs:
@@ -64,7 +63,7 @@ class Basis:
 
     def _set(self, neighborhood: Neighborhood, block: Block) -> None:
         self.blocks[neighborhood] = block
-        self.versions[neighborhood] = new_version()
+        self._version = new_version()
 
     def append(self, neighborhood: Neighborhood, local: Block) -> bool:
         """Add what the basis lacks of weight times the local functions. Return whether it grew.
@@ -98,7 +97,7 @@ class Basis:
 
     def _layout(self) -> Table:
         """Return a table of the blocks' addresses. A loop in Python would dwarf small products."""
-        return self._table.get(max(self.versions.values(), default=0), self._tabulate)
+        return self._table.get(self._version, self._tabulate)
 
     def _tabulate(self) -> Table:
         starts = self.partition.starts

@@ -11,7 +11,6 @@ from ..kernels.rows import axpy, copy
 from ..kernels.simd import gemm
 
 CHUNK = 256  # rows that are gathered for one matrix product
-_LONG_RUN = 64  # consecutive rows that are multiplied where they lie
 
 
 @long_kernel
@@ -129,25 +128,16 @@ def right_product(
         target = at(result, column)
         if m * width == 0:
             continue
-        e = starts[other]
-        stop = starts[other + 1]
-        basis = doubles_at(addresses[other], (stop - e) * width)
-        while e < stop:
-            row = place[np.uint32(supports[e])]
-            run = 1
-            source = at(basis, (e - starts[other]) * width)
+        count = starts[other + 1] - starts[other]
+        dofs = at(supports, starts[other])
+        basis = doubles_at(addresses[other], count * width)
+        for e in range(count):
+            row = at(place, dofs[e])[0]
             if row >= 0:
-                while e + run < stop and place[np.uint32(supports[e + run])] == row + run:
-                    run += 1
-                if run >= _LONG_RUN:  # a cell's interior lies in one piece on both sides
-                    lines = at(image, row * m), m
-                    gemm(True, (m, width, run), 1.0, lines, (source, width), 1.0, (target, length))
-                else:
-                    copy(at(image, row * m), at(left, rows * m), run * m)
-                    copy(source, at(right, rows * width), run * width)
-                    rows += run
-            e += run
-            if rows > CHUNK - _LONG_RUN or (rows > 0 and e == stop):
+                copy(at(image, row * m), at(left, rows * m), m)
+                copy(at(basis, e * width), at(right, rows * width), width)
+                rows += 1
+            if rows == CHUNK or (rows > 0 and e == count - 1):
                 gemm(True, (m, width, rows), 1.0, (left, m), (right, width), 1.0, (target, length))
                 rows = 0
         column += width
