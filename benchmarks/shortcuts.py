@@ -165,6 +165,11 @@ SHORTCUTS = {
         *_CHANGED,
         {"fine.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
     ),
+    "Coarse factors in single precision": Shortcut(
+        "Random eddies, 64^3",
+        partial(first, "solid eddies", 64),
+        {"multiscale.coarse_solver._MEDIUM": 10**9},
+    ),
     "Joint assembly": Shortcut(
         "A reversing velocity, 128^2, 30 steps",
         partial(stepped, "reversing", 128, 30),

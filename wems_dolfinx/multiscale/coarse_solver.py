@@ -30,17 +30,15 @@ DIRECT: dict[str, Any] = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 60,  # room for the pivots that dependent functions delay
 }
-# Block low-rank factors, in single precision.
-COMPRESSED = DIRECT | {
+SINGLE = DIRECT | {
     "ksp_type": "fgmres",
     "ksp_max_it": 40,
     "ksp_gmres_restart": 40,
     "ksp_gmres_cgs_refinement_type": "refine_always",
     "pc_precision": "single",
-    "mat_mumps_icntl_35": 2,
-    "mat_mumps_icntl_36": 1,
-    "mat_mumps_cntl_7": 3e-5,
 }
+# Block low-rank factors.
+COMPRESSED = SINGLE | {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 3e-5}
 # Incomplete factors need the well-conditioned basis of the flat-topped weights. In 2-D they can
 # stall even so, where the skew part dominates.
 INCOMPLETE = {
@@ -50,19 +48,21 @@ INCOMPLETE = {
     "ksp_gmres_restart": 100,
     "pc_type": "bjacobi",
 }
-_LARGE = 25_000  # coarse unknowns from which, in 3-D, inexact factors pay
+_MEDIUM = 8_000  # coarse unknowns from which single precision pays
+_LARGE = 25_000  # and from which, in 3-D, inexact factors do
 
 
 def preferred_solvers(size: int, dimension: int, settings: Settings) -> list[dict[str, Any]]:
     """Return the options to try before `DIRECT`: none if the user has chosen a solver."""
     options = settings.petsc_options or {}
+    single = settings.single
     database = PETSc.Options(settings.petsc_options_prefix or PREFIX)
-    is_chosen = any(key in options or database.hasName(key) for key in DIRECT)
-    if is_chosen or dimension < 3 or size <= _LARGE:
+    if any(key in options or database.hasName(key) for key in DIRECT):
         return []
-    if settings.single:  # an iteration will follow
-        return [INCOMPLETE, COMPRESSED | {"ksp_rtol": 1e-4}]
-    return [COMPRESSED]
+    rough = {"ksp_rtol": 1e-4}  # with `single`, an iteration will follow
+    if dimension == 3 and size > _LARGE:
+        return [INCOMPLETE, COMPRESSED | rough] if single else [COMPRESSED]
+    return [SINGLE | rough] if single and size > _MEDIUM else []
 
 
 def petsc_matrix(comm: Communicator, rows: Rows, columns: int | None = None) -> PETSc.Mat:
