@@ -17,7 +17,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
-from helpers import both_engines, both_variants, box, gap, space, standard, swirl, wall
+from helpers import both_engines, both_variants, box, field, gap, space, standard, swirl, wall
 from support.inside import algorithm_of
 
 pytestmark = pytest.mark.checked
@@ -214,6 +214,29 @@ def test_dropping_the_factors_changes_nothing(engine, options):
         wems.MultiscaleProblem(a, L, **options, keep_factors=keep).solve() for keep in (True, False)
     )
     assert gap(dropped, kept) < 1e-12
+
+
+def test_a_neighborhood_that_covers_an_open_domain_has_no_traces():
+    V = box("triangle", 8)
+    a, L = wems.convection_diffusion(V, diffusion=0.1, velocity=(1, 0), source=1, reaction=1)
+    problem = wems.MultiscaleProblem(a, L, coarse=[[-1, 0.5, 2]] * 2, variant="paper", tol=1e-6)
+    assert gap(problem.solve(), field(V, lambda x: 1 + 0 * x[0])) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:The solution .* far off")
+@pytest.mark.parametrize("variant", ["paper", "default"])
+def test_factors_that_an_exception_has_left_behind_serve_no_later_matrix(monkeypatch, variant):
+    V = box("triangle", 12)
+    k = fem.Constant(V.mesh, 0.1)
+    a, L = wems.convection_diffusion(V, diffusion=k, velocity=(1, 0.3), source=1)
+    options = {"bcs": [wall(V)], "coarse": 3, "variant": variant, "keep_factors": False}
+    problem = wems.MultiscaleProblem(a, L, **options)
+    problem.solve()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("wems_dolfinx.local.condensed.crosses.solve", lambda *_: 1 / 0)
+        problem.solve()
+    k.value = 0.2
+    assert gap(problem.solve(), wems.MultiscaleProblem(a, L, **options).solve()) < 1e-10
 
 
 def coarse_ksp(problem):

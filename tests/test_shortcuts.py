@@ -43,6 +43,13 @@ def test_tol_holds_with_factors_in_single_precision(case):
 
 
 @pytest.mark.usefixtures("rounded")
+def test_tol_holds_in_the_paper_variant_with_factors_in_single_precision():
+    case = gallery.darcy(1e7, 48)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-4, variant="paper")
+    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-4
+
+
+@pytest.mark.usefixtures("rounded")
 @pytest.mark.parametrize("unit", [1e-45, 1.0, 1e45])
 def test_only_factors_beyond_the_range_of_single_precision_stay_double(unit):
     case = gallery.flow("random", 1e-3, 32)

@@ -85,7 +85,7 @@ class Physics:
         if not self._terms:
             return Extremes()
         # Formulas and velocities are taken to be smooth, so a sample of the cells stands for all.
-        # A pass over all of them would add up to a tenth to a large first solve.
+        # A pass over all of them would add over a tenth to a later solve on a large mesh.
         cells = self._fine.sample(sys.maxsize if self._everywhere else _SAMPLE)
         cells = cells if only is None else cells[only[cells]]
         worst = np.zeros(6)

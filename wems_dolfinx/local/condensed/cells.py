@@ -137,6 +137,7 @@ class Condensation:
                 self._factorize_again(first)
             rows = place[cell.ordered]
             x = take(u, rows)
-            backward(*self._factors[first], x, np.empty(x.size))
+            if x.size:  # a neighborhood without a rim has no traces
+                backward(*self._factors[first], x, np.empty(x.size))
             self._factors.release(first)
             u[rows] = x

@@ -75,7 +75,8 @@ class Factors:
         return sum(self._sizes(subs).values())
 
     def reserve(self, subs: Collection[Substructure]) -> None:
-        """Set aside lasting room for their factors, if factors are kept."""
+        """Set aside lasting room for their factors, if factors are kept. Not for threads."""
+        self._fresh = Scratch(dict)  # an exception may have left those of an earlier matrix
         new = self._sizes(subs) if self._storage.keep else {}
         if new:
             # One allocation gets large pages, and so a fraction of the page faults.
