@@ -233,7 +233,8 @@ def test_factors_that_an_exception_has_left_behind_serve_no_later_matrix(monkeyp
     problem = wems.MultiscaleProblem(a, L, **options)
     problem.solve()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("wems_dolfinx.local.condensed.crosses.solve", lambda *_: 1 / 0)
+        # The pass fails at the first cross that has dofs.
+        patch.setattr("wems_dolfinx.local.condensed.crosses.solve", lambda *a: a[5] and 1 / 0)
         problem.solve()
     k.value = 0.2
     assert gap(problem.solve(), wems.MultiscaleProblem(a, L, **options).solve()) < 1e-10
