@@ -6,7 +6,7 @@ import functools
 import re
 import shutil
 import sysconfig
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import environ
 from pathlib import Path
@@ -23,6 +23,8 @@ from ..kernels.folders import is_writable, private_folder
 from ..kernels.jit import compile_kernels
 from ..parallel.communicator import Communicator
 from ..support.progress import progress
+
+Options = dict[str, Any]
 
 
 def load_kernels(comm: Communicator) -> None:
@@ -47,33 +49,53 @@ class Compiler:
     """
 
     comm: Communicator
-    form_options: dict[str, Any] | None = None
-    jit_options: dict[str, Any] | None = None
+    form_options: Options | None = None
+    jit_options: Options | None = None
     entity_maps: Sequence[mesh.EntityMap] = ()
 
     def form(self, form: ufl.Form) -> Compiled:
         """Return the compiled form."""
-        options = self.cached(form) if isinstance(form, ufl.Form) else None
-        arguments = np.float64, self._form_options(), options, MPI.COMM_SELF, self.entity_maps
-        return Compiled(fem.form(form, *arguments), form, self.entity_maps)
+
+        def build(options: Options | None) -> fem.Form:
+            arguments = np.float64, self._form_options(), options, MPI.COMM_SELF, self.entity_maps
+            return fem.form(form, *arguments)
+
+        compiled = self._built(form, build) if isinstance(form, ufl.Form) else build(None)
+        return Compiled(compiled, form, self.entity_maps)
 
     def expression(self, expression: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
         """Return the expression, compiled for the given reference points (n, dimension)."""
-        options = self._form_options(), self.cached((expression, points))
-        maps = list(self.entity_maps)
-        return fem.Expression(expression, points, MPI.COMM_SELF, *options, np.float64, maps)
 
-    def cached(self, item: Any) -> dict[str, Any]:
+        def build(options: Options) -> fem.Expression:
+            arguments = self._form_options(), options, np.float64, list(self.entity_maps)
+            return fem.Expression(expression, points, MPI.COMM_SELF, *arguments)
+
+        return self._built((expression, points), build)
+
+    def _built[T](self, item: Any, build: Callable[[Options], T]) -> T:
+        """Return what DOLFINx builds of an item.
+
+        That may talk to other ranks. So several ranks first fill the cache in turn, which costs a
+        second search in it.
+        """
+        if self.comm.size == 1:
+            return _explained(build, self._jit_options())
+        return build(self.cached(item))
+
+    def cached(self, item: Any) -> Options:
         """Compile what FFCx's `ffcx_jit` takes. Return the `jit_options` that find it at once."""
-        return self.comm.root_first(
-            lambda: _explained(item, self._form_options(), self._jit_options())
-        )
 
-    def _jit_options(self) -> dict[str, Any]:
+        def compile_with(options: Options) -> Options:
+            jit.ffcx_jit(MPI.COMM_SELF, item, self._form_options(), options)
+            return options
+
+        return self.comm.root_first(lambda: _explained(compile_with, self._jit_options()))
+
+    def _jit_options(self) -> Options:
         _read_option_files()
         return jit.get_options(self.jit_options)
 
-    def _form_options(self) -> dict[str, Any]:
+    def _form_options(self) -> Options:
         return {**(self.form_options or {}), "scalar_type": np.float64}
 
 
@@ -96,9 +118,9 @@ def _read_option_files() -> None:
                 environ.update({} if usual is None else {"XDG_CONFIG_HOME": usual})
 
 
-def _explained(item: Any, form_options: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+def _explained[T](task: Callable[[Options], T], options: Options) -> T:
     try:
-        return _in_usable_cache(item, form_options, options)
+        return _in_usable_cache(task, options)
     except Exception as error:
         command = (environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
         header = Path(sysconfig.get_path("include"), "Python.h")
@@ -112,19 +134,17 @@ def _explained(item: Any, form_options: dict[str, Any], options: dict[str, Any])
         raise
 
 
-def _in_usable_cache(
-    item: Any, form_options: dict[str, Any], options: dict[str, Any]
-) -> dict[str, Any]:
+def _in_usable_cache[T](task: Callable[[Options], T], options: Options) -> T:
     """Use FFCx's cache if it has the module or can take it, and else a private one."""
     try:
-        return _past_locks(item, form_options, options)
+        return _past_locks(task, options)
     except Exception:
         if is_writable(options["cache_dir"]):
             raise
-    return _past_locks(item, form_options, options | {"cache_dir": private_folder() / "fenics"})
+    return _past_locks(task, options | {"cache_dir": private_folder() / "fenics"})
 
 
-def _past_locks(item: Any, form_options: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+def _past_locks[T](task: Callable[[Options], T], options: Options) -> T:
     """Compile into the cache, or if the module stays locked there, into a spare cache inside it.
 
     FFCx locks a module by creating its C file. Nothing tells a dead owner from a slow one, which
@@ -133,7 +153,7 @@ def _past_locks(item: Any, form_options: dict[str, Any], options: dict[str, Any]
     spare = options | {"cache_dir": options["cache_dir"] / "spare"}
     for timeout in (1, options["timeout"]):
         try:
-            jit.ffcx_jit(MPI.COMM_SELF, item, form_options, options | {"timeout": timeout})
+            return task(options | {"timeout": timeout})
         except TimeoutError as error:
             lock = re.search(r"remove .*(libffcx_\w+\.c)\)", str(error))
             if lock and (spare["cache_dir"] / lock[1]).exists():
@@ -143,6 +163,4 @@ def _past_locks(item: Any, form_options: dict[str, Any], options: dict[str, Any]
                 raise
             # A mark of success without its C file fails every compilation. Nobody waits for it.
             Path(error.filename).unlink(missing_ok=True)
-        else:
-            return options
-    return _past_locks(item, form_options, spare)
+    return _past_locks(task, spare)

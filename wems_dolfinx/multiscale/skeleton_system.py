@@ -101,7 +101,7 @@ class SkeletonSystem(System):
 
     def kind_count(self) -> int:
         """Return the kinds of congruent cells, summed over the ranks."""
-        return self.comm.sum(len(self._cells.kinds.members))
+        return self.comm.sum(self._cells.kind_count)
 
     def update(self, fine: Matrix, neighborhoods: list[Neighborhood]) -> None:
         """Take a fine matrix that has changed in these neighborhoods."""

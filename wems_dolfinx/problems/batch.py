@@ -38,23 +38,30 @@ def in_batches[R](
     """
     if isinstance(loads, ufl.BaseForm) or not np.iterable(loads):
         raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")
+    forms: Iterable[ufl.Form] = _checked(fine, loads)
     count = None
     if not isinstance(loads, Iterator):
-        loads = list(loads)
-        count = len(loads)
-        for form in {id(form): form for form in loads}.values():  # before any work
-            check_form("loads", form, 1, fine.space, fine.compiler.entity_maps)
+        forms = list(forms)  # all are checked before any work
+        count = len(forms)
     width = int(np.clip(_MOST_VALUES // (fine.comm.max(fine.owned_count) + 1), 1, _WIDEST))
-    drawn = map(draw, _compiled(fine, progress(fine.comm, loads, count, "loads")))
+    drawn = map(draw, _compiled(fine, progress(fine.comm, forms, count, "loads")))
     results = _solved(drawn, width // LANES * LANES or width, prepare, solve)
     return results if count is None else list(results)
+
+
+def _checked(fine: FineSystem, loads: Iterable[ufl.Form]) -> Iterator[ufl.Form]:
+    last = object()
+    for form in loads:
+        if form is not last:
+            check_form("loads", form, 1, fine.space, fine.compiler.entity_maps)
+        last = form
+        yield form
 
 
 def _compiled(fine: FineSystem, loads: Iterable[ufl.Form]) -> Iterator[Compiled]:
     compiled = None
     for form in loads:
         if compiled is None or form is not compiled.source:
-            check_form("loads", form, 1, fine.space, fine.compiler.entity_maps)
             compiled = fine.compiler.form(form)
         yield compiled
 

@@ -62,6 +62,11 @@ class Condensation:
         arguments = self._source, self._cells, self._matrix
         return self._kinds.get(self.version, lambda: find_kinds(*arguments))
 
+    @property
+    def kind_count(self) -> int:
+        """How many kinds there are."""
+        return len(self.kinds.members)
+
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
         factors = self._factors
@@ -97,9 +102,9 @@ class Condensation:
         missing = [cell for cell in kinds.members if cell not in self._eliminated]
 
         def renew(cell: Substructure) -> None:
-            self._factorize(cell, self.schur_of(cell))
-            self._factors.release(cell)
-            self._eliminated.add(cell)
+            self._factors.forget(cell)
+            with self._factors.using(cell, lambda _: self._factorize(cell, self.schur_of(cell))):
+                self._eliminated.add(cell)
 
         shown = progress(self._cover.overlap.comm, missing, len(missing), "cells")
         in_threads(renew, shown, FACTORIZATION * self._factors.largest_size)
@@ -133,11 +138,9 @@ class Condensation:
         """Solve without a load in a neighborhood's cells. `place` has each dof's row in `u`."""
         for cell in self._source.crosses[neighborhood].cells:
             first = self.kinds.first[cell]
-            if first not in self._factors:
-                self._factorize_again(first)
             rows = place[cell.ordered]
             x = take(u, rows)
             if x.size:  # a neighborhood without a rim has no traces
-                backward(*self._factors[first], x, np.empty(x.size))
-            self._factors.release(first)
+                with self._factors.using(first, self._factorize_again):
+                    backward(*self._factors[first], x, np.empty(x.size))
             u[rows] = x

@@ -92,12 +92,8 @@ class CrossEngine(StackEngine):
         self._factors.reserve(self._kinds.members)
 
         def run(first: Substructure) -> int:
-            if first not in self._factors:
-                self._factorize(first)
-            try:
+            with self._factors.using(first, self._factorize):
                 return task(by_kind[first])
-            finally:
-                self._factors.release(first)
 
         shown = progress(self.cover.overlap.comm, by_kind, len(by_kind), "basis")
         size = self._factors.largest_size

@@ -45,7 +45,7 @@ class CondensedEngine(Engine):
 
     def kind_count(self) -> int:
         """Return the kinds of congruent cells on this rank."""
-        return len(self._cells.kinds.members)
+        return self._cells.kind_count
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -40,7 +41,7 @@ class Factors:
         self._storage = storage
         self._rooms: dict[Substructure, Reals] = {}  # the lasting memory of the kept factors
         self._valid: dict[Substructure, Reals] = {}  # those of them that fit the present matrix
-        self._fresh = Scratch[dict[Substructure, Reals]](dict)  # from `compute` until `release`
+        self._fresh = Scratch[dict[Substructure, Reals]](dict)  # within `using`
         self._work_size = max((each.symbolic.work_size for each in subs), default=0)
         self.largest_size = max((each.symbolic.factor_size for each in subs), default=0)
         self.longest = max((len(each.dofs) for each in subs), default=0)
@@ -49,10 +50,6 @@ class Factors:
     def __bool__(self) -> bool:
         """Return whether some factors are being kept."""
         return bool(self._rooms)
-
-    def __contains__(self, sub: Substructure) -> bool:
-        """Return whether a substructure has factors for the present matrix."""
-        return sub in self._valid or sub in self._fresh()
 
     def __getitem__(self, sub: Substructure) -> tuple[Table, Ints, Reals]:
         """Return the arguments that `forward` and `backward` start with."""
@@ -76,7 +73,6 @@ class Factors:
 
     def reserve(self, subs: Collection[Substructure]) -> None:
         """Set aside lasting room for their factors, if factors are kept. Not for threads."""
-        self._fresh = Scratch(dict)  # an exception may have left those of an earlier matrix
         new = self._sizes(subs) if self._storage.keep else {}
         if new:
             # One allocation gets large pages, and so a fraction of the page faults.
@@ -87,10 +83,19 @@ class Factors:
         """Drop the factors of a substructure whose matrix has changed."""
         self._valid.pop(sub, None)
 
-    def release(self, sub: Substructure) -> None:
-        """Drop factors after their first use, unless they are kept. Those may lose digits now."""
-        if self._fresh().pop(sub, None) is not None and sub in self._rooms:
-            self._valid[sub] = self._rooms[sub]
+    @contextlib.contextmanager
+    def using(self, sub: Substructure, factorize: Callable[[Substructure], None]) -> Iterator[None]:
+        """Have the factors of a substructure within the block. `factorize` must call `compute`.
+
+        Afterwards they are dropped, unless they are kept. Those may lose digits then.
+        """
+        if sub not in self._valid:
+            factorize(sub)
+        try:
+            yield
+        finally:
+            if self._fresh().pop(sub, None) is not None and sub in self._rooms:
+                self._valid[sub] = self._rooms[sub]
 
     def compute(
         self, sub: Substructure, cliques: list[Block], schur: Block, shifts: Reals | None = None
@@ -128,6 +133,5 @@ class Factors:
                 pack(factors, room)
             else:
                 self._rooms[sub] = factors
-        self._valid.pop(sub, None)
         self._fresh()[sub] = factors
         return True

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...kernels.arrays import Block, Ints, Longs, Reals, Table
-from ...kernels.jit import helper, kernel, long_kernel
+from ...kernels.jit import helper, long_kernel
 from ...kernels.pointers import Pointer, at, doubles_at
 from ...kernels.rows import add_products, add_rows_times, axpy, clear, copy, dot
 from ...kernels.simd import LANES, fma, gemm, load, prefetch, spread, store
@@ -221,7 +221,7 @@ def _unpacked(panels: Table, factors: Reals) -> Reals:
     return doubles
 
 
-@kernel
+@helper
 def forward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
     """Eliminate from the loads `x` (dofs, k) in place. `spare` has room for a front's rows."""
     if x.shape[1] > 1:

@@ -53,10 +53,8 @@ def run_pass(
     def run(part: range) -> None:
         room = np.empty((2, factors.longest * max(k, _WIDTH)))
         for first, dofs, starts in groups[part.start : part.stop]:
-            if first not in factors:
-                factorize(first)
-            action(*factors[first], dofs, starts, first.eliminated_count, *blocks, *room)
-            factors.release(first)
+            with factors.using(first, factorize):
+                action(*factors[first], dofs, starts, first.eliminated_count, *blocks, *room)
 
     mean_size = sum(len(each.starts) for each in groups) / max(len(groups), 1)
     in_ranges(run, len(groups), k * mean_size * factors.largest_size)
