@@ -27,9 +27,10 @@ def kernels():
 def test_incomplete_factors_give_the_entries_and_half_of_the_lost_row_sums(n, ghosts, fill, seed):
     random = np.random.default_rng(seed)
     dense = random.uniform(-1, 1, (n, n + ghosts)) * (random.random((n, n + ghosts)) < fill)
+    dense[:, :n] *= (dense[:, :n] != 0).T  # a symmetric pattern
     dense[range(n), range(n)] = n + 1
     rows, square = csr_array(dense), dense[:, :n]
-    factors = incomplete_factors(rows.indptr, rows.indices, rows.data)
+    factors = incomplete_factors(rows.indptr, rows.indices, rows.data, 0.5)
     inverse = np.eye(n)
     for column in inverse:
         solve_incomplete(*factors, column)

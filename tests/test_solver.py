@@ -6,8 +6,8 @@ from wems_dolfinx.geometry.dofs import Dofs
 from wems_dolfinx.multiscale.settings import Settings
 from wems_dolfinx.parallel.communicator import Communicator
 from wems_dolfinx.parallel.sparse_rows import Rows
+from wems_dolfinx.solver.damped import Damping
 from wems_dolfinx.solver.goals import Residual
-from wems_dolfinx.solver.incomplete import Damping
 from wems_dolfinx.solver.refinement import Effort
 from wems_dolfinx.solver.solver import Accuracy, Solver, Traits
 from wems_dolfinx.solver.step_goals import Bounded, Demand, Predicted
@@ -69,7 +69,7 @@ def test_a_run_is_near_the_solution_and_a_refinement_reaches_it(variant):
     assert 1e-9 < case.error(solver.apply(case.load[case.own])) < 0.05
     solved = solver.solve(case.load[case.own], Accuracy(Residual(1e-12)))
     assert case.error(solved.u) < 1e-10
-    assert (solved.engine, solved.failure) == ("condensed", "")
+    assert (*solved.engines, solved.failure) == ("condensed", "")
     assert solver.solve(case.load[case.own], Accuracy(Residual(1e-9)), solved.u).iterations == 0
 
 
@@ -106,7 +106,7 @@ def test_old_factors_that_have_proved_dear_are_not_kept_for_the_next_matrix():
         kept.append(solver.update(case.rows()))
         solver.solve(case.load[case.own], Accuracy(Residual(0.1)))
         if diffusion == 0.03:
-            solver._method.record(100)
+            solver._engines.method.record(100)
     assert kept == [False, True, True, False]
 
 
@@ -137,13 +137,13 @@ def test_dofs_that_share_a_place_keep_their_own_points_for_the_traces():
 
 @pytest.mark.parametrize(("mass", "engine"), [(1e3, "ilu"), (1e-6, "condensed")])
 def test_incomplete_factors_give_way_where_they_are_too_slow(mass, engine, monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.solver.incomplete.Rivalry.allowance", 10)
+    monkeypatch.setattr("wems_dolfinx.solver.damped.Rivalry.allowance", 10)
     case = Differences(mass=mass, diffusion=1.0)
     solver = case.solver(Settings(0, modes=True))
     load = case.load[case.own]
     solver.update(case.rows(), Traits(damping=Damping(np.full(len(load), mass), 1.0)))
     demand = Demand(1e-4, lambda u: np.sqrt(case.comm.sum(u @ u)), 0.0)
     solved = solver.solve(load, Accuracy(Predicted(demand, np.inf), bounded=Bounded(demand, 1.0)))
-    assert (solved.engine, solved.failure) == (engine, "")
+    assert (*solved.engines, solved.failure) == (engine, "")
     assert case.error(solved.u) < 1e-4
     assert (solver.figures() is None) == (engine == "ilu")

@@ -3,6 +3,7 @@
 import warnings
 
 import wems_dolfinx as wems
+from wems_dolfinx.solver.probe import Safe
 
 import numpy as np
 import pytest
@@ -105,9 +106,7 @@ def test_a_loose_tol_does_not_miss_a_sealed_pocket(variant, value, radius, cente
 
 @both_variants
 def test_without_the_probe_a_sealed_pocket_would_be_missed(variant, monkeypatch):
-    monkeypatch.setattr(
-        "wems_dolfinx.solver.multiscale.probe", lambda _, __, least, *___: (least, 0)
-    )
+    monkeypatch.setattr("wems_dolfinx.solver.method.probe", lambda *_: (Safe(), 0))
     plate, _ = lined(1e-10, 96, 10, (0.58, 0.5), 1e-8)
     assert max(plate.errors(plate.problem(variant=variant, tol=1e-2).solve())) > 0.1
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import weakref
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from dolfinx import fem
@@ -15,7 +16,7 @@ from .fine.compiler import load_kernels
 from .fine.dofs import describe_dofs
 from .fine.grid import place_grid
 from .fine.system import FineSystem
-from .fine.validation import check_count, check_space
+from .fine.validation import check_choice, check_count, check_space
 from .geometry.coarse_grid import Coarse, CoarseGrid
 from .kernels.threads import serial_blas
 from .multiscale.coarse_solver import PREFIX
@@ -25,12 +26,16 @@ from .solver.solver import Solver, Traits
 
 # A matrix does not know where its dofs are, and an option is a string. So the options carry a key
 # to the function space, which is valid for as long as the space lives.
-_grids: dict[str, tuple[weakref.ref[fem.FunctionSpace], CoarseGrid]] = {}
+_grids: dict[str, tuple[weakref.ref[fem.FunctionSpace], CoarseGrid, bool]] = {}
 _keys = itertools.count()
 
 
 def preconditioner_options(
-    V: fem.FunctionSpace, *, coarse: Coarse | None = None, level: int = 0
+    V: fem.FunctionSpace,
+    *,
+    coarse: Coarse | None = None,
+    level: int | None = None,
+    engine: Literal["condensed", "incomplete"] | None = None,
 ) -> dict[str, Any]:
     """Return PETSc options that choose FGMRES with the multiscale method as its preconditioner.
 
@@ -40,7 +45,9 @@ def preconditioner_options(
     Args:
         V: The space of the matrix.
         coarse: The coarse grid, as for `MultiscaleProblem`. By default it is chosen from the mesh.
-        level: The level of the hats that each neighborhood keeps beside its modes.
+        level: The level of the hats that each neighborhood keeps beside its modes; by default 0.
+        engine: As for `MultiscaleProblem`. The incomplete engine is tested at each set-up, and
+            gives way to the exact one if it is too slow.
 
     Example:
         >>> import wems_dolfinx as wems
@@ -55,12 +62,16 @@ def preconditioner_options(
         True
     """
     check_space(V)
+    check_choice("engine", engine, (None, "condensed", "incomplete"))
+    if engine is None and (coarse is not None or level is not None):
+        engine = "condensed"
+    level = 0 if level is None else level
     check_count("level", level)
     fine = FineSystem(V)
     load_kernels(fine.comm)
     grid = place_grid(fine, coarse, describe_dofs(fine).places)
     key = f"space{next(_keys)}"
-    _grids[key] = weakref.ref(V, lambda _: _grids.pop(key)), grid
+    _grids[key] = weakref.ref(V, lambda _: _grids.pop(key)), grid, coarse is not None
     return {
         "ksp_type": "fgmres",
         "ksp_gmres_restart": 100,
@@ -69,6 +80,7 @@ def preconditioner_options(
         "pc_python_type": f"{__name__}.Preconditioner",
         "pc_wems_space": key,
         "pc_wems_level": level,
+        **({"pc_wems_engine": engine} if engine else {}),
     }
 
 
@@ -77,23 +89,25 @@ class Preconditioner:
 
     def __init__(self) -> None:
         self._key = ""
-        self._settings = Settings(0, modes=True)
+        self._settings = Settings(0, engine=None, modes=True)
         self._solver: Solver | None = None
         self._scales = np.empty(0)  # turn the load at a Dirichlet dof into the value there
         self._structure: tuple[np.ndarray, ...] = ()
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
-        """Read the space and the level."""
+        """Read the space, the level and the engine."""
         prefix = pc.getOptionsPrefix() or ""
         options = PETSc.Options(prefix)
         self._key = options.getString("pc_wems_space", self._key)
         level = options.getInt("pc_wems_level", self._settings.level)
-        self._settings = Settings(level, petsc_options_prefix=prefix + PREFIX, modes=True)
+        engine = options.getString("pc_wems_engine", self._settings.engine or "") or None
+        changes = {"level": level, "engine": engine, "petsc_options_prefix": prefix + PREFIX}
+        self._settings = dataclasses.replace(self._settings, **changes)
 
     @serial_blas
     def setUp(self, pc: PETSc.PC) -> None:
         """Build the method for the current matrix, or update it if only values have changed."""
-        reference, grid = _grids.get(self._key, (lambda: None, None))
+        reference, grid, has_grid = _grids.get(self._key, (lambda: None, None, False))
         if (space := reference()) is None or grid is None:
             raise ValueError(
                 "The preconditioner has no function space. Take its options from "
@@ -115,7 +129,9 @@ class Preconditioner:
             self._solver = None  # its factors make room for the new ones
         if self._solver is None:
             dofs = describe_dofs(fine)._replace(is_dirichlet=is_dirichlet)
-            self._solver = Solver(dofs, grid, self._settings)
+            self._solver = Solver(
+                dofs, grid, dataclasses.replace(self._settings, has_grid=has_grid)
+            )
         self._structure = structure
         self._scales = np.divide(1.0, diagonal, np.ones(len(diagonal)), where=is_dirichlet)
         if self._solver.figures() is None:  # later matrices need only lie within this pattern

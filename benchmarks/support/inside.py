@@ -7,4 +7,4 @@ from wems_dolfinx.multiscale.algorithm import Algorithm
 def algorithm_of(problem: wems.MultiscaleProblem) -> Algorithm:
     """Return the method for the problem's present matrix, and build it if need be. Collective."""
     problem._update()
-    return problem._forms.solver._method.current()
+    return problem._forms.solver._engines.exact().current()

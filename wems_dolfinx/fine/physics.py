@@ -28,6 +28,7 @@ class Extremes(NamedTuple):
     """The largest Peclet numbers, diffusion and reciprocal of the diffusion; NaN if unknown.
 
     `stabilized_peclet` counts the diffusion that stabilization adds along the flow.
+    `anisotropy` is the ratio of the diffusion's eigenvalues, where the Peclet number is below 1.
     """
 
     coarse_peclet: float = np.nan
@@ -35,6 +36,7 @@ class Extremes(NamedTuple):
     diffusion: float = np.nan
     resistance: float = np.nan
     stabilized_peclet: float = np.nan
+    anisotropy: float = np.nan
 
     @property
     def contrast(self) -> float:
@@ -88,12 +90,12 @@ class Physics:
         # A pass over all of them would add over a tenth to a later solve on a large mesh.
         cells = self._fine.sample(sys.maxsize if self._everywhere else _SAMPLE)
         cells = cells if only is None else cells[only[cells]]
-        worst = np.zeros(6)
+        worst = np.zeros(7)
         # An expression's first evaluation can be collective, so a rank without cells joins in.
         for start in range(0, len(cells) or 1, _CHUNK):
             self._measure(cells[start : start + _CHUNK], grid, worst)
         worst = self._comm.max(worst)
-        negative, coarse, fine, unstabilized, diffusion, resistance = worst.tolist()
+        negative, coarse, fine, unstabilized, diffusion, resistance, anisotropy = worst.tolist()
         if negative:
             raise ValueError(
                 f"The diffusion is negative in some cells (down to {-negative:.3g}). It must be "
@@ -107,7 +109,7 @@ class Physics:
                 "the mesh does not resolve the layers, and the fine solution itself may oscillate. "
                 'Refine the mesh, or use SUPG (`stabilization="auto"`).'
             )
-        return Extremes(coarse, fine, diffusion, resistance, unstabilized)
+        return Extremes(coarse, fine, diffusion, resistance, unstabilized, anisotropy)
 
     def _measure(self, cells: Ints, grid: CoarseGrid, worst: Reals) -> None:
         domain = self._mesh
@@ -144,8 +146,8 @@ def _worst_cells(
     """Raise `worst` to the cells' largest values.
 
     These are the negative diffusion, the coarse, fine and stabilized Peclet numbers, the diffusion
-    and its reciprocal. As SUPG acts along the flow, the smallest eigenvalue of K stands for the
-    physical diffusion.
+    and its reciprocal, and the anisotropy. As SUPG acts along the flow, the smallest eigenvalue of
+    K stands for the physical diffusion.
     """
     k = np.zeros((3, 3))
     for cell in range(len(values)):
@@ -176,9 +178,11 @@ def _worst_cells(
                         k[q, r] = c * (k[r, q] + t * k[r, p])
                         k[r, p] = k[p, r]
                         k[r, q] = k[q, r]
-        smallest = k[0, 0]
+        smallest = largest = k[0, 0]
+        peclet = 0.0
         for i in range(d):
             smallest = min(smallest, k[i, i])
+            largest = max(largest, k[i, i])
         worst[4] = max(worst[4], smallest)
         worst[5] = max(worst[5], 1 / abs(smallest))
         if smallest < -1e-12 * size:
@@ -186,5 +190,8 @@ def _worst_cells(
         elif speed2 > 0.0:
             rate = degree * np.sqrt((rate2 + rate_sum**2) / 2 if simplex else rate2)
             worst[1] = max(worst[1], np.sqrt(speed2 * diameter2[cell]) / abs(smallest))
-            worst[2] = max(worst[2], speed2 / (2 * rate * abs(smallest)))
+            peclet = speed2 / (2 * rate * abs(smallest))
+            worst[2] = max(worst[2], peclet)
             worst[3] = max(worst[3], speed2**2 / (2 * rate * abs(along)))
+        if peclet < 1:
+            worst[6] = max(worst[6], largest / abs(smallest))

@@ -1,8 +1,9 @@
 """Incomplete LU factors without fill, in single precision.
 
-They are *relaxed*: half of the fill that a row drops goes to its pivot. PETSc's are not, so they
-take more iterations, and each pass through them is longer, since they are doubles. Only the pivots
-have the units of the matrix, so they alone need the range of doubles.
+Convection makes plain incomplete factors unstable: an error grows from row to row in their solves.
+So a pivot is raised where the rest of its row or of its column would outweigh it. An M-matrix never
+needs that. PETSc's factors have no such rule, and each pass through them is longer, since they are
+doubles. Only the pivots have the units of the matrix, so they alone need the range of doubles.
 """
 
 from __future__ import annotations
@@ -17,7 +18,6 @@ from .pointers import at
 from .simd import prefetch
 
 _AHEAD = 256  # entries
-_RELAXATION = 0.5
 
 
 class IncompleteFactors(NamedTuple):
@@ -33,71 +33,95 @@ class IncompleteFactors(NamedTuple):
     inverse_pivots: Reals
 
 
-def incomplete_factors(indptr: Ints, indices: Ints, data: Reals) -> IncompleteFactors:
-    """Factorize the square part of compressed rows with increasing columns."""
+def incomplete_factors(
+    indptr: Ints, indices: Ints, data: Reals, relaxation: float = 0.0
+) -> IncompleteFactors:
+    """Factorize the square part of compressed rows.
+
+    Their columns must increase, and their pattern be symmetric and have the diagonal. The share
+    `relaxation` of the fill that a row drops goes to its pivot.
+    """
     count = len(indptr) - 1
+    starts = np.zeros(2 * count + 1, np.int64)
+    diagonals = np.empty(count, np.int32)
+    ends = np.empty(count, np.int32)
+    _count(indptr, indices, starts, diagonals, ends)
+    size = starts[-1]
     factors = IncompleteFactors(
-        np.zeros(2 * count + 1, np.int64),
-        np.empty(len(indices), np.int32),
-        np.empty(len(indices), np.float32),
-        np.empty(count),
+        starts, np.empty(size, np.int32), np.empty(size, np.float32), np.empty(count)
     )
-    _factorize(indptr, indices, data, *factors, np.zeros(count))
+    rest = indptr[:-1].copy(), ends, diagonals, indices, data.copy()
+    _factorize(*rest, relaxation, *factors, np.zeros(count))
     return factors
 
 
 @kernel
+def _count(indptr: Ints, indices: Ints, starts: Longs, diagonals: Ints, ends: Ints) -> None:
+    """Find where the factors' rows start, and each row's diagonal and end in the square part."""
+    n = len(diagonals)
+    for row in range(n):
+        lower = upper = 0
+        for column in indices[indptr[row] : indptr[row + 1]]:
+            lower += column < row
+            upper += (row < column) & (column < n)
+        starts[row + 1] = lower
+        starts[2 * n - row] = upper
+        diagonals[row] = indptr[row] + lower
+        ends[row] = diagonals[row] + 1 + upper
+    for j in range(2 * n):
+        starts[j + 1] += starts[j]
+
+
+@kernel
 def _factorize(
-    indptr: Ints,
+    firsts: Ints,
+    ends: Ints,
+    diagonals: Ints,
     indices: Ints,
     data: Reals,
+    relaxation: float,
     starts: Longs,
     columns: Ints,
     values: Singles,
     inverse_pivots: Reals,
     room: Reals,
 ) -> None:
+    """Eliminate column by column. What is left of a row is `data[firsts[row]:ends[row]]`."""
     n = len(inverse_pivots)
-    for row in range(n):
-        for column in indices[indptr[row] : indptr[row + 1]]:
-            starts[row + 1] += column < row
-            starts[2 * n - row] += (row < column) & (column < n)
-    for j in range(2 * n):
-        starts[j + 1] += starts[j]
-    work = at(room, 0)  # the fill lands here too, but a row overwrites all that it reads
-    for row in range(n):
-        lower = starts[row]
-        upper = starts[2 * n - row]
-        work[row] = dropped = 0.0  # at first the row's sum, from which what is kept is taken
-        for e in range(indptr[row], indptr[row + 1]):
-            other = indices[e]
-            if other < n:
-                work[other] = data[e]
-                dropped += data[e]
-            if other < row:
-                columns[lower] = other
-                lower += 1
-            elif row < other < n:
-                upper -= 1
-                columns[upper] = other
-        for e in range(starts[row], lower):
-            pivot = columns[e]
-            multiple = work[pivot]
-            values[e] = multiple * inverse_pivots[pivot]
-            dropped -= multiple
-            f = starts[2 * n - 1 - pivot]
-            stop = starts[2 * n - pivot]
-            while f < stop:
-                work[at(columns, f)[0]] -= multiple * at(values, f)[0]
-                dropped -= multiple * at(values, f)[0]
+    pivot_row = at(room, 0)  # by column, and zero outside its pattern
+    for k in range(n):
+        count = ends[k] - diagonals[k] - 1
+        later = at(indices, diagonals[k] + 1)
+        row_sum = column_sum = 0.0
+        for e in range(count):
+            pivot_row[later[e]] = at(data, diagonals[k] + 1)[e]
+            row_sum += pivot_row[later[e]]
+            column_sum += at(data, at(firsts, later[e])[0])[0]
+        sign = np.copysign(1.0, data[diagonals[k]])
+        pivot = sign * max(sign * data[diagonals[k]], -sign * row_sum, -sign * column_sum)
+        inverse = inverse_pivots[k] = 1.0 / pivot if pivot else 1.0
+        for e in range(count):
+            row = later[e]
+            f = at(firsts, row)[0]
+            at(firsts, row)[0] = f + 1
+            diagonal = at(diagonals, row)[0]
+            multiple = at(data, f)[0] * inverse
+            lower = at(starts, row)[1] - (diagonal - f)
+            at(columns, lower)[0] = k
+            at(values, lower)[0] = multiple
+            upper = starts[2 * n - k] - 1 - e
+            at(columns, upper)[0] = row
+            at(values, upper)[0] = pivot_row[row] * inverse
+            dropped = row_sum
+            stop = at(ends, row)[0]
+            while f + 1 < stop:
                 f += 1
-        dropped -= work[row]
-        for e in range(upper, starts[2 * n - row]):
-            dropped -= work[columns[e]]
-        work[row] += _RELAXATION * dropped
-        inverse_pivots[row] = 1.0 / work[row] if work[row] else 1.0
-        for e in range(upper, starts[2 * n - row]):
-            values[e] = work[columns[e]] * inverse_pivots[row]
+                entry = pivot_row[at(indices, f)[0]]
+                at(data, f)[0] -= multiple * entry
+                dropped -= entry
+            at(data, diagonal)[0] -= relaxation * multiple * dropped
+        for e in range(count):
+            pivot_row[later[e]] = 0.0
 
 
 @kernel

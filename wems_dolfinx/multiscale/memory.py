@@ -94,9 +94,20 @@ def check_before_refresh(system: System) -> None:
 
 def _coarse_factors(system: System, widths: Reals | Longs) -> float:
     """Return this rank's bytes of MUMPS's factors, under nested dissection. Collective."""
-    count = max(system.comm.sum(len(widths)), 1)
-    fill = (3, 8 * np.log2(count + 1), 20 * count ** (1 / 3))[system.overlap.grid.dimension - 1]
+    fill = _fill(system.comm.sum(len(widths)), system.overlap.grid.dimension)
     return float(8 * fill * (widths @ widths))
+
+
+def _fill(count: int, dimension: int) -> float:
+    """Return the entries in a row of the factors, for a grid of so many nodes."""
+    return (3, 8 * math.log2(count + 2), 20 * count ** (1 / 3))[dimension - 1]
+
+
+def direct_fits(dofs: Dofs) -> bool:
+    """Return whether there is room for MUMPS's factors of the fine matrix, and for its work."""
+    count, dimension = dofs.places.shape
+    need, free = _tightest(dofs.comm, 16 * count * _fill(dofs.comm.sum(count), dimension))
+    return need <= _HEADROOM * free
 
 
 def check_coarse_factors(system: System, widths: Longs) -> None:

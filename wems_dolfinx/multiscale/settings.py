@@ -15,6 +15,8 @@ class Settings:
     """The arguments of `MultiscaleProblem` with these names, and some that follow.
 
     Attributes:
+        engine: None leaves the choice to the solver.
+        has_grid: Whether the user has chosen the coarse grid.
         modes: Whether the default variant adds modes to the hats of its level.
         accuracy: The relative error to which solves will iterate. The less, the more modes pay.
         single: Whether factors may be kept in single precision. One run of the method then has
@@ -24,7 +26,7 @@ class Settings:
 
     level: int = 1
     variant: str = "default"
-    engine: str = "condensed"
+    engine: str | None = "condensed"
     keep_factors: bool | None = None
     petsc_options: dict[str, Any] | None = None
     petsc_options_prefix: str | None = None
@@ -32,14 +34,25 @@ class Settings:
     accuracy: float = 1e-5
     single: bool = False
     local_form: Compiled | None = None
+    has_grid: bool = False
 
     def __post_init__(self) -> None:
         check_count("level", self.level)
         check_choice("variant", self.variant, ("default", "paper"))
-        check_choice("engine", self.engine, ("condensed", "submesh"))
+        check_choice("engine", self.engine, (None, "condensed", "submesh", "incomplete"))
         check_choice("keep_factors", self.keep_factors, (None, True, False))
         if not isinstance(self.petsc_options, (dict, type(None))):
             raise TypeError(f"`petsc_options` must be a dict, not {self.petsc_options!r}.")
+        if self.engine == "incomplete" and self.variant == "paper":
+            raise ValueError(
+                'The paper\'s algorithm solves its local problems exactly, so `variant="paper"` '
+                'needs `engine="condensed"` or `"submesh"`, not `"incomplete"`.'
+            )
+
+    @property
+    def exact_engine(self) -> str:
+        """The engine of the exact local problems, which takes over from the incomplete one."""
+        return "submesh" if self.engine == "submesh" else "condensed"
 
     @property
     def on_skeleton(self) -> bool:

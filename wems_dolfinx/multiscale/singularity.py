@@ -4,27 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..geometry.overlap import Overlap
 from ..kernels.arrays import Flags, Ints
 from ..kernels.jit import kernel
+from ..parallel.layout import Layout
 
 
-def require_regular(overlap: Overlap) -> None:
+def require_regular(layout: Layout) -> None:
     """Raise if, on some connected part, the matrix or its transpose maps constants to zero."""
-    matrix = overlap.matrix
+    matrix = layout.matrix
     parts, at_dirichlet = _connected_parts(
-        matrix.indptr, matrix.indices, overlap.row_count, overlap.free_count
+        matrix.indptr, matrix.indices, layout.row_count, layout.free_count
     )
-    if _reaches_all(overlap, parts, at_dirichlet):
+    if _reaches_all(layout, parts, at_dirichlet):
         return
-    ones = np.ones((overlap.dof_count, 1))
+    ones = np.ones((layout.dof_count, 1))
     sizes = (abs(matrix) @ ones)[:, 0]
-    for sums in (matrix @ ones, overlap.halo.accumulate(matrix.T @ overlap.without_copies(ones))):
+    for sums in (matrix @ ones, layout.halo.accumulate(matrix.T @ layout.without_copies(ones))):
         anchored = np.abs(sums[:, 0]) > 1e-14 * sizes
-        anchored[overlap.row_count :] = False
+        anchored[layout.row_count :] = False
         # A row of zeros is no part; its factorization fails with a message of its own.
-        anchored[: overlap.row_count] |= sizes[: overlap.row_count] == 0
-        if not _reaches_all(overlap, parts, at_dirichlet | anchored):
+        anchored[: layout.row_count] |= sizes[: layout.row_count] == 0
+        if not _reaches_all(layout, parts, at_dirichlet | anchored):
             raise ValueError(
                 "The problem is singular: the domain, or a separate part of it, has no Dirichlet "
                 "data, Robin term or reaction, so the solution is not unique. Pass `bcs`, or add "
@@ -32,20 +32,18 @@ def require_regular(overlap: Overlap) -> None:
             )
 
 
-def _reaches_all(overlap: Overlap, parts: Ints, flags: Flags) -> bool:
+def _reaches_all(layout: Layout, parts: Ints, flags: Flags) -> bool:
     """Return whether every row is connected, through any ranks, to a flagged dof. Collective."""
-    comm = overlap.comm
+    comm = layout.comm
     before = -1
     while True:
-        reached = np.zeros(overlap.dof_count, dtype=np.bool_)
+        reached = np.zeros(layout.dof_count, dtype=np.bool_)
         reached[parts[flags]] = True
         flags = reached[parts]
-        count, missing = comm.sum(
-            [flags.sum(), overlap.row_count - flags[: overlap.row_count].sum()]
-        )
+        count, missing = comm.sum([flags.sum(), layout.row_count - flags[: layout.row_count].sum()])
         if not missing or count == before:
             return not missing
-        flags = overlap.halo.accumulate(flags[:, None].astype(np.float64))[:, 0] > 0
+        flags = layout.halo.accumulate(flags[:, None].astype(np.float64))[:, 0] > 0
         before = count
 
 
@@ -53,7 +51,7 @@ def _reaches_all(overlap: Overlap, parts: Ints, flags: Flags) -> bool:
 def _connected_parts(
     indptr: Ints, indices: Ints, row_count: int, free_count: int
 ) -> tuple[Ints, Flags]:
-    """Return a representative of each overlap dof's part, and which rows meet a Dirichlet dof.
+    """Return a representative of each dof's part, and which rows meet a Dirichlet dof.
 
     This union-find is several times faster than SciPy's `connected_components`.
     """

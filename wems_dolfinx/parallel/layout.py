@@ -15,6 +15,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ..kernels.arrays import Block, Flags, Ints, Longs, offsets
@@ -118,13 +119,14 @@ class Layout:
         self.update(matrix, rows)
         return matrix
 
-    def entries(self) -> tuple[Ints, Ints, np.ndarray]:
-        """Return global rows, columns and values, with the identity's at the Dirichlet dofs."""
+    def fill(self, matrix: PETSc.Mat) -> None:
+        """Copy the rows into a matrix over the owned dofs, and the identity's at Dirichlet dofs."""
         free = self.matrix[self.halo.primary][:, : self.free_count].tocoo()
         walls = self.starts[self.comm.rank] + self._walls
         rows = np.append(self.numbering.dofs[self.halo.primary[free.row]], walls)
         columns = np.append(self.numbering.dofs[free.col], walls)
-        return rows, columns, np.append(free.data, np.ones(len(walls)))
+        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        matrix.setValuesCOO(np.append(free.data, np.ones(len(walls))))
 
     def from_owners(self, owned: Block) -> Block:
         """Return the vector of the layout that has the given values at the owned dofs."""

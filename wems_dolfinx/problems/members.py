@@ -74,7 +74,5 @@ class PetscSystem:
 
     def fill(self, solver: Solver, load: Block) -> None:
         """Take a solver's matrix, and one of its loads. Collective."""
-        rows, columns, values = solver.entries()
-        self.matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        self.matrix.setValuesCOO(values)
+        solver.fill(self.matrix)
         self.vector.array_w[:] = solver.lifted(load).ravel()

@@ -108,8 +108,8 @@ class MultiscaleProblem(FixedArguments):
         tol: float | None = None,
         coarse: Coarse | None = None,
         level: int | None = None,
-        variant: Literal["default", "paper"] = "default",
-        engine: Literal["condensed", "submesh"] = "condensed",
+        variant: Literal["default", "paper"] | None = None,
+        engine: Literal["condensed", "submesh", "incomplete"] | None = None,
         local_forms: tuple[ufl.Form, ufl.Form] | None = None,
         keep_factors: bool | None = None,
         u: fem.Function | None = None,
@@ -129,11 +129,18 @@ class MultiscaleProblem(FixedArguments):
             validation.check_function("u", u, space)
         if tol is not None:
             validation.check_positive("tol", tol, below=1)
-        self._tol = tol = _DEFAULT_TOL if tol is None and coarse is None else tol
+        if any(each is not None for each in (coarse, level, variant, local_forms, keep_factors)):
+            engine = "condensed" if engine is None else engine
+        if engine == "incomplete" and local_forms is not None:
+            raise ValueError("`local_forms` need exact local problems: leave out `engine`.")
+        is_fixed = coarse is not None and engine != "incomplete"
+        self._tol = tol = _DEFAULT_TOL if tol is None and not is_fixed else tol
+        variant = "default" if variant is None else variant
         modes = tol is not None and variant == "default"
         level = int(not modes) if level is None else level
         choices = level, variant, engine, keep_factors, petsc_options, petsc_options_prefix
-        settings = Settings(*choices, modes, **({} if tol is None else _suiting(tol)))
+        more = {"has_grid": coarse is not None} | ({} if tol is None else _suiting(tol))
+        settings = Settings(*choices, modes, **more)
         self._fine = fine = FineSystem(
             space,
             bcs,
@@ -222,7 +229,8 @@ class MultiscaleProblem(FixedArguments):
 
     @level.setter
     def level(self, level: int) -> None:
-        self._forms.solver.configure(level=level)
+        solver = self._forms.solver
+        solver.configure(level=level, engine=solver.settings.engine or "condensed")
 
     @property
     def report(self) -> Report:
@@ -291,7 +299,7 @@ class MultiscaleProblem(FixedArguments):
             solved = solver.solve(load, accuracy, guess)
         else:
             solved = solver.approximate(load, self._gauges, bubbles)
-        self._fill_report()
+        self._fill_report(*solved.engines)
         success = Reason.CONVERGED_RTOL if accuracy else Reason.CONVERGED_ITS
         self._record(solved.iterations, Reason.DIVERGED_MAX_IT if solved.failure else success)
         if solved.failure and accuracy:
@@ -306,11 +314,11 @@ class MultiscaleProblem(FixedArguments):
         self._report.iterations = self._convergence.its = iterations
         self._convergence.reason = reason
 
-    def _fill_report(self) -> None:
+    def _fill_report(self, *engines: str) -> None:
         forms = self._forms
         build = forms.solver.figures()
         fill_report(self._report, forms.grid, forms.extremes, build)
-        self._report.engine = forms.solver.settings.engine
+        self._report.engine = " + ".join(engines)
         self._report.variant = forms.solver.settings.variant
         if build is None or build.version < self._started:
             self._report.rebuilt = 0
@@ -395,7 +403,7 @@ class MultiscaleProblem(FixedArguments):
         self._update()
         u, found, reached = self._forms.solver.adapt(load, self._gauges, bubbles, tol)
         self._keep(load, u)
-        self._fill_report()
+        self._fill_report(self._forms.solver.settings.exact_engine)
         self._report.estimated_error = found.worst
         self._record(0, Reason.CONVERGED_RTOL if reached else Reason.DIVERGED_MAX_IT)
         if not reached:

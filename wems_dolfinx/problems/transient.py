@@ -94,7 +94,7 @@ class TransientProblem(FixedArguments):
         time: fem.Constant | None = None,
         update: Callable[[float], Any] | None = None,
         outputs: Sequence[Any] = (),
-        engine: Literal["condensed", "submesh"] = "condensed",
+        engine: Literal["condensed", "submesh", "incomplete"] | None = None,
         petsc_options: dict[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         entity_maps: Sequence[mesh.EntityMap] | None = None,
@@ -114,8 +114,13 @@ class TransientProblem(FixedArguments):
             raise TypeError("`outputs` must be a list of linear forms and points.")
         outputs = list(outputs)
         hats = 0 if level is None else level
+        steered = (coarse, level, petsc_options, petsc_options_prefix)
+        choose = engine in (None, "condensed") and all(each is None for each in steered)
+        engine = engine or (None if coarse is None and level is None else "condensed")
         choices = hats, "default", engine, None, petsc_options, petsc_options_prefix
-        settings = Settings(*choices, modes=True, accuracy=_SOLVE_ACCURACY)
+        settings = Settings(
+            *choices, modes=True, accuracy=_SOLVE_ACCURACY, has_grid=coarse is not None
+        )
         self._fine = fine = FineSystem(space, bcs, entity_maps=maps)
         self._report = Report(
             fine_dimension=space.dofmap.index_map.size_global, estimated_error=0.0
@@ -137,8 +142,6 @@ class TransientProblem(FixedArguments):
                     # The other engine solves the same local problems, and needs no single form.
                     form = pencil.shifted_form(shift)
                     self._solver.configure(local_form=form, engine=engine if form else "condensed")
-        steered = (coarse, level, petsc_options, petsc_options_prefix)
-        choose = engine == "condensed" and all(each is None for each in steered)
         self._shifted = ShiftedSolver(pencil, self._solver, shift, choose)
         start = 0.0 if time is None else float(time.value)
         field = self._u.x.array[: fine.owned_count].copy()

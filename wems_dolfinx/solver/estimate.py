@@ -8,13 +8,14 @@ from ..fine.norms import Comparison, Norms
 from ..kernels.arrays import Block
 from ..parallel.layout import Load
 from .goals import REDUCTION, Residual
-from .multiscale import Multiscale
+from .method import Method
 from .probe import beneath_offset
 from .refinement import Effort, Iterate, refine
 
 # One application of the method to the residual misses errors that the space cannot see. A few
 # iterations find them, and whether they converge tells whether the estimate can be trusted.
-_EFFORT = Effort(20)
+_ITERATIONS = 20
+_INCOMPLETE_ITERATIONS = 500  # each is far cheaper, and far weaker
 
 
 class Estimate(NamedTuple):
@@ -25,21 +26,20 @@ class Estimate(NamedTuple):
     trusted: bool
 
 
-def estimate(
-    method: Multiscale, norms: Norms, load: Load, u: Block, floor: float = 1e-3
-) -> Estimate:
+def estimate(method: Method, norms: Norms, load: Load, u: Block, floor: float = 1e-3) -> Estimate:
     """Estimate the error of an overlap solution. Relative errors below `floor` may escape."""
     layout = method.layout
-    start = Iterate(method, method.matrix.residual(load.free, u), None, _EFFORT)
+    effort = Effort(_INCOMPLETE_ITERATIONS if method.engine == "incomplete" else _ITERATIONS)
+    start = Iterate(method, method.matrix.residual(load.free, u), None, effort)
     noise = layout.halo.norms(u)[0]
-    reduction = method.safe_reduction(REDUCTION, floor, _EFFORT)
+    reduction = method.safe_reduction(REDUCTION, floor, effort)
     while True:
         error, verdict = refine(start, Residual(reduction or REDUCTION, noise))
         found = norms.compare(error.owned, layout.to_owners(u, load.walls) + error.owned)
         if verdict.failure or reduction is None:
             return Estimate(found, error.u, trusted=False)
         # An offset of the solution may call for a deeper round.
-        safe = method.safe_reduction(REDUCTION, beneath_offset(floor, found.spread or 1), _EFFORT)
+        safe = method.safe_reduction(REDUCTION, beneath_offset(floor, found.spread or 1), effort)
         if safe is None or safe >= reduction:
             return Estimate(found, error.u, trusted=safe is not None)
         reduction = safe

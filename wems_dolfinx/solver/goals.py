@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from ..fine.norms import Comparison
 from ..kernels.arrays import Reals
 from ..support.log import log
 from .krylov import ROUNDING
-from .multiscale import Multiscale
+from .method import Method
 from .probe import beneath_offset
 from .refinement import Aim, Goal, Iterate, Verdict
 
 REDUCTION = 1e-2  # of the residual, for a correction to stand for the error
 _MARGIN = 0.5
+_MILD_FLOOR = 1e-2
 _CONSTANT = 1e-6  # a solution that varies less than this has no gradient to compare with
 _MOST_STALLS = 3
 
@@ -38,7 +40,7 @@ class Residual:
         self._noise = noise
         self._required = required
 
-    def judge(self, iterate: Iterate[Multiscale]) -> Verdict:
+    def judge(self, iterate: Iterate[Method]) -> Verdict:
         """Compare the true residual with the load."""
         matrix = iterate.corrector.matrix
         initial = _finite(matrix.load_norms(iterate.load))[0]
@@ -56,6 +58,14 @@ class Residual:
         )
 
 
+class _Check(NamedTuple):
+    """A round that measures an error: its reduction, its first residuals, and if it follows one."""
+
+    reduction: float
+    before: Reals
+    follows: bool
+
+
 class Tolerance:
     """The goal that the relative errors are below `tol`.
 
@@ -66,34 +76,41 @@ class Tolerance:
     def __init__(self, tol: float, norm: Norm) -> None:
         self._tol = tol
         self._norm = norm
-        self._floor = tol  # for the probe
-        self._check: tuple[float, Reals] | None = None  # a round's reduction and first residuals
+        self._offset = 1.0  # by which an offset of the solution lowers the probe's floor
+        self._check: _Check | None = None
         self._worst: Comparison | None = None
         self._stall_count = 0
 
-    def judge(self, iterate: Iterate[Multiscale]) -> Verdict:
+    def judge(self, iterate: Iterate[Method]) -> Verdict:
         """Measure the last correction, and ask for another round unless it is small."""
         method = iterate.corrector
+        follows = iterate.last is not None and iterate.last.converged
+        if iterate.last is None:  # another engine may have taken over
+            self._stall_count = 0
         if iterate.guess is None:
             if method.is_outdated:  # if it fails the probe, no iteration is spent on it
                 method.safe_reduction(REDUCTION, self._tol, iterate.effort)
             return self._unmet(iterate, Aim(self._tol))
-        if self._check is not None and iterate.last is not None and iterate.last.converged:
-            verdict = self._measured(iterate, *self._check)
+        if self._check is not None and follows:
+            verdict = self._measured(iterate, self._check)
             if verdict is not None:
                 return verdict
         if iterate.effort.left <= 0:
             return self._unmet(iterate, None)
         before = _finite(iterate.residual_norms)
-        reduction = method.safe_reduction(REDUCTION, self._floor, iterate.effort)
+        reduction = self._safe_reduction(iterate, follows)
         if reduction is None:
             return self._unmet(iterate, None)
-        self._check = reduction, before
+        self._check = _Check(reduction, before, follows)
         return self._unmet(iterate, Aim(reduction))
 
-    def _measured(
-        self, iterate: Iterate[Multiscale], reduction: float, before: Reals
-    ) -> Verdict | None:
+    def _safe_reduction(self, iterate: Iterate[Method], follows: bool) -> float | None:
+        """Ask the probe. With mild coefficients little can hide, so it need not look as deep."""
+        method = iterate.corrector
+        floor = min(10 * self._tol, _MILD_FLOOR) if method.is_mild else self._tol
+        return method.safe_reduction(REDUCTION, self._offset * floor, iterate.effort, follows)
+
+    def _measured(self, iterate: Iterate[Method], check: _Check) -> Verdict | None:
         """Return the verdict if the last round settles the matter."""
         assert iterate.last is not None
         method = iterate.corrector
@@ -103,14 +120,14 @@ class Tolerance:
         found = [self._norm(*pair, allowed if method.is_mild else 0.0) for pair in pairs]
         # A first guess that was far larger than the solution acts like an offset.
         spread = min(each.spread / max(each.l2, 1.0) or 1.0 for each in found)
-        self._floor = min(self._floor, beneath_offset(self._tol, spread))
-        safe = method.safe_reduction(REDUCTION, self._floor, iterate.effort)
-        if not safe or safe < reduction:
+        self._offset = min(self._offset, beneath_offset(1.0, spread))
+        safe = self._safe_reduction(iterate, check.follows)
+        if not safe or safe < check.reduction:
             return None
 
         stalled = np.zeros(len(found), dtype=np.bool_)
         if not all(each.without_offset.worst <= allowed for each in found):
-            stalled = iterate.residual_norms >= 0.3 * before  # only rounding can be the cause
+            stalled = iterate.residual_norms >= 0.3 * check.before  # only rounding does that
         found = list(map(judged, found, stalled.tolist()))
         estimates = np.array([each.worst for each in found])
         progress = iterate.effort.spent, estimates.max()
@@ -131,7 +148,7 @@ class Tolerance:
             f"solution. Choose `tol` above {5 * worst.worst:.1g}."
         )
 
-    def _unmet(self, iterate: Iterate[Multiscale], aim: Aim | None) -> Verdict:
+    def _unmet(self, iterate: Iterate[Method], aim: Aim | None) -> Verdict:
         state = "no estimate holds yet"
         if self._worst is not None:
             state = f"the last estimate was {_described(self._worst)}"
@@ -145,11 +162,11 @@ class Tolerance:
 class InTurn:
     """The goal to meet some goals one after the other. Its error is that of the last with one."""
 
-    def __init__(self, *goals: Goal[Multiscale]) -> None:
+    def __init__(self, *goals: Goal[Method]) -> None:
         self._goals = list(goals)
         self._error = math.nan
 
-    def judge(self, iterate: Iterate[Multiscale]) -> Verdict:
+    def judge(self, iterate: Iterate[Method]) -> Verdict:
         """Return the verdict of the first goal that is not met."""
         while self._goals:
             verdict = self._goals[0].judge(iterate)
@@ -160,7 +177,7 @@ class InTurn:
         return Verdict(error=self._error)
 
 
-def steady_goal(tol: float | None, rtol: float | None, norm: Norm) -> Goal[Multiscale] | None:
+def steady_goal(tol: float | None, rtol: float | None, norm: Norm) -> Goal[Method] | None:
     """Return the goal of a solve to an error, to a residual, or to both. Without either, None."""
     if tol is None:
         return None if rtol is None else Residual(rtol)

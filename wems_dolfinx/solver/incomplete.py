@@ -1,159 +1,142 @@
-"""Incomplete factors as a preconditioner, and the rule for when they are the cheaper one.
+"""The incomplete engine as a preconditioner, with the rules for when it gives way.
 
-No probe vouches for so weak a preconditioner. It serves where the residual itself bounds the
-error, as in a time step in which the mass matrix dominates. Costs are counted in its iterations,
-not by the clock, so that runs repeat.
+Costs are counted in its iterations, not by the clock, so that runs repeat.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import Any
 
-import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-
+from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, Ints, Reals
-from ..kernels.incomplete import IncompleteFactors, incomplete_factors, solve_incomplete
+from ..incomplete.aggregates import aggregates, best_size, in_boxes
+from ..incomplete.cycle import Cycle
+from ..kernels.arrays import Block, Flags
 from ..kernels.versions import Cache
-from ..parallel.layout import Arrival, Layout
+from ..multiscale.settings import Settings
+from ..multiscale.space import Build
 from ..parallel.matrix import Matrix
+from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
-from .krylov import Fgmres
+from ..support.timing import stage
+from .krylov import Iteration, Workspace
+from .method import Method, Trial
+from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
 _RESTART = 15
-_MANY = 25  # the solves over which the build for a lasting matrix is written off
-_FRESH = 2  # the solves of one time step; after them, a matrix no longer counts as changing
+# The exact engine in 3-D: its build, a digit of one solve, and the share of a further load.
+_EXACT_BUILD = 600
+_EXACT_DIGIT = 20
+_EXACT_SHARE = 0.25
+# A solve and its probe gain about ten digits. Beyond this for each, the exact engine is cheaper.
+_PACE = _EXACT_DIGIT + _EXACT_BUILD // 10
 
 
-class Damping(NamedTuple):
-    """What a dominant mass matrix M guarantees for `M + A`.
-
-    Attributes:
-        divisors: The Euclidean norm of `residual / divisors` bounds the norm of the error.
-        stiffness: The size of A over that of M.
-    """
-
-    divisors: Reals
-    stiffness: float
-
-
-class Incomplete:
-    """ILU on each rank's own free dofs. All methods are collective.
+class Incomplete(Method[OwnRows]):
+    """Incomplete factors under a coarse space, built anew for each matrix.
 
     Args:
         dofs: The owned dofs.
-        rows: Their matrix rows.
-        divisors: Those of the matrix's `Damping`.
+        grid: The coarse grid.
+        rows: The owned rows of the first matrix.
+        settings: The user's choices.
+
+    Attributes:
+        pace: The iterations for each digit beyond which it gives up. It may be set.
     """
 
-    engine = "ilu"
+    def __init__(self, dofs: Dofs, grid: CoarseGrid, rows: Rows, settings: Settings) -> None:
+        layout = OwnRows(dofs.comm, dofs.is_dirichlet, rows)
+        super().__init__("incomplete", layout, Matrix.of(layout))
+        self.settings = settings
+        self.pace: float = _PACE
+        self._grid = grid
+        self._positions = layout.from_owners(grid.positions(dofs.places))
+        self._fields = dofs.fields[layout.owned]
+        self._cycle = Cache[Cycle]()
+        self._figures: Build | None = None
+        self._workspace = Workspace(_RESTART)
+        self._excess = 0.0  # what the solves with this matrix have cost beyond exact ones
 
-    def __init__(self, dofs: Dofs, rows: Rows, divisors: Reals) -> None:
-        comm = dofs.comm
-        free = np.flatnonzero(~dofs.is_dirichlet).astype(np.int32)
-        bounds = len(free) * (np.arange(comm.size + 1) > comm.rank)
-        arrival = Arrival(comm, dofs.is_dirichlet, rows, (bounds, free))
-        keys = np.zeros(len(arrival.groups), np.int32)
-        if dofs.places.shape[1] == 3 and len(free):  # this order saves a sixth of the iterations
-            first, stop = arrival.starts[comm.rank : comm.rank + 2]
-            keys[arrival.groups == 0] = _narrow_places(rows, first, stop, arrival.starts[-1])[free]
-        order = np.lexsort((keys, arrival.groups)).astype(np.int32)
-        self.layout = Layout(arrival, order, is_primary=True)
-        self.matrix = self._measured_by(divisors)
-        self._factors = Cache[IncompleteFactors]()
-        self._fgmres: Fgmres | None = None  # a new one would cost as much as a few iterations
-
-    def update(self, rows: Rows, divisors: Reals) -> None:
-        """Take new values."""
-        self.layout.update(self.layout.matrix, rows)
-        self.matrix = self._measured_by(divisors)
-
-    def _measured_by(self, divisors: Reals) -> Matrix:
+    def update(self, rows: Rows, only: Flags | None) -> None:
+        """Take new values, as `Solver.update` does."""
         layout = self.layout
-        return Matrix(layout.matrix, layout.halo, layout.guess(divisors[:, None])[:, 0])
+        if layout.comm.any(layout.update(layout.matrix, rows, only).any()):
+            self.matrix = Matrix.of(layout)
+            self._excess = 0.0
 
-    def _factorize(self) -> IncompleteFactors:
-        sparse = self.matrix.sparse
-        starts = sparse.indptr[: self.layout.row_count + 1]
-        return incomplete_factors(starts, sparse.indices, sparse.data)
+    def configure(self, **changes: Any) -> None:
+        """Replace some settings, from the next build on."""
+        self.settings = dataclasses.replace(self.settings, **changes)
+
+    def release(self) -> None:
+        """Free the factors, the coarse space and the Krylov vectors."""
+        self._cycle = Cache()
+        self._workspace = Workspace(_RESTART)
+
+    @property
+    def is_last(self) -> bool:
+        """Whether it has been told to take its time, since no other engine can follow."""
+        return self.pace == math.inf
+
+    @property
+    def figures(self) -> Build | None:
+        """Those of the coarse space, with the aggregates as its neighborhoods."""
+        return self._figures
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether the exact engine would have paid for its build by now."""
+        return self._excess > _EXACT_BUILD and not self.is_last
+
+    def build(self) -> Cycle:
+        """Return the factors and the coarse space for the present matrix."""
+        return self._cycle.get(self.matrix.version, self._new_cycle)
+
+    def _new_cycle(self) -> Cycle:
+        layout = self.layout
+        comm = layout.comm
+        with stage("neighborhoods"):
+            counts = comm.sum([layout.row_count, layout.matrix.nnz]).tolist()
+            size = None if self.settings.has_grid else best_size(*counts, self._grid.dimension)
+            own = self._positions[: layout.row_count]
+            boxes, size = in_boxes(comm, own, self._grid.cells, size)
+            boxes = boxes * (1 + self._fields.max(initial=0)) + self._fields
+            groups = aggregates(self.matrix, boxes, size)
+        cycle = Cycle(layout, self.matrix, groups, self._positions, self.settings, not self.is_mild)
+        self._figures = cycle.figures
+        return cycle
+
+    def precondition(self, load: Block) -> Block:
+        """Return the result of one cycle."""
+        return self.build().apply(load)
+
+    def _iteration(self, effort: Effort) -> Iteration:
+        return Iteration(
+            self.matrix, self.build().apply, lambda _: effort.limit, self.pace, self._workspace
+        )
 
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
-        """Solve for one residual, down to the aim's bound."""
-        factors = self._factors.get(self.matrix.version, self._factorize)
-        halo = self.layout.halo
+        """Solve for some residuals, and book what that has cost beside the exact engine."""
+        iteration = self._iteration(effort)
+        with stage("iteration"):
+            outcome = iteration.correct(residual, aim, effort)
+        k = residual.shape[1]
+        exact = _EXACT_DIGIT * max(outcome.digits, 1.0) * (1 + _EXACT_SHARE * (k - 1))
+        self._excess = max(self._excess + k * outcome.iterations - exact, 0.0)
+        return outcome
 
-        def inverse(load: Block) -> Block:
-            solve_incomplete(*factors, load.ravel())
-            return halo.spread_primary(load)
+    def improve(self) -> bool:
+        """Give up: the solver moves on to another engine."""
+        self.complaint = "it converges too slowly, or an error escapes it"
+        return False
 
-        fgmres = self._fgmres or Fgmres(halo.comm, residual.shape, _RESTART)
-        self._fgmres = None
-        targets = np.atleast_1d(aim.bound)
-        with np.errstate(all="ignore"):  # after a pivot near zero, the goal sees what is left
-            outcome = fgmres.solve(self.matrix, inverse, residual, targets, effort.left)
-        self._fgmres = fgmres
-        # Unlike `load - A u`, this residual has no floor, so a faint part of a field can be exact.
-        return outcome._replace(rest=self.matrix.residual(residual, outcome.correction))
+    def _version(self) -> Hashable:
+        return self.matrix.version
 
-    def improve(self) -> None:
-        """Do nothing: the solver moves on to the multiscale method instead."""
-
-
-def _narrow_places(rows: Rows, first: int, stop: int, size: int) -> Ints:
-    """Return the place of each owned dof in the reverse Cuthill-McKee order of their block."""
-    pattern = np.ones(len(rows.columns), np.bool_), rows.columns, rows.starts
-    block = csr_array(pattern, (stop - first, size))[:, first:stop]
-    return np.argsort(reverse_cuthill_mckee(block, symmetric_mode=True)).astype(np.int32)
-
-
-class _Costs(NamedTuple):
-    """Those of the multiscale method, and the stiffness beyond which ILU is not even tried."""
-
-    build: int
-    solve: int
-    outdated_solve: int
-    stiffness: float
-
-
-_COSTS = {1: _Costs(120, 10, 50, 10), 2: _Costs(120, 10, 50, 10), 3: _Costs(450, 45, 150, 300)}
-
-
-class Rivalry:
-    """The account of ILU against the multiscale method. ILU may overdraw it by one build."""
-
-    def __init__(self, dimension: int) -> None:
-        self._costs = _COSTS[dimension]
-        self._credit = self._costs.build
-        self._stiffest = math.inf  # at which ILU is tried; a failure lowers it
-        self._stiffness = math.nan
-        self._is_lasting = False
-        self._solve_count = 0  # with the present matrix
-
-    def tries(self, stiffness: float, lasting: bool) -> bool:
-        """Take note of a new matrix, and return whether ILU is to be tried on it."""
-        is_first = math.isnan(self._stiffness)
-        self._solve_count = _FRESH if lasting or is_first else 0
-        self._stiffness = stiffness
-        self._is_lasting = lasting
-        return stiffness < self._stiffest and not (lasting and stiffness > self._costs.stiffness)
-
-    @property
-    def _rival_cost(self) -> int:
-        return self._costs.outdated_solve if self._solve_count < _FRESH else self._costs.solve
-
-    @property
-    def allowance(self) -> int:
-        """The iterations that ILU gets for the next solve."""
-        return self._rival_cost + self._credit // (_MANY if self._is_lasting else 1)
-
-    def record(self, iterations: int, succeeded: bool) -> None:
-        """Note how a solve with ILU has ended."""
-        if succeeded:
-            self._credit = min(self._credit + self._rival_cost - iterations, self._costs.build)
-            self._solve_count += 1
-        else:
-            self._stiffest = self._stiffness / 2
+    def _trial(self, effort: Effort) -> Trial:
+        return Trial(self._iteration(effort), waves(self._positions, self._grid))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,31 @@ DEEPEST = 1e-10  # beyond this reduction the recurrence drifts from the true res
 _RESTART = 200
 _SMALL = 2**24  # bytes of Krylov vectors for which the free memory is not looked up
 
+_Reason = PETSc.KSP.ConvergedReason
 Inverse = Callable[[Block], Block]  # a preconditioner
+
+
+class Workspace:
+    """Lends an `Fgmres` with a short restart, and keeps that for one load from round to round.
+
+    A new one would cost as much as a few of the iterations that such a restart is for.
+    """
+
+    def __init__(self, restart: int) -> None:
+        self._restart = restart
+        self._kept: Fgmres | None = None
+
+    @contextlib.contextmanager
+    def lend(self, comm: Communicator, shape: tuple[int, ...]) -> Iterator[Fgmres]:
+        """Yield a solver for blocks of a shape. Collective."""
+        if shape[1] > 1:
+            with contextlib.closing(Fgmres(comm, shape, self._restart)) as solver:
+                yield solver
+            return
+        solver = self._kept or Fgmres(comm, shape, self._restart)
+        self._kept = None  # after an exception it is of no use
+        yield solver
+        self._kept = solver
 
 
 class Iteration(NamedTuple):
@@ -29,11 +53,15 @@ class Iteration(NamedTuple):
 
     Attributes:
         patience: Gives the most iterations for a reduction of the residual.
+        pace: A round is given up once it is a digit behind this many iterations for each.
+        workspace: Without one, FGMRES restarts as late as the memory allows.
     """
 
     matrix: Matrix
     inverse: Inverse
     patience: Callable[[float], int] = lambda _: UNLIMITED
+    pace: float = math.inf
+    workspace: Workspace | None = None
 
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
         """Solve for some residuals. The round has converged if the true residuals show it."""
@@ -53,17 +81,24 @@ class Iteration(NamedTuple):
         def inverse(load: Block) -> Block:
             return self.inverse(halo.spread_primary(load))
 
-        solver = Fgmres(halo.comm, residual.shape, _restart(halo.comm, residual, limit))
-        with contextlib.closing(solver):
-            outcome = solver.solve(matrix, inverse, residual, targets, limit)
+        with self._fgmres(residual, limit) as solver:
+            outcome = solver.solve(matrix, inverse, residual, targets, limit, self.pace)
+        outcome = outcome._replace(digits=-math.log10(max(reduction, DEEPEST)))
         if outcome.iterations == 1 and outcome.converged:  # one step has no recurrence to drift
             return outcome
         reached = matrix.load_norms(matrix.residual(residual, outcome.correction))
         allowed = 2 * targets + 10 * ROUNDING * halo.norms(outcome.correction)
         return outcome._replace(converged=bool((reached <= allowed).all()))
 
-    def improve(self) -> None:
-        """Do nothing: the preconditioner is fixed."""
+    def _fgmres(self, load: Block, limit: int) -> contextlib.AbstractContextManager[Fgmres]:
+        comm = self.matrix.halo.comm
+        if self.workspace is not None:
+            return self.workspace.lend(comm, load.shape)
+        return contextlib.closing(Fgmres(comm, load.shape, _restart(comm, load, limit)))
+
+    def improve(self) -> bool:
+        """Go on as it is: the preconditioner is fixed."""
+        return True
 
 
 class _Shell(NamedTuple):
@@ -85,6 +120,24 @@ class _Shell(NamedTuple):
         room[:] = self.inverse(room)
 
 
+class _Pace:
+    """PETSc's test of convergence: a norm of 1 is met, and a digit may take so many iterations."""
+
+    def __init__(self, iterations: float) -> None:
+        self._iterations = iterations
+        self._first = math.nan
+
+    def __call__(self, _: PETSc.KSP, count: int, norm: float) -> int:
+        if norm <= 1.0:
+            return _Reason.CONVERGED_ATOL
+        if count == 0:
+            self._first = norm
+        is_on_time = (
+            norm < math.inf and count / self._iterations <= math.log10(self._first / norm) + 1
+        )
+        return _Reason.ITERATING if is_on_time else _Reason.DIVERGED_DTOL
+
+
 class Fgmres:
     """PETSc's solver with its vectors, for blocks of one shape. All methods are collective.
 
@@ -104,7 +157,13 @@ class Fgmres:
         ksp.getPC().setType("python")
 
     def solve(
-        self, matrix: Matrix, inverse: Inverse, load: Block, targets: Reals, limit: int
+        self,
+        matrix: Matrix,
+        inverse: Inverse,
+        load: Block,
+        targets: Reals,
+        limit: int,
+        pace: float = math.inf,
     ) -> Outcome:
         """Iterate until the recurrence puts the norms of the residuals below the targets.
 
@@ -116,7 +175,8 @@ class Fgmres:
         self._operator.setPythonContext(shell)
         self._operator.setUp()
         ksp.getPC().setPythonContext(shell)
-        ksp.setTolerances(rtol=0.0, atol=1.0, divtol=1e300, max_it=min(limit, 2**30))
+        ksp.setTolerances(max_it=min(limit, 2**30))
+        ksp.setConvergenceTest(_Pace(pace))
         np.divide(load * matrix.weights, -targets, out=self._b.array_w.reshape(load.shape))
         try:
             ksp.solve(self._b, self._x)

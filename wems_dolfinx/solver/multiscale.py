@@ -6,15 +6,13 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ..fine.physics import Extremes
 from ..geometry.overlap import Overlap
 from ..kernels.arrays import Block, Flags
-from ..kernels.versions import Cache
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.settings import Settings
 from ..multiscale.setup import build_system
@@ -23,21 +21,19 @@ from ..parallel.matrix import Matrix
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .krylov import DEEPEST, Iteration
-from .probe import probe, waves
+from .method import Method, Trial
+from .probe import waves
 from .refinement import Aim, Effort, Outcome
 from .reuse import Reuse
 
 # The iterations for each digit beyond which a richer space is the faster way, by variant.
 _PATIENCE = {"default": 4, "paper": 10}
-_MILD_CONTRAST = 100
-_TIGHT_CONTRAST = 1e4
-# Behind a tight wall or near a resonance, the probe's solution may by chance have next to no hidden
-# error, and the user's a large one. So there, and for an old method, no floor is above these.
-_TIGHT_FLOOR = 1e-6
-_OUTDATED_FLOOR = 1e-3
+# A space with this share of the dofs has a coarse system about as dear as the fine one.
+_BLOATED = 1 / 8
+_CHEAP = 2000  # functions; so few cost next to nothing
 
 
-class Multiscale:
+class Multiscale(Method[Overlap]):
     """The method for the matrix of an overlap. All methods are collective.
 
     The method is *outdated* while the factors and the basis of an earlier matrix serve.
@@ -46,34 +42,32 @@ class Multiscale:
         layout: The rows of the first matrix.
         settings: The user's choices.
         local: The owned rows of the local problems' matrix, if it is another.
+        has_successor: Says whether it may give up, rather than grow beyond its use.
 
     Attributes:
-        matrix, local_matrix: The fine matrix as it is now, and that of the local problems.
-        extremes: Those of the coefficients behind the matrix. They may be set.
+        local_matrix: That of the local problems.
     """
 
-    def __init__(self, layout: Overlap, settings: Settings, local: Rows | None) -> None:
-        self.layout = layout
+    def __init__(
+        self,
+        layout: Overlap,
+        settings: Settings,
+        local: Rows | None,
+        has_successor: Callable[[], bool],
+    ) -> None:
+        super().__init__(settings.exact_engine, layout, Matrix.of(layout))
         self.settings = settings
-        self.engine = settings.engine
-        self.matrix = Matrix.of(layout)
         self.local_matrix = None if local is None else layout.distribute(local)
-        self.extremes = Extremes()
+        self._has_successor = has_successor
         self._algorithm: Algorithm | None = None
         self._changed = np.zeros(layout.dof_count, dtype=np.bool_)  # rows, since its build
         self._reuse: Reuse | None = None
-        self._probed = Cache[dict[float, float]]()
         self._strongest = 0  # the version of a space that could not be strengthened
 
     @property
     def is_outdated(self) -> bool:
         """Whether old factors serve."""
         return self._reuse is not None
-
-    @property
-    def is_mild(self) -> bool:
-        """Whether no few cells can hold the flux: the contrast is low, and no row is stiff."""
-        return self.extremes.contrast <= _MILD_CONTRAST and not self.matrix.has_stiff_rows
 
     @property
     def figures(self) -> Build | None:
@@ -144,6 +138,18 @@ class Multiscale:
         yield algorithm.space
         self._algorithm = algorithm
 
+    def build(self) -> None:
+        """Build or mend now what the next solve would."""
+        self.algorithm()
+
+    def release(self) -> None:
+        """Free the factors and the basis. The next use builds them again."""
+        self._algorithm = self._reuse = None
+
+    def precondition(self, load: Block) -> Block:
+        """Return the result of one run of the method."""
+        return self.current().precondition(load)
+
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
         """Solve for fine residuals: on the skeleton, where there is one and it is current."""
         algorithm = self.algorithm()
@@ -177,15 +183,21 @@ class Multiscale:
     def _can_strengthen(self) -> bool:
         return self.algorithm().space.version != self._strongest
 
-    def improve(self) -> None:
-        """Give up old factors, or else strengthen the space."""
+    def improve(self) -> bool:
+        """Give up old factors, or else strengthen the space, unless it is too large already."""
         if self.is_outdated:
             self._reuse = None
-        elif self._can_strengthen():
+            return True
+        count = self.algorithm().space.figures.coarse_dimension
+        if count > max(_BLOATED * self.layout.starts[-1], _CHEAP) and self._has_successor():
+            self.complaint = f"its {count} functions do not hold the solutions"
+            return False
+        if self._can_strengthen():
             neighborhoods = self.algorithm().system.cover.neighborhoods
             with self.changing_space() as space:
                 if not space.strengthen(neighborhoods):
                     self._strongest = space.version
+        return True
 
     def sharpen(self) -> bool:
         """Give up old factors, or else rounded ones. Return False if there are neither."""
@@ -202,44 +214,16 @@ class Multiscale:
         if self._reuse is not None:
             self._reuse = self._reuse.after_solve(iterations)
 
-    def safe_reduction(self, least: float, floor: float, effort: Effort) -> float | None:
-        """Return by what factor a round must lower the residual, so that it leaves little error.
+    def _record_probe(self, iterations: int) -> None:
+        if self._reuse is not None:
+            self._reuse = self._reuse.after_probe(iterations)
 
-        A method that fails the probe is improved, as far as the effort allows. Then the result may
-        be None.
+    def _version(self) -> Hashable:
+        return self.algorithm().space.version, self.matrix.version
 
-        Args:
-            least: The largest factor to return.
-            floor: The relative error down to which that must hold.
-            effort: That of the solve.
-        """
-        while (reduction := self._probe(least, floor, effort)) is None:
-            if not self.is_outdated and not (effort.adaptive and self._can_strengthen()):
-                break
-            self.improve()
-        return reduction
+    def _trial(self, effort: Effort) -> Trial:
+        where = self.layout if self.is_outdated else self.algorithm().system.partition
+        return Trial(self._iteration(effort), waves(where.positions, self.layout.grid))
 
-    def _probe(self, least: float, floor: float, effort: Effort) -> float | None:
-        """Run the probe, unless it has run for this space and this matrix down to the floor."""
-        algorithm = self.algorithm()
-        matrix = self.matrix
-        is_tight = self.extremes.contrast > _TIGHT_CONTRAST
-        if is_tight or matrix.has_stiff_rows or matrix.has_negative_sums:
-            floor = min(floor, _TIGHT_FLOOR)
-        elif self.is_outdated:
-            floor = min(floor, _OUTDATED_FLOOR)
-        found = self._probed.get((algorithm.space.version, matrix.version), dict)  # by floor
-        if floor < min(found, default=math.inf):
-            with stage("error check"):
-                iteration = self._iteration(effort)
-                where = self.layout if self.is_outdated else algorithm.system.partition
-                known = waves(where.positions, self.layout.grid)
-                known[iteration.matrix.row_sizes == 0] = 0.0
-                deepest = least if self.is_outdated else DEEPEST
-                reduction, iterations = probe(iteration, known, least, deepest, floor)
-            if self._reuse is not None:
-                self._reuse = self._reuse.after_probe(iterations)
-            if reduction is None:
-                return None
-            found[floor] = 1.0 if reduction == least else reduction
-        return min(least, found[min(found)])
+    def _recover(self, effort: Effort) -> bool:
+        return (self.is_outdated or (effort.adaptive and self._can_strengthen())) and self.improve()

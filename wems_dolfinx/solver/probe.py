@@ -8,6 +8,7 @@ the space lacks it. The probe finds the factor at which none does.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,40 +17,56 @@ from ..kernels.arrays import Block
 from .krylov import DEEPEST, Iteration
 from .refinement import Aim, Effort, Iterate, Verdict, refine
 
+_LIGHT = 0.1  # the reduction of a light round
 _MARGIN = 0.01  # a user's solution may have that much more of a hidden error than the known one
 _USUAL_LAG = 30  # an error may lag so much behind its residual and still be found by a usual round
 _LEAST_SPREAD = 1e-10  # below it, rounding takes the digits that a tolerance asks for
 
 
-def probe(
-    iteration: Iteration, known: Block, least: float, deepest: float, floor: float
-) -> tuple[float | None, int]:
-    """Return by what factor a round must lower the residual, and the iterations taken. Collective.
+class Safe(NamedTuple):
+    """The factors by which a round must lower the residual, so that it leaves little error.
 
-    The factor is None if no factor will do, or the iteration runs out of patience.
+    Attributes:
+        reduction: That of any round. It is 1 if the probe's first choice has done.
+        light: That of a round which follows another, or 0 if it is no larger.
+    """
+
+    reduction: float = 1.0
+    light: float = 0.0
+
+
+def probe(
+    iteration: Iteration, known: Block, least: float, deepest: float, floor: float, light: bool
+) -> tuple[Safe | None, int]:
+    """Return what is safe, and the iterations taken. Collective.
+
+    Nothing is safe if no factor will do, or the iteration runs out of patience.
 
     Args:
         iteration: The preconditioner under test.
         known: An error to start from. With no load, the iterate is its own error.
-        least: The first factor to try, and the largest to return.
+        least: The first factor to try.
         deepest: The last factor to try.
         floor: The relative error down to which the estimate must hold.
+        light: Whether to try light rounds after the first.
     """
-    goal = _Vanishing(least, deepest, floor)
+    goal = _Vanishing(least, deepest, floor, _LIGHT if light else 0.0)
     last, verdict = refine(Iterate(iteration, np.zeros(known.shape), known, Effort()), goal)
     if verdict.failure:
         return None, last.effort.spent
     # The early rounds here have cleared the way to a hidden error. A solve's last round must get
     # there alone, from an error as easy to see as the first one.
     lag = max(goal.gains) / goal.gains[0] if goal.gains else 1.0
-    return max(min(goal.reduction, least * _USUAL_LAG / lag), DEEPEST), last.effort.spent
+    reduction = max(min(goal.reduction, least * _USUAL_LAG / lag), DEEPEST)
+    return Safe(1.0 if reduction == least else reduction, goal.light), last.effort.spent
 
 
 class _Vanishing:
     """The goal that the true error falls to the floor, and at least threefold in each round."""
 
-    def __init__(self, reduction: float, deepest: float, floor: float) -> None:
+    def __init__(self, reduction: float, deepest: float, floor: float, light: float) -> None:
         self.reduction = reduction
+        self.light = light
         self.gains: list[float] = []  # the error over its residual, before each round
         self._deepest = deepest
         self._floor = floor
@@ -64,13 +81,17 @@ class _Vanishing:
             return Verdict()
         if iterate.last is not None and size > self._sizes[-2] / 3:
             # The correction was no bound for what is left.
-            if self.reduction <= self._deepest:
-                return Verdict(failure="an error escapes the deepest round")
-            self.reduction = max(self.reduction / 100, self._deepest)
+            was_light = self.light and len(self._sizes) > 2
+            self.light = 0.0
+            if not was_light:
+                if self.reduction <= self._deepest:
+                    return Verdict(failure="an error escapes the deepest round")
+                self.reduction = max(self.reduction / 100, self._deepest)
         if not iterate.residual_norms[0] > 0:
             return Verdict(failure="an error has no residual")
         self.gains.append(size / iterate.residual_norms[0])
-        return Verdict(Aim(self.reduction))
+        follows = iterate.last is not None
+        return Verdict(Aim((follows and self.light) or self.reduction))
 
 
 def waves(positions: Block, grid: CoarseGrid) -> Block:

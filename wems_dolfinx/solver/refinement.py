@@ -38,12 +38,14 @@ class Outcome(NamedTuple):
 
     Attributes:
         rest: What is left of the residual, if the next round is to start from that.
+        digits: Those by which the residual was to fall.
     """
 
     correction: Block
     iterations: int
     converged: bool
     rest: Block | None = None
+    digits: float = 0.0
 
 
 class Effort(NamedTuple):
@@ -69,8 +71,8 @@ class Corrector(Protocol):
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
         """Solve the error equation for some residuals."""
 
-    def improve(self) -> None:
-        """Become a better preconditioner if that is possible, since a round was too slow."""
+    def improve(self) -> bool:
+        """Become a better preconditioner, since a round was too slow. False gives the solve up."""
 
 
 class Preconditioner(Corrector, Protocol):
@@ -162,5 +164,6 @@ def refine[C: Corrector](iterate: Iterate[C], goal: Goal[C]) -> tuple[Iterate[C]
             return iterate, verdict
         outcome = iterate.corrector.correct(iterate.residual, verdict.aim, iterate.effort)
         iterate = iterate.after(outcome)
-        if not outcome.converged and iterate.effort.adaptive and iterate.effort.left > 0:
-            iterate.corrector.improve()
+        is_slow = not outcome.converged and iterate.effort.adaptive and iterate.effort.left > 0
+        if is_slow and not iterate.corrector.improve():
+            return iterate, verdict

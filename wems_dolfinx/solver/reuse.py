@@ -46,7 +46,7 @@ class Reuse(NamedTuple):
         figures = algorithm.space.figures
         touched_count = system.comm.sum(len(system.cover.touching(changed)))
         distinct = 1.0
-        if algorithm.settings.engine == "condensed" and system.overlap.starts[-1] > _SMALL:
+        if algorithm.settings.exact_engine == "condensed" and system.overlap.starts[-1] > _SMALL:
             distinct = min(figures.cell_kinds / math.prod(system.overlap.grid.cells), 1.0)
         share = touched_count / max(figures.neighborhoods, 1) * max(distinct, _UNSHARED)
         cost = _COARSE + _BUILD * share

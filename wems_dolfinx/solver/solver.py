@@ -9,15 +9,14 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
+from petsc4py import PETSc
 
 from ..fine.compiler import Compiled
 from ..fine.gauges import Gauges
 from ..fine.physics import Extremes
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
-from ..geometry.overlap import Overlap
-from ..kernels.arrays import Block, Flags, Ints
+from ..kernels.arrays import Block, Flags
 from ..local.engine import LocalLoad
 from ..multiscale.settings import Settings
 from ..multiscale.singularity import require_regular
@@ -26,13 +25,16 @@ from ..parallel.layout import Load
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .adapt import Adapted, adapt
+from .damped import Damped, Damping, Rivalry
 from .estimate import Estimate, estimate
 from .fixed_space import FixedSpace
-from .incomplete import Damping, Incomplete, Rivalry
-from .multiscale import Multiscale
+from .goals import REDUCTION
+from .ladder import Ladder
+from .method import Method
 from .refinement import Effort, Goal, Iterate, Preconditioner, refine
 
 MAX_ITERATIONS = 500
+_FLOOR = 1e-3  # down to which the probe tests a weak preconditioner that is used unchecked
 
 
 class Traits(NamedTuple):
@@ -41,7 +43,7 @@ class Traits(NamedTuple):
     Attributes:
         lasting: Whether so many solves will follow that the old factors are not worth a try.
         extremes: Those of the coefficients.
-        damping: If it is given, incomplete factors may serve where they are cheaper.
+        damping: If it is given, incomplete factors alone may serve where they are cheaper.
     """
 
     lasting: bool = False
@@ -53,14 +55,14 @@ class Accuracy(NamedTuple):
     """What a solve is to reach.
 
     Attributes:
-        goal: That for the multiscale method.
-        effort: Its most iterations, and whether the space may change.
-        bounded: The goal for incomplete factors. A matrix with `Damping` needs one.
+        goal: That for an engine that the probe vouches for.
+        effort: The most iterations of each engine, and whether the space may change.
+        bounded: The goal for incomplete factors alone. A matrix with `Damping` needs one.
     """
 
-    goal: Goal[Multiscale]
+    goal: Goal[Method]
     effort: Effort = Effort(MAX_ITERATIONS, adaptive=True)
-    bounded: Goal[Incomplete] | None = None
+    bounded: Goal[Damped] | None = None
 
 
 class Bubbles(NamedTuple):
@@ -76,7 +78,7 @@ class Bubbles(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The solutions, their estimated error, the iterations, and the engine that has done the work.
+    """The solutions, their estimated error, the iterations, and the engines that have worked.
 
     Attributes:
         failure: If the solutions lack the accuracy, the reason in words for the user.
@@ -85,7 +87,7 @@ class Solved(NamedTuple):
     u: Block
     error: float
     iterations: int
-    engine: str
+    engines: tuple[str, ...]
     failure: str = ""
 
 
@@ -103,12 +105,10 @@ class Solver:
 
     def __init__(self, dofs: Dofs, grid: CoarseGrid, settings: Settings) -> None:
         self._dofs = dofs
-        self._grid = grid
-        self._first_settings = settings  # until the multiscale method has them
-        self._multiscale: Multiscale | None = None
-        self._incomplete: Incomplete | None = None
+        self._ladder = Ladder(dofs, grid, settings)
+        self._damped: Damped | None = None
         self._rivalry = Rivalry(grid.dimension)
-        # While incomplete factors serve, the matrix waits here for the multiscale method.
+        # While incomplete factors alone serve, the matrix waits here for the other engines.
         self._waiting: tuple[Rows, Traits] | None = None
 
     def update(
@@ -129,125 +129,134 @@ class Solver:
             only: The rows that may have changed, if not all.
             local: The rows of the local problems' matrix, if that is another.
         """
-        incomplete = self._incomplete
-        self._incomplete = self._waiting = None
+        damped = self._damped
+        self._damped = self._waiting = None
         damping = traits.damping
         if damping is None or not self._rivalry.tries(damping.stiffness, traits.lasting):
-            return self._update_multiscale(matrix, traits, only, local).is_outdated
+            self._ladder.update(matrix, traits.extremes, traits.lasting, only, local)
+            return self._ladder.method.is_outdated
         with stage("ILU iteration"):
-            if incomplete is None:
-                incomplete = Incomplete(self._dofs, matrix, damping.divisors)
+            if damped is None:
+                damped = Damped(self._dofs, matrix, damping.divisors)
             else:
-                incomplete.update(matrix, damping.divisors)
-        self._incomplete = incomplete
+                damped.update(matrix, damping.divisors)
+        self._damped = damped
         self._waiting = matrix, traits
         return False
 
-    def _update_multiscale(
-        self, matrix: Rows, traits: Traits, only: Flags | None = None, local: Rows | None = None
-    ) -> Multiscale:
-        method = self._multiscale
-        self._first_settings = self.settings
-        self._multiscale = None  # half an update is not kept
-        with stage("distribution"):
-            if method is None:
-                method = Multiscale(Overlap(self._dofs, self._grid, matrix), self.settings, local)
-            else:
-                method.update(matrix, only, local, traits.lasting)
-        method.extremes = traits.extremes
-        self._multiscale = method
-        return method
-
     @property
-    def _method(self) -> Multiscale:
-        """The multiscale method, for the present matrix. From here on, it does the work."""
+    def _engines(self) -> Ladder:
+        """The engines with a coarse space, for the present matrix. From here on, they work."""
         if self._waiting is not None:
-            self._incomplete = None
-            self._update_multiscale(*self._waiting)
+            matrix, traits = self._waiting
+            self._damped = None
+            self._ladder.update(matrix, traits.extremes, traits.lasting)
             self._waiting = None
-        assert self._multiscale is not None, "The solver has no matrix."
-        return self._multiscale
+        return self._ladder
 
     def apply(self, load: Block) -> Block:
-        """Return the result of one run of the multiscale method, unchecked."""
-        layout = self._method.layout
-        free, walls = layout.load(load)
-        return layout.to_owners(self._method.current().precondition(free), walls)
+        """Return the result of one run of the method, unchecked."""
+        method = self._engines.method
+        free, walls = method.layout.load(load)
+        return method.layout.to_owners(method.precondition(free), walls)
 
     def solve(self, load: Block, accuracy: Accuracy, guess: Block | None = None) -> Solved:
-        """Refine a guess until it has the accuracy. A guess that is worse than none is dropped."""
-        if self._incomplete is not None and accuracy.bounded is not None:
+        """Refine a guess until it has the accuracy. A guess that is worse than none is dropped.
+
+        If an engine gives up, the next one starts from what it has reached.
+        """
+        if self._damped is not None and accuracy.bounded is not None:
             effort = Effort(self._rivalry.allowance)
             with stage("ILU iteration"):
-                solved = _refined(self._incomplete, load, guess, accuracy.bounded, effort)
+                solved = _refined(self._damped, load, guess, accuracy.bounded, effort)
             self._rivalry.record(solved.iterations, succeeded=not solved.failure)
             if not solved.failure:
                 return solved
-        method = self._method
-        with stage("error check"):
+        ladder = self._engines
+        ladder.economize()
+        solved = self._attempt(load, accuracy, guess)
+        while solved.failure and ladder.escalate():
+            more = self._attempt(load, accuracy, solved.u)
+            engines = tuple(dict.fromkeys(solved.engines + more.engines))
+            solved = more._replace(iterations=solved.iterations + more.iterations, engines=engines)
+        return solved
+
+    def _attempt(self, load: Block, accuracy: Accuracy, guess: Block | None) -> Solved:
+        method = self._ladder.method
+        u = 0 * load if guess is None else guess
+        solved = Solved(u, math.nan, 0, (method.engine,), "The engine has broken down.")
+        with stage("error check"), self._ladder.forgiving():
             solved = _refined(method, load, guess, accuracy.goal, accuracy.effort)
         method.record(solved.iterations)
         return solved
 
     def approximate(self, load: Block, gauges: Gauges, bubbles: Bubbles) -> Solved:
         """Solve in the space as it is. The result has a `failure` if it is far off."""
-        method = self._method
+        method = self._engines.exact()
         given = method.layout.load(load)
         u, finding = FixedSpace(method, gauges, given).solve(self._local(given, bubbles))
         owned = method.layout.to_owners(u, given.walls)
-        return Solved(owned, math.nan, 0, method.engine, finding)
+        return Solved(owned, math.nan, 0, (method.engine,), finding)
 
     def estimate(self, load: Block, u: Block, gauges: Gauges) -> Estimate:
         """Estimate the errors of a solution in L2 and H1."""
-        layout = self._method.layout
-        return estimate(self._method, gauges.norms, layout.load(load), layout.guess(u))
+        method = self._engines.method
+        return estimate(method, gauges.norms, method.layout.load(load), method.layout.guess(u))
 
     def adapt(self, load: Block, gauges: Gauges, bubbles: Bubbles, tol: float) -> Adapted:
         """Enrich the space until one run of the method is within `tol` in L2 and H1."""
-        given = self._method.layout.load(load)
-        return adapt(self._method, gauges.norms_with_flux, given, self._local(given, bubbles), tol)
+        method = self._engines.exact()
+        given = method.layout.load(load)
+        return adapt(method, gauges.norms_with_flux, given, self._local(given, bubbles), tol)
 
     def _local(self, load: Load, bubbles: Bubbles) -> LocalLoad:
-        layout = self._method.layout
+        method = self._engines.exact()
         vector = load.free
         if bubbles.load is not None:
-            vector = layout.load(bubbles.load, self._method.local_matrix).free
+            vector = method.layout.load(bubbles.load, method.local_matrix).free
         if bubbles.form is None:
             return LocalLoad(vector)
-        return LocalLoad(vector, bubbles.form, layout.dirichlet_part(load.free))
+        return LocalLoad(vector, bubbles.form, method.layout.dirichlet_part(load.free))
 
     @property
     def settings(self) -> Settings:
         """The user's choices, with what `configure` or a solve has changed. Not collective."""
-        return self._first_settings if self._multiscale is None else self._multiscale.settings
+        return self._ladder.settings
 
     def configure(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on. Not collective."""
-        if self._multiscale is None:
-            self._first_settings = dataclasses.replace(self.settings, **changes)
-        else:
-            self._multiscale.configure(**changes)
+        self._ladder.configure(**changes)
 
     def build(self) -> None:
-        """Build or mend now what the next solve would."""
-        self._method.algorithm()
+        """Build or mend now what the next solve would.
+
+        The incomplete engine must pass the probe, since no goal may follow that would test it.
+        """
+        ladder = self._engines
+        if ladder.method.engine == "incomplete":
+            reduction = None
+            with ladder.forgiving():
+                reduction = ladder.method.safe_reduction(REDUCTION, _FLOOR, Effort(MAX_ITERATIONS))
+            if reduction is None:
+                ladder.escalate()
+        ladder.method.build()
 
     def require_regular(self) -> None:
         """Raise if a connected part of the matrix, or of its transpose, maps constants to zero."""
         with stage("checks"):
-            require_regular(self._method.layout)
+            require_regular(self._engines.method.layout)
 
     def figures(self) -> Build | None:
-        """Return the figures of the multiscale space, if it has been built."""
-        return None if self._multiscale is None else self._multiscale.figures
+        """Return the figures of the coarse space, if it has been built."""
+        return self._ladder.figures
 
-    def entries(self) -> tuple[Ints, Ints, np.ndarray]:
-        """Return the matrix as rows, columns and values, with the identity's at Dirichlet dofs."""
-        return self._method.layout.entries()
+    def fill(self, matrix: PETSc.Mat) -> None:
+        """Copy the matrix into one of PETSc's, with the identity's rows at the Dirichlet dofs."""
+        self._engines.method.layout.fill(matrix)
 
     def lifted(self, load: Block) -> Block:
-        """Return the loads that go with `entries`: with the Dirichlet data moved into them."""
-        layout = self._method.layout
+        """Return the loads that go with `fill`: with the Dirichlet data moved into them."""
+        layout = self._engines.method.layout
         return layout.to_owners(*layout.load(load))
 
 
@@ -263,4 +272,4 @@ def _refined[P: Preconditioner](
             iterate = guessed
     iterate, verdict = refine(iterate, goal)
     spent = iterate.effort.spent
-    return Solved(iterate.owned, verdict.error, spent, preconditioner.engine, verdict.failure)
+    return Solved(iterate.owned, verdict.error, spent, (preconditioner.engine,), verdict.failure)

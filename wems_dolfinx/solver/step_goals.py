@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..kernels.arrays import Reals
+from .damped import Damped
 from .goals import REDUCTION
-from .incomplete import Incomplete
 from .krylov import DEEPEST
-from .multiscale import Multiscale
+from .method import Method
 from .refinement import Aim, Iterate, Verdict
 
 _ROUNDS = 6  # beyond these, only rounding is left
@@ -41,7 +41,7 @@ class Bounded:
         self._gain = gain
         self._before = math.inf
 
-    def judge(self, iterate: Iterate[Incomplete]) -> Verdict:
+    def judge(self, iterate: Iterate[Damped]) -> Verdict:
         """Give up after a round that was too slow, or that has not lowered the true residual."""
         error = float(iterate.residual_norms[0])
         if not error < self._before or (iterate.last is not None and not iterate.last.converged):
@@ -71,7 +71,7 @@ class Predicted:
         self._expected = math.inf  # the norm of the next correction
         self._round_count = 0
 
-    def judge(self, iterate: Iterate[Multiscale]) -> Verdict:
+    def judge(self, iterate: Iterate[Method]) -> Verdict:
         """Take the error to be the promised share of the last correction."""
         method = iterate.corrector
         if iterate.last is not None and iterate.last.converged:

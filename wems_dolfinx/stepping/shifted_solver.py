@@ -14,7 +14,7 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from ..kernels.arrays import Reals
-from ..solver.incomplete import Damping
+from ..solver.damped import Damping
 from ..solver.solver import Accuracy, Solver, Traits
 from ..solver.step_goals import Bounded, Demand, Predicted
 from .pencil import Operator, Pencil
@@ -163,13 +163,14 @@ class ShiftedSolver:
             raise _undefined()
 
         self.iterations = solved.iterations
-        if solved.iterations and solved.engine not in self.engines:
-            self.engines.append(solved.engine)
-        if solved.engine != self._series[0]:
-            self._series = solved.engine, 0
-        if solved.engine == "ilu" and guess is None and norm:
+        if solved.iterations:
+            self.engines += [each for each in solved.engines if each not in self.engines]
+        engine = solved.engines[-1]
+        if engine != self._series[0]:
+            self._series = engine, 0
+        if engine == "ilu" and guess is None and norm:
             self._gain = norm / norms(pencil.comm, [load / self._system.divisors])[0]
-        elif solved.engine != "ilu" and guess is not None and size:
+        elif engine != "ilu" and guess is not None and size:
             self._guess_error = pencil.norm(u - guess) / size or math.inf
         return Field(u, norm, solved.error * self._excess)
 

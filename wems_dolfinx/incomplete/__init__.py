@@ -1,0 +1,1 @@
+"""The incomplete engine: incomplete factors under a small coarse space."""

@@ -1,0 +1,129 @@
+"""One application of the incomplete engine: a Galerkin coarse solve, and then one sweep."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..kernels.arrays import Block, Ints, offsets
+from ..kernels.incomplete import solve_incomplete
+from ..kernels.versions import new_version
+from ..multiscale.coarse_solver import CoarseSolver, petsc_matrix, preferred_solvers
+from ..multiscale.settings import Settings
+from ..multiscale.space import Build
+from ..parallel.exchange import Exchange
+from ..parallel.matrix import Matrix
+from ..parallel.own_rows import OwnRows
+from ..parallel.sparse_rows import Rows
+from ..support.log import log
+from ..support.timing import stage
+from .functions import WIDTH, Functions, image, orthonormalize
+
+_RELAXATIONS = 3
+_DAMPING = 0.7
+
+
+class Cycle:
+    """The factors and the coarse space of one matrix. Construction and `apply` are collective.
+
+    Args:
+        layout, matrix: The rows.
+        groups: The aggregate of each row, or -1.
+        positions: Those of the layout's dofs in the coarse grid. With the constant, they are the
+            functions of each aggregate.
+        settings: They choose the coarse solver.
+        relax: Whether the positions are first relaxed towards solutions of `A e = 0`. That bends
+            them to the jumps of a coefficient, and gains nothing without such.
+    """
+
+    def __init__(
+        self,
+        layout: OwnRows,
+        matrix: Matrix,
+        groups: Ints,
+        positions: Block,
+        settings: Settings,
+        relax: bool,
+    ) -> None:
+        comm = layout.comm
+        self._layout = layout
+        self._count = count = int(groups.max(initial=-1)) + 1
+        with stage("local problems"):
+            self._factors = layout.factors()
+            values = np.zeros((layout.dof_count, WIDTH))
+            values[:, 0] = 1.0
+            values[:, 1 : 1 + positions.shape[1]] = (
+                self._relaxed(matrix, positions) if relax else positions
+            )
+            orthonormalize(groups, count, matrix.row_sizes, values)
+        with stage("projection"):
+            rows = np.flatnonzero(groups >= 0)
+            self._basis = Functions(offsets(groups >= 0), groups[rows], values[rows])
+            magnitudes = self._basis._replace(values=np.abs(self._basis.values))
+            self._kept = magnitudes.test(np.ones(len(groups)), count) > 0
+            starts = offsets(comm.mpi.allgather(count))
+            everywhere, self._wanted = _with_ghosts(layout, groups, starts[comm.rank], count)
+            self._exchange = Exchange(comm, starts, self._wanted)
+            values = layout.halo.spread_primary(values)
+            arguments = everywhere, values, len(self._wanted)
+            self._image = image(matrix.sparse, layout.row_count, *arguments)
+            coarse = petsc_matrix(comm, self._coarse_rows())
+        size = coarse.getSize()[0]
+        with stage("coarse factorization"):
+            preferred = preferred_solvers(size, 2, settings)
+            self._solver = CoarseSolver(comm, coarse, settings, preferred)
+        total = int(starts[-1])
+        self.figures = Build(new_version(), total, total, 0, size)
+        log(comm, "built incomplete factors and %d aggregates, with %d functions", total, size)
+
+    def _relaxed(self, matrix: Matrix, positions: Block) -> Block:
+        smooth = positions.copy()
+        smooth[self._layout.free_count :] = 0.0
+        for _ in range(_RELAXATIONS):
+            steps = matrix.own_residual(np.zeros(smooth.shape), smooth, np.empty(smooth.shape))
+            steps = steps.T.copy()
+            for step in steps:
+                solve_incomplete(*self._factors, step)
+            smooth += _DAMPING * steps.T
+            matrix.halo.spread_primary(smooth)
+        return smooth
+
+    def _coarse_rows(self) -> Rows:
+        """Return this rank's rows of the Galerkin matrix, without the functions that are zero."""
+        comm = self._layout.comm
+        counts = offsets(comm.mpi.allgather(np.count_nonzero(self._kept)))
+        numbers = np.where(self._kept, counts[comm.rank] + np.cumsum(self._kept) - 1, -1.0)
+        numbers = self._exchange.from_owners(numbers.reshape(-1, WIDTH)).ravel().astype(np.int32)
+        full = self._image.tested_by(self._basis, (self._count, len(self._wanted)))
+        columns = np.argsort(numbers)[np.count_nonzero(numbers < 0) :]
+        rows = full[self._kept][:, columns].sorted_indices()
+        return Rows(rows.indptr.astype(np.int64), numbers[columns][rows.indices], rows.data)
+
+    def apply(self, load: Block) -> Block:
+        """Return the approximate solutions for some loads. It may overwrite them."""
+        vectors = np.ascontiguousarray(load.T)
+        with stage("coarse solve"):
+            tested = np.column_stack([self._basis.test(each, self._count) for each in vectors])
+            weights = np.zeros(tested.shape)
+            weights[self._kept] = self._solver.solve(tested[self._kept])
+            k = load.shape[1]
+            weights = self._exchange.from_owners(weights.reshape(-1, WIDTH * k)).reshape(-1, k)
+        with stage("sweeps"):
+            for vector, own in zip(vectors, np.ascontiguousarray(weights.T), strict=True):
+                self._image.add_to(vector, -1.0, own)
+                solve_incomplete(*self._factors, vector)
+                self._basis.add_to(vector, 1.0, own)
+        return self._layout.halo.spread_primary(np.ascontiguousarray(vectors.T))
+
+
+def _with_ghosts(layout: OwnRows, groups: Ints, first: int, count: int) -> tuple[Ints, Ints]:
+    """Return the aggregate of every dof of a layout, and the global number of each aggregate.
+
+    This rank's own come first. Collective.
+    """
+    numbers = np.zeros((layout.dof_count, 1))  # one more than the global number
+    numbers[: len(groups), 0] = np.where(groups >= 0, first + groups + 1, 0)
+    ghosts = layout.halo.spread_primary(numbers)[len(groups) :, 0].astype(np.int64) - 1
+    others = np.unique(ghosts[ghosts >= 0])
+    local = np.where(ghosts >= 0, count + np.searchsorted(others, ghosts), -1)
+    wanted = np.append(first + np.arange(count), others)
+    return np.append(groups, local).astype(np.int32), wanted.astype(np.int32)

@@ -1,0 +1,213 @@
+"""Kernels for a basis that has a few functions on each aggregate, and for its image."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import bsr_array, csr_array
+
+from ..kernels.arrays import Block, Ints, Longs, Reals
+from ..kernels.jit import kernel, long_kernel
+from ..kernels.pointers import at
+from ..kernels.threads import in_ranges
+
+WIDTH = 4  # the functions of an aggregate. Those that it lacks are zero.
+_DEPENDENT = 1e-7  # what is left of a function that the earlier ones span
+
+
+class Functions(NamedTuple):
+    """A matrix with `WIDTH` columns for each aggregate, as compressed rows of such groups."""
+
+    starts: Longs
+    aggregates: Ints
+    values: Block
+
+    def add_to(self, vector: Reals, factor: float, weights: Reals) -> None:
+        """Add `factor` times the product with some weights to the first rows of a vector."""
+
+        def add(rows: range) -> None:
+            starts = self.starts[rows.start : rows.stop + 1]
+            _add_product(starts, *self[1:], factor, weights, vector[rows.start :])
+
+        count = len(self.starts) - 1
+        in_ranges(add, count, self.values.size / max(count, 1))
+
+    def test(self, vector: Reals, count: int) -> Reals:
+        """Return the product of the transpose with a vector, for `count` aggregates."""
+        return _transposed_product(*self, vector, count)
+
+    def tested_by(self, basis: Functions, shape: tuple[int, int]) -> csr_array:
+        """Return the transpose of a basis times this matrix. `shape` counts their aggregates."""
+        starts, columns, blocks = _galerkin(*basis, *self, *shape)
+        parts = blocks.reshape(-1, WIDTH, WIDTH), columns, starts
+        return bsr_array(parts, (WIDTH * shape[0], WIDTH * shape[1])).tocsr()
+
+
+def image(matrix: csr_array, row_count: int, groups: Ints, values: Block, count: int) -> Functions:
+    """Return the product of a matrix's first rows with a basis.
+
+    Args:
+        matrix: The rows.
+        row_count: How many of them count.
+        groups: The aggregate of each column, below `count`. It is -1 where there is none.
+        values: The values of its functions there.
+        count: How many aggregates there are.
+    """
+    indptr = matrix.indptr[: row_count + 1]
+    starts = np.zeros(row_count + 1, np.int64)
+    # Only the part of this room that is used gets memory.
+    found = np.empty(indptr[-1], np.int32)
+    _image_pattern(indptr, matrix.indices, groups, count, starts, found)
+    result = Functions(starts, found[: starts[-1]].copy(), np.zeros((starts[-1], WIDTH)))
+    _image_values(indptr, matrix.indices, matrix.data, groups, values, count, *result)
+    return result
+
+
+@kernel
+def orthonormalize(groups: Ints, count: int, weights: Reals, values: Block) -> None:
+    """Make the columns orthonormal on each aggregate, with weighted rows. Dependent ones vanish."""
+    for c in range(WIDTH):
+        before = np.zeros(count + 1)  # the last is for the rows of no aggregate
+        for row in range(len(groups)):
+            before[groups[row]] += weights[row] * values[row, c] ** 2
+        for _ in range(2 if c else 0):
+            shares = np.zeros((count + 1, WIDTH))
+            for row in range(len(groups)):
+                for b in range(c):
+                    shares[groups[row], b] += weights[row] * values[row, b] * values[row, c]
+            for row in range(len(groups)):
+                for b in range(c):
+                    values[row, c] -= shares[groups[row], b] * values[row, b]
+        factors = np.zeros(count + 1)
+        for row in range(len(groups)):
+            factors[groups[row]] += weights[row] * values[row, c] ** 2
+        for j in range(count + 1):
+            is_kept = j < count and factors[j] > _DEPENDENT**2 * before[j]
+            factors[j] = 1 / np.sqrt(factors[j]) if is_kept else 0.0
+        for row in range(len(groups)):
+            values[row, c] *= factors[groups[row]]
+
+
+@kernel
+def _image_pattern(
+    indptr: Ints, indices: Ints, groups: Ints, count: int, starts: Longs, found: Ints
+) -> None:
+    last_rows = np.full(count + 1, -1, np.int32)
+    size = 0
+    for row in range(len(starts) - 1):
+        last_rows[0] = row
+        e = indptr[row]
+        while e < indptr[row + 1]:
+            group = at(groups, at(indices, e)[0])[0]
+            at(found, size)[0] = group
+            size += at(last_rows, group)[1] != row
+            at(last_rows, group)[1] = row
+            e += 1
+        starts[row + 1] = size
+
+
+@kernel
+def _image_values(
+    indptr: Ints,
+    indices: Ints,
+    data: Reals,
+    groups: Ints,
+    values: Block,
+    count: int,
+    starts: Longs,
+    found: Ints,
+    sums: Block,
+) -> None:
+    places = np.empty(count, np.int64)
+    for row in range(len(starts) - 1):
+        for e in range(starts[row], starts[row + 1]):
+            places[found[e]] = e
+        for e in range(indptr[row], indptr[row + 1]):
+            column = at(indices, e)[0]
+            group = at(groups, column)[0]
+            if group >= 0:
+                entry = at(data, e)[0]
+                source = at(values, WIDTH * column)
+                target = at(sums, WIDTH * at(places, group)[0])
+                for c in range(WIDTH):
+                    target[c] += entry * source[c]
+
+
+@kernel
+def _galerkin(
+    basis_starts: Longs,
+    groups: Ints,
+    basis: Block,
+    starts: Longs,
+    found: Ints,
+    values: Block,
+    count: int,
+    column_count: int,
+) -> tuple[Longs, Ints, Block]:
+    """Return compressed rows of square blocks. The basis has at most one group in each row."""
+    heads = np.full(count, -1, np.int32)  # with `links`, a list of the rows of each aggregate
+    links = np.empty(len(starts) - 1, np.int32)
+    for row in range(len(links)):
+        if basis_starts[row] < basis_starts[row + 1]:
+            links[row] = heads[groups[basis_starts[row]]]
+            heads[groups[basis_starts[row]]] = row
+    block_starts = np.zeros(count + 1, np.int64)
+    columns = np.empty(len(found), np.int32)
+    blocks = np.zeros((0, WIDTH * WIDTH))
+    for _ in range(2):  # the first pass counts the blocks
+        places = np.full(column_count, -1, np.int64)
+        size = 0
+        for group in range(count):
+            row = heads[group]
+            while row >= 0:
+                tests = at(basis, WIDTH * basis_starts[row])
+                for e in range(starts[row], starts[row + 1]):
+                    if places[found[e]] < block_starts[group]:
+                        places[found[e]] = size
+                        columns[size] = found[e]
+                        size += 1
+                    for i in range(WIDTH if len(blocks) else 0):
+                        target = at(blocks, WIDTH * (WIDTH * places[found[e]] + i))
+                        for c in range(WIDTH):
+                            target[c] += tests[i] * at(values, WIDTH * e)[c]
+                row = links[row]
+            block_starts[group + 1] = size
+        if not len(blocks):
+            blocks = np.zeros((size, WIDTH * WIDTH))
+    return block_starts, columns[:size].copy(), blocks
+
+
+@long_kernel
+def _add_product(
+    starts: Longs, groups: Ints, values: Block, factor: float, weights: Reals, vector: Reals
+) -> None:
+    for row in range(len(starts) - 1):
+        total = 0.0
+        e = at(starts, row)[0]
+        stop = at(starts, row)[1]
+        while e < stop:
+            entries = at(values, WIDTH * e)
+            known = at(weights, WIDTH * at(groups, e)[0])
+            for c in range(WIDTH):
+                total += entries[c] * known[c]
+            e += 1
+        at(vector, row)[0] += factor * total
+
+
+@kernel
+def _transposed_product(
+    starts: Longs, groups: Ints, values: Block, vector: Reals, count: int
+) -> Reals:
+    sums = np.zeros(WIDTH * count)
+    for row in range(len(starts) - 1):
+        e = at(starts, row)[0]
+        stop = at(starts, row)[1]
+        value = at(vector, row)[0]
+        while e < stop:
+            entries = at(values, WIDTH * e)
+            target = at(sums, WIDTH * at(groups, e)[0])
+            for c in range(WIDTH):
+                target[c] += entries[c] * value
+            e += 1
+    return sums

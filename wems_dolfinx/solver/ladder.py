@@ -1,0 +1,189 @@
+"""Chooses among the engines, and moves on from one that gives up to the next.
+
+The order is incomplete, exact, direct. An engine that has been left is not tried again.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..fine.physics import Extremes
+from ..geometry.coarse_grid import CoarseGrid
+from ..geometry.dofs import Dofs
+from ..geometry.overlap import Overlap
+from ..kernels.arrays import Flags
+from ..multiscale.memory import direct_fits
+from ..multiscale.settings import Settings
+from ..multiscale.space import Build
+from ..parallel.sparse_rows import Rows
+from ..support.log import log
+from ..support.timing import stage
+from .direct import Direct
+from .incomplete import Incomplete
+from .method import Method
+from .multiscale import Multiscale
+
+# Beyond it, a rough trace does not fade within a neighborhood, so the modes do not compress.
+_ANISOTROPY = 1e3
+
+
+class Ladder:
+    """The engine for the present matrix. All methods are collective, unless they say otherwise.
+
+    Args:
+        dofs: The dofs that this rank owns.
+        grid: The coarse grid.
+        settings: The user's choices.
+    """
+
+    def __init__(self, dofs: Dofs, grid: CoarseGrid, settings: Settings) -> None:
+        self._dofs = dofs
+        self._grid = grid
+        self._first_settings = settings  # until an engine has them
+        self._holder: Incomplete | Multiscale | None = None  # has the rows
+        self._direct: Direct | None = None
+
+    @property
+    def settings(self) -> Settings:
+        """The user's choices, with what `configure` or a solve has changed. Not collective."""
+        return self._first_settings if self._holder is None else self._holder.settings
+
+    def configure(self, **changes: Any) -> None:
+        """Replace some of the settings. Not collective."""
+        if self._holder is None:
+            self._first_settings = dataclasses.replace(self.settings, **changes)
+        else:
+            self._holder.configure(**changes)
+
+    @property
+    def figures(self) -> Build | None:
+        """Those of the coarse space, if it has been built. Not collective."""
+        method = self._direct or self._holder
+        return None if method is None else method.figures
+
+    def update(
+        self,
+        matrix: Rows,
+        extremes: Extremes,
+        lasting: bool,
+        only: Flags | None = None,
+        local: Rows | None = None,
+    ) -> None:
+        """Take a matrix, as `Solver.update` does."""
+        holder = self._holder
+        direct = self._direct
+        self._first_settings = self.settings
+        self._holder = self._direct = None  # half an update is not kept
+        with stage("distribution"):
+            if isinstance(holder, Multiscale):
+                holder.update(matrix, only, local, lasting)
+            elif holder is not None:
+                holder.update(matrix, only)
+            elif self._starts_incomplete():
+                holder = Incomplete(self._dofs, self._grid, matrix, self.settings)
+            else:
+                holder = self._multiscale(matrix, local)
+        holder.extremes = extremes
+        self._holder = holder
+        if direct is not None:
+            self._direct = direct if direct.matrix is holder.matrix else self._new_direct()
+
+    def _starts_incomplete(self) -> bool:
+        """In 3-D, exact local factors cost more than a whole solve without them. In 2-D, less."""
+        engine = self.settings.engine
+        if engine is None and self._grid.dimension == 3:
+            log(self._dofs.comm, "starting with the incomplete engine, the cheapest in 3-D")
+            return True
+        return engine == "incomplete"
+
+    def _multiscale(self, matrix: Rows, local: Rows | None = None) -> Multiscale:
+        overlap = Overlap(self._dofs, self._grid, matrix)
+        return Multiscale(overlap, self.settings, local, lambda: direct_fits(self._dofs))
+
+    def _new_direct(self) -> Direct:
+        assert self._holder is not None
+        self._holder.release()
+        return Direct(self._holder, self._grid.positions(self._dofs.places), self._grid)
+
+    @property
+    def method(self) -> Method:
+        """The engine that is to work."""
+        if isinstance(self._holder, Incomplete) and self.settings.engine == "condensed":
+            return self.exact()  # the user has changed the settings
+        assert self._holder is not None, "The solver has no matrix."
+        return self._direct or self._holder
+
+    def exact(self) -> Multiscale:
+        """Return the method with exact local problems. From here on, it does the work."""
+        self._direct = None
+        self._holder = self._as_exact()
+        return self._holder
+
+    def _as_exact(self) -> Multiscale:
+        holder = self._holder
+        assert holder is not None, "The solver has no matrix."
+        if isinstance(holder, Multiscale):
+            return holder
+        with stage("distribution"):
+            method = self._multiscale(holder.layout.owned_rows())
+        method.extremes = holder.extremes
+        return method
+
+    @contextlib.contextmanager
+    def forgiving(self) -> Iterator[None]:
+        """End the block without an error if the incomplete engine breaks down in it.
+
+        Where the fault is in the data, the next engine raises it again.
+        """
+        method = self.method
+        if not isinstance(method, Incomplete) or method.is_last:
+            yield
+            return
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except (ValueError, RuntimeError) as error:
+            method.complaint = f"it has broken down ({error})"
+
+    def economize(self) -> None:
+        """Move on to the exact engine if so many loads have come that it pays."""
+        method = self.method
+        if isinstance(method, Incomplete) and method.is_dear and self.settings.engine is None:
+            method.complaint = "exact factors pay for so many loads"
+            self.escalate()
+
+    def escalate(self) -> bool:
+        """Leave an engine that has failed. Return False if there is no other way."""
+        method = self.method
+        if isinstance(method, Incomplete) and not method.is_last:
+            if method.extremes.anisotropy > _ANISOTROPY and direct_fits(self._dofs):
+                self._direct = self._new_direct()
+            elif not self._leave(method):
+                return True
+        elif isinstance(method, Multiscale) and method.complaint:
+            self._direct = self._new_direct()
+        else:
+            return False
+        reason = method.complaint or "it has not reached the accuracy"
+        engines = method.engine, self.method.engine
+        log(self._dofs.comm, "the %s engine gives way to the %s one: %s", *engines, reason)
+        method.complaint = ""
+        return True
+
+    def _leave(self, method: Incomplete) -> bool:
+        """Build the exact engine. If it does not fit, let the incomplete one take its time."""
+        exact = self._as_exact()
+        try:
+            exact.build()
+        except MemoryError as error:
+            log(self._dofs.comm, "the incomplete engine goes on, for lack of memory: %s", error)
+            method.pace = math.inf
+            return False
+        self._holder = exact
+        return True

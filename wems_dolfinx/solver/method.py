@@ -1,0 +1,146 @@
+"""What the goals ask of every preconditioner that the probe vouches for."""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from ..fine.physics import Extremes
+from ..kernels.arrays import Block
+from ..kernels.versions import Cache
+from ..multiscale.space import Build
+from ..parallel.layout import Layout
+from ..parallel.matrix import Matrix
+from ..support.timing import stage
+from .krylov import DEEPEST, Iteration
+from .probe import Safe, probe
+from .refinement import Aim, Effort, Outcome
+
+_MILD_CONTRAST = 100
+_TIGHT_CONTRAST = 1e4
+# Behind a tight wall or near a resonance, the probe's solution may by chance have next to no hidden
+# error, and the user's a large one. So there, and for an old method, no floor is above these.
+_TIGHT_FLOOR = 1e-6
+_OUTDATED_FLOOR = 1e-3
+
+
+class Trial(NamedTuple):
+    """An iteration for the probe, and the error from which it starts."""
+
+    iteration: Iteration
+    known: Block
+
+
+class Method[L: Layout](abc.ABC):
+    """A preconditioner for the matrix of a layout. All methods are collective.
+
+    Attributes:
+        engine: Its name in the report.
+        matrix: The fine matrix as it is now.
+        extremes: Those of the coefficients behind the matrix. They may be set.
+        complaint: Once it has given up, why, in words for the log.
+    """
+
+    def __init__(self, engine: str, layout: L, matrix: Matrix) -> None:
+        self.engine = engine
+        self.layout = layout
+        self.matrix = matrix
+        self.extremes = Extremes()
+        self.complaint = ""
+        self._probed = Cache[dict[float, Safe]]()
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the factors of an earlier matrix serve."""
+        return False
+
+    @property
+    def is_mild(self) -> bool:
+        """Whether no few cells can hold the flux: the contrast is low, and no row is stiff."""
+        return self.extremes.contrast <= _MILD_CONTRAST and not self.matrix.has_stiff_rows
+
+    @property
+    @abc.abstractmethod
+    def figures(self) -> Build | None:
+        """Those of the coarse space, if it has been built. Not collective."""
+
+    @abc.abstractmethod
+    def build(self) -> object:
+        """Build or mend now what the next solve would."""
+
+    @abc.abstractmethod
+    def precondition(self, load: Block) -> Block:
+        """Return the result of one run, with factors for the matrix as it is now."""
+
+    @abc.abstractmethod
+    def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
+        """Solve the error equation for some residuals."""
+
+    @abc.abstractmethod
+    def improve(self) -> bool:
+        """Become a better preconditioner if that is possible. Return False to give up instead."""
+
+    def sharpen(self) -> bool:
+        """Give up what limits the digits of a correction. Return False if nothing does."""
+        return False
+
+    def record(self, iterations: int) -> None:  # noqa: B027 - most need not know
+        """Note what a solve has cost."""
+
+    def _record_probe(self, iterations: int) -> None:  # noqa: B027
+        """Note what the probe has cost."""
+
+    @abc.abstractmethod
+    def _version(self) -> Hashable:
+        """Return that of the preconditioner together with the matrix, once it is built."""
+
+    @abc.abstractmethod
+    def _trial(self, effort: Effort) -> Trial:
+        """Return what the probe is to test."""
+
+    def _recover(self, effort: Effort) -> bool:
+        """Answer a failed probe. Return whether another is worth a try."""
+        self.improve()
+        return False
+
+    def safe_reduction(
+        self, least: float, floor: float, effort: Effort, follows: bool = False
+    ) -> float | None:
+        """Return by what factor a round must lower the residual, so that it leaves little error.
+
+        A method that fails the probe is improved, as far as the effort allows. Then the result may
+        be None.
+
+        Args:
+            least: The largest factor to return for a first round.
+            floor: The relative error down to which that must hold.
+            effort: That of the solve.
+            follows: Whether the round follows another, and so may be a light one.
+        """
+        while (safe := self._probe(least, floor, effort)) is None:
+            if not self._recover(effort):
+                return None
+        return (follows and safe.light) or min(least, safe.reduction)
+
+    def _probe(self, least: float, floor: float, effort: Effort) -> Safe | None:
+        """Run the probe, unless it has run for this version down to the floor."""
+        matrix = self.matrix
+        is_tight = self.extremes.contrast > _TIGHT_CONTRAST or matrix.has_stiff_rows
+        is_tight = is_tight or matrix.has_negative_sums
+        if is_tight or self.is_outdated:
+            floor = min(floor, _TIGHT_FLOOR if is_tight else _OUTDATED_FLOOR)
+        found = self._probed.get(self._version(), dict)  # by floor
+        if floor < min(found, default=math.inf):
+            with stage("error check"):
+                iteration, known = self._trial(effort)
+                known[iteration.matrix.row_sizes == 0] = 0.0
+                deepest = least if self.is_outdated else DEEPEST
+                light = self.is_mild and not (is_tight or self.is_outdated)
+                safe, iterations = probe(iteration, known, least, deepest, floor, light)
+            self._record_probe(iterations)
+            if safe is None:
+                return None
+            found[floor] = safe
+        return found[min(found)]
