@@ -15,6 +15,7 @@ from .system import FineSystem
 _LEAST_SAMPLE = 2**15  # a sample has so many cells,
 _SPACING = 32  # or one in so many if that is more
 _SAFETY = 3  # for the chance in a sample
+_UNSEEN = 10  # if an error peaks this much higher outside it, the sample says too little
 
 
 class Gauges:
@@ -45,21 +46,24 @@ class Gauges:
         """Measures in L2 and H1, on a sample of a large mesh."""
         return self._compiled(None, self._sample) if self._is_large else self.norms
 
-    def bound(self, error: Reals, solution: Reals, enough: float) -> Comparison:
-        """Return the relative errors in all three norms, or upper estimates below `enough`.
+    def bound(self, error: Reals, solution: Reals, enough: float, is_mild: bool) -> Comparison:
+        """Return the relative errors in all three norms, or estimates from the sample.
 
-        The vectors are at the owned dofs. The estimates come from the sample, and count more as the
-        error peaks higher outside it. Pass 0 where a few cells can hold the flux.
+        The vectors are at the owned dofs. An estimate counts more as the error peaks higher outside
+        the sample. It may show that the errors are above `enough`, since that only costs another
+        round. That they are below, it may show only if `is_mild` says that no few cells can hold
+        the flux. With an `enough` of 0, all cells are measured.
         """
         if enough and self._is_large and is_plain(self._a, self._fine.space):
             sizes = np.abs(error)
             peaks = [each.max(initial=0.0) for each in (sizes, sizes[self._dofs])]
             peak, seen = self._fine.comm.max(peaks)
-            if seen > 0:
+            if _UNSEEN * seen > peak:
                 found = self._sampled_with_flux.compare(error, solution)
-                l2, h1, flux, centered = _SAFETY * (peak / seen) * np.array(found[:4])
-                found = Comparison(l2, h1, flux, centered, found.spread)
-                if found.without_offset.worst <= enough:
+                if is_mild:
+                    l2, h1, flux, centered = _SAFETY * (peak / seen) * np.array(found[:4])
+                    return Comparison(l2, h1, flux, centered, found.spread)
+                if found.without_offset.worst > enough:
                     return found
         return self.norms_with_flux.compare(error, solution)
 

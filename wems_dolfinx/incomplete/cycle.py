@@ -1,4 +1,4 @@
-"""One application of the incomplete engine: a Galerkin coarse solve, and then one sweep."""
+"""One application of the incomplete engine: a Galerkin coarse solve, and then two sweeps."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from ..support.log import log
 from ..support.timing import stage
 from .functions import WIDTH, Functions, image, orthonormalize
 
+_SWEEPS = 2  # a second one halves the coarse solves and the Krylov vectors
 _RELAXATIONS = 3
 _DAMPING = 0.7
 
@@ -46,13 +47,14 @@ class Cycle:
     ) -> None:
         comm = layout.comm
         self._layout = layout
+        self._matrix = matrix
         self._count = count = int(groups.max(initial=-1)) + 1
         with stage("local problems"):
             self._factors = layout.factors()
             values = np.zeros((layout.dof_count, WIDTH))
             values[:, 0] = 1.0
             values[:, 1 : 1 + positions.shape[1]] = (
-                self._relaxed(matrix, positions) if relax else positions
+                self._relaxed(positions) if relax else positions
             )
             orthonormalize(groups, count, matrix.row_sizes, values)
         with stage("projection"):
@@ -75,17 +77,20 @@ class Cycle:
         self.figures = Build(new_version(), total, total, 0, size)
         log(comm, "built incomplete factors and %d aggregates, with %d functions", total, size)
 
-    def _relaxed(self, matrix: Matrix, positions: Block) -> Block:
+    def _relaxed(self, positions: Block) -> Block:
         smooth = positions.copy()
         smooth[self._layout.free_count :] = 0.0
         for _ in range(_RELAXATIONS):
-            steps = matrix.own_residual(np.zeros(smooth.shape), smooth, np.empty(smooth.shape))
-            steps = steps.T.copy()
-            for step in steps:
-                solve_incomplete(*self._factors, step)
-            smooth += _DAMPING * steps.T
-            matrix.halo.spread_primary(smooth)
+            smooth += _DAMPING * self._step(np.zeros(smooth.shape), smooth)
+            self._layout.halo.spread_primary(smooth)
         return smooth
+
+    def _step(self, load: Block, u: Block) -> Block:
+        """Return what a sweep adds to `u` at the rows: the factors' solution for its residual."""
+        vectors = np.ascontiguousarray(self._matrix.own_residual(load, u, np.empty(u.shape)).T)
+        for vector in vectors:
+            solve_incomplete(*self._factors, vector)
+        return vectors.T
 
     def _coarse_rows(self) -> Rows:
         """Return this rank's rows of the Galerkin matrix, without the functions that are zero."""
@@ -99,8 +104,8 @@ class Cycle:
         return Rows(rows.indptr.astype(np.int64), numbers[columns][rows.indices], rows.data)
 
     def apply(self, load: Block) -> Block:
-        """Return the approximate solutions for some loads. It may overwrite them."""
-        vectors = np.ascontiguousarray(load.T)
+        """Return the approximate solutions for some loads."""
+        vectors = load.T.copy()
         with stage("coarse solve"):
             tested = np.column_stack([self._basis.test(each, self._count) for each in vectors])
             weights = np.zeros(tested.shape)
@@ -112,7 +117,11 @@ class Cycle:
                 self._image.add_to(vector, -1.0, own)
                 solve_incomplete(*self._factors, vector)
                 self._basis.add_to(vector, 1.0, own)
-        return self._layout.halo.spread_primary(np.ascontiguousarray(vectors.T))
+            u = self._layout.halo.spread_primary(np.ascontiguousarray(vectors.T))
+            for _ in range(_SWEEPS - 1):
+                u += self._step(load, u)
+                self._layout.halo.spread_primary(u)
+        return u
 
 
 def _with_ghosts(layout: OwnRows, groups: Ints, first: int, count: int) -> tuple[Ints, Ints]:

@@ -22,8 +22,8 @@ _MILD_FLOOR = 1e-2
 _CONSTANT = 1e-6  # a solution that varies less than this has no gradient to compare with
 _MOST_STALLS = 3
 
-# Compares an error with a solution, at the owned dofs. Below its third argument it may be rough.
-Norm = Callable[[Reals, Reals, float], Comparison]
+# Compares an error with a solution, at the owned dofs. See `Gauges.bound`.
+Norm = Callable[[Reals, Reals, float, bool], Comparison]
 
 
 class Residual:
@@ -116,8 +116,8 @@ class Tolerance:
         method = iterate.corrector
         allowed = _MARGIN * self._tol
         errors = np.ascontiguousarray(method.layout.to_owners(iterate.last.correction).T)
-        pairs = zip(errors, np.ascontiguousarray(iterate.owned.T), strict=True)
-        found = [self._norm(*pair, allowed if method.is_mild else 0.0) for pair in pairs]
+        pairs = list(zip(errors, np.ascontiguousarray(iterate.owned.T), strict=True))
+        found = [self._norm(*pair, allowed, method.is_mild) for pair in pairs]
         # A first guess that was far larger than the solution acts like an offset.
         spread = min(each.spread / max(each.l2, 1.0) or 1.0 for each in found)
         self._offset = min(self._offset, beneath_offset(1.0, spread))
@@ -128,6 +128,8 @@ class Tolerance:
         stalled = np.zeros(len(found), dtype=np.bool_)
         if not all(each.without_offset.worst <= allowed for each in found):
             stalled = iterate.residual_norms >= 0.3 * check.before  # only rounding does that
+        for j in np.flatnonzero(stalled):  # no round would make up for a rough estimate
+            found[j] = self._norm(*pairs[j], 0.0, False)
         found = list(map(judged, found, stalled.tolist()))
         estimates = np.array([each.worst for each in found])
         progress = iterate.effort.spent, estimates.max()

@@ -182,6 +182,9 @@ class Fgmres:
             ksp.solve(self._b, self._x)
         except PETSc.Error as error:  # an error of our own code is raised as it is
             raise error.__cause__ or error from None
+        # A kept solver must not hold the preconditioner: Python cannot see such a cycle.
+        self._operator.setPythonContext(None)
+        ksp.getPC().setPythonContext(None)
         u = matrix.halo.spread_primary(self._x.array_r.reshape(load.shape) * targets)
         return Outcome(u, max(ksp.getIterationNumber(), 1), ksp.getResidualNorm() <= 1.0)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -104,7 +105,7 @@ class Ladder:
 
     def _multiscale(self, matrix: Rows, local: Rows | None = None) -> Multiscale:
         overlap = Overlap(self._dofs, self._grid, matrix)
-        return Multiscale(overlap, self.settings, local, lambda: direct_fits(self._dofs))
+        return Multiscale(overlap, self.settings, local, functools.partial(direct_fits, self._dofs))
 
     def _new_direct(self) -> Direct:
         assert self._holder is not None

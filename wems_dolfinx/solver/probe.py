@@ -62,7 +62,7 @@ def probe(
 
 
 class _Vanishing:
-    """The goal that the true error falls to the floor, and at least threefold in each round."""
+    """The goal that the true error falls to the floor: threefold in a round, twofold if light."""
 
     def __init__(self, reduction: float, deepest: float, floor: float, light: float) -> None:
         self.reduction = reduction
@@ -79,9 +79,9 @@ class _Vanishing:
         self._sizes.append(size)
         if not size > _MARGIN * self._floor * self._sizes[0]:
             return Verdict()
-        if iterate.last is not None and size > self._sizes[-2] / 3:
+        was_light = self.light and len(self._sizes) > 2
+        if iterate.last is not None and size > self._sizes[-2] / (2 if was_light else 3):
             # The correction was no bound for what is left.
-            was_light = self.light and len(self._sizes) > 2
             self.light = 0.0
             if not was_light:
                 if self.reduction <= self._deepest:
