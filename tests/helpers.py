@@ -21,6 +21,13 @@ CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "he
 SOLIDS = {"prism": 3}  # DOLFINx has no integrals over their facets
 both_engines = pytest.mark.parametrize("engine", ["condensed", "submesh"])
 both_variants = pytest.mark.parametrize("variant", ["paper", "default"])
+first_engines = pytest.mark.parametrize("engine", ["condensed", "incomplete"])
+WAYS = {
+    "paper": {"variant": "paper"},
+    "default": {"variant": "default"},
+    "incomplete": {"engine": "incomplete"},
+}
+every_way = pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
 
 
 def _all_on_rank_0(comm, parts, cells, ghosting):

@@ -19,7 +19,14 @@ from plate import Plate, largest
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The forms are not stabilized")]
 
 MESHES = {"quadrilateral": (64, 1), "triangle": (24, 2), "hexahedron": (10, 1)}
-CHOICES = [{}, {"variant": "paper"}, {"coarse": 3}, {"coarse": 2, "engine": "submesh"}]
+CHOICES = [
+    {},
+    {"engine": "incomplete"},
+    {"engine": "condensed"},
+    {"variant": "paper"},
+    {"coarse": 3},
+    {"coarse": 2, "engine": "submesh"},
+]
 CONTRAST = 1e8
 # Rounding blurs a solution by about this, times the contrast and its size over its variation.
 ROUNDING = 1e-13

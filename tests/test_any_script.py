@@ -120,7 +120,12 @@ class Script(RuleBasedStateMachine):
             self.a, self.L, petsc_options_prefix="script_", petsc_options=DIRECT, **common
         )
         fixed = {"coarse": 2 if self.d < 3 else (2, 1, 1)}
-        choices = {}, fixed, fixed | {"engine": "submesh"}
+        choices = (
+            {"engine": "condensed"},
+            {"engine": "incomplete"},
+            fixed,
+            fixed | {"engine": "submesh"},
+        )
         self.problems = [
             wems.MultiscaleProblem(self.a, self.L, bcs=self.bcs, **common, **each)
             for each in choices
@@ -170,16 +175,18 @@ class Script(RuleBasedStateMachine):
     @invariant()
     def all_have_the_answer_of_linear_problem(self):
         expected = self.reference.solve()
-        automatic, condensed, submesh = self.problems
+        automatic, incomplete, condensed, submesh = self.problems
+        assert gap(incomplete.solve(), expected) < 1e-3
         assert gap(automatic.solve(), expected) < 1e-3
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The solution .* far off")
             assert gap(submesh.solve(), condensed.solve()) < 1e-8
         for problem in self.problems:
             assert gap(problem.solve(rtol=1e-11), expected) < 1e-8
-        difference = automatic.A - self.reference.A
-        assert difference.norm() < 1e-12 * self.reference.A.norm()
-        assert (automatic.b - self.reference.b).norm() < 1e-12 * self.reference.A.norm()
+        for problem in (automatic, incomplete):
+            difference = problem.A - self.reference.A
+            assert difference.norm() < 1e-12 * self.reference.A.norm()
+            assert (problem.b - self.reference.b).norm() < 1e-12 * self.reference.A.norm()
 
 
 @pytest.mark.long

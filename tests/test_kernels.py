@@ -33,7 +33,7 @@ def test_incomplete_factors_give_the_entries_and_half_of_the_lost_row_sums(n, gh
     factors = incomplete_factors(rows.indptr, rows.indices, rows.data, 0.5)
     inverse = np.eye(n)
     for column in inverse:
-        solve_incomplete(*factors, column)
+        solve_incomplete(*factors, column[:, None])
     excess = np.linalg.inv(inverse.T) - square
     dropped = excess * (square == 0)
     assert excess - dropped == pytest.approx(np.diag(-dropped.sum(axis=1) / 2), abs=1e-6 * n)

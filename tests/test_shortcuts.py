@@ -85,7 +85,9 @@ def test_a_sample_of_the_cells_never_hides_an_error(monkeypatch):
             return 1e-9 * np.exp(-np.hypot(x[0] - x0, x[1] - y0) * 10**width / 10)
 
         pair = field(V, spot).x.array[owned], solution
-        ratios.append(gauges.bound(*pair, 1e-3, True).worst / gauges.norms_with_flux.compare(*pair).worst)
+        ratios.append(
+            gauges.bound(*pair, 1e-3, True).worst / gauges.norms_with_flux.compare(*pair).worst
+        )
     assert min(ratios) >= 1
     assert max(ratios) > 1  # so the sample was used
 

@@ -3,14 +3,13 @@
 import warnings
 
 import wems_dolfinx as wems
-from wems_dolfinx.solver.probe import Safe
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 
-from helpers import both_engines, both_variants, gap, space
+from helpers import WAYS, both_variants, every_way, first_engines, gap, space
 from plate import Plate, largest
 
 pytestmark = pytest.mark.long
@@ -69,11 +68,11 @@ def solve_and_listen(problem):
         return problem.solve(), bool(caught)
 
 
-@both_variants
+@every_way
 @pytest.mark.parametrize("everywhere", [1.0, 1.001])
-def test_a_liner_that_closes_between_two_solves_is_noticed(variant, everywhere):
+def test_a_liner_that_closes_between_two_solves_is_noticed(way, everywhere):
     plate, liner = lined(1e-2)
-    problem = plate.problem(variant=variant)
+    problem = plate.problem(**way)
     problem.solve()
     plate.k[:] *= everywhere  # with this, keeping the old method looks like the cheaper way
     plate.k[liner] = 1e-8
@@ -93,25 +92,25 @@ def test_the_estimate_holds_with_an_old_method():
     assert problem.estimate_error() == pytest.approx(true, rel=0.3)
 
 
-@both_variants
+@every_way
 @pytest.mark.parametrize(
     ("value", "radius", "center", "source"),
     [(1e-8, 2, CENTER, 1e-5), (1e-8, 1, (0.62, 0.5), 1e-5), (1e-10, 10, (0.58, 0.5), 1e-8)],
 )
 @pytest.mark.parametrize("tol", [1e-1, 1e-2])
-def test_a_loose_tol_does_not_miss_a_sealed_pocket(variant, value, radius, center, source, tol):
+def test_a_loose_tol_does_not_miss_a_sealed_pocket(way, value, radius, center, source, tol):
     plate, _ = lined(value, 96, radius, center, source)
-    assert max(plate.errors(plate.problem(variant=variant, tol=tol).solve())) < tol
+    assert max(plate.errors(plate.problem(tol=tol, **way).solve())) < tol
 
 
 @both_variants
 def test_without_the_probe_a_sealed_pocket_would_be_missed(variant, monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.solver.method.probe", lambda *_: (Safe(), 0))
+    monkeypatch.setattr("wems_dolfinx.solver.method.Method.safe_reduction", lambda *_: 0.01)
     plate, _ = lined(1e-10, 96, 10, (0.58, 0.5), 1e-8)
     assert max(plate.errors(plate.problem(variant=variant, tol=1e-2).solve())) > 0.1
 
 
-@both_engines
+@pytest.mark.parametrize("engine", ["condensed", "submesh", "incomplete"])
 @pytest.mark.parametrize("inner", [0, 5], ids=["patch", "ring"])
 def test_a_local_change_by_1e8_and_back_is_rebuilt_right(engine, inner, monkeypatch):
     monkeypatch.setattr("wems_dolfinx.local.condensed.factors._LEAST_PACKED", 0)
@@ -143,11 +142,11 @@ def test_a_space_of_all_functions_has_a_coarse_solver():
         assert max(plate.errors(problem.solve())) < 1e-4
 
 
-@both_variants
+@every_way
 @pytest.mark.parametrize("size", [1e8, 1e15])
 @pytest.mark.parametrize("value", [0.0, 1.0])
 @pytest.mark.parametrize("term", ["penalty", "reaction"])
-def test_stiff_rows_do_not_drown_a_source(variant, size, value, term):
+def test_stiff_rows_do_not_drown_a_source(way, size, value, term):
     plate = flowing()
     plate.g[:] = value * (1 + plate.points[1])
     if term == "penalty":
@@ -156,7 +155,7 @@ def test_stiff_rows_do_not_drown_a_source(variant, size, value, term):
     else:
         plate.c[:] = size * (plate.x[0] > 0.6)
         plate.f[:] += value * plate.c
-    assert max(plate.errors(plate.problem(variant=variant).solve())) < 1e-3
+    assert max(plate.errors(plate.problem(**way).solve())) < 1e-3
 
 
 @pytest.mark.parametrize(("factor", "source", "value"), SIZES)
@@ -166,7 +165,7 @@ def test_data_of_any_size_are_solved_alike(factor, source, value):
     plate.speed.value = factor
     plate.f[:] = source
     plate.g[:] = value * (1 + plate.points[1])
-    for options in ({}, {"variant": "paper"}, {"engine": "submesh", "coarse": 2}):
+    for options in (*WAYS.values(), {"engine": "submesh", "coarse": 2}):
         assert max(plate.errors(plate.problem(tol=1e-6, **options).solve())) < 1e-6
     fixed = plate.problem(coarse=4, level=0)
     true = wems.relative_errors(fixed.solve(), plate.reference())
@@ -186,7 +185,7 @@ def test_the_flux_is_watched_in_any_unit(factor):
         plate.problem(tol=1e-4).solve()
 
 
-@pytest.mark.parametrize("options", [{"tol": 1e-6}, {"coarse": 4}])
+@pytest.mark.parametrize("options", [{"tol": 1e-6}, {"coarse": 4}, {"engine": "incomplete"}])
 def test_loads_of_very_different_sizes_share_a_batch(options):
     plate = flowing()
     V = space(plate.a)
@@ -200,12 +199,13 @@ def test_loads_of_very_different_sizes_share_a_batch(options):
 
 
 @pytest.mark.parametrize(("coarse", "rtol"), [(None, None), (4, None), (4, 1e-8)])
-def test_a_solution_beyond_the_doubles_is_an_error(coarse, rtol):
+@first_engines
+def test_a_solution_beyond_the_doubles_is_an_error(coarse, rtol, engine):
     plate = Plate(24)
     plate.k[:] = 1e-200
     plate.f[:] = 1e200
     with pytest.raises(ValueError, match="sizes of the data"):
-        plate.problem(coarse=coarse).solve(rtol)
+        plate.problem(coarse=coarse, engine=engine).solve(rtol)
 
 
 def resonant(mode, distance):
@@ -217,23 +217,23 @@ def resonant(mode, distance):
     return plate
 
 
-@both_variants
+@every_way
 @pytest.mark.parametrize("mode", [(2, 0), (2, 2), (7, 3)])
 @pytest.mark.parametrize("distance", [0.1, 1e-6])
-def test_a_negative_reaction_is_solved_or_reported(variant, mode, distance):
+def test_a_negative_reaction_is_solved_or_reported(way, mode, distance):
     plate = resonant(mode, distance)
-    assert max(plate.errors(plate.problem(variant=variant).solve())) < 1e-3
-    u, warned = solve_and_listen(plate.problem(variant=variant, coarse=8, level=1))
+    assert max(plate.errors(plate.problem(**way).solve())) < 1e-3
+    u, warned = solve_and_listen(plate.problem(coarse=8, level=1, **way))
     assert warned or max(plate.errors(u)) < 0.15
 
 
-@both_variants
+@every_way
 @pytest.mark.parametrize("walls", WALLS)
 @pytest.mark.parametrize("offset", [0.0, 283.0, 1e5])
-def test_an_offset_does_not_loosen_tol(variant, walls, offset):
+def test_an_offset_does_not_loosen_tol(way, walls, offset):
     plate = cooled(walls, offset)
-    assert max(plate.errors(plate.problem(variant=variant).solve())) < 1e-3
-    adapted = plate.problem(variant=variant, coarse=4, level=0).adapt(1e-2)
+    assert max(plate.errors(plate.problem(**way).solve())) < 1e-3
+    adapted = plate.problem(coarse=4, level=0, **way).adapt(1e-2)
     assert max(plate.errors(adapted)) < 1e-2
 
 
@@ -269,7 +269,8 @@ def test_a_constant_solution_is_found_in_every_way(walls):
     plate = cooled(walls, 283.0)
     plate.f[:] = 0.0
     fixed = plate.problem(coarse=4)
-    for solve in (plate.problem().solve, fixed.solve, lambda: fixed.adapt(1e-3)):
+    cheap = plate.problem(engine="incomplete")
+    for solve in (plate.problem().solve, cheap.solve, fixed.solve, lambda: fixed.adapt(1e-3)):
         assert largest(solve().x.array - 283) < 1e-8
 
 

@@ -9,7 +9,18 @@ import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from helpers import COMM, both_engines, both_variants, field, gap, space, standard, wall
+from helpers import (
+    COMM,
+    both_engines,
+    both_variants,
+    every_way,
+    field,
+    first_engines,
+    gap,
+    space,
+    standard,
+    wall,
+)
 from support import gallery, solids
 
 pytestmark = pytest.mark.filterwarnings("ignore:The forms are not stabilized")
@@ -42,9 +53,10 @@ def assert_within(case, tolerances, **options):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
-def test_the_true_error_is_within_tol(name):
+@first_engines
+def test_the_true_error_is_within_tol(name, engine):
     make, *arguments = CASES[name]
-    assert_within(make(*arguments), (1e-2, None, 1e-6))
+    assert_within(make(*arguments), (1e-2, None, 1e-6), engine=engine)
 
 
 @pytest.mark.long
@@ -55,7 +67,9 @@ def test_the_true_error_is_within_tol(name):
     seed=st.integers(0, 10**6),
 )
 def test_tol_holds_on_random_meshes_flows_and_contrasts(cell, tol, seed):
-    assert_within(gallery.random_case(cell, seed), [tol])
+    case = gallery.random_case(cell, seed)
+    for engine in ("condensed", "incomplete"):
+        assert_within(case, [tol], engine=engine)
 
 
 @pytest.mark.long
@@ -73,14 +87,14 @@ def test_tol_holds_with_every_engine_and_variant(engine, variant, local):
 
 
 @pytest.mark.long
-@both_variants
-def test_lenses_whose_error_has_no_residual_are_found(variant):
+@every_way
+def test_lenses_whose_error_has_no_residual_are_found(way):
     """A channel carries the flux, so that the levels of the lenses hardly show in the residual."""
     for contrast, coarse in ((1e7, 5), (1e9, 3), (1e9, 8)):
         case = gallery.darcy(contrast, 96)
         K = case.diffusion
         K.x.array[K.function_space.tabulate_dof_coordinates()[:, 1] < 0.08] = contrast
-        assert_within(case, [1e-1, 1e-2], coarse=coarse, level=0, variant=variant)
+        assert_within(case, [1e-1, 1e-2], coarse=coarse, level=0, **way)
 
 
 @pytest.mark.serial
@@ -116,12 +130,13 @@ def test_a_loose_rtol_does_not_undercut_tol():
     assert max(case.errors(problem.solve(rtol=0.5), fine_solution(*case[:3]))) < 1e-6
 
 
-def test_every_load_of_a_batch_is_within_tol():
+@first_engines
+def test_every_load_of_a_batch_is_within_tol(engine):
     case = gallery.flow("random", 1e-6, 48)
     V = space(case.a)
     sources = [lambda x: 1e-9 * x[0], lambda x: 1e9 * np.sin(30 * x[1]), lambda x: 0 * x[0]]
     loads = [field(V, source) * ufl.TestFunction(V) * ufl.dx for source in sources]
-    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-6)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-6, engine=engine)
     *solutions, zero = problem.solve_many(loads)
     for u, L in zip(solutions, loads, strict=False):
         assert max(case.errors(u, fine_solution(case.a, L, case.bcs))) < 1e-6
@@ -129,9 +144,10 @@ def test_every_load_of_a_batch_is_within_tol():
 
 
 @pytest.mark.parametrize("value", [0.0, 300.0])
-def test_a_constant_solution_has_no_gradient_to_miss(value):
+@first_engines
+def test_a_constant_solution_has_no_gradient_to_miss(value, engine):
     a, L, _ = standard(source=0.0)
-    u = wems.MultiscaleProblem(a, L, bcs=[wall(space(a), value)]).solve()
+    u = wems.MultiscaleProblem(a, L, bcs=[wall(space(a), value)], engine=engine).solve()
     assert u.x.array == pytest.approx(value, rel=1e-12)
 
 
@@ -144,9 +160,10 @@ def test_a_mesh_of_ten_cells(cell, n):
     assert gap(wems.MultiscaleProblem(a, L, bcs=bcs).solve(), fine_solution(a, L, bcs)) < 1e-10
 
 
-def test_a_tolerance_out_of_reach_is_an_error_that_says_why():
+@first_engines
+def test_a_tolerance_out_of_reach_is_an_error_that_says_why(engine):
     a, L, bcs, _ = gallery.darcy(1e7, 32)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, tol=1e-13)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, tol=1e-13, engine=engine)
     with pytest.raises(RuntimeError, match=r"rounding errors.*in the flux.*Choose `tol` above"):
         problem.solve()
     with pytest.raises(RuntimeError, match=r"did not reach `tol`.*`max_iterations`"):

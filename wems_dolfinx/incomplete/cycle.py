@@ -1,13 +1,18 @@
-"""One application of the incomplete engine: a Galerkin coarse solve, and then two sweeps."""
+"""One application of the incomplete engine: a Galerkin coarse solve, and then two sweeps.
+
+With one sweep, the coarse solves and the Krylov vectors would cost more than the second one does.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 
 from ..kernels.arrays import Block, Ints, offsets
 from ..kernels.incomplete import solve_incomplete
 from ..kernels.versions import new_version
-from ..multiscale.coarse_solver import CoarseSolver, petsc_matrix, preferred_solvers
+from ..multiscale.coarse_solver import CoarseSolver, petsc_matrix, rough_solvers
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
 from ..parallel.exchange import Exchange
@@ -18,7 +23,6 @@ from ..support.log import log
 from ..support.timing import stage
 from .functions import WIDTH, Functions, image, orthonormalize
 
-_SWEEPS = 2  # a second one halves the coarse solves and the Krylov vectors
 _RELAXATIONS = 3
 _DAMPING = 0.7
 
@@ -54,14 +58,14 @@ class Cycle:
             values = np.zeros((layout.dof_count, WIDTH))
             values[:, 0] = 1.0
             values[:, 1 : 1 + positions.shape[1]] = (
-                self._relaxed(positions) if relax else positions
+                _in_pairs(self._relaxed, positions) if relax else positions
             )
             orthonormalize(groups, count, matrix.row_sizes, values)
         with stage("projection"):
             rows = np.flatnonzero(groups >= 0)
             self._basis = Functions(offsets(groups >= 0), groups[rows], values[rows])
             magnitudes = self._basis._replace(values=np.abs(self._basis.values))
-            self._kept = magnitudes.test(np.ones(len(groups)), count) > 0
+            self._kept = magnitudes.test(np.ones((len(groups), 1)), count)[0] > 0
             starts = offsets(comm.mpi.allgather(count))
             everywhere, self._wanted = _with_ghosts(layout, groups, starts[comm.rank], count)
             self._exchange = Exchange(comm, starts, self._wanted)
@@ -71,7 +75,7 @@ class Cycle:
             coarse = petsc_matrix(comm, self._coarse_rows())
         size = coarse.getSize()[0]
         with stage("coarse factorization"):
-            preferred = preferred_solvers(size, 2, settings)
+            preferred = rough_solvers(settings) if settings.single and not relax else []
             self._solver = CoarseSolver(comm, coarse, settings, preferred)
         total = int(starts[-1])
         self.figures = Build(new_version(), total, total, 0, size)
@@ -87,10 +91,9 @@ class Cycle:
 
     def _step(self, load: Block, u: Block) -> Block:
         """Return what a sweep adds to `u` at the rows: the factors' solution for its residual."""
-        vectors = np.ascontiguousarray(self._matrix.own_residual(load, u, np.empty(u.shape)).T)
-        for vector in vectors:
-            solve_incomplete(*self._factors, vector)
-        return vectors.T
+        step = self._matrix.own_residual(load, u, np.empty(u.shape))
+        solve_incomplete(*self._factors, step)
+        return step
 
     def _coarse_rows(self) -> Rows:
         """Return this rank's rows of the Galerkin matrix, without the functions that are zero."""
@@ -105,23 +108,31 @@ class Cycle:
 
     def apply(self, load: Block) -> Block:
         """Return the approximate solutions for some loads."""
-        vectors = load.T.copy()
+        return _in_pairs(self._apply, load)
+
+    def _apply(self, load: Block) -> Block:
+        halo = self._layout.halo
+        k = load.shape[1]
         with stage("coarse solve"):
-            tested = np.column_stack([self._basis.test(each, self._count) for each in vectors])
+            tested = self._basis.test(load, self._count).T
             weights = np.zeros(tested.shape)
             weights[self._kept] = self._solver.solve(tested[self._kept])
-            k = load.shape[1]
-            weights = self._exchange.from_owners(weights.reshape(-1, WIDTH * k)).reshape(-1, k)
+            weights = self._exchange.from_owners(weights.reshape(-1, WIDTH * k))
+            weights = weights.reshape(-1, k).T.copy()
         with stage("sweeps"):
-            for vector, own in zip(vectors, np.ascontiguousarray(weights.T), strict=True):
-                self._image.add_to(vector, -1.0, own)
-                solve_incomplete(*self._factors, vector)
-                self._basis.add_to(vector, 1.0, own)
-            u = self._layout.halo.spread_primary(np.ascontiguousarray(vectors.T))
-            for _ in range(_SWEEPS - 1):
-                u += self._step(load, u)
-                self._layout.halo.spread_primary(u)
-        return u
+            u = load.copy()
+            self._image.add_to(u, -weights)
+            solve_incomplete(*self._factors, u)
+            self._basis.add_to(u, weights)
+            u += self._step(load, halo.spread_primary(u))
+            return halo.spread_primary(u)
+
+
+def _in_pairs(task: Callable[[Block], Block], block: Block) -> Block:
+    """Run a task on two columns at a time. They take little longer than one."""
+    if block.shape[1] <= 2:
+        return task(block)
+    return np.hstack([task(block[:, j : j + 2].copy()) for j in range(0, block.shape[1], 2)])
 
 
 def _with_ghosts(layout: OwnRows, groups: Ints, first: int, count: int) -> tuple[Ints, Ints]:

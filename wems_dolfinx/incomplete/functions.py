@@ -8,8 +8,10 @@ import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
 from ..kernels.arrays import Block, Ints, Longs, Reals
-from ..kernels.jit import kernel, long_kernel
-from ..kernels.pointers import at
+from ..kernels.jit import inline, kernel, long_kernel
+from ..kernels.pointers import Pointer, at
+from ..kernels.simd import fma, load, prefetch, spread, store, total
+from ..kernels.sparse import AHEAD
 from ..kernels.threads import in_ranges
 
 WIDTH = 4  # the functions of an aggregate. Those that it lacks are zero.
@@ -17,25 +19,27 @@ _DEPENDENT = 1e-7  # what is left of a function that the earlier ones span
 
 
 class Functions(NamedTuple):
-    """A matrix with `WIDTH` columns for each aggregate, as compressed rows of such groups."""
+    """A matrix with `WIDTH` columns for each aggregate, as compressed rows of such groups.
+
+    A basis has at most one group in each row. Vectors have the shape (n, k), where k is 1 or 2.
+    """
 
     starts: Longs
     aggregates: Ints
     values: Block
 
-    def add_to(self, vector: Reals, factor: float, weights: Reals) -> None:
-        """Add `factor` times the product with some weights to the first rows of a vector."""
+    def add_to(self, vectors: Block, weights: Block) -> None:
+        """Add the product with some weights (k, columns) to the first rows of some vectors."""
 
         def add(rows: range) -> None:
             starts = self.starts[rows.start : rows.stop + 1]
-            _add_product(starts, *self[1:], factor, weights, vector[rows.start :])
+            _add_product(starts, *self[1:], weights, vectors[rows.start :])
 
-        count = len(self.starts) - 1
-        in_ranges(add, count, self.values.size / max(count, 1))
+        in_ranges(add, len(self.starts) - 1, 1)
 
-    def test(self, vector: Reals, count: int) -> Reals:
-        """Return the product of the transpose with a vector, for `count` aggregates."""
-        return _transposed_product(*self, vector, count)
+    def test(self, vectors: Block, count: int) -> Block:
+        """Return some vectors times this basis of `count` aggregates: shape (k, columns)."""
+        return _transposed_product(*self, vectors, count)
 
     def tested_by(self, basis: Functions, shape: tuple[int, int]) -> csr_array:
         """Return the transpose of a basis times this matrix. `shape` counts their aggregates."""
@@ -127,11 +131,8 @@ def _image_values(
             column = at(indices, e)[0]
             group = at(groups, column)[0]
             if group >= 0:
-                entry = at(data, e)[0]
-                source = at(values, WIDTH * column)
                 target = at(sums, WIDTH * at(places, group)[0])
-                for c in range(WIDTH):
-                    target[c] += entry * source[c]
+                _add_group(at(data, e)[0], at(values, WIDTH * column), target)
 
 
 @kernel
@@ -169,8 +170,7 @@ def _galerkin(
                         size += 1
                     for i in range(WIDTH if len(blocks) else 0):
                         target = at(blocks, WIDTH * (WIDTH * places[found[e]] + i))
-                        for c in range(WIDTH):
-                            target[c] += tests[i] * at(values, WIDTH * e)[c]
+                        _add_group(tests[i], at(values, WIDTH * e), target)
                 row = links[row]
             block_starts[group + 1] = size
         if not len(blocks):
@@ -178,36 +178,38 @@ def _galerkin(
     return block_starts, columns[:size].copy(), blocks
 
 
+@inline
+def _add_group(factor: float, source: Pointer, target: Pointer) -> None:
+    store(target, fma(spread(factor), load(source, WIDTH), load(target, WIDTH)), WIDTH)
+
+
 @long_kernel
-def _add_product(
-    starts: Longs, groups: Ints, values: Block, factor: float, weights: Reals, vector: Reals
-) -> None:
+def _add_product(starts: Longs, groups: Ints, values: Block, weights: Block, x: Block) -> None:
+    k, stride = weights.shape
     for row in range(len(starts) - 1):
-        total = 0.0
+        first = last = spread(0.0)
         e = at(starts, row)[0]
-        stop = at(starts, row)[1]
-        while e < stop:
-            entries = at(values, WIDTH * e)
+        prefetch(at(values, WIDTH * e + AHEAD), 4 * WIDTH)
+        while e < at(starts, row)[1]:
+            entries = load(at(values, WIDTH * e), WIDTH)
             known = at(weights, WIDTH * at(groups, e)[0])
-            for c in range(WIDTH):
-                total += entries[c] * known[c]
+            first = fma(entries, load(known, WIDTH), first)
+            last = fma(entries, load(at(known, (k - 1) * stride), WIDTH), last)
             e += 1
-        at(vector, row)[0] += factor * total
+        at(x, k * row)[0] += total(first)
+        if k == 2:
+            at(x, k * row)[1] += total(last)
 
 
 @kernel
-def _transposed_product(
-    starts: Longs, groups: Ints, values: Block, vector: Reals, count: int
-) -> Reals:
-    sums = np.zeros(WIDTH * count)
+def _transposed_product(starts: Longs, groups: Ints, values: Block, x: Block, count: int) -> Block:
+    k = x.shape[1]
+    sums = np.zeros((k, WIDTH * count))
     for row in range(len(starts) - 1):
         e = at(starts, row)[0]
-        stop = at(starts, row)[1]
-        value = at(vector, row)[0]
-        while e < stop:
-            entries = at(values, WIDTH * e)
+        if e < at(starts, row)[1]:
             target = at(sums, WIDTH * at(groups, e)[0])
-            for c in range(WIDTH):
-                target[c] += entries[c] * value
-            e += 1
+            _add_group(at(x, k * row)[0], at(values, WIDTH * e), target)
+            if k == 2:
+                _add_group(at(x, k * row)[1], at(values, WIDTH * e), at(target, WIDTH * count))
     return sums

@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Ints, Longs, Reals, Singles
-from .jit import kernel
+from .arrays import Block, Ints, Longs, Reals, Singles
+from .jit import inline, kernel
 from .pointers import at
 from .simd import prefetch
-
-_AHEAD = 256  # entries
+from .sparse import AHEAD, less_row
 
 
 class IncompleteFactors(NamedTuple):
@@ -124,21 +123,32 @@ def _factorize(
             pivot_row[later[e]] = 0.0
 
 
-@kernel
-def solve_incomplete(
-    starts: Longs, columns: Ints, values: Singles, inverse_pivots: Reals, x: Reals
+@inline
+def _solve(
+    starts: Longs, columns: Ints, values: Singles, inverse_pivots: Reals, x: Block, k: int
 ) -> None:
-    """Solve with the factors, in place."""
     n = len(inverse_pivots)
-    known = at(x, 0)
     for j in range(2 * n):
         row = j if j < n else 2 * n - 1 - j
-        rest = known[row] if j < n else known[row] * at(inverse_pivots, row)[0]
+        scale = 1.0 if j < n else at(inverse_pivots, row)[0]
         e = at(starts, j)[0]
-        stop = at(starts, j)[1]
-        prefetch(at(columns, e + _AHEAD), 1)
-        prefetch(at(values, e + _AHEAD), 1)
-        while e < stop:
-            rest -= at(values, e)[0] * known[at(columns, e)[0]]
-            e += 1
-        known[row] = rest
+        count = at(starts, j)[1] - e
+        prefetch(at(values, e + AHEAD), 1)
+        prefetch(at(columns, e + AHEAD), 1)
+        target = at(x, k * row)
+        given = scale * target[0], scale * target[k - 1]
+        first, last = less_row(given, at(values, e), at(columns, e), count, at(x, 0), k)
+        target[0] = first
+        if k == 2:
+            target[1] = last
+
+
+@kernel
+def solve_incomplete(
+    starts: Longs, columns: Ints, values: Singles, inverse_pivots: Reals, x: Block
+) -> None:
+    """Solve with the factors, in place, for one column or two."""
+    if x.shape[1] == 1:
+        _solve(starts, columns, values, inverse_pivots, x, 1)
+    else:
+        _solve(starts, columns, values, inverse_pivots, x, 2)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Block, ConstBlock, Flags, Ints, Longs, Reals
-from .jit import inline, kernel
+from .jit import inline, kernel, long_kernel
 from .pointers import Pointer, at
 from .simd import LANES, fma, load, prefetch, spread, store
 
-_AHEAD = 256  # entries
+AHEAD = 256  # entries
+_USUAL_ROW = 24  # a prefetch of fixed length needs no loop
 
 
 @kernel
@@ -77,29 +78,47 @@ def sort_rows(indptr: Ints, indices: Ints, data: Reals, keys: Longs) -> None:
 
 
 @inline
-def _row_product(values: Pointer, columns: Pointer, count: int, x: Pointer) -> float:
-    prefetch(at(values, _AHEAD), count)
-    prefetch(at(columns, _AHEAD), count)
-    total = 0.0
+def less_row(
+    given: tuple[float, float], values: Pointer, columns: Pointer, count: int, x: Pointer, k: int
+) -> tuple[float, float]:
+    """Subtract a sparse row times the first and the last of k columns. k is a literal 1 or 2."""
+    first, last = given
     e = 0
     while e < count:
-        total += values[e] * x[columns[e]]
+        known = at(x, k * columns[e])
+        first -= values[e] * known[0]
+        last -= values[e] * known[k - 1]
         e += 1
-    return total
+    return first, last
 
 
-@kernel
+@inline
+def _subtract_narrow(
+    indptr: Ints, indices: Ints, data: Reals, b: Block, x: ConstBlock, out: Block, k: int
+) -> None:
+    for row in range(len(b)):
+        e = at(indptr, row)[0]
+        count = at(indptr, row)[1] - e
+        prefetch(at(data, e + AHEAD), _USUAL_ROW)
+        prefetch(at(indices, e + AHEAD), _USUAL_ROW)
+        given = at(b, k * row)[0], at(b, k * row)[k - 1]
+        first, last = less_row(given, at(data, e), at(indices, e), count, at(x, 0), k)
+        at(out, k * row)[0] = first
+        if k == 2:
+            at(out, k * row)[1] = last
+
+
+@long_kernel
 def subtract_product(
     indptr: Ints, indices: Ints, data: Reals, b: Block, x: ConstBlock, out: Block
 ) -> None:
     """Set `out` to `b - A x` for a CSR matrix A, in one pass."""
     k = x.shape[1]
     if k == 1:
-        for row in range(len(b)):
-            e = at(indptr, row)[0]
-            count = at(indptr, row)[1] - e
-            product = _row_product(at(data, e), at(indices, e), count, at(x, 0))
-            at(out, row)[0] = at(b, row)[0] - product
+        _subtract_narrow(indptr, indices, data, b, x, out, 1)
+        return
+    if k == 2:
+        _subtract_narrow(indptr, indices, data, b, x, out, 2)
         return
     for row in range(len(b)):
         values = at(data, indptr[row])

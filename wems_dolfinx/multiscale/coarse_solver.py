@@ -52,12 +52,21 @@ _MEDIUM = 8_000  # coarse unknowns from which single precision pays
 _LARGE = 25_000  # and from which, in 3-D, inexact factors do
 
 
+def _is_chosen(settings: Settings) -> bool:
+    """Return whether the user has chosen a solver."""
+    database = PETSc.Options(settings.petsc_options_prefix or PREFIX)
+    return any(key in (settings.petsc_options or {}) or database.hasName(key) for key in DIRECT)
+
+
+def rough_solvers(settings: Settings) -> list[dict[str, Any]]:
+    """Return the options to try before `DIRECT` where three digits will do."""
+    return [] if _is_chosen(settings) else [DIRECT | {"pc_precision": "single"}]
+
+
 def preferred_solvers(size: int, dimension: int, settings: Settings) -> list[dict[str, Any]]:
     """Return the options to try before `DIRECT`: none if the user has chosen a solver."""
-    options = settings.petsc_options or {}
     single = settings.single
-    database = PETSc.Options(settings.petsc_options_prefix or PREFIX)
-    if any(key in options or database.hasName(key) for key in DIRECT):
+    if _is_chosen(settings):
         return []
     rough = {"ksp_rtol": 1e-4}  # with `single`, an iteration will follow
     if dimension == 3 and size > _LARGE:
@@ -183,7 +192,8 @@ class CoarseSolver:
             self._b.scale(-1.0)
             self.matrix.multAdd(self._x, self._b, self._b)
             if not self._b.norm() <= 1e-3 * size + self._shift * self._x.norm():
-                raise _failure("returned no solution of its system")
+                self._fall_back("returned no solution of its system")
+                return self._solve_one(load)
             self._checked = size > 0
         return self._x.array_r.copy()
 

@@ -72,7 +72,7 @@ class Damped:
         halo = self.layout.halo
 
         def inverse(load: Block) -> Block:
-            solve_incomplete(*factors, load.ravel())
+            solve_incomplete(*factors, load)
             return halo.spread_primary(load)
 
         targets = np.atleast_1d(aim.bound)

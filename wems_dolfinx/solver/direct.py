@@ -16,7 +16,7 @@ from ..multiscale.space import Build
 from ..parallel.layout import Layout
 from ..support.timing import stage
 from .krylov import Iteration
-from .method import Method, Trial
+from .method import Method
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
@@ -91,5 +91,5 @@ class Direct(Method[Layout]):
     def _version(self) -> Hashable:
         return 0
 
-    def _trial(self, effort: Effort) -> Trial:
-        return Trial(self._iteration(effort), self._known.copy())
+    def _tested(self, effort: Effort) -> tuple[Iteration, Block]:
+        return self._iteration(effort), self._known.copy()

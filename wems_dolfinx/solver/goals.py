@@ -90,11 +90,10 @@ class Tolerance:
         if iterate.guess is None:
             if method.is_outdated:  # if it fails the probe, no iteration is spent on it
                 method.safe_reduction(REDUCTION, self._tol, iterate.effort)
-            return self._unmet(iterate, Aim(self._tol))
-        if self._check is not None and follows:
-            verdict = self._measured(iterate, self._check)
-            if verdict is not None:
-                return verdict
+            return self._unmet(iterate, Aim(self._tol, floor=self._floor(method)))
+        verdict = self._measured(iterate) if follows else None
+        if verdict is not None:
+            return verdict
         if iterate.effort.left <= 0:
             return self._unmet(iterate, None)
         before = _finite(iterate.residual_norms)
@@ -104,23 +103,35 @@ class Tolerance:
         self._check = _Check(reduction, before, follows)
         return self._unmet(iterate, Aim(reduction))
 
-    def _safe_reduction(self, iterate: Iterate[Method], follows: bool) -> float | None:
-        """Ask the probe. With mild coefficients little can hide, so it need not look as deep."""
-        method = iterate.corrector
-        floor = min(10 * self._tol, _MILD_FLOOR) if method.is_mild else self._tol
-        return method.safe_reduction(REDUCTION, self._offset * floor, iterate.effort, follows)
+    def _floor(self, method: Method) -> float:
+        """Return the probe's floor. With mild coefficients little can hide, so it is higher."""
+        return self._offset * (min(10 * self._tol, _MILD_FLOOR) if method.is_mild else self._tol)
 
-    def _measured(self, iterate: Iterate[Method], check: _Check) -> Verdict | None:
+    def _safe_reduction(self, iterate: Iterate[Method], follows: bool) -> float | None:
+        method = iterate.corrector
+        return method.safe_reduction(REDUCTION, self._floor(method), iterate.effort, follows)
+
+    def _measured(self, iterate: Iterate[Method]) -> Verdict | None:
         """Return the verdict if the last round settles the matter."""
         assert iterate.last is not None
         method = iterate.corrector
+        check = self._check
+        correction = iterate.last.correction
+        if iterate.last.watched is not None:
+            correction = iterate.last.watched
+            check = _Check(0.0, np.full(correction.shape[1], np.inf), follows=True)
+        if check is None:
+            return None
         allowed = _MARGIN * self._tol
-        errors = np.ascontiguousarray(method.layout.to_owners(iterate.last.correction).T)
+        errors = np.ascontiguousarray(method.layout.to_owners(correction).T)
         pairs = list(zip(errors, np.ascontiguousarray(iterate.owned.T), strict=True))
         found = [self._norm(*pair, allowed, method.is_mild) for pair in pairs]
         # A first guess that was far larger than the solution acts like an offset.
         spread = min(each.spread / max(each.l2, 1.0) or 1.0 for each in found)
-        self._offset = min(self._offset, beneath_offset(1.0, spread))
+        offset = self._offset
+        self._offset = min(offset, beneath_offset(1.0, spread))
+        if iterate.last.watched is not None and self._offset < offset:
+            return None  # the probe has not watched far enough
         safe = self._safe_reduction(iterate, check.follows)
         if not safe or safe < check.reduction:
             return None

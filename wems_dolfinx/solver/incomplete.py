@@ -22,12 +22,13 @@ from ..parallel.matrix import Matrix
 from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
+from .goals import REDUCTION
 from .krylov import Iteration, Workspace
-from .method import Method, Trial
+from .method import Method
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
-_RESTART = 15
+_RESTART = 10
 # The exact engine in 3-D: its build, a digit of one solve, and the share of a further load.
 _EXACT_BUILD = 600
 _EXACT_DIGIT = 20
@@ -122,9 +123,12 @@ class Incomplete(Method[OwnRows]):
 
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
         """Solve for some residuals, and book what that has cost beside the exact engine."""
-        iteration = self._iteration(effort)
-        with stage("iteration"):
-            outcome = iteration.correct(residual, aim, effort)
+        # Two columns take little longer than one, so the probe is nearly free beside a first round.
+        outcome = self._probe(REDUCTION, aim.floor, effort, residual) if aim.floor else None
+        if outcome is None:
+            iteration = self._iteration(effort)
+            with stage("iteration"):
+                outcome = iteration.correct(residual, aim, effort)
         k = residual.shape[1]
         exact = _EXACT_DIGIT * max(outcome.digits, 1.0) * (1 + _EXACT_SHARE * (k - 1))
         self._excess = max(self._excess + k * outcome.iterations - exact, 0.0)
@@ -138,5 +142,5 @@ class Incomplete(Method[OwnRows]):
     def _version(self) -> Hashable:
         return self.matrix.version
 
-    def _trial(self, effort: Effort) -> Trial:
-        return Trial(self._iteration(effort), waves(self._positions, self._grid))
+    def _tested(self, effort: Effort) -> tuple[Iteration, Block]:
+        return self._iteration(effort), waves(self._positions, self._grid)

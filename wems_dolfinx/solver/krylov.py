@@ -26,26 +26,27 @@ Inverse = Callable[[Block], Block]  # a preconditioner
 
 
 class Workspace:
-    """Lends an `Fgmres` with a short restart, and keeps that for one load from round to round.
+    """Lends an `Fgmres` with a short restart, and keeps a small one from round to round.
 
     A new one would cost as much as a few of the iterations that such a restart is for.
     """
 
     def __init__(self, restart: int) -> None:
         self._restart = restart
-        self._kept: Fgmres | None = None
+        self._kept: dict[tuple[int, ...], Fgmres] = {}  # one at most, by its shape
 
     @contextlib.contextmanager
     def lend(self, comm: Communicator, shape: tuple[int, ...]) -> Iterator[Fgmres]:
         """Yield a solver for blocks of a shape. Collective."""
-        if shape[1] > 1:
-            with contextlib.closing(Fgmres(comm, shape, self._restart)) as solver:
-                yield solver
-            return
-        solver = self._kept or Fgmres(comm, shape, self._restart)
-        self._kept = None  # after an exception it is of no use
+        solver = self._kept.pop(shape, None)  # after an exception it is of no use
+        if self._kept:
+            self._kept.popitem()[1].close()
+        solver = solver or Fgmres(comm, shape, self._restart)
         yield solver
-        self._kept = solver
+        if shape[1] <= 2:
+            self._kept[shape] = solver
+        else:
+            solver.close()
 
 
 class Iteration(NamedTuple):

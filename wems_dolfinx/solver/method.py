@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Hashable
-from typing import NamedTuple
 
 from ..fine.physics import Extremes
 from ..kernels.arrays import Block
@@ -15,7 +14,7 @@ from ..parallel.layout import Layout
 from ..parallel.matrix import Matrix
 from ..support.timing import stage
 from .krylov import DEEPEST, Iteration
-from .probe import Safe, probe
+from .probe import Safe, Trial, probe
 from .refinement import Aim, Effort, Outcome
 
 _MILD_CONTRAST = 100
@@ -24,13 +23,6 @@ _TIGHT_CONTRAST = 1e4
 # error, and the user's a large one. So there, and for an old method, no floor is above these.
 _TIGHT_FLOOR = 1e-6
 _OUTDATED_FLOOR = 1e-3
-
-
-class Trial(NamedTuple):
-    """An iteration for the probe, and the error from which it starts."""
-
-    iteration: Iteration
-    known: Block
 
 
 class Method[L: Layout](abc.ABC):
@@ -97,8 +89,8 @@ class Method[L: Layout](abc.ABC):
         """Return that of the preconditioner together with the matrix, once it is built."""
 
     @abc.abstractmethod
-    def _trial(self, effort: Effort) -> Trial:
-        """Return what the probe is to test."""
+    def _tested(self, effort: Effort) -> tuple[Iteration, Block]:
+        """Return the iteration that the probe is to test, and the error from which it starts."""
 
     def _recover(self, effort: Effort) -> bool:
         """Answer a failed probe. Return whether another is worth a try."""
@@ -119,28 +111,35 @@ class Method[L: Layout](abc.ABC):
             effort: That of the solve.
             follows: Whether the round follows another, and so may be a light one.
         """
-        while (safe := self._probe(least, floor, effort)) is None:
+        while True:
+            outcome = self._probe(least, floor, effort)
+            if outcome is None or outcome.converged:
+                break
             if not self._recover(effort):
                 return None
+        found = self._probed.get(self._version(), dict)
+        safe = found[min(found)]
         return (follows and safe.light) or min(least, safe.reduction)
 
-    def _probe(self, least: float, floor: float, effort: Effort) -> Safe | None:
-        """Run the probe, unless it has run for this version down to the floor."""
+    def _probe(
+        self, least: float, floor: float, effort: Effort, loads: Block | None = None
+    ) -> Outcome | None:
+        """Run the probe beside some loads, unless it has run for this version down to the floor."""
         matrix = self.matrix
         is_tight = self.extremes.contrast > _TIGHT_CONTRAST or matrix.has_stiff_rows
         is_tight = is_tight or matrix.has_negative_sums
         if is_tight or self.is_outdated:
             floor = min(floor, _TIGHT_FLOOR if is_tight else _OUTDATED_FLOOR)
         found = self._probed.get(self._version(), dict)  # by floor
-        if floor < min(found, default=math.inf):
-            with stage("error check"):
-                iteration, known = self._trial(effort)
-                known[iteration.matrix.row_sizes == 0] = 0.0
-                deepest = least if self.is_outdated else DEEPEST
-                light = self.is_mild and not (is_tight or self.is_outdated)
-                safe, iterations = probe(iteration, known, least, deepest, floor, light)
-            self._record_probe(iterations)
-            if safe is None:
-                return None
+        if floor >= min(found, default=math.inf):
+            return None
+        with stage("error check" if loads is None else "iteration"):
+            iteration, known = self._tested(effort)
+            known[iteration.matrix.row_sizes == 0] = 0.0
+            deepest = least if self.is_outdated else DEEPEST
+            light = self.is_mild and not (is_tight or self.is_outdated)
+            safe, outcome = probe(Trial(iteration, known, least, deepest, floor, light), loads)
+        self._record_probe(outcome.iterations)
+        if safe is not None:
             found[floor] = safe
-        return found[min(found)]
+        return outcome

@@ -21,7 +21,7 @@ from ..parallel.matrix import Matrix
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .krylov import DEEPEST, Iteration
-from .method import Method, Trial
+from .method import Method
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 from .reuse import Reuse
@@ -221,9 +221,9 @@ class Multiscale(Method[Overlap]):
     def _version(self) -> Hashable:
         return self.algorithm().space.version, self.matrix.version
 
-    def _trial(self, effort: Effort) -> Trial:
+    def _tested(self, effort: Effort) -> tuple[Iteration, Block]:
         where = self.layout if self.is_outdated else self.algorithm().system.partition
-        return Trial(self._iteration(effort), waves(where.positions, self.layout.grid))
+        return self._iteration(effort), waves(where.positions, self.layout.grid)
 
     def _recover(self, effort: Effort) -> bool:
         return (self.is_outdated or (effort.adaptive and self._can_strengthen())) and self.improve()

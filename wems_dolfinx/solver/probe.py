@@ -15,7 +15,7 @@ import numpy as np
 from ..geometry.coarse_grid import CoarseGrid
 from ..kernels.arrays import Block
 from .krylov import DEEPEST, Iteration
-from .refinement import Aim, Effort, Iterate, Verdict, refine
+from .refinement import Aim, Effort, Iterate, Outcome, Verdict, refine
 
 _LIGHT = 0.1  # the reduction of a light round
 _MARGIN = 0.01  # a user's solution may have that much more of a hidden error than the known one
@@ -35,52 +35,72 @@ class Safe(NamedTuple):
     light: float = 0.0
 
 
-def probe(
-    iteration: Iteration, known: Block, least: float, deepest: float, floor: float, light: bool
-) -> tuple[Safe | None, int]:
-    """Return what is safe, and the iterations taken. Collective.
+class Trial(NamedTuple):
+    """What the probe is to do.
 
-    Nothing is safe if no factor will do, or the iteration runs out of patience.
-
-    Args:
+    Attributes:
         iteration: The preconditioner under test.
         known: An error to start from. With no load, the iterate is its own error.
-        least: The first factor to try.
-        deepest: The last factor to try.
+        least, deepest: The first and the last factor to try.
         floor: The relative error down to which the estimate must hold.
         light: Whether to try light rounds after the first.
     """
-    goal = _Vanishing(least, deepest, floor, _LIGHT if light else 0.0)
-    last, verdict = refine(Iterate(iteration, np.zeros(known.shape), known, Effort()), goal)
+
+    iteration: Iteration
+    known: Block
+    least: float
+    deepest: float
+    floor: float
+    light: bool
+
+
+def probe(trial: Trial, loads: Block | None = None) -> tuple[Safe | None, Outcome]:
+    """Return what is safe, and what the same iterations have made of some loads. Collective.
+
+    Nothing is safe if no factor will do, or the iteration runs out of patience.
+    """
+    known = trial.known
+    loads = np.empty((len(known), 0)) if loads is None else loads
+    start = np.hstack([np.zeros(known.shape), loads]), np.hstack([known, np.zeros(loads.shape)])
+    goal = _Vanishing(trial)
+    last, verdict = refine(Iterate(trial.iteration, *start, Effort()), goal)
+    outcome = Outcome(last.u[:, 1:].copy(), last.effort.spent, not verdict.failure)
     if verdict.failure:
-        return None, last.effort.spent
+        return None, outcome
     # The early rounds here have cleared the way to a hidden error. A solve's last round must get
     # there alone, from an error as easy to see as the first one.
     lag = max(goal.gains) / goal.gains[0] if goal.gains else 1.0
-    reduction = max(min(goal.reduction, least * _USUAL_LAG / lag), DEEPEST)
-    return Safe(1.0 if reduction == least else reduction, goal.light), last.effort.spent
+    reduction = max(min(goal.reduction, trial.least * _USUAL_LAG / lag), DEEPEST)
+    outcome = outcome._replace(digits=-math.log10(_MARGIN * trial.floor))
+    if last.last is not None and goal.has_fallen(3):
+        outcome = outcome._replace(watched=last.last.correction[:, 1:].copy())
+    return Safe(1.0 if reduction == trial.least else reduction, goal.light), outcome
 
 
 class _Vanishing:
     """The goal that the true error falls to the floor: threefold in a round, twofold if light."""
 
-    def __init__(self, reduction: float, deepest: float, floor: float, light: float) -> None:
-        self.reduction = reduction
-        self.light = light
+    def __init__(self, trial: Trial) -> None:
+        self.reduction = trial.least
+        self.light = _LIGHT if trial.light else 0.0
         self.gains: list[float] = []  # the error over its residual, before each round
-        self._deepest = deepest
-        self._floor = floor
+        self._deepest = trial.deepest
+        self._floor = trial.floor
         self._sizes: list[float] = []
+
+    def has_fallen(self, factor: float) -> bool:
+        """Return whether the last round has lowered the error by a factor."""
+        return self._sizes[-1] <= self._sizes[-2] / factor
 
     def judge(self, iterate: Iterate[Iteration]) -> Verdict:
         if iterate.last is not None and not iterate.last.converged:
             return Verdict(failure="the iteration is too slow")
-        size = iterate.corrector.matrix.halo.comm.max(np.abs(iterate.u).max(initial=0.0))
+        size = iterate.corrector.matrix.halo.comm.max(np.abs(iterate.u[:, 0]).max(initial=0.0))
         self._sizes.append(size)
         if not size > _MARGIN * self._floor * self._sizes[0]:
             return Verdict()
         was_light = self.light and len(self._sizes) > 2
-        if iterate.last is not None and size > self._sizes[-2] / (2 if was_light else 3):
+        if iterate.last is not None and not self.has_fallen(2 if was_light else 3):
             # The correction was no bound for what is left.
             self.light = 0.0
             if not was_light:

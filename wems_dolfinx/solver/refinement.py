@@ -25,12 +25,14 @@ UNLIMITED = sys.maxsize
 class Aim(NamedTuple):
     """A round lowers each residual by the factor `reduction`, or to `bound` if that is more.
 
-    It takes at most `limit` iterations.
+    It takes at most `limit` iterations. A `floor` says that the probe will be asked to look down to
+    that error. A corrector may then run the probe at once, and take the residuals along instead.
     """
 
     reduction: float = 0.0
     bound: Reals | float = 0.0
     limit: int = UNLIMITED
+    floor: float = 0.0
 
 
 class Outcome(NamedTuple):
@@ -39,6 +41,8 @@ class Outcome(NamedTuple):
     Attributes:
         rest: What is left of the residual, if the next round is to start from that.
         digits: Those by which the residual was to fall.
+        watched: If the probe has run beside it, the last part of the correction. The same
+            iterations have left little of the probe's error.
     """
 
     correction: Block
@@ -46,6 +50,7 @@ class Outcome(NamedTuple):
     converged: bool
     rest: Block | None = None
     digits: float = 0.0
+    watched: Block | None = None
 
 
 class Effort(NamedTuple):
