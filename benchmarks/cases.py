@@ -34,6 +34,7 @@ _SOLIDS: dict[str, Callable[[int], gallery.Case]] = {
     "quadratic duct": partial(solids.duct, 2),
     "layers": partial(solids.layers, 1e7),
     "anisotropy": partial(solids.anisotropy, 1e6),
+    "slanted anisotropy": partial(solids.anisotropy, 1e6, axis=(1, 2, 3)),
 }
 
 

@@ -26,6 +26,7 @@ CASES = {
     "Duct, P2 tetrahedra": Case("quadratic duct", 20, 3, _ILU),
     "Layered rock, 64^3": Case("layers", 64, 3, "GMRES + BoomerAMG, lean, ILU"),
     "Anisotropy of 1e6, 28^3": Case("anisotropy", 28, 3),
+    "The same, off the axes": Case("slanted anisotropy", 28, 3),
 }
 _PLOTTED = {
     "Example 1 (8, 48), 1024^2": "steady_1b.png",

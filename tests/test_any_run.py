@@ -109,7 +109,7 @@ class Run(RuleBasedStateMachine):
         hill=st.sampled_from([0.0, 1.0]),
         walled=st.booleans(),
         outputs=st.sets(st.integers(0, 2)),
-        options=st.sampled_from([{}, {}, {"coarse": 2}]),
+        options=st.sampled_from([{}, {}, {"coarse": 2}, {"engine": "incomplete"}]),
     )
     def start(self, values, scheme, tol, dt, offset, unit, hill, walled, outputs, options):
         for name, value in values.items():

@@ -22,10 +22,10 @@ PROMISED = {
     "mass_form": "(V, *, diffusion, velocity, capacity=1, stabilization='auto', "
     "quadrature_degree=None)",
     "relative_errors": "(u, reference, region=None)",
-    "preconditioner_options": "(V, *, coarse=None, level=0)",
+    "preconditioner_options": "(V, *, coarse=None, level=None, engine=None)",
     "MultiscaleProblem": "(a, L, *, bcs=None, tol=None, coarse=None, level=None, "
-    "variant='default', "
-    "engine='condensed', local_forms=None, keep_factors=None, u=None, petsc_options=None, "
+    "variant=None, "
+    "engine=None, local_forms=None, keep_factors=None, u=None, petsc_options=None, "
     "petsc_options_prefix=None, form_compiler_options=None, jit_options=None, "
     "entity_maps=None)",
     "MultiscaleProblem.solve": "(self, rtol=None, *, max_iterations=500)",
@@ -38,7 +38,7 @@ PROMISED = {
     "MultiscaleProblem.u": "property",
     "TransientProblem": "(m, a, L, *, bcs=None, u0, dt, scheme='euler', tol=0.001, coarse=None, "
     "level=None, "
-    "time=None, update=None, outputs=(), engine='condensed', petsc_options=None, "
+    "time=None, update=None, outputs=(), engine=None, petsc_options=None, "
     "petsc_options_prefix=None, entity_maps=None)",
     "TransientProblem.advance": "(self, steps=1)",
     "TransientProblem.estimate_error": "(self)",

@@ -86,7 +86,7 @@ def test_coarse_factors_need_to_fit_only_once_the_iteration_has_failed(monkeypat
     monkeypatch.setattr(coarse_solver, "_LARGE", 0)
     monkeypatch.setattr(memory, "_coarse_factors", lambda *_: 1e18)
     a, L, bcs = standard("hexahedron", 12)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="condensed")
     if converges:
         assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-3
     else:

@@ -38,7 +38,7 @@ def test_the_chosen_grid_and_the_modes_do_not_depend_on_the_ranks(cell, n):
     found = []
     for comm in (COMM, MPI.COMM_SELF):
         a, L, bcs = standard(cell, n, comm=comm, diffusion=1e-4)
-        problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="condensed")
         peak = max(comm.allgather(problem.solve().x.array.max(initial=0)))
         found.append((*problem.report.coarse_cells, problem.report.coarse_dimension, peak))
     assert found[0] == pytest.approx(found[1], rel=1e-8)

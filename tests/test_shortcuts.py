@@ -66,7 +66,7 @@ def test_a_large_coarse_system_in_3d_is_iterated_on_while_that_works(monkeypatch
     if not works:
         monkeypatch.setitem(coarse_solver.INCOMPLETE, "ksp_max_it", 0)
     a, L, bcs = standard("hexahedron", 16)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="condensed")
     assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-3
     kind = algorithm_of(problem).coarse()._ksp.getPC().getType()
     assert kind == ("bjacobi" if works else "lu")

@@ -32,6 +32,7 @@ def use_threads(monkeypatch):
         ("quadrilateral", 60, {"coarse": 5, "variant": "paper"}),
         ("quadrilateral", 60, {"coarse": 5, "variant": "paper", "keep_factors": False}),
         ("hexahedron", 13, {}),
+        ("hexahedron", 13, {"engine": "condensed"}),
     ],
 )
 def test_the_solution_does_not_depend_on_the_threads(monkeypatch, use_threads, cell, n, options):

@@ -248,3 +248,14 @@ def test_the_shift_follows_steps_that_grow_a_thousandfold():
     run = standard_run(diffusion=0.01)
     problem, _ = assert_follows(run, 1e-5, (1e-4 * 1.03 ** np.arange(240)).tolist())
     assert problem.report.fine_steps < 100
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("cell", "n", "engine", "dt"),
+    [("triangle", 24, "incomplete", 0.01), ("hexahedron", 10, None, 50.0)],
+)
+def test_the_incomplete_engine_takes_the_steps_that_are_too_long_for_ilu(cell, n, engine, dt):
+    run = dataclasses.replace(standard_run(cell, n, steps=30, diffusion=0.05), dt=dt)
+    problem, _ = assert_follows(run, 1e-4, engine=engine)
+    assert problem.report.engine == "incomplete"

@@ -53,10 +53,10 @@ def layers(contrast: float, cells: int) -> Case:
     return case_of(V, bcs, K, (0.0, 0.0, 0.0), 0.0)
 
 
-def anisotropy(ratio: float, cells: int) -> Case:
-    """Return a diffusion that is `ratio` times larger along z, on tetrahedra, held at x = 0."""
+def anisotropy(ratio: float, cells: int, axis: tuple[float, ...] = (0, 0, 1)) -> Case:
+    """Return a diffusion `ratio` times larger along an axis, on tetrahedra, held at x = 0."""
     domain = mesh.create_unit_cube(MPI.COMM_WORLD, cells, cells, cells)
     V = fem.functionspace(domain, ("Lagrange", 1))
-    K = fem.Constant(domain, np.diag([1.0, 1.0, ratio]))
+    K = fem.Constant(domain, np.eye(3) + (ratio - 1) * np.outer(axis, axis) / np.dot(axis, axis))
     _, y, z = ufl.SpatialCoordinate(domain)
     return case_of(V, [fixed(V, 0.0, lambda x: x[0] < 1e-9)], K, (0.0, 0.0, 0.0), 1 + y * z)

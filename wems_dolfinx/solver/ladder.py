@@ -96,9 +96,12 @@ class Ladder:
             self._direct = direct if direct.matrix is holder.matrix else self._new_direct()
 
     def _starts_incomplete(self) -> bool:
-        """In 3-D, exact local factors cost more than a whole solve without them. In 2-D, less."""
+        """In 3-D, exact local factors cost more than a whole solve without them.
+
+        They do not in 2-D, nor on a mesh so small that it is one coarse cell.
+        """
         engine = self.settings.engine
-        if engine is None and self._grid.dimension == 3:
+        if engine is None and self._grid.dimension == 3 and max(self._grid.cells) > 1:
             log(self._dofs.comm, "starting with the incomplete engine, the cheapest in 3-D")
             return True
         return engine == "incomplete"

@@ -28,9 +28,10 @@ from .reuse import Reuse
 
 # The iterations for each digit beyond which a richer space is the faster way, by variant.
 _PATIENCE = {"default": 4, "paper": 10}
-# A space with this share of the dofs has a coarse system about as dear as the fine one.
-_BLOATED = 1 / 8
-_CHEAP = 2000  # functions; so few cost next to nothing
+# Strengthening doubles a space, and with twice this share of the dofs its coarse system is about as
+# dear as the fine one.
+_BLOATED = 1 / 16
+_CHEAP = 1000  # functions; so few cost next to nothing
 
 
 class Multiscale(Method[Overlap]):
@@ -189,7 +190,8 @@ class Multiscale(Method[Overlap]):
             self._reuse = None
             return True
         count = self.algorithm().space.figures.coarse_dimension
-        if count > max(_BLOATED * self.layout.starts[-1], _CHEAP) and self._has_successor():
+        is_bloated = count > max(_BLOATED * self.layout.starts[-1], _CHEAP)
+        if is_bloated and self.settings.on_skeleton and self._has_successor():
             self.complaint = f"its {count} functions do not hold the solutions"
             return False
         if self._can_strengthen():

@@ -1,0 +1,192 @@
+"""The incomplete engine: its parts against plain linear algebra, and its use by all clients."""
+
+import weakref
+
+import wems_dolfinx as wems
+from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.incomplete.aggregates import aggregates, in_boxes
+from wems_dolfinx.kernels.incomplete import incomplete_factors, solve_incomplete
+
+import numpy as np
+import pytest
+from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
+
+from helpers import CELLS, COMM, box, gap, space, standard, swirl, wall
+from plate import Plate
+from support import gallery, solids
+
+
+def engine_of(problem):
+    problem.solve()
+    return problem._forms.solver._engines.method
+
+
+def own_block(method):
+    count = method.layout.row_count
+    return method.matrix.sparse[:count, :count]
+
+
+def by_factors(matrix, load):
+    x = load.copy()
+    solve_incomplete(*incomplete_factors(matrix.indptr, matrix.indices, matrix.data), x)
+    return x
+
+
+def by_petsc(matrix, load):
+    rows = matrix.indptr, matrix.indices, matrix.data
+    factors = PETSc.PC().create(PETSc.COMM_SELF)
+    factors.setType("ilu")
+    factors.setOperators(PETSc.Mat().createAIJ(matrix.shape, csr=rows, comm=PETSc.COMM_SELF))
+    x, b = factors.getOperators()[0].createVecs()
+    b.array[:] = load[:, 0]
+    factors.apply(b, x)
+    return x.array[:, None].copy()
+
+
+@pytest.mark.checked
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_an_m_matrix_gets_the_plain_incomplete_factors(sign):
+    a, L, bcs = standard("hexahedron", 6, velocity=(0.0, 0.0, 0.0), reaction=1e-3)
+    matrix = sign * own_block(engine_of(wems.MultiscaleProblem(a, L, bcs=bcs)))
+    loads = np.random.default_rng(0).random((matrix.shape[0], 2))
+    plain = np.hstack([by_petsc(matrix, loads[:, [j]]) for j in range(2)])
+    assert by_factors(matrix, loads) == pytest.approx(plain, rel=1e-5)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("step", [1, -1], ids=["one way", "the other"])
+def test_raised_pivots_keep_the_factors_stable_in_a_fast_flow(step):
+    case = solids.duct(1, 16)
+    case.diffusion.value = 1e-7
+    matrix = own_block(engine_of(wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)))
+    matrix = matrix[::step][:, ::step].sorted_indices()
+    u = np.random.default_rng(0).choice([-1.0, 1.0], (matrix.shape[0], 1))
+    ours, plain = (np.abs(solve(matrix, matrix @ u)).max() for solve in (by_factors, by_petsc))
+    assert ours < 10 < plain
+
+
+@pytest.mark.checked
+@pytest.mark.parametrize(("cell", "n"), [("interval", 40), ("triangle", 17), ("hexahedron", 11)])
+@pytest.mark.parametrize("columns", [1, 2, 5])
+def test_a_cycle_solves_exactly_for_a_function_of_its_coarse_space(cell, n, columns):
+    a, L, bcs = standard(cell, n)
+    method = engine_of(wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete", tol=1e-6))
+    layout = method.layout
+    u = layout.guess(np.ones((space(a).dofmap.index_map.size_local, columns)))
+    u *= 1 + method._positions @ np.arange(CELLS[cell] * columns).reshape(-1, columns)
+    found = method.precondition(method.matrix.residual(np.zeros(u.shape), -u))
+    assert found[: layout.free_count] == pytest.approx(u[: layout.free_count], rel=1e-6)
+
+
+@pytest.mark.checked
+def test_no_aggregate_reaches_across_a_liner():
+    plate = Plate(32)
+    plate.k[plate.ring((0.5, 0.5), 5, 6)] = 1e-8
+    method = engine_of(plate.problem(engine="incomplete"))
+    owned = method.layout.owned
+    groups = aggregates(method.matrix, np.zeros(len(owned), np.int64), 1000)
+    inside = 32 * np.abs(plate.points[:2, owned] - 0.5).max(axis=0) < 5.5
+    assert set(groups[inside]) & set(groups[~inside]) <= {-1}
+    assert COMM.allreduce(len(set(groups))) >= 2
+
+
+@pytest.mark.serial
+def test_the_aggregates_of_a_strong_anisotropy_are_its_lines():
+    case = solids.anisotropy(1e6, 12)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
+    problem.solve()
+    report = problem.report
+    assert (report.engine, report.neighborhoods) == ("incomplete", 12 * 13)
+    assert report.iterations < 10
+
+
+def test_boxes_are_halved_where_a_mesh_is_refined():
+    random = np.random.default_rng(COMM.rank)
+    positions = np.vstack([4 * random.random((2000, 3)), 1.7 + 0.01 * random.random((9000, 3))])
+    comm = wems.MultiscaleProblem(*standard(n=2)[:2])._fine.comm
+    boxes, _ = in_boxes(comm, positions, (4, 4, 4), 50.0)
+    assert np.bincount(boxes).max() <= 4 * 50
+
+
+@pytest.mark.long
+def test_the_iterations_hardly_grow_with_the_mesh():
+    counts = []
+    for n in (12, 36):
+        a, L, bcs = standard("hexahedron", n)
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+        problem.solve()
+        assert problem.report.engine == "incomplete"
+        counts.append(problem.report.iterations)
+    assert counts[1] <= 2 * counts[0]
+
+
+@pytest.mark.parametrize(("cell", "n", "degree"), [("interval", 2, 2), ("hexahedron", 1, 1)])
+def test_ranks_without_unknowns_take_part(cell, n, degree):
+    V = box(cell, n if cell == "interval" else (2, 1, 1), degree)
+    a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=swirl(V), source=1.0)
+    for bcs in ([wall(V, 1.0, lambda x: x[0] < 1e-9)], [wall(V, 1.0)]):
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete", tol=1e-8)
+        assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-8
+        assert problem.report.engine == "incomplete"
+
+
+def test_a_solve_repeats_to_the_digit_and_leaves_no_memory_behind():
+    a, L, bcs = standard("tetrahedron", 8)
+    problems = [wems.MultiscaleProblem(a, L, bcs=bcs) for _ in range(2)]
+    assert np.array_equal(*(each.solve().x.array for each in problems))
+    cycle = weakref.ref(engine_of(problems[0]).build())
+    problems.clear()
+    assert cycle() is None
+
+
+def test_the_probe_beside_a_solve_gives_what_the_probe_alone_gives(monkeypatch):
+    case = gallery.flow("random", 1e-5, 14, 3)
+    reference = fine_solution(*case[:3])
+    beside = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
+    assert max(case.errors(beside.solve(), reference)) < 1e-3
+    monkeypatch.setattr("wems_dolfinx.solver.refinement.Aim.floor", 0.0)
+    alone = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
+    assert max(case.errors(alone.solve(), reference)) < 1e-3
+    assert gap(alone.u, beside.u) < 1e-3
+
+
+def test_the_error_is_estimated_without_exact_factors():
+    case = gallery.flow("random", 1e-4, 12, 3)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=0.1)
+    true = wems.relative_errors(problem.solve(), fine_solution(*case[:3]))
+    assert problem.estimate_error() == pytest.approx(true, rel=0.3)
+    assert engine_of(problem).engine == "incomplete"
+
+
+def test_a_given_grid_makes_the_boxes_and_tol_still_holds():
+    a, L, bcs = standard("quadrilateral", 24)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete", coarse=(3, 2))
+    assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-3
+    assert 6 <= problem.report.neighborhoods <= 6 * COMM.size**2
+    assert COMM.size > 1 or problem.report.coarse_dimension == 3 * 6
+
+
+def test_the_paper_s_choices_need_exact_local_problems():
+    a, L, bcs = standard(n=4)
+    with pytest.raises(ValueError, match=r'variant="paper".*"incomplete"'):
+        wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete", variant="paper")
+    with pytest.raises(ValueError, match=r"`local_forms`.*`engine`"):
+        wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete", local_forms=(a, L))
+
+
+@pytest.mark.parametrize(
+    ("cell", "options", "engine"),
+    [
+        ("hexahedron", {}, "incomplete"),
+        ("hexahedron", {"level": 0}, "condensed"),
+        ("triangle", {"engine": "incomplete"}, "incomplete"),
+    ],
+)
+def test_it_serves_as_a_preconditioner(cell, options, engine):
+    a, L, bcs = standard(cell, 10)
+    options = wems.preconditioner_options(space(a), **options) | {"ksp_rtol": 1e-10}
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="cheap_", petsc_options=options)
+    assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-7
+    assert problem.solver.getIterationNumber() < 20
+    assert problem.solver.getPC().getPythonContext()._solver._engines.method.engine == engine
