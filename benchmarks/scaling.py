@@ -20,6 +20,7 @@ CASES: dict[str, tuple[str, int, dict]] = {
     "Example 5 (4, 8 pi), 64^3": ("5d", 64, {}),
     "Random eddies, eps 1e-5, 1024^2": ("eddies", 1024, {}),
     "Random eddies, eps 1e-5, 64^3": ("solid eddies", 64, {}),
+    "Duct, P1 tetrahedra": ("duct", 44, {}),
 }
 WAYS: dict[str, dict[str, Any]] = {
     "one core": {},

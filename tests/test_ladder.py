@@ -139,9 +139,9 @@ def test_a_preconditioner_that_fails_the_probe_gives_way(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("engine", [None, "condensed"])
-def test_an_anisotropy_that_no_coarse_space_holds_is_solved_directly(engine, told):
-    case = solids.anisotropy(1e6, 22, (1, 2, 3))
+@pytest.mark.parametrize(("engine", "axis"), [(None, (1, 2, 3)), ("condensed", (0, 0, 1))])
+def test_an_anisotropy_that_no_coarse_space_holds_is_solved_directly(engine, axis, told):
+    case = solids.anisotropy(1e6, 22, axis)
     problem = solved(case, engine=engine)
     assert problem.report.engine == f"{engine or 'incomplete'} + direct"
     assert "gives way to the direct one" in told()

@@ -83,13 +83,22 @@ class Compiler:
         return build(self.cached(item))
 
     def cached(self, item: Any) -> Options:
-        """Compile what FFCx's `ffcx_jit` takes. Return the `jit_options` that find it at once."""
+        """Compile what FFCx's `ffcx_jit` takes. Return the `jit_options` that find it at once.
+
+        One rank of each machine does it for the others.
+        """
+        _read_option_files()
 
         def compile_with(options: Options) -> Options:
             jit.ffcx_jit(MPI.COMM_SELF, item, self._form_options(), options)
             return options
 
-        return self.comm.root_first(lambda: _explained(compile_with, self._jit_options()))
+        def on_machine() -> Options | None:
+            return None if machine.rank else _explained(compile_with, self._jit_options())
+
+        machine = self.comm.machine
+        options: Options = machine.bcast(self.comm.root_first(on_machine))
+        return options
 
     def _jit_options(self) -> Options:
         _read_option_files()

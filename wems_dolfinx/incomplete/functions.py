@@ -8,11 +8,10 @@ import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
 from ..kernels.arrays import Block, Ints, Longs, Reals
-from ..kernels.jit import inline, kernel, long_kernel
+from ..kernels.jit import inline, kernel
 from ..kernels.pointers import Pointer, at
 from ..kernels.simd import fma, load, prefetch, spread, store, total
 from ..kernels.sparse import AHEAD
-from ..kernels.threads import in_ranges
 
 WIDTH = 4  # the functions of an aggregate. Those that it lacks are zero.
 _DEPENDENT = 1e-7  # what is left of a function that the earlier ones span
@@ -30,12 +29,7 @@ class Functions(NamedTuple):
 
     def add_to(self, vectors: Block, weights: Block) -> None:
         """Add the product with some weights (k, columns) to the first rows of some vectors."""
-
-        def add(rows: range) -> None:
-            starts = self.starts[rows.start : rows.stop + 1]
-            _add_product(starts, *self[1:], weights, vectors[rows.start :])
-
-        in_ranges(add, len(self.starts) - 1, 1)
+        _add_product(*self, weights, vectors)
 
     def test(self, vectors: Block, count: int) -> Block:
         """Return some vectors times this basis of `count` aggregates: shape (k, columns)."""
@@ -183,7 +177,7 @@ def _add_group(factor: float, source: Pointer, target: Pointer) -> None:
     store(target, fma(spread(factor), load(source, WIDTH), load(target, WIDTH)), WIDTH)
 
 
-@long_kernel
+@kernel
 def _add_product(starts: Longs, groups: Ints, values: Block, weights: Block, x: Block) -> None:
     k, stride = weights.shape
     for row in range(len(starts) - 1):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Block, ConstBlock, Flags, Ints, Longs, Reals
-from .jit import inline, kernel, long_kernel
+from .jit import inline, kernel
 from .pointers import Pointer, at
 from .simd import LANES, fma, load, prefetch, spread, store
 
@@ -108,7 +108,7 @@ def _subtract_narrow(
             at(out, k * row)[1] = last
 
 
-@long_kernel
+@kernel
 def subtract_product(
     indptr: Ints, indices: Ints, data: Reals, b: Block, x: ConstBlock, out: Block
 ) -> None:

@@ -61,6 +61,10 @@ class Algorithm:
         """Return the multiscale solution of the system."""
         return self.steps(load)[1]
 
+    def without_bubble(self, load: Block) -> Block:
+        """Return the default variant's solution with one sweep instead of two."""
+        return self.steps(load, np.zeros(load.shape))[1]
+
     def approximate(self, load: Block, local: LocalLoad | None = None) -> Approximation:
         """Run the method for fine loads, which the bubbles take too unless given `local`."""
         local = LocalLoad(load) if local is None else local

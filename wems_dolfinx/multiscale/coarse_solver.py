@@ -43,7 +43,7 @@ COMPRESSED = SINGLE | {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mu
 # stall even so, where the skew part dominates.
 INCOMPLETE = {
     "ksp_type": "fgmres",
-    "ksp_rtol": 1e-2,
+    "ksp_rtol": 0.1,  # a closer solve saves the outer iteration less than it costs
     "ksp_max_it": 100,
     "ksp_gmres_restart": 100,
     "pc_type": "bjacobi",

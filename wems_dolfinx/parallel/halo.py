@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.arrays import Block, Flags, Ints, Longs, Reals
+from ..kernels.arrays import Block, Flags, Ints, Longs, Reals, offsets
 from ..kernels.indexing import take
 from ..kernels.jit import kernel
 from .communicator import Communicator
@@ -38,8 +38,25 @@ class Halo:
         self.is_primary = is_primary
         self.primary: Ints = np.flatnonzero(is_primary).astype(np.int32)
         self._shared = np.flatnonzero(is_shared).astype(np.int32)
-        self._secondary = self._shared[~is_primary[self._shared]]
         self._exchange = Exchange(comm, starts, dofs[self._shared]) if comm.size > 1 else None
+        self._copies, self._orphans, self._from_primaries = self._links()
+
+    def _links(self) -> tuple[Ints, Ints, Exchange | None]:
+        """Return the copies that have a primary, the others, and the way from the primaries."""
+        comm = self.comm
+        shared = self._shared
+        if comm.size == 1:
+            return shared, shared, None
+        starts = offsets(comm.mpi.allgather(len(shared)))
+        numbers = np.zeros((self.dof_count, 1))  # one more than the place among all shared dofs
+        numbers[shared, 0] = (starts[comm.rank] + 1 + np.arange(len(shared))) * self.is_primary[
+            shared
+        ]
+        others = shared[~self.is_primary[shared]]
+        sources = self.accumulate(numbers)[others, 0].astype(np.int32) - 1
+        has_primary = sources >= 0
+        exchange = Exchange(comm, starts, sources[has_primary])
+        return others[has_primary], others[~has_primary], exchange
 
     def subset(self, dofs: Ints) -> Halo:
         """Return the halo of some dofs, which all ranks must choose alike. Collective."""
@@ -55,9 +72,12 @@ class Halo:
         return vector
 
     def spread_primary(self, vector: Block) -> Block:
-        """Give every copy of a dof its primary's value, in place. Collective."""
-        vector[self._secondary] = 0.0
-        return self.accumulate(vector)
+        """Give every copy of a dof its primary's value, or else 0, in place. Collective."""
+        if self._from_primaries is not None:
+            self.comm.barrier()
+            vector[self._copies] = self._from_primaries.from_owners(take(vector, self._shared))
+            vector[self._orphans] = 0.0
+        return vector
 
     def norms(self, vector: Block, divisors: Reals | None = None) -> Reals:
         """Return the Euclidean norm of each column, with its rows divided first. Collective."""

@@ -16,7 +16,7 @@ from ..kernels.pointers import at
 from ..kernels.rows import copy_rows, dot, gather
 from ..kernels.simd import gemm, prefetch
 from ..kernels.sparse import row_sizes, subtract_product
-from ..kernels.threads import in_ranges, in_threads
+from ..kernels.threads import in_threads
 from ..kernels.versions import new_version
 from .halo import Halo
 from .layout import Layout
@@ -78,14 +78,7 @@ class Matrix:
     def own_residual(self, load: Block, u: Block, result: Block) -> Block:
         """Put `load - A u` into `result`, which may be the load. Only primary dofs are valid."""
         sparse = self.sparse
-
-        def subtract(part: range) -> None:
-            rows = slice(part.start, part.stop)
-            starts = sparse.indptr[part.start :]
-            subtract_product(starts, sparse.indices, sparse.data, load[rows], u, result[rows])
-
-        # Each entry is used once, so it counts for little against the waking of a thread.
-        in_ranges(subtract, len(load), sparse.nnz / max(10 * len(load), 1))
+        subtract_product(sparse.indptr, sparse.indices, sparse.data, load, u, result)
         if len(self.cliques.dofs):
             self.cliques.subtract_from(u, result)
         return result

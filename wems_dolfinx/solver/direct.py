@@ -21,6 +21,7 @@ from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
 _PREFIX = "wems_direct_"
+_ALONE = {"mat_mumps_icntl_7": 5}  # METIS, if MUMPS has it
 # Without this, MUMPS gathers the pattern on one rank to order it.
 _SPREAD = {"mat_mumps_icntl_28": 2}
 
@@ -63,7 +64,7 @@ class Direct(Method[Layout]):
             layout.fill(matrix)
             vector = PETSc.Vec().createWithArray(scales.copy(), comm=layout.comm.mpi)
             matrix.diagonalScale(vector, vector)
-            options = _SPREAD if layout.comm.size > 1 else None
+            options = _SPREAD if layout.comm.size > 1 else _ALONE
             settings = Settings(petsc_options=options, petsc_options_prefix=_PREFIX)
             return CoarseSolver(layout.comm, matrix, settings)
 

@@ -35,6 +35,9 @@ _EXACT_DIGIT = 20
 _EXACT_SHARE = 0.25
 # A solve and its probe gain about ten digits. Beyond this for each, the exact engine is cheaper.
 _PACE = _EXACT_DIGIT + _EXACT_BUILD // 10
+# Beyond this anisotropy a rough trace does not fade within a neighborhood, so modes do not compress.
+_ANISOTROPY = 1e3
+_DIRECT_DOFS = 160  # in 3-D, MUMPS costs an iteration for each so many dofs
 
 
 class Incomplete(Method[OwnRows]):
@@ -47,14 +50,14 @@ class Incomplete(Method[OwnRows]):
         settings: The user's choices.
 
     Attributes:
-        pace: The iterations for each digit beyond which it gives up. It may be set.
+        is_last: Whether it is to take its time, since no other engine can follow. It may be set.
     """
 
     def __init__(self, dofs: Dofs, grid: CoarseGrid, rows: Rows, settings: Settings) -> None:
         layout = OwnRows(dofs.comm, dofs.is_dirichlet, rows)
         super().__init__("incomplete", layout, Matrix.of(layout))
         self.settings = settings
-        self.pace: float = _PACE
+        self.is_last = False
         self._grid = grid
         self._positions = layout.from_owners(grid.positions(dofs.places))
         self._fields = dofs.fields[layout.owned]
@@ -80,9 +83,18 @@ class Incomplete(Method[OwnRows]):
         self._workspace = Workspace(_RESTART)
 
     @property
-    def is_last(self) -> bool:
-        """Whether it has been told to take its time, since no other engine can follow."""
-        return self.pace == math.inf
+    def prefers_direct(self) -> bool:
+        """Whether the direct engine, and not the exact one, should follow it."""
+        return self.extremes.anisotropy > _ANISOTROPY
+
+    @property
+    def _pace(self) -> float:
+        """The iterations for each digit beyond which the next engine is the cheaper one."""
+        if self.is_last:
+            return math.inf
+        if self.prefers_direct:
+            return max(self.layout.starts[-1] / _DIRECT_DOFS / 10, _RESTART)
+        return _PACE
 
     @property
     def figures(self) -> Build | None:
@@ -118,7 +130,7 @@ class Incomplete(Method[OwnRows]):
 
     def _iteration(self, effort: Effort) -> Iteration:
         return Iteration(
-            self.matrix, self.build().apply, lambda _: effort.limit, self.pace, self._workspace
+            self.matrix, self.build().apply, lambda _: effort.limit, self._pace, self._workspace
         )
 
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:

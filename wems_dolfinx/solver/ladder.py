@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -29,9 +28,6 @@ from .direct import Direct
 from .incomplete import Incomplete
 from .method import Method
 from .multiscale import Multiscale
-
-# Beyond it, a rough trace does not fade within a neighborhood, so the modes do not compress.
-_ANISOTROPY = 1e3
 
 
 class Ladder:
@@ -166,7 +162,7 @@ class Ladder:
         """Leave an engine that has failed. Return False if there is no other way."""
         method = self.method
         if isinstance(method, Incomplete) and not method.is_last:
-            if method.extremes.anisotropy > _ANISOTROPY and direct_fits(self._dofs):
+            if method.prefers_direct and direct_fits(self._dofs):
                 self._direct = self._new_direct()
             elif not self._leave(method):
                 return True
@@ -187,7 +183,7 @@ class Ladder:
             exact.build()
         except MemoryError as error:
             log(self._dofs.comm, "the incomplete engine goes on, for lack of memory: %s", error)
-            method.pace = math.inf
+            method.is_last = True
             return False
         self._holder = exact
         return True

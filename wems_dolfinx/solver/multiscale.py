@@ -170,7 +170,13 @@ class Multiscale(Method[Overlap]):
         patience = functools.partial(self._patience, effort)
         if self.is_outdated:  # the system no longer stands for the fine matrix
             return Iteration(self.matrix, algorithm.precondition, patience)
-        return Iteration(algorithm.system.matrix, algorithm.apply, patience)
+        inverse = algorithm.without_bubble if self._saves_sweeps else algorithm.apply
+        return Iteration(algorithm.system.matrix, inverse, patience)
+
+    @property
+    def _saves_sweeps(self) -> bool:
+        """In 3-D a sweep costs so much that more iterations with one are cheaper."""
+        return self.settings.margin > 0 and self.layout.grid.dimension == 3
 
     def _patience(self, effort: Effort, reduction: float) -> int:
         """Return the iterations after which it is better to `improve` than to go on."""
@@ -178,7 +184,8 @@ class Multiscale(Method[Overlap]):
         if effort.adaptive and self._reuse is not None:
             return self._reuse.allowance(digits, effort.spent)
         if effort.adaptive and self._can_strengthen():
-            return math.ceil(_PATIENCE[self.settings.variant] * digits) + 2
+            each = _PATIENCE[self.settings.variant] * (1.5 if self._saves_sweeps else 1)
+            return math.ceil(each * digits) + 2
         return effort.limit
 
     def _can_strengthen(self) -> bool:
