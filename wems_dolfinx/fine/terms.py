@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from typing import Any
 
 import ufl
@@ -54,7 +55,8 @@ def transport_terms(integrand: Any, space: fem.FunctionSpace) -> Any:
                 inner = inner.ufl_operands[0]
                 order = order + 1
             if not isinstance(inner, ufl.Argument):
-                return node._ufl_expr_reconstruct_(*operands) if operands and not order else node
+                is_same = all(map(operator.is_, operands, node.ufl_operands))
+                return node if is_same else node._ufl_expr_reconstruct_(*operands)
             axis = probes[inner.number()]
             if order == 0:
                 return ufl.as_ufl(float(axis is None))

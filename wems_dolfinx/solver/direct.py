@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..geometry.coarse_grid import CoarseGrid
 from ..kernels.arrays import Block
 from ..kernels.versions import Cache, new_version
-from ..multiscale.coarse_solver import CoarseSolver
+from ..multiscale.coarse_solver import SINGLE, CoarseSolver
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
 from ..parallel.layout import Layout
@@ -21,6 +21,7 @@ from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
 _PREFIX = "wems_direct_"
+_PACE = 10  # iterations for each digit
 _ALONE = {"mat_mumps_icntl_7": 5}  # METIS, if MUMPS has it
 # Without this, MUMPS gathers the pattern on one rank to order it.
 _SPREAD = {"mat_mumps_icntl_28": 2}
@@ -33,14 +34,16 @@ class Direct(Method[Layout]):
         other: Keeps the rows.
         positions: Those of the owned dofs in the grid.
         grid: The coarse grid.
+        single: Whether to try factors in single precision first.
     """
 
-    def __init__(self, other: Method, positions: Block, grid: CoarseGrid) -> None:
+    def __init__(self, other: Method, positions: Block, grid: CoarseGrid, single: bool) -> None:
         super().__init__("direct", other.layout, other.matrix)
         self.extremes = other.extremes
         self._known = waves(self.layout.from_owners(positions), grid)
         sizes = self.matrix.row_sizes[:, None]
         self._scales = np.divide(1.0, np.sqrt(sizes), np.zeros(sizes.shape), where=sizes > 0)
+        self._preferred = [SINGLE | {"ksp_rtol": 0.1}] if single else []
         self._solver = Cache[CoarseSolver]()
         self._built = new_version()
 
@@ -66,7 +69,7 @@ class Direct(Method[Layout]):
             matrix.diagonalScale(vector, vector)
             options = _SPREAD if layout.comm.size > 1 else _ALONE
             settings = Settings(petsc_options=options, petsc_options_prefix=_PREFIX)
-            return CoarseSolver(layout.comm, matrix, settings)
+            return CoarseSolver(layout.comm, matrix, settings, self._preferred)
 
     def precondition(self, load: Block) -> Block:
         """Solve with the factors."""
@@ -78,7 +81,7 @@ class Direct(Method[Layout]):
 
     def _iteration(self, effort: Effort) -> Iteration:
         self.build()
-        return Iteration(self.matrix, self.precondition, lambda _: effort.limit, pace=10)
+        return Iteration(self.matrix, self.precondition, lambda _: effort.limit, _PACE)
 
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
         """Solve for some residuals."""

@@ -28,7 +28,7 @@ from .method import Method
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
-_RESTART = 10
+_RESTART = 15
 # The exact engine in 3-D: its build, a digit of one solve, and the share of a further load.
 _EXACT_BUILD = 600
 _EXACT_DIGIT = 20
@@ -38,6 +38,7 @@ _PACE = _EXACT_DIGIT + _EXACT_BUILD // 10
 # Beyond this anisotropy a rough trace does not fade within a neighborhood, so modes do not compress.
 _ANISOTROPY = 1e3
 _DIRECT_DOFS = 160  # in 3-D, MUMPS costs an iteration for each so many dofs
+_LEAST_PACE = 10
 
 
 class Incomplete(Method[OwnRows]):
@@ -93,7 +94,7 @@ class Incomplete(Method[OwnRows]):
         if self.is_last:
             return math.inf
         if self.prefers_direct:
-            return max(self.layout.starts[-1] / _DIRECT_DOFS / 10, _RESTART)
+            return max(self.layout.starts[-1] / _DIRECT_DOFS / 10, _LEAST_PACE)
         return _PACE
 
     @property

@@ -109,7 +109,8 @@ class Ladder:
     def _new_direct(self) -> Direct:
         assert self._holder is not None
         self._holder.release()
-        return Direct(self._holder, self._grid.positions(self._dofs.places), self._grid)
+        positions = self._grid.positions(self._dofs.places)
+        return Direct(self._holder, positions, self._grid, self.settings.single)
 
     @property
     def method(self) -> Method:
