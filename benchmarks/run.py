@@ -30,7 +30,7 @@ SUITES = {
         *(headline, steady.overview, steady.square, steady.cube, steady.hemker),
         *(parts.coarse, parts.warning, shortcuts.shortcuts),
         *(reuse.reuse, transient.stepping),
-        *(scaling.speedup, scaling.growth, scaling.ranks, scaling.large),
+        *(scaling.speedup, scaling.growth, scaling.ranks, scaling.sweeps, scaling.large),
         *(accuracy.tolerance, accuracy.peclet, accuracy.control, accuracy.layers),
     )
 }

@@ -69,34 +69,59 @@ def growth(output: Path) -> str:
 
 
 def ranks(output: Path) -> str:
-    """The busiest rank's share, with random eddies. These are counts, not times."""
+    """The busiest rank's share, with random eddies on 1024^2. These are counts, not times."""
     keys = ("neighborhoods", "memory", "build", "again")
-    cases = {"1024^2": ("eddies", 1024), "64^3": ("solid eddies", 64)}
-    results = {(c, n): job(footprint, *cases[c], {}, ranks=n) for c in cases for n in (2, 4, 8, 16)}
+    results = {n: job(footprint, "eddies", 1024, {}, ranks=n) for n in (2, 4, 8, 16)}
     header = [
-        "case",
         "ranks",
         "neighborhoods",
         "GiB added",
         "MiB sent, first solve",
         "MiB sent, next solve",
     ]
-    return table(
-        header, ([*case, *(result[key] for key in keys)] for case, result in results.items())
-    )
+    return table(header, ([n, *(result[key] for key in keys)] for n, result in results.items()))
+
+
+def counted(name: str, fine: int) -> str:
+    """Return the sweeps of a solve with the incomplete engine, and its coarse unknowns."""
+    report = timed_solve(*forms(name, fine), {})[0].report
+    assert report.engine == "incomplete"
+    return f"{2 * report.iterations} ({report.coarse_dimension:,})"
+
+
+def sweeps(output: Path) -> str:
+    """The incomplete engine's sweeps (coarse unknowns) on 1 to 16 ranks."""
+    counts = (1, 2, 4, 8, 16)
+    labels = ("Random eddies, eps 1e-5, 64^3", "Duct, P1 tetrahedra")
+    sleepy = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # the ranks may have to share cores
+    run = partial(job, counted, variables=sleepy)
+    rows = ([label, *(run(*CASES[label][:2], ranks=n) for n in counts)] for label in labels)
+    return table(["case", *map(str, counts)], rows)
 
 
 def largest(name: str, fine: int) -> list:
     """Solve with the defaults, and return a row."""
     warm_up(name)
     problem, result = timed_solve(*forms(name, fine), {})
-    kept = "yes" if algorithm_of(problem).system.local.storage.keep else "no"
-    sizes, bound = (result["unknowns"], result["dimension"]), problem.report.estimated_error
-    return [*sizes, kept, result["seconds"], result["peak"], f"{bound:.0e}"]
+    report = problem.report
+    sizes = result["unknowns"], result["dimension"], report.iterations
+    each = result["peak"] * 2**30 / 1000 / result["unknowns"]
+    return [
+        report.engine,
+        *sizes,
+        result["seconds"],
+        result["peak"],
+        each,
+        f"{report.estimated_error:.0e}",
+    ]
 
 
 def large(output: Path) -> str:
     """Ten million cells in 2-D, and seven million in 3-D."""
-    cases = {"Example 1 (8, 48), 3200^2": ("1b", 3200), "Example 5 (4, 8 pi), 192^3": ("5d", 192)}
-    header = ["case", "unknowns", "coarse", "factors kept", "s", "peak GiB", "estimated error"]
+    cases = {
+        "Example 1 (8, 48), 3200^2": ("1b", 3200),
+        "Random eddies, eps 1e-5, 192^3": ("solid eddies", 192),
+    }
+    header = ["case", "engine", "unknowns", "coarse", "iterations", "s", "peak GiB"]
+    header += ["KB for each unknown", "estimated error"]
     return table(header, ([label, *job(largest, *case)] for label, case in cases.items()))

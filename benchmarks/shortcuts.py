@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import wems_dolfinx as wems
-from mpi4py import MPI
 from wems_dolfinx.multiscale.basis import Basis
-from wems_dolfinx.paper import EXAMPLES
+from wems_dolfinx.multiscale.coarse_solver import DIRECT
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
@@ -31,10 +30,10 @@ Task = Callable[[], Any]
 _PAPER = {"coarse": 16, "level": 1, "variant": "paper"}
 
 
-def first(name: str, fine: int) -> Task:
+def first(name: str, fine: int, **options: Any) -> Task:
     """Return a solve with its build."""
     a, L, bcs = forms(name, fine)
-    return lambda: wems.MultiscaleProblem(a, L, bcs=bcs).solve()
+    return lambda: wems.MultiscaleProblem(a, L, bcs=bcs, **options).solve()
 
 
 def again(name: str, fine: int, **options: Any) -> Task:
@@ -54,17 +53,6 @@ def changed() -> Task:
     make, changes = reuse.changeable()
     problem = make()
     return lambda: (changes[reuse.CHANGES[1]](), problem.solve())
-
-
-def varied() -> Task:
-    """Return a solve of Example 1 (2, 24) on triangles, after a small change of its diffusion."""
-    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 1024, 1024), ("P", 1))
-    walls = fem.locate_dofs_geometrical(V, lambda x: (x[:2] % 1 == 0).any(axis=0))
-    diffusion = fem.Constant(V.mesh, 1e-2)
-    data = EXAMPLES["1a"].coefficients(V) | {"diffusion": diffusion}
-    a, L = wems.convection_diffusion(V, **data, stabilization=None)
-    problem = wems.MultiscaleProblem(a, L, bcs=[fem.dirichletbc(0.0, walls, V)])
-    return lambda: (np.multiply(diffusion.value, 1.01, diffusion.value), problem.solve())
 
 
 def stepped(name: str, cells: int, steps: int, pulsing: bool = False) -> Task:
@@ -98,7 +86,7 @@ def _extend(basis: Basis, coefficients: Any) -> Any:
     return result
 
 
-def _petsc_factors(starts: Any, columns: Any, values: Any) -> tuple[PETSc.PC]:
+def _petsc_factors(starts: Any, columns: Any, values: Any, _: float) -> tuple[PETSc.PC]:
     count = len(starts) - 1
     square = csr_array((values, columns, starts))[:, :count]
     factors = PETSc.PC().create(PETSc.COMM_SELF)
@@ -110,7 +98,7 @@ def _petsc_factors(starts: Any, columns: Any, values: Any) -> tuple[PETSc.PC]:
 
 
 def _petsc_solve(factors: PETSc.PC, x: Any) -> None:
-    part = x[: factors.getOperators()[0].getSize()[0]]
+    part = x.ravel()[: factors.getOperators()[0].getSize()[0]]
     factors.apply(*(PETSc.Vec().createWithArray(each) for each in (part.copy(), part)))
 
 
@@ -131,14 +119,15 @@ _FIRST = "Example 1 (8, 48), 1024^2", partial(first, "1b", 1024)
 _SMALLER = "Example 1 (8, 48), 512^2", partial(first, "1b", 512)
 _AGAIN = "A later solve of it", partial(again, "1b", 512)
 _AGAIN_PAPER = "A later solve in the paper variant", partial(again, "1b", 512, **_PAPER)
+_DUCT = "Duct, P1, 32 cells across", partial(first, "duct", 32)
+_EXACT = {"engine": "condensed"}
 _CHANGED = "A change on 1 % of 1024^2", changed
 SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
         *_FIRST, {"fine.system.is_simple": _never, "fine.norms.has_simple_integrals": _never}
     ),
-    "Coefficients checked on a sample": Shortcut(
-        "A new constant diffusion, 2 million triangles", varied, {"fine.physics._SAMPLE": 10**9}
-    ),
+    "Coefficients checked on a sample": Shortcut(*_DUCT, {"fine.physics._SAMPLE": 10**9}),
+    "Points copied from the vertices": Shortcut(*_DUCT, {"fine.dofs._dofs_are_nodes": _never}),
     "Own search for connected parts": Shortcut(
         *_CHANGED, {"multiscale.singularity._connected_parts": _scipy_parts}
     ),
@@ -165,10 +154,20 @@ SHORTCUTS = {
         *_CHANGED,
         {"fine.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
     ),
-    "Coarse factors in single precision": Shortcut(
+    "MUMPS in single precision": Shortcut(
+        "Anisotropy off the axes, 36^3",
+        partial(first, "slanted anisotropy", 36),
+        {"solver.direct.SINGLE": DIRECT},
+    ),
+    "The probe beside the first round": Shortcut(
         "Random eddies, 64^3",
         partial(first, "solid eddies", 64),
-        {"multiscale.coarse_solver._MEDIUM": 10**9},
+        {"solver.refinement.Aim.floor": 0},
+    ),
+    "One sweep for each iteration in 3-D": Shortcut(
+        "A later solve on the duct, 24 across, condensed",
+        partial(again, "duct", 24, **_EXACT),
+        {"solver.multiscale.Multiscale._saves_sweeps": False},
     ),
     "Joint assembly": Shortcut(
         "A reversing velocity, 128^2, 30 steps",
@@ -184,8 +183,8 @@ SHORTCUTS = {
         "A pulse in 3-D, 48^3, 1000 steps",
         partial(stepped, "pulse_3d", 48, 1000),
         {
-            "solver.incomplete.incomplete_factors": _petsc_factors,
-            "solver.incomplete.solve_incomplete": _petsc_solve,
+            "parallel.own_rows.incomplete_factors": _petsc_factors,
+            "solver.damped.solve_incomplete": _petsc_solve,
         },
     ),
 }
@@ -209,15 +208,15 @@ def seconds(label: str) -> list[float]:
 
 
 def peak(single: bool) -> float:
-    """Return the GiB of a solve with random eddies on 40^3 cells."""
+    """Return the GiB of a solve with random eddies on 40^3 cells, by the condensed engine."""
     off = {} if single else {"local.condensed.factors._LEAST_PACKED": 10**18}
-    return _without(off, partial(solve_once, "solid eddies", 40, {}))["peak"]
+    return _without(off, partial(solve_once, "solid eddies", 40, _EXACT))["peak"]
 
 
 def shortcuts(output: Path) -> str:
     """Each shortcut beside the plain way."""
     rows: list[list[Any]] = [[name, s.case, *job(seconds, name)] for name, s in SHORTCUTS.items()]
     peaks = job(peak, True), job(peak, False)
-    rows.append(["Factors in single precision", "Random eddies, 40^3: peak GiB", *peaks])
+    rows.append(["Factors in single precision", "Random eddies, 40^3, condensed: peak GiB", *peaks])
     header = ["shortcut", "case", "with it", "without", "ratio"]
     return table(header, ([*row, row[3] / row[2]] for row in rows))

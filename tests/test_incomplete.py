@@ -9,8 +9,11 @@ from wems_dolfinx.kernels.incomplete import incomplete_factors, solve_incomplete
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import mesh
 from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
+from scipy import sparse
 
 from helpers import CELLS, COMM, box, gap, space, standard, swirl, wall
 from plate import Plate
@@ -190,3 +193,32 @@ def test_it_serves_as_a_preconditioner(cell, options, engine):
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-7
     assert problem.solver.getIterationNumber() < 20
     assert problem.solver.getPC().getPythonContext()._solver._engines.method.engine == engine
+
+
+@pytest.mark.checked
+@pytest.mark.parametrize("entries", [[[1, 1], [0, 1]], [[1, 0], [1, 1]], [[1, 1], [1, 0]]])
+def test_a_pattern_that_the_factors_cannot_take_is_refused(entries):
+    wems.MultiscaleProblem(*standard(n=2)[:2])  # loads the kernels
+    with pytest.raises(ValueError, match="diagonal entry, or its pattern"):
+        by_factors(sparse.csr_array(np.array(entries, float)), np.ones((2, 1)))
+
+
+@pytest.mark.parametrize("rows", ["zero", "missing"])
+def test_a_form_that_leaves_out_some_cells_is_an_error(rows):
+    V = box("hexahedron", 8)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    cells = mesh.locate_entities(V.mesh, 3, lambda x: x[0] < 0.51)
+    a = u * v * ufl.dx(1, subdomain_data=mesh.meshtags(V.mesh, 3, cells, 1))
+    if rows == "missing":  # with an integral over points, DOLFINx makes the pattern
+        corner = mesh.locate_entities(V.mesh, 0, lambda x: x.sum(axis=0) == 0)
+        a += u * v * ufl.dP(1, subdomain_data=mesh.meshtags(V.mesh, 0, corner, 1))
+    with pytest.raises((RuntimeError, ValueError), match="singular"):
+        wems.MultiscaleProblem(a, v * ufl.dx).solve()
+
+
+def test_a_problem_that_cannot_fit_is_refused_before_the_factors(monkeypatch):
+    a, L, bcs = standard("hexahedron", 8)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    monkeypatch.setattr("wems_dolfinx.multiscale.memory.available", lambda: 10_000)
+    with pytest.raises(MemoryError, match=r"estimated memory.*coarsen the mesh"):
+        problem.solve()

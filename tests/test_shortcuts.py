@@ -92,6 +92,29 @@ def test_a_sample_of_the_cells_never_hides_an_error(monkeypatch):
     assert max(ratios) > 1  # so the sample was used
 
 
+def test_at_a_high_contrast_the_sample_may_only_reject(monkeypatch):
+    monkeypatch.setattr("wems_dolfinx.fine.gauges._LEAST_SAMPLE", 300)
+    case = gallery.darcy(1e6, 48)
+    V, problem = space(case.a), wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
+    gauges, owned = problem._gauges, slice(V.dofmap.index_map.size_local)
+    pair = field(V, lambda x: np.sin(9 * x[1])).x.array[owned], problem.solve().x.array[owned]
+    whole = gauges.norms_with_flux.compare(*pair)
+    assert gauges.bound(*pair, 1e9, False) == whole
+    assert whole != gauges.bound(*pair, 1e-9, False)
+
+
+def test_one_sweep_for_each_iteration_gives_what_two_give(monkeypatch):
+    case = gallery.flow("random", 1e-5, 14, 3)
+    reference = fine_solution(*case[:3])
+    counts = []
+    for saves in (True, False):
+        monkeypatch.setattr("wems_dolfinx.solver.multiscale.Multiscale._saves_sweeps", saves)
+        problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, engine="condensed", tol=1e-6)
+        assert max(case.errors(problem.solve(), reference)) < 1e-6
+        counts.append(problem.report.iterations)
+    assert counts[1] < counts[0] < 2 * counts[1]
+
+
 def test_a_sample_of_the_cells_shows_the_peclet_numbers_of_a_smooth_flow(monkeypatch):
     a, L, bcs = standard(n=96)
     numbers = []

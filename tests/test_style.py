@@ -45,7 +45,7 @@ def test_an_object_is_whole_after_its_constructor():
     classes = list(nodes(ast.ClassDef))
     late = {}
     for place, owner in classes:
-        names = set(map(ast.unparse, owner.bases))
+        names = {ast.unparse(base).partition("[")[0] for base in owner.bases}
         bases = (made_at_first(base) for _, base in classes if base.name in names)
         if missing := assigned(owner) - made_at_first(owner).union(*bases):
             late[place] = missing

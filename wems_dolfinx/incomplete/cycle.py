@@ -63,7 +63,9 @@ class Cycle:
             orthonormalize(groups, count, matrix.row_sizes, values)
         with stage("projection"):
             rows = np.flatnonzero(groups >= 0)
-            self._basis = Functions(offsets(groups >= 0), groups[rows], values[rows])
+            self._basis = Functions(
+                offsets((groups >= 0).astype(np.int32)), groups[rows], values[rows]
+            )
             magnitudes = self._basis._replace(values=np.abs(self._basis.values))
             self._kept = magnitudes.test(np.ones((len(groups), 1)), count)[0] > 0
             starts = offsets(comm.mpi.allgather(count))

@@ -1,9 +1,10 @@
 """Incomplete LU factors without fill, in single precision.
 
 Convection makes plain incomplete factors unstable: an error grows from row to row in their solves.
-So a pivot is raised where the rest of its row or of its column would outweigh it. An M-matrix never
-needs that. PETSc's factors have no such rule, and each pass through them is longer, since they are
-doubles. Only the pivots have the units of the matrix, so they alone need the range of doubles.
+So a pivot is raised where the rest of its row or of its column would outweigh it. An M-matrix whose
+rows and columns have no negative sums never needs that. PETSc's factors have no such rule, and each
+pass through them is longer, since they are doubles. Only the pivots have the units of the matrix,
+so they alone need the range of doubles.
 """
 
 from __future__ import annotations
@@ -37,38 +38,51 @@ def incomplete_factors(
 ) -> IncompleteFactors:
     """Factorize the square part of compressed rows.
 
-    Their columns must increase, and their pattern be symmetric and have the diagonal. The share
-    `relaxation` of the fill that a row drops goes to its pivot.
+    Their columns must increase. The share `relaxation` of the fill that a row drops goes to its
+    pivot.
+
+    Raises:
+        ValueError: If their pattern is not symmetric, or lacks a part of the diagonal.
     """
     count = len(indptr) - 1
     starts = np.zeros(2 * count + 1, np.int64)
     diagonals = np.empty(count, np.int32)
     ends = np.empty(count, np.int32)
-    _count(indptr, indices, starts, diagonals, ends)
+    is_whole = _count(indptr, indices, starts, diagonals, ends)
     size = starts[-1]
     factors = IncompleteFactors(
         starts, np.empty(size, np.int32), np.empty(size, np.float32), np.empty(count)
     )
     rest = indptr[:-1].copy(), ends, diagonals, indices, data.copy()
-    _factorize(*rest, relaxation, *factors, np.zeros(count))
+    if not (is_whole and _factorize(*rest, relaxation, *factors, np.zeros(count))):
+        raise ValueError(
+            "The matrix lacks a diagonal entry, or its pattern is not symmetric. Check that the "
+            "bilinear form covers the whole mesh."
+        )
     return factors
 
 
 @kernel
-def _count(indptr: Ints, indices: Ints, starts: Longs, diagonals: Ints, ends: Ints) -> None:
-    """Find where the factors' rows start, and each row's diagonal and end in the square part."""
+def _count(indptr: Ints, indices: Ints, starts: Longs, diagonals: Ints, ends: Ints) -> bool:
+    """Find where the factors' rows start, and each row's diagonal and end in the square part.
+
+    Return False if a row has no diagonal entry.
+    """
     n = len(diagonals)
     for row in range(n):
         lower = upper = 0
         for column in indices[indptr[row] : indptr[row + 1]]:
             lower += column < row
             upper += (row < column) & (column < n)
+        if indptr[row] + lower == indptr[row + 1] or indices[indptr[row] + lower] != row:
+            return False
         starts[row + 1] = lower
         starts[2 * n - row] = upper
         diagonals[row] = indptr[row] + lower
         ends[row] = diagonals[row] + 1 + upper
     for j in range(2 * n):
         starts[j + 1] += starts[j]
+    return True
 
 
 @kernel
@@ -84,11 +98,16 @@ def _factorize(
     values: Singles,
     inverse_pivots: Reals,
     room: Reals,
-) -> None:
-    """Eliminate column by column. What is left of a row is `data[firsts[row]:ends[row]]`."""
+) -> bool:
+    """Eliminate column by column. Return False if the pattern is not symmetric.
+
+    What is left of a row is `data[firsts[row]:ends[row]]`.
+    """
     n = len(inverse_pivots)
     pivot_row = at(room, 0)  # by column, and zero outside its pattern
     for k in range(n):
+        if firsts[k] != diagonals[k]:
+            return False
         count = ends[k] - diagonals[k] - 1
         later = at(indices, diagonals[k] + 1)
         row_sum = column_sum = 0.0
@@ -102,6 +121,8 @@ def _factorize(
         for e in range(count):
             row = later[e]
             f = at(firsts, row)[0]
+            if at(indices, f)[0] != k:
+                return False
             at(firsts, row)[0] = f + 1
             diagonal = at(diagonals, row)[0]
             multiple = at(data, f)[0] * inverse
@@ -121,6 +142,7 @@ def _factorize(
             at(data, diagonal)[0] -= relaxation * multiple * dropped
         for e in range(count):
             pivot_row[later[e]] = 0.0
+    return True
 
 
 @inline

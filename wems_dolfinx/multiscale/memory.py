@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 import psutil
+from scipy.sparse import csr_array
 
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
@@ -22,8 +23,10 @@ from .settings import Settings
 from .system import System
 
 _VECTORS = 12  # overlap vectors that a solve has alive at a time
+_COARSE_VECTORS = 20  # as much as the incomplete engine's functions and their image take
 _HEADROOM = 0.8  # factors are kept unasked only within this share of the free memory
-_DROP = "pass `keep_factors=False`, "
+_LOWER = "lower `level`, or "
+_DROP = f"pass `keep_factors=False`, {_LOWER}"
 
 
 def available(root: Path = Path("/")) -> int:
@@ -65,12 +68,11 @@ def _tightest(comm: Communicator, need: float) -> tuple[float, float]:
     return comm.mpi.allreduce(max((a / b, a, b) for a, b in pairs), MPI.MAX)[1:]
 
 
-def _require(need: float, free: float, advice: str = "") -> None:
+def _require(need: float, free: float, advice: str = _LOWER) -> None:
     if need > free:
         raise MemoryError(
             f"The estimated memory of this problem is {need / 2**30:.3g} GiB, but "
-            f"{free / 2**30:.3g} GiB are available. To need less, {advice}lower `level`, or run "
-            "on more machines."
+            f"{free / 2**30:.3g} GiB are available. To need less, {advice}run on more machines."
         )
 
 
@@ -85,6 +87,13 @@ def check_before_assembly(
         width = (dofs.comm.sum(owned_count) / math.prod(grid.cells)) ** (1 / d)
         vector_count += 2**d * trace_count(d, settings.level, int(width ** (d - 1)))
     _require(*_tightest(dofs.comm, 12 * entry_count + 8 * vector_count * owned_count))
+
+
+def check_incomplete(comm: Communicator, matrix: csr_array, vector_count: int) -> None:
+    """Raise on all ranks if the incomplete engine cannot fit, with so many Krylov vectors."""
+    factors = 16 * matrix.nnz  # half of it is for their computation
+    vectors = 8 * (vector_count + _VECTORS + _COARSE_VECTORS) * matrix.shape[0]
+    _require(*_tightest(comm, factors + vectors), "coarsen the mesh, or ")
 
 
 def check_before_refresh(system: System) -> None:
@@ -140,5 +149,7 @@ def plan_memory(system: System, traces: Reals, settings: Settings) -> bool:
     keep = local.storage.keep
     if keep is None:
         keep = bool(kept[0] <= _HEADROOM * kept[1])
-    _require(*(kept if keep else streamed), _DROP if keep and streamed[0] <= streamed[1] else "")
+    _require(
+        *(kept if keep else streamed), _DROP if keep and streamed[0] <= streamed[1] else _LOWER
+    )
     return keep

@@ -30,10 +30,11 @@ class OwnRows(Layout):
         self.owned: Ints = free[::-1].copy()
 
     def factors(self, relaxation: float = 0.0) -> IncompleteFactors:
-        """Return the incomplete factors of this rank's block of the matrix."""
+        """Return the incomplete factors of this rank's block of the matrix. Collective."""
         matrix = self.matrix
         starts = matrix.indptr[: self.row_count + 1]
-        return incomplete_factors(starts, matrix.indices, matrix.data, relaxation)
+        with self.comm.collective_errors():
+            return incomplete_factors(starts, matrix.indices, matrix.data, relaxation)
 
     def owned_rows(self) -> Rows:
         """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""

@@ -69,9 +69,13 @@ class MultiscaleProblem(FixedArguments):
             grid lines of each axis. By default it is chosen from the mesh.
         level: A side of a neighborhood has `2**level + 1` nodes for its hats. It is 1, or 0 where
             modes join the hats: in the default variant with a `tol`.
-        variant: `"paper"` is Algorithm 1 of the paper. `"default"` runs it on the skeleton between
-            the coarse cells, and ends with one more sweep.
-        engine: `"condensed"` is fast. `"submesh"` assembles each local problem on a submesh.
+        variant: `"paper"` is Algorithm 1 of the paper. `"default"`, the default, runs it on the
+            skeleton between the coarse cells, and ends with one more sweep.
+        engine: `"condensed"` solves the local problems exactly, and `"submesh"` does so on DOLFINx
+            submeshes, far more slowly. `"incomplete"` has incomplete factors in their place, and
+            no fixed space; if it is too slow or cannot vouch for the error, an exact engine takes
+            over. By default it starts in 3-D, unless one of `coarse`, `level`, `variant`,
+            `local_forms` and `keep_factors` is given. Otherwise the default is `"condensed"`.
         local_forms: Forms `(a, L)` for the local problems, such as SUPG under a Galerkin system.
         keep_factors: Whether the local factors stay in memory. Without them a solve is several
             times slower. By default they are kept if they fit.
@@ -139,8 +143,8 @@ class MultiscaleProblem(FixedArguments):
         modes = tol is not None and variant == "default"
         level = int(not modes) if level is None else level
         choices = level, variant, engine, keep_factors, petsc_options, petsc_options_prefix
-        more = {"has_grid": coarse is not None} | ({} if tol is None else _suiting(tol))
-        settings = Settings(*choices, modes, **more)
+        suiting = {} if tol is None else _suiting(tol)
+        settings = Settings(*choices, modes, has_grid=coarse is not None, **suiting)
         self._fine = fine = FineSystem(
             space,
             bcs,
@@ -246,7 +250,7 @@ class MultiscaleProblem(FixedArguments):
         Args:
             rtol: If given, also iterate until the residual, with each row divided by its size, has
                 fallen by this factor or to the level of rounding.
-            max_iterations: The most iterations for `tol` and `rtol`.
+            max_iterations: The most iterations of each engine, for `tol` and `rtol`.
 
         Raises:
             RuntimeError: If `tol` or `rtol` is out of reach. The function keeps its values.
@@ -319,7 +323,8 @@ class MultiscaleProblem(FixedArguments):
         build = forms.solver.figures()
         fill_report(self._report, forms.grid, forms.extremes, build)
         self._report.engine = " + ".join(engines)
-        self._report.variant = forms.solver.settings.variant
+        settings = forms.solver.settings
+        self._report.variant = settings.variant if settings.exact_engine in engines else ""
         if build is None or build.version < self._started:
             self._report.rebuilt = 0
 

@@ -39,8 +39,8 @@ class TransientProblem(FixedArguments):
     The constructor assembles the matrices, and the first step builds the rest.
 
     `coarse`, `level`, `engine` and PETSc's options steer the multiscale solver. With none of them,
-    ILU takes that solver's place where it is cheaper. All methods are collective. Of the arguments,
-    only `dt` may be assigned later.
+    ILU takes that solver's place where it is cheaper, and in 3-D the incomplete engine comes next.
+    All methods are collective. Of the arguments, only `dt` may be assigned later.
 
     Args:
         m: The bilinear form of the time derivative; see `mass_form`.
@@ -235,7 +235,7 @@ class TransientProblem(FixedArguments):
         report.estimated_error = self._stepper.error
         report.iterations = self._shifted.iterations
         report.engine = " + ".join(self._shifted.engines)
-        if build is not None:
+        if self._solver.settings.exact_engine in self._shifted.engines:
             report.variant = "default"
 
     def estimate_error(self) -> Errors:

@@ -16,6 +16,7 @@ from ..incomplete.aggregates import aggregates, best_size, in_boxes
 from ..incomplete.cycle import Cycle
 from ..kernels.arrays import Block, Flags
 from ..kernels.versions import Cache
+from ..multiscale.memory import check_incomplete
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
 from ..parallel.matrix import Matrix
@@ -35,7 +36,7 @@ _EXACT_DIGIT = 20
 _EXACT_SHARE = 0.25
 # A solve and its probe gain about ten digits. Beyond this for each, the exact engine is cheaper.
 _PACE = _EXACT_DIGIT + _EXACT_BUILD // 10
-# Beyond this anisotropy a rough trace does not fade within a neighborhood, so modes do not compress.
+# Beyond this anisotropy a rough trace does not fade within a neighborhood, so modes are of no use.
 _ANISOTROPY = 1e3
 _DIRECT_DOFS = 160  # in 3-D, MUMPS costs an iteration for each so many dofs
 _LEAST_PACE = 10
@@ -115,7 +116,8 @@ class Incomplete(Method[OwnRows]):
         layout = self.layout
         comm = layout.comm
         with stage("neighborhoods"):
-            counts = comm.sum([layout.row_count, layout.matrix.nnz]).tolist()
+            check_incomplete(comm, layout.matrix, 4 * _RESTART)  # two bases, for two columns
+            counts: tuple[int, int] = comm.sum([layout.row_count, layout.matrix.nnz]).tolist()
             size = None if self.settings.has_grid else best_size(*counts, self._grid.dimension)
             own = self._positions[: layout.row_count]
             boxes, size = in_boxes(comm, own, self._grid.cells, size)

@@ -14,11 +14,12 @@ class Report:
         fine_dimension: The dofs of the function space.
         coarse_dimension: The basis functions.
         coarse_cells: The coarse cells along each axis.
-        neighborhoods: The neighborhoods that have unknowns.
-        rebuilt: The neighborhoods that the last solve had to build.
+        neighborhoods: The neighborhoods that have unknowns, or the incomplete engine's aggregates.
+        rebuilt: Those of them that the last solve had to build.
         coarse_peclet: The largest `|b| H / diffusion`, with H a coarse cell's diameter.
         fine_peclet: The largest `|b| h / (2 diffusion)`, with h the dof spacing along the flow.
-        iterations: The Krylov iterations of the last solve; 0 without `tol` and `rtol`.
+        iterations: The Krylov iterations of the last solve, over all engines; 0
+            without `tol` and `rtol`.
         times: This rank's seconds in each stage, summed over all solves. The names of the stages
             may change.
         estimated_error: After a solve with `tol`, a bound for its relative errors in L2, in H1 and
@@ -26,12 +27,14 @@ class Report:
             In time stepping, the bound for the current step.
         fine_steps: The time steps that needed an assembly or a solve on the fine mesh.
         cell_kinds: The coarse cells that have factors of their own. On a rank, cells with the same
-            matrix share them. It is 0 where none are looked for: in Algorithm 1 on submeshes.
+            matrix share them. It is 0 where none are looked for: in Algorithm 1 on submeshes,
+            and in the incomplete and the direct engine.
         coarse_lines: The coordinates of the coarse grid's lines, for each axis.
-        engine: The solver that has done the work: `"condensed"` or `"submesh"`, the engines of the
-            multiscale method, or in time stepping `"ilu"`. If a run has used two, it names both
-            in their order, as in `"ilu + condensed"`. It is empty before any work.
-        variant: That of the multiscale method, `"default"` or `"paper"`, once it has run.
+        engine: What has done the work: `"incomplete"`, `"condensed"`, `"submesh"`, in time stepping
+            `"ilu"`, or as the last resort `"direct"`, which is MUMPS on the fine matrix. If a solve
+            or a run has used several, it names them in their order, as in
+            `"incomplete + condensed"`. It is empty before any work.
+        variant: That of the multiscale method, `"default"` or `"paper"`, with an exact engine.
 
     Example:
         >>> import wems_dolfinx as wems
