@@ -42,12 +42,6 @@ def again(name: str, fine: int, **options: Any) -> Task:
     return wems.MultiscaleProblem(a, L, bcs=bcs, **options).solve
 
 
-def batch(name: str, fine: int) -> Task:
-    """Return a batch of 8 such solves."""
-    a, L, bcs = forms(name, fine)
-    return partial(wems.MultiscaleProblem(a, L, bcs=bcs).solve_many, [L] * 8)
-
-
 def changed() -> Task:
     """Return a solve after a local change of the diffusion."""
     make, changes = reuse.changeable()
@@ -102,11 +96,6 @@ def _petsc_solve(factors: PETSc.PC, x: Any) -> None:
     factors.apply(*(PETSc.Vec().createWithArray(each) for each in (part.copy(), part)))
 
 
-def _add_rows(values: Any, rows: Any, result: Any) -> None:
-    for column, added in zip(result.T, values.T, strict=True):
-        np.add.at(column, rows, added)
-
-
 class Shortcut(NamedTuple):
     """A case in words, what makes its task, and the replacements that switch the shortcut off."""
 
@@ -137,15 +126,6 @@ SHORTCUTS = {
     "The basis's table of addresses": Shortcut(
         *_AGAIN,
         {"multiscale.basis.Basis.restrict": _restrict, "multiscale.basis.Basis.extend": _extend},
-    ),
-    "Kernels that gather and add rows": Shortcut(
-        "A batch of 8 loads",
-        partial(batch, "1b", 512),
-        {"kernels.indexing._take": lambda values, rows, out: values.take(rows, 0, out, "wrap")}
-        | {
-            f"{module}.add_rows": _add_rows
-            for module in ("kernels.indexing", "parallel.matrix", "multiscale.skeleton_system")
-        },
     ),
     "The check's second run as its first iteration": Shortcut(
         *_AGAIN_PAPER, {"solver.fixed_space.best_multiple": _never}
@@ -178,6 +158,11 @@ SHORTCUTS = {
         "A pulsing source, 256^2, 200 steps",
         partial(stepped, "from_rest", 256, 200, pulsing=True),
         {"fine.rewriting.separation._MOST_TERMS": 0},
+    ),
+    "A split load checked on a sample": Shortcut(
+        "A pulsing source, 32^3, 50 steps",
+        partial(stepped, "pulse_3d", 32, 50, pulsing=True),
+        {"fine.rewriting.separation._SAMPLE": 10**9},
     ),
     "Own incomplete factors": Shortcut(
         "A pulse in 3-D, 48^3, 1000 steps",

@@ -1,8 +1,8 @@
 """With WEMS_CHECK_BOUNDS=1, a kernel that leaves an array raises an error."""
 
-from wems_dolfinx.kernels.indexing import scale_rows, take
+from wems_dolfinx.kernels.indexing import scale_rows
 from wems_dolfinx.kernels.jit import CHECK_BOUNDS
-from wems_dolfinx.kernels.sparse import subtract_product
+from wems_dolfinx.kernels.sparse import row_sizes, subtract_product
 from wems_dolfinx.parallel.matrix import Cliques
 
 import numpy as np
@@ -13,7 +13,7 @@ pytestmark = [pytest.mark.checked, pytest.mark.skipif(not CHECK_BOUNDS, reason="
 
 def test_an_index_is_checked():
     with pytest.raises(IndexError):
-        take(np.ones((3, 1)), np.array([3], np.int32))
+        row_sizes(np.zeros(3, np.int32), np.ones(1), np.array([3], np.int32))
     with pytest.raises(IndexError):
         scale_rows(np.ones((3, 2)), np.ones(2))
 

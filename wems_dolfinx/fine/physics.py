@@ -118,11 +118,14 @@ class Physics:
         for integral, expression in self._terms:
             inside = _within(integral, cells)
             values[inside] += expression.eval(domain, cells[inside]).reshape(-1, d * (d + 1))
-        metric = self._metric.eval(domain, cells).reshape(-1, d * d)
-        corner = grid.positions(domain.geometry.x[self._fine.nodes[cells, 0], :d])
+        moving = cells if values[:, d * d :].any() else cells[:0]  # only a flow needs the sizes
+        metric = np.zeros((len(cells), d * d))
+        metric[: len(moving)] = self._metric.eval(domain, moving).reshape(-1, d * d)
+        corner = grid.positions(domain.geometry.x[self._fine.nodes[moving, 0], :d])
         diameter2 = np.zeros(len(cells))
         for lines, position in zip(grid.lines, corner.T, strict=True):
-            diameter2 += np.diff(lines)[np.minimum(position.astype(int), len(lines) - 2)] ** 2
+            widths = np.diff(lines)[np.minimum(position.astype(int), len(lines) - 2)]
+            diameter2[: len(moving)] += widths**2
         simplex = int(domain.ufl_domain().ufl_cell().is_simplex)
         _worst_cells(values, metric, diameter2, d, simplex, self._degree, worst)
 

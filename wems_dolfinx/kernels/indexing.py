@@ -7,15 +7,12 @@ import numpy as np
 from .arrays import Block, Ints, Reals
 from .jit import kernel
 from .pointers import at
-from .rows import axpy
 from .simd import LANES, fma, load, spread, store
 
 
 def take(values: Block, rows: Ints) -> Block:
-    """Return `values[rows]`, several times faster than NumPy does for short rows."""
-    result = np.empty((len(rows), values.shape[1]))
-    _take(values, rows, result)
-    return result
+    """Return `values[rows]`. Plain indexing is several times slower for short rows."""
+    return values.take(rows, axis=0)
 
 
 def add_at(size: int, rows: Ints, values: Block) -> Block:
@@ -25,27 +22,10 @@ def add_at(size: int, rows: Ints, values: Block) -> Block:
     return result
 
 
-@kernel
-def _take(values: Block, rows: Ints, result: Block) -> None:
-    if values.shape[1] == 1:
-        for j in range(len(rows)):
-            result[j, 0] = values[rows[j], 0]
-        return
-    for j in range(len(rows)):
-        for c in range(values.shape[1]):
-            result[j, c] = values[rows[j], c]
-
-
-@kernel
 def add_rows(values: Block, rows: Ints, result: Block) -> None:
-    """Add `values[j]` to `result[rows[j]]`."""
-    k = values.shape[1]
-    if k == 1:
-        for j in range(len(rows)):
-            result[rows[j], 0] += values[j, 0]
-        return
-    for j in range(len(rows)):
-        axpy(1.0, at(values, j * k), at(result, rows[j] * k), k)
+    """Add `values[j]` to `result[rows[j]]`. NumPy is fast at that only for one column."""
+    for column, added in zip(result.T, values.T, strict=True):
+        np.add.at(column, rows, added)
 
 
 @kernel
