@@ -82,11 +82,18 @@ def test_the_exact_engine_starts_from_what_has_been_gained(monkeypatch):
         return refine(iterate, goal)
 
     monkeypatch.setattr(solver, "refine", watched)
-    case = eddies()
-    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-9)
-    assert max(case.errors(problem.solve(max_iterations=12), fine_solution(*case[:3]))) < 1e-9
-    assert problem.report.engine == "incomplete + condensed"
+    correct = Incomplete.correct
+    monkeypatch.setattr(Incomplete, "correct", lambda *a: correct(*a)._replace(converged=False))
+    assert solved(eddies(), 1e-4).report.engine == "incomplete + condensed"
     assert starts[0] == 1 and starts[1] < 1e-2
+
+
+def test_each_engine_gets_max_iterations():
+    case = eddies()
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-6)
+    with pytest.raises(RuntimeError, match="`max_iterations`"):
+        problem.solve(max_iterations=2)
+    assert (problem.report.engine, problem.report.iterations) == ("incomplete + condensed", 4)
 
 
 def test_a_breakdown_of_the_incomplete_factors_is_no_error(monkeypatch, told):

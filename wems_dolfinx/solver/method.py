@@ -138,7 +138,8 @@ class Method[L: Layout](abc.ABC):
             known[iteration.matrix.row_sizes == 0] = 0.0
             deepest = least if self.is_outdated else DEEPEST
             light = self.is_mild and not (is_tight or self.is_outdated)
-            safe, outcome = probe(Trial(iteration, known, least, deepest, floor, light), loads)
+            trial = Trial(iteration, known, least, deepest, floor, light)
+            safe, outcome = probe(trial, loads, effort)
         self._record_probe(outcome.iterations)
         if safe is not None:
             found[floor] = safe

@@ -54,18 +54,21 @@ class Trial(NamedTuple):
     light: bool
 
 
-def probe(trial: Trial, loads: Block | None = None) -> tuple[Safe | None, Outcome]:
+def probe(trial: Trial, loads: Block | None, effort: Effort) -> tuple[Safe | None, Outcome]:
     """Return what is safe, and what the same iterations have made of some loads. Collective.
 
-    Nothing is safe if no factor will do, or the iteration runs out of patience.
+    Nothing is safe if no factor will do, or the iteration runs out of patience. The effort
+    counts only with loads, since the iterations are theirs.
     """
     known = trial.known
+    effort = Effort() if loads is None else Effort(effort.left)
     loads = np.empty((len(known), 0)) if loads is None else loads
     start = np.hstack([np.zeros(known.shape), loads]), np.hstack([known, np.zeros(loads.shape)])
     goal = _Vanishing(trial)
-    last, verdict = refine(Iterate(trial.iteration, *start, Effort()), goal)
-    outcome = Outcome(last.u[:, 1:].copy(), last.effort.spent, not verdict.failure)
-    if verdict.failure:
+    last, verdict = refine(Iterate(trial.iteration, *start, effort), goal)
+    is_done = verdict.aim is None and not verdict.failure
+    outcome = Outcome(last.u[:, 1:].copy(), last.effort.spent, is_done)
+    if not is_done:
         return None, outcome
     # The early rounds here have cleared the way to a hidden error. A solve's last round must get
     # there alone, from an error as easy to see as the first one.
@@ -74,7 +77,8 @@ def probe(trial: Trial, loads: Block | None = None) -> tuple[Safe | None, Outcom
     outcome = outcome._replace(digits=-math.log10(_MARGIN * trial.floor))
     if last.last is not None and goal.has_fallen(3):
         outcome = outcome._replace(watched=last.last.correction[:, 1:].copy())
-    return Safe(1.0 if reduction == trial.least else reduction, goal.light), outcome
+    light = goal.light if lag <= _USUAL_LAG / _LIGHT else 0.0  # beyond that, something hides
+    return Safe(1.0 if reduction == trial.least else reduction, light), outcome
 
 
 class _Vanishing:
