@@ -80,7 +80,7 @@ def _extend(basis: Basis, coefficients: Any) -> Any:
     return result
 
 
-def _petsc_factors(starts: Any, columns: Any, values: Any, _: float) -> tuple[PETSc.PC]:
+def _petsc_factors(starts: Any, columns: Any, values: Any, *_: float) -> tuple[PETSc.PC]:
     count = len(starts) - 1
     square = csr_array((values, columns, starts))[:, :count]
     factors = PETSc.PC().create(PETSc.COMM_SELF)

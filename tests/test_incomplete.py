@@ -222,3 +222,14 @@ def test_a_problem_that_cannot_fit_is_refused_before_the_factors(monkeypatch):
     monkeypatch.setattr("wems_dolfinx.multiscale.memory.available", lambda: 10_000)
     with pytest.raises(MemoryError, match=r"estimated memory.*coarsen the mesh"):
         problem.solve()
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized")
+def test_a_fast_flow_across_the_ranks_does_not_slow_it():
+    """Example 5 has no stabilization, so a wall at the end of a rank's rows would oscillate."""
+    case = gallery.example("5d", 40)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
+    problem.solve()
+    assert problem.report.engine == "incomplete"
+    assert problem.report.iterations < 60

@@ -21,7 +21,7 @@ _LEAST_MEAN = 8  # dofs in an aggregate; splitting boxes further would make a se
 _CROWDED = 4  # times the wanted size; such a box is halved along each axis
 _MOST_HALVINGS = 10
 _LEAST_SIZES = (8, 36, 216)  # by dimension
-_BALANCE = 1.2
+_BALANCE = 0.4
 
 
 def best_size(dof_count: int, entry_count: int, dimension: int) -> float:

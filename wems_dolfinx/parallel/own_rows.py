@@ -34,7 +34,8 @@ class OwnRows(Layout):
         matrix = self.matrix
         starts = matrix.indptr[: self.row_count + 1]
         with self.comm.collective_errors():
-            return incomplete_factors(starts, matrix.indices, matrix.data, relaxation)
+            rows = starts, matrix.indices, matrix.data
+            return incomplete_factors(*rows, relaxation, self.free_count)
 
     def owned_rows(self) -> Rows:
         """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""

@@ -29,7 +29,7 @@ from .method import Method
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
-_RESTART = 15
+_RESTARTS = 15, 40  # the least and the most
 # The exact engine in 3-D: its build, a digit of one solve, and the share of a further load.
 _EXACT_BUILD = 600
 _EXACT_DIGIT = 20
@@ -65,7 +65,12 @@ class Incomplete(Method[OwnRows]):
         self._fields = dofs.fields[layout.owned]
         self._cycle = Cache[Cycle]()
         self._figures: Build | None = None
-        self._workspace = Workspace(_RESTART)
+        counts: tuple[int, int] = layout.comm.sum([layout.row_count, layout.matrix.nnz]).tolist()
+        self._size = best_size(*counts, grid.dimension)
+        # In closed eddies the iteration gets going only after a step for each box along the way.
+        across = round((counts[0] / self._size) ** (1 / grid.dimension))
+        self._restart = min(max(across, _RESTARTS[0]), _RESTARTS[1])
+        self._workspace = Workspace(self._restart)
         self._excess = 0.0  # what the solves with this matrix have cost beyond exact ones
 
     def update(self, rows: Rows, only: Flags | None) -> None:
@@ -82,7 +87,7 @@ class Incomplete(Method[OwnRows]):
     def release(self) -> None:
         """Free the factors, the coarse space and the Krylov vectors."""
         self._cycle = Cache()
-        self._workspace = Workspace(_RESTART)
+        self._workspace = Workspace(self._restart)
 
     @property
     def prefers_direct(self) -> bool:
@@ -116,9 +121,8 @@ class Incomplete(Method[OwnRows]):
         layout = self.layout
         comm = layout.comm
         with stage("neighborhoods"):
-            check_incomplete(comm, layout.matrix, 4 * _RESTART)  # two bases, for two columns
-            counts: tuple[int, int] = comm.sum([layout.row_count, layout.matrix.nnz]).tolist()
-            size = None if self.settings.has_grid else best_size(*counts, self._grid.dimension)
+            check_incomplete(comm, layout.matrix, 4 * self._restart)  # two bases, for two columns
+            size = None if self.settings.has_grid else self._size
             own = self._positions[: layout.row_count]
             boxes, size = in_boxes(comm, own, self._grid.cells, size)
             boxes = boxes * (1 + self._fields.max(initial=0)) + self._fields
