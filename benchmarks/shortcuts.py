@@ -12,7 +12,6 @@ from unittest import mock
 
 import wems_dolfinx as wems
 from wems_dolfinx.multiscale.basis import Basis
-from wems_dolfinx.multiscale.coarse_solver import DIRECT
 
 import numpy as np
 import ufl
@@ -116,7 +115,6 @@ SHORTCUTS = {
         *_FIRST, {"fine.system.is_simple": _never, "fine.norms.has_simple_integrals": _never}
     ),
     "Coefficients checked on a sample": Shortcut(*_DUCT, {"fine.physics._SAMPLE": 10**9}),
-    "Points copied from the vertices": Shortcut(*_DUCT, {"fine.dofs._dofs_are_nodes": _never}),
     "Own search for connected parts": Shortcut(
         *_CHANGED, {"multiscale.singularity._connected_parts": _scipy_parts}
     ),
@@ -134,10 +132,10 @@ SHORTCUTS = {
         *_CHANGED,
         {"fine.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
     ),
-    "MUMPS in single precision": Shortcut(
-        "Anisotropy off the axes, 36^3",
-        partial(first, "slanted anisotropy", 36),
-        {"solver.direct.SINGLE": DIRECT},
+    "Coarse factors in single precision": Shortcut(
+        "Random eddies, 64^3, condensed",
+        partial(first, "solid eddies", 64, **_EXACT),
+        {"multiscale.coarse_solver._MEDIUM": 10**9},
     ),
     "The probe beside the first round": Shortcut(
         "Random eddies, 64^3",
@@ -145,8 +143,8 @@ SHORTCUTS = {
         {"solver.refinement.Aim.floor": 0},
     ),
     "One sweep for each iteration in 3-D": Shortcut(
-        "A later solve on the duct, 24 across, condensed",
-        partial(again, "duct", 24, **_EXACT),
+        "A later solve on the duct, 44 across, condensed",
+        partial(again, "duct", 44, **_EXACT),
         {"solver.multiscale.Multiscale._saves_sweeps": False},
     ),
     "Joint assembly": Shortcut(

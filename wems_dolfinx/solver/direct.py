@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..geometry.coarse_grid import CoarseGrid
 from ..kernels.arrays import Block
 from ..kernels.versions import Cache, new_version
-from ..multiscale.coarse_solver import SINGLE, CoarseSolver
+from ..multiscale.coarse_solver import CoarseSolver
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
 from ..parallel.layout import Layout
@@ -34,16 +34,14 @@ class Direct(Method[Layout]):
         other: Keeps the rows.
         positions: Those of the owned dofs in the grid.
         grid: The coarse grid.
-        single: Whether to try factors in single precision first.
     """
 
-    def __init__(self, other: Method, positions: Block, grid: CoarseGrid, single: bool) -> None:
+    def __init__(self, other: Method, positions: Block, grid: CoarseGrid) -> None:
         super().__init__("direct", other.layout, other.matrix)
         self.extremes = other.extremes
         self._known = waves(self.layout.from_owners(positions), grid)
         sizes = self.matrix.row_sizes[:, None]
         self._scales = np.divide(1.0, np.sqrt(sizes), np.zeros(sizes.shape), where=sizes > 0)
-        self._preferred = [SINGLE | {"ksp_rtol": 0.1}] if single else []
         self._solver = Cache[CoarseSolver]()
         self._built = new_version()
 
@@ -69,7 +67,7 @@ class Direct(Method[Layout]):
             matrix.diagonalScale(vector, vector)
             options = _SPREAD if layout.comm.size > 1 else _ALONE
             settings = Settings(petsc_options=options, petsc_options_prefix=_PREFIX)
-            return CoarseSolver(layout.comm, matrix, settings, self._preferred)
+            return CoarseSolver(layout.comm, matrix, settings)
 
     def precondition(self, load: Block) -> Block:
         """Solve with the factors."""

@@ -110,7 +110,7 @@ class Ladder:
         assert self._holder is not None
         self._holder.release()
         positions = self._grid.positions(self._dofs.places)
-        return Direct(self._holder, positions, self._grid, self.settings.single)
+        return Direct(self._holder, positions, self._grid)
 
     @property
     def method(self) -> Method:
