@@ -16,7 +16,7 @@ from .fine.compiler import load_kernels
 from .fine.dofs import describe_dofs
 from .fine.grid import place_grid
 from .fine.system import FineSystem
-from .fine.validation import check_choice, check_count, check_space
+from .fine.validation import check_choice, check_space
 from .geometry.coarse_grid import Coarse, CoarseGrid
 from .kernels.threads import serial_blas
 from .multiscale.coarse_solver import PREFIX
@@ -63,15 +63,12 @@ def preconditioner_options(
     """
     check_space(V)
     check_choice("engine", engine, (None, "condensed", "incomplete"))
-    if engine is None and (coarse is not None or level is not None):
-        engine = "condensed"
-    level = 0 if level is None else level
-    check_count("level", level)
+    settings = Settings.chosen(engine, coarse, level, modes=True)
     fine = FineSystem(V)
     load_kernels(fine.comm)
     grid = place_grid(fine, coarse, describe_dofs(fine).places)
     key = f"space{next(_keys)}"
-    _grids[key] = weakref.ref(V, lambda _: _grids.pop(key)), grid, coarse is not None
+    _grids[key] = weakref.ref(V, lambda _: _grids.pop(key)), grid, settings.has_grid
     return {
         "ksp_type": "fgmres",
         "ksp_gmres_restart": 100,
@@ -79,8 +76,8 @@ def preconditioner_options(
         "pc_type": "python",
         "pc_python_type": f"{__name__}.Preconditioner",
         "pc_wems_space": key,
-        "pc_wems_level": level,
-        **({"pc_wems_engine": engine} if engine else {}),
+        "pc_wems_level": settings.level,
+        **({"pc_wems_engine": settings.engine} if settings.engine else {}),
     }
 
 

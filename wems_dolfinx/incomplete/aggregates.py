@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from ..kernels.arrays import Block, Ints, Longs, Reals
-from ..kernels.jit import inline, kernel
+from ..kernels.indexing import root_of
+from ..kernels.jit import kernel
 from ..kernels.pointers import at
 from ..parallel.communicator import Communicator
 from ..parallel.matrix import Matrix
@@ -79,14 +80,6 @@ def aggregates(matrix: Matrix, boxes: Longs, size: float) -> Ints:
     return found
 
 
-@inline
-def _root(parents: Ints, row: int) -> int:
-    while parents[row] != row:
-        parents[row] = parents[parents[row]]
-        row = parents[row]
-    return row
-
-
 @kernel
 def _join(
     indptr: Ints, indices: Ints, data: Reals, roots: Reals, boxes: Longs, weak: float, size: int
@@ -99,7 +92,7 @@ def _join(
         parents[row] = row
     for across in range(2):
         for row in range(n):
-            own = _root(parents, row)
+            own = root_of(parents, row)
             if across and 2 * counts[own] > size:
                 continue
             for e in range(indptr[row], indptr[row + 1]):
@@ -110,7 +103,7 @@ def _join(
                     continue
                 if abs(data[e]) < weak * roots[row] * roots[column]:
                     continue
-                other = _root(parents, column)
+                other = root_of(parents, column)
                 total = counts[own] + counts[other]
                 if other != own and not (across and total > size):
                     parents[max(own, other)] = own = min(own, other)

@@ -1,11 +1,11 @@
-"""Gathers and scatters the rows of a block."""
+"""Gathers and scatters the rows of a block, and follows the links of a union-find."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .arrays import Block, Ints, Reals
-from .jit import kernel
+from .jit import inline, kernel
 from .pointers import at
 from .simd import LANES, fma, load, spread, store
 
@@ -26,6 +26,15 @@ def add_rows(values: Block, rows: Ints, result: Block) -> None:
     """Add `values[j]` to `result[rows[j]]`. NumPy is fast at that only for one column."""
     for column, added in zip(result.T, values.T, strict=True):
         np.add.at(column, rows, added)
+
+
+@inline
+def root_of(parents: Ints, item: int) -> int:
+    """Return the root of an item's tree, and halve the way there."""
+    while parents[item] != item:
+        parents[item] = parents[parents[item]]
+        item = parents[item]
+    return item
 
 
 @kernel

@@ -42,28 +42,26 @@ class Algorithm:
         self.space = Space(system, settings)
         self._coarse = Cache[CoarseSolver]()
 
-    def steps(self, load: Block, bubble: Block | None = None) -> tuple[Block, Block]:
-        """Return the result of Algorithm 1 for a load of the system, and the variant's result."""
+    def steps(self, load: Block, bubble: Block | None) -> tuple[Block, Block]:
+        """Return the result of Algorithm 1 for a load and its bubble, and the variant's result."""
         system = self.system
         basis = self.space.basis
         coarse = self.coarse()
-        with stage("sweeps"):
-            bubble = system.sweep(load) if bubble is None else bubble
         with stage("coarse solve"):
-            u = basis.extend(coarse.solve(basis.restrict(system.matrix.residual(load, bubble))))
-            u += bubble
+            rest = load if bubble is None else system.matrix.residual(load, bubble)
+            u = basis.extend(coarse.solve(basis.restrict(rest)))
+            if bubble is not None:
+                u += bubble
         if self.settings.variant == "paper":
             return u, u
         with stage("sweeps"):
             return u, u + system.sweep(system.matrix.residual(load, u))
 
-    def apply(self, load: Block) -> Block:
-        """Return the multiscale solution of the system."""
-        return self.steps(load)[1]
-
-    def without_bubble(self, load: Block) -> Block:
-        """Return the default variant's solution with one sweep instead of two."""
-        return self.steps(load, np.zeros(load.shape))[1]
+    def apply(self, load: Block, with_bubble: bool = True) -> Block:
+        """Return the multiscale solution of the system. Without the bubble it saves a sweep."""
+        with stage("sweeps"):
+            bubble = self.system.sweep(load) if with_bubble else None
+        return self.steps(load, bubble)[1]
 
     def approximate(self, load: Block, local: LocalLoad | None = None) -> Approximation:
         """Run the method for fine loads, which the bubbles take too unless given `local`."""

@@ -49,6 +49,24 @@ class Settings:
                 'needs `engine="condensed"` or `"submesh"`, not `"incomplete"`.'
             )
 
+    @classmethod
+    def chosen(
+        cls, engine: str | None, coarse: object, level: int | None, *others: object, **rest: Any
+    ) -> Settings:
+        """Return the settings for a client's arguments, in which None leaves a choice open.
+
+        Args:
+            engine: If it is None, any of the next three makes it the condensed one.
+            coarse: The coarse grid.
+            level: It is 0 by default if there are modes, and otherwise 1.
+            others: More arguments that only exact local problems have.
+            rest: The other attributes.
+        """
+        if engine is None and any(each is not None for each in (coarse, level, *others)):
+            engine = "condensed"
+        level = int(not rest.get("modes")) if level is None else level
+        return cls(level, engine=engine, has_grid=coarse is not None, **rest)
+
     @property
     def exact_engine(self) -> str:
         """The engine of the exact local problems, which takes over from the incomplete one."""

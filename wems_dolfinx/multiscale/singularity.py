@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels.arrays import Flags, Ints
+from ..kernels.indexing import root_of
 from ..kernels.jit import kernel
 from ..parallel.layout import Layout
 
@@ -61,18 +62,13 @@ def _connected_parts(
     for dof in range(size):
         parent[dof] = dof
     for row in range(row_count):
-        root = row
-        while parent[root] != root:
-            root = parent[root]
+        root = root_of(parent, row)
         for e in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
             dof = int(indices[e])
             if dof >= free_count:
                 at_dirichlet[row] = True
             elif parent[dof] != root:
-                other = dof
-                while parent[other] != other:
-                    parent[other] = parent[parent[other]]
-                    other = parent[other]
+                other = root_of(parent, dof)
                 parent[max(root, other)] = root = min(root, other)
                 parent[dof] = root
     for dof in range(size):  # a parent is never above its child, so one pass finds the roots

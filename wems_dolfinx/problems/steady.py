@@ -133,18 +133,24 @@ class MultiscaleProblem(FixedArguments):
             validation.check_function("u", u, space)
         if tol is not None:
             validation.check_positive("tol", tol, below=1)
-        if any(each is not None for each in (coarse, level, variant, local_forms, keep_factors)):
-            engine = "condensed" if engine is None else engine
         if engine == "incomplete" and local_forms is not None:
             raise ValueError("`local_forms` need exact local problems: leave out `engine`.")
         is_fixed = coarse is not None and engine != "incomplete"
         self._tol = tol = _DEFAULT_TOL if tol is None and not is_fixed else tol
-        variant = "default" if variant is None else variant
-        modes = tol is not None and variant == "default"
-        level = int(not modes) if level is None else level
-        choices = level, variant, engine, keep_factors, petsc_options, petsc_options_prefix
-        suiting = {} if tol is None else _suiting(tol)
-        settings = Settings(*choices, modes, has_grid=coarse is not None, **suiting)
+        settings = Settings.chosen(
+            engine,
+            coarse,
+            level,
+            variant,
+            local_forms,
+            keep_factors,
+            variant="default" if variant is None else variant,
+            keep_factors=keep_factors,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+            modes=tol is not None and variant != "paper",
+            **({} if tol is None else _suiting(tol)),
+        )
         self._fine = fine = FineSystem(
             space,
             bcs,

@@ -113,13 +113,16 @@ class TransientProblem(FixedArguments):
         if isinstance(outputs, ufl.BaseForm):
             raise TypeError("`outputs` must be a list of linear forms and points.")
         outputs = list(outputs)
-        hats = 0 if level is None else level
         steered = (coarse, level, petsc_options, petsc_options_prefix)
         choose = engine in (None, "condensed") and all(each is None for each in steered)
-        engine = engine or (None if coarse is None and level is None else "condensed")
-        choices = hats, "default", engine, None, petsc_options, petsc_options_prefix
-        settings = Settings(
-            *choices, modes=True, accuracy=_SOLVE_ACCURACY, has_grid=coarse is not None
+        settings = Settings.chosen(
+            engine,
+            coarse,
+            level,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+            modes=True,
+            accuracy=_SOLVE_ACCURACY,
         )
         self._fine = fine = FineSystem(space, bcs, entity_maps=maps)
         self._report = Report(

@@ -19,6 +19,7 @@ from ..kernels.versions import Cache
 from ..parallel.matrix import Matrix
 from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
+from .account import Account
 from .krylov import Workspace
 from .refinement import Aim, Effort, Outcome
 
@@ -88,7 +89,7 @@ class Damped:
 
 
 class _Costs(NamedTuple):
-    """Those of the multiscale method, and the stiffness beyond which ILU is not even tried."""
+    """Those of the engine that follows ILU, and the stiffness beyond which ILU is not even tried."""
 
     build: int
     solve: int
@@ -100,11 +101,11 @@ _COSTS = {1: _Costs(120, 10, 50, 10), 2: _Costs(120, 10, 50, 10), 3: _Costs(450,
 
 
 class Rivalry:
-    """The account of ILU against the multiscale method. ILU may overdraw it by one build."""
+    """Decides on which matrices ILU is tried, and for how long, before the next engine."""
 
     def __init__(self, dimension: int) -> None:
         self._costs = _COSTS[dimension]
-        self._credit = self._costs.build
+        self._account = Account(self._costs.build)
         self._stiffest = math.inf  # at which ILU is tried; a failure lowers it
         self._stiffness = math.nan
         self._is_lasting = False
@@ -125,12 +126,12 @@ class Rivalry:
     @property
     def allowance(self) -> int:
         """The iterations that ILU gets for the next solve."""
-        return self._rival_cost + self._credit // (_MANY if self._is_lasting else 1)
+        return self._rival_cost + int(self._account.credit / (_MANY if self._is_lasting else 1))
 
     def record(self, iterations: int, succeeded: bool) -> None:
         """Note how a solve with ILU has ended."""
         if succeeded:
-            self._credit = min(self._credit + self._rival_cost - iterations, self._costs.build)
+            self._account.book(iterations, self._rival_cost)
             self._solve_count += 1
         else:
             self._stiffest = self._stiffness / 2

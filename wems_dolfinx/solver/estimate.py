@@ -12,11 +12,6 @@ from .method import Method
 from .probe import beneath_offset
 from .refinement import Effort, Iterate, refine
 
-# One application of the method to the residual misses errors that the space cannot see. A few
-# iterations find them, and whether they converge tells whether the estimate can be trusted.
-_ITERATIONS = 20
-_INCOMPLETE_ITERATIONS = 500  # each is far cheaper, and far weaker
-
 
 class Estimate(NamedTuple):
     """The relative errors, the overlap vector of the error, and whether they can be trusted."""
@@ -29,7 +24,7 @@ class Estimate(NamedTuple):
 def estimate(method: Method, norms: Norms, load: Load, u: Block, floor: float = 1e-3) -> Estimate:
     """Estimate the error of an overlap solution. Relative errors below `floor` may escape."""
     layout = method.layout
-    effort = Effort(_INCOMPLETE_ITERATIONS if method.engine == "incomplete" else _ITERATIONS)
+    effort = Effort(method.estimate_limit)
     start = Iterate(method, method.matrix.residual(load.free, u), None, effort)
     noise = layout.halo.norms(u)[0]
     reduction = method.safe_reduction(REDUCTION, floor, effort)

@@ -23,9 +23,10 @@ from ..parallel.matrix import Matrix
 from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
+from .account import Account
 from .goals import REDUCTION
 from .krylov import Iteration, Workspace
-from .method import Method
+from .method import Method, Successor
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
@@ -50,16 +51,15 @@ class Incomplete(Method[OwnRows]):
         grid: The coarse grid.
         rows: The owned rows of the first matrix.
         settings: The user's choices.
-
-    Attributes:
-        is_last: Whether it is to take its time, since no other engine can follow. It may be set.
     """
+
+    estimate_limit = 500  # its iterations are far cheaper than exact ones, and far weaker
 
     def __init__(self, dofs: Dofs, grid: CoarseGrid, rows: Rows, settings: Settings) -> None:
         layout = OwnRows(dofs.comm, dofs.is_dirichlet, rows)
         super().__init__("incomplete", layout, Matrix.of(layout))
         self.settings = settings
-        self.is_last = False
+        self._is_last = False
         self._grid = grid
         self._positions = layout.from_owners(grid.positions(dofs.places))
         self._fields = dofs.fields[layout.owned]
@@ -71,14 +71,14 @@ class Incomplete(Method[OwnRows]):
         across = round((counts[0] / self._size) ** (1 / grid.dimension))
         self._restart = min(max(across, _RESTARTS[0]), _RESTARTS[1])
         self._workspace = Workspace(self._restart)
-        self._excess = 0.0  # what the solves with this matrix have cost beyond exact ones
+        self._account = Account(_EXACT_BUILD)  # against the exact engine, for this matrix
 
-    def update(self, rows: Rows, only: Flags | None) -> None:
-        """Take new values, as `Solver.update` does."""
+    def update(self, rows: Rows, only: Flags | None, local: Rows | None, lasting: bool) -> None:
+        """Take new values, as `Solver.update` does. It has no use for the last two arguments."""
         layout = self.layout
         if layout.comm.any(layout.update(layout.matrix, rows, only).any()):
             self.matrix = Matrix.of(layout)
-            self._excess = 0.0
+            self._account = Account(_EXACT_BUILD)
 
     def configure(self, **changes: Any) -> None:
         """Replace some settings, from the next build on."""
@@ -90,16 +90,29 @@ class Incomplete(Method[OwnRows]):
         self._workspace = Workspace(self._restart)
 
     @property
-    def prefers_direct(self) -> bool:
-        """Whether the direct engine, and not the exact one, should follow it."""
-        return self.extremes.anisotropy > _ANISOTROPY
+    def is_on_trial(self) -> bool:
+        """Whether another engine can follow."""
+        return not self._is_last
+
+    @property
+    def successors(self) -> tuple[Successor, ...]:
+        """The exact engine, unless the anisotropy is too strong for it."""
+        if self._is_last:
+            return ()
+        return ("direct", "exact") if self.extremes.anisotropy > _ANISOTROPY else ("exact",)
+
+    def persist(self) -> bool:
+        """Take as long as `max_iterations` allows."""
+        was_last = self._is_last
+        self._is_last = True
+        return not was_last
 
     @property
     def _pace(self) -> float:
         """The iterations for each digit beyond which the next engine is the cheaper one."""
-        if self.is_last:
+        if self._is_last:
             return math.inf
-        if self.prefers_direct:
+        if "direct" in self.successors:
             return max(self.layout.starts[-1] / _DIRECT_DOFS / 10, _LEAST_PACE)
         return _PACE
 
@@ -111,7 +124,7 @@ class Incomplete(Method[OwnRows]):
     @property
     def is_dear(self) -> bool:
         """Whether the exact engine would have paid for its build by now."""
-        return self._excess > _EXACT_BUILD and not self.is_last
+        return self._account.credit < 0
 
     def build(self) -> Cycle:
         """Return the factors and the coarse space for the present matrix."""
@@ -150,7 +163,7 @@ class Incomplete(Method[OwnRows]):
                 outcome = iteration.correct(residual, aim, effort)
         k = residual.shape[1]
         exact = _EXACT_DIGIT * max(outcome.digits, 1.0) * (1 + _EXACT_SHARE * (k - 1))
-        self._excess = max(self._excess + k * outcome.iterations - exact, 0.0)
+        self._account.book(k * outcome.iterations, exact)
         return outcome
 
     def improve(self) -> bool:

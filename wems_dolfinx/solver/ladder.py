@@ -26,7 +26,7 @@ from ..support.log import log
 from ..support.timing import stage
 from .direct import Direct
 from .incomplete import Incomplete
-from .method import Method
+from .method import Method, Successor
 from .multiscale import Multiscale
 
 
@@ -78,10 +78,8 @@ class Ladder:
         self._first_settings = self.settings
         self._holder = self._direct = None  # half an update is not kept
         with stage("distribution"):
-            if isinstance(holder, Multiscale):
+            if holder is not None:
                 holder.update(matrix, only, local, lasting)
-            elif holder is not None:
-                holder.update(matrix, only)
             elif self._starts_incomplete():
                 holder = Incomplete(self._dofs, self._grid, matrix, self.settings)
             else:
@@ -115,9 +113,9 @@ class Ladder:
     @property
     def method(self) -> Method:
         """The engine that is to work."""
-        if isinstance(self._holder, Incomplete) and self.settings.engine == "condensed":
-            return self.exact()  # the user has changed the settings
         assert self._holder is not None, "The solver has no matrix."
+        if self.settings.engine not in (None, "incomplete", self._holder.engine):
+            return self.exact()  # the user has changed the settings
         return self._direct or self._holder
 
     def exact(self) -> Multiscale:
@@ -138,12 +136,12 @@ class Ladder:
 
     @contextlib.contextmanager
     def forgiving(self) -> Iterator[None]:
-        """End the block without an error if the incomplete engine breaks down in it.
+        """End the block without an error if an engine on trial breaks down in it.
 
         Where the fault is in the data, the next engine raises it again.
         """
         method = self.method
-        if not isinstance(method, Incomplete) or method.is_last:
+        if not method.is_on_trial:
             yield
             return
         try:
@@ -155,36 +153,32 @@ class Ladder:
     def economize(self) -> None:
         """Move on to the exact engine if so many loads have come that it pays."""
         method = self.method
-        if isinstance(method, Incomplete) and method.is_dear and self.settings.engine is None:
+        if method.is_dear and method.is_on_trial and self.settings.engine is None:
             method.complaint = "exact factors pay for so many loads"
             self.escalate()
 
     def escalate(self) -> bool:
         """Leave an engine that has failed. Return False if there is no other way."""
         method = self.method
-        if isinstance(method, Incomplete) and not method.is_last:
-            if method.prefers_direct and direct_fits(self._dofs):
-                self._direct = self._new_direct()
-            elif not self._leave(method):
-                return True
-        elif isinstance(method, Multiscale) and method.complaint:
-            self._direct = self._new_direct()
-        else:
-            return False
+        if not any(map(self._take, method.successors)):
+            return method.persist()
         reason = method.complaint or "it has not reached the accuracy"
         engines = method.engine, self.method.engine
         log(self._dofs.comm, "the %s engine gives way to the %s one: %s", *engines, reason)
         method.complaint = ""
         return True
 
-    def _leave(self, method: Incomplete) -> bool:
-        """Build the exact engine. If it does not fit, let the incomplete one take its time."""
+    def _take(self, successor: Successor) -> bool:
+        """Let an engine take over. Return False if it does not fit in memory."""
+        if successor == "direct":
+            if direct_fits(self._dofs):
+                self._direct = self._new_direct()
+            return self._direct is not None
         exact = self._as_exact()
         try:
             exact.build()
         except MemoryError as error:
             log(self._dofs.comm, "the incomplete engine goes on, for lack of memory: %s", error)
-            method.is_last = True
             return False
         self._holder = exact
         return True

@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Hashable
+from typing import Literal
 
 from ..fine.physics import Extremes
 from ..kernels.arrays import Block
@@ -24,6 +25,8 @@ _TIGHT_CONTRAST = 1e4
 _TIGHT_FLOOR = 1e-6
 _OUTDATED_FLOOR = 1e-3
 
+Successor = Literal["exact", "direct"]
+
 
 class Method[L: Layout](abc.ABC):
     """A preconditioner for the matrix of a layout. All methods are collective.
@@ -33,7 +36,12 @@ class Method[L: Layout](abc.ABC):
         matrix: The fine matrix as it is now.
         extremes: Those of the coefficients behind the matrix. They may be set.
         complaint: Once it has given up, why, in words for the log.
+        estimate_limit: The iterations within which the round of an estimate must end. One would
+            miss the errors that the space cannot see. A few find them, and whether they converge
+            tells whether the estimate can be trusted.
     """
+
+    estimate_limit = 20
 
     def __init__(self, engine: str, layout: L, matrix: Matrix) -> None:
         self.engine = engine
@@ -52,6 +60,21 @@ class Method[L: Layout](abc.ABC):
     def is_mild(self) -> bool:
         """Whether no few cells can hold the flux: the contrast is low, and no row is stiff."""
         return self.extremes.contrast <= _MILD_CONTRAST and not self.matrix.has_stiff_rows
+
+    @property
+    def is_on_trial(self) -> bool:
+        """Whether it may stall or break down on a sound problem, and then has a successor."""
+        return False
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether its successor would have paid for its build by now."""
+        return False
+
+    @property
+    def successors(self) -> tuple[Successor, ...]:
+        """The engines that may take over after a failed solve, the best first."""
+        return ()
 
     @property
     @abc.abstractmethod
@@ -76,6 +99,10 @@ class Method[L: Layout](abc.ABC):
 
     def sharpen(self) -> bool:
         """Give up what limits the digits of a correction. Return False if nothing does."""
+        return False
+
+    def persist(self) -> bool:
+        """Go on at any pace, since no successor fits. Return False if that changes nothing."""
         return False
 
     def record(self, iterations: int) -> None:  # noqa: B027 - most need not know

@@ -21,7 +21,7 @@ from ..parallel.matrix import Matrix
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .krylov import DEEPEST, Iteration
-from .method import Method
+from .method import Method, Successor
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 from .reuse import Reuse
@@ -69,6 +69,11 @@ class Multiscale(Method[Overlap]):
     def is_outdated(self) -> bool:
         """Whether old factors serve."""
         return self._reuse is not None
+
+    @property
+    def successors(self) -> tuple[Successor, ...]:
+        """The direct engine, if the space has grown beyond its use."""
+        return ("direct",) if self.complaint else ()
 
     @property
     def figures(self) -> Build | None:
@@ -170,7 +175,7 @@ class Multiscale(Method[Overlap]):
         patience = functools.partial(self._patience, effort)
         if self.is_outdated:  # the system no longer stands for the fine matrix
             return Iteration(self.matrix, algorithm.precondition, patience)
-        inverse = algorithm.without_bubble if self._saves_sweeps else algorithm.apply
+        inverse = functools.partial(algorithm.apply, with_bubble=not self._saves_sweeps)
         return Iteration(algorithm.system.matrix, inverse, patience)
 
     @property

@@ -9,6 +9,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..fine.compiler import Compiled
@@ -183,10 +184,12 @@ class Solver:
 
     def _attempt(self, load: Block, accuracy: Accuracy, guess: Block | None) -> Solved:
         method = self._ladder.method
-        u = 0 * load if guess is None else guess
-        solved = Solved(u, math.nan, 0, (method.engine,), "The engine has broken down.")
+        solved = None
         with stage("error check"), self._ladder.forgiving():
             solved = _refined(method, load, guess, accuracy.goal, accuracy.effort)
+        if solved is None:
+            u = np.zeros(load.shape) if guess is None else guess
+            return Solved(u, math.nan, 0, (method.engine,), "The engine has broken down.")
         method.record(solved.iterations)
         return solved
 
@@ -230,10 +233,10 @@ class Solver:
     def build(self) -> None:
         """Build or mend now what the next solve would.
 
-        The incomplete engine must pass the probe, since no goal may follow that would test it.
+        An engine on trial must pass the probe, since no goal may follow that would test it.
         """
         ladder = self._engines
-        if ladder.method.engine == "incomplete":
+        if ladder.method.is_on_trial:
             reduction = None
             with ladder.forgiving():
                 reduction = ladder.method.safe_reduction(REDUCTION, _FLOOR, Effort(MAX_ITERATIONS))
