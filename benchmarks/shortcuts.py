@@ -79,7 +79,8 @@ def _extend(basis: Basis, coefficients: Any) -> Any:
     return result
 
 
-def _petsc_factors(starts: Any, columns: Any, values: Any, *_: float) -> tuple[PETSc.PC]:
+def petsc_factors(starts: Any, columns: Any, values: Any, *_: float) -> tuple[PETSc.PC]:
+    """Stand in for `incomplete_factors`, with PETSc's ILU(0)."""
     count = len(starts) - 1
     square = csr_array((values, columns, starts))[:, :count]
     factors = PETSc.PC().create(PETSc.COMM_SELF)
@@ -90,7 +91,8 @@ def _petsc_factors(starts: Any, columns: Any, values: Any, *_: float) -> tuple[P
     return (factors,)
 
 
-def _petsc_solve(factors: PETSc.PC, x: Any) -> None:
+def petsc_solve(factors: PETSc.PC, x: Any) -> None:
+    """Stand in for `solve_incomplete`, for one column."""
     part = x.ravel()[: factors.getOperators()[0].getSize()[0]]
     factors.apply(*(PETSc.Vec().createWithArray(each) for each in (part.copy(), part)))
 
@@ -142,6 +144,11 @@ SHORTCUTS = {
         partial(first, "solid eddies", 64),
         {"solver.refinement.Aim.floor": 0},
     ),
+    "Own GMRES, with one basis in single precision": Shortcut(
+        "Random eddies, 64^3",
+        partial(first, "solid eddies", 64),
+        {"solver.krylov.Iteration.is_long": False},
+    ),
     "One sweep for each iteration in 3-D": Shortcut(
         "A later solve on the duct, 44 across, condensed",
         partial(again, "duct", 44, **_EXACT),
@@ -166,8 +173,8 @@ SHORTCUTS = {
         "A pulse in 3-D, 48^3, 1000 steps",
         partial(stepped, "pulse_3d", 48, 1000),
         {
-            "parallel.own_rows.incomplete_factors": _petsc_factors,
-            "solver.damped.solve_incomplete": _petsc_solve,
+            "parallel.own_rows.incomplete_factors": petsc_factors,
+            "solver.damped.solve_incomplete": petsc_solve,
         },
     ),
 }

@@ -12,11 +12,11 @@ import pytest
 import ufl
 from dolfinx import mesh
 from dolfinx.fem.petsc import LinearProblem
-from petsc4py import PETSc
 from scipy import sparse
 
 from helpers import CELLS, COMM, box, gap, space, standard, swirl, wall
 from plate import Plate
+from shortcuts import petsc_factors, petsc_solve
 from support import gallery, solids
 
 
@@ -37,14 +37,9 @@ def by_factors(matrix, load):
 
 
 def by_petsc(matrix, load):
-    rows = matrix.indptr, matrix.indices, matrix.data
-    factors = PETSc.PC().create(PETSc.COMM_SELF)
-    factors.setType("ilu")
-    factors.setOperators(PETSc.Mat().createAIJ(matrix.shape, csr=rows, comm=PETSc.COMM_SELF))
-    x, b = factors.getOperators()[0].createVecs()
-    b.array[:] = load[:, 0]
-    factors.apply(b, x)
-    return x.array[:, None].copy()
+    x = load.copy()
+    petsc_solve(*petsc_factors(matrix.indptr, matrix.indices, matrix.data), x)
+    return x
 
 
 @pytest.mark.checked

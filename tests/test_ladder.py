@@ -122,7 +122,7 @@ def test_many_slow_loads_make_exact_factors_pay(engine, last, monkeypatch, told)
     problem = solved(case, engine=engine)
     first = problem.u.copy()
     assert problem.report.engine == "incomplete"
-    for _ in range(4):
+    for _ in range(6):
         assert all(gap(u, first) < 1e-3 for u in problem.solve_many([case.L] * 30))
     assert problem.report.engine == last
     assert ("exact factors pay for so many loads" in told()) == (last == "condensed")

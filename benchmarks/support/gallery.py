@@ -54,9 +54,11 @@ def fixed(V: fem.FunctionSpace, value: float, where: Callable[[Any], Any]) -> fe
 
 
 def field(domain: mesh.Mesh, element: tuple, formula: Callable[[Any], Any]) -> fem.Function:
-    """Return the interpolant of a formula."""
+    """Return the interpolant of a formula, in a Lagrange space that may be discontinuous."""
     function = fem.Function(fem.functionspace(domain, element))
-    function.interpolate(formula)
+    # `interpolate` evaluates a dof once for each cell, which takes more memory than a solve.
+    points = function.function_space.tabulate_dof_coordinates().T
+    function.x.array[:] = np.transpose(formula(points)).ravel()
     return function
 
 

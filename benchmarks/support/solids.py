@@ -33,7 +33,8 @@ def duct(degree: int, cells: int) -> Case:
 
     V = fem.functionspace(domain, ("Lagrange", degree))
     dye = fem.Function(V)
-    dye.interpolate(lambda x: np.exp(-40 * ((x[1] - 0.35) ** 2 + (x[2] - 0.5) ** 2)))
+    _, y, z = V.tabulate_dof_coordinates().T
+    dye.x.array[:] = np.exp(-40 * ((y - 0.35) ** 2 + (z - 0.5) ** 2))
     inlet = fem.dirichletbc(dye, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9))
     return case_of(V, [inlet], 1e-4, field(domain, ("Lagrange", 1, (3,)), flow), 0.0)
 

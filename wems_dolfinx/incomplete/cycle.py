@@ -12,7 +12,7 @@ import numpy as np
 from ..kernels.arrays import Block, Ints, offsets
 from ..kernels.incomplete import solve_incomplete
 from ..kernels.versions import new_version
-from ..multiscale.coarse_solver import CoarseSolver, petsc_matrix, rough_solvers
+from ..multiscale.coarse_solver import CoarseSolver, petsc_matrix
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
 from ..parallel.exchange import Exchange
@@ -21,7 +21,7 @@ from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
 from ..support.log import log
 from ..support.timing import stage
-from .functions import WIDTH, Functions, image, orthonormalize
+from .functions import WIDTH, Basis, image, orthonormalize
 
 _RELAXATIONS = 3
 _DAMPING = 0.7
@@ -62,12 +62,8 @@ class Cycle:
             )
             orthonormalize(groups, count, matrix.row_sizes, values)
         with stage("projection"):
-            rows = np.flatnonzero(groups >= 0)
-            self._basis = Functions(
-                offsets((groups >= 0).astype(np.int32)), groups[rows], values[rows]
-            )
-            magnitudes = self._basis._replace(values=np.abs(self._basis.values))
-            self._kept = magnitudes.test(np.ones((len(groups), 1)), count)[0] > 0
+            self._basis = Basis(groups, values)
+            self._kept = Basis(groups, np.abs(values)).test(np.ones((len(groups), 1)), count)[0] > 0
             starts = offsets(comm.mpi.allgather(count))
             everywhere, self._wanted = _with_ghosts(layout, groups, starts[comm.rank], count)
             self._exchange = Exchange(comm, starts, self._wanted)
@@ -77,8 +73,7 @@ class Cycle:
             coarse = petsc_matrix(comm, self._coarse_rows())
         size = coarse.getSize()[0]
         with stage("coarse factorization"):
-            preferred = rough_solvers(settings) if settings.single and not relax else []
-            self._solver = CoarseSolver(comm, coarse, settings, preferred)
+            self._solver = CoarseSolver(comm, coarse, settings)
         total = int(starts[-1])
         self.figures = Build(new_version(), total, total, 0, size)
         log(comm, "built incomplete factors and %d aggregates, with %d functions", total, size)
@@ -123,6 +118,7 @@ class Cycle:
             weights = weights.reshape(-1, k).T.copy()
         with stage("sweeps"):
             u = load.copy()
+            u[self._layout.row_count :] = 0.0
             self._image.add_to(u, -weights)
             solve_incomplete(*self._factors, u)
             self._basis.add_to(u, weights)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
@@ -10,39 +10,52 @@ from scipy.sparse import bsr_array, csr_array
 from ..kernels.arrays import Block, Ints, Longs, Reals
 from ..kernels.jit import inline, kernel
 from ..kernels.pointers import Pointer, at
-from ..kernels.simd import fma, load, prefetch, spread, store, total
+from ..kernels.simd import fma, load_four, prefetch, spread, store_four, total
 from ..kernels.sparse import AHEAD
 
 WIDTH = 4  # the functions of an aggregate. Those that it lacks are zero.
 _DEPENDENT = 1e-7  # what is left of a function that the earlier ones span
 
 
-class Functions(NamedTuple):
-    """A matrix with `WIDTH` columns for each aggregate, as compressed rows of such groups.
+class Basis(NamedTuple):
+    """`WIDTH` functions on each aggregate. Vectors have the shape (n, k), where k is 1 or 2.
 
-    A basis has at most one group in each row. Vectors have the shape (n, k), where k is 1 or 2.
+    Attributes:
+        groups: The aggregate of each row, or -1.
+        values: Those of its functions there.
     """
+
+    groups: Ints
+    values: Block
+
+    def add_to(self, vectors: Block, weights: Block) -> None:
+        """Add the product with some weights (k, columns) to the first rows of some vectors."""
+        _add_functions(*self, weights, vectors)
+
+    def test(self, vectors: Block, count: int) -> Block:
+        """Return some vectors times the functions of `count` aggregates: shape (k, columns)."""
+        return _test_functions(*self, vectors, count)
+
+
+class Image(NamedTuple):
+    """A matrix times a basis, as compressed rows of groups of `WIDTH` entries."""
 
     starts: Longs
     aggregates: Ints
     values: Block
 
     def add_to(self, vectors: Block, weights: Block) -> None:
-        """Add the product with some weights (k, columns) to the first rows of some vectors."""
+        """Add the product with some weights, as `Basis.add_to` does."""
         _add_product(*self, weights, vectors)
 
-    def test(self, vectors: Block, count: int) -> Block:
-        """Return some vectors times this basis of `count` aggregates: shape (k, columns)."""
-        return _transposed_product(*self, vectors, count)
-
-    def tested_by(self, basis: Functions, shape: tuple[int, int]) -> csr_array:
+    def tested_by(self, basis: Basis, shape: tuple[int, int]) -> csr_array:
         """Return the transpose of a basis times this matrix. `shape` counts their aggregates."""
-        starts, columns, blocks = _galerkin(*basis, *self, *shape)
+        starts, columns, blocks = _galerkin(basis.groups, basis.values, *self, *shape)
         parts = blocks.reshape(-1, WIDTH, WIDTH), columns, starts
         return bsr_array(parts, (WIDTH * shape[0], WIDTH * shape[1])).tocsr()
 
 
-def image(matrix: csr_array, row_count: int, groups: Ints, values: Block, count: int) -> Functions:
+def image(matrix: csr_array, row_count: int, groups: Ints, values: Block, count: int) -> Image:
     """Return the product of a matrix's first rows with a basis.
 
     Args:
@@ -57,7 +70,7 @@ def image(matrix: csr_array, row_count: int, groups: Ints, values: Block, count:
     # Only the part of this room that is used gets memory.
     found = np.empty(indptr[-1], np.int32)
     _image_pattern(indptr, matrix.indices, groups, count, starts, found)
-    result = Functions(starts, found[: starts[-1]].copy(), np.zeros((starts[-1], WIDTH)))
+    result = Image(starts, found[: starts[-1]].copy(), np.zeros((starts[-1], WIDTH)))
     _image_values(indptr, matrix.indices, matrix.data, groups, values, count, *result)
     return result
 
@@ -131,7 +144,6 @@ def _image_values(
 
 @kernel
 def _galerkin(
-    basis_starts: Longs,
     groups: Ints,
     basis: Block,
     starts: Longs,
@@ -140,13 +152,13 @@ def _galerkin(
     count: int,
     column_count: int,
 ) -> tuple[Longs, Ints, Block]:
-    """Return compressed rows of square blocks. The basis has at most one group in each row."""
+    """Return compressed rows of square blocks."""
     heads = np.full(count, -1, np.int32)  # with `links`, a list of the rows of each aggregate
     links = np.empty(len(starts) - 1, np.int32)
     for row in range(len(links)):
-        if basis_starts[row] < basis_starts[row + 1]:
-            links[row] = heads[groups[basis_starts[row]]]
-            heads[groups[basis_starts[row]]] = row
+        if groups[row] >= 0:
+            links[row] = heads[groups[row]]
+            heads[groups[row]] = row
     block_starts = np.zeros(count + 1, np.int64)
     columns = np.empty(len(found), np.int32)
     blocks = np.zeros((0, WIDTH * WIDTH))
@@ -156,7 +168,7 @@ def _galerkin(
         for group in range(count):
             row = heads[group]
             while row >= 0:
-                tests = at(basis, WIDTH * basis_starts[row])
+                tests = at(basis, WIDTH * row)
                 for e in range(starts[row], starts[row + 1]):
                     if places[found[e]] < block_starts[group]:
                         places[found[e]] = size
@@ -174,7 +186,7 @@ def _galerkin(
 
 @inline
 def _add_group(factor: float, source: Pointer, target: Pointer) -> None:
-    store(target, fma(spread(factor), load(source, WIDTH), load(target, WIDTH)), WIDTH)
+    store_four(target, fma(spread(factor), load_four(source), load_four(target)))
 
 
 @kernel
@@ -185,10 +197,10 @@ def _add_product(starts: Longs, groups: Ints, values: Block, weights: Block, x: 
         e = at(starts, row)[0]
         prefetch(at(values, WIDTH * e + AHEAD), 4 * WIDTH)
         while e < at(starts, row)[1]:
-            entries = load(at(values, WIDTH * e), WIDTH)
+            entries = load_four(at(values, WIDTH * e))
             known = at(weights, WIDTH * at(groups, e)[0])
-            first = fma(entries, load(known, WIDTH), first)
-            last = fma(entries, load(at(known, (k - 1) * stride), WIDTH), last)
+            first = fma(entries, load_four(known), first)
+            last = fma(entries, load_four(at(known, (k - 1) * stride)), last)
             e += 1
         at(x, k * row)[0] += total(first)
         if k == 2:
@@ -196,14 +208,30 @@ def _add_product(starts: Longs, groups: Ints, values: Block, weights: Block, x: 
 
 
 @kernel
-def _transposed_product(starts: Longs, groups: Ints, values: Block, x: Block, count: int) -> Block:
+def _add_functions(groups: Ints, values: Block, weights: Block, x: Block) -> None:
+    k, stride = weights.shape
+    for row in range(len(groups)):
+        if groups[row] >= 0:
+            entries = load_four(at(values, WIDTH * row))
+            known = at(weights, WIDTH * groups[row])
+            at(x, k * row)[0] += _dot(entries, known)
+            if k == 2:
+                at(x, k * row)[1] += _dot(entries, at(known, stride))
+
+
+@inline
+def _dot(entries: Any, known: Pointer) -> Any:
+    return total(fma(entries, load_four(known), spread(0.0)))
+
+
+@kernel
+def _test_functions(groups: Ints, values: Block, x: Block, count: int) -> Block:
     k = x.shape[1]
     sums = np.zeros((k, WIDTH * count))
-    for row in range(len(starts) - 1):
-        e = at(starts, row)[0]
-        if e < at(starts, row)[1]:
-            target = at(sums, WIDTH * at(groups, e)[0])
-            _add_group(at(x, k * row)[0], at(values, WIDTH * e), target)
+    for row in range(len(groups)):
+        if groups[row] >= 0:
+            target = at(sums, WIDTH * groups[row])
+            _add_group(at(x, k * row)[0], at(values, WIDTH * row), target)
             if k == 2:
-                _add_group(at(x, k * row)[1], at(values, WIDTH * e), at(target, WIDTH * count))
+                _add_group(at(x, k * row)[1], at(values, WIDTH * row), at(target, WIDTH * count))
     return sums

@@ -176,11 +176,7 @@ def _solve(
         prefetch(at(values, e + AHEAD), 1)
         prefetch(at(columns, e + AHEAD), 1)
         target = at(x, k * row)
-        given = scale * target[0], scale * target[k - 1]
-        first, last = less_row(given, at(values, e), at(columns, e), count, at(x, 0), k)
-        target[0] = first
-        if k == 2:
-            target[1] = last
+        less_row(target, scale, (at(values, e), at(columns, e), count), at(x, 0), k, target)
 
 
 @kernel

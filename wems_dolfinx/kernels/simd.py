@@ -74,6 +74,41 @@ def _matrix(context: Any, builder: Any, matrix: Any, rows: Any, columns: Any) ->
     ]
 
 
+def _resized(builder: Any, vector: Any, width: int) -> Any:
+    """Emit a vector's first lanes, or the vector with more lanes that are zero."""
+    lanes = [min(j, vector.type.count) for j in range(width)]
+    order = ir.Constant(ir.VectorType(_INT, width), lanes)
+    return builder.shuffle_vector(vector, ir.Constant(vector.type, None), order)
+
+
+def _exactly(context: Any, builder: Any, pointer: Any, count: int) -> Any:
+    """Emit the address of a vector of just `count` doubles."""
+    address = accessed(context, builder, pointer, ir.IntType(64)(count))
+    return builder.bitcast(address, ir.VectorType(ir.DoubleType(), count).as_pointer())
+
+
+def _short_access(count: int) -> tuple[Any, Any]:
+    """Return `load` and `store` for a fixed count. They need no mask, and so are faster."""
+
+    def read(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        lanes = builder.load(_exactly(context, builder, values[0], count), align=8)
+        return _resized(builder, lanes, LANES)
+
+    def write(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        lanes = _resized(builder, values[1], count)
+        builder.store(lanes, _exactly(context, builder, values[0], count), align=8)
+        return context.get_dummy_value()
+
+    return (
+        operation(lambda _, source: (_VECTOR(source), read)),
+        operation(lambda _, target, vector: (types.void(DOUBLES, _VECTOR), write)),
+    )
+
+
+load_two, store_two = _short_access(2)
+load_four, store_four = _short_access(4)
+
+
 @operation
 def spread(_: Any, value: Any) -> Any:
     """`spread(x)` is the vector with x in every lane."""

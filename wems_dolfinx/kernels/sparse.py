@@ -7,7 +7,7 @@ import numpy as np
 from .arrays import Block, ConstBlock, Flags, Ints, Longs, Reals
 from .jit import inline, kernel
 from .pointers import Pointer, at
-from .simd import LANES, fma, load, prefetch, spread, store
+from .simd import LANES, fma, load, load_two, prefetch, spread, store, store_two
 
 AHEAD = 256  # entries
 _USUAL_ROW = 24  # a prefetch of fixed length needs no loop
@@ -79,17 +79,31 @@ def sort_rows(indptr: Ints, indices: Ints, data: Reals, keys: Longs) -> None:
 
 @inline
 def less_row(
-    given: tuple[float, float], values: Pointer, columns: Pointer, count: int, x: Pointer, k: int
-) -> tuple[float, float]:
-    """Subtract a sparse row times the first and the last of k columns. k is a literal 1 or 2."""
-    first, last = given
+    given: Pointer,
+    factor: float,
+    row: tuple[Pointer, Pointer, int],
+    x: Pointer,
+    k: int,
+    to: Pointer,
+) -> None:
+    """Store `factor * given` less a sparse row times the k columns of x. k is a literal 1 or 2.
+
+    The row has its values, its columns and their count.
+    """
+    values, columns, count = row
     e = 0
+    if k == 1:
+        rest = factor * given[0]
+        while e < count:
+            rest -= values[e] * x[columns[e]]
+            e += 1
+        to[0] = rest
+        return
+    rests = fma(spread(factor), load_two(given), spread(0.0))
     while e < count:
-        known = at(x, k * columns[e])
-        first -= values[e] * known[0]
-        last -= values[e] * known[k - 1]
+        rests = fma(spread(-values[e]), load_two(at(x, 2 * columns[e])), rests)
         e += 1
-    return first, last
+    store_two(to, rests)
 
 
 @inline
@@ -101,11 +115,8 @@ def _subtract_narrow(
         count = at(indptr, row)[1] - e
         prefetch(at(data, e + AHEAD), _USUAL_ROW)
         prefetch(at(indices, e + AHEAD), _USUAL_ROW)
-        given = at(b, k * row)[0], at(b, k * row)[k - 1]
-        first, last = less_row(given, at(data, e), at(indices, e), count, at(x, 0), k)
-        at(out, k * row)[0] = first
-        if k == 2:
-            at(out, k * row)[1] = last
+        entries = at(data, e), at(indices, e), count
+        less_row(at(b, k * row), 1.0, entries, at(x, 0), k, at(out, k * row))
 
 
 @kernel

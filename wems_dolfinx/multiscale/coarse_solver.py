@@ -58,11 +58,6 @@ def _is_chosen(settings: Settings) -> bool:
     return any(key in (settings.petsc_options or {}) or database.hasName(key) for key in DIRECT)
 
 
-def rough_solvers(settings: Settings) -> list[dict[str, Any]]:
-    """Return the options to try before `DIRECT` where three digits will do."""
-    return [] if _is_chosen(settings) else [DIRECT | {"pc_precision": "single"}]
-
-
 def preferred_solvers(size: int, dimension: int, settings: Settings) -> list[dict[str, Any]]:
     """Return the options to try before `DIRECT`: none if the user has chosen a solver."""
     single = settings.single

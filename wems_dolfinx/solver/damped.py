@@ -20,7 +20,7 @@ from ..parallel.matrix import Matrix
 from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
 from .account import Account
-from .krylov import Workspace
+from .krylov import Fgmres
 from .refinement import Aim, Effort, Outcome
 
 _RESTART = 15
@@ -56,7 +56,7 @@ class Damped:
         self.layout = OwnRows(dofs.comm, dofs.is_dirichlet, rows)
         self.matrix = self._measured_by(divisors)
         self._factors = Cache[IncompleteFactors]()
-        self._workspace = Workspace(_RESTART)
+        self._fgmres: Fgmres | None = None  # a new one costs as much as a few iterations
 
     def update(self, rows: Rows, divisors: Reals) -> None:
         """Take new values."""
@@ -77,9 +77,11 @@ class Damped:
             return halo.spread_primary(load)
 
         targets = np.atleast_1d(aim.bound)
-        # After a pivot near zero, the goal sees what is left.
-        with self._workspace.lend(halo.comm, residual.shape) as fgmres, np.errstate(all="ignore"):
+        fgmres = self._fgmres or Fgmres(halo.comm, residual.shape, _RESTART)
+        self._fgmres = None  # after an exception it is of no use
+        with np.errstate(all="ignore"):  # after a pivot near zero, the goal sees what is left
             outcome = fgmres.solve(self.matrix, inverse, residual, targets, effort.left)
+        self._fgmres = fgmres
         # Unlike `load - A u`, this residual has no floor, so a faint part of a field can be exact.
         return outcome._replace(rest=self.matrix.residual(residual, outcome.correction))
 
@@ -89,7 +91,7 @@ class Damped:
 
 
 class _Costs(NamedTuple):
-    """Those of the engine that follows ILU, and the stiffness beyond which ILU is not even tried."""
+    """Those of the engine that follows ILU, and the stiffness beyond which ILU is not tried."""
 
     build: int
     solve: int
@@ -97,14 +99,15 @@ class _Costs(NamedTuple):
     stiffness: float
 
 
-_COSTS = {1: _Costs(120, 10, 50, 10), 2: _Costs(120, 10, 50, 10), 3: _Costs(450, 45, 150, 300)}
+_EXACT = _Costs(120, 10, 50, 10)
+_INCOMPLETE = _Costs(70, 30, 90, 100)  # its build includes the probe
 
 
 class Rivalry:
     """Decides on which matrices ILU is tried, and for how long, before the next engine."""
 
     def __init__(self, dimension: int) -> None:
-        self._costs = _COSTS[dimension]
+        self._costs = _INCOMPLETE if dimension == 3 else _EXACT
         self._account = Account(self._costs.build)
         self._stiffest = math.inf  # at which ILU is tried; a failure lowers it
         self._stiffness = math.nan

@@ -25,12 +25,11 @@ from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .account import Account
 from .goals import REDUCTION
-from .krylov import Iteration, Workspace
+from .krylov import LONG_RESTART, Iteration
 from .method import Method, Successor
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
-_RESTARTS = 15, 40  # the least and the most
 # The exact engine in 3-D: its build, a digit of one solve, and the share of a further load.
 _EXACT_BUILD = 600
 _EXACT_DIGIT = 20
@@ -67,10 +66,6 @@ class Incomplete(Method[OwnRows]):
         self._figures: Build | None = None
         counts: tuple[int, int] = layout.comm.sum([layout.row_count, layout.matrix.nnz]).tolist()
         self._size = best_size(*counts, grid.dimension)
-        # In closed eddies the iteration gets going only after a step for each box along the way.
-        across = round((counts[0] / self._size) ** (1 / grid.dimension))
-        self._restart = min(max(across, _RESTARTS[0]), _RESTARTS[1])
-        self._workspace = Workspace(self._restart)
         self._account = Account(_EXACT_BUILD)  # against the exact engine, for this matrix
 
     def update(self, rows: Rows, only: Flags | None, local: Rows | None, lasting: bool) -> None:
@@ -85,9 +80,8 @@ class Incomplete(Method[OwnRows]):
         self.settings = dataclasses.replace(self.settings, **changes)
 
     def release(self) -> None:
-        """Free the factors, the coarse space and the Krylov vectors."""
+        """Free the factors and the coarse space."""
         self._cycle = Cache()
-        self._workspace = Workspace(self._restart)
 
     @property
     def is_on_trial(self) -> bool:
@@ -134,7 +128,7 @@ class Incomplete(Method[OwnRows]):
         layout = self.layout
         comm = layout.comm
         with stage("neighborhoods"):
-            check_incomplete(comm, layout.matrix, 4 * self._restart)  # two bases, for two columns
+            check_incomplete(comm, layout.matrix, LONG_RESTART // 4)  # as a usual solve takes
             size = None if self.settings.has_grid else self._size
             own = self._positions[: layout.row_count]
             boxes, size = in_boxes(comm, own, self._grid.cells, size)
@@ -149,9 +143,7 @@ class Incomplete(Method[OwnRows]):
         return self.build().apply(load)
 
     def _iteration(self, effort: Effort) -> Iteration:
-        return Iteration(
-            self.matrix, self.build().apply, lambda _: effort.limit, self._pace, self._workspace
-        )
+        return Iteration(self.matrix, self.build().apply, lambda _: effort.limit, self._pace, True)
 
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
         """Solve for some residuals, and book what that has cost beside the exact engine."""

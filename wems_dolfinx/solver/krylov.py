@@ -1,10 +1,10 @@
-"""PETSc's FGMRES on a matrix of ours, for several loads at once. It carries out one round."""
+"""Carries out one round for several loads at once, by PETSc's FGMRES or by `Arnoldi`."""
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,55 +14,33 @@ from ..kernels.arrays import Block, Reals
 from ..multiscale.memory import spare_share
 from ..parallel.communicator import Communicator
 from ..parallel.matrix import Matrix
+from .arnoldi import Arnoldi
 from .refinement import UNLIMITED, Aim, Effort, Outcome
 
 ROUNDING = 4 * np.finfo(np.float64).eps  # the scaled residual of a rounded solution, relative to it
 DEEPEST = 1e-10  # beyond this reduction the recurrence drifts from the true residual
 _RESTART = 200
+LONG_RESTART = 100  # there, orthogonalizing a vector costs as much as the incomplete engine's cycle
 _SMALL = 2**24  # bytes of Krylov vectors for which the free memory is not looked up
 
 _Reason = PETSc.KSP.ConvergedReason
 Inverse = Callable[[Block], Block]  # a preconditioner
 
 
-class Workspace:
-    """Lends an `Fgmres` with a short restart, and keeps a small one from round to round.
-
-    A new one would cost as much as a few of the iterations that such a restart is for.
-    """
-
-    def __init__(self, restart: int) -> None:
-        self._restart = restart
-        self._kept: dict[tuple[int, ...], Fgmres] = {}  # one at most, by its shape
-
-    @contextlib.contextmanager
-    def lend(self, comm: Communicator, shape: tuple[int, ...]) -> Iterator[Fgmres]:
-        """Yield a solver for blocks of a shape. Collective."""
-        solver = self._kept.pop(shape, None)  # after an exception it is of no use
-        if self._kept:
-            self._kept.popitem()[1].close()
-        solver = solver or Fgmres(comm, shape, self._restart)
-        yield solver
-        if shape[1] <= 2:
-            self._kept[shape] = solver
-        else:
-            solver.close()
-
-
 class Iteration(NamedTuple):
-    """The plain corrector: FGMRES with a fixed preconditioner.
+    """The plain corrector: GMRES with a fixed preconditioner.
 
     Attributes:
         patience: Gives the most iterations for a reduction of the residual.
         pace: A round is given up once it is a digit behind this many iterations for each.
-        workspace: Without one, FGMRES restarts as late as the memory allows.
+        is_long: Whether the preconditioner is linear and weak, so that `Arnoldi` is to iterate.
     """
 
     matrix: Matrix
     inverse: Inverse
     patience: Callable[[float], int] = lambda _: UNLIMITED
     pace: float = math.inf
-    workspace: Workspace | None = None
+    is_long: bool = False
 
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
         """Solve for some residuals. The round has converged if the true residuals show it."""
@@ -78,24 +56,54 @@ class Iteration(NamedTuple):
             return Outcome(np.zeros(residual.shape), 0, False)
 
         targets = np.where(sizes > 0, np.maximum(targets, DEEPEST * sizes), 1.0)
-
-        def inverse(load: Block) -> Block:
-            return self.inverse(halo.spread_primary(load))
-
-        with self._fgmres(residual, limit) as solver:
-            outcome = solver.solve(matrix, inverse, residual, targets, limit, self.pace)
+        if self.is_long:
+            outcome = self._by_arnoldi(residual, targets, limit, effort.space)
+        else:
+            outcome = self._by_petsc(residual, targets, limit)
         outcome = outcome._replace(digits=-math.log10(max(reduction, DEEPEST)))
-        if outcome.iterations == 1 and outcome.converged:  # one step has no recurrence to drift
-            return outcome
+        if outcome.iterations == 1 and outcome.converged and not self.is_long:
+            return outcome  # one step in double precision has no recurrence to drift
         reached = matrix.load_norms(matrix.residual(residual, outcome.correction))
         allowed = 2 * targets + 10 * ROUNDING * halo.norms(outcome.correction)
         return outcome._replace(converged=bool((reached <= allowed).all()))
 
-    def _fgmres(self, load: Block, limit: int) -> contextlib.AbstractContextManager[Fgmres]:
-        comm = self.matrix.halo.comm
-        if self.workspace is not None:
-            return self.workspace.lend(comm, load.shape)
-        return contextlib.closing(Fgmres(comm, load.shape, _restart(comm, load, limit)))
+    def _by_petsc(self, load: Block, targets: Reals, limit: int) -> Outcome:
+        halo = self.matrix.halo
+
+        def inverse(load: Block) -> Block:
+            return self.inverse(halo.spread_primary(load))
+
+        restart = _restart(halo.comm, 2 * load.nbytes, min(limit, _RESTART))
+        with contextlib.closing(Fgmres(halo.comm, load.shape, restart)) as solver:
+            return solver.solve(self.matrix, inverse, load, targets, limit, self.pace)
+
+    def _by_arnoldi(
+        self, load: Block, targets: Reals, limit: int, space: Arnoldi | None
+    ) -> Outcome:
+        matrix = self.matrix
+
+        def new_space(rest: Block) -> Arnoldi:
+            length = _restart(matrix.halo.comm, load.nbytes // 2, LONG_RESTART)
+            return Arnoldi(matrix, self.inverse, rest, targets, length)
+
+        if space is None or not space.leads_to(matrix, load, targets):
+            space = new_space(load)
+        u = np.zeros(load.shape)
+        digits = 0.0
+        for count in range(1, limit + 1):
+            if space.is_used_up:
+                u += space.take()
+                del space  # its memory is for the next
+                space = new_space(matrix.residual(load, u))
+            before = space.norm
+            space.step()
+            is_met = space.meets(targets)
+            if is_met or not 0 < space.norm < math.inf:
+                break
+            digits += math.log10(before / space.norm)
+            if _is_late(count, digits, self.pace):
+                break
+        return Outcome(u + space.take(), count, is_met, space=space)
 
     def improve(self) -> bool:
         """Go on as it is: the preconditioner is fixed."""
@@ -124,8 +132,8 @@ class _Shell(NamedTuple):
 class _Pace:
     """PETSc's test of convergence: a norm of 1 is met, and a digit may take so many iterations."""
 
-    def __init__(self, iterations: float) -> None:
-        self._iterations = iterations
+    def __init__(self, pace: float) -> None:
+        self._pace = pace
         self._first = math.nan
 
     def __call__(self, _: PETSc.KSP, count: int, norm: float) -> int:
@@ -133,10 +141,13 @@ class _Pace:
             return _Reason.CONVERGED_ATOL
         if count == 0:
             self._first = norm
-        is_on_time = (
-            norm < math.inf and count / self._iterations <= math.log10(self._first / norm) + 1
-        )
-        return _Reason.ITERATING if is_on_time else _Reason.DIVERGED_DTOL
+        if norm < math.inf and not _is_late(count, math.log10(self._first / norm), self._pace):
+            return _Reason.ITERATING
+        return _Reason.DIVERGED_DTOL
+
+
+def _is_late(count: int, digits: float, pace: float) -> bool:
+    return count / pace > digits + 1
 
 
 class Fgmres:
@@ -195,13 +206,11 @@ class Fgmres:
             each.destroy()
 
 
-def _restart(comm: Communicator, load: Block, limit: int) -> int:
-    """Return how many iterations may keep their vectors: in a third of the free memory."""
-    pair = 16 * max(load.size, 1)  # the bytes that each keeps
-    restart = min(limit, _RESTART)
-    if restart > 5 and comm.any(restart * pair > _SMALL):
-        return int(np.clip(-comm.max(-spare_share(comm) / (3 * pair)), 5, restart))
-    return restart
+def _restart(comm: Communicator, size: int, most: int) -> int:
+    """Return how many iterations may keep `size` bytes each: in a third of the free memory."""
+    if most > 5 and comm.any(most * size > _SMALL):
+        return int(np.clip(-comm.max(-spare_share(comm) / (3 * max(size, 1))), 5, most))
+    return most
 
 
 def best_multiple(matrix: Matrix, step: Block, load: Block, rest: Block) -> Block:

@@ -18,6 +18,7 @@ import numpy as np
 from ..kernels.arrays import Block, Reals
 from ..parallel.layout import Layout
 from ..parallel.matrix import Matrix
+from .arnoldi import Arnoldi
 
 UNLIMITED = sys.maxsize
 
@@ -43,6 +44,7 @@ class Outcome(NamedTuple):
         digits: Those by which the residual was to fall.
         watched: If the probe has run beside it, the last part of the correction. The same
             iterations have left little of the probe's error.
+        space: The Krylov space, if the next round may continue it.
     """
 
     correction: Block
@@ -51,14 +53,21 @@ class Outcome(NamedTuple):
     rest: Block | None = None
     digits: float = 0.0
     watched: Block | None = None
+    space: Arnoldi | None = None
 
 
 class Effort(NamedTuple):
-    """A solve's limit of iterations, whether it may change the space, and what it has spent."""
+    """A solve's limit of iterations, and whether it may change the coarse space.
+
+    Attributes:
+        spent: The iterations so far.
+        space: The Krylov space that they have left, if any.
+    """
 
     limit: int = UNLIMITED
     adaptive: bool = False
     spent: int = 0
+    space: Arnoldi | None = None
 
     @property
     def left(self) -> int:
@@ -136,7 +145,8 @@ class Iterate[C: Corrector]:
     def after(self, outcome: Outcome) -> Iterate[C]:
         """Return the solutions with a round's corrections."""
         u = outcome.correction if self.guess is None else self.guess + outcome.correction
-        effort = self.effort._replace(spent=self.effort.spent + max(outcome.iterations, 1))
+        spent = self.effort.spent + max(outcome.iterations, 1)
+        effort = self.effort._replace(spent=spent, space=outcome.space)
         return Iterate(self.corrector, self.load, u, effort, self.walls, outcome)
 
 
