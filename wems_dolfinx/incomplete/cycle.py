@@ -22,6 +22,7 @@ from ..parallel.sparse_rows import Rows
 from ..support.log import log
 from ..support.timing import stage
 from .functions import WIDTH, Basis, image, orthonormalize
+from .sweeps import stable_factors, step
 
 _RELAXATIONS = 3
 _DAMPING = 0.7
@@ -54,7 +55,7 @@ class Cycle:
         self._matrix = matrix
         self._count = count = int(groups.max(initial=-1)) + 1
         with stage("local problems"):
-            self._factors = layout.factors()
+            self._factors = stable_factors(layout, matrix)
             values = np.zeros((layout.dof_count, WIDTH))
             values[:, 0] = 1.0
             values[:, 1 : 1 + positions.shape[1]] = (
@@ -82,15 +83,9 @@ class Cycle:
         smooth = positions.copy()
         smooth[self._layout.free_count :] = 0.0
         for _ in range(_RELAXATIONS):
-            smooth += _DAMPING * self._step(np.zeros(smooth.shape), smooth)
+            smooth += _DAMPING * step(self._matrix, self._factors, np.zeros(smooth.shape), smooth)
             self._layout.halo.spread_primary(smooth)
         return smooth
-
-    def _step(self, load: Block, u: Block) -> Block:
-        """Return what a sweep adds to `u` at the rows: the factors' solution for its residual."""
-        step = self._matrix.own_residual(load, u, np.empty(u.shape))
-        solve_incomplete(*self._factors, step)
-        return step
 
     def _coarse_rows(self) -> Rows:
         """Return this rank's rows of the Galerkin matrix, without the functions that are zero."""
@@ -122,7 +117,7 @@ class Cycle:
             self._image.add_to(u, -weights)
             solve_incomplete(*self._factors, u)
             self._basis.add_to(u, weights)
-            u += self._step(load, halo.spread_primary(u))
+            u += step(self._matrix, self._factors, load, halo.spread_primary(u))
             return halo.spread_primary(u)
 
 

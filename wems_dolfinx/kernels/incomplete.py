@@ -34,12 +34,19 @@ class IncompleteFactors(NamedTuple):
 
 
 def incomplete_factors(
-    indptr: Ints, indices: Ints, data: Reals, relaxation: float = 0.0, free_count: int = 0
+    indptr: Ints,
+    indices: Ints,
+    data: Reals,
+    relaxation: float = 0.0,
+    shift: float = 0.0,
+    free_count: int = 0,
 ) -> IncompleteFactors:
     """Factorize the square part of compressed rows.
 
     Their columns must increase. The share `relaxation` of the fill that a row drops goes to its
-    pivot. Columns beyond the square part and below `free_count` belong to other blocks.
+    pivot, and so does the share `shift` of its convection: the sum of the differences between the
+    rest of the row and of the column. Columns beyond the square part and below `free_count` belong
+    to other blocks.
 
     Raises:
         ValueError: If their pattern is not symmetric, or lacks a part of the diagonal.
@@ -57,7 +64,7 @@ def incomplete_factors(
     if is_whole:
         _lump_outflow(indptr, indices, data, diagonals, ends, free_count)
     rest = indptr[:-1].copy(), ends, diagonals, indices, data
-    if not (is_whole and _factorize(*rest, relaxation, *factors, np.zeros(count))):
+    if not (is_whole and _factorize(*rest, relaxation, shift, *factors, np.zeros(count))):
         raise ValueError(
             "The matrix lacks a diagonal entry, or its pattern is not symmetric. Check that the "
             "bilinear form covers the whole mesh."
@@ -111,6 +118,7 @@ def _factorize(
     indices: Ints,
     data: Reals,
     relaxation: float,
+    shift: float,
     starts: Longs,
     columns: Ints,
     values: Singles,
@@ -128,13 +136,16 @@ def _factorize(
             return False
         count = ends[k] - diagonals[k] - 1
         later = at(indices, diagonals[k] + 1)
-        row_sum = column_sum = 0.0
+        row_sum = column_sum = convection = 0.0
         for e in range(count):
             pivot_row[later[e]] = at(data, diagonals[k] + 1)[e]
             row_sum += pivot_row[later[e]]
-            column_sum += at(data, at(firsts, later[e])[0])[0]
+            mirrored = at(data, at(firsts, later[e])[0])[0]
+            column_sum += mirrored
+            convection += abs(pivot_row[later[e]] - mirrored)
         sign = np.copysign(1.0, data[diagonals[k]])
-        pivot = sign * max(sign * data[diagonals[k]], -sign * row_sum, -sign * column_sum)
+        shifted = sign * data[diagonals[k]] + shift * convection
+        pivot = sign * max(shifted, -sign * row_sum, -sign * column_sum)
         inverse = inverse_pivots[k] = 1.0 / pivot if pivot else 1.0
         for e in range(count):
             row = later[e]

@@ -29,13 +29,13 @@ class OwnRows(Layout):
         super().__init__(arrival, order.astype(np.int32), is_primary=True)
         self.owned: Ints = free[::-1].copy()
 
-    def factors(self, relaxation: float = 0.0) -> IncompleteFactors:
+    def factors(self, relaxation: float = 0.0, shift: float = 0.0) -> IncompleteFactors:
         """Return the incomplete factors of this rank's block of the matrix. Collective."""
         matrix = self.matrix
         starts = matrix.indptr[: self.row_count + 1]
         with self.comm.collective_errors():
             rows = starts, matrix.indices, matrix.data
-            return incomplete_factors(*rows, relaxation, self.free_count)
+            return incomplete_factors(*rows, relaxation, shift, self.free_count)
 
     def owned_rows(self) -> Rows:
         """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""
