@@ -94,7 +94,8 @@ def petsc_factors(starts: Any, columns: Any, values: Any, *_: float) -> tuple[PE
 def petsc_solve(factors: PETSc.PC, x: Any) -> None:
     """Stand in for `solve_incomplete`, for one column."""
     part = x.ravel()[: factors.getOperators()[0].getSize()[0]]
-    factors.apply(*(PETSc.Vec().createWithArray(each) for each in (part.copy(), part)))
+    pair = (PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF) for each in (part.copy(), part))
+    factors.apply(*pair)
 
 
 class Shortcut(NamedTuple):
@@ -135,8 +136,8 @@ SHORTCUTS = {
         {"fine.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
     ),
     "Coarse factors in single precision": Shortcut(
-        "Random eddies, 64^3, condensed",
-        partial(first, "solid eddies", 64, **_EXACT),
+        "Random eddies, eps 1e-5, 1024^2",
+        partial(first, "eddies", 1024),
         {"multiscale.coarse_solver._MEDIUM": 10**9},
     ),
     "The probe beside the first round": Shortcut(
@@ -194,7 +195,7 @@ def seconds(label: str) -> list[float]:
     task = shortcut.task()
     tasks = task, partial(_without, shortcut.off, task)
     once = reuse.least(*tasks, rounds=1)
-    return np.minimum(once, reuse.least(*tasks, rounds=2 if min(once) > 3 else 7)).tolist()
+    return np.minimum(once, reuse.least(*tasks, rounds=4 if min(once) > 3 else 9)).tolist()
 
 
 def peak(single: bool) -> float:

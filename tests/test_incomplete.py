@@ -4,6 +4,7 @@ import weakref
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.incomplete import sweeps
 from wems_dolfinx.incomplete.aggregates import aggregates, in_boxes
 from wems_dolfinx.kernels.incomplete import incomplete_factors, solve_incomplete
 
@@ -227,4 +228,31 @@ def test_a_fast_flow_across_the_ranks_does_not_slow_it():
     problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
     problem.solve()
     assert problem.report.engine == "incomplete"
+    assert problem.report.iterations < 30
+
+
+@pytest.mark.long
+def test_flat_cells_across_the_ranks_do_not_slow_it():
+    case = solids.layers(1e7, 32)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
+    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-3
+    assert problem.report.engine == "incomplete"
     assert problem.report.iterations < 60
+
+
+@pytest.mark.long
+def test_the_pivots_are_shifted_where_sweeps_let_an_error_grow():
+    case = gallery.flow("random", 1e-7, 400)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, engine="incomplete")
+    problem._update()
+    method = problem._forms.solver._engines.method
+    layout, matrix = method.layout, method.matrix
+    plain = sweeps.growth(layout, matrix, layout.factors())
+    assert sweeps.growth(layout, matrix, sweeps.stable_factors(layout, matrix)) < 10 < plain
+
+
+def test_pivots_that_need_no_shift_get_none():
+    case = gallery.flow("random", 1e-5, 12, 3)
+    method = engine_of(wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs))
+    factors = sweeps.stable_factors(method.layout, method.matrix)
+    assert np.array_equal(factors.inverse_pivots, method.layout.factors().inverse_pivots)

@@ -65,7 +65,7 @@ def test_what_only_the_exact_engine_has_brings_it_in(change):
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 @pytest.mark.parametrize("engine", [None, "incomplete"])
 def test_forms_without_stabilization_end_on_the_exact_engine(engine, told):
-    a, L, bcs = standard("hexahedron", 12, diffusion=1e-4, stabilization=None)
+    a, L, bcs = standard("hexahedron", 12, diffusion=1e-6, stabilization=None)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine=engine)
     assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-3
     assert problem.report.engine == "incomplete + condensed"

@@ -70,11 +70,18 @@ def _locate(positions: Block, counts: Longs) -> tuple[Longs, Block]:
 
 
 def aggregates(matrix: Matrix, boxes: Longs, size: float) -> Ints:
-    """Return the aggregate of each row, counted from 0. A row with no strong coupling has -1."""
+    """Return the aggregate of each primary row, from 0. One with no strong coupling has -1.
+
+    `boxes` has the box of each of them.
+    """
     sparse = matrix.sparse
+    primary = matrix.halo.primary
     roots = np.sqrt(matrix.row_sizes)
+    everywhere = np.full(matrix.halo.dof_count, -1)
+    everywhere[primary] = boxes
     for weak in (_WEAK, 0.0):
-        found = _join(sparse.indptr, sparse.indices, sparse.data, roots, boxes, weak, int(size))
+        rows = sparse.indptr, sparse.indices, sparse.data
+        found = _join(*rows, roots, everywhere, weak, int(size))[primary]
         if found.max(initial=0) * _LEAST_MEAN <= len(boxes):
             break
     return found
@@ -84,7 +91,10 @@ def aggregates(matrix: Matrix, boxes: Longs, size: float) -> Ints:
 def _join(
     indptr: Ints, indices: Ints, data: Reals, roots: Reals, boxes: Longs, weak: float, size: int
 ) -> Ints:
-    """Unite rows along strong couplings: first within a box, then up to `size` rows anywhere."""
+    """Unite rows along strong couplings: first within a box, then up to `size` rows anywhere.
+
+    A row whose box is negative stays alone.
+    """
     n = len(boxes)
     parents = np.empty(n, np.int32)
     counts = np.ones(n, np.int32)
@@ -93,11 +103,11 @@ def _join(
     for across in range(2):
         for row in range(n):
             own = root_of(parents, row)
-            if across and 2 * counts[own] > size:
+            if boxes[row] < 0 or (across and 2 * counts[own] > size):
                 continue
             for e in range(indptr[row], indptr[row + 1]):
                 column = at(indices, e)[0]
-                if column >= n or at(parents, column)[0] == own:
+                if at(parents, column)[0] == own or at(boxes, column)[0] < 0:
                     continue
                 if not (across or at(boxes, column)[0] == boxes[row]):
                     continue

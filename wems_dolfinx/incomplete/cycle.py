@@ -33,7 +33,7 @@ class Cycle:
 
     Args:
         layout, matrix: The rows.
-        groups: The aggregate of each row, or -1.
+        own_groups: The aggregate of each of the rank's own rows, or -1.
         positions: Those of the layout's dofs in the coarse grid. With the constant, they are the
             functions of each aggregate.
         settings: They choose the coarse solver.
@@ -45,7 +45,7 @@ class Cycle:
         self,
         layout: OwnRows,
         matrix: Matrix,
-        groups: Ints,
+        own_groups: Ints,
         positions: Block,
         settings: Settings,
         relax: bool,
@@ -53,7 +53,9 @@ class Cycle:
         comm = layout.comm
         self._layout = layout
         self._matrix = matrix
-        self._count = count = int(groups.max(initial=-1)) + 1
+        self._count = count = int(own_groups.max(initial=-1)) + 1
+        groups = np.full(layout.row_count, -1, np.int32)
+        groups[layout.halo.primary] = own_groups
         with stage("local problems"):
             self._factors = stable_factors(layout, matrix)
             values = np.zeros((layout.dof_count, WIDTH))
@@ -99,7 +101,7 @@ class Cycle:
         return Rows(rows.indptr.astype(np.int64), numbers[columns][rows.indices], rows.data)
 
     def apply(self, load: Block) -> Block:
-        """Return the approximate solutions for some loads."""
+        """Return the approximate solutions for loads that are valid at this rank's own rows."""
         return _in_pairs(self._apply, load)
 
     def _apply(self, load: Block) -> Block:
@@ -112,7 +114,7 @@ class Cycle:
             weights = self._exchange.from_owners(weights.reshape(-1, WIDTH * k))
             weights = weights.reshape(-1, k).T.copy()
         with stage("sweeps"):
-            u = load.copy()
+            u = halo.spread_primary(load).copy()
             u[self._layout.row_count :] = 0.0
             self._image.add_to(u, -weights)
             solve_incomplete(*self._factors, u)
@@ -135,8 +137,9 @@ def _with_ghosts(layout: OwnRows, groups: Ints, first: int, count: int) -> tuple
     """
     numbers = np.zeros((layout.dof_count, 1))  # one more than the global number
     numbers[: len(groups), 0] = np.where(groups >= 0, first + groups + 1, 0)
-    ghosts = layout.halo.spread_primary(numbers)[len(groups) :, 0].astype(np.int64) - 1
-    others = np.unique(ghosts[ghosts >= 0])
-    local = np.where(ghosts >= 0, count + np.searchsorted(others, ghosts), -1)
-    wanted = np.append(first + np.arange(count), others)
-    return np.append(groups, local).astype(np.int32), wanted.astype(np.int32)
+    layout.halo.spread_primary(numbers)
+    ghosts = np.flatnonzero(~layout.halo.is_primary & (numbers[:, 0] > 0))
+    others, places = np.unique(numbers[ghosts, 0].astype(np.int64) - 1, return_inverse=True)
+    everywhere = np.pad(groups, (0, layout.dof_count - len(groups)), constant_values=-1)
+    everywhere[ghosts] = count + places
+    return everywhere, np.append(first + np.arange(count), others).astype(np.int32)

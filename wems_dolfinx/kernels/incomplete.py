@@ -39,14 +39,12 @@ def incomplete_factors(
     data: Reals,
     relaxation: float = 0.0,
     shift: float = 0.0,
-    free_count: int = 0,
 ) -> IncompleteFactors:
     """Factorize the square part of compressed rows.
 
     Their columns must increase. The share `relaxation` of the fill that a row drops goes to its
     pivot, and so does the share `shift` of its convection: the sum of the differences between the
-    rest of the row and of the column. Columns beyond the square part and below `free_count` belong
-    to other blocks.
+    rest of the row and of the column.
 
     Raises:
         ValueError: If their pattern is not symmetric, or lacks a part of the diagonal.
@@ -60,10 +58,7 @@ def incomplete_factors(
     factors = IncompleteFactors(
         starts, np.empty(size, np.int32), np.empty(size, np.float32), np.empty(count)
     )
-    data = data.copy()
-    if is_whole:
-        _lump_outflow(indptr, indices, data, diagonals, ends, free_count)
-    rest = indptr[:-1].copy(), ends, diagonals, indices, data
+    rest = indptr[:-1].copy(), ends, diagonals, indices, data.copy()
     if not (is_whole and _factorize(*rest, relaxation, shift, *factors, np.zeros(count))):
         raise ValueError(
             "The matrix lacks a diagonal entry, or its pattern is not symmetric. Check that the "
@@ -93,21 +88,6 @@ def _count(indptr: Ints, indices: Ints, starts: Longs, diagonals: Ints, ends: In
     for j in range(2 * n):
         starts[j + 1] += starts[j]
     return True
-
-
-@kernel
-def _lump_outflow(
-    indptr: Ints, indices: Ints, data: Reals, diagonals: Ints, ends: Ints, free_count: int
-) -> None:
-    """Add to each diagonal entry the couplings to other blocks that have its sign.
-
-    They point downstream. Dropping them would put a wall there, at which a fast flow oscillates.
-    """
-    for row in range(len(ends)):
-        sign = np.copysign(1.0, data[diagonals[row]])
-        for e in range(ends[row], indptr[row + 1]):
-            if indices[e] < free_count and sign * data[e] > 0:
-                data[diagonals[row]] += data[e]
 
 
 @kernel

@@ -1,13 +1,14 @@
-"""The layout in which each rank keeps the rows of its own free dofs."""
+"""The layout in which each rank keeps the rows of its own free dofs, and of those beside them."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.arrays import Flags, Ints, offsets
+from ..kernels.arrays import Flags, Ints, Reals, offsets
 from ..kernels.incomplete import IncompleteFactors, incomplete_factors
 from .communicator import Communicator
-from .layout import Arrival, Layout
+from .layout import Arrival, Layout, Route
+from .shipping import Shipment
 from .sparse_rows import Rows
 
 
@@ -15,31 +16,61 @@ class OwnRows(Layout):
     """The rows are in the reverse of DOLFINx's order. Construction is collective.
 
     DOLFINx numbers the dofs in fronts, as the Cuthill-McKee order does. Incomplete factors drop
-    less in the reverse order, which with quadratic elements halves their iterations.
+    less in the reverse order, which with quadratic elements halves their iterations. Another rank's
+    row stands among the rows that it is coupled to, so that the fronts run on across the border.
+    Without those rows, flat cells take four times the iterations on two ranks.
 
     Attributes:
-        owned: The owned dof of each row.
+        owned: The owned dof of each of the rank's own rows, which are the halo's primary ones.
     """
 
     def __init__(self, comm: Communicator, is_dirichlet: Flags, rows: Rows) -> None:
-        free = np.flatnonzero(~is_dirichlet).astype(np.int32)
-        bounds = len(free) * (np.arange(comm.size + 1) > comm.rank)
-        arrival = Arrival(comm, is_dirichlet, rows, (bounds, free))
-        order = np.argsort(-arrival.groups.astype(np.int8), kind="stable")[::-1]
-        super().__init__(arrival, order.astype(np.int32), is_primary=True)
-        self.owned: Ints = free[::-1].copy()
+        arrival = Arrival(comm, is_dirichlet, rows, _route(comm, is_dirichlet, rows))
+        shipment = arrival.shipment
+        turns = np.argsort(-np.append(shipment.kept, _places(shipment)), kind="stable")
+        others = np.flatnonzero(arrival.groups)
+        others = others[np.argsort(arrival.groups[others], kind="stable")]
+        order = np.append(arrival.numbering[shipment.dofs][turns], others).astype(np.int32)
+        super().__init__(arrival, order, np.pad(turns < len(shipment.kept), (0, len(others))))
+        self.owned: Ints = shipment.kept[::-1].copy()
 
     def factors(self, relaxation: float = 0.0, shift: float = 0.0) -> IncompleteFactors:
         """Return the incomplete factors of this rank's block of the matrix. Collective."""
         matrix = self.matrix
         starts = matrix.indptr[: self.row_count + 1]
         with self.comm.collective_errors():
-            rows = starts, matrix.indices, matrix.data
-            return incomplete_factors(*rows, relaxation, shift, self.free_count)
+            return incomplete_factors(starts, matrix.indices, matrix.data, relaxation, shift)
 
     def owned_rows(self) -> Rows:
         """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""
-        rows = self.matrix[: self.row_count][::-1]
+        rows = self.matrix[self.halo.primary[::-1]]
         lengths = np.zeros(self.starts[self.comm.rank + 1] - self.starts[self.comm.rank], np.int64)
         lengths[self.owned[::-1]] = np.diff(rows.indptr)
         return Rows(offsets(lengths), self.numbering.dofs[rows.indices], rows.data)
+
+
+def _route(comm: Communicator, is_dirichlet: Flags, rows: Rows) -> Route:
+    """Return for each rank the free rows that it owns or that have a column there."""
+    starts = offsets(comm.mpi.allgather(len(is_dirichlet)))
+    first, stop = starts[comm.rank : comm.rank + 2].tolist()
+    columns = rows.columns if comm.size > 1 else rows.columns[:0]
+    entries = np.flatnonzero((columns < first) | (columns >= stop))
+    border = np.searchsorted(rows.starts, entries, "right") - 1
+    neighbors = np.searchsorted(starts, columns[entries], "right") - 1
+    count = max(len(is_dirichlet), 1)
+    ranks, sent = np.divmod(np.unique((neighbors * count + border)[~is_dirichlet[border]]), count)
+    free = np.flatnonzero(~is_dirichlet)
+    counts = np.bincount(ranks, minlength=comm.size)
+    counts[comm.rank] = len(free)
+    bounds = offsets(counts)
+    before, after = np.split(sent, [bounds[comm.rank]])
+    return bounds, np.concatenate([before, free, after], dtype=np.int32)
+
+
+def _places(shipment: Shipment) -> Reals:
+    """Return for each received row the mean of the owned dofs that it is coupled to."""
+    received = shipment.received
+    dofs = received.columns - shipment.first
+    is_owned = (dofs >= 0) & (dofs < len(shipment.own.starts) - 1)
+    rows = np.repeat(np.arange(len(received.starts) - 1), np.diff(received.starts))[is_owned]
+    return np.bincount(rows, dofs[is_owned]) / np.bincount(rows)

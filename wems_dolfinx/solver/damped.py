@@ -42,7 +42,7 @@ class Damping(NamedTuple):
 
 
 class Damped:
-    """ILU on each rank's own free dofs. All methods are collective.
+    """ILU on each rank's free dofs and those beside them. All methods are collective.
 
     Args:
         dofs: The owned dofs.
@@ -73,7 +73,7 @@ class Damped:
         halo = self.layout.halo
 
         def inverse(load: Block) -> Block:
-            solve_incomplete(*factors, load)
+            solve_incomplete(*factors, halo.spread_primary(load))
             return halo.spread_primary(load)
 
         targets = np.atleast_1d(aim.bound)

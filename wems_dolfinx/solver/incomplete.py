@@ -64,7 +64,7 @@ class Incomplete(Method[OwnRows]):
         self._fields = dofs.fields[layout.owned]
         self._cycle = Cache[Cycle]()
         self._figures: Build | None = None
-        counts: tuple[int, int] = layout.comm.sum([layout.row_count, layout.matrix.nnz]).tolist()
+        counts: tuple[int, int] = layout.comm.sum([len(layout.owned), len(rows.columns)]).tolist()
         self._size = best_size(*counts, grid.dimension)
         self._account = Account(_EXACT_BUILD)  # against the exact engine, for this matrix
 
@@ -130,7 +130,7 @@ class Incomplete(Method[OwnRows]):
         with stage("neighborhoods"):
             check_incomplete(comm, layout.matrix, LONG_RESTART // 4)  # as a usual solve takes
             size = None if self.settings.has_grid else self._size
-            own = self._positions[: layout.row_count]
+            own = self._positions[layout.halo.primary]
             boxes, size = in_boxes(comm, own, self._grid.cells, size)
             boxes = boxes * (1 + self._fields.max(initial=0)) + self._fields
             groups = aggregates(self.matrix, boxes, size)
