@@ -166,6 +166,14 @@ def test_a_given_grid_makes_the_boxes_and_tol_still_holds():
     assert COMM.size > 1 or problem.report.coarse_dimension == 3 * 6
 
 
+def test_a_rough_coarse_iteration_does_not_stop_it():
+    case = gallery.flow("random", 1e-5, 16, 3)
+    rough = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 0.3}
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, petsc_options=rough, tol=1e-6)
+    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-6
+    assert problem.report.engine == "incomplete"
+
+
 def test_the_paper_s_choices_need_exact_local_problems():
     a, L, bcs = standard(n=4)
     with pytest.raises(ValueError, match=r'variant="paper".*"incomplete"'):

@@ -81,6 +81,11 @@ class Cycle:
         self.figures = Build(new_version(), total, total, 0, size)
         log(comm, "built incomplete factors and %d aggregates, with %d functions", total, size)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether `apply` is a linear map. It is not if the user's coarse solver iterates."""
+        return self._solver.is_linear
+
     def _relaxed(self, positions: Block) -> Block:
         smooth = positions.copy()
         smooth[self._layout.free_count :] = 0.0

@@ -138,6 +138,11 @@ class CoarseSolver:
         elif failed:
             self._fall_back("could not factorize the matrix")
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether it solves without an iteration."""
+        return self._ksp is None or self._ksp.getType() == "preonly"
+
     def _fall_back(self, what: str) -> None:
         if self._ours is DIRECT:
             raise _failure(what)

@@ -27,7 +27,8 @@ class OwnRows(Layout):
     def __init__(self, comm: Communicator, is_dirichlet: Flags, rows: Rows) -> None:
         arrival = Arrival(comm, is_dirichlet, rows, _route(comm, is_dirichlet, rows))
         shipment = arrival.shipment
-        turns = np.argsort(-np.append(shipment.kept, _places(shipment)), kind="stable")
+        places: Reals = np.concatenate([shipment.kept, _places(shipment)], dtype=np.float64)
+        turns = np.argsort(-places, kind="stable")
         others = np.flatnonzero(arrival.groups)
         others = others[np.argsort(arrival.groups[others], kind="stable")]
         order = np.append(arrival.numbering[shipment.dofs][turns], others).astype(np.int32)

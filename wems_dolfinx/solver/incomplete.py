@@ -143,7 +143,10 @@ class Incomplete(Method[OwnRows]):
         return self.build().apply(load)
 
     def _iteration(self, effort: Effort) -> Iteration:
-        return Iteration(self.matrix, self.build().apply, lambda _: effort.limit, self._pace, True)
+        cycle = self.build()
+        return Iteration(
+            self.matrix, cycle.apply, lambda _: effort.limit, self._pace, cycle.is_linear
+        )
 
     def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
         """Solve for some residuals, and book what that has cost beside the exact engine."""
