@@ -27,7 +27,7 @@ PROMISED = 1e-3  # our default `tol`, and the error to which a peer is timed
 _TIGHT = 1e-8  # the error down to which a curve is followed
 _SLACK = 1.25  # a peer's solve is given up once it takes this much longer than the best so far
 _KINDS = "MUMPS, single", "BoomerAMG", "GAMG", "+ ILU"  # parts of the peers' names
-_REPEATED = 8  # seconds; a shorter job runs again
+_REPEATED = 8  # seconds; a shorter job of ours runs three times against the leading peer
 
 
 class Case(NamedTuple):
@@ -40,7 +40,7 @@ class Case(NamedTuple):
 
 
 def assemble(name: str, fine: int, folder: str) -> dict[str, Any]:
-    """Time DOLFINx's assembly, which all peers share, and save the system."""
+    """Time DOLFINx's assembly, which all peers share, and save the system if there is a folder."""
 
     def assembled(a: Any, L: Any, bcs: list) -> tuple:
         a, L = fem.form([a, L])
@@ -55,6 +55,8 @@ def assemble(name: str, fine: int, folder: str) -> dict[str, Any]:
     a, L, bcs = forms(name, fine)
     (matrix, load), seconds = clock(partial(assembled, a, L, bcs))
     result = {"seconds": seconds, "peak": peak_gib()}
+    if not folder:
+        return result
     v, u = a.arguments()
     laplace = fem.assemble_matrix(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx))
     referee.save(folder, matrix, load, laplace.to_scipy())
@@ -76,9 +78,10 @@ def _peer(
     try:
         result = job(referee.attempt, folder, options, target, patience)
     except subprocess.CalledProcessError as error:
-        if error.returncode != -signal.SIGALRM:
+        if error.returncode > 0:  # a fault of the benchmark; a signal is the peer's own end
             raise
-        return {"seconds": math.inf, "verdict": "slower", "history": []}
+        verdict = "slower" if error.returncode == -signal.SIGALRM else "crashes"
+        return {"seconds": math.inf, "verdict": verdict, "history": []}
     history = result["history"]
     seconds = next((s for s, error in history if error <= PROMISED), math.inf)
     was_going = bool(history) and history[-1][0] > patience
@@ -107,7 +110,11 @@ def race(case: Case, rivals: Sequence[str] | None = None, curves: bool = False) 
             patience = min(patience, _SLACK * results[label]["seconds"])
         best = min(results, key=lambda label: results[label]["seconds"])
         finalists = {label: calls[label] for label in (OURS, best)}
-        results = fastest(finalists, 1, _REPEATED, results | {OURS: own})
+        finalists["assembly"] = partial(job, assemble, case.name, case.fine, "")
+        results |= {OURS: own, "assembly": assembly}
+        repeats = 2 * (own["seconds"] < _REPEATED) if rivals else 0
+        results = fastest(finalists, repeats, math.inf, results)
+        assembly = results.pop("assembly")
         own = results.pop(OURS)
         results = dict(sorted(results.items(), key=lambda pair: pair[1]["seconds"]))
         leaders = {kind: label for label in reversed(results) for kind in _KINDS if kind in label}

@@ -1,5 +1,6 @@
 """Random forms, changed at random between solves, against `LinearProblem` after every change."""
 
+import gc
 import os
 import warnings
 
@@ -47,6 +48,7 @@ class Script(RuleBasedStateMachine):
 
     def __init__(self, cell, turn):
         super().__init__()
+        gc.collect()  # a long search would otherwise use up MPI's communicators
         self.cell, self.turn, self.d = cell, turn, (CELLS | SOLIDS)[cell]
         self.constants, self.functions, self.maps = [], [], []
 

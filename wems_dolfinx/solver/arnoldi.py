@@ -52,7 +52,8 @@ class Arnoldi:
         self._left = np.ones(1)  # the unit vector that is orthogonal to its columns
         self._count = 0
         self._taken = np.zeros(length)  # the weights of the solutions that `take` has returned
-        self._first = self.norm = self._append(self._weighted(load))
+        self._first = self._append(self._weighted(load))
+        self.norm = self._first
 
     def _weighted(self, load: Block) -> Reals:
         weighted = load * self._matrix.weights
@@ -87,7 +88,8 @@ class Arnoldi:
         self._hessenberg[: j + 2, j] = *column, rest
         left = np.append(rest * self._left, -(self._left @ column))
         self._left = left / (np.linalg.norm(left) or math.nan)
-        self.norm = self._first * abs(self._left[0])
+        # With this one number, all ranks decide alike, whatever their processors make of the rest.
+        self.norm = matrix.halo.comm.max(self._first * abs(self._left[0]))
 
     def _weights(self) -> Reals:
         """Return those of the basis that leave the least residual."""
@@ -107,7 +109,9 @@ class Arnoldi:
     @property
     def is_used_up(self) -> bool:
         """Whether the basis is full, or its rounding has begun to show in the residual."""
-        return self._count == len(self._taken) or not _SLIP * self.norm > _ROUNDING * self._first
+        return (
+            self._count + 1 >= len(self._basis) or not _SLIP * self.norm > _ROUNDING * self._first
+        )
 
     def meets(self, targets: Reals) -> bool:
         """Return whether the norm of each residual is within its target."""
@@ -132,3 +136,7 @@ class Arnoldi:
         self._taken[: self._count] = weights
         load *= self._matrix.row_sizes[:, None]
         return self._inverse(load) * self._units
+
+    def release(self) -> None:
+        """Free the basis, to which an earlier round may still refer. The space is then used up."""
+        self._basis = self._basis[:0].copy()

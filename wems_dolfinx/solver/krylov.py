@@ -82,19 +82,20 @@ class Iteration(NamedTuple):
     ) -> Outcome:
         matrix = self.matrix
 
-        def new_space(rest: Block) -> Arnoldi:
+        def in_place_of(old: Arnoldi | None, rest: Block) -> Arnoldi:
+            if old is not None:
+                old.release()
             length = _restart(matrix.halo.comm, load.nbytes // 2, LONG_RESTART)
             return Arnoldi(matrix, self.inverse, rest, targets, length)
 
         if space is None or not space.leads_to(matrix, load, targets):
-            space = new_space(load)
+            space = in_place_of(space, load)
         u = np.zeros(load.shape)
         digits = 0.0
         for count in range(1, limit + 1):
             if space.is_used_up:
                 u += space.take()
-                del space  # its memory is for the next
-                space = new_space(matrix.residual(load, u))
+                space = in_place_of(space, matrix.residual(load, u))
             before = space.norm
             space.step()
             is_met = space.meets(targets)
