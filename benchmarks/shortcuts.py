@@ -195,7 +195,9 @@ def seconds(label: str) -> list[float]:
     task = shortcut.task()
     tasks = task, partial(_without, shortcut.off, task)
     once = reuse.least(*tasks, rounds=1)
-    return np.minimum(once, reuse.least(*tasks, rounds=4 if min(once) > 3 else 9)).tolist()
+    return np.minimum(
+        once, reuse.least(*tasks, rounds=2 if min(once) > 5 else 4 if min(once) > 2 else 9)
+    ).tolist()
 
 
 def peak(single: bool) -> float:

@@ -20,6 +20,7 @@ from .substructures import Substructure, Substructures
 FACTORIZATION = 20  # takes about as long as this many passes through its factors
 _LEAST_PACKED = 2**22  # numbers; fewer are not worth the loss of digits
 _RANGE = 1e20  # with row sizes within this factor of 1, single precision has room for the factors
+_KEPT = contextlib.nullcontext()
 
 
 class Factors:
@@ -83,14 +84,21 @@ class Factors:
         """Drop the factors of a substructure whose matrix has changed."""
         self._valid.pop(sub, None)
 
-    @contextlib.contextmanager
-    def using(self, sub: Substructure, factorize: Callable[[Substructure], None]) -> Iterator[None]:
+    def using(
+        self, sub: Substructure, factorize: Callable[[Substructure], None]
+    ) -> contextlib.AbstractContextManager[None]:
         """Have the factors of a substructure within the block. `factorize` must call `compute`.
 
         Afterwards they are dropped, unless they are kept. Those may lose digits then.
         """
-        if sub not in self._valid:
-            factorize(sub)
+        # A pass comes here for each cell, and a generator would add a third to its time.
+        return _KEPT if sub in self._valid else self._computed(sub, factorize)
+
+    @contextlib.contextmanager
+    def _computed(
+        self, sub: Substructure, factorize: Callable[[Substructure], None]
+    ) -> Iterator[None]:
+        factorize(sub)
         try:
             yield
         finally:

@@ -51,10 +51,10 @@ def run_pass(
     k = blocks[0].shape[1]
 
     def run(part: range) -> None:
-        room = np.empty((2, factors.longest * max(k, _WIDTH)))
+        room, spare = np.empty((2, factors.longest * max(k, _WIDTH)))
         for first, dofs, starts in groups[part.start : part.stop]:
             with factors.using(first, factorize):
-                action(*factors[first], dofs, starts, first.eliminated_count, *blocks, *room)
+                action(*factors[first], dofs, starts, first.eliminated_count, *blocks, room, spare)
 
     mean_size = sum(len(each.starts) for each in groups) / max(len(groups), 1)
     in_ranges(run, len(groups), k * mean_size * factors.largest_size)
