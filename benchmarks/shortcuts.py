@@ -165,11 +165,6 @@ SHORTCUTS = {
         partial(stepped, "from_rest", 256, 200, pulsing=True),
         {"fine.rewriting.separation._MOST_TERMS": 0},
     ),
-    "A split load checked on a sample": Shortcut(
-        "A pulsing source, 32^3, 50 steps",
-        partial(stepped, "pulse_3d", 32, 50, pulsing=True),
-        {"fine.rewriting.separation._SAMPLE": 10**9},
-    ),
     "Own incomplete factors": Shortcut(
         "A pulse in 3-D, 48^3, 1000 steps",
         partial(stepped, "pulse_3d", 48, 1000),

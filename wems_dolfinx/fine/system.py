@@ -16,7 +16,7 @@ from .assembly import Assembler, global_numbers
 from .compiler import Compiled, Compiler
 from .dirichlet import Dirichlet
 from .element_loop import cells_of, is_simple
-from .integrals import Bound, bind, integrals_of, is_foreign
+from .integrals import bind, integrals_of, is_foreign
 from .sample import LOTS, draw_lots
 
 
@@ -90,17 +90,6 @@ class FineSystem:
         self.require_finite(values, "The load", "the source and the functions in `L`")
         return values.reshape(-1, 1)
 
-    def sampled_vector(self, form: Compiled, cells: Flags) -> Reals:
-        """Return what this rank's flagged cells give to a linear form, at all its local dofs."""
-        if is_foreign(form):
-            return fem.assemble_vector(form).array
-        part = self._part(form, cells)
-        return fem.assemble_vector(part.form, part.constants, part.coefficients).array
-
-    def _part(self, form: Compiled, cells: Flags) -> Bound:
-        integrals = [each.select(touching(each.cells, cells)) for each in integrals_of(form)]
-        return bind(form, integrals, self.space)
-
     def pattern(self, forms: Sequence[fem.Form]) -> cpp.la.SparsityPattern:
         """Return the union of the patterns of some bilinear forms."""
         pattern = fem.create_sparsity_pattern(forms[0])
@@ -149,7 +138,9 @@ class FineSystem:
         """Assemble only what the flagged dofs' rows need, which is little after a local change."""
         if is_foreign(form):
             return self.matrices([form])[0]
-        part = self._part(form, touching(self.space.dofmap.list, dofs))
+        cells = touching(self.space.dofmap.list, dofs)
+        integrals = [each.select(touching(each.cells, cells)) for each in integrals_of(form)]
+        part = bind(form, integrals, self.space)
         matrix = fem.assemble_matrix(part.form, None, 1.0, part.constants, part.coefficients)
         return self.rows(self._summed(matrix))
 

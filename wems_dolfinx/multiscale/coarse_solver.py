@@ -48,7 +48,7 @@ INCOMPLETE = {
     "ksp_gmres_restart": 100,
     "pc_type": "bjacobi",
 }
-_MEDIUM = 8_000  # coarse unknowns from which single precision pays
+_MEDIUM = 8_000  # coarse unknowns from which single precision saves time and memory
 _LARGE = 25_000  # and from which, in 3-D, inexact factors do
 
 

@@ -16,16 +16,14 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from ...kernels.arrays import Flags, Reals
+from ...kernels.arrays import Reals
 from ..compiler import Compiled
-from ..integrals import integrals_of, is_foreign
 from ..system import FineSystem
 from .meaning import assemble_alike, by_tags, pinned, tagged
 
 Expr = Any  # a UFL expression
 _ONE = ufl.as_ufl(1)
 _MOST_TERMS = 64
-_SAMPLE = 4096  # entities of an integral on which the terms are compared with the form
 # UFL's own evaluation raises where the compiled form goes on with an infinity, as NumPy does.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name.lower()) for name in ("Abs", "Sqrt", "Exp", "Power", "Conj", "Real")},
@@ -96,23 +94,15 @@ def _checked_terms(form: ufl.Form, fine: FineSystem) -> list[Term]:
         Term(Factor(factor), fine.compiler.form(ufl.Form(integrals)))
         for factor, integrals in groups.items()
     ]
-    cells = _sample(written, fine)
 
     def by_terms() -> Reals:
-        shares = [term.factor() * fine.sampled_vector(term.form, cells) for term in terms]
-        return np.sum(shares, axis=0)
+        return np.sum([term.factor() * fine.vector(term.form) for term in terms], axis=0)
 
-    alike = assemble_alike(fine.comm, [form], lambda: fine.sampled_vector(written, cells), by_terms)
-    return terms if alike else plain
-
-
-def _sample(form: Compiled, fine: FineSystem) -> Flags:
-    """Flag this rank's cells for some entities of each integral, or all if there are few."""
-    cells = np.zeros(len(fine.space.dofmap.list), dtype=np.bool_)
-    if not is_foreign(form):
-        for integral in integrals_of(form):
-            cells[integral.cells[:: 1 + len(integral.cells) // _SAMPLE]] = True
-    return cells
+    return (
+        terms
+        if assemble_alike(fine.comm, [form], lambda: fine.vector(written), by_terms)
+        else plain
+    )
 
 
 def _split(expression: Expr) -> dict[Expr, Expr]:

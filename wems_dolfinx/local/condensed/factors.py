@@ -91,7 +91,7 @@ class Factors:
 
         Afterwards they are dropped, unless they are kept. Those may lose digits then.
         """
-        # A pass comes here for each cell, and a generator would add a third to its time.
+        # A pass comes here for each cell, and a generator would add a quarter to its time.
         return _KEPT if sub in self._valid else self._computed(sub, factorize)
 
     @contextlib.contextmanager
