@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import wems_dolfinx as wems
 from mpi4py import MPI
@@ -72,6 +74,14 @@ def clock[T](task: Callable[[], T]) -> tuple[T, float]:
     return result, MPI.COMM_WORLD.allreduce(time.perf_counter() - started, MPI.MAX)
 
 
+@contextlib.contextmanager
+def as_if_large() -> Iterator[None]:
+    """Let a tiny mesh load the wide kernels too, as a large one does."""
+    with mock.patch("wems_dolfinx.fine.wide._LEAST_WORK", 0):
+        yield
+
+
+@as_if_large()
 def warm_up(name: str) -> None:
     """Load the compiled forms and kernels, on a tiny mesh."""
     a, L, bcs = forms(name, 8)
@@ -81,7 +91,7 @@ def warm_up(name: str) -> None:
     gauges = problem._gauges  # a larger mesh measures on a sample, with other forms
     for form in (None, a):
         for cells in (None, gauges._sample):
-            gauges._compiled(form, cells)
+            gauges._compiled(form, cells).compare(*[problem.u.x.array] * 2)
 
 
 def timed_solve(

@@ -11,6 +11,7 @@ ORDERINGS = {"AMD": 0, "AMF": 2, "SCOTCH": 3, "PORD": 4, "METIS": 5}
 BEST_MUMPS = {"mat_mumps_icntl_7": ORDERINGS["AMF"]}  # in 2-D
 PETSC_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 AIR = "BiCGStab + pyamg AIR"
+TUNED_C = {"cffi_extra_compile_args": ["-O3", "-march=native"]}  # DOLFINx's assembly gains a fifth
 _SINGLE = {"ksp_type": "fgmres", "pc_precision": "single"}
 _LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-5}
 _GMRES: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 100}

@@ -43,7 +43,7 @@ def assemble(name: str, fine: int, folder: str) -> dict[str, Any]:
     """Time DOLFINx's assembly, which all peers share, and save the system if there is a folder."""
 
     def assembled(a: Any, L: Any, bcs: list) -> tuple:
-        a, L = fem.form([a, L])
+        a, L = fem.form([a, L], jit_options=peers.TUNED_C)
         matrix = assemble_matrix(a, bcs)
         matrix.assemble()
         load = assemble_vector(L)

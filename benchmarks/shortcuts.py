@@ -115,8 +115,9 @@ _EXACT = {"engine": "condensed"}
 _CHANGED = "A change on 1 % of 1024^2", changed
 SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
-        *_FIRST, {"fine.system.is_simple": _never, "fine.norms.has_simple_integrals": _never}
+        *_FIRST, {"fine.system.is_simple": _never, "fine.system.has_simple_integrals": _never}
     ),
+    "Kernels for eight cells at once": Shortcut(*_DUCT, {"fine.wide._LEAST_WORK": 10**18}),
     "Coefficients checked on a sample": Shortcut(*_DUCT, {"fine.physics._SAMPLE": 10**9}),
     "Own search for connected parts": Shortcut(
         *_CHANGED, {"multiscale.singularity._connected_parts": _scipy_parts}
@@ -135,11 +136,6 @@ SHORTCUTS = {
         *_CHANGED,
         {"fine.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
     ),
-    "Coarse factors in single precision": Shortcut(
-        "Random eddies, eps 1e-5, 1024^2",
-        partial(first, "eddies", 1024),
-        {"multiscale.coarse_solver._MEDIUM": 10**9},
-    ),
     "The probe beside the first round": Shortcut(
         "Random eddies, 64^3",
         partial(first, "solid eddies", 64),
@@ -154,11 +150,6 @@ SHORTCUTS = {
         "A later solve on the duct, 44 across, condensed",
         partial(again, "duct", 44, **_EXACT),
         {"solver.multiscale.Multiscale._saves_sweeps": False},
-    ),
-    "Joint assembly": Shortcut(
-        "A reversing velocity, 128^2, 30 steps",
-        partial(stepped, "reversing", 128, 30),
-        {"stepping.pencil.joint_assembler": _never},
     ),
     "Separation of loads": Shortcut(
         "A pulsing source, 256^2, 200 steps",

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Container, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from petsc4py import PETSc
 from scipy.spatial import KDTree
 
 import peers
+from cases import as_if_large
 from jobs import job, peak_gib, table
 from support import runs
 
@@ -110,7 +112,8 @@ def timed(
 
 def ours(name: str, cells: int, exact: str, whole: bool) -> dict[str, Any]:
     """Time our solver from the forms on: with one call of `advance`, or one for each mark."""
-    getattr(runs, name)(8).problem().advance(6)
+    with as_if_large():
+        getattr(runs, name)(8).problem().advance(6)
     run, fields = getattr(runs, name)(cells), []
     stops = [0, run.steps] if whole else [0, *marks(run.steps)]
 
@@ -135,8 +138,9 @@ def ours(name: str, cells: int, exact: str, whole: bool) -> dict[str, Any]:
 
 def warmed(name: str, cells: int) -> runs.Run:
     """Return a run whose fine loop has been compiled."""
-    next(runs.fine_steps(getattr(runs, name)(8)))
-    return getattr(runs, name)(cells)
+    small, run = (replace(getattr(runs, name)(n), jit_options=peers.TUNED_C) for n in (8, cells))
+    next(runs.fine_steps(small))
+    return run
 
 
 def direct(name: str, cells: int, options: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Our loop over the cells gives DOLFINx's own matrices and vectors."""
 
+from wems_dolfinx.fine import wide
 from wems_dolfinx.fine.compiler import Compiler, load_kernels
 from wems_dolfinx.fine.element_loop import is_simple
 from wems_dolfinx.fine.system import FineSystem
@@ -15,6 +16,12 @@ from dolfinx.fem.petsc import assemble_matrix
 from helpers import box
 
 pytestmark = pytest.mark.checked
+
+
+@pytest.fixture(autouse=True, params=["plain", "wide"])
+def kernels(request, monkeypatch):
+    monkeypatch.setattr(wide, "_LEAST_WORK", 0 if request.param == "wide" else 10**18)
+    return request.param
 
 
 def noise(space):
@@ -35,6 +42,7 @@ def assert_as_in_dolfinx(V, bilinear, L, simple=True):
     load = fem.assemble_vector(L)
     load.scatter_reverse(la.InsertMode.add)
     assert fine.vector(L)[:, 0] == pytest.approx(load.array[: fine.owned_count], rel=1e-13)
+    return fine._assembler._wide.for_assembly(L)
 
 
 @pytest.mark.parametrize(
@@ -52,6 +60,32 @@ def test_tags_facets_and_every_layout_of_a_coefficient(cell, n, degree):
     a = K[0, d - 1] * u * v * dx(degree=1) + b[0] * u.dx(0) * v * dx(1, degree=1)
     L = c * w.sub(1) * v * dx(1) + k * v * ufl.ds
     assert_as_in_dolfinx(V, [a, c * u * v * ufl.ds], L)
+
+
+def every_operation(V):
+    u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), noise(V)
+    (x, y), c = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, (0.3, 2.0))
+    names = "sqrt exp ln sin cos tan asin acos atan sinh cosh tanh erf sign"
+    k = sum(getattr(ufl, name)(0.1 + f / 2) for name in names.split())
+    k += abs(f - x) + f**2 + f**2.5 + 2**f + f ** c[0] + ufl.atan2(f, y - 2) + ufl.sin(c[1])
+    k += ufl.bessel_J(1, f) + ufl.bessel_Y(0, 1 + f) + ufl.CellDiameter(V.mesh)
+    k += ufl.max_value(f, 0.5) + ufl.min_value(x, f) + ufl.max_value(ufl.sqrt(f - 0.5), 0.2)
+    either = ufl.Or(ufl.And(f < 0.5, ufl.Not(x >= y)), ufl.eq(c[0], 1.0))
+    k += ufl.conditional(either, 1, f) + ufl.conditional(ufl.ne(c[1], 2), 1 / (c[1] - 2), 3.0)
+    k += ufl.conditional(f <= y, ufl.conditional(c[0] > 0, 1, 2), 5) / 2
+    return [k * u * v * ufl.dx(degree=1)], k * v * ufl.dx(degree=1)
+
+
+def test_every_operation_of_ufl(kernels):
+    V = box("triangle", 5)
+    assert bool(assert_as_in_dolfinx(V, *every_operation(V))) == (kernels == "wide")
+
+
+def test_a_compiler_that_fails_on_wide_kernels_leaves_the_plain_ones(monkeypatch):
+    monkeypatch.setattr(wide, "_FLAGS", ["-fno-such-flag"])
+    V = box("triangle", 5)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    assert assert_as_in_dolfinx(V, [u * v * ufl.dx], v * ufl.dx) is None
 
 
 def test_a_velocity_with_turned_dofs_is_left_to_dolfinx():

@@ -2,7 +2,7 @@
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
-from wems_dolfinx.fine.rewriting import joint, separation
+from wems_dolfinx.fine.rewriting import separation, sums
 
 import basix.ufl
 import numpy as np
@@ -63,13 +63,13 @@ class Square:
 def verdicts(monkeypatch):
     """Collect whether each rewrite has agreed with the form as written."""
     found = []
-    compare = joint.assemble_alike
+    compare = sums.assemble_alike
 
     def recorded(*arguments):
         found.append(compare(*arguments))
         return found[-1]
 
-    for module in (joint, separation):
+    for module in (sums, separation):
         monkeypatch.setattr(module, "assemble_alike", recorded)
     return found
 
@@ -78,7 +78,8 @@ def verdicts(monkeypatch):
 def test_two_changing_forms_keep_their_own_quadratures(measure, verdicts):
     s = Square()
     m = (1 + s.t * s.x[1]) * s.mass * dx
-    s.follow(m, s.front * s.flux * MEASURES[measure](), s.x[0] * s.v * dx)
+    a = s.front * s.flux * MEASURES[measure]()
+    s.follow(m, a, s.x[0] * s.v * dx, engine="submesh", coarse=2)
     assert verdicts == [True]
 
 
@@ -130,11 +131,11 @@ def test_two_changing_forms_keep_their_own_tags(engine):
 
 
 def test_a_rewrite_that_changes_a_form_is_dropped(monkeypatch, verdicts):
-    for module in (joint, separation):
+    for module in (sums, separation):
         monkeypatch.setattr(module, "pinned", lambda form: form)
     s = Square()
     L = (s.t * s.disk + 1e-3 * ufl.sin(3 * s.x[1])) * s.v * dx
-    s.follow((1 + s.t) * s.mass * dx, s.front * s.flux * dx, L)
+    s.follow((1 + s.t) * s.mass * dx, s.front * s.flux * dx, L, engine="submesh", coarse=2)
     assert verdicts == [False, False]
 
 

@@ -18,7 +18,6 @@ from support.inside import algorithm_of
 @pytest.fixture
 def rounded(monkeypatch):
     monkeypatch.setattr("wems_dolfinx.local.condensed.factors._LEAST_PACKED", 0)
-    monkeypatch.setattr(coarse_solver, "_MEDIUM", 0)
 
 
 def has_rounded_factors(problem):

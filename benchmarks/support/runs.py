@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import wems_dolfinx as wems
@@ -26,6 +27,7 @@ class Run:
 
     Attributes:
         varying: What must be assembled in each step: nothing, "L", or "all".
+        jit_options: Those for its forms.
     """
 
     m: ufl.Form
@@ -39,6 +41,7 @@ class Run:
     time: fem.Constant | None = None
     update: Callable[[float], Any] | None = None
     varying: str = ""
+    jit_options: dict[str, Any] | None = None
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -68,12 +71,13 @@ def fine_steps(
     u, past, rate = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 0.0)
     u.interpolate(run.u0)
     earlier, t, before = u.x.array.copy(), 0.0, None
-    left, fixed = fem.form(rate * run.m + run.a), run.varying != "all"
-    right = fem.form(run.L if fixed else run.L + ufl.action(run.m, past))
+    compiled, fixed = partial(fem.form, jit_options=run.jit_options), run.varying != "all"
+    left = compiled(rate * run.m + run.a)
+    right = compiled(run.L if fixed else run.L + ufl.action(run.m, past))
     walls = np.concatenate([[], *(d[:n] for d, n in (bc.dof_indices() for bc in run.bcs))])
     matrix, source, load = None, None, u.x.petsc_vec.duplicate()
     if fixed:
-        (mass := assemble_matrix(fem.form(run.m))).assemble()
+        (mass := assemble_matrix(compiled(run.m))).assemble()
     solver = _solver(V.mesh.comm, options)
 
     for dt in lengths or [run.dt] * run.steps:

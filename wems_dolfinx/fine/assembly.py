@@ -9,9 +9,10 @@ from ..kernels.arrays import ConstInts, Ints, Longs, Reals, joined, offsets
 from ..kernels.jit import kernel, long_kernel
 from ..kernels.pointers import at
 from ..kernels.threads import in_ranges
-from ..parallel.communicator import Communicator
 from ..parallel.sparse_rows import Rows
+from .compiler import Compiler
 from .element_loop import ElementLoop, cells_of
+from .wide import WideKernels
 
 
 def global_numbers(index_map: common.IndexMap) -> np.ndarray:
@@ -20,10 +21,11 @@ def global_numbers(index_map: common.IndexMap) -> np.ndarray:
 
 
 class Assembler:
-    """For the forms on a space that `is_simple`. Only `matrices` is collective."""
+    """For the forms on a space that `is_simple`. All methods are collective."""
 
-    def __init__(self, space: fem.FunctionSpace, nodes: np.ndarray, comm: Communicator) -> None:
-        self._comm = comm
+    def __init__(self, space: fem.FunctionSpace, nodes: np.ndarray, compiler: Compiler) -> None:
+        self._comm = compiler.comm
+        self._wide = WideKernels(space, compiler)
         self._map = space.dofmap.index_map
         domain = space.mesh
         self._cells = space.dofmap.list
@@ -32,9 +34,13 @@ class Assembler:
         self._owned = self._map.size_local
         self._work = self._cells.shape[1] ** 2  # for each row, roughly
 
+    def loop(self, form: fem.Form) -> ElementLoop:
+        """Return the loop for one assembly of a form."""
+        return ElementLoop(form, self._nodes, self._wide.for_assembly(form))
+
     def vector(self, form: fem.Form) -> la.Vector:
         """Return what this rank's cells give to its dofs, ghosts too."""
-        loop = ElementLoop(form, self._nodes)
+        loop = self.loop(form)
         vector = la.vector(self._map)
         values = vector.array
         in_ranges(lambda rows: loop.add_to_vector(rows, values), len(values), self._work)
@@ -42,13 +48,14 @@ class Assembler:
 
     def matrices(self, forms: list[fem.Form]) -> list[Rows]:
         """Return the owned rows, with global columns in no order. All have one pattern."""
+        loops = [self.loop(form) for form in forms]
         if self._comm.size == 1:
-            return self._assemble(forms, self._cells, range(self._owned), self._owned)
+            return self._assemble(loops, self._cells, range(self._owned), self._owned)
         numbers = global_numbers(self._map)
         used = np.any([cells_of(form) for form in forms], axis=0)  # entities may lie on ghosts
         used[: self._owned_cell_count] = True
         cells = self._cells[used]
-        rows, columns, values = self._from_ghosts(forms, cells, numbers)
+        rows, columns, values = self._from_ghosts(loops, cells, numbers)
         outside = (columns < self._map.local_range[0]) | (columns >= self._map.local_range[1])
         numbers = np.append(numbers, np.setdiff1d(columns[outside], self._map.ghosts))
         others = numbers[self._owned :]
@@ -60,18 +67,18 @@ class Assembler:
         # For the pattern, an entry is like a cell with just its two dofs.
         pairs = np.column_stack([rows, *[local] * (self._cells.shape[1] - 1)]).astype(np.int32)
         cells = np.vstack([cells, pairs])
-        matrices = self._assemble(forms, cells, range(self._owned), len(numbers))
+        matrices = self._assemble(loops, cells, range(self._owned), len(numbers))
         for matrix, entries in zip(matrices, values.T, strict=True):
             _add_entries(pairs[:, 0].copy(), pairs[:, 1].copy(), entries.copy(), *matrix)
         matrices[0].columns[:] = numbers.astype(np.int32)[matrices[0].columns]
         return matrices
 
     def _from_ghosts(
-        self, forms: list[fem.Form], cells: np.ndarray, numbers: Longs
+        self, loops: list[ElementLoop], cells: np.ndarray, numbers: Longs
     ) -> tuple[np.ndarray, ...]:
         """Return the other ranks' entries in our rows: local row, global column, and the values."""
         comm = self._comm
-        ghosts = self._assemble(forms, cells, range(self._owned, len(numbers)), len(numbers))
+        ghosts = self._assemble(loops, cells, range(self._owned, len(numbers)), len(numbers))
         lengths = np.diff(ghosts[0].starts)
         owners = np.repeat(self._map.owners, lengths)
         places = np.repeat(self._map.ghosts, lengths), numbers[ghosts[0].columns]
@@ -83,7 +90,7 @@ class Assembler:
         return rows - self._map.local_range[0], columns, values
 
     def _assemble(
-        self, forms: list[fem.Form], cells: np.ndarray, rows: range, column_count: int
+        self, loops: list[ElementLoop], cells: np.ndarray, rows: range, column_count: int
     ) -> list[Rows]:
         def pattern(part: range) -> tuple[Ints, Ints]:
             first = rows.start + part.start
@@ -94,15 +101,18 @@ class Assembler:
         starts = offsets(np.concatenate(lengths))
         columns = parts[0] if len(parts) == 1 else joined(list(parts), np.int32)
         del parts
-        matrices = [Rows(starts, columns, np.zeros(len(columns))) for _ in forms]
-        self.fill(forms, matrices, rows.start, column_count)
+        matrices = [Rows(starts, columns, np.zeros(len(columns))) for _ in loops]
+        self._fill(loops, matrices, rows.start, column_count)
         return matrices
 
-    def fill(
-        self, forms: list[fem.Form], matrices: list[Rows], first: int, column_count: int
+    def add_to(self, matrix: Rows, form: fem.Form, column_count: int) -> None:
+        """Add this rank's cells to a matrix with local columns, and rows for the ghosts too."""
+        self._fill([self.loop(form)], [matrix], 0, column_count)
+
+    def _fill(
+        self, loops: list[ElementLoop], matrices: list[Rows], first: int, column_count: int
     ) -> None:
         """Add this rank's cells to matrices with local columns, whose rows begin at dof `first`."""
-        loops = [ElementLoop(form, self._nodes) for form in forms]
 
         def add(part: range) -> None:
             rows = range(first + part.start, first + part.stop)

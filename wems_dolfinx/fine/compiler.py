@@ -72,6 +72,14 @@ class Compiler:
 
         return self._built((expression, points), build)
 
+    def module(self, form: ufl.Form) -> tuple[Any, Any]:
+        """Return a form's UFCx object and its module, without DOLFINx's form around them."""
+
+        def build(options: Options) -> tuple[Any, Any]:
+            return jit.ffcx_jit(MPI.COMM_SELF, form, self._form_options(), options)[:2]
+
+        return self._built(form, build)
+
     def _built[T](self, item: Any, build: Callable[[Options], T]) -> T:
         """Return what DOLFINx builds of an item.
 

@@ -15,10 +15,11 @@ from llvmlite import ir
 from numba import types
 
 from ..kernels.arrays import ConstInts, ConstLongs, ConstReals, Flags, Ints, Longs, Reals, Table
-from ..kernels.jit import long_kernel
-from ..kernels.pointers import at, doubles_at, ints_at, operation
+from ..kernels.jit import inline, long_kernel
+from ..kernels.pointers import Pointer, at, doubles_at, ints_at, operation
+from ..kernels.simd import LANES
 from ..parallel.sparse_rows import Rows
-from .integrals import kernel_address, keys_of
+from .integrals import Kernels, kernel_address, keys_of
 
 _WIDTHS = {IntegralType.cell: 1, IntegralType.exterior_facet: 2}  # the numbers in an entity
 _VALUES, _VALUE_COUNT, _DOFS, _CELLS, _WIDTH, _BLOCK = range(6)  # the table of the coefficients
@@ -52,22 +53,25 @@ def cells_of(form: fem.Form) -> Flags:
 
 
 class ElementLoop:
-    """Assembles a linear or bilinear form that `is_simple`, with its present values."""
+    """Assembles a linear or bilinear form that `is_simple`, with its present values.
 
-    def __init__(self, form: fem.Form, nodes: Ints) -> None:
-        self._form = form
+    Its integrals over cells take the `wide` kernels, if there are such.
+    """
+
+    def __init__(self, form: fem.Form, nodes: Ints, wide: Kernels | None = None) -> None:
+        self._owners = form, wide  # of the memory behind the addresses
         self._constants = fem.pack_constants(form)
         cells = form.function_spaces[0].dofmap.map()
         self._dofs = cells.ravel(), int(cells.shape[1]), int(cells.shape[1])  # the last is a stride
         self._geometry = form.mesh.geometry.x.ravel(), nodes.ravel(), nodes.shape[1]
-        self._integrals = [
-            (
-                kernel_address(form, kind, j),
-                form._cpp_object.domains(kind, j).ravel(),
-                _WIDTHS[kind],
+        self._integrals = []
+        for kind, j in keys_of(form):
+            kernels = wide if wide and kind == IntegralType.cell else form
+            entities = form._cpp_object.domains(kind, j).ravel()
+            lanes = LANES if kernels is wide else 1
+            self._integrals.append(
+                (kernel_address(kernels, kind, j), lanes, entities, _WIDTHS[kind])
             )
-            for kind, j in keys_of(form)
-        ]
         table = []
         for function in form._cpp_object.coefficients:
             values = function.x.array
@@ -97,8 +101,8 @@ class ElementLoop:
         data = *self._geometry, self._functions, self._constants
         dofs = *self._dofs, rows.start, rows.stop
         target = starts, columns, values, np.empty(count, np.int32)
-        for address, entities, width in self._integrals:
-            _loop(address, entities, width, *data, *dofs, *target)
+        for integral in self._integrals:
+            _loop(*integral, *data, *dofs, *target)
 
 
 @operation
@@ -118,9 +122,46 @@ def _tabulate(_: Any, address: Any, arrays: Any) -> Any:
     return types.void(types.int64, arrays), emit
 
 
+@inline
+def _aligned(count: int) -> Reals:
+    """Return zeros that start where a wide kernel's vectors must."""
+    room = np.zeros(count + LANES)
+    first = (LANES - np.int64(room.ctypes.data) // 8 % LANES) % LANES
+    return room[first : first + count]
+
+
+@inline
+def _gather_points(x: ConstReals, nodes: Pointer, corners: int, to: Pointer, lanes: int) -> None:
+    for j in range(corners):
+        source = at(x, 3 * nodes[j])
+        target = at(to, 3 * j * lanes)
+        target[0] = source[0]
+        target[lanes] = source[1]
+        target[2 * lanes] = source[2]
+
+
+@inline
+def _gather_weights(functions: Table, cell: int, target: Pointer, lanes: int) -> None:
+    for f in range(len(functions)):
+        row = at(functions, 6 * f)
+        count = row[_WIDTH]
+        block = row[_BLOCK]
+        j = 0
+        own = at(ints_at(row[_DOFS], row[_CELLS] * count), cell * count)
+        while j < count:
+            source = at(doubles_at(row[_VALUES], row[_VALUE_COUNT]), own[j] * block)
+            c = 0
+            while c < block:
+                target[c * lanes] = source[c]
+                c = c + 1
+            target = at(target, block * lanes)
+            j = j + 1
+
+
 @long_kernel
 def _loop(
     address: int,
+    lanes: int,
     entities: ConstInts,
     width: int,
     x: ConstReals,
@@ -138,63 +179,59 @@ def _loop(
     values: Reals,
     place: Ints,
 ) -> None:
+    """Tabulate `lanes` entities at a time. Their numbers are interleaved in the kernel's arrays."""
     total = 0
     for f in range(len(functions)):
         total += functions[f, _WIDTH] * functions[f, _BLOCK]
-    tensor = np.empty(n * n if len(starts) else n)
-    weights = np.empty(total)
-    points = np.empty(3 * corners)
+    tensor = _aligned(lanes * (n * n if len(starts) else n))
+    weights = _aligned(lanes * total)
+    points = _aligned(lanes * 3 * corners)
+    spread = _aligned(lanes * len(constants))
+    for j in range(len(spread)):
+        spread[j] = constants[j // lanes]
     side = np.zeros(1, np.int32)
     turns = np.zeros(1, np.uint8)
-    arguments = tensor, weights, constants, points, side, turns
-    for entity in range(0, len(entities), width):
-        cell = at(entities, entity)[0]
-        dofs = at(dofmap, cell * stride)
-        wanted = False
-        i = 0
-        while i < n and not wanted:
-            wanted = first <= dofs[i] < stop
-            i = i + 1
-        if not wanted:
-            continue
-        for j in range(corners):
-            source = at(x, 3 * at(nodes, cell * corners)[j])
-            target = at(points, 3 * j)
-            target[0] = source[0]
-            target[1] = source[1]
-            target[2] = source[2]
-        target = at(weights, 0)
-        for f in range(len(functions)):
-            row = at(functions, 6 * f)
-            count = row[_WIDTH]
-            block = row[_BLOCK]
-            j = 0
-            own = at(ints_at(row[_DOFS], row[_CELLS] * count), cell * count)
-            while j < count:
-                source = at(doubles_at(row[_VALUES], row[_VALUE_COUNT]), own[j] * block)
-                c = 0
-                while c < block:
-                    target[c] = source[c]
-                    c = c + 1
-                target = at(target, block)
-                j = j + 1
+    arguments = tensor, weights, spread, points, side, turns
+    batch = np.empty(lanes, np.int64)
+    entity = 0
+    while entity < len(entities):
+        count = 0
+        while count < lanes and entity < len(entities):
+            cell = at(entities, entity)[0]
+            side[0] = at(entities, entity)[width - 1]
+            entity += width
+            dofs = at(dofmap, cell * stride)
+            wanted = False
+            i = 0
+            while i < n and not wanted:
+                wanted = first <= dofs[i] < stop
+                i = i + 1
+            if wanted:
+                _gather_points(x, at(nodes, cell * corners), corners, at(points, count), lanes)
+                _gather_weights(functions, cell, at(weights, count), lanes)
+                at(batch, count)[0] = cell
+                count += 1
+        if not count:
+            break
         tensor[:] = 0.0
-        side[0] = at(entities, entity)[width - 1]
         _tabulate(address, arguments)
-        for i in range(n):
-            if not first <= dofs[i] < stop:
-                continue
-            if not len(starts):
-                at(values, dofs[i] - first)[0] += at(tensor, i)[0]
-                continue
-            bounds = at(starts, dofs[i] - first)
-            known = at(columns, bounds[0])
-            entries = at(values, bounds[0])
-            j = 0
-            while j < bounds[1] - bounds[0]:
-                at(place, known[j])[0] = j
-                j = j + 1
-            j = 0
-            while j < n:
-                entries[at(place, dofs[j])[0]] += at(tensor, i * n)[j]
-                j += 1
+        for lane in range(count):
+            dofs = at(dofmap, at(batch, lane)[0] * stride)
+            for i in range(n):
+                if not first <= dofs[i] < stop:
+                    continue
+                if not len(starts):
+                    at(values, dofs[i] - first)[0] += at(tensor, i * lanes)[lane]
+                    continue
+                bounds = at(starts, dofs[i] - first)
+                known = at(columns, bounds[0])
+                entries = at(values, bounds[0])
+                j = 0
+                while j < bounds[1] - bounds[0]:
+                    at(place, known[j])[0] = j
+                    j = j + 1
+                row = at(tensor, i * n * lanes + lane)
+                j = 0
+                while j < n:
+                    entries[at(place, dofs[j])[0]] += row[j * lanes]
+                    j += 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import cpp, fem
@@ -50,7 +51,14 @@ def keys_of(form: fem.Form) -> list[tuple[IntegralType, int]]:
     return [(kind, j) for kind in kinds for j in range(form.num_integrals(kind, 0))]
 
 
-def kernel_address(form: fem.Form, kind: IntegralType, j: int) -> int:
+class Kernels(NamedTuple):
+    """The UFCx object of a form, and the module that holds its code."""
+
+    ufcx_form: Any
+    module: Any
+
+
+def kernel_address(form: fem.Form | Kernels, kind: IntegralType, j: int) -> int:
     """Return the address of the C function for an integral."""
     ufcx = form.ufcx_form
     integral = ufcx.form_integrals[ufcx.form_integral_offsets[kind.value] + j]

@@ -11,9 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..kernels.arrays import Block, Ints, Reals
+from ..kernels.arrays import Block, Ints
 from ..parallel.halo import column_units
-from .element_loop import ElementLoop, has_simple_integrals
 from .system import FineSystem
 from .terms import diffusion_matrix, has_quadrature_data
 
@@ -152,17 +151,12 @@ class Norms:
         for factor in _FLUX_FACTORS:
             self._flux_factor.value = factor
             with np.errstate(over="ignore", invalid="ignore"):
-                sums = self._fine.comm.sum(sum(map(self._sums, self._forms))).reshape(2, 4)
+                own = sum(self._fine.sums(form, 8) for form in self._forms)
+                sums = self._fine.comm.sum(own).reshape(2, 4)
             flows = self._has_flux and sums[1, _H1] > 0
             if not flows or _LEAST_SQUARE < sums[1, _FLUX] < math.inf:
                 break
         return sums
-
-    def _sums(self, form: fem.Form) -> Reals:
-        if form.mesh is self._fine.space.mesh._cpp_object and has_simple_integrals(form):
-            return ElementLoop(form, self._fine.nodes).sums(8)
-        sums = fem.assemble_vector(form).array
-        return sums if len(sums) else np.zeros(8)  # on a rank without cells
 
     def density(self, error: Block) -> Block:
         """Return a multiple of the squared H1 seminorm, spread over the owned dofs."""

@@ -15,7 +15,7 @@ from ..parallel.sparse_rows import Rows
 from .assembly import Assembler, global_numbers
 from .compiler import Compiled, Compiler
 from .dirichlet import Dirichlet
-from .element_loop import cells_of, is_simple
+from .element_loop import cells_of, has_simple_integrals, is_simple
 from .integrals import bind, integrals_of, is_foreign
 from .sample import LOTS, draw_lots
 
@@ -44,7 +44,7 @@ class FineSystem:
 
     @functools.cached_property
     def _assembler(self) -> Assembler:
-        return Assembler(self.space, self.nodes, self.comm)
+        return Assembler(self.space, self.nodes, self.compiler)
 
     @functools.cached_property
     def nodes(self) -> np.ndarray:
@@ -90,6 +90,13 @@ class FineSystem:
         self.require_finite(values, "The load", "the source and the functions in `L`")
         return values.reshape(-1, 1)
 
+    def sums(self, form: fem.Form, count: int) -> Reals:
+        """Return this rank's share of a form whose test function is `count` real numbers."""
+        if form.mesh is self.space.mesh._cpp_object and has_simple_integrals(form):
+            return self._assembler.loop(form).sums(count)
+        sums = fem.assemble_vector(form).array
+        return sums if len(sums) else np.zeros(count)  # on a rank without cells
+
     def pattern(self, forms: Sequence[fem.Form]) -> cpp.la.SparsityPattern:
         """Return the union of the patterns of some bilinear forms."""
         pattern = fem.create_sparsity_pattern(forms[0])
@@ -106,7 +113,7 @@ class FineSystem:
         if is_simple(form, self.space):
             rows = Rows(matrix.indptr, matrix.indices, matrix.data)
             columns = matrix.index_map(1)
-            self._assembler.fill([form], [rows], 0, columns.size_local + columns.num_ghosts)
+            self._assembler.add_to(rows, form, columns.size_local + columns.num_ghosts)
         else:
             fem.assemble_matrix(matrix, form)
         return self._owned_entries(self._summed(matrix))

@@ -30,15 +30,17 @@ DIRECT: dict[str, Any] = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 60,  # room for the pivots that dependent functions delay
 }
-SINGLE = DIRECT | {
+# Block low-rank factors in single precision.
+COMPRESSED = DIRECT | {
     "ksp_type": "fgmres",
     "ksp_max_it": 40,
     "ksp_gmres_restart": 40,
     "ksp_gmres_cgs_refinement_type": "refine_always",
     "pc_precision": "single",
+    "mat_mumps_icntl_35": 2,
+    "mat_mumps_icntl_36": 1,
+    "mat_mumps_cntl_7": 3e-5,
 }
-# Block low-rank factors.
-COMPRESSED = SINGLE | {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 3e-5}
 # Incomplete factors need the well-conditioned basis of the flat-topped weights. In 2-D they can
 # stall even so, where the skew part dominates.
 INCOMPLETE = {
@@ -48,8 +50,7 @@ INCOMPLETE = {
     "ksp_gmres_restart": 100,
     "pc_type": "bjacobi",
 }
-_MEDIUM = 8_000  # coarse unknowns from which single precision saves time and memory
-_LARGE = 25_000  # and from which, in 3-D, inexact factors do
+_LARGE = 25_000  # coarse unknowns from which, in 3-D, inexact factors save time and memory
 
 
 def _is_chosen(settings: Settings) -> bool:
@@ -60,13 +61,11 @@ def _is_chosen(settings: Settings) -> bool:
 
 def preferred_solvers(size: int, dimension: int, settings: Settings) -> list[dict[str, Any]]:
     """Return the options to try before `DIRECT`: none if the user has chosen a solver."""
-    single = settings.single
-    if _is_chosen(settings):
+    if dimension < 3 or size <= _LARGE or _is_chosen(settings):
         return []
-    rough = {"ksp_rtol": 1e-4}  # with `single`, an iteration will follow
-    if dimension == 3 and size > _LARGE:
-        return [INCOMPLETE, COMPRESSED | rough] if single else [COMPRESSED]
-    return [SINGLE | rough] if single and size > _MEDIUM else []
+    if settings.single:  # an iteration will follow
+        return [INCOMPLETE, COMPRESSED | {"ksp_rtol": 1e-4}]
+    return [COMPRESSED]
 
 
 def petsc_matrix(comm: Communicator, rows: Rows, columns: int | None = None) -> PETSc.Mat:
@@ -163,7 +162,7 @@ class CoarseSolver:
             )
         units = column_units(self._comm, load)
         load = load / units
-        if load.shape[1] > 1 and self._checked and self._ksp.getType() == "preonly":
+        if load.shape[1] > 1 and self._checked and self.is_linear:
             result = self._solve_block(self._ksp, load)
         else:
             result = np.column_stack([self._solve_one(column) for column in load.T])
@@ -186,7 +185,7 @@ class CoarseSolver:
         if (reason := self._ksp.getConvergedReason()) < 0:
             self._fall_back(f"did not converge (KSP reason {reason})")
             return self._solve_one(load)
-        if not self._checked and self._ksp.getType() == "preonly":
+        if not self._checked and self.is_linear:
             # "preonly" reports success even for a preconditioner that is no inverse.
             size = self._b.norm()
             self._b.scale(-1.0)

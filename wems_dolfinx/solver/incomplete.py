@@ -118,7 +118,7 @@ class Incomplete(Method[OwnRows]):
     @property
     def is_dear(self) -> bool:
         """Whether the exact engine would have paid for its build by now."""
-        return self._account.credit < 0
+        return self.is_on_trial and self._account.credit < 0
 
     def build(self) -> Cycle:
         """Return the factors and the coarse space for the present matrix."""

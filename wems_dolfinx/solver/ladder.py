@@ -153,7 +153,7 @@ class Ladder:
     def economize(self) -> None:
         """Move on to the exact engine if so many loads have come that it pays."""
         method = self.method
-        if method.is_dear and method.is_on_trial and self.settings.engine is None:
+        if method.is_dear and self.settings.engine is None:
             method.complaint = "exact factors pay for so many loads"
             self.escalate()
 

@@ -5,9 +5,7 @@ Vectors in this folder are flat arrays over the dofs that a rank owns.
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +16,7 @@ from scipy.sparse import csr_array
 
 from ..fine.compiler import Compiled
 from ..fine.physics import STABLE_PECLET, Physics
-from ..fine.rewriting.joint import joint_assembler, shifted_sum
+from ..fine.rewriting.sums import shifted_sum
 from ..fine.system import FineSystem
 from ..fine.tracking import Tracker
 from ..geometry.coarse_grid import CoarseGrid
@@ -109,7 +107,6 @@ class Pencil:
         self._starts = self._buffer.indptr[: fine.owned_count + 1].astype(np.int32)
         self._columns = self._buffer.indices[:count]
         self._versions = [each.version for each in self._tracked]  # those of the last assembly
-        self._assembly_count = 1
         self._changes_in_a_row = 0
         with stage("checks"):
             self.extremes = self._physics.check(grid)
@@ -140,14 +137,10 @@ class Pencil:
         return self._latest
 
     def _assembled(self, changed: Flags) -> Operator:
-        self._assembly_count += 1
-        # Compiling the joint form pays only if the changes go on.
-        joint = self._joint if changed.all() and self._assembly_count > 3 else None
-        both = joint() if joint else None
         old = self._latest
         parts = [old.mass, old.rest]
         for j in np.flatnonzero(changed):
-            values = both[j] if both else self._entries(self._forms[j])
+            values = self._entries(self._forms[j])
             # The time may stand in a form that seldom changes, as in a pump that starts.
             if self.comm.any(not np.array_equal(values, parts[j].matrix.data)):
                 parts[j] = self._part(values)
@@ -158,11 +151,6 @@ class Pencil:
 
     def _entries(self, form: fem.Form) -> Reals:
         return self.fine.entries(self._buffer, form).copy()
-
-    @functools.cached_property
-    def _joint(self) -> Callable[[], list[Reals]] | None:
-        with stage("compilation"):
-            return joint_assembler(self.fine, self._forms, self._buffer)
 
     def shifted_form(self, shift: fem.Constant) -> Compiled | None:
         """Return one form for `shift M + A`, or None if no single form gives that matrix."""

@@ -98,11 +98,8 @@ def _checked_terms(form: ufl.Form, fine: FineSystem) -> list[Term]:
     def by_terms() -> Reals:
         return np.sum([term.factor() * fine.vector(term.form) for term in terms], axis=0)
 
-    return (
-        terms
-        if assemble_alike(fine.comm, [form], lambda: fine.vector(written), by_terms)
-        else plain
-    )
+    alike = assemble_alike(fine.comm, [form], lambda: fine.vector(written), by_terms)
+    return terms if alike else plain
 
 
 def _split(expression: Expr) -> dict[Expr, Expr]:

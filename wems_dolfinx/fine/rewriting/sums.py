@@ -1,0 +1,35 @@
+"""Makes one form of two bilinear ones, for the submesh engine."""
+
+from __future__ import annotations
+
+import ufl
+from dolfinx import fem, la
+
+from ...kernels.arrays import Reals
+from ..compiler import Compiled
+from ..system import FineSystem
+from .meaning import added, assemble_alike, pinned
+
+
+def shifted_sum(
+    fine: FineSystem, forms: list[Compiled], like: la.MatrixCSR, shift: fem.Constant
+) -> Compiled | None:
+    """Return one form for `shift` times the first plus the second, if there is one. Collective.
+
+    Args:
+        fine: The space.
+        forms: The two forms.
+        like: A matrix with the pattern of both, which is overwritten.
+        shift: The factor.
+    """
+    m, a = (form.source for form in forms)
+    both = added(shift * pinned(m), pinned(a)) if isinstance(a, ufl.Form) else None
+    if both is None:
+        return None
+    total = fine.compiler.form(both)
+
+    def apart() -> Reals:
+        return shift.value * fine.entries(like, forms[0]) + fine.entries(like, forms[1])
+
+    alike = assemble_alike(fine.comm, [both], apart, lambda: fine.entries(like, total))
+    return total if alike else None
