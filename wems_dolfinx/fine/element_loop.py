@@ -101,8 +101,8 @@ class ElementLoop:
         data = *self._geometry, self._functions, self._constants
         dofs = *self._dofs, rows.start, rows.stop
         target = starts, columns, values, np.empty(count, np.int32)
-        for integral in self._integrals:
-            _loop(*integral, *data, *dofs, *target)
+        for address, lanes, entities, width in self._integrals:
+            _loop(address, lanes, entities, width, *data, *dofs, *target)
 
 
 @operation

@@ -39,7 +39,7 @@ _EXTREMES = {"max_value": ">", "min_value": "<"}
 class _Formatter(C.Formatter):
     """Writes what C spells otherwise for vectors. The rest is left to FFCx."""
 
-    def __call__(self, node: Any) -> str:
+    def __call__(self, node: Any) -> str:  # type: ignore[override]
         match node:
             case lnodes.VariableDecl() if node.symbol.dtype == lnodes.DataType.BOOL:
                 return f"flags {node.symbol.name} = {self(node.value)};\n"
