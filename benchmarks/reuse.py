@@ -11,6 +11,7 @@ import wems_dolfinx as wems
 from wems_dolfinx.paper import EXAMPLES, unit_box
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_vector, set_bc
 from petsc4py import PETSc
@@ -73,7 +74,12 @@ def sources() -> list[list]:
     def single(peer: LinearProblem) -> None:
         peer.solver.solve(load(peer), peer.x)
 
-    singly = least(*(each.solve for each in ours), *(partial(single, each) for each in theirs))
+    def renewed(solve: Callable[[], Any]) -> None:
+        source.x.array[:] = np.roll(source.x.array, 12345)  # no earlier solution helps with it
+        solve()
+
+    solves = [each.solve for each in ours] + [partial(single, each) for each in theirs]
+    singly = least(*(partial(renewed, each) for each in solves))
     batches = [partial(each.solve_many, [L] * 64) for each in ours]
     many = least(*batches, *(partial(batch, each) for each in theirs), rounds=2)
     return [["a new source", *singly], ["a source in a batch of 64", *(s / 64 for s in many)]]
@@ -86,7 +92,8 @@ def changeable() -> tuple[Callable[[], wems.MultiscaleProblem], dict[str, Callab
     diffusion.x.array[:] = 1e-2
     midpoints = diffusion.function_space.tabulate_dof_coordinates()[:, :2]
     patch = (np.abs(midpoints - 0.4) < 0.05).all(axis=1)
-    source = fem.Constant(V.mesh, 1.0)
+    wave = fem.Constant(V.mesh, 3.0)
+    source = ufl.sin(wave * ufl.SpatialCoordinate(V.mesh)[0])
     data = EXAMPLES["1a"].coefficients(V) | {"diffusion": diffusion, "source": source}
     a, L = wems.convection_diffusion(V, **data, stabilization=None)
 
@@ -94,7 +101,7 @@ def changeable() -> tuple[Callable[[], wems.MultiscaleProblem], dict[str, Callab
         values[where] *= factor
 
     changes: list[Callable[[], None]] = [
-        partial(scale, source.value, ..., 1.5),
+        partial(scale, wave.value, ..., 1.5),
         partial(scale, diffusion.x.array, patch, 1.5),
         partial(scale, diffusion.x.array, ..., 1.01),
     ]

@@ -8,6 +8,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
 
 import mpi4py.MPI  # noqa: F401 - the binary DOLFINx needs it first
 
+import own_loops
 from petsc4py import PETSc
 
 import accuracy
@@ -29,7 +30,7 @@ SUITES = {
     for suite in (
         *(headline, steady.overview, steady.square, steady.cube, steady.hemker),
         *(parts.coarse, parts.warning, shortcuts.shortcuts),
-        *(reuse.reuse, transient.stepping),
+        *(reuse.reuse, transient.stepping, own_loops.own),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.sweeps, scaling.large),
         *(accuracy.tolerance, accuracy.peclet, accuracy.control, accuracy.layers),
     )

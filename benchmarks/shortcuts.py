@@ -12,6 +12,7 @@ from unittest import mock
 
 import wems_dolfinx as wems
 from wems_dolfinx.multiscale.basis import Basis
+from wems_dolfinx.solver.refinement import Outcome
 
 import numpy as np
 import ufl
@@ -23,7 +24,7 @@ from scipy.sparse.csgraph import connected_components
 import reuse
 from cases import forms, solve_once
 from jobs import job, table
-from support import runs
+from support import loops, runs
 
 Task = Callable[[], Any]
 _PAPER = {"coarse": 16, "level": 1, "variant": "paper"}
@@ -36,9 +37,16 @@ def first(name: str, fine: int, **options: Any) -> Task:
 
 
 def again(name: str, fine: int, **options: Any) -> Task:
-    """Return a solve with kept factors."""
+    """Return a solve with kept factors, and with no earlier solution to start from."""
     a, L, bcs = forms(name, fine)
-    return wems.MultiscaleProblem(a, L, bcs=bcs, **options).solve
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
+
+    def task() -> None:
+        if problem._loop is not None:
+            problem._loop._last = None
+        problem.solve()
+
+    return task
 
 
 def changed() -> Task:
@@ -55,6 +63,18 @@ def stepped(name: str, cells: int, steps: int, pulsing: bool = False) -> Task:
         run.time = fem.Constant(run.space.mesh, 0.0)
         run.L = ufl.sin(run.time) * ufl.TestFunction(run.space) * ufl.dx
     return lambda: run.problem().advance(steps)
+
+
+def looped(steps: int) -> Task:
+    """Return a user's own loop, with its set-up."""
+    loop = loops.stirred(2, 256)
+    start = loop.old.x.array.copy()
+
+    def task() -> None:
+        loop.old.x.array[:] = start
+        list(loop.states(wems.MultiscaleProblem(loop.a, loop.L, bcs=loop.bcs).solve, steps))
+
+    return task
 
 
 def _never(*_: Any) -> None:
@@ -77,6 +97,12 @@ def _extend(basis: Basis, coefficients: Any) -> Any:
     for (each, block), part in zip(basis.blocks.items(), parts, strict=True):
         result[basis.partition.support(each)] += block @ part
     return result
+
+
+def _by_fgmres(damped: Any, residual: Any, aim: Any, effort: Any) -> Any:
+    return damped._by_fgmres(
+        Outcome(0 * residual, 0, False, residual), np.array([aim.bound]), effort
+    )
 
 
 def petsc_factors(starts: Any, columns: Any, values: Any, *_: float) -> tuple[PETSc.PC]:
@@ -113,6 +139,7 @@ _AGAIN_PAPER = "A later solve in the paper variant", partial(again, "1b", 512, *
 _DUCT = "Duct, P1, 32 cells across", partial(first, "duct", 32)
 _EXACT = {"engine": "condensed"}
 _CHANGED = "A change on 1 % of 1024^2", changed
+_LOOP = "An own loop, 256^2, 150 steps", partial(looped, 150)
 SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
         *_FIRST, {"fine.system.is_simple": _never, "fine.system.has_simple_integrals": _never}
@@ -156,6 +183,9 @@ SHORTCUTS = {
         partial(stepped, "from_rest", 256, 200, pulsing=True),
         {"fine.rewriting.separation._MOST_TERMS": 0},
     ),
+    "The load as a matrix product": Shortcut(*_LOOP, {"problems.steady_load._PATIENCE": 0}),
+    "A guess from six earlier changes": Shortcut(*_LOOP, {"stepping.secants.Secants.add": _never}),
+    "Plain sweeps before FGMRES": Shortcut(*_LOOP, {"solver.damped.Damped.correct": _by_fgmres}),
     "Own incomplete factors": Shortcut(
         "A pulse in 3-D, 48^3, 1000 steps",
         partial(stepped, "pulse_3d", 48, 1000),

@@ -24,6 +24,7 @@ class PlainScheme:
         V = a.arguments()[0].ufl_function_space()
         self.comm, self.bcs, self.dt, self.time, self.update = V.mesh.comm, bcs, dt, time, update
         self.bdf2, self.tol = options.get("scheme") == "bdf2", options.get("tol", 1e-3)
+        self.is_centered, self.start = options.get("scheme") == "crank-nicolson", None
         self.forms = fem.form([m, a, L])
         self.outputs = [
             fem.form(each) if isinstance(each, ufl.Form) else each
@@ -80,25 +81,37 @@ class PlainScheme:
     def advance(self, steps):
         before = None if self.time is None else float(self.time.value)
         for _ in range(steps):
+            if self.is_centered and self.start is None:
+                self.start = self.assembled()
             self.t += self.dt
-            if self.time is not None:
-                self.time.value = self.t
-            if self.update is not None:
-                self.update(self.t)
             self.step()
             self.record()
         if self.time is not None:
             self.time.value = before
         PETSc.garbage_cleanup(self.comm)
 
-    def step(self):
-        u, dt = self.u.x.array, self.dt
-        r = dt / self.last_dt if self.bdf2 and self.last_dt else 0.0
+    def assembled(self):
+        if self.time is not None:
+            self.time.value = self.t
+        if self.update is not None:
+            self.update(self.t)
         M, A = (assemble_matrix(form) for form in self.forms[:2])
         M.assemble(), A.assemble()
+        return M, A, self.vector(self.forms[2])
+
+    def step(self):
+        M, A, load = self.assembled()
+        u, dt = self.u.x.array, self.dt
+        r = dt / self.last_dt if self.bdf2 and self.last_dt else 0.0
+        if self.is_centered:
+            start, self.start = self.start, (M.copy(), A.copy(), load.copy())
+            for now, then, share in zip((M, A, load), start, (0.5, 0.25, 0.5), strict=True):
+                now.axpy(1.0, then)
+                now.scale(share)
+            self.work.x.array[:] = -u
+            A.multAdd(self.work.x.petsc_vec, load, load)
         A.axpy((1 + 2 * r) / (1 + r) / dt, M, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         self.work.x.array[:] = ((1 + r) * u - r**2 / (1 + r) * self.earlier) / dt
-        load = self.vector(self.forms[2])
         M.multAdd(self.work.x.petsc_vec, load, load)
         scales = A.getDiagonal()
         scales.reciprocal()

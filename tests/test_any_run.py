@@ -101,7 +101,7 @@ class Run(RuleBasedStateMachine):
 
     @initialize(
         values=parameters,
-        scheme=st.sampled_from(["euler", "bdf2"]),
+        scheme=st.sampled_from(["euler", "bdf2", "crank-nicolson"]),
         tol=st.sampled_from([1e-3, 1e-2, 1e-5]),
         dt=st.sampled_from([0.01, 0.001, 0.04]),
         offset=st.sampled_from([0.0, 0.0, 283.0]),

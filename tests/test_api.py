@@ -22,6 +22,7 @@ PROMISED = {
     "mass_form": "(V, *, diffusion, velocity, capacity=1, stabilization='auto', "
     "quadrature_degree=None)",
     "relative_errors": "(u, reference, region=None)",
+    "precondition": "(problem)",
     "preconditioner_options": "(V, *, coarse=None, level=None, engine=None)",
     "MultiscaleProblem": "(a, L, *, bcs=None, tol=None, coarse=None, level=None, "
     "variant=None, "

@@ -127,6 +127,14 @@ def test_the_tracer_arrives_after_one_pore_volume():
     assert result["travel time"] == pytest.approx(result["theory"], rel=0.02)
 
 
+@pytest.mark.long
+def test_the_salt_water_slumps_as_it_does_with_lu():
+    result = demo("lock_exchange", "--fine 16 --steps 30")
+    assert result["error"] < 1e-3
+    assert result["salt"] == pytest.approx(1, abs=1e-4)
+    assert result["height"] < 0.45
+
+
 @pytest.mark.serial
 def test_a_demo_runs_outside_the_checkout(tmp_path):
     shutil.copy(ROOT / "demos/example3_channels.py", tmp_path)

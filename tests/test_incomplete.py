@@ -196,7 +196,7 @@ def test_it_serves_as_a_preconditioner(cell, options, engine):
     problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="cheap_", petsc_options=options)
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-7
     assert problem.solver.getIterationNumber() < 20
-    assert problem.solver.getPC().getPythonContext()._solver._engines.method.engine == engine
+    assert problem.solver.getPC().getPythonContext()._reader.solver._engines.method.engine == engine
 
 
 @pytest.mark.checked

@@ -142,7 +142,10 @@ def test_a_preconditioner_that_fails_the_probe_gives_way(monkeypatch):
     options = wems.preconditioner_options(space(a)) | {"ksp_rtol": 1e-10}
     problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="way_", petsc_options=options)
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-7
-    assert problem.solver.getPC().getPythonContext()._solver._engines.method.engine == "condensed"
+    assert (
+        problem.solver.getPC().getPythonContext()._reader.solver._engines.method.engine
+        == "condensed"
+    )
 
 
 @pytest.mark.long

@@ -292,6 +292,7 @@ def test_the_members_of_linear_problem():
     )
     assert problem.solver.getIterationNumber() == problem.report.iterations > 0
     assert problem.solver.getConvergedReason() > 0
+    problem.bcs = [wall(space(a), 5.0)]  # so that the last solution is no guess for the next
     with pytest.raises(RuntimeError):
         problem.solve(max_iterations=1)
     assert problem.solver.getConvergedReason() < 0

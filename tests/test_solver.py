@@ -10,7 +10,7 @@ from wems_dolfinx.solver.damped import Damping
 from wems_dolfinx.solver.goals import Residual
 from wems_dolfinx.solver.refinement import Effort
 from wems_dolfinx.solver.solver import Accuracy, Solver, Traits
-from wems_dolfinx.solver.step_goals import Bounded, Demand, Predicted
+from wems_dolfinx.solver.step_goals import Bounded, Demand, Predicted, Scrutiny
 
 import numpy as np
 import pytest
@@ -136,14 +136,17 @@ def test_dofs_that_share_a_place_keep_their_own_points_for_the_traces():
 
 
 @pytest.mark.parametrize(("mass", "engine"), [(1e3, "ilu"), (1e-6, "condensed")])
-def test_incomplete_factors_give_way_where_they_are_too_slow(mass, engine, monkeypatch):
+@pytest.mark.parametrize("knows_mass", [True, False])
+def test_incomplete_factors_give_way_where_they_are_too_slow(mass, engine, knows_mass, monkeypatch):
     monkeypatch.setattr("wems_dolfinx.solver.damped.Rivalry.allowance", 10)
     case = Differences(mass=mass, diffusion=1.0)
     solver = case.solver(Settings(0, modes=True))
     load = case.load[case.own]
-    solver.update(case.rows(), Traits(damping=Damping(np.full(len(load), mass), 1.0)))
+    damping = Damping(np.ones(len(load)), 1.0, np.full(len(load), mass) if knows_mass else None)
+    solver.update(case.rows(), Traits(damping=damping))
     demand = Demand(1e-4, lambda u: np.sqrt(case.comm.sum(u @ u)), 0.0)
-    solved = solver.solve(load, Accuracy(Predicted(demand, np.inf), bounded=Bounded(demand, 1.0)))
+    goals = Accuracy(Predicted(demand, np.inf, Scrutiny()), bounded=Bounded(demand, 1.0))
+    solved = solver.solve(load, goals)
     assert (*solved.engines, solved.failure) == (engine, "")
     assert case.error(solved.u) < 1e-4
     assert (solver.figures() is None) == (engine == "ilu")

@@ -20,7 +20,7 @@ def forms(V, source=1.0, **changes):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("bdf2", 2)])
+@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("bdf2", 2), ("crank-nicolson", 2)])
 @pytest.mark.parametrize("pattern", [(1,), (0.5, 1.5), (0.4, 0.8, 1.8)])
 def test_the_schemes_have_their_orders(scheme, order, pattern):
     """The exact solution is linear in space, so that all of the error is that of the steps."""

@@ -17,7 +17,7 @@ from helpers import COMM, ROOT, box, wall
 from plain_scheme import PlainScheme, follow
 
 pytestmark = pytest.mark.long
-both_schemes = pytest.mark.parametrize("scheme", ["euler", "bdf2"])
+every_scheme = pytest.mark.parametrize("scheme", ["euler", "bdf2", "crank-nicolson"])
 
 
 def square(n, degree=1):
@@ -33,7 +33,7 @@ def hill(x0, width):
     return lambda x: np.exp(-((x[0] - x0) ** 2 + (x[1] - 0.5) ** 2) / width)
 
 
-@both_schemes
+@every_scheme
 @pytest.mark.parametrize("size", [1e6, 1e12, 1e15])
 @pytest.mark.parametrize("kind", ["wall", "reaction"])
 def test_a_source_counts_beside_rows_of_any_size(scheme, size, kind):
@@ -175,7 +175,7 @@ def test_a_liner_that_closes_between_steps_is_seen():
     follow(u * v * dx, a, L, [3, 1, 2], **options)
 
 
-@both_schemes
+@every_scheme
 @pytest.mark.parametrize("offset", [283.0, -1e5])
 @pytest.mark.parametrize("changing", [False, True])
 def test_an_offset_does_not_loosen_the_tolerance(scheme, offset, changing):

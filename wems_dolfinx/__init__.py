@@ -10,6 +10,7 @@ require_stack()
 
 from .fine.norms import Errors
 from .forms import convection_diffusion, mass_form
+from .ksp import precondition
 from .norms import relative_errors
 from .parallel.abort import abort_on_uncaught_error
 from .pc import preconditioner_options
@@ -28,6 +29,7 @@ __all__ = [
     "TransientProblem",
     "convection_diffusion",
     "mass_form",
+    "precondition",
     "preconditioner_options",
     "relative_errors",
 ]

@@ -7,10 +7,8 @@ import itertools
 import weakref
 from typing import Any, Literal
 
-import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
-from scipy.sparse import coo_array, csr_array
 
 from .fine.compiler import load_kernels
 from .fine.dofs import describe_dofs
@@ -21,8 +19,8 @@ from .geometry.coarse_grid import Coarse, CoarseGrid
 from .kernels.threads import serial_blas
 from .multiscale.coarse_solver import PREFIX
 from .multiscale.settings import Settings
-from .parallel.sparse_rows import Rows
-from .solver.solver import Solver, Traits
+from .problems.petsc_matrix import MatrixReader, require_on_space
+from .solver.solver import Traits
 
 # A matrix does not know where its dofs are, and an option is a string. So the options carry a key
 # to the function space, which is valid for as long as the space lives.
@@ -87,9 +85,7 @@ class Preconditioner:
     def __init__(self) -> None:
         self._key = ""
         self._settings = Settings(0, engine=None, modes=True)
-        self._solver: Solver | None = None
-        self._scales = np.empty(0)  # turn the load at a Dirichlet dof into the value there
-        self._structure: tuple[np.ndarray, ...] = ()
+        self._reader: MatrixReader | None = None
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read the space, the level and the engine."""
@@ -110,58 +106,17 @@ class Preconditioner:
                 "The preconditioner has no function space. Take its options from "
                 "`wems_dolfinx.preconditioner_options(V)`, and keep `V` alive."
             )
-        fine = FineSystem(space)
         matrix = pc.getOperators()[1]
-        if fine.comm.any(matrix.getLocalSize() != (fine.owned_count, fine.owned_count)):
-            raise ValueError("The matrix is not on the space given to `preconditioner_options`.")
-        owned = _owned_rows(matrix)
-        fine.require_finite(owned.data, "The matrix", "the coefficients of the bilinear form")
-        # DOLFINx leaves only the diagonal entry in a Dirichlet row.
-        diagonal = owned.diagonal(matrix.getOwnershipRange()[0])
-        is_dirichlet = (owned.count_nonzero(axis=1) == 1) & (diagonal != 0)
-
-        PETSc.garbage_cleanup(fine.comm.mpi)
-        structure = owned.indptr, owned.indices, is_dirichlet
-        if fine.comm.any(not all(map(np.array_equal, structure, self._structure))):
-            self._solver = None  # its factors make room for the new ones
-        if self._solver is None:
-            dofs = describe_dofs(fine)._replace(is_dirichlet=is_dirichlet)
-            self._solver = Solver(
-                dofs, grid, dataclasses.replace(self._settings, has_grid=has_grid)
+        require_on_space(matrix, space, "preconditioner_options")
+        if self._reader is None:
+            self._reader = MatrixReader(
+                grid, dataclasses.replace(self._settings, has_grid=has_grid)
             )
-        self._structure = structure
-        self._scales = np.divide(1.0, diagonal, np.ones(len(diagonal)), where=is_dirichlet)
-        if self._solver.figures() is None:  # later matrices need only lie within this pattern
-            owned = _with_symmetric_pattern(matrix, owned)
-        self._solver.update(_as_rows(owned), Traits(lasting=True))
-        self._solver.build()
+        self._reader.read(space, matrix, lambda _: Traits(lasting=True))
+        self._reader.solver.build()
 
     @serial_blas
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the multiscale solution for the load x."""
-        assert self._solver is not None
-        y.array_w[:] = self._solver.apply((self._scales * x.array_r)[:, None]).ravel()
-
-
-def _owned_rows(matrix: PETSc.Mat) -> csr_array:
-    """Return a copy of this rank's rows, with global columns."""
-    starts, columns, values = matrix.getValuesCSR()
-    return csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
-
-
-def _as_rows(owned: csr_array) -> Rows:
-    columns = owned.indices.astype(np.int32, copy=False)
-    return Rows(owned.indptr.astype(np.int64), columns, owned.data)
-
-
-def _with_symmetric_pattern(matrix: PETSc.Mat, owned: csr_array) -> csr_array:
-    """Return a matrix's owned rows, with zeros where only its transpose has entries. Collective."""
-    transpose = matrix.transpose(PETSc.Mat())
-    mirrored = _owned_rows(transpose)
-    transpose.destroy()
-    if all(map(np.array_equal, (owned.indptr, owned.indices), (mirrored.indptr, mirrored.indices))):
-        return owned
-    # A sum of sparse matrices would drop the zeros.
-    places = np.hstack([owned.tocoo().coords, mirrored.tocoo().coords])
-    values = np.append(owned.data, np.zeros(mirrored.nnz))
-    return coo_array((values, tuple(places)), owned.shape).tocsr()
+        assert self._reader is not None
+        y.array_w[:] = self._reader.solver.apply(self._reader.load(x)).ravel()

@@ -78,7 +78,7 @@ def fine_steps(
     matrix, source, load = None, None, u.x.petsc_vec.duplicate()
     if fixed:
         (mass := assemble_matrix(compiled(run.m))).assemble()
-    solver = _solver(V.mesh.comm, options)
+    solver = new_ksp(V.mesh.comm, options)
 
     for dt in lengths or [run.dt] * run.steps:
         t += dt
@@ -112,7 +112,8 @@ def fine_steps(
         yield u
 
 
-def _solver(comm: Any, options: dict[str, Any]) -> PETSc.KSP:
+def new_ksp(comm: Any, options: dict[str, Any]) -> PETSc.KSP:
+    """Return a solver with these options, which starts from the vector that it is given."""
     solver, database = PETSc.KSP().create(comm), PETSc.Options("loop_")
     for name in database.getAll():
         database.delValue(name)

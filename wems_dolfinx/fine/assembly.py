@@ -73,6 +73,11 @@ class Assembler:
         matrices[0].columns[:] = numbers.astype(np.int32)[matrices[0].columns]
         return matrices
 
+    def local_matrix(self, form: fem.Form) -> Rows:
+        """Return what this rank's cells give to its rows, ghosts too, with local columns."""
+        count = self._owned + self._map.num_ghosts
+        return self._assemble([self.loop(form)], self._cells, range(count), count)[0]
+
     def _from_ghosts(
         self, loops: list[ElementLoop], cells: np.ndarray, numbers: Longs
     ) -> tuple[np.ndarray, ...]:

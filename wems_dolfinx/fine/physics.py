@@ -55,6 +55,7 @@ class Physics:
         space = fine.space
         self._mesh = space.mesh
         self._comm = fine.comm
+        self._has_warned = False
         self._degree = space.ufl_element().degree
         self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
         flows: set[fem.Function] = set()
@@ -103,12 +104,13 @@ class Physics:
             )
         if self._edge_stabilized:
             unstabilized = 0.0
-        if unstabilized > STABLE_PECLET:
+        if unstabilized > STABLE_PECLET and not self._has_warned:
             warn(
                 f"The forms are not stabilized where the cell Peclet number is {unstabilized:.3g}: "
                 "the mesh does not resolve the layers, and the fine solution itself may oscillate. "
                 'Refine the mesh, or use SUPG (`stabilization="auto"`).'
             )
+            self._has_warned = True
         return Extremes(coarse, fine, diffusion, resistance, unstabilized, anisotropy)
 
     def _measure(self, cells: Ints, grid: CoarseGrid, worst: Reals) -> None:

@@ -7,7 +7,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import cpp, fem, la
+from dolfinx.fem import petsc
+from scipy.sparse import csr_array
 
 from ..kernels.arrays import Block, Flags, Ints, Reals, touching
 from ..parallel.communicator import Communicator
@@ -86,9 +89,45 @@ class FineSystem:
         simple = is_simple(form, self.space)
         vector = self._assembler.vector(form) if simple else fem.assemble_vector(form)
         vector.scatter_reverse(la.InsertMode.add)
-        values = vector.array[: self.owned_count]
-        self.require_finite(values, "The load", "the source and the functions in `L`")
-        return values.reshape(-1, 1)
+        return self.finite_load(vector.array[: self.owned_count].reshape(-1, 1))
+
+    def finite_load(self, load: Block) -> Block:
+        """Return a load, or raise on all ranks if it is not finite."""
+        self.require_finite(load, "The load", "the source and the functions in `L`")
+        return load
+
+    def volumes(self) -> Reals:
+        """Return the volume of each owned dof: an equal share of each of its cells."""
+        space = self.space
+        if space.ufl_element().degree == 1:
+            return self.vector(self.compiler.form(ufl.TestFunction(space) * ufl.dx))[:, 0]
+        cells = fem.functionspace(space.mesh, ("DG", 0))
+        volumes = fem.assemble_vector(self.compiler.form(ufl.TestFunction(cells) * ufl.dx)).array
+        dofs = space.dofmap.list
+        shares = la.vector(space.dofmap.index_map)
+        each = volumes[cells.dofmap.list[:, 0]] / dofs.shape[1]
+        shares.array[:] = np.bincount(dofs.ravel(), np.repeat(each, dofs.shape[1]), self.dof_count)
+        shares.scatter_reverse(la.InsertMode.add)
+        return shares.array[: self.owned_count]
+
+    def local_matrix(self, form: fem.Form) -> csr_array:
+        """Return what this rank's cells give to a matrix: all local rows, ghosts too, unsummed.
+
+        The trial space may be any on the same mesh. The columns are its local dofs.
+        """
+        if is_simple(form, self.space):
+            starts, columns, values = self._assembler.local_matrix(form)
+            starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
+            return csr_array((values, columns, starts), (self.dof_count,) * 2)
+        # DOLFINx's own matrices have no blocks that are not square, and PETSc's "is" sums nothing.
+        matrix = petsc.assemble_matrix(form, kind="is")
+        matrix.assemble()
+        local = matrix.getISLocalMat()
+        rows = csr_array(local.getValuesCSR()[::-1], local.getSize())
+        matrix.destroy()
+        dofmap = form.function_spaces[1].dofmap
+        count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
+        return rows[:, : count * dofmap.index_map_bs]  # other ranks have added empty columns
 
     def sums(self, form: fem.Form, count: int) -> Reals:
         """Return this rank's share of a form whose test function is `count` real numbers."""

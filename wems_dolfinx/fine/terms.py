@@ -67,7 +67,9 @@ def transport_terms(integrand: Any, space: fem.FunctionSpace) -> Any:
         return _rewrite(integrand, substitute, {})
 
     diffusion = [term(i, j) for i in range(d) for j in range(d)]
-    return ufl.as_vector(diffusion + [term(None, j) - term(j, None) for j in range(d)])
+    # SUPG tests a reaction, or the mass term of a time step, with a gradient too. That is no flow.
+    velocity = [term(None, j) - _unstabilized(term(j, None)) for j in range(d)]
+    return ufl.as_vector(diffusion + velocity)
 
 
 def _rewrite(node: Any, rule: Any, done: dict[int, Any]) -> Any:
@@ -79,8 +81,14 @@ def _rewrite(node: Any, rule: Any, done: dict[int, Any]) -> Any:
 
 
 def diffusion_matrix(integrand: Any, space: fem.FunctionSpace) -> Any:
-    """Return K without stabilization, that is, without the terms that depend on a cell's size."""
+    """Return K without stabilization."""
     d = space.mesh.geometry.dim
+    terms = _unstabilized(transport_terms(integrand, space))
+    return ufl.as_matrix([[terms[i * d + j] for j in range(d)] for i in range(d)])
+
+
+def _unstabilized(expression: Any) -> Any:
+    """Return an expression without the terms that depend on a cell's size."""
     sized: set[int] = set()
 
     def drop(node: Any, *operands: Any) -> Any:
@@ -92,5 +100,4 @@ def diffusion_matrix(integrand: Any, space: fem.FunctionSpace) -> Any:
             return node._ufl_expr_reconstruct_(*operands)
         return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
 
-    terms = _rewrite(transport_terms(integrand, space), drop, {})
-    return ufl.as_matrix([[terms[i * d + j] for j in range(d)] for i in range(d)])
+    return _rewrite(expression, drop, {})

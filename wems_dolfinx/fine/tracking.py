@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -100,7 +100,19 @@ class TrackedForm:
     @property
     def version(self) -> int:
         """Grows whenever the tracker has seen one of the form's values change, on any rank."""
-        return max(each.version for each in (self._constants, *self._functions.values()))
+        return self.version_without(())
+
+    def version_without(self, functions: Sequence[fem.Function]) -> int:
+        """Return the version of all values but those of some functions."""
+        ignored = {function._cpp_object for function in functions}
+        others = (values for each, values in self._functions.items() if each not in ignored)
+        return max(each.version for each in (self._constants, *others))
+
+    def changed_functions(self, since: int) -> tuple[fem.Function, ...]:
+        """Return the functions in which the tracker has seen a change since a version."""
+        changed = {each for each, values in self._functions.items() if values.version > since}
+        candidates = self.compiled.source.coefficients() if changed else ()
+        return tuple(function for function in candidates if function._cpp_object in changed)
 
     def vector(self) -> Reals:
         """Return a linear form's owned vector: the same object until a change. Collective."""

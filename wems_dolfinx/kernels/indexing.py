@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Block, Ints, Reals
+from .arrays import Block, Ints, Longs, Reals
 from .jit import inline, kernel
 from .pointers import at
 from .simd import LANES, fma, load, spread, store
 
 
-def take(values: Block, rows: Ints) -> Block:
+def take(values: Block, rows: Ints | Longs) -> Block:
     """Return `values[rows]`. Plain indexing is several times slower for short rows."""
     return values.take(rows, axis=0)
 

@@ -12,15 +12,16 @@ of them, and zero at the Dirichlet dofs. A load is valid on the rows only.
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ..kernels.arrays import Block, Flags, Ints, Longs, offsets
+from ..kernels.arrays import Block, Flags, Ints, Longs, Reals, offsets
 from ..kernels.indexing import add_at, take
-from ..kernels.sparse import overwrite
+from ..kernels.sparse import overwrite, row_sizes, subtract_product
 from .communicator import Communicator
 from .exchange import Exchange
 from .halo import Halo
@@ -112,6 +113,20 @@ class Layout:
         overwrite(matrix.indptr, matrix.indices, matrix.data, places, *local, changed)
         return changed
 
+    def row_sizes(self) -> Reals:
+        """Return the sum of the magnitudes in the row of each free dof, and 0 at the others."""
+        matrix = self.matrix
+        sizes = row_sizes(matrix.indptr, matrix.data, np.arange(self.dof_count, dtype=np.int32))
+        return self.halo.spread_primary(sizes[:, None])[:, 0]
+
+    def product(self, owned: Block) -> Block:
+        """Return the owned loads of which some owned vectors are the solutions."""
+        matrix = self.matrix
+        u = self.from_owners(owned)
+        image = np.zeros(u.shape)
+        subtract_product(matrix.indptr, matrix.indices, matrix.data, image, u, image)
+        return self.to_owners(np.negative(image, out=image), owned[self._walls])
+
     def distribute(self, rows: Rows) -> csr_array:
         """Return our rows of another matrix, whose pattern lies within that of the first."""
         pattern = self.matrix
@@ -135,12 +150,18 @@ class Layout:
     def to_owners(self, vector: Block, walls: Block | float = 0.0) -> Block:
         """Return a vector of the layout at the owned dofs, with `walls` at the Dirichlet dofs."""
         if self.comm.size == 1:
-            rows = self.numbering.dofs[: self.row_count]
-            owned = add_at(self.starts[1], rows, vector[: self.row_count])
+            owned = take(vector if len(vector) else np.zeros((1, vector.shape[1])), self._places)
         else:
             owned = self._exchange.add_up(self.without_copies(vector))
         owned[self._walls] = walls
         return owned
+
+    @functools.cached_property
+    def _places(self) -> Longs:
+        """On one rank: the row of each free dof."""
+        places = np.zeros(self.starts[1], np.int64)
+        places[self.numbering.dofs[: self.row_count]] = np.arange(self.row_count)
+        return places
 
     def without_copies(self, vector: Block) -> Block:
         """Return the vector in which each free dof is non-zero on one rank only."""

@@ -15,7 +15,7 @@ from ..kernels.jit import long_kernel
 from ..kernels.pointers import at
 from ..kernels.rows import copy_rows, dot, gather
 from ..kernels.simd import gemm, prefetch
-from ..kernels.sparse import row_sizes, subtract_product
+from ..kernels.sparse import subtract_product
 from ..kernels.threads import in_threads
 from ..kernels.versions import new_version
 from .halo import Halo
@@ -71,9 +71,7 @@ class Matrix:
     @classmethod
     def of(cls, layout: Layout) -> Matrix:
         """Return a layout's matrix as it is now. The two share their values."""
-        sparse = layout.matrix
-        sizes = row_sizes(sparse.indptr, sparse.data, np.arange(layout.dof_count, dtype=np.int32))
-        return cls(sparse, layout.halo, layout.halo.spread_primary(sizes[:, None])[:, 0])
+        return cls(layout.matrix, layout.halo, layout.row_sizes())
 
     def own_residual(self, load: Block, u: Block, result: Block) -> Block:
         """Put `load - A u` into `result`, which may be the load. Only primary dofs are valid."""

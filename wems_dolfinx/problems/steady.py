@@ -22,14 +22,16 @@ from ..multiscale.settings import Settings
 from ..solver.adapt import SAFETY
 from ..solver.goals import steady_goal
 from ..solver.refinement import Effort
-from ..solver.solver import MAX_ITERATIONS, Accuracy, Bubbles
+from ..solver.solver import MAX_ITERATIONS, Accuracy, Bubbles, Solved
 from ..support.report import Report
 from ..support.timing import recording, stage
 from ..support.warn import warn
 from .batch import in_batches
 from .client import at_work, fill_report
+from .loop import Loop
 from .members import Convergence, FixedArguments, PetscSystem, Reason
 from .steady_forms import SteadyForms, Version
+from .steady_load import SteadyLoad
 
 _DEFAULT_TOL = 1e-3
 _SINGLE_TOL = 1e-4  # for a smaller one, rounded factors would cost another round
@@ -161,8 +163,13 @@ class MultiscaleProblem(FixedArguments):
         self._report = Report(fine_dimension=space.dofmap.index_map.size_global)
         with recording(self._report.times):
             self._forms = SteadyForms(fine, [pair[0] for pair in pairs], coarse, settings)
-        self._loads = [fine.compiler.form(pair[1]) for pair in pairs]
+        self._own_load = SteadyLoad(self._forms.track(L), fine)
+        self._loads = [self._own_load.form.compiled]
+        self._loads += [fine.compiler.form(pair[1]) for pair in pairs[1:]]
         self._gauges = Gauges(fine, a)
+        self._loop = None
+        if tol is not None:
+            self._loop = Loop(fine, self._forms, self._own_load.form, self._gauges, tol)
         self._convergence = Convergence()
         self._u = fem.Function(space, name="u") if u is None else u
         self._last: _Last | None = None
@@ -213,7 +220,7 @@ class MultiscaleProblem(FixedArguments):
             load = self._last.load
         else:
             load = self._load(self._loads[0])
-            self._update()
+            self._update(self._forms.look())
         system = PetscSystem(self._fine)
         system.fill(self._forms.solver, load)
         return system
@@ -241,6 +248,7 @@ class MultiscaleProblem(FixedArguments):
     def level(self, level: int) -> None:
         solver = self._forms.solver
         solver.configure(level=level, engine=solver.settings.engine or "condensed")
+        self._forms.is_stepping = False  # so that ILU alone serves no longer
 
     @property
     def report(self) -> Report:
@@ -252,6 +260,9 @@ class MultiscaleProblem(FixedArguments):
         self, rtol: float | None = None, *, max_iterations: int = MAX_ITERATIONS
     ) -> fem.Function:
         """Return the solution. Like `LinearProblem`, every call fills the same function.
+
+        With a `tol`, it starts from the earlier solutions. In a time loop, whose old state is a
+        function in `L`, it is so exact that the errors of all steps together stay within `tol`.
 
         Args:
             rtol: If given, also iterate until the residual, with each row divided by its size, has
@@ -267,12 +278,16 @@ class MultiscaleProblem(FixedArguments):
         if rtol is not None and self._tol is not None and self._forms.solver.figures() is None:
             # The space is still to be built, so it can be made to suit the stricter demand.
             self._forms.solver.configure(**_suiting(min(rtol, self._tol)))
-        load, bubbles = self._loads_now()
-        keeps_factors = self._update()
+        load, bubbles, version = self._loads_now()
+        accuracy = self._accuracy(self._tol, rtol, max_iterations)
+        if self._loop is not None and accuracy is not None:
+            self._record(0, Reason.DIVERGED_MAX_IT)
+            solved = self._loop.solve(load, version, accuracy, has_rtol=rtol is not None)
+            return self._keep(load, self._noted(solved, iterated=True))
+        keeps_factors = self._update(version)
         # The old factors need more iterations, which the solution that goes with them can save.
         guess = self._last.u if keeps_factors and self._last is not None else None
-        u = self._solved(load, bubbles, self._accuracy(self._tol, rtol, max_iterations), guess)
-        return self._keep(load, u)
+        return self._keep(load, self._solved(load, bubbles, accuracy, guess))
 
     def _load(self, form: Compiled) -> Block:
         """Return the owned vector of a linear form, with the Dirichlet data at their dofs."""
@@ -280,17 +295,20 @@ class MultiscaleProblem(FixedArguments):
         with stage("assembly"):
             return self._fine.dirichlet.imposed(self._fine.vector(form), walls)
 
-    def _loads_now(self) -> tuple[Block, Bubbles]:
-        """Begin a solve: return the problem's own load, and that of its bubble problems."""
+    def _loads_now(self) -> tuple[Block, Bubbles, Version]:
+        """Begin a solve: return the problem's own load, that of its bubbles, and what it is for."""
         self._record(0, Reason.ITERATING)
-        load, *local = map(self._load, self._loads)
-        form = self._loads[-1] if self._forms.solver.settings.engine == "submesh" else None
-        return load, Bubbles(local[0] if local else None, form)
-
-    def _update(self, version: Version | None = None) -> bool:
-        """Give the solver the present matrix. Return whether it keeps its old factors."""
         self._started = new_version()
-        return self._forms.update(version or self._forms.look(), lasting=self._tol is None)
+        walls = self._fine.dirichlet_values()
+        version = self._forms.look()
+        load = self._fine.dirichlet.imposed(self._own_load.vector(version.frame), walls)
+        local = list(map(self._load, self._loads[1:]))
+        form = self._loads[-1] if self._forms.solver.settings.engine == "submesh" else None
+        return load, Bubbles(local[0] if local else None, form), version
+
+    def _update(self, version: Version) -> bool:
+        """Give the solver the present matrix. Return whether it keeps its old factors."""
+        return self._forms.update(version, lasting=self._tol is None)
 
     def _accuracy(
         self, tol: float | None, rtol: float | None = None, limit: int = MAX_ITERATIONS
@@ -309,10 +327,13 @@ class MultiscaleProblem(FixedArguments):
             solved = solver.solve(load, accuracy, guess)
         else:
             solved = solver.approximate(load, self._gauges, bubbles)
+        return self._noted(solved, iterated=accuracy is not None)
+
+    def _noted(self, solved: Solved, iterated: bool) -> Block:
         self._fill_report(*solved.engines)
-        success = Reason.CONVERGED_RTOL if accuracy else Reason.CONVERGED_ITS
+        success = Reason.CONVERGED_RTOL if iterated else Reason.CONVERGED_ITS
         self._record(solved.iterations, Reason.DIVERGED_MAX_IT if solved.failure else success)
-        if solved.failure and accuracy:
+        if solved.failure and iterated:
             raise RuntimeError(solved.failure)
         self._report.estimated_error = solved.error
         if solved.failure:
@@ -365,6 +386,7 @@ class MultiscaleProblem(FixedArguments):
 
     @at_work
     def _begin_batch(self, version: Version) -> None:
+        self._started = new_version()
         self._update(version)
         self._forms.solver.build()  # the submesh engine reads the forms, which may change next
 
@@ -410,8 +432,8 @@ class MultiscaleProblem(FixedArguments):
             RuntimeError: If the tolerance is out of reach. `u` then holds the last solution.
         """
         validation.check_positive("tol", tol, below=1)
-        load, bubbles = self._loads_now()
-        self._update()
+        load, bubbles, version = self._loads_now()
+        self._update(version)
         u, found, reached = self._forms.solver.adapt(load, self._gauges, bubbles, tol)
         self._keep(load, u)
         self._fill_report(self._forms.solver.settings.exact_engine)

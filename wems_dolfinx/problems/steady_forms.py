@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,9 +12,13 @@ import ufl
 
 from ..fine.physics import Extremes, Physics
 from ..fine.system import FineSystem
-from ..fine.tracking import Tracker
+from ..fine.tracking import TrackedForm, Tracker
 from ..geometry.coarse_grid import Coarse
+from ..kernels.arrays import Flags, Reals
+from ..kernels.versions import Cache
 from ..multiscale.settings import Settings
+from ..parallel.sparse_rows import Rows
+from ..solver.damped import STIFFEST, Damping, stiffness_of
 from ..solver.solver import Traits
 from ..support.timing import stage
 from .client import new_solver
@@ -38,6 +43,8 @@ class SteadyForms:
     Attributes:
         version: That of the solver's matrix. `values` is 0 while it has none.
         extremes: Those of the coefficients in that matrix.
+        stiffness: That of the matrix, as `Damping` has it.
+        is_stepping: Whether the solver has got the matrix for the steps of a loop.
     """
 
     def __init__(
@@ -53,37 +60,77 @@ class SteadyForms:
         self.solver, self.grid = new_solver(fine, coarse, settings)
         self.version = Version(self._tracker.frame_version(), 0)
         self.extremes = Extremes()
+        self.stiffness = math.inf
+        self.is_stepping = False
+        self._changes_in_a_row = 0
+        self._scales = Cache[Reals]()
+
+    def track(self, form: ufl.Form) -> TrackedForm:
+        """Compile another form, at whose values `look` is to look too."""
+        return self._tracker.track(form)
 
     def look(self) -> Version:
         """Return the version of the data as they are now, with the conditions as last read."""
         self._tracker.look()
         return Version(self._tracker.frame_version(), max(form.version for form in self.forms))
 
-    def update(self, version: Version, lasting: bool) -> bool:
-        """Bring the solver up to what `look` has found. Return whether it keeps old factors."""
+    def update(self, version: Version, lasting: bool, steps_below: float = 0.0) -> bool:
+        """Bring the solver up to what `look` has found. Return whether it keeps old factors.
+
+        The matrix is for the step of a loop if its stiffness, or the last one's, is `steps_below`.
+        """
         if version.frame != self.version.frame:
             self.solver, self.grid = new_solver(self._fine, self._coarse, self.solver.settings)
             self.version = Version(version.frame, 0)
-        since = self.version.values
+        is_stepping = self.stiffness < steps_below
+        since = self.version.values if is_stepping == self.is_stepping else 0
         if version.values == since:
+            if is_stepping and self._changes_in_a_row.bit_count() > 1:  # the last one had no check
+                self.extremes = self._checked(None)
+            self._changes_in_a_row = 0
             return False
-        fine = self._fine
-        forms = [form.compiled for form in self.forms]
-        cells = np.any([form.changed_cells(since) for form in self.forms], axis=0)
-        with stage("checks"):
-            extremes = self._physics.check(self.grid, cells)
+        cells = None
+        if since and not is_stepping:
+            cells = np.any([form.changed_cells(since) for form in self.forms], axis=0)
+        extremes = self.extremes
+        # A check costs more than an assembly, and steps do not rely on it: 1, 2, 4, 8, ... get one.
+        self._changes_in_a_row += version.values != self.version.values
+        if not is_stepping or self._changes_in_a_row.bit_count() == 1:
+            extremes = self._checked(cells)
         with stage("assembly"):
-            dofs = fine.dofs_of(cells, forms) if since else None
-            if dofs is None or not fine.comm.any(not dofs.all()):
-                dofs = None
-                matrix, *local = fine.matrices(forms)
-            else:
-                matrix, *local = (fine.matrix_at(form, dofs) for form in forms)
-                # The other cells are not looked at again, so these are upper bounds.
-                extremes = Extremes(*np.maximum(extremes, self.extremes).tolist())
+            dofs, matrix, local = self._assembled(cells)
+            stiffness = stiffness_of(self._fine.comm, matrix)
+        if dofs is not None:  # the other cells are not looked at again, so these are bounds
+            extremes = Extremes(*np.maximum(extremes, self.extremes).tolist())
+            stiffness = min(stiffness, self.stiffness)
         self.extremes = extremes
+        self.stiffness = stiffness
+        self.is_stepping = is_stepping or (dofs is None and stiffness < steps_below)
         self.version = Version(version.frame, 0)  # after an exception, all rows must come anew
-        is_kept = self.solver.update(matrix, Traits(lasting, extremes), dofs, *local)
+        damping = None
+        if self.is_stepping and stiffness < STIFFEST and self.solver.settings.engine is None:
+            damping = Damping(self.scales(), stiffness)
+        is_kept = self.solver.update(matrix, Traits(lasting, extremes, damping), dofs, local)
         self.solver.require_regular()
         self.version = version
         return is_kept
+
+    def _checked(self, cells: Flags | None) -> Extremes:
+        with stage("checks"):
+            return self._physics.check(self.grid, cells)
+
+    def _assembled(self, cells: Flags | None) -> tuple[Flags | None, Rows, Rows | None]:
+        """Return the dofs of some cells unless they are all, and the matrices with their rows."""
+        fine = self._fine
+        forms = [form.compiled for form in self.forms]
+        dofs = None if cells is None else fine.dofs_of(cells, forms)
+        if dofs is None or not fine.comm.any(not dofs.all()):
+            dofs = None
+            matrix, *local = fine.matrices(forms)
+        else:
+            matrix, *local = (fine.matrix_at(form, dofs) for form in forms)
+        return dofs, matrix, local[0] if local else None
+
+    def scales(self) -> Reals:
+        """Return what turns the Euclidean norm into that of L2, lumped."""
+        return self._scales.get(self.version.frame, lambda: np.sqrt(self._fine.volumes()))

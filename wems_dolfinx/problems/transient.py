@@ -17,6 +17,7 @@ from ..fine.tracking import Tracker
 from ..geometry.coarse_grid import Coarse
 from ..kernels.arrays import Block
 from ..multiscale.settings import Settings
+from ..stepping.data import Data
 from ..stepping.pencil import Pencil
 from ..stepping.scheme import SCHEMES, Clock
 from ..stepping.shifted_solver import ShiftedSolver
@@ -26,7 +27,7 @@ from ..support.report import Report
 from ..support.timing import recording, stage
 from .client import at_work, fill_report, new_solver
 from .members import FixedArguments
-from .transient_data import DataReader
+from .transient_data import DataReader, Read
 
 _SOLVE_ACCURACY = 1e-8  # of a vector of the Krylov space: in 2-D, one iteration then gives it
 
@@ -50,6 +51,8 @@ class TransientProblem(FixedArguments):
         u0: The initial state: a function, a number, a UFL expression or a callable of `x`.
         dt: The time step.
         scheme: `"euler"` is implicit Euler. `"bdf2"` is of second order, and starts with Euler.
+            `"crank-nicolson"` is of second order too, and damps no fast mode. Its step takes the
+            mean of each form at its two ends, and so first calls `update` for the initial time.
         tol: The error of every step. For the field it is in L2, and relative to its largest
             difference so far from the initial mean. For an output it is relative to its range.
         coarse: The coarse grid of the multiscale solver, as for `MultiscaleProblem`.
@@ -87,7 +90,7 @@ class TransientProblem(FixedArguments):
         bcs: Sequence[fem.DirichletBC] | None = None,
         u0: Any,
         dt: float,
-        scheme: Literal["euler", "bdf2"] = "euler",
+        scheme: Literal["euler", "bdf2", "crank-nicolson"] = "euler",
         tol: float = 1e-3,
         coarse: Coarse | None = None,
         level: int | None = None,
@@ -132,6 +135,7 @@ class TransientProblem(FixedArguments):
         self._scheme = SCHEMES[scheme]
         self._time = time
         self._update = update
+        self._ends: dict[Clock, Data] = {}  # the data at both ends of a step, if it needs them
         self._u = fem.Function(space, name="u")
         self._set_initial(u0)
         tracker = Tracker(fine)
@@ -177,7 +181,7 @@ class TransientProblem(FixedArguments):
 
     @property
     def dt(self) -> float:
-        """The length of the coming steps. It may be set; both schemes keep their order.
+        """The length of the coming steps. It may be set; each scheme keeps its order.
 
         If `update` sets it, it holds from the next step.
         """
@@ -219,17 +223,26 @@ class TransientProblem(FixedArguments):
     def _step(self, ahead: int, functions: bool) -> None:
         before = self._stepper.clock
         clock = before.after(self._dt)  # a `dt` that `update` sets is for the steps after this one
-        if self._time is not None:
-            self._time.value = clock.t
-        if self._update is not None:
-            self._update(clock.t)
-        data, assembled, unsteady = self._reader.read(functions)
+        step = self._scheme(clock.dt, before.dt)
+        if step.reach and before not in self._ends:
+            self._ends = {before: self._read(before.t, functions).data}
+        data, assembled, unsteady = self._read(clock.t, functions)
+        if step.reach:
+            self._ends = {before: self._ends[before], clock: data}
+            data = data.mean_with(self._ends[before], self._shifted.pencil)
         solve_count = self._shifted.solve_count
-        self._stepper.step(self._scheme(clock.dt, before.dt), clock, data, ahead, unsteady)
+        self._stepper.step(step, clock, data, ahead, unsteady)
         self._report.estimated_error = self._stepper.error
         if assembled or self._shifted.solve_count > solve_count:
             self._report.fine_steps += 1
             self._fill_report()
+
+    def _read(self, t: float, functions: bool) -> Read:
+        if self._time is not None:
+            self._time.value = t
+        if self._update is not None:
+            self._update(t)
+        return self._reader.read(functions)
 
     def _fill_report(self) -> None:
         report = self._report

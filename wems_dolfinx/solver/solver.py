@@ -17,13 +17,14 @@ from ..fine.gauges import Gauges
 from ..fine.physics import Extremes
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, Flags
+from ..kernels.arrays import Block, Flags, Reals
 from ..local.engine import LocalLoad
 from ..multiscale.settings import Settings
 from ..multiscale.singularity import require_regular
 from ..multiscale.space import Build
-from ..parallel.layout import Load
+from ..parallel.layout import Layout, Load
 from ..parallel.sparse_rows import Rows
+from ..support.log import log
 from ..support.timing import stage
 from .adapt import Adapted, adapt
 from .damped import Damped, Damping, Rivalry
@@ -91,6 +92,11 @@ class Solved(NamedTuple):
     engines: tuple[str, ...]
     failure: str = ""
 
+    def after(self, earlier: Solved) -> Solved:
+        """Return this result, with the work of an earlier solve added."""
+        engines = tuple(dict.fromkeys(earlier.engines + self.engines))
+        return self._replace(iterations=earlier.iterations + self.iterations, engines=engines)
+
 
 class Solver:
     """Solves with the matrix of the last `update`. All methods but `figures` are collective.
@@ -138,9 +144,9 @@ class Solver:
             return self._ladder.method.is_outdated
         with stage("ILU iteration"):
             if damped is None:
-                damped = Damped(self._dofs, matrix, damping.divisors)
+                damped = Damped(self._dofs, matrix, damping)
             else:
-                damped.update(matrix, damping.divisors)
+                damped.update(matrix, damping)
         self._damped = damped
         self._waiting = matrix, traits
         return False
@@ -155,6 +161,11 @@ class Solver:
             self._waiting = None
         return self._ladder
 
+    @property
+    def _layout(self) -> Layout:
+        """One that holds the present matrix."""
+        return (self._damped or self._ladder.method).layout
+
     def apply(self, load: Block) -> Block:
         """Return the result of one run of the method, unchecked."""
         method = self._engines.method
@@ -167,19 +178,20 @@ class Solver:
         If an engine gives up, the next one starts from what it has reached.
         """
         if self._damped is not None and accuracy.bounded is not None:
-            effort = Effort(self._rivalry.allowance)
+            limit = min(self._rivalry.allowance, accuracy.effort.limit)
             with stage("ILU iteration"):
-                solved = _refined(self._damped, load, guess, accuracy.bounded, effort)
-            self._rivalry.record(solved.iterations, succeeded=not solved.failure)
-            if not solved.failure:
-                return solved
+                if self._damped.test(limit):
+                    solved = _refined(self._damped, load, guess, accuracy.bounded, Effort(limit))
+                    if not solved.failure:
+                        self._rivalry.record(solved.iterations)
+                        return solved
+            self._rivalry.record_failure()
+            log(self._dofs.comm, "ILU alone gives way to an engine with a coarse space")
         ladder = self._engines
         ladder.economize()
         solved = self._attempt(load, accuracy, guess)
         while solved.failure and ladder.escalate():
-            more = self._attempt(load, accuracy, solved.u)
-            engines = tuple(dict.fromkeys(solved.engines + more.engines))
-            solved = more._replace(iterations=solved.iterations + more.iterations, engines=engines)
+            solved = self._attempt(load, accuracy, solved.u).after(solved)
         return solved
 
     def _attempt(self, load: Block, accuracy: Accuracy, guess: Block | None) -> Solved:
@@ -247,7 +259,7 @@ class Solver:
     def require_regular(self) -> None:
         """Raise if a connected part of the matrix, or of its transpose, maps constants to zero."""
         with stage("checks"):
-            require_regular(self._engines.method.layout)
+            require_regular(self._layout)
 
     def figures(self) -> Build | None:
         """Return the figures of the coarse space, if it has been built."""
@@ -255,12 +267,19 @@ class Solver:
 
     def fill(self, matrix: PETSc.Mat) -> None:
         """Copy the matrix into one of PETSc's, with the identity's rows at the Dirichlet dofs."""
-        self._engines.method.layout.fill(matrix)
+        self._layout.fill(matrix)
 
     def lifted(self, load: Block) -> Block:
         """Return the loads that go with `fill`: with the Dirichlet data moved into them."""
-        layout = self._engines.method.layout
-        return layout.to_owners(*layout.load(load))
+        return self._layout.to_owners(*self._layout.load(load))
+
+    def product(self, u: Block) -> Block:
+        """Return the loads of which these are the solutions."""
+        return self._layout.product(u)
+
+    def row_sizes(self) -> Reals:
+        """Return the sum of the magnitudes in each owned row, and 1 at the Dirichlet dofs."""
+        return self._layout.to_owners(self._layout.row_sizes()[:, None], 1.0)[:, 0]
 
 
 def _refined[P: Preconditioner](

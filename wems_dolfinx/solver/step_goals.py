@@ -18,8 +18,7 @@ from .refinement import Aim, Iterate, Verdict
 
 _ROUNDS = 6  # beyond these, only rounding is left
 _LAG = 10  # the error may fall this much less than the residual
-_FLOOR = 1e-6  # the relative error down to which the probe looks
-_FAILURE = "The iteration for a time step did not converge. Stabilize the forms, or lower `dt`."
+_FAILURE = "The iteration for a time step did not converge. Stabilize the forms, or shorten it."
 
 
 class Demand(NamedTuple):
@@ -30,29 +29,45 @@ class Demand(NamedTuple):
     size: float
 
 
+class Scrutiny(NamedTuple):
+    """The relative error down to which the probe looks, and whether it does so for old factors."""
+
+    floor: float = 1e-6
+    tests_old_factors: bool = True
+
+
 class Bounded:
     """The goal that the residual's norm, which bounds the error, meets a demand.
 
     `gain` is the expected norm of the solution over that of its load.
+
+    Attributes:
+        first: The bound for the error of the first guess.
     """
 
     def __init__(self, demand: Demand, gain: float) -> None:
         self._demand = demand
         self._gain = gain
+        self.first = math.nan
         self._before = math.inf
 
     def judge(self, iterate: Iterate[Damped]) -> Verdict:
         """Give up after a round that was too slow, or that has not lowered the true residual."""
-        error = float(iterate.residual_norms[0])
+        factor = iterate.corrector.error_factor
+        error = factor * float(iterate.residual_norms[0])
+        if iterate.last is None:
+            self.first = error
         if not error < self._before or (iterate.last is not None and not iterate.last.converged):
             return Verdict(failure=_FAILURE)
         self._before = error
         accuracy = self._demand.accuracy
-        scale = max(self._demand.size, self._demand.norm(iterate.owned[:, 0]))
+        scale = self._demand.size
+        if error > accuracy * scale:
+            scale = max(scale, self._demand.norm(iterate.owned[:, 0]))
         if error <= accuracy * scale:
             return Verdict(error=error)
         bound = 0.8 * accuracy * (scale or self._gain * error)
-        return Verdict(Aim(bound=max(bound, DEEPEST * error)), _FAILURE)
+        return Verdict(Aim(bound=max(bound, DEEPEST * error) / factor), _FAILURE)
 
 
 class Predicted:
@@ -61,7 +76,8 @@ class Predicted:
     `guess_error` is the expected error of the first guess, relative to the demand's size.
     """
 
-    def __init__(self, demand: Demand, guess_error: float) -> None:
+    def __init__(self, demand: Demand, guess_error: float, scrutiny: Scrutiny) -> None:
+        self._scrutiny = scrutiny
         self._demand = demand
         # The error that the next round may leave, relative to its correction.
         self._wanted = demand.accuracy
@@ -87,7 +103,9 @@ class Predicted:
             # A correction far beyond the error that was left is rounding, and will come again.
             self._expected = length if length > 2 * self._expected else error
             self._wanted = allowed / self._expected
-        safe = method.safe_reduction(REDUCTION, _FLOOR, iterate.effort)
+        safe: float | None = REDUCTION
+        if self._scrutiny.tests_old_factors or not method.is_outdated:
+            safe = method.safe_reduction(REDUCTION, self._scrutiny.floor, iterate.effort)
         if safe is None:
             return Verdict(failure=_FAILURE)
         lag = _LAG * REDUCTION / safe

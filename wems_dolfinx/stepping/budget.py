@@ -11,6 +11,7 @@ from typing import NamedTuple
 from .scheme import Step
 from .yardstick import Yardstick
 
+USUAL_RUN = 300  # the steps to expect, unless more are asked for or have been taken
 FINE_FLOOR = 1e-14  # the errors, relative to the field, that rounding lets a fine step reach
 WINDOW_FLOOR = 1e-12  # and a window
 _LEAST_TOLERANCE = 1e-9  # of the field's size: so much is allowed even if the field is constant

@@ -45,6 +45,12 @@ class Data(NamedTuple):
     dirichlet: Reals
     outputs: Outputs
 
+    def mean_with(self, start: Data, pencil: Pencil) -> Data:
+        """Return these data, with the means of their operator and load and those at the start."""
+        factors = np.concatenate([self.factors, start.factors]) / 2
+        operator = pencil.mean(self.operator, start.operator)
+        return Data(operator, factors, self.loads + start.loads, self.dirichlet, self.outputs)
+
 
 class Shapes:
     """Writes some changing vectors, one in each slot, in a basis of those seen so far.

@@ -61,11 +61,11 @@ class Functionals:
         """Return the coordinates of the sum of the free rows of `M + A / shift`."""
         return (self._table[_MASS] + self._table[_OUTFLOW] / shift)[: self._count]
 
-    def mass(self, inner: Reals, wall: Reals) -> float:
-        """Return the mass of a field, given its two parts."""
-        of_vectors = self._table[_MASS]
-        of_lifts = of_vectors[self._count :]
-        return float(inner @ of_vectors[: len(inner)] + wall @ of_lifts[: len(wall)])
+    def totals(self, inner: Reals, wall: Reals) -> Reals:
+        """Return the mass and the outflow of a field, given its two parts."""
+        of_vectors = self._table[_MASS : _OUTFLOW + 1]
+        of_lifts = of_vectors[:, self._count :]
+        return of_vectors[:, : len(inner)] @ inner + of_lifts[:, : len(wall)] @ wall
 
     def least_change(self, amount: float, dt: float) -> Reals:
         """Return the shortest vector for which mass plus `dt` times outflow is that amount."""

@@ -52,7 +52,7 @@ class KrylovSpace:
         """Return the fine solution for the current shift, with the Dirichlet values of `guess`."""
         self._solver.prepare(self.shift, lasting=True)
         wanted = max(self.wanted, self.accuracy)  # the bound counts the worst solve alone
-        u, norm, error = self._solver.solve(load, wanted, guess)
+        u, norm, error, *_ = self._solver.solve(load, wanted, guess)
         self.accuracy = max(self.accuracy, error / norm if norm else 0.0)
         self.solve_count += 1
         return u

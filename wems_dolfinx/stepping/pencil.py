@@ -17,7 +17,6 @@ from scipy.sparse import csr_array
 from ..fine.compiler import Compiled
 from ..fine.physics import STABLE_PECLET, Physics
 from ..fine.rewriting.sums import shifted_sum
-from ..fine.system import FineSystem
 from ..fine.tracking import Tracker
 from ..geometry.coarse_grid import CoarseGrid
 from ..kernels.arrays import Flags, Reals
@@ -25,7 +24,7 @@ from ..kernels.sparse import row_sizes
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .growth import ROUNDING, Growth, Hats
-from .vectors import norms
+from .vectors import norm
 
 _LEAST_CAPACITY = 1e-6  # of the largest; where there is none, the norm must still see the field
 
@@ -97,7 +96,7 @@ class Pencil:
             self._forms = [each.compiled for each in self._tracked]
             self._physics = Physics(a, fine)
         with stage("assembly"):
-            self.volumes = _dof_volumes(fine)
+            self.volumes = fine.volumes()
             self._buffer = la.matrix_csr(fine.pattern(self._forms))
             self._hats = Hats(fine)
         self._ghosted = la.vector(self._buffer.index_map(1))
@@ -148,6 +147,16 @@ class Pencil:
         if mass is old.mass and rest is old.rest:
             return old
         return self._operator(mass, rest, old.norm if mass is old.mass else self._norm(mass))
+
+    def mean(self, first: Operator, second: Operator) -> Operator:
+        """Return the operator whose matrices are the means of two others'."""
+        if first is second:
+            return first
+        mass, rest = (
+            one if one is other else self._part((one.matrix.data + other.matrix.data) / 2)
+            for one, other in ((first.mass, second.mass), (first.rest, second.rest))
+        )
+        return self._operator(mass, rest, first.norm if mass is first.mass else self._norm(mass))
 
     def _entries(self, form: fem.Form) -> Reals:
         return self.fine.entries(self._buffer, form).copy()
@@ -230,19 +239,4 @@ class Pencil:
 
     def norm(self, u: Reals) -> float:
         """Return the norm of a vector."""
-        return float(norms(self.comm, [self.operator.norm.scales * u])[0])
-
-
-def _dof_volumes(fine: FineSystem) -> Reals:
-    """Return the volume of each owned dof: an equal share of each of its cells."""
-    space = fine.space
-    if space.ufl_element().degree == 1:
-        return fine.vector(fine.compiler.form(ufl.TestFunction(space) * ufl.dx))[:, 0]
-    cells = fem.functionspace(space.mesh, ("DG", 0))
-    volumes = fem.assemble_vector(fine.compiler.form(ufl.TestFunction(cells) * ufl.dx)).array
-    dofs = space.dofmap.list
-    shares = la.vector(space.dofmap.index_map)
-    each = volumes[cells.dofmap.list[:, 0]] / dofs.shape[1]
-    shares.array[:] = np.bincount(dofs.ravel(), np.repeat(each, dofs.shape[1]), fine.dof_count)
-    shares.scatter_reverse(la.InsertMode.add)
-    return shares.array[: fine.owned_count]
+        return norm(self.comm, self.operator.norm.scales * u)

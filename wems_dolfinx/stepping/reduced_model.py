@@ -19,12 +19,10 @@ import numpy as np
 from ..kernels.arrays import Block, Reals
 from ..kernels.versions import Cache
 from ..multiscale.dense import robust_svd
+from .frequencies import Frequencies
 from .krylov_space import KrylovSpace
 from .scheme import Step
 from .vectors import length, padded
-
-# omega / shift. The rational functions of the space oscillate evenly in this angle.
-_FREQUENCIES = np.tan(np.linspace(0, np.pi / 2, 256, endpoint=False))
 
 
 class State(NamedTuple):
@@ -34,11 +32,13 @@ class State(NamedTuple):
         coefficients: Those of the known part.
         errors: For each direction of the frontier and each frequency, the function of B.
         drift: A bound for what the errors of the solves have added up to.
+        used: What the step has taken of the solves' results: of the images, and of the responses.
     """
 
     coefficients: tuple[Reals, Reals]
     errors: tuple[np.ndarray, np.ndarray]
     drift: float
+    used: tuple[Reals | float, Reals | float] = 0.0, 0.0
 
 
 class ReducedModel:
@@ -48,9 +48,10 @@ class ReducedModel:
         space: The Krylov space.
         balance: The coordinates of the sum of the free rows of `M + A / shift`. It vanishes on z,
             so that the mass balance of the fine scheme holds.
+        frequencies: Those of the bound.
     """
 
-    def __init__(self, space: KrylovSpace, balance: Reals) -> None:
+    def __init__(self, space: KrylovSpace, balance: Reals, frequencies: Frequencies) -> None:
         self.known = space.known
         self._frontier = space.frontier
         self._shift = space.shift
@@ -64,12 +65,13 @@ class ReducedModel:
         )
         tests = space.known + np.outer(space.frontier @ tilt, inside)
         self._spread = math.sqrt(len(outside) + outside @ tilt)  # the norm of z's directions
+        self._spread *= frequencies.overshoot
         responses = space.responses()
         self._matrix = tests.T @ space.images
         self._loads = tests.T @ responses
         self._leaks = space.frontier.T @ np.hstack([space.images, -responses])
         self._response_sizes = np.array([length(each) for each in responses.T])
-        self._points = 1j * space.shift * _FREQUENCIES
+        self._points = 1j * frequencies.at(space.shift)
         self._forcing = space.shift + self._points
         self._factors = Cache[tuple[Block, np.ndarray]]()
 
@@ -93,7 +95,13 @@ class ReducedModel:
         # The responses count one by one, since their errors do not cancel when they do.
         solved = length(rest) + self._shift * (np.abs(amplitudes) @ self._response_sizes)
         drift = state.drift + 2 * self._accuracy * step.dt * solved
-        return State((new, state.coefficients[0]), (errors, state.errors[0]), drift)
+        if step.reach:  # no fast mode of those errors fades, but only their changes excite one
+            changes = length(rest - state.used[0]) / self._shift
+            changes += np.abs(amplitudes - state.used[1]) @ self._response_sizes
+            drift += 2 * self._accuracy * changes
+        before = state.coefficients[0]
+        pair = step.end(errors, state.errors[0]), state.errors[0]
+        return State((step.end(new, before), before), pair, drift, (rest, amplitudes))
 
     def _factorize(self, rate: float) -> tuple[Block, np.ndarray]:
         """Return what a step with this rate does to the coefficients, and to the errors."""

@@ -1,4 +1,4 @@
-"""Implicit Euler and BDF2, with steps of any length, and the time that they reach."""
+"""The time schemes, with steps of any length, and the time that they reach."""
 
 from __future__ import annotations
 
@@ -41,17 +41,28 @@ class Clock(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step, in which `du/dt` is `rate * u - past(earlier states)`.
+    """One step. It solves for a *stage* u, at which `du/dt` is `rate * u - past(earlier states)`.
 
     Attributes:
         dt: Its length.
-        rate: The weight of the new state.
+        rate: The weight of the stage.
         weights: Those of the two earlier states, the later one first.
+        reach: The step goes on beyond its stage, by this multiple of the way there. If that is 1,
+            the stage is in the middle, and takes the mean of the data at both ends.
     """
 
     dt: float
     rate: float
     weights: tuple[float, float]
+    reach: float = 0.0
+
+    def stage(self, end: Any, start: Any) -> Any:
+        """Return the stage between two states."""
+        return (end + self.reach * start) / (1 + self.reach) if self.reach else end
+
+    def end(self, stage: Any, start: Any) -> Any:
+        """Return the state that a stage leads to."""
+        return stage + self.reach * (stage - start) if self.reach else stage
 
     def past(self, states: Sequence[Any] | np.ndarray) -> Any:
         """Return the weighted sum of the two earlier states."""
@@ -79,5 +90,10 @@ def bdf2(dt: float, earlier_dt: float) -> Step:
     return Step(dt, weights[0] + weights[1], weights)
 
 
+def crank_nicolson(dt: float, earlier_dt: float) -> Step:
+    """Return a step of Crank-Nicolson: half a step of implicit Euler, and as far again."""
+    return euler(dt / 2, earlier_dt)._replace(dt=dt, reach=1.0)
+
+
 # Each scheme gives a step from its length and that of the step before, which is 0 at the start.
-SCHEMES = {"euler": euler, "bdf2": bdf2}
+SCHEMES = {"euler": euler, "bdf2": bdf2, "crank-nicolson": crank_nicolson}

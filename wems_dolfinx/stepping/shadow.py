@@ -31,11 +31,11 @@ class Shadow(NamedTuple):
         return cls([even, even])
 
     def after(self, solver: ShiftedSolver, step: Step, load: Reals, u: Reals) -> Shadow:
-        """Return the errors after the step that the solver has just taken, from `load` to `u`."""
+        """Return the errors after the step whose stage `u` the solver has just found."""
         pencil = solver.pencil
         # The residual may miss a growing mode by chance. Rounding errors of one sign cannot.
         rounding = _ROUNDING * pencil.operator.sizes(step.rate) * np.abs(u)
         seed = _SAFETY * solver.residual(load, u) + rounding
         load = pencil.mass_times(step.past(self.errors)) + seed
         error = solver.solve(load, _ACCURACY, np.zeros(len(load))).u
-        return Shadow([error, self.errors[0]])
+        return Shadow([step.end(error, self.errors[0]), self.errors[0]])

@@ -73,7 +73,7 @@ class Stepper:
         Args:
             step: The scheme.
             clock: The time at its end.
-            data: Those at its end.
+            data: Those that the scheme asks for.
             ahead: The steps that are known to come, with this one. Until the last of them, the
                 outputs may be revised.
             unsteady: Whether a shape of the load has just changed.

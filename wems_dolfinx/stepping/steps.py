@@ -13,7 +13,7 @@ import numpy as np
 from ..kernels.arrays import Reals
 from ..support.log import log
 from ..support.timing import stage
-from .budget import FINE_FLOOR, WINDOW_FLOOR, Aim, Budget, Spent
+from .budget import FINE_FLOOR, USUAL_RUN, WINDOW_FLOOR, Aim, Budget, Spent
 from .data import Data, Outputs
 from .extrapolation import Extrapolation
 from .patience import Patience
@@ -25,7 +25,6 @@ from .verdict import check_field, check_outputs, check_outputs_by_bound
 from .window import MOST_STEPS, Mark, Window
 from .yardstick import Reading, Yardstick
 
-_USUAL_RUN = 300  # the steps to expect, unless more are asked for or have been taken
 _LEAST_SHARE = 1e-10  # a window that may add less than this to the relative error does not pay
 _SOLVE_SHARE = 3e-4  # of a window's error, for each solve: theirs add up over the steps
 _HOPED_RANGE = 1e-2  # of the field: what the first solves take the outputs to reach
@@ -67,11 +66,11 @@ class State(NamedTuple):
 
     def expected_steps(self, ahead: int) -> int:
         """Return the length to expect of the run, if so many steps are known to come."""
-        return max(self.step_count + ahead, _USUAL_RUN)
+        return max(self.step_count + ahead, USUAL_RUN)
 
 
 class Job(NamedTuple):
-    """A step, the data at its end, the steps known to come with this one, and its terms.
+    """A step, its data, the steps known to come with this one, and its terms.
 
     Attributes:
         told: For a provisional step, the last state with final outputs.
@@ -181,19 +180,23 @@ class Steps:
         budget = job.budget._replace(to_rounding=job.budget.to_rounding or self.is_wary)
         spent = state.spent.after(job.step)
         fraction = 1 / (2 * state.expected_steps(job.ahead))
+        length = 1 + job.step.reach  # of the step, over the way to its stage
         with stage("fine steps"):
-            load, u = self._fine_problem(state, job)
+            load, middle = self._fine_problem(state, job)
             yardstick = state.yardstick
             aim = budget.aim(yardstick, spent, fraction, FINE_FLOOR)
             accuracy = math.inf
             while aim.accuracy < accuracy / 2:  # the field may have outgrown its outputs
                 accuracy = aim.accuracy
-                u, _, error = self._solver.solve(load, accuracy, u, yardstick.size)
+                middle, _, error, *_ = self._solver.solve(
+                    load, accuracy / length, middle, yardstick.size
+                )
+                u = self._end(state, job, middle)
                 reading = self.read(u, job.data.outputs)
                 yardstick = state.yardstick.including(reading)
                 aim = budget.aim(yardstick, spent, fraction, FINE_FLOOR)
             self.patience.note_fine_step(job.step, job.data, state.step_count)
-        spent = state.spent.after(job.step, aim.charged(error))
+        spent = state.spent.after(job.step, aim.charged(length * error))
         after = state._replace(yardstick=yardstick, spent=spent, shadow=None)
         return self._finished(self._with_field(after, job, u), job, reading)
 
@@ -204,8 +207,9 @@ class Steps:
         shadow = state.shadow or Shadow.even(pencil, known)
         with stage("fine steps"):
             load, guess = self._fine_problem(state, job)
-            u = self._solver.solve(load, _UNDER_GROWTH, guess, state.yardstick.size).u
-            shadow = shadow.after(self._solver, job.step, load, u)
+            middle = self._solver.solve(load, _UNDER_GROWTH, guess, state.yardstick.size).u
+            shadow = shadow.after(self._solver, job.step, load, middle)
+            u = self._end(state, job, middle)
             reading = self.read(u, job.data.outputs)
             later, earlier = shadow.errors
             sizes = (job.budget.distortion * pencil.norm(each) for each in (later, later - earlier))
@@ -215,7 +219,7 @@ class Steps:
         return self._finished(self._with_field(after, job, u), job, reading)
 
     def _fine_problem(self, state: State, job: Job) -> tuple[Reals, Reals]:
-        """Prepare the solver for a fine step. Return its load, and a guess with its walls."""
+        """Prepare the solver for a fine step. Return its stage's load, and a guess with walls."""
         load = self._pencil.mass_times(job.step.past(state.fields))
         for factor, vector in zip(job.data.factors, job.data.loads, strict=True):
             if vector is not None:
@@ -225,7 +229,13 @@ class Steps:
         guess = self._guesses.guess(job.step.dt)
         guess[self._pencil.fine.dirichlet.flags] = job.data.dirichlet
         self._solver.prepare(job.step.rate, lasting=False)
-        return load, guess
+        return load, job.step.stage(guess, state.fields[0])
+
+    def _end(self, state: State, job: Job, middle: Reals) -> Reals:
+        """Return the field at the end of a step, from its stage."""
+        u = job.step.end(middle, state.fields[0])
+        u[self._pencil.fine.dirichlet.flags] = job.data.dirichlet
+        return u
 
     def _with_field(self, state: State, job: Job, u: Reals) -> State:
         assert self._guesses is not None

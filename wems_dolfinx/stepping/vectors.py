@@ -108,6 +108,11 @@ def norms(comm: Communicator, vectors: list[Reals]) -> Reals:
     return units * np.sqrt(comm.sum((own / units) ** 2))
 
 
+def norm(comm: Communicator, vector: Reals) -> float:
+    """Return the `length` of one such vector. Collective."""
+    return length(vector) if comm.size == 1 else float(norms(comm, [vector])[0])
+
+
 def padded(array: np.ndarray, *shape: int) -> np.ndarray:
     """Return the array with zeros added up to a shape."""
     if array.shape == shape:

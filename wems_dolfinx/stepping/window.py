@@ -15,6 +15,7 @@ from ..kernels.arrays import Reals
 from ..multiscale.memory import spare_share
 from .budget import FINE_FLOOR
 from .data import Data, DataShapes, Outputs
+from .frequencies import Frequencies
 from .functionals import Functionals
 from .krylov_space import KrylovSpace
 from .reduced_model import ReducedModel, State
@@ -44,7 +45,8 @@ class Mark(NamedTuple):
     Attributes:
         records: The steps.
         model, state: The model that has taken them, and its state.
-        fields, walls, masses: The two parts and the mass of the last field and of the one before.
+        fields, walls, totals: The two parts, and the mass and the outflow, of the last field and
+            of the one before.
         reading: That of the last field.
         bound, fixed: The errors that more vectors can and cannot lower.
     """
@@ -54,7 +56,7 @@ class Mark(NamedTuple):
     state: State
     fields: list[Reals]
     walls: list[Reals]
-    masses: list[float]
+    totals: list[Reals]
     reading: Reading
     bound: float
     fixed: float
@@ -106,6 +108,7 @@ class Window:
         self._lifts: list[_Lift] = []
         self._sources: list[int] = []  # which of the space's loads each shape of the load is
         self._advisor = ShiftAdvisor(shift)
+        self._frequencies = Frequencies()
         self._is_whole = True
 
         walls = [self._shapes.of_wall(u[pencil.fine.dirichlet.flags]) for u in fields]
@@ -166,7 +169,8 @@ class Window:
         return Functionals(self._pencil, self._space.vectors, lifts, outputs)
 
     def _project(self) -> ReducedModel:
-        return ReducedModel(self._space, self._functionals.balance(self._space.shift))
+        balance = self._functionals.balance(self._space.shift)
+        return ReducedModel(self._space, balance, self._frequencies)
 
     def step(
         self,
@@ -217,10 +221,13 @@ class Window:
         allowed: Callable[[Reading], float],
     ) -> Mark | None:
         walls = [padded(each, len(wall)) for each in (mark.walls if mark else self._first_walls)]
-        slopes = step.rate * wall - step.past(walls)
+        if self._frequencies.include(len(mark.records) if mark else 0, step):
+            self._model = self._project()
+        stage = step.stage(wall, walls[0])
+        slopes = step.rate * stage - step.past(walls)
         amplitudes = np.zeros(len(load) + len(wall))
         amplitudes[self._sources] = load
-        for lift, value, slope in zip(self._lifts, wall, slopes, strict=True):
+        for lift, value, slope in zip(self._lifts, stage, slopes, strict=True):
             amplitudes[lift.load] = lift.shift * value - slope
         record = _Record(step, load, wall, amplitudes)
         while True:
@@ -241,10 +248,11 @@ class Window:
         # A replay revises the past outflow, but the user has been told the old one. A small change
         # keeps the mass in balance with that.
         earlier = [model.known @ each for each in before.coefficients]
-        masses = [functionals.mass(*pair) for pair in zip(earlier, walls, strict=True)]
-        told = mark.masses if mark else masses
-        lacking = np.subtract(told, masses)
-        change = functionals.least_change(step.past(lacking) / step.rate, 1 / step.rate)
+        totals = [functionals.totals(*pair) for pair in zip(earlier, walls, strict=True)]
+        told = mark.totals if mark else totals
+        lacking, lacking_outflow = np.subtract(told, totals).T
+        amount = (step.past(lacking) - step.reach * lacking_outflow[0]) / step.rate
+        change = functionals.least_change(amount, 1 / step.rate)
         inner = model.known @ state.coefficients[0] + change
         reading = functionals.read(np.concatenate([inner, record.wall]), self._center)
         errors = model.bound(state.errors[0]), state.drift + length(change)
@@ -259,7 +267,7 @@ class Window:
             state,
             [inner, earlier[0] + functionals.least_change(lacking[0], 0.0)],
             [record.wall, walls[0]],
-            [functionals.mass(inner, record.wall), told[0]],
+            [functionals.totals(inner, record.wall), told[0]],
             Reading(size, variation, figures[4:], reading.sensitivities),
             bound,
             fixed,

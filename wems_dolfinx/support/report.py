@@ -30,7 +30,7 @@ class Report:
             matrix share them. It is 0 where none are looked for: in Algorithm 1 on submeshes,
             and in the incomplete and the direct engine.
         coarse_lines: The coordinates of the coarse grid's lines, for each axis.
-        engine: What has done the work: `"incomplete"`, `"condensed"`, `"submesh"`, in time stepping
+        engine: What has done the work: `"incomplete"`, `"condensed"`, `"submesh"`, in time steps
             `"ilu"`, or as the last resort `"direct"`, which is MUMPS on the fine matrix. If a solve
             or a run has used several, it names them in their order, as in
             `"incomplete + condensed"`. It is empty before any work.

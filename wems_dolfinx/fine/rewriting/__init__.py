@@ -1,1 +1,1 @@
-"""The ways in which time stepping rewrites forms. Each is compared with the form as written."""
+"""The ways in which loops in time rewrite forms. Each is compared with the form as written."""

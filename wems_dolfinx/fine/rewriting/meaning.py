@@ -109,17 +109,23 @@ def added(first: ufl.Form, second: ufl.Form) -> ufl.Form | None:
     return forms[0] if len(forms) == 1 else None
 
 
+def data_of(form: ufl.Form) -> list[np.ndarray]:
+    """Return the arrays of a form's constants and functions."""
+    arrays = [constant.value for constant in form.constants()]
+    return arrays + [function.x.array for function in form.coefficients()]
+
+
 def assemble_alike(
     comm: Communicator,
-    forms: Sequence[ufl.Form],
+    data: Sequence[np.ndarray],
     written: Callable[[], Reals],
     rewritten: Callable[[], Reals],
 ) -> bool:
     """Return whether two ways to assemble some forms give the same entries. Collective.
 
-    The forms' constants and functions get random values meanwhile, since zeros would hide a term.
+    The arrays of `data` get random values meanwhile, since zeros would hide a term.
     """
-    with _random_data(forms), np.errstate(all="ignore"):
+    with _random_data(data), np.errstate(all="ignore"):
         try:
             expected = written()
             found = rewritten()
@@ -131,10 +137,8 @@ def assemble_alike(
 
 
 @contextlib.contextmanager
-def _random_data(forms: Sequence[ufl.Form]) -> Iterator[None]:
-    """Shrink each value of the forms' data a little, and make the zeros positive, for a while."""
-    arrays = [constant.value for form in forms for constant in form.constants()]
-    arrays += [function.x.array for form in forms for function in form.coefficients()]
+def _random_data(arrays: Sequence[np.ndarray]) -> Iterator[None]:
+    """Shrink each value a little, and make the zeros positive, for a while."""
     saved = [each.copy() for each in arrays]
     random = np.random.default_rng(0)
     try:

@@ -19,7 +19,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from ...kernels.arrays import Reals
 from ..compiler import Compiled
 from ..system import FineSystem
-from .meaning import assemble_alike, by_tags, pinned, tagged
+from .meaning import assemble_alike, by_tags, data_of, pinned, tagged
 
 Expr = Any  # a UFL expression
 _ONE = ufl.as_ufl(1)
@@ -98,7 +98,7 @@ def _checked_terms(form: ufl.Form, fine: FineSystem) -> list[Term]:
     def by_terms() -> Reals:
         return np.sum([term.factor() * fine.vector(term.form) for term in terms], axis=0)
 
-    alike = assemble_alike(fine.comm, [form], lambda: fine.vector(written), by_terms)
+    alike = assemble_alike(fine.comm, data_of(form), lambda: fine.vector(written), by_terms)
     return terms if alike else plain
 
 

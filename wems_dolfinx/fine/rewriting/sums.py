@@ -8,7 +8,7 @@ from dolfinx import fem, la
 from ...kernels.arrays import Reals
 from ..compiler import Compiled
 from ..system import FineSystem
-from .meaning import added, assemble_alike, pinned
+from .meaning import added, assemble_alike, data_of, pinned
 
 
 def shifted_sum(
@@ -31,5 +31,5 @@ def shifted_sum(
     def apart() -> Reals:
         return shift.value * fine.entries(like, forms[0]) + fine.entries(like, forms[1])
 
-    alike = assemble_alike(fine.comm, [both], apart, lambda: fine.entries(like, total))
+    alike = assemble_alike(fine.comm, data_of(both), apart, lambda: fine.entries(like, total))
     return total if alike else None

@@ -1,0 +1,113 @@
+"""A theta scheme as users write it, stepped by our solver and by LU side by side."""
+
+import wems_dolfinx as wems
+from wems_dolfinx.fine.reference import DIRECT
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+
+from helpers import COMM, box, field, wall
+from plate import largest
+
+DEFAULTS = {
+    **{"dt": 0.01, "theta": 1.0, "diffusion": 0.01, "lens": 1.0, "speed": 1.0, "supg": 1.0},
+    **{"source": 0.0, "inflow": 0.0, "decay": 0.0, "offset": 0.0, "unit": 1.0},
+}
+
+
+class Theta:
+    """A hill in an eddy, held at x = 0. All parameters are constants, so that it compiles once.
+
+    `old` is our state, and `right` that of the loop with LU.
+    """
+
+    def __init__(self, cell, n, degree=1, options=None, **values):
+        self.V = V = box(cell, n, degree)
+        d, x = V.mesh.geometry.dim, ufl.SpatialCoordinate(V.mesh)
+        self.c = c = {name: fem.Constant(V.mesh, value) for name, value in DEFAULTS.items()}
+        self.level = fem.Constant(V.mesh, 0.0)
+        self.set(**values)
+        self.old = field(V, lambda x: np.exp(-30 * ((x[:d] - 0.35) ** 2).sum(axis=0)))
+        self.old.x.array[:] = (self.old.x.array + c["offset"].value) * c["unit"].value
+        self.old.x.scatter_forward()
+        s, t = x[0], x[d - 1]
+        eddy = [4 * s * (1 - s) * (1 - 2 * t), -4 * t * (1 - t) * (1 - 2 * s)]
+        b = c["speed"] * ufl.as_vector([1.0] if d == 1 else [eddy[0], *[0] * (d - 2), eddy[1]])
+        inside = field(
+            fem.functionspace(V.mesh, ("DG", 0)), lambda x: (abs(x[:d] - 0.6) < 0.12).all(axis=0)
+        )
+        k = c["diffusion"] * (1 + (c["lens"] - 1) * inside)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        middle = c["theta"] * u + (1 - c["theta"]) * self.old
+        rest = (u - self.old) / c["dt"] + ufl.dot(b, ufl.grad(middle)) + c["decay"] * middle
+        rest -= c["unit"] * (c["source"] * x[0] + c["decay"] * c["offset"])
+        h = ufl.CellDiameter(V.mesh)
+        tau = c["supg"] / ufl.sqrt(1 + 4 * ufl.dot(b, b) / h**2 + (12 * k / h**2) ** 2)
+        F = rest * (v + tau * ufl.dot(b, ufl.grad(v))) + k * ufl.dot(ufl.grad(middle), ufl.grad(v))
+        self.a, self.L = ufl.system(F * ufl.dx(degree=2 * degree))
+        self.bcs = [wall(V, self.level, lambda x: x[0] == 0)]
+        self.tol = (options or {}).get("tol", 1e-3)
+        self.problem = wems.MultiscaleProblem(self.a, self.L, bcs=self.bcs, **options or {})
+        lu = DIRECT if COMM.size > 1 else {"ksp_type": "preonly", "pc_type": "lu"}
+        self.lu = LinearProblem(self.a, self.L, petsc_options=lu, petsc_options_prefix="theta_")
+        self.lu.bcs = self.bcs
+        self.right = self.old.x.array.copy()
+        self._w = w = fem.Function(V)
+        slope = ufl.dot(ufl.grad(w), ufl.grad(w))
+        self._forms = fem.form([e * ufl.dx for e in (w**2, slope, k**2 * slope, w)])
+        self._volume = fem.form(1 * ufl.dx(V.mesh))
+        self.variation = 0.0
+
+    def set(self, **values):
+        for name, value in values.items():
+            self.c[name].value = value
+        self.level.value = self.c["unit"].value * (self.c["offset"].value + self.c["inflow"].value)
+
+    def _integrals(self, values):
+        self._w.x.array[:] = values / self.c["unit"].value
+        return COMM.allreduce(np.array([fem.assemble_scalar(form) for form in self._forms]))
+
+    def norms(self, values):
+        """Return those of L2, of H1 and of the flux, in the loop's unit."""
+        return np.sqrt(self._integrals(values)[:3])
+
+    def norm(self, values):
+        return self.norms(values)[0]
+
+    def centered(self, values):
+        mean = self._integrals(values)[3] / COMM.allreduce(fem.assemble_scalar(self._volume))
+        return values - mean * self.c["unit"].value
+
+    def follow(self, steps, every=1, change=lambda step: {}):
+        """Take steps. Now and then, check both the step by itself and the sum of the errors."""
+        state = self.old.x.array
+        for step in range(1, steps + 1):
+            self.set(**change(step))
+            own = self.lu.solve().x.array.copy() if step % every == 0 else None
+            found = self.problem.solve().x.array
+            state[:] = self.right
+            self.right = self.lu.solve().x.array.copy()
+            state[:] = found
+            if own is None:
+                continue
+            rounding = 1e-12 * self.c["lens"].value * largest(own) / self.c["unit"].value
+            sizes = self.norms(self.centered(own))
+            if sizes[0] > rounding / self.tol:
+                assert (self.norms(found - own) <= self.tol * sizes).all(), step
+            self.variation = max(self.variation, self.norm(self.centered(self.right)))
+            assert self.norm(found - self.right) <= max(self.tol * self.variation, rounding), step
+            assert self.problem.report.estimated_error <= self.tol
+
+
+def assembled(problem, monkeypatch):
+    """Return a list that gets an item whenever the problem assembles its load."""
+    found, vector = [], problem._fine.vector
+
+    def counted(form):
+        found.extend([form] * (form is problem.L))
+        return vector(form)
+
+    monkeypatch.setattr(problem._fine, "vector", counted)
+    return found

@@ -1,0 +1,88 @@
+"""Turns a linear form into matrices times some of its functions, plus a vector."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+
+from ...kernels.arrays import Block
+from ..compiler import Compiled
+from ..system import FineSystem
+from .meaning import assemble_alike, pinned
+
+Slopes = dict[fem.Function, Compiled]  # the bilinear form that acts on each function
+
+
+def slopes_of(form: Compiled, functions: Sequence[fem.Function], fine: FineSystem) -> Slopes | None:
+    """Return a form's derivatives, or None unless it is affine in the functions. Collective."""
+    varied = set(functions)
+    if any(each.function_space.mesh is not fine.space.mesh for each in varied):
+        return None
+    # A jump has no derivative to show it.
+    for condition in extract_type(form.source, ufl.classes.Condition):
+        if not varied.isdisjoint(_functions_in(condition)):
+            return None
+    written = pinned(form.source)
+    slopes = {}
+    for function in functions:
+        direction = ufl.TrialFunction(function.function_space)
+        slope = expand_derivatives(ufl.derivative(written, function, direction))
+        if not varied.isdisjoint(slope.coefficients()):
+            return None
+        if not slope.empty():
+            slopes[function] = slope
+    return {function: fine.compiler.form(slope) for function, slope in slopes.items()}
+
+
+def _functions_in(condition: ufl.classes.Condition) -> Iterator[fem.Function]:
+    for operand in condition.ufl_operands:
+        yield from extract_coefficients(operand)
+
+
+class AffineLoad:
+    """A form with the values that its other data have at the construction. All is collective."""
+
+    def __init__(self, form: Compiled, slopes: Slopes, fine: FineSystem) -> None:
+        self._fine = fine
+        self._matrices = {each: fine.local_matrix(slope) for each, slope in slopes.items()}
+        self._sums = la.vector(fine.space.dofmap.index_map)
+        # What is left after subtracting the products would keep their rounding for ever.
+        with _zeroed(list(slopes)):
+            self._rest = fine.vector(form)
+
+    def vector(self) -> Block:
+        """Return the owned vector, for the functions as they are now."""
+        sums = self._sums.array
+        sums[:] = 0.0
+        for function, matrix in self._matrices.items():
+            sums += matrix @ function.x.array
+        self._sums.scatter_reverse(la.InsertMode.add)
+        return self._rest + sums[: len(self._rest), None]
+
+    def agrees_with(self, form: Compiled, functions: Sequence[fem.Function]) -> bool:
+        """Return whether DOLFINx assembles the same, for random values in the functions."""
+
+        def written() -> Block:
+            vector = fem.assemble_vector(form)
+            vector.scatter_reverse(la.InsertMode.add)
+            return vector.array[: self._fine.owned_count, None]
+
+        data = [function.x.array for function in functions]
+        return assemble_alike(self._fine.comm, data, written, self.vector)
+
+
+@contextlib.contextmanager
+def _zeroed(functions: list[fem.Function]) -> Iterator[None]:
+    saved = [function.x.array.copy() for function in functions]
+    try:
+        for function in functions:
+            function.x.array[:] = 0.0
+        yield
+    finally:
+        for function, values in zip(functions, saved, strict=True):
+            np.copyto(function.x.array, values)

@@ -1,0 +1,99 @@
+"""Hands an assembled PETSc matrix to the solver, for the clients that see no forms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy.sparse import coo_array, csr_array
+
+from ..fine.dofs import describe_dofs
+from ..fine.system import FineSystem
+from ..geometry.coarse_grid import CoarseGrid
+from ..kernels.arrays import Block
+from ..multiscale.settings import Settings
+from ..parallel.sparse_rows import Rows
+from ..solver.solver import Solver, Traits
+
+
+class MatrixReader:
+    """Keeps one solver while the pattern and the Dirichlet rows stay. All is collective."""
+
+    def __init__(self, grid: CoarseGrid, settings: Settings) -> None:
+        self._grid = grid
+        self._settings = settings
+        self._solver: Solver | None = None
+        self._scales = np.empty(0)  # turn the load at a Dirichlet dof into the value there
+        self._structure: tuple[np.ndarray, ...] = ()
+        self._is_symmetric = True  # the matrix's own pattern
+
+    @property
+    def solver(self) -> Solver:
+        """That of the last matrix."""
+        assert self._solver is not None, "No matrix has been read."
+        return self._solver
+
+    def load(self, vector: PETSc.Vec) -> Block:
+        """Return a vector as the solver takes it."""
+        return (self._scales * vector.array_r)[:, None]
+
+    def read(
+        self, space: fem.FunctionSpace, matrix: PETSc.Mat, traits: Callable[[Rows], Traits]
+    ) -> None:
+        """Give the solver a matrix, with the traits that follow from its free rows."""
+        fine = FineSystem(space)
+        owned = _owned_rows(matrix)
+        fine.require_finite(owned.data, "The matrix", "the coefficients of the bilinear form")
+        # DOLFINx leaves only the diagonal entry in a Dirichlet row.
+        diagonal = owned.diagonal(matrix.getOwnershipRange()[0])
+        counts = np.diff(np.searchsorted(np.flatnonzero(owned.data), owned.indptr))
+        is_dirichlet = (counts == 1) & (diagonal != 0)
+
+        PETSc.garbage_cleanup(fine.comm.mpi)
+        structure = owned.indptr, owned.indices, is_dirichlet
+        if fine.comm.any(not all(map(np.array_equal, structure, self._structure))):
+            self._solver = None  # its factors make room for the new ones
+        solver = self._solver
+        self._solver = None  # half an update is not kept
+        if solver is None or not self._is_symmetric:
+            count = owned.nnz
+            owned = _with_symmetric_pattern(matrix, owned)
+            self._is_symmetric = not fine.comm.any(owned.nnz != count)
+        if solver is None:
+            dofs = describe_dofs(fine)._replace(is_dirichlet=is_dirichlet)
+            solver = Solver(dofs, self._grid, self._settings)
+        self._structure = structure
+        self._scales = np.divide(1.0, diagonal, np.ones(len(diagonal)), where=is_dirichlet)
+        owned.data[np.repeat(is_dirichlet, np.diff(owned.indptr))] = 0.0
+        columns = owned.indices.astype(np.int32, copy=False)
+        rows = Rows(owned.indptr.astype(np.int64), columns, owned.data)
+        solver.update(rows, traits(rows))
+        self._solver = solver
+
+
+def require_on_space(matrix: PETSc.Mat, space: fem.FunctionSpace, origin: str) -> None:
+    """Raise unless a matrix has the rows and the columns of a space. Collective."""
+    count = space.dofmap.index_map.size_local
+    if space.mesh.comm.allreduce(matrix.getLocalSize() != (count, count)):
+        raise ValueError(f"The matrix is not on the space given to `{origin}`.")
+
+
+def _owned_rows(matrix: PETSc.Mat) -> csr_array:
+    """Return a copy of this rank's rows, with global columns."""
+    starts, columns, values = matrix.getValuesCSR()
+    return csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+
+
+def _with_symmetric_pattern(matrix: PETSc.Mat, owned: csr_array) -> csr_array:
+    """Return a matrix's owned rows, with zeros where only its transpose has entries. Collective."""
+    transpose = matrix.transpose(PETSc.Mat())
+    mirrored = _owned_rows(transpose)
+    transpose.destroy()
+    if all(map(np.array_equal, (owned.indptr, owned.indices), (mirrored.indptr, mirrored.indices))):
+        return owned
+    # A sum of sparse matrices would drop the zeros.
+    places = np.hstack([owned.tocoo().coords, mirrored.tocoo().coords])
+    values = np.append(owned.data, np.zeros(mirrored.nnz))
+    return coo_array((values, tuple(places)), owned.shape).tocsr()
