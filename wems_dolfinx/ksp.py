@@ -127,9 +127,7 @@ class LinearSolver:
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Refuse, since PETSc would otherwise go on with a plain iteration."""
-        raise NotImplementedError(
-            "For the transpose, `precondition` a problem of the adjoint form."
-        )
+        raise ValueError("For the transpose, `precondition` a problem of the adjoint form.")
 
     def _accuracy(self, ksp: PETSc.KSP, size: float) -> float:
         problem = None if self._newton is None else self._newton()

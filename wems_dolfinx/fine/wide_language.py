@@ -1,7 +1,8 @@
 """A language for FFCx, in which a kernel computes eight cells at once.
 
 It is FFCx's C, with a vector of eight doubles for every number that is not in a table. So each
-cell gets the operations of the plain kernel, in the same order. FFCx finds this module by its name,
+cell gets the operations of the plain kernel, in the same order. Only the C library's sines,
+cosines, exponentials and logarithms may round otherwise. FFCx finds this module by its name,
 and looks for `integral`, `form`, `expression` and `file` in it.
 """
 
@@ -66,7 +67,7 @@ class _Formatter(C.Formatter):
 
     def _array(self, node: Any) -> str:
         if node.values is not None and np.any(node.values):
-            raise NotImplementedError("An array that is no table must start from zero.")
+            raise ValueError("An array that is no table must start from zero.")
         sizes = "".join(f"[{size}]" for size in node.sizes)
         return f"wide {node.symbol.name}{sizes} = {{0}};\n"
 

@@ -87,14 +87,15 @@ class Loop:
         series.limit = accuracy.effort.limit
         last = last or _Known(np.zeros(len(load)), 0)
         image = last.image[1] if last.image and last.image[0] == version else self._image(last.u)
-        rest = load[:, 0] - image
-        change = Change(last.u, last.sizes, rest, secants.guess(rest))
-        step: Change | None = change
+        step: Change | None
+        step = self._change(last, load[:, 0] - image, secants)
         solved = Solved(load, math.nan, 0, ())
         if not forms.is_stepping:
-            solved = solver.solve(load, accuracy, self._guess(change, secants, load, keeps_factors))
-            may_be_one = steps_below and forms.stiffness < _MASSLESS and not solved.failure
-            step = self._as_step(change, solved.u[:, 0]) if may_be_one else None
+            guess = self._guess(step, secants, load, keeps_factors)
+            if not steps_below or forms.stiffness >= _MASSLESS:
+                step = None  # it stands alone for certain
+            solved = solver.solve(load, accuracy, guess)
+            step = None if step is None or solved.failure else self._as_step(step, solved.u[:, 0])
         known = _Known(last.u, new_version())
         if step is not None:
             stepped = self._steps.step(step, series, self._lumped, forms.extremes.contrast)
@@ -110,6 +111,10 @@ class Loop:
             secants.add(u - last.u, new_image - image)
             self._last = known._replace(u=u, image=(version, new_image))
         return solved
+
+    @staticmethod
+    def _change(last: _Known, rest: Reals, secants: Secants) -> Change:
+        return Change(last.u, last.sizes, rest, secants.guess(rest))
 
     def _as_step(self, change: Change, u: Reals) -> Change | None:
         """Return the step that finishes a solution, if that has turned out to be near its guess."""

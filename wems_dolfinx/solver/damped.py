@@ -1,8 +1,8 @@
 """Incomplete factors alone as a preconditioner, and the rule for when they are the cheapest one.
 
-No probe vouches for so weak a preconditioner. It serves where the residual itself bounds the
-error, as in a time step in which the mass matrix dominates. Costs are counted in its iterations,
-not by the clock, so that runs repeat.
+No probe vouches for so weak a preconditioner. It serves where a small multiple of the residual
+bounds the error, as in a time step in which the mass matrix dominates. Costs are counted in its
+iterations, not by the clock, so that runs repeat.
 """
 
 from __future__ import annotations

@@ -1,1 +1,1 @@
-"""Time stepping to a tolerance: in a rational Krylov space, or on the fine mesh."""
+"""Steps in time: those of `TransientProblem`, and those of a user's own loop."""

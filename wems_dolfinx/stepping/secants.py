@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from ..kernels.arrays import Reals
+from ..kernels.single_basis import add_combination, products_with
 from ..parallel.communicator import Communicator
 from .vectors import norm
 
@@ -28,8 +29,8 @@ class Secants:
     def __init__(self, comm: Communicator, row_sizes: Reals) -> None:
         self._comm = comm
         self._weights = np.divide(1.0, row_sizes, np.zeros(len(row_sizes)), where=row_sizes > 0)
-        self._changes = np.empty((_MOST, len(row_sizes)))  # untouched rows take no memory
-        self._images = np.empty((_MOST, len(row_sizes)))
+        # Single precision is enough for a guess, and untouched rows take no memory.
+        self._changes, self._images = np.empty((2, _MOST, len(row_sizes)), np.float32)
         self._products = np.zeros((_MOST, _MOST))
         self._count = 0
 
@@ -48,16 +49,23 @@ class Secants:
         slot = count % _MOST
         np.divide(change, size, out=self._changes[slot])
         np.divide(image, size, out=self._images[slot])
-        products = self._comm.sum(self._images[: count + 1] @ self._images[slot])
+        image[:] = self._images[slot]
+        products = self._products_with(image, min(count + 1, _MOST))
         self._products[slot, : len(products)] = self._products[: len(products), slot] = products
         self._count = count + 1
+
+    def _products_with(self, vector: Reals, count: int) -> Reals:
+        return self._comm.sum(products_with(self._images.ravel(), count, vector)[0])
 
     def guess(self, load: Reals) -> Reals:
         """Return a change whose image is near a load."""
         count = min(self._count, _MOST)
-        products = self._comm.sum(self._images[:count] @ (self._weights * load))
+        guess = np.zeros(len(load))
+        products = self._products_with(self._weights * load, count)
         if not count or not np.isfinite(products).all():
-            return np.zeros(len(load))
+            return guess
         factors = np.linalg.lstsq(self._products[:count, :count], products, _DEPENDENT)[0]
         # With nearly dependent images, the factors may depend on the processor.
-        return self._comm.sum(factors * (self._comm.rank == 0)) @ self._changes[:count]
+        factors = self._comm.sum(factors * (self._comm.rank == 0))
+        add_combination(self._changes.ravel(), factors, guess)
+        return guess
