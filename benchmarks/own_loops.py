@@ -31,7 +31,8 @@ from support.runs import new_ksp
 # The arguments of `stirred`, and the steps.
 CASES: dict[str, tuple[tuple, int]] = {
     "Fixed operator, 131,000 unknowns in 2-D, 200 steps": ((2, 361), 200),
-    "The same at a Courant number of 5": ((2, 361, False, 5.0), 200),
+    "The same, 50 steps": ((2, 361), 50),
+    "The same, 200 steps at a Courant number of 5": ((2, 361, False, 5.0), 200),
     "Fixed operator, 47,000 on tetrahedra, 100 steps": ((3, 35), 100),
     "Changing velocity, 131,000 in 2-D, 100 steps": ((2, 361, True), 100),
     "Changing velocity, 47,000 on tetrahedra, 50 steps": ((3, 35, True), 50),

@@ -134,6 +134,15 @@ def test_a_guess_saves_iterations_where_the_solves_stand_alone():
     assert counts[-1] < counts[0] / 2
 
 
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_a_guess_from_a_matrix_in_another_unit_does_no_harm(unit):
+    loop = Theta("triangle", 12, dt=0.01, inflow=1.0)
+    factor = fem.Constant(loop.V.mesh, 1.0)
+    loop.problem = wems.MultiscaleProblem(factor * loop.a, factor * loop.L, bcs=loop.bcs)
+    for factor.value in (1.0, unit, 1.0):
+        loop.follow(8)
+
+
 def test_supg_in_a_short_step_is_not_taken_for_a_faster_flow():
     loop = Theta("triangle", 12, dt=1e-5, diffusion=1e-3)
     with warnings.catch_warnings(action="error"):

@@ -6,5 +6,5 @@ from wems_dolfinx.multiscale.algorithm import Algorithm
 
 def algorithm_of(problem: wems.MultiscaleProblem) -> Algorithm:
     """Return the method for the problem's present matrix, and build it if need be. Collective."""
-    problem._update(problem._forms.look())
+    problem._update()
     return problem._forms.solver._engines.exact().current()

@@ -220,7 +220,7 @@ class MultiscaleProblem(FixedArguments):
             load = self._last.load
         else:
             load = self._load(self._loads[0])
-            self._update(self._forms.look())
+            self._update()
         system = PetscSystem(self._fine)
         system.fill(self._forms.solver, load)
         return system
@@ -306,9 +306,9 @@ class MultiscaleProblem(FixedArguments):
         form = self._loads[-1] if self._forms.solver.settings.engine == "submesh" else None
         return load, Bubbles(local[0] if local else None, form), version
 
-    def _update(self, version: Version) -> bool:
+    def _update(self, version: Version | None = None) -> bool:
         """Give the solver the present matrix. Return whether it keeps its old factors."""
-        return self._forms.update(version, lasting=self._tol is None)
+        return self._forms.update(version or self._forms.look(), lasting=self._tol is None)
 
     def _accuracy(
         self, tol: float | None, rtol: float | None = None, limit: int = MAX_ITERATIONS

@@ -15,6 +15,7 @@ from ..parallel.communicator import Communicator
 from .vectors import norm
 
 _MOST = 6  # more save less than they cost
+_RANGE = 1e30  # of single precision, with room to spare
 _DEPENDENT = 1e-14  # a share of the products of the images that is only rounding
 
 
@@ -42,7 +43,7 @@ class Secants:
         """Take a pair, in place of the oldest if need be."""
         image = self._weights * image
         size = norm(self._comm, image)
-        if not 0 < size < math.inf:
+        if not norm(self._comm, change) / _RANGE < size < math.inf:
             return
         count = self._count
         self._count = 0  # half a pair is not kept
