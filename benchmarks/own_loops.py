@@ -109,12 +109,15 @@ def compare(label: str) -> list:
         best, state = run(partial(tuned, options=_ILU | {"ksp_rtol": rtol}))
         if error(state) <= _TOL:
             break
-    name, off = f"BiCGStab + ILU, rtol {rtol:.0e}", error(state)
+    name, off, options = f"BiCGStab + ILU, rtol {rtol:.0e}", error(state), _ILU | {"ksp_rtol": rtol}
     direct = peers.PETSC_LU if arguments[0] == 2 else peers.MUMPS
     if (seconds := run(partial(tuned, options=direct), best)[0]) < best:
-        name, best, off = "LU", seconds, 0.0
+        name, best, off, options = "LU", seconds, 0.0, direct
     seconds, state = run(ours)
-    row = [label, seconds, f"{error(state):.0e}", name, best, f"{off:.0e}", seconds / best]
+    best = min(best, run(partial(tuned, options=options))[0])
+    seconds = min(seconds, run(ours)[0])
+    errors = f"{error(state):.0e}", f"{off:.0e}" if off else "rounding"
+    row = [label, seconds, errors[0], name, best, errors[1], seconds / best]
     print(row, file=sys.stderr, flush=True)
     return row
 
@@ -148,7 +151,8 @@ def newton_rows(cells: int = 512) -> list[list]:
     ways = "MUMPS", "precondition", "preconditioner_options"
     for way in ways:
         newton(16, way)
-    results = {way: newton(cells, way) for way in ways}
+    rounds = [{way: newton(cells, way) for way in ways} for _ in range(3)]
+    results = {way: min((each[way] for each in rounds), key=lambda r: r[0]) for way in ways}
     base, _, exact = results["MUMPS"]
     rows = []
     for way, (seconds, steps, u) in results.items():

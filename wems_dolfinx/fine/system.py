@@ -117,8 +117,7 @@ class FineSystem:
         """
         if is_simple(form, self.space):
             starts, columns, values = self._assembler.local_matrix(form)
-            starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
-            return csr_array((values, columns, starts), (self.dof_count,) * 2)
+            return csr_array((values, columns, starts.astype(np.int32)), (self.dof_count,) * 2)
         # DOLFINx's own matrices have no blocks that are not square, and PETSc's "is" sums nothing.
         matrix = petsc.assemble_matrix(form, kind="is")
         matrix.assemble()

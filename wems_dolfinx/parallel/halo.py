@@ -83,7 +83,7 @@ class Halo:
         """Return the Euclidean norm of each column, with its rows divided first. Collective."""
         vector = np.ascontiguousarray(vector)
         by_row = np.empty(0) if divisors is None else divisors
-        squares = self.comm.sum(_square_sums(vector, self.primary, by_row))
+        squares = self.comm.sum(_square_sums(vector, self.is_primary, by_row))
         if ((squares > _LEAST_SQUARE) & (squares < np.inf)).all():
             return np.sqrt(squares)
         with np.errstate(all="ignore"):  # the callers look for values that are not finite
@@ -104,13 +104,13 @@ def column_units(comm: Communicator, vector: Block) -> Reals:
 
 
 @kernel
-def _square_sums(vector: Block, rows: Ints, divisors: Reals) -> Reals:
+def _square_sums(vector: Block, counted: Flags, divisors: Reals) -> Reals:
     sums = np.zeros(vector.shape[1])
-    for first in range(0, len(rows), 1024):  # so that all columns are read from the cache
+    for first in range(0, len(counted), 1024):  # so that all columns are read from the cache
         for c in range(len(sums)):
             total = 0.0
-            for row in rows[first : first + 1024]:
-                value = vector[np.uint32(row), c]
-                total += (value / divisors[np.uint32(row)] if len(divisors) else value) ** 2
+            for row in range(np.uint64(first), np.uint64(min(first + 1024, len(counted)))):
+                value = vector[row, c] / divisors[row] if len(divisors) else vector[row, c]
+                total += value * value if counted[row] else 0.0
             sums[c] += total
     return sums

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 EXACT = 1e-10  # the relative error of a solve that nothing corrects
 _LOOSEST = 1e-3
-_MARGIN = 1e-2
+_MARGIN = 0.1  # the solver keeps one of its own
 _LEAST_GAIN = 1e-4  # Newton's own tolerance counts as at least this, since time steps add up
 
 

@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from ...kernels.arrays import Block
+from ...kernels.sparse import subtract_product
 from ..compiler import Compiled
 from ..system import FineSystem
 from .meaning import assemble_alike, pinned
@@ -49,7 +50,7 @@ class AffineLoad:
 
     def __init__(self, form: Compiled, slopes: Slopes, fine: FineSystem) -> None:
         self._fine = fine
-        self._matrices = {each: fine.local_matrix(slope) for each, slope in slopes.items()}
+        self._matrices = {each: -fine.local_matrix(slope) for each, slope in slopes.items()}
         self._sums = la.vector(fine.space.dofmap.index_map)
         # What is left after subtracting the products would keep their rounding for ever.
         with _zeroed(list(slopes)):
@@ -57,12 +58,15 @@ class AffineLoad:
 
     def vector(self) -> Block:
         """Return the owned vector, for the functions as they are now."""
-        sums = self._sums.array
-        sums[:] = 0.0
-        for function, matrix in self._matrices.items():
-            sums += matrix @ function.x.array
+        count = len(self._rest)
+        sums = self._sums.array[:, None]
+        sums[:count] = self._rest
+        sums[count:] = 0.0
+        for function, negated in self._matrices.items():
+            rows = negated.indptr, negated.indices, negated.data
+            subtract_product(*rows, sums, function.x.array[:, None], sums)
         self._sums.scatter_reverse(la.InsertMode.add)
-        return self._rest + sums[: len(self._rest), None]
+        return sums[:count].copy()
 
     def agrees_with(self, form: Compiled, functions: Sequence[fem.Function]) -> bool:
         """Return whether DOLFINx assembles the same, for random values in the functions."""
