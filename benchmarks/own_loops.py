@@ -110,7 +110,7 @@ def compare(label: str) -> list:
         if error(state) <= _TOL:
             break
     name, off, options = f"BiCGStab + ILU, rtol {rtol:.0e}", error(state), _ILU | {"ksp_rtol": rtol}
-    direct = peers.PETSC_LU if arguments[0] == 2 else peers.MUMPS
+    direct: peers.Options = peers.PETSC_LU if arguments[0] == 2 else peers.MUMPS
     if (seconds := run(partial(tuned, options=direct), best)[0]) < best:
         name, best, off, options = "LU", seconds, 0.0, direct
     seconds, state = run(ours)
