@@ -34,7 +34,7 @@ def speedup(output: Path) -> str:
     rows = []
     for label, case in CASES.items():
         best = fastest(
-            {way: partial(job, solve_once, *case, **how) for way, how in WAYS.items()}, 4, 8
+            {way: partial(job, solve_once, *case, **how) for way, how in WAYS.items()}, 3, 8
         )
         base, *others = (best[way]["seconds"] for way in WAYS)
         rows.append([label, base, *(f"{each:.3g} ({base / each:.2f})" for each in others)])

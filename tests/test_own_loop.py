@@ -70,7 +70,10 @@ def test_a_sudden_change_of_the_data(name, value):
 def test_other_spaces_and_engines(cell, n, degree, options):
     loop = Theta(cell, n, degree, options, dt=0.01, theta=0.5, source=1.0)
     loop.follow(20, change=lambda step: {"inflow": np.sin(step / 5)})
-    assert (loop.problem.report.engine == "ilu") == (not {"engine", "coarse"} & set(options))
+    engines = {"ilu", "incomplete"} if cell == "tetrahedron" else {"ilu"}  # as the ranks cut it
+    if {"engine", "coarse"} & set(options):
+        engines = {options.get("engine", "condensed")}
+    assert loop.problem.report.engine in engines
 
 
 def test_a_velocity_that_changes_in_every_step():
