@@ -67,7 +67,7 @@ def stepped(name: str, cells: int, steps: int, pulsing: bool = False) -> Task:
 
 def looped(steps: int) -> Task:
     """Return a user's own loop, with its set-up."""
-    loop = loops.stirred(2, 256)
+    loop = loops.stirred(2, 361)
     start = loop.old.x.array.copy()
 
     def task() -> None:
@@ -139,7 +139,7 @@ _AGAIN_PAPER = "A later solve in the paper variant", partial(again, "1b", 512, *
 _DUCT = "Duct, P1, 32 cells across", partial(first, "duct", 32)
 _EXACT = {"engine": "condensed"}
 _CHANGED = "A change on 1 % of 1024^2", changed
-_LOOP = "An own loop, 256^2, 150 steps", partial(looped, 150)
+_LOOP = "An own loop, 361^2, 200 steps", partial(looped, 200)
 SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
         *_FIRST, {"fine.system.is_simple": _never, "fine.system.has_simple_integrals": _never}
