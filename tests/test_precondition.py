@@ -130,7 +130,7 @@ def test_what_it_cannot_serve_is_refused_and_left_as_it_was():
     u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
     forms = ufl.dot(u, v) * ufl.dx, v[0] * ufl.dx
     problem = LinearProblem(*forms, petsc_options_prefix="r_", petsc_options=LU)
-    with pytest.raises((ValueError, NotImplementedError), match="Lagrange"):
+    with pytest.raises(ValueError, match="Lagrange"):
         wems.precondition(problem)
     assert problem.solver.getPC().getType() == "lu"
 
@@ -142,3 +142,21 @@ def test_a_dropped_problem_is_freed():
     del problem
     gc.collect()
     assert alive() is None
+
+
+def test_the_preconditioner_follows_a_change_of_its_options():
+    a, L, bcs = standard()
+    options = wems.preconditioner_options(space(a), coarse=4) | {"ksp_type": "preonly"}
+    del options["ksp_gmres_restart"]
+    results = []
+    for first, last in (0, 0), (0, 3), (3, 3):
+        given = options | {"pc_wems_level": first}
+        problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="level_", petsc_options=given)
+        problem.solve()
+        PETSc.Options()["level_pc_wems_level"] = last
+        problem.solver.setFromOptions()
+        del PETSc.Options()["level_pc_wems_level"]
+        results.append(problem.solve().x.array.copy())
+    low, changed, high = results
+    assert np.allclose(changed, high, rtol=0, atol=1e-12)
+    assert space(a).mesh.comm.allreduce(not np.allclose(low, high, rtol=0, atol=1e-9))

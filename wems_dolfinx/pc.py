@@ -91,11 +91,14 @@ class Preconditioner:
         """Read the space, the level and the engine."""
         prefix = pc.getOptionsPrefix() or ""
         options = PETSc.Options(prefix)
+        before = self._key, self._settings
         self._key = options.getString("pc_wems_space", self._key)
         level = options.getInt("pc_wems_level", self._settings.level)
         engine = options.getString("pc_wems_engine", self._settings.engine or "") or None
         changes = {"level": level, "engine": engine, "petsc_options_prefix": prefix + PREFIX}
         self._settings = dataclasses.replace(self._settings, **changes)
+        if (self._key, self._settings) != before:
+            self._reader = None
 
     @serial_blas
     def setUp(self, pc: PETSc.PC) -> None:
@@ -118,5 +121,7 @@ class Preconditioner:
     @serial_blas
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the multiscale solution for the load x."""
+        if self._reader is None:  # the options have changed, and the matrix has not
+            self.setUp(pc)
         assert self._reader is not None
         y.array_w[:] = self._reader.solver.apply(self._reader.load(x)).ravel()
