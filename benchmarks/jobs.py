@@ -33,6 +33,8 @@ def job(
     folder = Path(__file__).resolve().parents[1]
     paths = os.pathsep.join([str(folder / "demos"), str(folder), os.environ.get("PYTHONPATH", "")])
     defaults = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": paths}
+    # FFCx lists its whole cache for each form, and the tests leave ten thousand files in theirs.
+    defaults["XDG_CACHE_HOME"] = str(folder / "output" / "cache")
     done = subprocess.run(
         (["mpirun", "-n", str(ranks)] if ranks > 1 else []) + command,
         env=os.environ | defaults | (variables or {}),
