@@ -69,41 +69,31 @@ class Loop:
     def solve(self, load: Block, version: Version, accuracy: Accuracy, has_rtol: bool) -> Solved:
         """Solve with the matrix of a version. `has_rtol` says that a step needs `accuracy` too."""
         forms = self._forms
-        last = self._last
-        if last is None:
-            steps_below = _PLAINLY_A_STEP if self._holds_a_state() else 0.0
-        elif forms.is_stepping or self._load.changed_functions(last.stamp):
-            steps_below = _MASSLESS if last.was_foreseen else STIFFEST
-        else:
-            steps_below = 0.0
+        steps_below = self._stiffest_step()
         keeps_factors = forms.update(version, False, steps_below)
         solver = forms.solver
-        if last is None and not forms.is_stepping:
+        if self._last is None and not forms.is_stepping:
             solved = solver.solve(load, accuracy)
             self._last = None if solved.failure else _Known(solved.u[:, 0], new_version())
             return solved
 
         series, secants = self._tools.get(version.frame, self._new_tools)
         series.limit = accuracy.effort.limit
-        last = last or _Known(np.zeros(len(load)), 0)
+        last = self._last or _Known(np.zeros(len(load)), 0)
         image = last.image[1] if last.image and last.image[0] == version else self._image(last.u)
-        step: Change | None
-        step = self._change(last, load[:, 0] - image, secants)
+        rest = load[:, 0] - image
+        change = Change(last.u, last.sizes, rest, secants.guess(rest))
+        step: Change | None = change
         solved = Solved(load, math.nan, 0, ())
         if not forms.is_stepping:
-            guess = self._guess(step, secants, load, keeps_factors)
-            if not steps_below or forms.stiffness >= _MASSLESS:
-                step = None  # it stands alone for certain
-            solved = solver.solve(load, accuracy, guess)
-            step = None if step is None or solved.failure else self._as_step(step, solved.u[:, 0])
+            solved = solver.solve(load, accuracy, self._guess(change, secants, load, keeps_factors))
+            may_step = steps_below and forms.stiffness < _MASSLESS and not solved.failure
+            step = self._as_step(change, solved.u[:, 0]) if may_step else None
         known = _Known(last.u, new_version())
         if step is not None:
-            stepped = self._steps.step(step, series, self._lumped, forms.extremes.contrast)
-            u, sizes, miss, error, iterations, engines = stepped
-            known = known._replace(sizes=sizes, was_foreseen=sizes.is_foreseen(miss))
-            np.copyto(u, load[:, 0], where=self._fine.dirichlet.flags)
-            solved = Solved(u[:, None], error, iterations, engines).after(solved)
-            if has_rtol or math.isnan(error):
+            known, stepped = self._stepped(step, series, load)
+            solved = stepped.after(solved)
+            if has_rtol or math.isnan(solved.error):
                 solved = solver.solve(load, accuracy, solved.u).after(solved)
         if not solved.failure:
             u = solved.u[:, 0]
@@ -112,9 +102,21 @@ class Loop:
             self._last = known._replace(u=u, image=(version, new_image))
         return solved
 
-    @staticmethod
-    def _change(last: _Known, rest: Reals, secants: Secants) -> Change:
-        return Change(last.u, last.sizes, rest, secants.guess(rest))
+    def _stiffest_step(self) -> float:
+        """Return the stiffness below which the next solve counts as a step from its start."""
+        last = self._last
+        if last is None:
+            return _PLAINLY_A_STEP if self._holds_a_state() else 0.0
+        if self._forms.is_stepping or self._load.changed_functions(last.stamp):
+            return _MASSLESS if last.was_foreseen else STIFFEST
+        return 0.0
+
+    def _stepped(self, step: Change, series: Series, load: Block) -> tuple[_Known, Solved]:
+        stepped = self._steps.step(step, series, self._lumped, self._forms.extremes.contrast)
+        u, sizes, miss, error, iterations, engines = stepped
+        np.copyto(u, load[:, 0], where=self._fine.dirichlet.flags)
+        known = _Known(u, new_version(), sizes, sizes.is_foreseen(miss))
+        return known, Solved(u[:, None], error, iterations, engines)
 
     def _as_step(self, change: Change, u: Reals) -> Change | None:
         """Return the step that finishes a solution, if that has turned out to be near its guess."""

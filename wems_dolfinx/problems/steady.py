@@ -246,9 +246,7 @@ class MultiscaleProblem(FixedArguments):
 
     @level.setter
     def level(self, level: int) -> None:
-        solver = self._forms.solver
-        solver.configure(level=level, engine=solver.settings.engine or "condensed")
-        self._forms.is_stepping = False  # so that ILU alone serves no longer
+        self._forms.set_level(level)
 
     @property
     def report(self) -> Report:

@@ -69,6 +69,11 @@ class SteadyForms:
         """Compile another form, at whose values `look` is to look too."""
         return self._tracker.track(form)
 
+    def set_level(self, level: int) -> None:
+        """Choose the level of the hats, and with it an exact engine. Not collective."""
+        self.solver.configure(level=level, engine=self.solver.settings.engine or "condensed")
+        self.is_stepping = False  # so that ILU alone serves no longer
+
     def look(self) -> Version:
         """Return the version of the data as they are now, with the conditions as last read."""
         self._tracker.look()

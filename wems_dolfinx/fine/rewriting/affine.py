@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,7 +13,7 @@ from ...kernels.arrays import Block
 from ...kernels.sparse import subtract_product
 from ..compiler import Compiled
 from ..system import FineSystem
-from .meaning import assemble_alike, pinned
+from .meaning import assemble_alike, pinned, replaced
 
 Slopes = dict[fem.Function, Compiled]  # the bilinear form that acts on each function
 
@@ -50,23 +49,23 @@ class AffineLoad:
 
     def __init__(self, form: Compiled, slopes: Slopes, fine: FineSystem) -> None:
         self._fine = fine
-        self._matrices = {each: -fine.local_matrix(slope) for each, slope in slopes.items()}
+        self._matrices = {each: fine.local_matrix(slope) for each, slope in slopes.items()}
         self._sums = la.vector(fine.space.dofmap.index_map)
         # What is left after subtracting the products would keep their rounding for ever.
-        with _zeroed(list(slopes)):
+        with replaced([function.x.array for function in slopes], lambda _: 0.0):
             self._rest = fine.vector(form)
 
     def vector(self) -> Block:
         """Return the owned vector, for the functions as they are now."""
         count = len(self._rest)
         sums = self._sums.array[:, None]
-        sums[:count] = self._rest
+        np.negative(self._rest, out=sums[:count])
         sums[count:] = 0.0
-        for function, negated in self._matrices.items():
-            rows = negated.indptr, negated.indices, negated.data
+        for function, matrix in self._matrices.items():
+            rows = matrix.indptr, matrix.indices, matrix.data
             subtract_product(*rows, sums, function.x.array[:, None], sums)
         self._sums.scatter_reverse(la.InsertMode.add)
-        return sums[:count].copy()
+        return -sums[:count]
 
     def agrees_with(self, form: Compiled, functions: Sequence[fem.Function]) -> bool:
         """Return whether DOLFINx assembles the same, for random values in the functions."""
@@ -78,15 +77,3 @@ class AffineLoad:
 
         data = [function.x.array for function in functions]
         return assemble_alike(self._fine.comm, data, written, self.vector)
-
-
-@contextlib.contextmanager
-def _zeroed(functions: list[fem.Function]) -> Iterator[None]:
-    saved = [function.x.array.copy() for function in functions]
-    try:
-        for function in functions:
-            function.x.array[:] = 0.0
-        yield
-    finally:
-        for function, values in zip(functions, saved, strict=True):
-            np.copyto(function.x.array, values)

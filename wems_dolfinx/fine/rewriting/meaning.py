@@ -136,15 +136,24 @@ def assemble_alike(
         return not comm.any(not (np.abs(found - expected) <= slack).all())
 
 
-@contextlib.contextmanager
-def _random_data(arrays: Sequence[np.ndarray]) -> Iterator[None]:
+def _random_data(arrays: Sequence[np.ndarray]) -> contextlib.AbstractContextManager[None]:
     """Shrink each value a little, and make the zeros positive, for a while."""
-    saved = [each.copy() for each in arrays]
     random = np.random.default_rng(0)
+
+    def shaken(values: np.ndarray) -> np.ndarray:
+        usable = np.isfinite(values) & (values != 0)
+        return np.where(usable, values, 0.5) * random.uniform(0.9, 1.0, values.shape)
+
+    return replaced(arrays, shaken)
+
+
+@contextlib.contextmanager
+def replaced(arrays: Sequence[np.ndarray], new: Callable[[np.ndarray], Any]) -> Iterator[None]:
+    """Give the user's arrays other values for a while."""
+    saved = [each.copy() for each in arrays]
     try:
         for array, values in zip(arrays, saved, strict=True):
-            usable = np.isfinite(values) & (values != 0)
-            array[...] = np.where(usable, values, 0.5) * random.uniform(0.9, 1.0, values.shape)
+            array[...] = new(values)
         yield
     finally:
         for array, values in zip(arrays, saved, strict=True):
