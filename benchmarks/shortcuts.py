@@ -42,8 +42,8 @@ def again(name: str, fine: int, **options: Any) -> Task:
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
 
     def task() -> None:
-        if problem._loop is not None:
-            problem._loop._last = None
+        if problem._solves._loop is not None:
+            problem._solves._loop._last = None
         problem.solve()
 
     return task
@@ -105,7 +105,7 @@ def _by_fgmres(damped: Any, residual: Any, aim: Any, effort: Any) -> Any:
     )
 
 
-def petsc_factors(starts: Any, columns: Any, values: Any, *_: float) -> tuple[PETSc.PC]:
+def petsc_factors(starts: Any, columns: Any, values: Any, *_: Any) -> tuple[PETSc.PC]:
     """Stand in for `incomplete_factors`, with PETSc's ILU(0)."""
     count = len(starts) - 1
     square = csr_array((values, columns, starts))[:, :count]

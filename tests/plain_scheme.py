@@ -1,5 +1,7 @@
 """The time schemes by DOLFINx and MUMPS alone, and what `tol` promises against them."""
 
+import importlib
+
 import wems_dolfinx as wems
 from mpi4py import MPI
 from wems_dolfinx.fine.reference import DIRECT
@@ -30,16 +32,27 @@ class PlainScheme:
             fem.form(each) if isinstance(each, ufl.Form) else each
             for each in options.get("outputs", ())
         ]
+        self.mpc = options.get("mpc")
+        self.tied = self.mpc and importlib.import_module("dolfinx_mpc")
+        V = self.mpc.function_space if self.mpc else V
         self.u, self.work = fem.Function(V), fem.Function(V)
         self.u.interpolate(u0 if callable(u0) else lambda x: np.full(x.shape[1], float(u0)))
+        self.tie()
         self.earlier, self.last_dt = self.u.x.array.copy(), None
         self.t = 0.0 if time is None else float(time.value)
-        self.square = fem.form(self.work**2 * ufl.dx)
-        self.mean = self.total(fem.form(self.u * ufl.dx)) / self.total(fem.form(1 * ufl.dx(V.mesh)))
+        self.squares = fem.form([each**2 * ufl.dx for each in ufl.split(self.work)])
+        totals = [self.total(fem.form(each * ufl.dx)) for each in ufl.split(self.u)]
+        means = np.divide(totals, self.total(fem.form(1 * ufl.dx(V.mesh))))
+        self.mean = np.resize(means, len(self.earlier))  # several species are on a blocked space
         self.size = self.variation = self.peak = 0.0
         self.values, self.weights = [], 0.0
         self.rounding = 1.0  # a factor for both floors
         self.record()
+
+    def tie(self):
+        if self.mpc:
+            self.mpc.homogenize(self.u)
+            self.mpc.backsubstitution(self.u)
 
     def total(self, form):
         return self.comm.allreduce(fem.assemble_scalar(form))
@@ -48,9 +61,10 @@ class PlainScheme:
         return self.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX)
 
     def norm(self, values):
+        """Return that of each species."""
         unit = self.largest(values) or 1.0
         self.work.x.array[:] = values / unit
-        return unit * np.sqrt(self.total(self.square))
+        return unit * np.sqrt(list(map(self.total, self.squares)))
 
     def output(self, output):
         """Return its value, and the sum of the magnitudes of its weights."""
@@ -66,14 +80,15 @@ class PlainScheme:
         return self.comm.allreduce(found)[0], 1.0
 
     def vector(self, form):
-        vector = assemble_vector(form)
+        vector = self.tied.assemble_vector(form, self.mpc) if self.mpc else assemble_vector(form)
         vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         return vector
 
     def record(self):
         u = self.u.x.array
-        self.size, self.peak = max(self.size, self.norm(u)), max(self.peak, self.largest(u))
-        self.variation = max(self.variation, self.norm(u - self.mean))
+        self.size = np.maximum(self.size, self.norm(u))
+        self.peak = max(self.peak, self.largest(u))
+        self.variation = np.maximum(self.variation, self.norm(u - self.mean))
         values, weights = np.reshape([self.output(each) for each in self.outputs], (-1, 2)).T
         self.values.append(values)
         self.weights = np.maximum(self.weights, weights)
@@ -95,7 +110,10 @@ class PlainScheme:
             self.time.value = self.t
         if self.update is not None:
             self.update(self.t)
-        M, A = (assemble_matrix(form) for form in self.forms[:2])
+        M, A = (
+            self.tied.assemble_matrix(form, self.mpc) if self.mpc else assemble_matrix(form)
+            for form in self.forms[:2]
+        )
         M.assemble(), A.assemble()
         return M, A, self.vector(self.forms[2])
 
@@ -130,17 +148,17 @@ class PlainScheme:
         self.earlier, self.last_dt = u.copy(), dt
         solver.solve(load, self.u.x.petsc_vec)
         self.u.x.scatter_forward()
+        self.tie()
         solver.destroy()
 
     def assert_matches(self, problem, outputs=None):
         """Check the problem's field, and the outputs of its last steps."""
         assert abs(problem.t - self.t) <= 1e-12 * abs(self.t)
         error = self.norm(problem.solution().x.array - self.u.x.array)
-        scale = min(self.size, self.variation)
-        assert error <= max(self.tol * scale, FIELD_FLOOR * self.rounding * self.size), (
-            error / scale,
-            self.t,
-        )
+        scale = np.minimum(self.size, self.variation)
+        floor = FIELD_FLOOR if len(error) == 1 else OUTPUT_FLOOR
+        allowed = np.maximum(self.tol * scale, floor * self.rounding * self.size.max())
+        assert (error <= allowed).all(), (error, scale, self.t)
         if outputs is None or not outputs.size:
             return
         values = np.array(self.values)

@@ -22,6 +22,7 @@ from hypothesis.stateful import (
 
 from helpers import CELLS, box, field, swirl, wall
 from plain_scheme import PlainScheme
+from spaces import periodic
 
 pytestmark = pytest.mark.long
 
@@ -52,9 +53,16 @@ class Interruption(Exception):
 class Run(RuleBasedStateMachine):
     """All parameters are constants, so that few forms have to be compiled."""
 
-    def __init__(self, cell, n, degree, supg):
+    def __init__(self, cell, n, degree, kind):
         super().__init__()
-        self.V, self.d, self.supg = box(cell, n, degree), CELLS[cell], supg
+        self.V, self.d, self.supg, self.kind = (
+            box(cell, n, degree),
+            CELLS[cell],
+            kind == "SUPG",
+            kind,
+        )
+        other = {"DG": ("DG", degree), "two species": ("P", degree, (2,))}
+        self.V = fem.functionspace(self.V.mesh, other[kind]) if kind in other else self.V
         self.constants = {name: fem.Constant(self.V.mesh, 0.0) for name in CHOICES}
         self.time = fem.Constant(self.V.mesh, 0.0)
         self.stop_after, self.has_grown, self.refused = np.inf, False, False
@@ -72,7 +80,8 @@ class Run(RuleBasedStateMachine):
     def forms(self, offset, unit):
         """Return m, a, L and the outputs. No integral states its degree, unless SUPG does."""
         V, c, t = self.V, self.constants, self.time
-        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        (u, *daughter), (v, *its_test) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+        x = ufl.SpatialCoordinate(V.mesh)
         offset, unit = fem.Constant(V.mesh, offset), fem.Constant(V.mesh, unit)
         away = x - ufl.as_vector([0.62, 0.47, 0.55][: self.d])
         patch = ufl.dot(away, away) < 0.04
@@ -94,10 +103,18 @@ class Run(RuleBasedStateMachine):
             m, L = capacity * u * v * ufl.dx, source * v * ufl.dx
             a = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
             a += (ufl.dot(b, ufl.grad(u)) + rate * u) * v * ufl.dx
+        if self.kind == "DG":  # penalties alone keep the form positive at any front
+            across = ufl.dot(b, ufl.FacetNormal(V.mesh))
+            a += ufl.avg(100 * k) * ufl.jump(u) * ufl.jump(v) * ufl.dS
+            a += ufl.jump(u) * ufl.jump(ufl.max_value(-across, 0) * v) * ufl.dS
+        for p, q in zip(daughter, its_test, strict=True):  # it is faint, and hardly moves
+            m += p * q * ufl.dx
+            a += (1e-3 * ufl.dot(ufl.grad(p), ufl.grad(q)) + (p - 1e-5 * u) * q) * ufl.dx
         ds = ufl.ds(subdomain_data=self.tags())
         a += c["penalty"] * u * v * ds(1)
         L += c["penalty"] * unit * offset * v * ds(1) + unit * c["inflow"] * t * v * ufl.ds(2)
-        return m, a, L, [(0.93, 0.52, 0.41)[: self.d], v * ufl.dx, -v.dx(0) * ds(1)]
+        point = its_test[0] * ufl.dx if its_test else (0.93, 0.52, 0.41)[: self.d]
+        return m, a, L, [point, v * ufl.dx, -v.dx(0) * ds(1)]
 
     @initialize(
         values=parameters,
@@ -124,11 +141,15 @@ class Run(RuleBasedStateMachine):
             level.value = unit * (offset + self.constants["inflow"].value * wave)
 
         def u0(x):
-            return unit * (offset + hill * np.exp(-80 * ((x[: self.d] - 0.25) ** 2).sum(axis=0)))
+            first = unit * (offset + hill * np.exp(-80 * ((x[: self.d] - 0.25) ** 2).sum(axis=0)))
+            return [first, 0 * first] if self.V.value_shape else first
 
-        bcs = [wall(self.V, level, lambda x: x[0] == 0)] if walled else []
+        held = self.V.sub(0) if self.V.value_shape else self.V
+        bcs = [wall(held, level, lambda x: x[0] == 0)] if walled else []
         arguments = {"bcs": bcs, "dt": dt, "scheme": scheme, "tol": tol, "update": update}
         arguments |= {"time": self.time, "outputs": [functionals[j] for j in sorted(outputs)]}
+        if self.kind == "periodic":
+            arguments["mpc"] = periodic(self.V, [1], bcs)
         self.problem = wems.TransientProblem(m, a, L, u0=field(self.V, u0), **arguments, **options)
         self.plain = PlainScheme(m, a, L, u0=u0, **arguments)
 
@@ -188,16 +209,19 @@ class Run(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize(
-    ("cell", "n", "degree", "supg"),
+    ("cell", "n", "degree", "kind"),
     [
-        ("triangle", 20, 1, False),
-        ("quadrilateral", 18, 1, True),
-        ("interval", 40, 2, False),
-        ("tetrahedron", 6, 1, True),
+        ("triangle", 20, 1, "Galerkin"),
+        ("quadrilateral", 18, 1, "SUPG"),
+        ("interval", 40, 2, "Galerkin"),
+        ("tetrahedron", 6, 1, "SUPG"),
+        ("triangle", 10, 1, "DG"),
+        ("quadrilateral", 12, 1, "two species"),
+        ("triangle", 16, 1, "periodic"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The forms are not stabilized")
-def test_any_run_is_within_tol_of_the_plain_scheme(cell, n, degree, supg):
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized", "ignore:Species . has stayed")
+def test_any_run_is_within_tol_of_the_plain_scheme(cell, n, degree, kind):
     """Set WEMS_EXAMPLES for a longer search."""
     options = settings(max_examples=int(os.environ.get("WEMS_EXAMPLES", 6)), stateful_step_count=6)
-    run_state_machine_as_test(lambda: Run(cell, n, degree, supg), settings=options)
+    run_state_machine_as_test(lambda: Run(cell, n, degree, kind), settings=options)

@@ -10,7 +10,7 @@ from wems_dolfinx.fine.reference import DIRECT
 import numpy as np
 import pytest
 import ufl
-from basix.ufl import element, mixed_element, quadrature_element, real_element
+from basix.ufl import blocked_element, element, mixed_element, quadrature_element, real_element
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from hypothesis import settings
@@ -24,6 +24,7 @@ from hypothesis.stateful import (
 )
 
 from helpers import CELLS, SOLIDS, box, field, gap
+from spaces import by_lu, errors, periodic
 
 SMOOTH = ["constant", "P1", "P2", "vector", "mixed"]  # these suit any integral
 BROKEN = [*SMOOTH, "DG0", "Nedelec", "real"]
@@ -45,6 +46,8 @@ factors = st.sampled_from([1.01, 0.7, 3.0])
 
 class Script(RuleBasedStateMachine):
     """The simplest draws give a form with every term, so that the first example covers most."""
+
+    measure_count = 5
 
     def __init__(self, cell, turn):
         super().__init__()
@@ -91,10 +94,13 @@ class Script(RuleBasedStateMachine):
     )
     def write_forms(self, degree, shifts, dropped):
         degree = 1 + (degree + self.turn) % (3 if self.d < 3 else 2)
-        self.V = V = box(self.cell, (24, 8, (4, 3, 3))[self.d - 1], degree)
-        self.mesh, u, v = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.V = box(self.cell, (24, 8, (4, 3, 3))[self.d - 1], degree)
+        self.mesh = self.V.mesh
+        u, v = self.arguments(degree)
+        V = self.V
         dims = {"dx": self.d, "ds": self.d - 1, "dS": self.d - 1, "dP": 0, "dr": self.d - 2}
         usable = ["dx"] if self.cell in SOLIDS else list(dims)[: 4 + (self.d == 3)]
+        usable = usable[: self.measure_count]
         measures = {
             name: ufl.Measure(name, V.mesh, subdomain_data=self.tags(dims[name])) for name in usable
         }
@@ -117,7 +123,12 @@ class Script(RuleBasedStateMachine):
                 self.a, self.L = self.a + 0.1 * c * u * v * measure, self.L + c * v * measure
 
         self.bcs, self.level = [], fem.Constant(V.mesh, 1.0)
-        common = {"entity_maps": self.maps}
+        self.pose({"entity_maps": self.maps})
+
+    def arguments(self, degree):
+        return ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+
+    def pose(self, common):
         self.reference = LinearProblem(
             self.a, self.L, petsc_options_prefix="script_", petsc_options=DIRECT, **common
         )
@@ -189,6 +200,88 @@ class Script(RuleBasedStateMachine):
             difference = problem.A - self.reference.A
             assert difference.norm() < 1e-12 * self.reference.A.norm()
             assert (problem.b - self.reference.b).norm() < 1e-12 * self.reference.A.norm()
+
+
+class OtherScript(Script):
+    """The same terms for a discontinuous or periodic field, or for the first of two species."""
+
+    def __init__(self, cell, turn, kind):
+        super().__init__(cell, turn)
+        self.kind, self.mpc = kind, None
+        # FFCx has no DG at vertices, and dolfinx_mpc assembles only on cells and walls.
+        self.measure_count = {"periodic": 2, "blocked": 5}.get(kind, 3)
+
+    def arguments(self, degree):
+        first = element("DG" if self.kind == "DG" else "P", self.cell, degree - (self.kind == "DG"))
+        second = element("DG", self.cell, self.turn % 2)
+        self.W = fem.functionspace(self.mesh, second)
+        whole = {"blocked": blocked_element(first, (2,)), "mixed": mixed_element([first, second])}
+        self.V = fem.functionspace(self.mesh, whole.get(self.kind, first))
+        spaces = [self.V, self.W] if self.kind == "lists" else [self.V]
+        self.us = [each for V in spaces for each in ufl.TrialFunctions(V)]
+        self.vs = [each for V in spaces for each in ufl.TestFunctions(V)]
+        return self.us[0], self.vs[0]
+
+    def pose(self, common):
+        dx = ufl.dx(self.mesh)
+        if self.kind == "DG":
+            self.a += 50 * ufl.jump(self.us[0]) * ufl.jump(self.vs[0]) * ufl.dS
+        elif self.kind == "periodic":
+            self.mpc = periodic(self.V, [1])
+        else:  # a faint, immobile species in a stiff balance with the first
+            (u, p), (v, q) = self.us, self.vs
+            rate = 1e6 * self.coefficient("P1")
+            trade = [[1e-7 * rate * u, -rate * p], [-1e-7 * rate * u, (1 + rate) * p]]
+            blocks = [[each * w * dx for each in row] for row, w in zip(trade, (v, q), strict=True)]
+            blocks[0][0] = self.a + blocks[0][0]
+            loads = [self.L, 1e-7 * q * dx]
+            is_list = self.kind == "lists"
+            self.a = blocks if is_list else sum(form for row in blocks for form in row)
+            self.L = loads if is_list else sum(loads)
+        self.reference = by_lu(self.a, self.L, mpc=self.mpc)
+        self.problems = [
+            wems.MultiscaleProblem(self.a, self.L, bcs=self.bcs, mpc=self.mpc, engine=engine)
+            for engine in ("condensed", "incomplete")
+        ]
+
+    def coefficient(self, kind):
+        return super().coefficient("P2" if kind == "submesh" else kind)  # dolfinx_mpc takes none
+
+    @rule(is_held=st.booleans(), in_place=st.booleans())
+    def replace_the_conditions(self, is_held, in_place):
+        V = self.V.sub(0) if self.V.value_shape else self.V
+        side = mesh.locate_entities_boundary(
+            self.mesh,
+            self.d - 1,
+            lambda x: (x[0] == 0) & (x[1] < 1 - 0.2 * bool(self.mpc)) & is_held,
+        )
+        dofs = fem.locate_dofs_topological(V, self.d - 1, side)
+        self.bcs = self.bcs if in_place else []
+        self.bcs[:] = self.reference.bcs = [fem.dirichletbc(self.level, dofs, V)]
+        for problem in () if in_place else self.problems:
+            problem.bcs = self.bcs
+
+    @invariant()
+    def all_have_the_answer_of_linear_problem(self):
+        expected = self.reference.solve()
+        for problem in self.problems:
+            assert errors(problem.solve(), expected).max() < 1e-3
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("turn", "cell", "kind"),
+    [
+        (1, "triangle", "DG"),
+        (0, "quadrilateral", "blocked"),
+        (1, "interval", "mixed"),
+        (0, "tetrahedron", "lists"),
+        (0, "triangle", "periodic"),
+    ],
+)
+def test_any_script_on_another_space_gives_the_answer_of_lu(turn, cell, kind):
+    options = settings(max_examples=int(os.environ.get("WEMS_EXAMPLES", 1)), stateful_step_count=8)
+    run_state_machine_as_test(lambda: OtherScript(cell, turn, kind), settings=options)
 
 
 @pytest.mark.long

@@ -22,13 +22,13 @@ PROMISED = {
     "mass_form": "(V, *, diffusion, velocity, capacity=1, stabilization='auto', "
     "quadrature_degree=None)",
     "relative_errors": "(u, reference, region=None)",
-    "precondition": "(problem)",
+    "precondition": "(problem, *, mean=None)",
     "preconditioner_options": "(V, *, coarse=None, level=None, engine=None)",
     "MultiscaleProblem": "(a, L, *, bcs=None, tol=None, coarse=None, level=None, "
     "variant=None, "
     "engine=None, local_forms=None, keep_factors=None, u=None, petsc_options=None, "
     "petsc_options_prefix=None, form_compiler_options=None, jit_options=None, "
-    "entity_maps=None)",
+    "entity_maps=None, mpc=None, mean=None, kind=None)",
     "MultiscaleProblem.solve": "(self, rtol=None, *, max_iterations=500)",
     "MultiscaleProblem.solve_many": "(self, loads)",
     "MultiscaleProblem.estimate_error": "(self)",
@@ -40,7 +40,7 @@ PROMISED = {
     "TransientProblem": "(m, a, L, *, bcs=None, u0, dt, scheme='euler', tol=0.001, coarse=None, "
     "level=None, "
     "time=None, update=None, outputs=(), engine=None, petsc_options=None, "
-    "petsc_options_prefix=None, entity_maps=None)",
+    "petsc_options_prefix=None, entity_maps=None, mpc=None)",
     "TransientProblem.advance": "(self, steps=1)",
     "TransientProblem.estimate_error": "(self)",
     "TransientProblem.dt": "property",

@@ -38,7 +38,7 @@ def test_a_hopeless_problem_is_refused_before_its_assembly(monkeypatch):
     def assemble(*_):
         pytest.fail("a matrix was assembled")
 
-    for name in ("matrices", "pattern"):
+    for name in ("matrices", "_pattern"):
         monkeypatch.setattr(FineSystem, name, assemble)
     # With enough memory, both problems do get there.
     with pytest.raises(pytest.fail.Exception):

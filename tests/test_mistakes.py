@@ -127,7 +127,7 @@ def test_a_local_matrix_that_vanishes(engine):
 
 @pytest.mark.parametrize(
     ("element", "words"),
-    [(("Lagrange", 1, (2,)), "vector"), (("DG", 1), "discontinuous"), (("CR", 1), "Lagrange")],
+    [(("RT", 1), "HDiv"), (("N1curl", 1), "HCurl"), (("CR", 1), "Lagrange")],
 )
 def test_a_space_of_the_wrong_kind(element, words):
     V = fem.functionspace(box("triangle", 6).mesh, element)

@@ -12,7 +12,7 @@ from ufl.checks import is_cellwise_constant
 from ufl.domain import extract_domains
 
 from .fine.terms import has_quadrature_data
-from .fine.validation import check_space
+from .fine.validation import check_plain
 
 Stabilization = Literal["auto", "supg"] | None
 Expr = Any  # a UFL expression
@@ -51,7 +51,7 @@ def convection_diffusion(
         >>> V, bcs = paper.unit_box(2, 32)
         >>> a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=(1, 0.5), source=1)
     """
-    check_space(V)
+    check_plain(V, "SUPG")
     diffusion, velocity = transport(V, diffusion, velocity)
     source = coefficient(V, "source", source, [()])
     u = ufl.TrialFunction(V)
@@ -99,7 +99,7 @@ def mass_form(
         >>> V, bcs = paper.unit_box(2, 32)
         >>> m = wems.mass_form(V, diffusion=0.01, velocity=(1, 0.5), capacity=0.25)
     """
-    check_space(V)
+    check_plain(V, "SUPG")
     upwind = _upwind(V, *transport(V, diffusion, velocity), stabilization)
     u = ufl.TrialFunction(V)
     v = ufl.TestFunction(V)

@@ -14,6 +14,9 @@ from .fine.validation import check_on_mesh, check_same_space
 def relative_errors(u: fem.Function, reference: fem.Function, region: Any = None) -> Errors:
     """Return the errors of `u` against a function of the same space. Collective.
 
+    With several species, each counts by its own size, and the worst for all. Gradients are taken
+    cell by cell, so the H1 error of DG is the broken one, and that of degree 0 is zero.
+
     Args:
         u: The approximation.
         reference: The function to compare with.
@@ -36,6 +39,7 @@ def relative_errors(u: fem.Function, reference: fem.Function, region: Any = None
     check_same_space("`u`", u.function_space, space, "`reference`")
     if region is not None:
         check_on_mesh("region", region, space.mesh)
-    norms = Norms(FineSystem(space), region=region)
-    values, exact = (f.x.array[: space.dofmap.index_map.size_local] for f in (u, reference))
+    fine = FineSystem(space)
+    norms = Norms(fine, region=region)
+    values, exact = (fine.from_parts([f]) for f in (u, reference))
     return norms.compare(values - exact, exact).errors

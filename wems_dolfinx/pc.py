@@ -19,7 +19,7 @@ from .geometry.coarse_grid import Coarse, CoarseGrid
 from .kernels.threads import serial_blas
 from .multiscale.coarse_solver import PREFIX
 from .multiscale.settings import Settings
-from .problems.petsc_matrix import MatrixReader, require_on_space
+from .problems.petsc_matrix import MatrixReader, require_on_spaces
 from .solver.solver import Traits
 
 # A matrix does not know where its dofs are, and an option is a string. So the options carry a key
@@ -110,12 +110,12 @@ class Preconditioner:
                 "`wems_dolfinx.preconditioner_options(V)`, and keep `V` alive."
             )
         matrix = pc.getOperators()[1]
-        require_on_space(matrix, space, "preconditioner_options")
+        require_on_spaces(matrix, [space], "preconditioner_options")
         if self._reader is None:
             self._reader = MatrixReader(
                 grid, dataclasses.replace(self._settings, has_grid=has_grid)
             )
-        self._reader.read(space, matrix, lambda _: Traits(lasting=True))
+        self._reader.read([space], matrix, lambda *_: Traits(lasting=True))
         self._reader.solver.build()
 
     @serial_blas

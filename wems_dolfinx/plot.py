@@ -148,6 +148,8 @@ def _differences(reference: Panel, *others: Panel) -> list[Panel]:
 def _checked_space(function: Any, limits: Any, grid: Any) -> fem.FunctionSpace:
     space: Any = getattr(function, "function_space", None)
     check_space(space)
+    if space.value_shape:
+        raise ValueError("The function is vector-valued or mixed. Draw its `sub(i).collapse()`.")
     if space.mesh.topology.dim < 2:
         raise ValueError("Pictures are drawn in 2-D and 3-D. Use matplotlib for a curve.")
     if limits is not None and (len(limits) != 2 or not all(map(math.isfinite, limits))):

@@ -12,10 +12,11 @@ from ..kernels.threads import in_ranges
 from ..parallel.sparse_rows import Rows
 from .compiler import Compiler
 from .element_loop import ElementLoop, cells_of
+from .species import DofRange, Species
 from .wide import WideKernels
 
 
-def global_numbers(index_map: common.IndexMap) -> np.ndarray:
+def global_numbers(index_map: common.IndexMap | DofRange) -> np.ndarray:
     """Return the global number of each local item, ghosts too."""
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
@@ -23,12 +24,15 @@ def global_numbers(index_map: common.IndexMap) -> np.ndarray:
 class Assembler:
     """For the forms on a space that `is_simple`. All methods are collective."""
 
-    def __init__(self, space: fem.FunctionSpace, nodes: np.ndarray, compiler: Compiler) -> None:
+    def __init__(
+        self, space: fem.FunctionSpace, species: Species, nodes: np.ndarray, compiler: Compiler
+    ) -> None:
         self._comm = compiler.comm
         self._wide = WideKernels(space, compiler)
-        self._map = space.dofmap.index_map
+        self._species = species
+        self._map = species.dofs
         domain = space.mesh
-        self._cells = space.dofmap.list
+        self._cells = species.cell_dofs
         self._owned_cell_count = domain.topology.index_map(domain.topology.dim).size_local
         self._nodes = nodes
         self._owned = self._map.size_local
@@ -36,12 +40,12 @@ class Assembler:
 
     def loop(self, form: fem.Form) -> ElementLoop:
         """Return the loop for one assembly of a form."""
-        return ElementLoop(form, self._nodes, self._wide.for_assembly(form))
+        return ElementLoop(form, self._cells, self._nodes, self._wide.for_assembly(form))
 
     def vector(self, form: fem.Form) -> la.Vector:
         """Return what this rank's cells give to its dofs, ghosts too."""
         loop = self.loop(form)
-        vector = la.vector(self._map)
+        vector = self._species.vector()
         values = vector.array
         in_ranges(lambda rows: loop.add_to_vector(rows, values), len(values), self._work)
         return vector
@@ -75,7 +79,7 @@ class Assembler:
 
     def local_matrix(self, form: fem.Form) -> Rows:
         """Return what this rank's cells give to its rows, ghosts too, with local columns."""
-        count = self._owned + self._map.num_ghosts
+        count = self._owned + len(self._map.ghosts)
         return self._assemble([self.loop(form)], self._cells, range(count), count)[0]
 
     def _from_ghosts(

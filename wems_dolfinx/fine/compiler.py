@@ -63,6 +63,12 @@ class Compiler:
         compiled = self._built(form, build) if isinstance(form, ufl.Form) else build(None)
         return Compiled(compiled, form, self.entity_maps)
 
+    def forms(self, forms: Any) -> Any:
+        """Return nested lists of forms, compiled. An item may be None."""
+        if isinstance(forms, (list, tuple)):
+            return list(map(self.forms, forms))
+        return None if forms is None else self.form(forms)
+
     def expression(self, expression: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
         """Return the expression, compiled for the given reference points (n, dimension)."""
 

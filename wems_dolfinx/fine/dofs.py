@@ -2,57 +2,96 @@
 
 from __future__ import annotations
 
-import basix.ufl
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from dolfinx import fem, la
 
 from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, ConstInts, ConstReals
+from ..kernels.arrays import Block, ConstInts, ConstReals, Ints, offsets
 from ..kernels.jit import kernel
 from ..kernels.pointers import at
+from .species import Species
 from .system import FineSystem
 
 
 def describe_dofs(fine: FineSystem) -> Dofs:
-    """Return the owned dofs of a scalar Lagrange space, as they are now. Collective."""
-    space = fine.space
-    if space.element.interpolation_ident and _dofs_are_nodes(space, fine.nodes):
-        # Tabulated coordinates have rounding errors, which would show in `report.coarse_lines`.
-        points = np.empty((fine.dof_count, space.mesh.geometry.dim))
-        _copy_points(
-            space.mesh.geometry.x.ravel(), fine.nodes.ravel(), space.dofmap.list.ravel(), points
-        )
-    else:
-        points = dof_points(space)
-    points = np.ascontiguousarray(points[: fine.owned_count])
-    fields = np.zeros(len(points), dtype=np.int32)
-    return Dofs(fine.comm, points, points, fields, fine.dirichlet.flags)
+    """Return the owned dofs, as they are now. Collective.
+
+    The place of a discontinuous dof is the middle of its cell, so that the cell stays whole.
+    """
+    species = fine.species
+    points = places = _points(fine)
+    for scalar in (each for each in species.scalars if each.element.discontinuous):
+        places = points.copy() if places is points else places
+        dofs = species.cell_dofs[:, scalar.columns]
+        places[dofs] = points[dofs].mean(axis=1, keepdims=True)
+
+    def owned(values: Block) -> Block:
+        return np.ascontiguousarray(values[: species.dofs.size_local][fine.kept])
+
+    kept = owned(points)
+    places = kept if places is points else owned(places)
+    nodes = _nodes([species])[fine.kept] if species.count > 1 else None
+    return Dofs(fine.comm, places, kept, species.fields[fine.kept], fine.dirichlet.flags, nodes)
+
+
+def describe_spaces(spaces: Sequence[fem.FunctionSpace]) -> Dofs:
+    """Return the owned dofs of some spaces on one mesh, one space after another. Collective."""
+    each = [describe_dofs(FineSystem(space)) for space in spaces]
+    if len(each) == 1:
+        return each[0]
+    species = list(map(Species, spaces))
+    firsts = offsets([one.count for one in species]).tolist()
+    parts = [
+        (dofs.places, dofs.points, dofs.fields + first, dofs.is_dirichlet)
+        for dofs, first in zip(each, firsts, strict=False)
+    ]
+    places, points, fields, is_dirichlet = map(np.concatenate, zip(*parts, strict=True))
+    return Dofs(each[0].comm, places, points, fields, is_dirichlet, _nodes(species))
+
+
+def _nodes(spaces: list[Species]) -> Ints:
+    """Return `Dofs.nodes` for all owned dofs of some spaces. Species need one element to share."""
+    labels: dict[Any, np.ndarray] = {}  # by element, for the dofs of each cell
+    found = []
+    first = 0
+    for species in spaces:
+        nodes = np.empty(species.dofs.size_local + len(species.dofs.ghosts), np.int32)
+        for scalar in species.scalars:
+            dofs = species.cell_dofs[:, scalar.columns]
+            nodes[dofs] = labels.setdefault(scalar.element, first + dofs)
+        found.append(nodes[: species.dofs.size_local])
+        first += len(nodes)
+    return np.concatenate(found)
+
+
+def _points(fine: FineSystem) -> Block:
+    """Return the coordinates of the dofs, ghosts too."""
+    species = fine.species
+    geometry = fine.space.mesh.geometry
+    mapping = fine.space.mesh.ufl_domain().ufl_coordinate_element().basix_element
+    points = np.empty((species.dofs.size_local + len(species.dofs.ghosts), geometry.dim))
+    for scalar in species.scalars:
+        dofs = species.cell_dofs[:, scalar.columns] if species.count > 1 else species.cell_dofs
+        if np.array_equal(scalar.points, mapping.points):
+            # Computed coordinates have rounding errors, which would show in `report.coarse_lines`.
+            _copy_points(geometry.x.ravel(), fine.nodes.ravel(), dofs.ravel(), points)
+            continue
+        weights = mapping.tabulate(0, scalar.points)[0, :, :, 0]
+        for axis in range(geometry.dim):
+            points[dofs, axis] = geometry.x[:, axis][fine.nodes] @ weights.T
+    return points
 
 
 def dof_points(space: fem.FunctionSpace) -> Block:
-    """Return the coordinates of the dofs, ghosts too. Collective."""
-    domain = space.mesh
-    if space.element.interpolation_ident:
-        return space.tabulate_dof_coordinates()[:, : domain.geometry.dim]
-    # The dofs of a Bernstein space are no point values. They belong to an even lattice.
-    element = space.ufl_element()
-    even = basix.LagrangeVariant.equispaced
-    lattice = fem.functionspace(
-        domain, basix.ufl.element("P", element.cell_type, element.degree, even)
-    )
-    vector = la.vector(space.dofmap.index_map, 3)
-    values = vector.array.reshape(-1, 3)
-    values[space.dofmap.list] = lattice.tabulate_dof_coordinates()[lattice.dofmap.list]
-    vector.scatter_forward()
-    return values[:, : domain.geometry.dim].copy()
-
-
-def _dofs_are_nodes(space: fem.FunctionSpace, nodes: np.ndarray) -> bool:
-    corners = len(basix.geometry(space.ufl_element().cell_type))
-    layouts = space.dofmap.dof_layout, space.mesh.geometry.cmaps[0].create_dof_layout()
-    return space.dofmap.list.shape[1] == nodes.shape[1] == corners and all(
-        layouts[0].entity_dofs(0, j) == layouts[1].entity_dofs(0, j) for j in range(corners)
-    )
+    """Return the coordinates of a space's dofs, ghosts too, and the same on all ranks."""
+    points = _points(FineSystem(space))
+    shared = la.vector(space.dofmap.index_map, points.shape[1])
+    shared.array[:] = points.ravel()
+    shared.scatter_forward()
+    return shared.array.reshape(points.shape).copy()
 
 
 @kernel

@@ -55,13 +55,15 @@ def cells_of(form: fem.Form) -> Flags:
 class ElementLoop:
     """Assembles a linear or bilinear form that `is_simple`, with its present values.
 
-    Its integrals over cells take the `wide` kernels, if there are such.
+    `cells` has the dofs of each cell, and `nodes` its nodes. The integrals over cells take the
+    `wide` kernels, if there are such.
     """
 
-    def __init__(self, form: fem.Form, nodes: Ints, wide: Kernels | None = None) -> None:
+    def __init__(
+        self, form: fem.Form, cells: Ints, nodes: Ints, wide: Kernels | None = None
+    ) -> None:
         self._owners = form, wide  # of the memory behind the addresses
         self._constants = fem.pack_constants(form)
-        cells = form.function_spaces[0].dofmap.map()
         self._dofs = cells.ravel(), int(cells.shape[1]), int(cells.shape[1])  # the last is a stride
         self._geometry = form.mesh.geometry.x.ravel(), nodes.ravel(), nodes.shape[1]
         self._integrals = []

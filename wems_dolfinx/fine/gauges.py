@@ -16,16 +16,22 @@ _LEAST_SAMPLE = 2**15  # a sample has so many cells,
 _SPACING = 32  # or one in so many if that is more
 _SAFETY = 3  # for the chance in a sample
 _UNSEEN = 10  # if an error peaks this much higher outside it, the sample says too little
+_ROUNDING = 1e-11  # of the largest species: what its rounding may leave in the others
+_MOST_FAINT = 1e-2
 
 
 class Gauges:
     """The norms of one bilinear form, each compiled when it is first needed. All is collective.
 
     On a large mesh, a pass over all cells would take a third of a solve with kept factors.
+
+    Attributes:
+        faint: A species below this share of the largest one cannot be had within `tol` beside it.
     """
 
-    def __init__(self, fine: FineSystem, a: ufl.Form) -> None:
+    def __init__(self, fine: FineSystem, a: ufl.Form, tol: float | None = None) -> None:
         self._fine = fine
+        self.faint = min(_ROUNDING / tol, _MOST_FAINT) if tol else 0.0
         self._a = a
         topology = fine.space.mesh.topology
         self._cell_count = topology.index_map(topology.dim).size_global
@@ -55,14 +61,13 @@ class Gauges:
         the flux. With an `enough` of 0, all cells are measured.
         """
         if enough and self._is_large and is_plain(self._a, self._fine.space):
-            sizes = np.abs(error)
+            sizes = np.abs(self._fine.expanded(error))
             peaks = [each.max(initial=0.0) for each in (sizes, sizes[self._dofs])]
             peak, seen = self._fine.comm.max(peaks)
             if _UNSEEN * seen > peak:
                 found = self._sampled_with_flux.compare(error, solution)
                 if is_mild:
-                    l2, h1, flux, centered = _SAFETY * (peak / seen) * np.array(found[:4])
-                    return Comparison(l2, h1, flux, centered, found.spread)
+                    return found.times(_SAFETY * peak / seen)
                 if found.without_offset.worst > enough:
                     return found
         return self.norms_with_flux.compare(error, solution)
@@ -73,8 +78,8 @@ class Gauges:
 
     @functools.cached_property
     def _dofs(self) -> Ints:
-        dofs = self._fine.space.dofmap.list[self._sample].ravel()
-        return dofs[dofs < self._fine.owned_count]
+        dofs = self._fine.species.cell_dofs[self._sample].ravel()
+        return dofs[dofs < self._fine.species.dofs.size_local]
 
     @functools.cached_property
     def _sampled_with_flux(self) -> Norms:
@@ -82,4 +87,4 @@ class Gauges:
 
     def _compiled(self, a: ufl.Form | None, cells: Ints | None = None) -> Norms:
         with stage("compilation"):
-            return Norms(self._fine, a, cells=cells)
+            return Norms(self._fine, a, cells=cells, faint=self.faint)

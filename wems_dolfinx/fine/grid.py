@@ -17,6 +17,9 @@ def place_grid(fine: FineSystem, coarse: Coarse | None, points: Block) -> Coarse
     """Return the grid for the owned dofs at `points`. Collective."""
     comm = fine.comm
     space = fine.space
+    if not fine.is_plain and len(points):  # the dofs may stop short of the mesh's sides
+        x = space.mesh.geometry.x[:, : points.shape[1]]
+        points = np.vstack([points, x.min(axis=0), x.max(axis=0)])
     if coarse is not None:
         grid = CoarseGrid(comm, coarse, points)
         _check_resolution(fine, grid)
@@ -28,11 +31,20 @@ def place_grid(fine: FineSystem, coarse: Coarse | None, points: Block) -> Coarse
     corners = geometry.x[fine.nodes[fine.sample(_SAMPLE)].T]
     sample = np.array([corners.min(axis=0), corners.max(axis=0)])
     boxes = np.concatenate(comm.mpi.allgather(sample), axis=1)
-    sizes = cells.size_global, space.dofmap.index_map.size_global
-    lines = choose_lines(
-        boxes[..., : geometry.dim], box, *sizes, space.ufl_element().degree, topology.dim
-    )
+    sizes = cells.size_global, _node_count(fine), max(fine.species.degree, 1)
+    lines = choose_lines(boxes[..., : geometry.dim], box, *sizes, topology.dim)
     return CoarseGrid(comm, lines, points)
+
+
+def _node_count(fine: FineSystem) -> int:
+    """Return about the dofs of one continuous species of the highest degree.
+
+    More dofs on the same nodes make the skeleton thicker too, so they call for no smaller cells.
+    """
+    count = fine.species.dofs.size_global
+    topology = fine.space.mesh.topology
+    nodes = topology.index_map(0).size_global * max(fine.species.degree, 1) ** topology.dim
+    return count if fine.species.is_plain else min(count, nodes)
 
 
 def _check_resolution(fine: FineSystem, grid: CoarseGrid) -> None:

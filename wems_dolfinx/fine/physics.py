@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ from .terms import has_quadrature_data, transport_terms
 STABLE_PECLET = 2  # beyond it, the fine solution oscillates
 _SAMPLE = 50_000  # about this many cells are looked at where the diffusion is a formula
 _CHUNK = 1 << 17
+_DIFFUSION = 4  # places among the values of `_worst_cells`
+_RESISTANCE = 5
 
 
 class Extremes(NamedTuple):
@@ -45,7 +48,7 @@ class Extremes(NamedTuple):
 
 
 class Physics:
-    """The terms `K grad u . grad v` and `(b . grad u) v` of a form's cell integrals.
+    """The terms `K grad u . grad v` and `(b . grad u) v` of a form's cell integrals, by species.
 
     They are evaluated at cell midpoints. K includes what stabilization adds along the flow.
     """
@@ -56,25 +59,25 @@ class Physics:
         self._mesh = space.mesh
         self._comm = fine.comm
         self._has_warned = False
-        self._degree = space.ufl_element().degree
         self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
         flows: set[fem.Function] = set()
         cell = space.mesh.basix_cell()
         d = space.mesh.geometry.dim
         midpoint = basix.geometry(cell).mean(axis=0, keepdims=True)
-        self._terms: list[tuple[Any, fem.Expression]] = []
+        self._terms: dict[int, list[tuple[Any, fem.Expression]]] = {}  # by species
         integrals = [each for each in tagged(a) if each.integral_type() == "cell"]
         manifold = self._mesh.topology.dim != self._mesh.geometry.dim
         foreign = any(i.ufl_domain().ufl_cargo() is not self._mesh._cpp_object for i in integrals)
         if manifold or foreign or any(has_quadrature_data(i.integrand()) for i in integrals):
             return  # K is singular on a manifold, and the others have no values at our midpoints
-        for integral in integrals:
-            terms = transport_terms(integral.integrand(), space)
+        for species, integral in itertools.product(range(fine.species.count), integrals):
+            terms = transport_terms(integral.integrand(), space, species)
             if not isinstance(terms, ufl.constantvalue.Zero):
                 velocity = ufl.as_vector([terms[j] for j in range(d * d, d * d + d)])
                 flows.update(f for f in extract_coefficients(velocity) if f.ufl_shape == (d,))
                 terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh
-                self._terms.append((integral, fine.compiler.expression(terms, midpoint)))
+                expression = fine.compiler.expression(terms, midpoint)
+                self._terms.setdefault(species, []).append((integral, expression))
         self._everywhere = not flows.issuperset(a.coefficients())
         self._everywhere |= any(i.subdomain_id() != "everywhere" for i in integrals)
         self._metric = fine.compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
@@ -91,11 +94,16 @@ class Physics:
         # A pass over all of them would add over a tenth to a later solve on a large mesh.
         cells = self._fine.sample(sys.maxsize if self._everywhere else _SAMPLE)
         cells = cells if only is None else cells[only[cells]]
-        worst = np.zeros(7)
+        found = np.zeros((len(self._terms), 7))
         # An expression's first evaluation can be collective, so a rank without cells joins in.
         for start in range(0, len(cells) or 1, _CHUNK):
-            self._measure(cells[start : start + _CHUNK], grid, worst)
-        worst = self._comm.max(worst)
+            for species, worst in zip(self._terms, found, strict=True):
+                self._measure(species, cells[start : start + _CHUNK], grid, worst)
+        found = self._comm.max(found)
+        diffuses = found[:, _DIFFUSION] > 0
+        if diffuses.any():  # an immobile species adds no contrast
+            found[~diffuses, _RESISTANCE] = 0.0
+        worst = found.max(axis=0)
         negative, coarse, fine, unstabilized, diffusion, resistance, anisotropy = worst.tolist()
         if negative:
             raise ValueError(
@@ -113,11 +121,11 @@ class Physics:
             self._has_warned = True
         return Extremes(coarse, fine, diffusion, resistance, unstabilized, anisotropy)
 
-    def _measure(self, cells: Ints, grid: CoarseGrid, worst: Reals) -> None:
+    def _measure(self, species: int, cells: Ints, grid: CoarseGrid, worst: Reals) -> None:
         domain = self._mesh
         d = grid.dimension
         values = np.zeros((len(cells), d * (d + 1)))
-        for integral, expression in self._terms:
+        for integral, expression in self._terms[species]:
             inside = _within(integral, cells)
             values[inside] += expression.eval(domain, cells[inside]).reshape(-1, d * (d + 1))
         moving = cells if values[:, d * d :].any() else cells[:0]  # only a flow needs the sizes
@@ -129,7 +137,8 @@ class Physics:
             widths = np.diff(lines)[np.minimum(position.astype(int), len(lines) - 2)]
             diameter2[: len(moving)] += widths**2
         simplex = int(domain.ufl_domain().ufl_cell().is_simplex)
-        _worst_cells(values, metric, diameter2, d, simplex, self._degree, worst)
+        degree = max(self._fine.species.scalars[species].element.degree, 1)
+        _worst_cells(values, metric, diameter2, d, simplex, degree, worst)
 
 
 def _within(integral: ufl.Integral, cells: Ints) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
-from dolfinx import la, mesh
+from dolfinx import mesh
 
 from ..kernels.arrays import Block, Reals
 from .system import FineSystem
@@ -28,10 +28,10 @@ class _Place(NamedTuple):
 
 
 def point_weights(fine: FineSystem, point: Any) -> Block:
-    """Return the owned vector whose product with a function is its value there. Collective.
+    """Return for each species the owned row whose product with a function is its value there.
 
     A mesh only approximates a curved surface or boundary, so a point just off the mesh stands for
-    the nearest one on it.
+    the nearest one on it. Collective.
     """
     space = fine.space
     comm = fine.comm
@@ -43,12 +43,14 @@ def point_weights(fine: FineSystem, point: Any) -> Block:
     if not comm.any(place is not None):
         place = _nearest(fine, point)
     finder = comm.max(-1 if place is None else comm.rank)
-    weights = la.vector(space.dofmap.index_map)
-    if place is not None and finder == comm.rank:
-        values = space.element.basix_element.tabulate(0, place.reference[None])
-        weights.array[space.dofmap.list[place.cell]] = values.ravel()
-    weights.scatter_reverse(la.InsertMode.add)
-    return weights.array[: fine.owned_count].reshape(-1, 1)
+    rows = []
+    for scalar in fine.species.scalars:
+        weights = fine.species.vector()
+        if place is not None and finder == comm.rank:
+            values = scalar.element.basix_element.tabulate(0, place.reference[None])
+            weights.array[fine.species.cell_dofs[place.cell, scalar.columns]] = values.ravel()
+        rows.append(fine.summed(weights).T)
+    return np.vstack(rows)
 
 
 def _containing(fine: FineSystem, point: Reals) -> _Place | None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
@@ -40,9 +42,10 @@ def has_quadrature_data(expression: Any) -> bool:
     return any(f.ufl_element().has_custom_quadrature for f in extract_coefficients(expression))
 
 
-def transport_terms(integrand: Any, space: fem.FunctionSpace) -> Any:
-    """Return the rows of K, then b, as one UFL vector."""
+def transport_terms(integrand: Any, space: fem.FunctionSpace, species: int) -> Any:
+    """Return the rows of K, then b, of one species in its own equation, as one UFL vector."""
     d = space.mesh.geometry.dim
+    unit = np.eye(math.prod(space.value_shape))[species].reshape(space.value_shape)
     integrand = apply_derivatives(apply_algebra_lowering(integrand))
 
     def term(*probes: int | None) -> Any:
@@ -58,11 +61,11 @@ def transport_terms(integrand: Any, space: fem.FunctionSpace) -> Any:
                 is_same = all(map(operator.is_, operands, node.ufl_operands))
                 return node if is_same else node._ufl_expr_reconstruct_(*operands)
             axis = probes[inner.number()]
-            if order == 0:
-                return ufl.as_ufl(float(axis is None))
-            if order == 1:
-                return ufl.as_vector([float(axis == i) for i in range(d)])
-            return ufl.zero(*node.ufl_shape)
+            if order > 1:
+                return ufl.zero(*node.ufl_shape)
+            factors = [axis == i for i in range(d)] if order else axis is None
+            values = np.multiply.outer(unit, factors).tolist()
+            return ufl.as_tensor(values) if node.ufl_shape else ufl.as_ufl(values)
 
         return _rewrite(integrand, substitute, {})
 
@@ -80,10 +83,10 @@ def _rewrite(node: Any, rule: Any, done: dict[int, Any]) -> Any:
     return done[id(node)]
 
 
-def diffusion_matrix(integrand: Any, space: fem.FunctionSpace) -> Any:
-    """Return K without stabilization."""
+def diffusion_matrix(integrand: Any, space: fem.FunctionSpace, species: int) -> Any:
+    """Return the K of one species, without stabilization."""
     d = space.mesh.geometry.dim
-    terms = _unstabilized(transport_terms(integrand, space))
+    terms = _unstabilized(transport_terms(integrand, space, species))
     return ufl.as_matrix([[terms[i * d + j] for j in range(d)] for i in range(d)])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +17,8 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
+from .species import Species, scalars_of
+
 Maps = Sequence[mesh.EntityMap]
 _NOT_LINEAR = (
     "Split a residual with `ufl.lhs` and `ufl.rhs`. For a nonlinear equation, put a `Function` "
@@ -24,7 +27,7 @@ _NOT_LINEAR = (
 
 
 def check_space(space: Any) -> None:
-    """Raise unless this is a real, scalar, continuous Lagrange space in double precision."""
+    """Raise unless this is a real space in double precision, all of whose species are Lagrange."""
     if np.dtype(dolfinx.default_scalar_type) != np.float64:
         raise RuntimeError(
             f"This DOLFINx is built for {np.dtype(dolfinx.default_scalar_type)} numbers. "
@@ -32,32 +35,66 @@ def check_space(space: Any) -> None:
         )
     if not isinstance(space, fem.FunctionSpace):
         raise TypeError(f"A dolfinx.fem.FunctionSpace is needed, not a {type(space).__name__}.")
-    element = space.ufl_element()
-    if space.value_shape or element.is_mixed or element.num_sub_elements:
-        raise ValueError(
-            f"The space is vector-valued or mixed (shape {space.value_shape}). wems_dolfinx solves "
-            'one scalar equation: use `functionspace(mesh, ("Lagrange", degree))`.'
-        )
-    if element.discontinuous or element.family_name != "P" or element.degree < 1:
-        kind = "discontinuous" if element.discontinuous else f"of family {element.family_name}"
-        raise ValueError(
-            f"The space is {kind}. wems_dolfinx needs continuous Lagrange elements: use "
-            '`functionspace(mesh, ("Lagrange", degree))`.'
-        )
+    scalars = list(scalars_of(space.ufl_element()))
+    for scalar in scalars:
+        _check_element(scalar.element)
+    if len(scalars) != math.prod(space.value_shape):
+        raise ValueError("The space is one of symmetric tensors. Use a plain blocked or mixed one.")
     if space.component():
         raise ValueError("The space is a subspace of another. Use its `collapse()`.")
     if space.mesh.geometry.x.dtype != np.float64:
         raise ValueError("The mesh is in single precision. Create it with `dtype=np.float64`.")
-    if space.dofmap.index_map.size_global >= 2**31:
+    if space.dofmap.index_map.size_global * space.dofmap.index_map_bs >= 2**31:
         raise ValueError("The space has 2^31 dofs or more; wems_dolfinx counts them in 32 bits.")
 
 
-def space_of(a: Any, maps: Maps = ()) -> fem.FunctionSpace:
-    """Return the checked space of the bilinear form `a`."""
-    _check_rank("a", a, 2)
-    space = a.arguments()[0].ufl_function_space()
+def _check_element(element: Any) -> None:
+    advice = 'wems_dolfinx solves transport equations on "Lagrange" and "DG" elements.'
+    if element.reference_value_shape:
+        raise ValueError(
+            f"The space has an element of {element.sobolev_space.name}, as for mixed Darcy or "
+            f"Maxwell's equations. {advice}"
+        )
+    if element.family_name == "real":
+        raise ValueError(f"The space has a real number. To fix a mean, pass `mean`. {advice}")
+    if element.family_name != "P":
+        raise ValueError(f"The space has an element of family {element.family_name}. {advice}")
+    if element.discontinuous and not element.basix_element.interpolation_is_identity:
+        raise ValueError(f"The dofs of the DG space are no values at points. {advice}")
+
+
+def check_plain(space: Any, what: str) -> None:
+    """Raise unless this is a scalar, continuous Lagrange space, as `what` needs."""
     check_space(space)
-    check_form("a", a, 2, space, maps)
+    if not Species(space).is_plain:
+        kind = "vector-valued or mixed" if space.value_shape else "discontinuous"
+        raise ValueError(f"The space is {kind}, but {what} needs a scalar, continuous one.")
+
+
+def check_constraint(mpc: Any, space: fem.FunctionSpace) -> None:
+    """Raise unless this is None, or a finalized constraint of dolfinx_mpc on the space."""
+    if mpc is None:
+        return
+    if not hasattr(mpc, "finalized"):
+        raise TypeError(f"`mpc` must be a MultiPointConstraint, not a {type(mpc).__name__}.")
+    if not mpc.finalized:
+        raise ValueError("`mpc` is not finalized. Call its `finalize()` first.")
+    check_same_space("`mpc`", mpc.function_space, space)
+
+
+def saddle_point(finding: str) -> ValueError:
+    """Return the error for a species whose own equation does not hold it."""
+    return ValueError(
+        f"{finding}, as in a saddle point problem such as Stokes or mixed Darcy. wems_dolfinx "
+        "needs each species to appear in its own equation. Use a direct solver for this problem."
+    )
+
+
+def space_of(name: str, form: Any, rank: int = 2) -> fem.FunctionSpace:
+    """Return the checked space of a form's test function."""
+    _check_rank(name, form, rank)
+    space = form.arguments()[0].ufl_function_space()
+    check_space(space)
     return space
 
 
@@ -69,10 +106,10 @@ def checked_maps(maps: Any) -> Maps:
     return maps
 
 
-def check_form(name: str, form: Any, rank: int, space: fem.FunctionSpace, maps: Maps = ()) -> None:
-    """Raise unless this is a UFL form with that many arguments, all from the space."""
-    _check_rank(name, form, rank)
-    own = space.mesh.ufl_domain()
+def check_form(name: str, form: Any, spaces: Sequence[fem.FunctionSpace], maps: Maps) -> None:
+    """Raise unless this is a UFL form with an argument from each of these spaces."""
+    _check_rank(name, form, len(spaces))
+    own = spaces[0].mesh.ufl_domain()
     linked = all(_same_mesh(a.ufl_function_space().ufl_domain(), own) for a in form.arguments())
     if linked and isinstance(form, ufl.Form):
         used = {own, *(f.ufl_function_space().ufl_domain() for f in form.coefficients())}
@@ -88,7 +125,7 @@ def check_form(name: str, form: Any, rank: int, space: fem.FunctionSpace, maps: 
             "`a`. Define all forms and their functions on one mesh, or for a submesh pass "
             "`entity_maps`."
         )
-    for argument in form.arguments():
+    for argument, space in zip(form.arguments(), spaces, strict=True):
         check_same_space(f"An argument of `{name}`", argument.ufl_function_space(), space)
     if isinstance(form, ufl.Form):
         _check_linear(name, form)
@@ -142,17 +179,6 @@ def check_function(name: str, function: Any, space: fem.FunctionSpace) -> None:
     if not isinstance(function, fem.Function):
         raise TypeError(f"`{name}` must be a fem.Function, not a {type(function).__name__}.")
     check_same_space(f"`{name}`", function.function_space, space)
-
-
-def checked_pair(
-    name: str, pair: Any, space: fem.FunctionSpace, maps: Maps
-) -> tuple[ufl.Form, ufl.Form]:
-    """Return a bilinear and a linear form on the space."""
-    if not isinstance(pair, (tuple, list)) or len(pair) != 2:
-        raise TypeError(f"`{name}` must be a pair (a, L) of UFL forms.")
-    check_form(f"{name}[0]", pair[0], 2, space, maps)
-    check_form(f"{name}[1]", pair[1], 1, space, maps)
-    return pair[0], pair[1]
 
 
 def _check_rank(name: str, form: Any, rank: int) -> None:

@@ -41,7 +41,7 @@ class WideKernels:
     def __init__(self, space: fem.FunctionSpace, compiler: Compiler) -> None:
         topology = space.mesh.topology
         cell_count = topology.index_map(topology.dim).size_global
-        self._each = cell_count * space.dofmap.list.shape[1] ** 2
+        self._each = cell_count * space.element.space_dimension**2
         self._compiler = compiler
         self._work = weakref.WeakKeyDictionary[fem.Form, int]()
         self._known = weakref.WeakKeyDictionary[fem.Form, Kernels | None]()

@@ -17,8 +17,9 @@ class Dofs(NamedTuple):
             of unity, shape (n, dimension).
         points: The coordinates at which traces are evaluated. Where they are the places, all ranks
             should pass the same array for both.
-        fields: The field of each dof, counted from 0. Each field gets traces of its own.
+        fields: The species of each dof, counted from 0. Each such field gets traces of its own.
         is_dirichlet: Which dofs have given values.
+        nodes: With several species, a number that the dofs of one basis function share.
     """
 
     comm: Communicator
@@ -26,3 +27,8 @@ class Dofs(NamedTuple):
     points: Block
     fields: Ints
     is_dirichlet: Flags
+    nodes: Ints | None = None
+
+    def count_fields(self) -> int:
+        """Return how many fields there are on all ranks. Collective."""
+        return 1 + self.comm.max(int(self.fields.max(initial=0)))

@@ -73,7 +73,7 @@ class Overlap(Layout):
         self.trace_positions = self.positions
         if comm.any(dofs.points is not dofs.places):
             self.trace_positions = self.from_owners(grid.positions(dofs.points))
-        self.field_count: int = 1 + comm.max(int(dofs.fields.max(initial=0)))
+        self.field_count: int = dofs.count_fields()
         self.fields = np.zeros(self.dof_count)
         if self.field_count > 1:
             self.fields = self.from_owners(dofs.fields[:, None].astype(float))[:, 0]

@@ -19,6 +19,8 @@ from .pointers import at
 from .simd import prefetch
 from .sparse import AHEAD, less_row
 
+_ONE_FIELD = np.empty(0, np.int32)
+
 
 class IncompleteFactors(NamedTuple):
     """The factors `L D U` with unit diagonals, as compressed rows in the order of their use.
@@ -39,12 +41,14 @@ def incomplete_factors(
     data: Reals,
     relaxation: float = 0.0,
     shift: float = 0.0,
+    fields: Ints = _ONE_FIELD,
 ) -> IncompleteFactors:
     """Factorize the square part of compressed rows.
 
     Their columns must increase. The share `relaxation` of the fill that a row drops goes to its
     pivot, and so does the share `shift` of its convection: the sum of the differences between the
-    rest of the row and of the column.
+    rest of the row and of the column. If the `fields` of the rows are given, only the entries
+    within a field count towards a pivot, since another species may have any unit.
 
     Raises:
         ValueError: If their pattern is not symmetric, or lacks a part of the diagonal.
@@ -58,7 +62,7 @@ def incomplete_factors(
     factors = IncompleteFactors(
         starts, np.empty(size, np.int32), np.empty(size, np.float32), np.empty(count)
     )
-    rest = indptr[:-1].copy(), ends, diagonals, indices, data.copy()
+    rest = indptr[:-1].copy(), ends, diagonals, indices, data.copy(), fields
     if not (is_whole and _factorize(*rest, relaxation, shift, *factors, np.zeros(count))):
         raise ValueError(
             "The matrix lacks a diagonal entry, or its pattern is not symmetric. Check that the "
@@ -97,6 +101,7 @@ def _factorize(
     diagonals: Ints,
     indices: Ints,
     data: Reals,
+    fields: Ints,
     relaxation: float,
     shift: float,
     starts: Longs,
@@ -119,6 +124,8 @@ def _factorize(
         row_sum = column_sum = convection = 0.0
         for e in range(count):
             pivot_row[later[e]] = at(data, diagonals[k] + 1)[e]
+            if len(fields) and fields[later[e]] != fields[k]:
+                continue
             row_sum += pivot_row[later[e]]
             mirrored = at(data, at(firsts, later[e])[0])[0]
             column_sum += mirrored

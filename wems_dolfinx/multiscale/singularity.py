@@ -1,36 +1,72 @@
-"""Detects a singular problem: a connected part of the domain that nothing holds in place."""
+"""Detects a singular problem: a part of the domain, or a species, that nothing holds in place."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from ..kernels.arrays import Flags, Ints
+from ..fine.validation import saddle_point
+from ..geometry.dofs import Dofs
+from ..kernels.arrays import Flags, Ints, Reals
 from ..kernels.indexing import root_of
 from ..kernels.jit import kernel
+from ..parallel.communicator import Communicator
 from ..parallel.layout import Layout
 
 
-def require_regular(layout: Layout) -> None:
-    """Raise if, on some connected part, the matrix or its transpose maps constants to zero."""
+def require_regular(layout: Layout, dofs: Dofs) -> None:
+    """Raise if the matrix or its transpose maps the constants to zero. Collective.
+
+    Those are the constants of a connected part, or of a species.
+    """
     matrix = layout.matrix
+    if (count := dofs.count_fields()) > 1:
+        fields = layout.from_owners(dofs.fields[:, None].astype(float))[:, 0].astype(np.int32)
+        rows = layout.halo.primary
+        require_diagonals(layout.comm, matrix.diagonal()[rows], fields[rows], count)
+        walls = layout.comm.sum(np.bincount(dofs.fields[dofs.is_dirichlet], minlength=count))
+        for field in np.flatnonzero(walls == 0):
+            for anchored in _anchored(layout, (fields == field).astype(np.float64)):
+                if not layout.comm.any(anchored.any()):
+                    raise _singular(f"species {field}")
     parts, at_dirichlet = _connected_parts(
         matrix.indptr, matrix.indices, layout.row_count, layout.free_count
     )
     if _reaches_all(layout, parts, at_dirichlet):
         return
-    ones = np.ones((layout.dof_count, 1))
-    sizes = (abs(matrix) @ ones)[:, 0]
-    for sums in (matrix @ ones, layout.halo.accumulate(matrix.T @ layout.without_copies(ones))):
-        anchored = np.abs(sums[:, 0]) > 1e-14 * sizes
-        anchored[layout.row_count :] = False
-        # A row of zeros is no part; its factorization fails with a message of its own.
-        anchored[: layout.row_count] |= sizes[: layout.row_count] == 0
+    for anchored in _anchored(layout, np.ones(layout.dof_count)):
         if not _reaches_all(layout, parts, at_dirichlet | anchored):
-            raise ValueError(
-                "The problem is singular: the domain, or a separate part of it, has no Dirichlet "
-                "data, Robin term or reaction, so the solution is not unique. Pass `bcs`, or add "
-                "one of those terms to `a`."
-            )
+            raise _singular("the domain, or a separate part of it,")
+
+
+def require_diagonals(comm: Communicator, diagonal: Reals, fields: Ints, count: int) -> None:
+    """Raise if one of several species has only zeros on the diagonal. Collective."""
+    totals = [np.bincount(each, minlength=count) for each in (fields, fields[diagonal != 0])]
+    present, held = comm.sum(totals) > 0
+    if count > 1 and (present & ~held).any():
+        raise saddle_point(f"Species {(present & ~held).argmax()} has no entry on the diagonal")
+
+
+def _anchored(layout: Layout, constant: Reals) -> Iterator[Flags]:
+    """Flag the rows at which the matrix does not map a vector to zero, and then its transpose."""
+    matrix = layout.matrix
+    sizes = layout.row_sizes()
+    column = constant[:, None]
+    transposed = layout.halo.accumulate(matrix.T @ layout.without_copies(column))
+    for sums in (matrix @ column, transposed):
+        # A row of zeros is no part; its factorization fails with a message of its own.
+        anchored = (np.abs(sums[:, 0]) > 1e-14 * sizes) | (sizes == 0)
+        anchored[layout.row_count :] = False
+        yield anchored
+
+
+def _singular(what: str) -> ValueError:
+    return ValueError(
+        f"The problem is singular: {what} has no Dirichlet data, Robin term or reaction, so the "
+        "solution is not unique. Pass `bcs`, or add one of those terms to `a`. If it is known only "
+        "up to one constant, pass `mean`."
+    )
 
 
 def _reaches_all(layout: Layout, parts: Ints, flags: Flags) -> bool:

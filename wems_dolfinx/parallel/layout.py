@@ -134,12 +134,17 @@ class Layout:
         self.update(matrix, rows)
         return matrix
 
-    def fill(self, matrix: PETSc.Mat) -> None:
-        """Copy the rows into a matrix over the owned dofs, and the identity's at Dirichlet dofs."""
+    def fill(self, matrix: PETSc.Mat, places: Longs) -> None:
+        """Copy the rows into a matrix, and the identity's at the Dirichlet dofs.
+
+        `places` has each owned dof's row among those that this rank has in that matrix.
+        """
         free = self.matrix[self.halo.primary][:, : self.free_count].tocoo()
-        walls = self.starts[self.comm.rank] + self._walls
-        rows = np.append(self.numbering.dofs[self.halo.primary[free.row]], walls)
-        columns = np.append(self.numbering.dofs[free.col], walls)
+        owned = self.starts[self.comm.rank] + places
+        numbers = self.from_owners(owned[:, None].astype(float))[:, 0].astype(np.int32)
+        walls = owned[self._walls]
+        rows = np.append(numbers[self.halo.primary[free.row]], walls)
+        columns = np.append(numbers[free.col], walls)
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         matrix.setValuesCOO(np.append(free.data, np.ones(len(walls))))
 

@@ -22,9 +22,10 @@ class OwnRows(Layout):
 
     Attributes:
         owned: The owned dof of each of the rank's own rows, which are the halo's primary ones.
+        fields: The species of each dof. It is empty if there is only one.
     """
 
-    def __init__(self, comm: Communicator, is_dirichlet: Flags, rows: Rows) -> None:
+    def __init__(self, comm: Communicator, is_dirichlet: Flags, fields: Ints, rows: Rows) -> None:
         arrival = Arrival(comm, is_dirichlet, rows, _route(comm, is_dirichlet, rows))
         shipment = arrival.shipment
         places: Reals = np.concatenate([shipment.kept, _places(shipment)], dtype=np.float64)
@@ -34,13 +35,20 @@ class OwnRows(Layout):
         order = np.append(arrival.numbering[shipment.dofs][turns], others).astype(np.int32)
         super().__init__(arrival, order, np.pad(turns < len(shipment.kept), (0, len(others))))
         self.owned: Ints = shipment.kept[::-1].copy()
+        self.fields = fields[:0]
+        if comm.any(fields.any()):
+            self.fields = self.from_owners(fields[:, None].astype(float))[:, 0].astype(np.int32)
 
     def factors(self, relaxation: float = 0.0, shift: float = 0.0) -> IncompleteFactors:
-        """Return the incomplete factors of this rank's block of the matrix. Collective."""
+        """Return the incomplete factors of this rank's block of the matrix. Collective.
+
+        Several species get no relaxation, since the fill between them has the wrong unit.
+        """
         matrix = self.matrix
         starts = matrix.indptr[: self.row_count + 1]
+        shares = 0.0 if len(self.fields) else relaxation, shift
         with self.comm.collective_errors():
-            return incomplete_factors(starts, matrix.indices, matrix.data, relaxation, shift)
+            return incomplete_factors(starts, matrix.indices, matrix.data, *shares, self.fields)
 
     def owned_rows(self) -> Rows:
         """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""

@@ -51,6 +51,8 @@ class Pixels:
         self._comm = comm = Communicator.of(space.mesh.comm)
         if not space.element.interpolation_ident:  # its dofs are no point values
             space = fem.functionspace(space.mesh, ("Lagrange", space.ufl_element().degree))
+        if space.ufl_element().degree == 0:
+            space = fem.functionspace(space.mesh, ("DG", 1))
         self._space = space
         self._piece = None
         points = space.tabulate_dof_coordinates()

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import ufl
 
+from ..fine.blocks import Blocks, Forms
 from ..fine.compiler import Compiled
 from ..fine.system import FineSystem
-from ..fine.validation import check_form
 from ..kernels.arrays import Block
 from ..kernels.simd import LANES
 from ..support.progress import progress
@@ -22,7 +23,8 @@ _WIDEST = 64
 
 def in_batches[R](
     fine: FineSystem,
-    loads: Iterable[ufl.Form],
+    blocks: Blocks,
+    loads: Iterable[Forms],
     draw: Callable[[Compiled], tuple[Block, Version]],
     prepare: Callable[[Version], object],
     solve: Callable[[Block, Version], list[R]],
@@ -31,6 +33,7 @@ def in_batches[R](
 
     Args:
         fine: The space of the loads.
+        blocks: Makes one form of a list.
         loads: Linear forms. The user's data may change whenever one is drawn or a result yielded.
         draw: Returns the owned vector of a form, and the version of the matrix at that moment.
         prepare: Assembles the matrix of a version, while the data are still those of that version.
@@ -38,7 +41,7 @@ def in_batches[R](
     """
     if isinstance(loads, ufl.BaseForm) or not np.iterable(loads):
         raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")
-    forms: Iterable[ufl.Form] = _checked(fine, loads)
+    forms: Iterable[ufl.Form] = _checked(blocks, loads)
     count = None
     if not isinstance(loads, Iterator):
         forms = list(forms)  # all are checked before any work
@@ -49,13 +52,15 @@ def in_batches[R](
     return results if count is None else list(results)
 
 
-def _checked(fine: FineSystem, loads: Iterable[ufl.Form]) -> Iterator[ufl.Form]:
-    last = object()
-    for form in loads:
-        if form is not last:
-            check_form("loads", form, 1, fine.space, fine.compiler.entity_maps)
-        last = form
-        yield form
+def _checked(blocks: Blocks, loads: Iterable[Forms]) -> Iterator[ufl.Form]:
+    last: list[ufl.Form] = []
+    joined = None
+    for forms in loads:
+        items = blocks.each("loads", forms)
+        if joined is None or any(map(operator.is_not, items, last)):
+            joined = blocks.form("loads", forms, 1)
+        last = items
+        yield joined
 
 
 def _compiled(fine: FineSystem, loads: Iterable[ufl.Form]) -> Iterator[Compiled]:

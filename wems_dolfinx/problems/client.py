@@ -36,6 +36,18 @@ def at_work[F: Callable[..., Any]](method: F) -> F:
     return cast(F, serial_blas(run))
 
 
+def check_literal(is_plain: bool, **choices: Any) -> None:
+    """Raise if the paper's own algorithm, or its forms, are asked of a problem beyond its kind."""
+    for name, value in choices.items():
+        is_literal = value is not None and (name == "local_forms" or value in ("paper", "submesh"))
+        if is_literal and not is_plain:
+            given = name if name == "local_forms" else f'{name}="{value}"'
+            raise ValueError(
+                f"`{given}` serves one species on a continuous space, with no `mpc` or `mean`. "
+                f"Leave out `{name}`."
+            )
+
+
 def new_solver(
     fine: FineSystem, coarse: Coarse | None, settings: Settings
 ) -> tuple[Solver, CoarseGrid]:

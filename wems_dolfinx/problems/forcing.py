@@ -24,6 +24,11 @@ class Forcing:
         self._first_contraction = 0.0  # of the first step, in the last solve that had a second
         self._first_then = 0.0
 
+    @property
+    def fallen(self) -> float:
+        """The first residual of this solve over the last one."""
+        return self._first / self._last if self._last else 1.0
+
     def accuracy(self, snes: PETSc.SNES, size: float) -> float:
         """Return the relative error that the step from a residual of this norm may have."""
         rtol, atol, _, most_steps = snes.getTolerances()

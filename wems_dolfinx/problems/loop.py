@@ -128,9 +128,9 @@ class Loop:
 
     def _holds_a_state(self) -> bool:
         """Return whether the load has a function that could be an earlier solution."""
-        space = self._fine.space._cpp_object
-        functions = self._load.compiled._cpp_object.coefficients
-        return any(function.function_space is space for function in functions)
+        element = self._fine.space.ufl_element()
+        elements = element, *(element.sub_elements if element.is_mixed else ())
+        return any(f.ufl_element() in elements for f in self._load.compiled.source.coefficients())
 
     def _new_tools(self) -> tuple[Series, Secants]:
         solver = self._forms.solver
@@ -138,7 +138,7 @@ class Loop:
 
     @property
     def _lumped(self) -> Lumped:
-        return Lumped(self._fine.comm, self._forms.scales())
+        return Lumped(self._fine.comm, self._forms.scales(), self._fine.selections)
 
     def _image(self, u: Reals) -> Reals:
         return self._forms.solver.product(u[:, None])[:, 0]

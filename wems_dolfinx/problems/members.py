@@ -61,6 +61,9 @@ class Convergence:
 class PetscSystem:
     """The fine system as `LinearProblem` has it: Dirichlet rows and columns are the identity's.
 
+    The slaves of constraints are left out. With lists of forms, a rank has its dofs of the first
+    space, then those of the second, and so on.
+
     Attributes:
         matrix, vector: They stay the same objects from one `fill` to the next.
     """
@@ -71,8 +74,9 @@ class PetscSystem:
         self.matrix.setSizes((size, size))
         self.matrix.setType("aij")
         self.vector = PETSc.Vec().createMPI(size, comm=fine.comm.mpi)
+        self._places = fine.places_by_part()
 
     def fill(self, solver: Solver, load: Block) -> None:
         """Take a solver's matrix, and one of its loads. Collective."""
-        solver.fill(self.matrix)
-        self.vector.array_w[:] = solver.lifted(load).ravel()
+        solver.fill(self.matrix, self._places)
+        self.vector.array_w[self._places] = solver.lifted(load).ravel()

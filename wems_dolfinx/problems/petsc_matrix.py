@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array
 
-from ..fine.dofs import describe_dofs
+from ..fine.dofs import describe_spaces
 from ..fine.system import FineSystem
 from ..geometry.coarse_grid import CoarseGrid
+from ..geometry.dofs import Dofs
 from ..kernels.arrays import Block
 from ..multiscale.settings import Settings
 from ..parallel.sparse_rows import Rows
@@ -40,10 +41,13 @@ class MatrixReader:
         return (self._scales * vector.array_r)[:, None]
 
     def read(
-        self, space: fem.FunctionSpace, matrix: PETSc.Mat, traits: Callable[[Rows], Traits]
+        self,
+        spaces: Sequence[fem.FunctionSpace],
+        matrix: PETSc.Mat,
+        prepare: Callable[[Rows, Dofs], Traits],
     ) -> None:
-        """Give the solver a matrix, with the traits that follow from its free rows."""
-        fine = FineSystem(space)
+        """Give the solver a matrix. `prepare` may change its free rows, and tells their traits."""
+        fine = FineSystem(spaces[0])
         owned = _owned_rows(matrix)
         fine.require_finite(owned.data, "The matrix", "the coefficients of the bilinear form")
         # DOLFINx leaves only the diagonal entry in a Dirichlet row.
@@ -62,21 +66,21 @@ class MatrixReader:
             owned = _with_symmetric_pattern(matrix, owned)
             self._is_symmetric = not fine.comm.any(owned.nnz != count)
         if solver is None:
-            dofs = describe_dofs(fine)._replace(is_dirichlet=is_dirichlet)
+            dofs = describe_spaces(spaces)._replace(is_dirichlet=is_dirichlet)
             solver = Solver(dofs, self._grid, self._settings)
         self._structure = structure
         self._scales = np.divide(1.0, diagonal, np.ones(len(diagonal)), where=is_dirichlet)
         owned.data[np.repeat(is_dirichlet, np.diff(owned.indptr))] = 0.0
         columns = owned.indices.astype(np.int32, copy=False)
         rows = Rows(owned.indptr.astype(np.int64), columns, owned.data)
-        solver.update(rows, traits(rows))
+        solver.update(rows, prepare(rows, solver.dofs))
         self._solver = solver
 
 
-def require_on_space(matrix: PETSc.Mat, space: fem.FunctionSpace, origin: str) -> None:
-    """Raise unless a matrix has the rows and the columns of a space. Collective."""
-    count = space.dofmap.index_map.size_local
-    if space.mesh.comm.allreduce(matrix.getLocalSize() != (count, count)):
+def require_on_spaces(matrix: PETSc.Mat, spaces: Sequence[fem.FunctionSpace], origin: str) -> None:
+    """Raise unless a matrix has the rows and the columns of some spaces. Collective."""
+    count = sum(each.dofmap.index_map.size_local * each.dofmap.index_map_bs for each in spaces)
+    if spaces[0].mesh.comm.allreduce(matrix.getLocalSize() != (count, count)):
         raise ValueError(f"The matrix is not on the space given to `{origin}`.")
 
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from ..fine import validation
+from ..fine.blocks import Blocks, Forms
 from ..fine.compiler import Compiled
 from ..fine.gauges import Gauges
 from ..fine.norms import Errors
@@ -20,16 +21,15 @@ from ..kernels.arrays import Block
 from ..kernels.versions import new_version
 from ..multiscale.settings import Settings
 from ..solver.adapt import SAFETY
-from ..solver.goals import steady_goal
-from ..solver.refinement import Effort
-from ..solver.solver import MAX_ITERATIONS, Accuracy, Bubbles, Solved
+from ..solver.solver import MAX_ITERATIONS, Bubbles, Solved
 from ..support.report import Report
 from ..support.timing import recording, stage
 from ..support.warn import warn
 from .batch import in_batches
-from .client import at_work, fill_report
-from .loop import Loop
+from .client import at_work, check_literal, fill_report
+from .mean import checked_means
 from .members import Convergence, FixedArguments, PetscSystem, Reason
+from .solves import Ask, Solves
 from .steady_forms import SteadyForms, Version
 from .steady_load import SteadyLoad
 
@@ -40,6 +40,13 @@ _SINGLE_TOL = 1e-4  # for a smaller one, rounded factors would cost another roun
 def _suiting(accuracy: float) -> dict[str, Any]:
     """Return the settings for solves that iterate to this relative error."""
     return {"accuracy": accuracy, "single": accuracy >= _SINGLE_TOL}
+
+
+def _copy_of(function: fem.Function) -> fem.Function:
+    """A new function takes two of MPI's few communicators. Its copies share them."""
+    copy = function.copy()
+    copy.name = "u"
+    return copy
 
 
 class _Last(NamedTuple):
@@ -60,13 +67,16 @@ class MultiscaleProblem(FixedArguments):
     arguments, only `bcs` and `level` may be assigned later.
 
     Args:
-        a: A bilinear UFL form on a scalar, continuous Lagrange space.
+        a: A bilinear UFL form on Lagrange or DG elements, with one species or several. Or a list of
+            rows of such forms, with None for an empty block; `L`, `u`, `mpc` and the solution are
+            then lists too.
         L: A linear UFL form.
         bcs: Dirichlet conditions. A list may be changed later, in place too.
         tol: The relative error of every solution against the fine one: in L2, in H1 and in the
-            diffusive flux. In L2 it refers to the solution less its mean, as far as rounding
-            allows. It is 1e-3 unless `coarse` is given. With `coarse` and no `tol`, the space is
-            fixed, and a solve warns when it is far off.
+            diffusive flux, for each species. In L2 it refers to the solution less its mean, as far
+            as rounding allows. It is 1e-3 by default. But on a scalar, continuous space with no
+            `mpc` or `mean`, `coarse` without `tol` fixes the space, and a solve warns when it is
+            far off.
         coarse: The coarse grid over the mesh: a number of cells, one number for each axis, or the
             grid lines of each axis. By default it is chosen from the mesh.
         level: A side of a neighborhood has `2**level + 1` nodes for its hats. It is 1, or 0 where
@@ -88,6 +98,10 @@ class MultiscaleProblem(FixedArguments):
         form_compiler_options: Options for FFCx.
         jit_options: Options for the C compiler.
         entity_maps: For functions or measures of a submesh or its parent, the maps between them.
+        mpc: A finalized `MultiPointConstraint` of dolfinx_mpc, as for periodic sides.
+        mean: That of a solution which is known only up to a constant. For several species, one
+            number for all, or a list with a number or None for each.
+        kind: Is ignored. `LinearProblem` chooses the type of its matrix by it.
 
     Example:
         >>> import wems_dolfinx as wems
@@ -107,8 +121,8 @@ class MultiscaleProblem(FixedArguments):
 
     def __init__(
         self,
-        a: ufl.Form,
-        L: ufl.Form,
+        a: Forms,
+        L: Forms,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         tol: float | None = None,
@@ -116,28 +130,44 @@ class MultiscaleProblem(FixedArguments):
         level: int | None = None,
         variant: Literal["default", "paper"] | None = None,
         engine: Literal["condensed", "submesh", "incomplete"] | None = None,
-        local_forms: tuple[ufl.Form, ufl.Form] | None = None,
+        local_forms: tuple[Forms, Forms] | None = None,
         keep_factors: bool | None = None,
-        u: fem.Function | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
         petsc_options: dict[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[mesh.EntityMap] | None = None,
+        mpc: Any = None,
+        mean: float | Sequence[float | None] | None = None,
+        kind: Any = None,
     ) -> None:
-        maps = validation.checked_maps(entity_maps)
-        space = validation.space_of(a, maps)
-        validation.check_form("L", L, 1, space, maps)
-        pairs = [(a, L)]
+        self._blocks = blocks = Blocks({"a": a}, entity_maps, mpc)
+        self._written = a, L
+        pairs = [(blocks.form("a", a, 2), blocks.form("L", L, 1))]
         if local_forms is not None:
-            pairs.append(validation.checked_pair("local_forms", local_forms, space, maps))
-        if u is not None:
-            validation.check_function("u", u, space)
+            if not isinstance(local_forms, (tuple, list)) or len(local_forms) != 2:
+                raise TypeError("`local_forms` must be a pair (a, L) of UFL forms.")
+            local_a, local_L = local_forms
+            local_a = blocks.form("local_forms[0]", local_a, 2)
+            pairs.append((local_a, blocks.form("local_forms[1]", local_L, 1)))
+        self._functions = blocks.functions(u)
+        self._fine = fine = FineSystem(
+            blocks.space,
+            bcs,
+            blocks.parts,
+            form_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=blocks.maps,
+        )
+        means = checked_means(mean, fine.species.count)
+        is_plain = fine.is_plain and not means
+        check_literal(is_plain, variant=variant, engine=engine, local_forms=local_forms)
         if tol is not None:
             validation.check_positive("tol", tol, below=1)
         if engine == "incomplete" and local_forms is not None:
             raise ValueError("`local_forms` need exact local problems: leave out `engine`.")
-        is_fixed = coarse is not None and engine != "incomplete"
+        is_fixed = coarse is not None and engine != "incomplete" and is_plain
         self._tol = tol = _DEFAULT_TOL if tol is None and not is_fixed else tol
         settings = Settings.chosen(
             engine,
@@ -153,39 +183,33 @@ class MultiscaleProblem(FixedArguments):
             modes=tol is not None and variant != "paper",
             **({} if tol is None else _suiting(tol)),
         )
-        self._fine = fine = FineSystem(
-            space,
-            bcs,
-            form_options=form_compiler_options,
-            jit_options=jit_options,
-            entity_maps=maps,
-        )
-        self._report = Report(fine_dimension=space.dofmap.index_map.size_global)
+        self._report = Report(fine_dimension=fine.species.dofs.size_global)
         with recording(self._report.times):
-            self._forms = SteadyForms(fine, [pair[0] for pair in pairs], coarse, settings)
-        self._own_load = SteadyLoad(self._forms.track(L), fine)
+            self._forms = SteadyForms(fine, [pair[0] for pair in pairs], coarse, settings, means)
+        self._own_load = SteadyLoad(self._forms.track(pairs[0][1]), fine)
         self._loads = [self._own_load.form.compiled]
         self._loads += [fine.compiler.form(pair[1]) for pair in pairs[1:]]
-        self._gauges = Gauges(fine, a)
-        self._loop = None
-        if tol is not None:
-            self._loop = Loop(fine, self._forms, self._own_load.form, self._gauges, tol)
+        self._gauges = Gauges(fine, pairs[0][0], tol)
+        self._solves = Solves(fine, self._forms, self._own_load.form, self._gauges, tol)
         self._convergence = Convergence()
-        self._u = fem.Function(space, name="u") if u is None else u
         self._last: _Last | None = None
         self._started = new_version()  # when the last solve began
         self._system: PetscSystem | None = None
         fill_report(self._report, self._forms.grid, self._forms.extremes, None)
 
     @property
-    def a(self) -> fem.Form:
-        """The compiled bilinear form."""
-        return self._forms.forms[0].compiled
+    def a(self) -> Any:
+        """The compiled bilinear form, or the rows of such."""
+        return self._compiled_lists[0] if self._blocks.is_list else self._forms.forms[0].compiled
 
     @property
-    def L(self) -> fem.Form:
-        """The compiled linear form."""
-        return self._loads[0]
+    def L(self) -> Any:
+        """The compiled linear form, or the list of such."""
+        return self._compiled_lists[1] if self._blocks.is_list else self._loads[0]
+
+    @functools.cached_property
+    def _compiled_lists(self) -> Any:
+        return self._fine.compiler.forms(self._written)
 
     @property
     def bcs(self) -> list[fem.DirichletBC]:
@@ -235,9 +259,9 @@ class MultiscaleProblem(FixedArguments):
         return self._convergence
 
     @property
-    def u(self) -> fem.Function:
-        """The function that `solve` and `adapt` fill and return."""
-        return self._u
+    def u(self) -> Any:
+        """The function that `solve` and `adapt` fill and return, or the list of such."""
+        return self._blocks.as_given(self._functions)
 
     @property
     def level(self) -> int:
@@ -254,9 +278,7 @@ class MultiscaleProblem(FixedArguments):
         return self._report
 
     @at_work
-    def solve(
-        self, rtol: float | None = None, *, max_iterations: int = MAX_ITERATIONS
-    ) -> fem.Function:
+    def solve(self, rtol: float | None = None, *, max_iterations: int = MAX_ITERATIONS) -> Any:
         """Return the solution. Like `LinearProblem`, every call fills the same function.
 
         With a `tol`, it starts from the earlier solutions. In a time loop, whose old state is a
@@ -269,6 +291,7 @@ class MultiscaleProblem(FixedArguments):
 
         Raises:
             RuntimeError: If `tol` or `rtol` is out of reach. The function keeps its values.
+            ValueError: If a load is not compatible with `mean`.
         """
         if rtol is not None:
             validation.check_positive("rtol", rtol, below=1)
@@ -277,15 +300,11 @@ class MultiscaleProblem(FixedArguments):
             # The space is still to be built, so it can be made to suit the stricter demand.
             self._forms.solver.configure(**_suiting(min(rtol, self._tol)))
         load, bubbles, version = self._loads_now()
-        accuracy = self._accuracy(self._tol, rtol, max_iterations)
-        if self._loop is not None and accuracy is not None:
-            self._record(0, Reason.DIVERGED_MAX_IT)
-            solved = self._loop.solve(load, version, accuracy, has_rtol=rtol is not None)
-            return self._keep(load, self._noted(solved, iterated=True))
-        keeps_factors = self._update(version)
-        # The old factors need more iterations, which the solution that goes with them can save.
-        guess = self._last.u if keeps_factors and self._last is not None else None
-        return self._keep(load, self._solved(load, bubbles, accuracy, guess))
+        ask = Ask(self._tol, rtol, max_iterations)
+        if self._tol is not None:
+            return self._keep(*self._solved(load, bubbles, ask, version, is_next=True))
+        self._update(version)
+        return self._keep(*self._solved(load, bubbles, ask, version))
 
     def _load(self, form: Compiled) -> Block:
         """Return the owned vector of a linear form, with the Dirichlet data at their dofs."""
@@ -302,30 +321,24 @@ class MultiscaleProblem(FixedArguments):
         load = self._fine.dirichlet.imposed(self._own_load.vector(version.frame), walls)
         local = list(map(self._load, self._loads[1:]))
         form = self._loads[-1] if self._forms.solver.settings.engine == "submesh" else None
-        return load, Bubbles(local[0] if local else None, form), version
+        bubbles = Bubbles(local[0] if local else None, form)
+        return self._balanced(load, self._loads[0], version), bubbles, version
 
-    def _update(self, version: Version | None = None) -> bool:
-        """Give the solver the present matrix. Return whether it keeps its old factors."""
-        return self._forms.update(version or self._forms.look(), lasting=self._tol is None)
-
-    def _accuracy(
-        self, tol: float | None, rtol: float | None = None, limit: int = MAX_ITERATIONS
-    ) -> Accuracy | None:
-        """Return what to ask of the solver, or None for the space as it is."""
-        goal = steady_goal(tol, rtol, self._gauges.bound)
-        return None if goal is None else Accuracy(goal, Effort(limit, adaptive=tol is not None))
+    def _update(self, version: Version | None = None) -> None:
+        """Give the solver the present matrix."""
+        self._forms.update(version or self._forms.look(), lasting=self._tol is None)
 
     def _solved(
-        self, load: Block, bubbles: Bubbles, accuracy: Accuracy | None, guess: Block | None = None
-    ) -> Block:
-        """Return the owned solutions, and note how the solve has ended."""
-        solver = self._forms.solver
+        self, load: Block, bubbles: Bubbles, ask: Ask, version: Version, is_next: bool = False
+    ) -> tuple[Block, Block]:
+        """Return the loads of the solver's matrix and their solutions, and note how that went."""
         self._record(0, Reason.DIVERGED_MAX_IT)
-        if accuracy:
-            solved = solver.solve(load, accuracy, guess)
+        is_iterated = ask.tol is not None or ask.rtol is not None
+        if is_iterated:
+            load, solved = self._solves.solve(ask, load, version, is_next)
         else:
-            solved = solver.approximate(load, self._gauges, bubbles)
-        return self._noted(solved, iterated=accuracy is not None)
+            solved = self._forms.solver.approximate(load, self._gauges, bubbles)
+        return load, self._noted(solved, is_iterated)
 
     def _noted(self, solved: Solved, iterated: bool) -> Block:
         self._fill_report(*solved.engines)
@@ -353,22 +366,22 @@ class MultiscaleProblem(FixedArguments):
         if build is None or build.version < self._started:
             self._report.rebuilt = 0
 
-    def _stored(self, u: Block, function: fem.Function) -> fem.Function:
+    def _stored(self, u: Block, functions: list[fem.Function]) -> Any:
         self._fine.require_finite(u, "The solution", "the sizes of the data and the forms")
-        return self._fine.store(u, function)
+        return self._blocks.as_given(self._fine.store_parts(u, functions))
 
-    def _keep(self, load: Block, u: Block) -> fem.Function:
-        self._stored(u, self._u)
+    def _keep(self, load: Block, u: Block) -> Any:
+        solution = self._stored(u, self._functions)
         self._last = _Last(load, u, self._forms.version)
         if self._system is not None:
             self._system.fill(self._forms.solver, load)
-        return self._u
+        return solution
 
     @overload
-    def solve_many(self, loads: Sequence[ufl.Form]) -> list[fem.Function]: ...
+    def solve_many(self, loads: Sequence[Forms]) -> list[Any]: ...
     @overload
-    def solve_many(self, loads: Iterator[ufl.Form]) -> Iterator[fem.Function]: ...
-    def solve_many(self, loads: Iterable[ufl.Form]) -> Iterable[fem.Function]:
+    def solve_many(self, loads: Iterator[Forms]) -> Iterator[Any]: ...
+    def solve_many(self, loads: Iterable[Forms]) -> Iterable[Any]:
         """Return a new function for each linear form, solved in batches.
 
         A list of forms gives a list. An iterator gives an iterator, so that memory stays bounded
@@ -376,11 +389,18 @@ class MultiscaleProblem(FixedArguments):
         generator may yield one form again and again with new values in its coefficients. With
         `local_forms`, each load serves the local problems too.
         """
-        return in_batches(self._fine, loads, self._draw, self._begin_batch, self._solve_batch)
+        stages = self._draw, self._begin_batch, self._solve_batch
+        return in_batches(self._fine, self._blocks, loads, *stages)
 
     def _draw(self, form: Compiled) -> tuple[Block, Version]:
         with recording(self._report.times):
-            return self._load(form), self._forms.look()
+            load = self._load(form)
+            version = self._forms.look()
+            return self._balanced(load, form, version), version
+
+    def _balanced(self, load: Block, form: Compiled, version: Version) -> Block:
+        means = self._forms.means(version)
+        return load if means is None else means.without_quadrature_error(load, form, self._fine)
 
     @at_work
     def _begin_batch(self, version: Version) -> None:
@@ -389,18 +409,17 @@ class MultiscaleProblem(FixedArguments):
         self._forms.solver.build()  # the submesh engine reads the forms, which may change next
 
     @at_work
-    def _solve_batch(self, loads: Block, version: Version) -> list[fem.Function]:
+    def _solve_batch(self, loads: Block, version: Version) -> list[Any]:
         if version != self._forms.version:
             raise RuntimeError(
                 "The problem was solved with another operator while `solve_many` had loads "
                 "waiting. Use a second problem for that."
             )
-        solutions = self._solved(loads, Bubbles(), self._accuracy(self._tol))
-        # Each new function takes two of MPI's few communicators. Its copies share them.
-        functions = [self._stored(u, self._u.copy()) for u in np.ascontiguousarray(solutions.T)]
-        for function in functions:
-            function.name = "u"
-        return functions
+        solutions = self._solved(loads, Bubbles(), Ask(self._tol), version)[1]
+        return [
+            self._stored(u, list(map(_copy_of, self._functions)))
+            for u in np.ascontiguousarray(solutions.T)
+        ]
 
     @at_work
     def estimate_error(self) -> Errors:
@@ -420,7 +439,7 @@ class MultiscaleProblem(FixedArguments):
         return found.errors.errors
 
     @at_work
-    def adapt(self, tol: float) -> fem.Function:
+    def adapt(self, tol: float) -> Any:
         """Enrich the space until the estimated errors in L2 and H1 are below `tol`, and solve.
 
         Later solves use the enriched space. The solution that is returned is within `tol` in the
@@ -432,6 +451,8 @@ class MultiscaleProblem(FixedArguments):
         validation.check_positive("tol", tol, below=1)
         load, bubbles, version = self._loads_now()
         self._update(version)
+        if self._forms.means(version):
+            load = self._solved(load, bubbles, Ask(self._tol), version)[0]
         u, found, reached = self._forms.solver.adapt(load, self._gauges, bubbles, tol)
         self._keep(load, u)
         self._fill_report(self._forms.solver.settings.exact_engine)
@@ -444,6 +465,7 @@ class MultiscaleProblem(FixedArguments):
                 "`tol`, stabilize the forms, or use `solve(rtol=...)`."
             )
         if self._tol is None and found.without_offset.worst < SAFETY * tol:
-            return self._u
-        u = self._solved(load, bubbles, self._accuracy(min(tol, self._tol or tol)), guess=u)
-        return self._keep(load, u)
+            return self.u
+        ask = Ask(min(tol, self._tol or tol))
+        self._record(0, Reason.DIVERGED_MAX_IT)
+        return self._keep(load, self._noted(self._solves.alone(ask, load, u), iterated=True))

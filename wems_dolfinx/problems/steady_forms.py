@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
+from ..fine.dofs import describe_dofs
 from ..fine.physics import Extremes, Physics
 from ..fine.system import FineSystem
 from ..fine.tracking import TrackedForm, Tracker
@@ -22,6 +23,7 @@ from ..solver.damped import STIFFEST, Damping, stiffness_of
 from ..solver.solver import Traits
 from ..support.timing import stage
 from .client import new_solver
+from .mean import Means
 
 
 class Version(NamedTuple):
@@ -39,6 +41,7 @@ class SteadyForms:
         forms: That of the global system, and then that of the local problems if it is another.
         coarse: The coarse grid, as the user gave it.
         settings: The rest of the user's choices.
+        means: Those that the user has fixed, by species.
 
     Attributes:
         version: That of the solver's matrix. `values` is 0 while it has none.
@@ -48,7 +51,12 @@ class SteadyForms:
     """
 
     def __init__(
-        self, fine: FineSystem, forms: Sequence[ufl.Form], coarse: Coarse | None, settings: Settings
+        self,
+        fine: FineSystem,
+        forms: Sequence[ufl.Form],
+        coarse: Coarse | None,
+        settings: Settings,
+        means: dict[int, float],
     ) -> None:
         self._fine = fine
         self._coarse = coarse
@@ -58,6 +66,8 @@ class SteadyForms:
             self._physics = Physics(forms[0], fine)
         settings = dataclasses.replace(settings, local_form=self.forms[-1].compiled)
         self.solver, self.grid = new_solver(fine, coarse, settings)
+        self._targets = means
+        self._means = Cache[Means]()
         self.version = Version(self._tracker.frame_version(), 0)
         self.extremes = Extremes()
         self.stiffness = math.inf
@@ -68,6 +78,15 @@ class SteadyForms:
     def track(self, form: ufl.Form) -> TrackedForm:
         """Compile another form, at whose values `look` is to look too."""
         return self._tracker.track(form)
+
+    def means(self, version: Version) -> Means | None:
+        """Return the conditions on the means, if there are any."""
+        if not self._targets:
+            return None
+        fine = self._fine
+        return self._means.get(
+            version.frame, lambda: Means(describe_dofs(fine), fine.integrals(), self._targets)
+        )
 
     def set_level(self, level: int) -> None:
         """Choose the level of the hats, and with it an exact engine. Not collective."""
@@ -95,7 +114,7 @@ class SteadyForms:
             self._changes_in_a_row = 0
             return False
         cells = None
-        if since and not is_stepping:
+        if since and not is_stepping and not self._targets and self.solver.takes_parts:
             cells = np.any([form.changed_cells(since) for form in self.forms], axis=0)
         extremes = self.extremes
         # A check costs more than an assembly, and steps do not rely on it: 1, 2, 4, 8, ... get one.
@@ -105,6 +124,9 @@ class SteadyForms:
         with stage("assembly"):
             dofs, matrix, local = self._assembled(cells)
             stiffness = stiffness_of(self._fine.comm, matrix)
+            if means := self.means(version):
+                means.pin(matrix)
+                stiffness = math.inf
         if dofs is not None:  # the other cells are not looked at again, so these are bounds
             extremes = Extremes(*np.maximum(extremes, self.extremes).tolist())
             stiffness = min(stiffness, self.stiffness)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -11,6 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from ..fine import validation
+from ..fine.blocks import Blocks, Forms
 from ..fine.norms import Errors
 from ..fine.system import FineSystem
 from ..fine.tracking import Tracker
@@ -25,7 +25,8 @@ from ..stepping.stepper import Stepper
 from ..support.progress import progress
 from ..support.report import Report
 from ..support.timing import recording, stage
-from .client import at_work, fill_report, new_solver
+from .client import at_work, check_literal, fill_report, new_solver
+from .initial import initial_state
 from .members import FixedArguments
 from .transient_data import DataReader, Read
 
@@ -45,27 +46,31 @@ class TransientProblem(FixedArguments):
 
     Args:
         m: The bilinear form of the time derivative; see `mass_form`.
-        a: The bilinear form of the steady problem.
+        a: The bilinear form of the steady problem. The spaces are those of `MultiscaleProblem`, and
+            `m`, `a` and `L` may be lists as there.
         L: The linear form.
         bcs: Dirichlet conditions. Others on the same dofs may take their places in the list.
-        u0: The initial state: a function, a number, a UFL expression or a callable of `x`.
+        u0: The initial state: a function, a number, a UFL expression or a callable of `x`. With
+            lists of forms it is a list of such, and on a blocked or mixed space it may be one.
         dt: The time step.
         scheme: `"euler"` is implicit Euler. `"bdf2"` is of second order, and starts with Euler.
             `"crank-nicolson"` is of second order too, and damps no fast mode. Its step takes the
             mean of each form at its two ends, and so first calls `update` for the initial time.
         tol: The error of every step. For the field it is in L2, and relative to its largest
             difference so far from the initial mean. For an output it is relative to its range.
+            Each species counts by itself.
         coarse: The coarse grid of the multiscale solver, as for `MultiscaleProblem`.
         level: The level of its hats.
         time: A constant that the forms use as the time. Its value is the initial time, and it is
             set to the end of each step.
         update: Called with the time at the end of each step, before that step is taken. Set
             boundary values here.
-        outputs: What `advance` records: linear forms, and points at which to take the value.
+        outputs: What `advance` records: linear forms, and points at which to take the value. A
+            point gives a column for each species.
         engine: As for `MultiscaleProblem`.
         petsc_options: Options for the coarse solver.
         petsc_options_prefix: Their prefix in PETSc's database.
-        entity_maps: As for `MultiscaleProblem`.
+        entity_maps, mpc: As for `MultiscaleProblem`.
 
     Example:
         >>> import wems_dolfinx as wems
@@ -83,9 +88,9 @@ class TransientProblem(FixedArguments):
 
     def __init__(
         self,
-        m: ufl.Form,
-        a: ufl.Form,
-        L: ufl.Form,
+        m: Forms,
+        a: Forms,
+        L: Forms,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         u0: Any,
@@ -101,11 +106,12 @@ class TransientProblem(FixedArguments):
         petsc_options: dict[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         entity_maps: Sequence[mesh.EntityMap] | None = None,
+        mpc: Any = None,
     ) -> None:
-        maps = validation.checked_maps(entity_maps)
-        space = validation.space_of(a, maps)
-        validation.check_form("m", m, 2, space, maps)
-        validation.check_form("L", L, 1, space, maps)
+        self._blocks = blocks = Blocks({"a": a, "m": m}, entity_maps, mpc)
+        a = blocks.form("a", a, 2)
+        m = blocks.form("m", m, 2)
+        L = blocks.form("L", L, 1)
         validation.check_positive("dt", dt)
         validation.check_positive("tol", tol, below=1)
         validation.check_choice("scheme", scheme, list(SCHEMES))
@@ -115,7 +121,7 @@ class TransientProblem(FixedArguments):
             raise TypeError(f"`update` must be a function of the time, not {update!r}.")
         if isinstance(outputs, ufl.BaseForm):
             raise TypeError("`outputs` must be a list of linear forms and points.")
-        outputs = list(outputs)
+        outputs = [blocks.output(o) if isinstance(o, ufl.BaseForm) else o for o in outputs]
         steered = (coarse, level, petsc_options, petsc_options_prefix)
         choose = engine in (None, "condensed") and all(each is None for each in steered)
         settings = Settings.chosen(
@@ -127,19 +133,18 @@ class TransientProblem(FixedArguments):
             modes=True,
             accuracy=_SOLVE_ACCURACY,
         )
-        self._fine = fine = FineSystem(space, bcs, entity_maps=maps)
-        self._report = Report(
-            fine_dimension=space.dofmap.index_map.size_global, estimated_error=0.0
-        )
+        self._fine = fine = FineSystem(blocks.space, bcs, blocks.parts, entity_maps=blocks.maps)
+        check_literal(fine.is_plain, engine=engine)
+        self._report = Report(fine_dimension=fine.species.dofs.size_global, estimated_error=0.0)
         self._dt = float(dt)
         self._scheme = SCHEMES[scheme]
         self._time = time
         self._update = update
         self._ends: dict[Clock, Data] = {}  # the data at both ends of a step, if it needs them
-        self._u = fem.Function(space, name="u")
-        self._set_initial(u0)
+        self._functions = blocks.functions()
+        field = initial_state(fine, blocks, u0)
         tracker = Tracker(fine)
-        shift = fem.Constant(space.mesh, 1.0)
+        shift = fem.Constant(fine.space.mesh, 1.0)
         with recording(self._report.times):
             self._solver, self._grid = new_solver(fine, coarse, settings)
             pencil = Pencil(m, a, tracker, self._grid)
@@ -151,28 +156,9 @@ class TransientProblem(FixedArguments):
                     self._solver.configure(local_form=form, engine=engine if form else "condensed")
         self._shifted = ShiftedSolver(pencil, self._solver, shift, choose)
         start = 0.0 if time is None else float(time.value)
-        field = self._u.x.array[: fine.owned_count].copy()
         clock = Clock(start, start)
         self._stepper = Stepper(self._shifted, field, clock, self._reader.outputs, tol)
         self._fill_report()
-
-    def _set_initial(self, u0: Any) -> None:
-        u = self._u
-        space = self._fine.space
-        if isinstance(u0, fem.Function):
-            validation.check_function("u0", u0, space)
-            u.x.array[:] = u0.x.array
-        elif isinstance(u0, (numbers.Real, fem.Constant)):
-            u.x.array[:] = float(u0)
-        elif isinstance(u0, ufl.core.expr.Expr):
-            validation.check_on_mesh("u0", u0, space.mesh)
-            u.interpolate(self._fine.compiler.expression(u0, space.element.interpolation_points))
-        elif callable(u0):
-            with self._fine.comm.collective_errors():
-                u.interpolate(u0)
-        else:
-            raise TypeError(f"`u0` is {u0!r}; give a function, a number, UFL or a callable of x.")
-        self._fine.require_finite(u.x.array, "The initial state", "`u0`")
 
     @property
     def t(self) -> float:
@@ -218,7 +204,7 @@ class TransientProblem(FixedArguments):
             if self._time is not None:
                 self._time.value = self.t
             self._fill_report()
-        return self._stepper.outputs(steps)
+        return self._stepper.outputs(steps)[:, : self._reader.output_count]
 
     def _step(self, ahead: int, functions: bool) -> None:
         before = self._stepper.clock
@@ -262,7 +248,9 @@ class TransientProblem(FixedArguments):
         return Errors(self._stepper.error, math.nan)
 
     @at_work
-    def solution(self) -> fem.Function:
-        """Return the fine field at the current time. Every call fills the same function."""
+    def solution(self) -> Any:
+        """Return the fine field at the current time. Every call fills the same function or list."""
         self._reader.require_same_mesh()
-        return self._fine.store(self._stepper.field(), self._u)
+        self._stepper.check_species()
+        field = self._stepper.field()
+        return self._blocks.as_given(self._fine.store_parts(field, self._functions))

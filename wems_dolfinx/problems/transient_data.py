@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
-from ..fine import validation
+from ..fine.dofs import describe_dofs
 from ..fine.points import point_weights
 from ..fine.rewriting.separation import separate
 from ..fine.tracking import TrackedForm, Tracker
+from ..geometry.coarse_grid import bounding_box
 from ..kernels.arrays import Reals
 from ..kernels.versions import new_version
 from ..stepping.data import Data, Outputs
@@ -32,11 +33,29 @@ class Read(NamedTuple):
     unsteady: bool
 
 
+def _witnesses(pencil: Pencil) -> list[Reals]:
+    """Return an output for each of several species, which holds it within `tol` of its own size.
+
+    An output keeps the whole error below `tol` times its range over its sensitivity. That quotient
+    is at most twice the variation of the species. The weight has no symmetry, so that it is seldom
+    far less.
+    """
+    fine = pencil.fine
+    if fine.species.count == 1:
+        return []
+    dofs = describe_dofs(fine)
+    low, high = bounding_box(fine.comm, dofs.points)
+    slopes = np.sqrt([2.0, 3.0, 5.0][: len(low)])
+    weights = pencil.volumes * np.exp((dofs.points - low) / (high - low) @ slopes)
+    return [weights * pencil.free * (dofs.fields == j) for j in range(fine.species.count)]
+
+
 class DataReader:
     """Keeps the pencil and the vectors up to the forms. All methods are collective.
 
     Attributes:
-        outputs: As of the last `read`.
+        outputs: As of the last `read`. The user's come first, and then the `_witnesses`.
+        output_count: How many are the user's.
     """
 
     def __init__(
@@ -48,15 +67,17 @@ class DataReader:
         terms = separate(L, fine)
         self._factors = [term.factor for term in terms]
         self._loads = [tracker.track(term.form) for term in terms]
-        rows = np.zeros((len(outputs), fine.owned_count))
+        rows: list[Reals] = []
         self._output_forms: dict[int, TrackedForm] = {}
-        for j, output in enumerate(outputs):
+        for output in outputs:
             if isinstance(output, ufl.BaseForm):
-                validation.check_form("outputs", output, 1, fine.space, fine.compiler.entity_maps)
-                self._output_forms[j] = tracker.track(output)
+                self._output_forms[len(rows)] = tracker.track(output)
+                rows.append(np.zeros(fine.owned_count))
             else:
-                rows[j] = point_weights(fine, output)[:, 0]
-        self.outputs = Outputs.of(rows, pencil)
+                rows.extend(point_weights(fine, output))
+        self.output_count = len(rows)
+        rows += _witnesses(pencil)
+        self.outputs = Outputs.of(np.reshape(rows, (len(rows), fine.owned_count)), pencil)
         self._dirichlet = fine.dirichlet_values()
         self._frame_version = tracker.frame_version()
         self._read_version = new_version()

@@ -71,7 +71,7 @@ class Damped:
     engine = "ilu"
 
     def __init__(self, dofs: Dofs, rows: Rows, damping: Damping) -> None:
-        self.layout = layout = OwnRows(dofs.comm, dofs.is_dirichlet, rows)
+        self.layout = layout = OwnRows(dofs.comm, dofs.is_dirichlet, dofs.fields, rows)
         self.matrix, self.error_factor = self._measured_by(damping)
         self._factors = Cache[IncompleteFactors]()
         self._fgmres: Fgmres | None = None  # a new one costs as much as a few iterations

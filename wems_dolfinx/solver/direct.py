@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..geometry.coarse_grid import CoarseGrid
+from ..geometry.dofs import Dofs
 from ..kernels.arrays import Block
 from ..kernels.versions import Cache, new_version
 from ..multiscale.coarse_solver import CoarseSolver
@@ -32,14 +33,14 @@ class Direct(Method[Layout]):
 
     Args:
         other: Keeps the rows.
-        positions: Those of the owned dofs in the grid.
+        dofs: The owned dofs.
         grid: The coarse grid.
     """
 
-    def __init__(self, other: Method, positions: Block, grid: CoarseGrid) -> None:
+    def __init__(self, other: Method, dofs: Dofs, grid: CoarseGrid) -> None:
         super().__init__("direct", other.layout, other.matrix)
         self.extremes = other.extremes
-        self._known = waves(self.layout.from_owners(positions), grid)
+        self._known = self.layout.from_owners(waves(grid.positions(dofs.places), dofs.fields, grid))
         sizes = self.matrix.row_sizes[:, None]
         self._scales = np.divide(1.0, np.sqrt(sizes), np.zeros(sizes.shape), where=sizes > 0)
         self._solver = Cache[CoarseSolver]()
@@ -62,7 +63,7 @@ class Direct(Method[Layout]):
             matrix = PETSc.Mat().create(layout.comm.mpi)
             matrix.setSizes([(len(scales), PETSc.DECIDE)] * 2)
             matrix.setType("aij")
-            layout.fill(matrix)
+            layout.fill(matrix, np.arange(len(scales)))
             vector = PETSc.Vec().createWithArray(scales.copy(), comm=layout.comm.mpi)
             matrix.diagonalScale(vector, vector)
             options = _SPREAD if layout.comm.size > 1 else _ALONE

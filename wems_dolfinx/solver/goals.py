@@ -19,7 +19,6 @@ from .refinement import Aim, Goal, Iterate, Verdict
 REDUCTION = 1e-2  # of the residual, for a correction to stand for the error
 _MARGIN = 0.5
 _MILD_FLOOR = 1e-2
-_CONSTANT = 1e-6  # a solution that varies less than this has no gradient to compare with
 _MOST_STALLS = 3
 
 # Compares an error with a solution, at the owned dofs. See `Gauges.bound`.
@@ -204,11 +203,12 @@ def steady_goal(tol: float | None, rtol: float | None, norm: Norm) -> Goal[Metho
 def judged(found: Comparison, at_rounding: bool) -> Comparison:
     """Return the errors that must be within a tolerance.
 
-    An offset of the solution does not count in L2, unless rounding is all that is left.
+    An offset of the solution does not count in L2, unless rounding is all that is left. Then a
+    constant species has no error in its gradient either.
     """
     if not at_rounding:
         return found.without_offset
-    return found._replace(h1=0.0, flux=0.0) if found.spread < _CONSTANT else found
+    return found._replace(h1=found.sloped_h1, flux=found.sloped_flux)
 
 
 def _described(found: Comparison) -> str:

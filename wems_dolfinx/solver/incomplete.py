@@ -55,16 +55,17 @@ class Incomplete(Method[OwnRows]):
     estimate_limit = 500  # its iterations are far cheaper than exact ones, and far weaker
 
     def __init__(self, dofs: Dofs, grid: CoarseGrid, rows: Rows, settings: Settings) -> None:
-        layout = OwnRows(dofs.comm, dofs.is_dirichlet, rows)
+        layout = OwnRows(dofs.comm, dofs.is_dirichlet, dofs.fields, rows)
         super().__init__("incomplete", layout, Matrix.of(layout))
         self.settings = settings
         self._is_last = False
         self._grid = grid
-        self._positions = layout.from_owners(grid.positions(dofs.places))
-        self._fields = dofs.fields[layout.owned]
+        self._dofs = dofs
+        self._positions = layout.from_owners(grid.positions(dofs.points))
         self._cycle = Cache[Cycle]()
         self._figures: Build | None = None
         counts: tuple[int, int] = layout.comm.sum([len(layout.owned), len(rows.columns)]).tolist()
+        self._field_count = dofs.count_fields()
         self._size = best_size(*counts, grid.dimension)
         self._account = Account(_EXACT_BUILD)  # against the exact engine, for this matrix
 
@@ -129,11 +130,14 @@ class Incomplete(Method[OwnRows]):
         comm = layout.comm
         with stage("neighborhoods"):
             check_incomplete(comm, layout.matrix, LONG_RESTART // 4)  # as a usual solve takes
-            size = None if self.settings.has_grid else self._size
+            dofs = self._dofs
+            size = None if self.settings.has_grid else self._size * self._field_count
             own = self._positions[layout.halo.primary]
+            if dofs.places is not dofs.points:
+                own = self._grid.positions(dofs.places[layout.owned])
             boxes, size = in_boxes(comm, own, self._grid.cells, size)
-            boxes = boxes * (1 + self._fields.max(initial=0)) + self._fields
-            groups = aggregates(self.matrix, boxes, size)
+            boxes = boxes * self._field_count + dofs.fields[layout.owned]
+            groups = aggregates(self.matrix, boxes, size / self._field_count)
         cycle = Cycle(layout, self.matrix, groups, self._positions, self.settings, not self.is_mild)
         self._figures = cycle.figures
         return cycle
@@ -170,4 +174,4 @@ class Incomplete(Method[OwnRows]):
         return self.matrix.version
 
     def _tested(self, effort: Effort) -> tuple[Iteration, Block]:
-        return self._iteration(effort), waves(self._positions, self._grid)
+        return self._iteration(effort), waves(self._positions, self.layout.fields, self._grid)

@@ -107,8 +107,7 @@ class Ladder:
     def _new_direct(self) -> Direct:
         assert self._holder is not None
         self._holder.release()
-        positions = self._grid.positions(self._dofs.places)
-        return Direct(self._holder, positions, self._grid)
+        return Direct(self._holder, self._dofs, self._grid)
 
     @property
     def method(self) -> Method:
@@ -160,7 +159,7 @@ class Ladder:
     def escalate(self) -> bool:
         """Leave an engine that has failed. Return False if there is no other way."""
         method = self.method
-        if not any(map(self._take, method.successors)):
+        if not any(map(self.take, method.successors)):
             return method.persist()
         reason = method.complaint or "it has not reached the accuracy"
         engines = method.engine, self.method.engine
@@ -168,7 +167,7 @@ class Ladder:
         method.complaint = ""
         return True
 
-    def _take(self, successor: Successor) -> bool:
+    def take(self, successor: Successor) -> bool:
         """Let an engine take over. Return False if it does not fit in memory."""
         if successor == "direct":
             if direct_fits(self._dofs):

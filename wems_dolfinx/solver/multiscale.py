@@ -236,8 +236,12 @@ class Multiscale(Method[Overlap]):
         return self.algorithm().space.version, self.matrix.version
 
     def _tested(self, effort: Effort) -> tuple[Iteration, Block]:
-        where = self.layout if self.is_outdated else self.algorithm().system.partition
-        return self._iteration(effort), waves(where.positions, self.layout.grid)
+        layout = self.layout
+        where = layout.positions, layout.fields
+        if not self.is_outdated:
+            system = self.algorithm().system
+            where = system.partition.positions, system.select(layout.fields[:, None])
+        return self._iteration(effort), waves(*where, layout.grid)
 
     def _recover(self, effort: Effort) -> bool:
         return (self.is_outdated or (effort.adaptive and self._can_strengthen())) and self.improve()

@@ -20,6 +20,7 @@ from .refinement import Aim, Effort, Iterate, Outcome, Verdict, refine
 _LIGHT = 0.1  # the reduction of a light round
 _MARGIN = 0.01  # a user's solution may have that much more of a hidden error than the known one
 _USUAL_LAG = 30  # an error may lag so much behind its residual and still be found by a usual round
+_GOLDEN_ANGLE = 2.4  # its multiples stay far apart on the circle
 _LEAST_SPREAD = 1e-10  # below it, rounding takes the digits that a tolerance asks for
 
 
@@ -118,12 +119,17 @@ class _Vanishing:
         return Verdict(Aim((follows and self.light) or self.reduction))
 
 
-def waves(positions: Block, grid: CoarseGrid) -> Block:
-    """Return a known error without symmetry: waves as long as the domain, and of a few cells."""
+def waves(positions: Block, fields: np.ndarray, grid: CoarseGrid) -> Block:
+    """Return a known error without symmetry: waves as long as the domain, and of a few cells.
+
+    Each species has an amplitude of its own, between a half and 1.
+    """
     total = np.zeros(len(positions))
     for phase, (x, cell_count) in enumerate(zip(positions.T, grid.cells, strict=True), 1):
         total += np.sin(2.3 / cell_count * x + phase)
         total += 0.3 * np.sin(math.sqrt(phase) * x + 1)
+    if fields.any():
+        total *= 0.75 + 0.25 * np.cos(_GOLDEN_ANGLE * fields.ravel())
     return total[:, None]
 
 

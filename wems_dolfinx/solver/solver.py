@@ -5,6 +5,7 @@ Loads and solutions are blocks over the owned dofs. At a Dirichlet dof, both hol
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from typing import Any, NamedTuple
@@ -17,17 +18,20 @@ from ..fine.gauges import Gauges
 from ..fine.physics import Extremes
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, Flags, Reals
+from ..kernels.arrays import Block, Flags, Longs, Reals
+from ..kernels.versions import Cache
 from ..local.engine import LocalLoad
 from ..multiscale.settings import Settings
 from ..multiscale.singularity import require_regular
 from ..multiscale.space import Build
 from ..parallel.layout import Layout, Load
+from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
 from ..support.log import log
 from ..support.timing import stage
 from .adapt import Adapted, adapt
 from .damped import Damped, Damping, Rivalry
+from .decoupling import Decoupling
 from .estimate import Estimate, estimate
 from .fixed_space import FixedSpace
 from .goals import REDUCTION
@@ -108,11 +112,18 @@ class Solver:
         dofs: The dofs that this rank owns.
         grid: The coarse grid.
         settings: The user's choices.
+
+    Attributes:
+        field_count: The species.
     """
 
     def __init__(self, dofs: Dofs, grid: CoarseGrid, settings: Settings) -> None:
-        self._dofs = dofs
+        self.dofs = dofs
+        self.field_count = dofs.count_fields()
         self._ladder = Ladder(dofs, grid, settings)
+        self._decoupling = Decoupling(dofs)
+        self._coupled: tuple[Rows, Traits] | None = None  # as it came, if the ladder has W A
+        self._plain = Cache[OwnRows]()
         self._damped: Damped | None = None
         self._rivalry = Rivalry(grid.dimension)
         # While incomplete factors alone serve, the matrix waits here for the other engines.
@@ -133,23 +144,33 @@ class Solver:
             matrix: The owned rows, with global columns. The first has a symmetric pattern, and
                 later ones lie within it. Rows at Dirichlet dofs are not read.
             traits: What else is known of it.
-            only: The rows that may have changed, if not all.
+            only: The rows that may have changed, if not all. See `takes_parts`.
             local: The rows of the local problems' matrix, if that is another.
         """
         damped = self._damped
-        self._damped = self._waiting = None
+        self._damped = self._waiting = self._coupled = None
         damping = traits.damping
         if damping is None or not self._rivalry.tries(damping.stiffness, traits.lasting):
-            self._ladder.update(matrix, traits.extremes, traits.lasting, only, local)
+            self._hand_on(matrix, traits, only, local)
             return self._ladder.method.is_outdated
         with stage("ILU iteration"):
             if damped is None:
-                damped = Damped(self._dofs, matrix, damping)
+                damped = Damped(self.dofs, matrix, damping)
             else:
                 damped.update(matrix, damping)
         self._damped = damped
         self._waiting = matrix, traits
         return False
+
+    def _hand_on(
+        self, matrix: Rows, traits: Traits, only: Flags | None = None, local: Rows | None = None
+    ) -> None:
+        """Give a matrix to the engines with a coarse space."""
+        rows = matrix if only is not None else self._decoupling.rows(matrix)
+        self._coupled = None if rows is matrix else (matrix, traits)
+        if self._coupled and self.settings.single:  # so stiff a reaction needs all digits
+            self.configure(single=False)
+        self._ladder.update(rows, traits.extremes, traits.lasting, only, local)
 
     @property
     def _engines(self) -> Ladder:
@@ -157,19 +178,28 @@ class Solver:
         if self._waiting is not None:
             matrix, traits = self._waiting
             self._damped = None
-            self._ladder.update(matrix, traits.extremes, traits.lasting)
+            self._hand_on(matrix, traits)
             self._waiting = None
         return self._ladder
 
     @property
+    def takes_parts(self) -> bool:
+        """Whether `update` may be given only some rows. Not collective."""
+        return self._coupled is None
+
+    @property
     def _layout(self) -> Layout:
-        """One that holds the present matrix."""
-        return (self._damped or self._ladder.method).layout
+        """One that holds the present matrix, as it came."""
+        if self._coupled is None:
+            return (self._damped or self._ladder.method).layout
+        dofs = self.dofs
+        arguments = dofs.comm, dofs.is_dirichlet, dofs.fields, self._coupled[0]
+        return self._plain.get(self._ladder.method.matrix.version, lambda: OwnRows(*arguments))
 
     def apply(self, load: Block) -> Block:
         """Return the result of one run of the method, unchecked."""
         method = self._engines.method
-        free, walls = method.layout.load(load)
+        free, walls = method.layout.load(self._decoupling.load(load))
         return method.layout.to_owners(method.precondition(free), walls)
 
     def solve(self, load: Block, accuracy: Accuracy, guess: Block | None = None) -> Solved:
@@ -186,19 +216,31 @@ class Solver:
                         self._rivalry.record(solved.iterations)
                         return solved
             self._rivalry.record_failure()
-            log(self._dofs.comm, "ILU alone gives way to an engine with a coarse space")
-        ladder = self._engines
-        ladder.economize()
+            log(self.dofs.comm, "ILU alone gives way to an engine with a coarse space")
+        self._engines.economize()
+        if (coupled := self._coupled) is not None:
+            with contextlib.suppress(RuntimeError):
+                solved = self._climb(load, accuracy, guess)
+                if not solved.failure:
+                    return solved
+            log(self.dofs.comm, "the decoupled species have failed, so they are coupled again")
+            self._decoupling.give_up()
+            self._hand_on(*coupled)
+            self._ladder.take("direct")  # local factors would lose too many digits
+        return self._climb(load, accuracy, guess)
+
+    def _climb(self, load: Block, accuracy: Accuracy, guess: Block | None) -> Solved:
         solved = self._attempt(load, accuracy, guess)
-        while solved.failure and ladder.escalate():
+        while solved.failure and self._ladder.escalate():
             solved = self._attempt(load, accuracy, solved.u).after(solved)
         return solved
 
     def _attempt(self, load: Block, accuracy: Accuracy, guess: Block | None) -> Solved:
         method = self._ladder.method
+        combined = self._decoupling.load(load)
         solved = None
         with stage("error check"), self._ladder.forgiving():
-            solved = _refined(method, load, guess, accuracy.goal, accuracy.effort)
+            solved = _refined(method, combined, guess, accuracy.goal, accuracy.effort)
         if solved is None:
             u = np.zeros(load.shape) if guess is None else guess
             return Solved(u, math.nan, 0, (method.engine,), "The engine has broken down.")
@@ -208,7 +250,7 @@ class Solver:
     def approximate(self, load: Block, gauges: Gauges, bubbles: Bubbles) -> Solved:
         """Solve in the space as it is. The result has a `failure` if it is far off."""
         method = self._engines.exact()
-        given = method.layout.load(load)
+        given = method.layout.load(self._decoupling.load(load))
         u, finding = FixedSpace(method, gauges, given).solve(self._local(given, bubbles))
         owned = method.layout.to_owners(u, given.walls)
         return Solved(owned, math.nan, 0, (method.engine,), finding)
@@ -216,12 +258,13 @@ class Solver:
     def estimate(self, load: Block, u: Block, gauges: Gauges) -> Estimate:
         """Estimate the errors of a solution in L2 and H1."""
         method = self._engines.method
-        return estimate(method, gauges.norms, method.layout.load(load), method.layout.guess(u))
+        given = method.layout.load(self._decoupling.load(load))
+        return estimate(method, gauges.norms, given, method.layout.guess(u))
 
     def adapt(self, load: Block, gauges: Gauges, bubbles: Bubbles, tol: float) -> Adapted:
         """Enrich the space until one run of the method is within `tol` in L2 and H1."""
         method = self._engines.exact()
-        given = method.layout.load(load)
+        given = method.layout.load(self._decoupling.load(load))
         return adapt(method, gauges.norms_with_flux, given, self._local(given, bubbles), tol)
 
     def _local(self, load: Load, bubbles: Bubbles) -> LocalLoad:
@@ -257,17 +300,19 @@ class Solver:
         ladder.method.build()
 
     def require_regular(self) -> None:
-        """Raise if a connected part of the matrix, or of its transpose, maps constants to zero."""
+        """Raise if the matrix is plainly singular, or that of a saddle point."""
         with stage("checks"):
-            require_regular(self._layout)
+            # W A has lost the sums of A's columns, which matter only without a wall.
+            has_walls = self._coupled and self.dofs.comm.any(self.dofs.is_dirichlet.any())
+            require_regular(self._ladder.method.layout if has_walls else self._layout, self.dofs)
 
     def figures(self) -> Build | None:
         """Return the figures of the coarse space, if it has been built."""
         return self._ladder.figures
 
-    def fill(self, matrix: PETSc.Mat) -> None:
-        """Copy the matrix into one of PETSc's, with the identity's rows at the Dirichlet dofs."""
-        self._layout.fill(matrix)
+    def fill(self, matrix: PETSc.Mat, places: Longs) -> None:
+        """Copy the matrix into one of PETSc's, as `Layout.fill` does."""
+        self._layout.fill(matrix, places)
 
     def lifted(self, load: Block) -> Block:
         """Return the loads that go with `fill`: with the Dirichlet data moved into them."""
@@ -276,6 +321,12 @@ class Solver:
     def product(self, u: Block) -> Block:
         """Return the loads of which these are the solutions."""
         return self._layout.product(u)
+
+    def peaks(self, u: np.ndarray) -> Reals:
+        """Return the largest magnitude of each species in an owned vector."""
+        peaks = np.zeros(self.field_count)
+        np.maximum.at(peaks, self.dofs.fields, np.abs(u.ravel()))
+        return self.dofs.comm.max(peaks)
 
     def row_sizes(self) -> Reals:
         """Return the sum of the magnitudes in each owned row, and 1 at the Dirichlet dofs."""

@@ -26,6 +26,8 @@ class Outputs(NamedTuple):
         """Return the outputs with these owned rows. Collective."""
         weights = pencil.free / np.sqrt(pencil.volumes)  # there is no error at Dirichlet dofs
         sensitivities = norms(pencil.comm, [row * weights for row in rows])
+        if (count := pencil.fine.species.count) > 1:  # the last ones witness the species
+            sensitivities[-count:] *= 2
         # An output that is switched off awaits its signal, like one that has not been reached.
         sensitivities[norms(pencil.comm, list(rows)) == 0] = np.finfo(np.float64).tiny
         return cls(rows, sensitivities)

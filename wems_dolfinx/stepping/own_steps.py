@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..fine.gauges import Gauges
+from ..fine.species import Selection
 from ..kernels.arrays import Reals
 from ..parallel.communicator import Communicator
 from ..solver.goals import judged
@@ -29,11 +30,15 @@ _MOST_PASSES = 4
 
 
 class Sizes(NamedTuple):
-    """The norms of a solution's last change, of the solution less its mean, and of its mean."""
+    """The norms of a solution's last change, of the solution less its mean, and of its mean.
+
+    Each species has its own mean. `faintest` is the least `variation` of one of them.
+    """
 
     change: float = 0.0
     variation: float = 0.0
     offset: float = 0.0
+    faintest: float = 0.0
 
     @property
     def floor(self) -> float:
@@ -50,23 +55,31 @@ class Lumped(NamedTuple):
 
     comm: Communicator
     scales: Reals
+    species: list[Selection]
 
     def norm(self, u: Reals) -> float:
         """Return that of a vector."""
         return norm(self.comm, self.scales * u)
 
-    def noise(self, size: float) -> Reals:
-        """Return random signs with that norm, of which each dof has an equal share."""
+    def noise(self, size: float, u: Reals) -> Reals:
+        """Return random signs with that norm, shared evenly. A species that is zero gets none."""
         signs = np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], len(self.scales))
+        for dofs in self.species:
+            signs[dofs] *= self.comm.any(u[dofs].any())
         return size / math.sqrt(self.comm.sum(len(signs))) * signs / self.scales
 
     def sizes(self, u: Reals, change: float) -> Sizes:
         """Return those of a solution, given the norm of its change."""
-        scales = self.scales
+        each = [self._parts(self.scales[dofs], u[dofs]) for dofs in self.species]
+        variations, offsets = zip(*each, strict=True)
+        faintest = min((variation for variation, offset in each if variation or offset), default=0)
+        return Sizes(change, math.hypot(*variations), math.hypot(*offsets), faintest)
+
+    def _parts(self, scales: Reals, u: Reals) -> tuple[float, float]:
         weighted = scales * u
         total, volume = self.comm.sum([scales @ weighted, scales @ scales]).tolist()
         weighted -= total / volume * scales
-        return Sizes(change, norm(self.comm, weighted), abs(total) / math.sqrt(volume))
+        return norm(self.comm, weighted), abs(total) / math.sqrt(volume)
 
 
 class Change(NamedTuple):
@@ -133,7 +146,7 @@ class OwnSteps:
         """Return the error in L2 that a step may have."""
         share = self._left / (2 * max(self._step_count, USUAL_RUN))
         smooth = _ROUGH_SHARE * self._tol / self._checked.roughness
-        allowed = min(self._tol * sizes.change / 2, min(share, smooth) * sizes.variation)
+        allowed = min(self._tol * sizes.change / 2, min(share, smooth) * sizes.faintest)
         return max(allowed, sizes.floor)
 
     def _demand(self, sizes: Sizes, lumped: Lumped) -> Demand:
@@ -159,7 +172,7 @@ class OwnSteps:
             if found.error <= self._allowed(sizes):
                 break
 
-        scale = max(sizes.variation, sizes.floor / self._tol) or 1.0
+        scale = max(sizes.faintest, sizes.floor / self._tol) or 1.0
         claimed = max(found.error, sizes.floor) / scale
         before = self._checked
         miss = max(lumped.norm(found.u - change.guess), self._allowed(sizes))
@@ -175,7 +188,7 @@ class OwnSteps:
         if found.audited is not None:
             u = change.last + found.u
             # This error may be smooth by chance, and the next one rough.
-            rough = found.audited + lumped.noise(found.error)
+            rough = found.audited + lumped.noise(found.error, u)
             measured = self._gauges.norms_with_flux.compare(rough, u)
             error = judged(measured, at_rounding=found.error <= sizes.floor).worst
             is_known = found.error and error < math.inf

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import common, fem, la
 from scipy.sparse import csr_array
 
 from ..fine.compiler import Compiled
@@ -19,14 +19,17 @@ from ..fine.physics import STABLE_PECLET, Physics
 from ..fine.rewriting.sums import shifted_sum
 from ..fine.tracking import Tracker
 from ..geometry.coarse_grid import CoarseGrid
-from ..kernels.arrays import Flags, Reals
+from ..kernels.arrays import Block, Flags, Ints, Reals, offsets
 from ..kernels.sparse import row_sizes
+from ..multiscale.singularity import require_diagonals
+from ..parallel.communicator import Communicator
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .growth import ROUNDING, Growth, Hats
 from .vectors import norm
 
 _LEAST_CAPACITY = 1e-6  # of the largest; where there is none, the norm must still see the field
+_TAG = 1  # of the messages with which DOLFINx finds the ranks that have our dofs
 
 
 class Part(NamedTuple):
@@ -62,13 +65,13 @@ class Operator:
     """M and A at one time.
 
     Attributes:
-        reaction: The sums of the rows of A.
+        reaction: The sums of the rows of A, over the columns of each species.
     """
 
     mass: Part
     rest: Part
     norm: Norm
-    reaction: Reals
+    reaction: Block
     growth: Growth
 
     def sizes(self, shift: float) -> Reals:
@@ -97,20 +100,22 @@ class Pencil:
             self._physics = Physics(a, fine)
         with stage("assembly"):
             self.volumes = fine.volumes()
-            self._buffer = la.matrix_csr(fine.pattern(self._forms))
+            self._buffer = fine.new_matrix(self._forms)
+            self._pattern = fine.rows(self._buffer)
             self._hats = Hats(fine)
-        self._ghosted = la.vector(self._buffer.index_map(1))
-        count = self._buffer.indptr[fine.owned_count]
-        if self.comm.any(count >= 2**31):
+        if self.comm.any(len(self._pattern.columns) >= 2**31):
             raise MemoryError("A rank would hold over 2^31 matrix entries. Use more ranks.")
-        self._starts = self._buffer.indptr[: fine.owned_count + 1].astype(np.int32)
-        self._columns = self._buffer.indices[:count]
+        self._starts = self._pattern.starts.astype(np.int32)
+        self._columns, self._ghosted = _with_ghosts(self.comm, self._pattern)
         self._versions = [each.version for each in self._tracked]  # those of the last assembly
         self._changes_in_a_row = 0
         with stage("checks"):
             self.extremes = self._physics.check(grid)
         with stage("assembly"):
             mass, rest = (self._part(self._entries(form)) for form in self._forms)
+            diagonal = np.abs(mass.matrix.diagonal()) + np.abs(rest.matrix.diagonal())
+            species = fine.species
+            require_diagonals(self.comm, diagonal, species.fields[fine.kept], species.count)
             self._latest = self._operator(mass, rest, self._norm(mass))
         self.operator = self._latest
 
@@ -182,13 +187,14 @@ class Pencil:
         return Norm(np.sqrt(shares * self.volumes), largest, 1 / math.sqrt(least))
 
     def _operator(self, mass: Part, rest: Part, norm: Norm) -> Operator:
-        ones = np.ones(len(self.free))
-        rows = self.product(rest.matrix, ones)
-        columns = self._column_sums(rest.matrix, ones)
+        constants = np.zeros((self.fine.species.count, len(self.free)))
+        for ones, dofs in zip(constants, self.fine.selections, strict=True):
+            ones[dofs] = 1.0
+        rows = np.array([self.product(rest.matrix, ones) for ones in constants])
+        columns = np.array([self._column_sums(rest.matrix, ones) for ones in constants])
         weights = norm.scales**2
-        sums = [(rows + columns) / 2, rows, columns]
         masses = norm.capacity * weights
-        rates = self._hats.rates(sums, rest.sizes, masses)
+        rates = self._hats.rates(rows, columns, rest.sizes, masses)
         # The sums take the rest of A, and M, to be positive. The diagonals show a gross breach.
         breach = (rest.matrix.diagonal() < -(rates[0] * masses + ROUNDING * rest.sizes)) | (
             mass.matrix.diagonal() < 0
@@ -216,7 +222,7 @@ class Pencil:
 
     def rows(self, values: Reals) -> Rows:
         """Return the owned rows with these values, and global columns."""
-        return self.fine.rows(self._buffer)._replace(values=values)
+        return self._pattern._replace(values=values)
 
     def with_ghosts(self, u: Reals) -> Reals:
         """Return a vector at all columns of the owned rows. The next call overwrites it."""
@@ -240,3 +246,16 @@ class Pencil:
     def norm(self, u: Reals) -> float:
         """Return the norm of a vector."""
         return norm(self.comm, self.operator.norm.scales * u)
+
+
+def _with_ghosts(comm: Communicator, rows: Rows) -> tuple[Ints, la.Vector]:
+    """Return the local columns of some owned rows, and a vector over those. Collective."""
+    count = len(rows.starts) - 1
+    starts = offsets(comm.mpi.allgather(count))
+    columns = rows.columns - np.int32(starts[comm.rank]) if comm.size > 1 else rows.columns
+    outside = np.flatnonzero((columns < 0) | (columns >= count))
+    ghosts, places = np.unique(rows.columns[outside].astype(np.int64), return_inverse=True)
+    if len(outside):
+        columns[outside] = count + places
+    owners = (np.searchsorted(starts, ghosts, "right") - 1).astype(np.int32)
+    return columns, la.vector(common.IndexMap(comm.mpi, count, ghosts, owners, _TAG))

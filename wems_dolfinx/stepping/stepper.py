@@ -18,6 +18,7 @@ from .data import Data, Outputs
 from .scheme import Clock, Step
 from .shifted_solver import ShiftedSolver
 from .steps import Job, State, Steps
+from .verdict import check_species
 from .yardstick import Yardstick
 
 
@@ -40,6 +41,8 @@ class Stepper:
         self._state = State([field, field], Yardstick.of(self._steps.read(field, outputs)), clock)
         self._budget = Budget(tol, self._pencil.operator.norm.distortion, 1.0)
         self._outputs = outputs
+        count = self._pencil.fine.species.count
+        self._species_count = count if count > 1 else 0  # they have the last outputs
         self._values: dict[int, Reals] = {}  # the outputs after the steps of these numbers
 
     @property
@@ -50,8 +53,13 @@ class Stepper:
     @property
     def error(self) -> float:
         """A bound for the error of the current field, in the sense of `tol`."""
-        scale = self._budget.scale(self._state.yardstick)
+        scale = self._budget.scale(self._state.yardstick.for_last(self._species_count))
         return self._state.error / scale if scale else 0.0
+
+    def check_species(self) -> None:
+        """Warn if a species has stayed so faint that rounding may take it beyond `tol`."""
+        if self._species_count and self._state.step_count:
+            check_species(self._budget, self._state.yardstick, self._species_count)
 
     def field(self) -> Reals:
         """Return the current field."""

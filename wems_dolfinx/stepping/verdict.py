@@ -11,6 +11,7 @@ from .yardstick import Yardstick
 
 _MOST_NOISE = 1e-6  # of the field; less rounding than this is let pass even beyond `tol`
 _OUTPUT_FLOOR = 1e-10  # of the field; a smaller error is no reason for a warning
+_SPECIES_FLOOR = 1e-12  # of the largest species
 
 
 def check_field(
@@ -60,8 +61,19 @@ def check_outputs(budget: Budget, yardstick: Yardstick, errors: Reals) -> None:
         _warn()
 
 
+def check_species(budget: Budget, yardstick: Yardstick, count: int) -> None:
+    """Warn if one of the species, which have the last outputs, is below the floor but not zero."""
+    peaks = np.maximum(yardstick.highs, -yardstick.lows) / yardstick.sensitivities
+    shares = peaks[-count:] / (peaks[-count:].max() or 1.0)
+    for species in np.flatnonzero((shares > 0) & (budget.tol * shares < _SPECIES_FLOOR)):
+        warn(
+            f"Species {species} has stayed so faint that rounding in the others may take it beyond "
+            "`tol`. Unless it is zero, measure it in a smaller unit."
+        )
+
+
 def _warn() -> None:
     warn(
-        "An output may be off by more than `tol`: its form, `dt` or the operator has changed so "
-        "much that the earlier steps are not exact enough for it. Choose a smaller `tol`."
+        "An output may be off by more than `tol`, or a faint species: a form or `dt` has changed "
+        "so much that the earlier steps are not exact enough for it. Choose a smaller `tol`."
     )

@@ -55,6 +55,12 @@ class Yardstick(NamedTuple):
         """The L2 norm to which the field's error is relative. An offset does not add to it."""
         return min(self.size, self.variation)
 
+    def for_last(self, count: int) -> Yardstick:
+        """Return the yardstick whose variation is no more than what the last outputs allow."""
+        first = len(self.lows) - count
+        last = Yardstick(self.size, self.variation, *(each[first:] for each in self[2:]))
+        return last._replace(variation=min(self.variation, last.for_outputs))
+
     @property
     def ranges(self) -> Reals:
         """That to which each output's error is relative: its range, or its peak if that is less."""

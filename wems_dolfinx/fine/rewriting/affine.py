@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from ...kernels.arrays import Block
@@ -50,30 +49,25 @@ class AffineLoad:
     def __init__(self, form: Compiled, slopes: Slopes, fine: FineSystem) -> None:
         self._fine = fine
         self._matrices = {each: fine.local_matrix(slope) for each, slope in slopes.items()}
-        self._sums = la.vector(fine.space.dofmap.index_map)
+        self._sums = fine.species.vector()
         # What is left after subtracting the products would keep their rounding for ever.
         with replaced([function.x.array for function in slopes], lambda _: 0.0):
             self._rest = fine.vector(form)
 
     def vector(self) -> Block:
         """Return the owned vector, for the functions as they are now."""
-        count = len(self._rest)
         sums = self._sums.array[:, None]
-        np.negative(self._rest, out=sums[:count])
-        sums[count:] = 0.0
+        sums[:] = 0.0
         for function, matrix in self._matrices.items():
             rows = matrix.indptr, matrix.indices, matrix.data
             subtract_product(*rows, sums, function.x.array[:, None], sums)
-        self._sums.scatter_reverse(la.InsertMode.add)
-        return -sums[:count]
+        return self._rest - self._fine.summed(self._sums)
 
     def agrees_with(self, form: Compiled, functions: Sequence[fem.Function]) -> bool:
         """Return whether DOLFINx assembles the same, for random values in the functions."""
 
         def written() -> Block:
-            vector = fem.assemble_vector(form)
-            vector.scatter_reverse(la.InsertMode.add)
-            return vector.array[: self._fine.owned_count, None]
+            return self._fine.summed(fem.assemble_vector(form))
 
         data = [function.x.array for function in functions]
         return assemble_alike(self._fine.comm, data, written, self.vector)

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
+from dolfinx.fem.forms import get_integration_domains
 from ffcx.analysis import analyze_ufl_objects
 from ufl.utils.sorting import canonicalize_metadata
 
@@ -48,6 +50,18 @@ def pinned(form: ufl.Form) -> ufl.Form:
     for members in groups.values():
         chosen = _quadrature(members)
         integrals += [each.reconstruct(metadata=chosen) for each in members]
+    return ufl.Form(integrals)
+
+
+def refined(form: ufl.Form) -> ufl.Form:
+    """Return the same form with a quadrature of a higher degree, where its data allow one."""
+    integrals = []
+    for integral in pinned(form).integrals():
+        degree = integral.metadata().get("quadrature_degree")
+        is_fixed = has_quadrature_data(integral.integrand()) or degree is None
+        if not is_fixed and integral.integral_type() != "vertex":
+            integral = integral.reconstruct(metadata={"quadrature_degree": degree + 3})
+        integrals.append(integral)
     return ufl.Form(integrals)
 
 
@@ -101,6 +115,26 @@ def _with_tags(integral: ufl.Integral, tags: Any) -> ufl.Integral:
         integral.metadata(),
         tags,
     )
+
+
+def in_one_form(integrals: Sequence[ufl.Integral]) -> ufl.Form:
+    """Return the sum of some `pinned` integrals. Where their tags differ, they get new ones."""
+    if len({each.ufl_domain() for each in integrals}) > 1:
+        raise ValueError("The forms of a list are integrated over different meshes. Use one.")
+    forms = by_tags(integrals)
+    if len(forms) == 1:
+        return forms[0]
+    tags: dict[str, list[tuple[int, np.ndarray]]] = {}
+    renumbered = []
+    for integral in integrals:
+        known = tags.setdefault(integral.integral_type(), [])
+        if (old := integral.subdomain_id()) != "everywhere":
+            kind = fem.IntegralType[integral.integral_type()]
+            found = dict(get_integration_domains(kind, integral.subdomain_data(), [old]))
+            known.append((len(known), found.get(old, np.empty(0, np.int32))))
+            integral = integral.reconstruct(subdomain_id=len(known) - 1)
+        renumbered.append(_with_tags(integral, known))
+    return ufl.Form(renumbered)
 
 
 def added(first: ufl.Form, second: ufl.Form) -> ufl.Form | None:

@@ -1,0 +1,112 @@
+"""Comparisons for any space: by species, and with DOLFINx's or dolfinx_mpc's own solve."""
+
+from wems_dolfinx.fine.reference import DIRECT
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+
+from helpers import COMM
+
+
+def listed(u):
+    return u if isinstance(u, list) else [u]
+
+
+def by_lu(a, L, bcs=(), mpc=None):
+    """Return the problem of DOLFINx or dolfinx_mpc, with MUMPS and two steps of refinement."""
+    options = DIRECT | {"mat_mumps_icntl_10": -2}
+    common = {"bcs": list(bcs), "petsc_options": options, "petsc_options_prefix": "lu_"}
+    if mpc is None:
+        return LinearProblem(a, L, **common)
+    return pytest.importorskip("dolfinx_mpc").LinearProblem(a, L, mpc, **common)
+
+
+def norms(function):
+    """Return a row for each species: its norms in L2, in the broken H1, and in L2 less its mean."""
+    V = function.function_space
+    parts = [function[j] for j in range(V.value_shape[0])] if V.value_shape else [function]
+    one, dx = fem.Constant(V.mesh, 1.0), ufl.dx(V.mesh, degree=2 * V.ufl_element().degree)
+    rows = []
+    for part in parts:
+        slope = ufl.grad(part)
+        mean = fem.Constant(V.mesh, total(part * dx) / total(one * dx))
+        squares = part**2, ufl.dot(slope, slope) + 0.0 * one, (part - mean) ** 2
+        rows.append([np.sqrt(total(each * dx)) if each != 0 else 0.0 for each in squares])
+    return np.array(rows)
+
+
+def total(form):
+    return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def difference(u, reference):
+    error, count = reference.copy(), min(len(u.x.array), len(reference.x.array))
+    error.x.array[:count] -= u.x.array[:count]
+    error.x.scatter_forward()
+    return error
+
+
+def errors(u, reference):
+    """Return a row for each species: its error in L2 against its variation, and that in H1."""
+    pairs = list(zip(listed(u), listed(reference), strict=True))
+    found = np.vstack([norms(difference(*pair)) for pair in pairs])[:, :2]
+    sizes = np.vstack([norms(exact) for _, exact in pairs])[:, [2, 1]]
+    return np.divide(found, sizes, np.where(found > 0, np.inf, 0.0), where=sizes > 0)
+
+
+def periodic(V, axes, bcs=(), scale=1.0):
+    """Return the constraint that ties the upper side of each of these axes to the lower one."""
+    mpc = pytest.importorskip("dolfinx_mpc").MultiPointConstraint(V)
+    axes = list(axes)
+
+    def wrapped(x):
+        y = x.copy()
+        y[axes] -= np.isclose(x[axes], 1)
+        return y
+
+    spaces = [V.sub(j) for j in range(V.num_sub_spaces)] if V.ufl_element().is_mixed else [V]
+    for space in spaces:
+        sides = lambda x: np.isclose(x[axes], 1).any(axis=0)  # noqa: E731
+        mpc.create_periodic_constraint_geometrical(space, sides, wrapped, list(bcs), scale, 1e-12)
+    mpc.finalize()
+    return mpc
+
+
+class Euler:
+    """Implicit Euler as users write it, with LU beside the solver under test."""
+
+    def __init__(self, forms, dt, mpc=None):
+        m, a, L, self.bcs = forms
+        self.is_list = isinstance(L, list)
+        m, a, L = (m, a, L) if self.is_list else ([[m]], [[a]], [L])
+        spaces = [row[i].arguments()[0].ufl_function_space() for i, row in enumerate(m)]
+        self.old = [fem.Function(mpc.function_space if mpc else V) for V in spaces]
+        rate = fem.Constant(spaces[0].mesh, 1 / dt)
+        a = [list(row) for row in a]
+        L = list(L)
+        for i, old in enumerate(self.old):
+            a[i][i] = rate * m[i][i] + (a[i][i] or 0)
+            L[i] += rate * ufl.replace(m[i][i], {m[i][i].arguments()[1]: old})
+        self.a, self.L = (a, L) if self.is_list else (a[0][0], L[0])
+        self.mpc = mpc
+
+    def run(self, solve, steps):
+        """Return the last state from rest, and the largest variation of each species."""
+        sizes = 0.0
+        for old in self.old:
+            old.x.array[:] = 0.0
+        for step in range(steps):
+            for old, new in zip(self.old, listed(solve()), strict=True):
+                old.x.array[:] = new.x.array
+            if step % 10 == 9:
+                sizes = np.maximum(sizes, np.vstack(list(map(norms, self.old)))[:, 2])
+        return [old.copy() for old in self.old], sizes
+
+    def assert_near_lu(self, u, steps, tol=1e-3):
+        expected, sizes = self.run(by_lu(self.a, self.L, self.bcs, self.mpc).solve, steps)
+        pairs = zip(listed(u), expected, strict=True)
+        found = np.vstack([norms(difference(*pair)) for pair in pairs])[:, 0]
+        assert (found <= tol * sizes + 1e-25).all(), found / sizes

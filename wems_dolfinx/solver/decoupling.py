@@ -1,0 +1,154 @@
+"""Combines the equations at each node, so that a stiff reaction no longer drowns the transport.
+
+Beside a fast reaction, the slow part of the solution hardly shows in a residual, and the functions
+that hold it are the wrong ones to test with. So each equation gets the multiples of the others at
+its node that remove their species there. That is the alternate block factorization of Bank, Chan,
+Coughran and Smith (1989), with a unit diagonal. The solution stays the same.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..geometry.dofs import Dofs
+from ..kernels.arrays import Block, ConstInts, ConstLongs, ConstReals, Longs, Reals, Table
+from ..kernels.jit import helper, kernel
+from ..parallel.sparse_rows import Rows
+
+_STIFF = 0.5  # a coupling of this share of a diagonal entry
+_SHIFT = 1e-5  # of the diagonal. W magnifies rounding errors by up to its reciprocal.
+_LEAST_PIVOT = 1e-12  # of its diagonal entry
+
+
+class Decoupling:
+    """The matrix W, with a block for each node. All methods are collective.
+
+    It is the identity until a matrix has a stiff reaction. Dirichlet rows are never combined.
+    """
+
+    def __init__(self, dofs: Dofs) -> None:
+        self._comm = dofs.comm
+        self._first = sum(dofs.comm.mpi.allgather(len(dofs.fields))[: dofs.comm.rank])
+        self._nodes: Table | None = None  # the dof of each species, or -1
+        self._blocks: Block | None = None
+        if dofs.nodes is not None:
+            free = np.flatnonzero(~dofs.is_dirichlet)
+            is_shared = np.bincount(dofs.nodes[free]) > 1
+            free = free[is_shared[dofs.nodes[free]]]
+            self._nodes = np.full((np.count_nonzero(is_shared), dofs.count_fields()), -1)
+            self._nodes[(np.cumsum(is_shared) - 1)[dofs.nodes[free]], dofs.fields[free]] = free
+
+    def give_up(self) -> None:
+        """Be the identity from now on."""
+        self._nodes = self._blocks = None
+
+    def rows(self, rows: Rows) -> Rows:
+        """Fit W to a matrix, and return `W A`. That is the same object if W is the identity."""
+        nodes = self._nodes
+        if nodes is None:
+            return rows
+        blocks = np.zeros((len(nodes), nodes.shape[1] ** 2))
+        is_stiff = self._comm.any(_fit(*rows, self._first, nodes, blocks) > _STIFF)
+        if not is_stiff and self._blocks is None:
+            return rows
+        self._blocks = blocks
+        return rows._replace(values=self._times(rows.starts, rows.values))
+
+    def load(self, load: Block) -> Block:
+        """Return `W f`."""
+        if self._blocks is None:
+            return load
+        starts = load.shape[1] * np.arange(len(load) + 1)
+        return self._times(starts, np.ascontiguousarray(load).ravel()).reshape(load.shape)
+
+    def _times(self, starts: Longs, values: Reals) -> Reals:
+        assert self._nodes is not None and self._blocks is not None
+        result = values.copy()
+        _combine_rows(starts, values, self._nodes, self._blocks, result)
+        return result
+
+
+@helper
+def _invert(block: Reals, m: int) -> bool:
+    """Invert in place, with no exchange of rows, so that a species that is zero stays so."""
+    for k in range(m):
+        pivot = block[k * m + k]
+        if not abs(pivot) > 0.0:
+            return False
+        block[k * m + k] = 1.0
+        for j in range(m):
+            block[k * m + j] /= pivot
+        for i in range(m):
+            multiple = block[i * m + k]
+            if i != k:
+                block[i * m + k] = 0.0
+                for j in range(m):
+                    block[i * m + j] -= multiple * block[k * m + j]
+    return True
+
+
+@kernel
+def _fit(
+    starts: ConstLongs, columns: ConstInts, values: ConstReals, first: int, nodes: Table, w: Block
+) -> float:
+    """Fill in the blocks of W. Return the largest ratio of a coupling to a diagonal entry.
+
+    A node keeps the identity if its rows differ in their patterns, or its block is singular.
+    """
+    m = nodes.shape[1]
+    diagonal = np.empty(m)
+    strength = 0.0
+    for node in range(len(nodes)):
+        block = w[node]
+        lead = nodes[node].max()
+        length = starts[lead + 1] - starts[lead]
+        is_fit = True
+        for i in range(m):
+            row = nodes[node, i]
+            block[i * m + i] = row < 0
+            is_fit = is_fit and (row < 0 or starts[row + 1] - starts[row] == length)
+            for e in range(length if is_fit and row >= 0 else 0):
+                column = columns[starts[row] + e]
+                is_fit = is_fit and column == columns[starts[lead] + e]
+                for j in range(m):
+                    if column - first == nodes[node, j] >= 0:
+                        block[i * m + j] = values[starts[row] + e]
+            diagonal[i] = abs(block[i * m + i])
+            block[i * m + i] *= 1.0 + _SHIFT
+        own = 0.0
+        for i in range(m):
+            for j in range(m):
+                if i != j and block[i * m + j] != 0.0:
+                    own = max(own, abs(block[i * m + j]) / min(diagonal[i], diagonal[j]))
+        is_fit = is_fit and _invert(block, m)
+        for i in range(m):
+            is_fit = (
+                is_fit and _LEAST_PIVOT < abs(block[i * m + i]) * diagonal[i] < 1 / _LEAST_PIVOT
+            )
+        for i in range(m):
+            scale = block[i * m + i]
+            for j in range(m):
+                block[i * m + j] = block[i * m + j] / scale if is_fit else 1.0 * (i == j)
+        strength = max(strength, own if is_fit else 0.0)
+    return strength
+
+
+@kernel
+def _combine_rows(
+    starts: ConstLongs, values: ConstReals, nodes: Table, w: Block, result: Reals
+) -> None:
+    """Put each node's block times its rows into `result`, which starts as a copy of the values."""
+    m = nodes.shape[1]
+    for node in range(len(nodes)):
+        for i in range(m):
+            row = nodes[node, i]
+            if row < 0:
+                continue
+            target = result[starts[row] : starts[row + 1]]
+            target[:] = 0.0
+            for j in range(m):
+                weight = w[node, i * m + j]
+                if weight != 0.0:
+                    source = values[starts[nodes[node, j]] : starts[nodes[node, j] + 1]]
+                    for e in range(len(target)):
+                        target[e] += weight * source[e]
