@@ -135,6 +135,23 @@ def test_the_salt_water_slumps_as_it_does_with_lu():
     assert result["height"] < 0.45
 
 
+@pytest.mark.long
+def test_the_effective_diffusivity_of_eddies_has_its_two_limits():
+    pytest.importorskip("dolfinx_mpc")
+    found = demo("effective_diffusivity", "--fine 64 --decades 3")
+    assert found[1] == pytest.approx(1 + 1 / 8, abs=0.01)  # the first term for a slow flow
+    assert found[1000] == pytest.approx(1.0655 * 1000**0.5, rel=0.03)
+
+
+@pytest.mark.long
+def test_the_reacting_plume_accounts_for_all_of_its_leak(folder):
+    shares = demo("reacting_plume", f"--fine 16 --picture {folder}/c.png")
+    assert sum(shares) == pytest.approx(1, abs=1e-4)
+    assert 0 < shares[0] < shares[1] < shares[2]
+    COMM.Barrier()
+    assert Image.open(folder / "c.png").width > 500
+
+
 @pytest.mark.serial
 def test_a_demo_runs_outside_the_checkout(tmp_path):
     shutil.copy(ROOT / "demos/example3_channels.py", tmp_path)
