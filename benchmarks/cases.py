@@ -22,7 +22,7 @@ from basix.ufl import element
 from dolfinx import fem, mesh
 
 from jobs import peak_gib
-from support import gallery, runs, solids
+from support import gallery, mixtures, runs, solids
 
 warnings.filterwarnings("ignore", "The forms are not stabilized")  # as in the paper
 warnings.filterwarnings(
@@ -38,6 +38,12 @@ _SOLIDS: dict[str, Callable[[int], gallery.Case]] = {
     "anisotropy": partial(solids.anisotropy, 1e6),
     "slanted anisotropy": partial(solids.anisotropy, 1e6, axis=(1, 2, 3)),
 }
+_MIXTURES: dict[str, Callable[[int], mixtures.Mixture]] = {
+    "broken eddies": partial(mixtures.broken_eddies, 2),
+    "solid broken eddies": partial(mixtures.broken_eddies, 3),
+    "stiff chain": partial(mixtures.stiff_chain, 2),
+    "solid stiff chain": partial(mixtures.stiff_chain, 3),
+}
 
 
 def forms(name: str, fine: int) -> tuple[Any, Any, list]:
@@ -46,6 +52,8 @@ def forms(name: str, fine: int) -> tuple[Any, Any, list]:
         return gallery.flow("random", _EDDIES[name][0], fine, _EDDIES[name][1])[:3]
     if name in _SOLIDS:
         return _SOLIDS[name](fine)[:3]
+    if name in _MIXTURES:
+        return _MIXTURES[name](fine)[1:]
     if name == "pressure":
         return gallery.darcy(1e3, fine)[:3]
     if name == "age":  # the time since the water has entered

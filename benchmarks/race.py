@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import apply_lifting, assemble_matrix, assemble_vector, set_bc
 from petsc4py import PETSc
+from scipy import sparse
 
 import peers
 import referee
@@ -59,7 +60,7 @@ def assemble(name: str, fine: int, folder: str) -> dict[str, Any]:
         return result
     v, u = a.arguments()
     laplace = fem.assemble_matrix(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx))
-    referee.save(folder, matrix, load, laplace.to_scipy())
+    referee.save(folder, matrix, load, sparse.csr_array(laplace.to_scipy()))
     return result
 
 

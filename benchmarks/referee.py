@@ -26,19 +26,21 @@ _GRACE = 0.2  # seconds beyond its patience, after which a peer is killed
 
 
 def save(folder: str, matrix: PETSc.Mat, load: PETSc.Vec, laplace: sparse.csr_array) -> None:
-    """Keep a system, and the matrix of the H1 seminorm."""
+    """Keep a system, and the matrix of the H1 seminorm. A block has one dof of each species."""
     sparse.save_npz(
         Path(folder, "matrix.npz"), sparse.csr_array(matrix.getValuesCSR()[::-1]), False
     )
     sparse.save_npz(Path(folder, "laplace.npz"), laplace, False)
-    np.save(Path(folder, "load.npy"), load.array)
+    np.save(Path(folder, "load.npy"), load.array.reshape(-1, matrix.getBlockSize()))
 
 
 def _system(folder: str) -> tuple[PETSc.Mat, PETSc.Vec]:
     rows = sparse.load_npz(Path(folder, "matrix.npz"))
     arrays = rows.indptr, rows.indices, rows.data
+    load = np.load(Path(folder, "load.npy"))
     matrix = PETSc.Mat().createAIJWithArrays(rows.shape, arrays, comm=MPI.COMM_SELF)
-    return matrix, PETSc.Vec().createWithArray(np.load(Path(folder, "load.npy")), comm=matrix.comm)
+    matrix.setBlockSize(load.shape[1])
+    return matrix, PETSc.Vec().createWithArray(load.ravel(), bsize=load.shape[1], comm=matrix.comm)
 
 
 def _solver(matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
@@ -60,15 +62,17 @@ def find_reference(folder: str, options: Options) -> float:
     for _ in range(6):
         solver.solve(load - matrix * u, step)
         u += step
-        change = _seminorm(laplace, step.array) / _seminorm(laplace, u.array)
+        steps, values = (each.array.reshape(-1, matrix.getBlockSize()) for each in (step, u))
+        change = float((_seminorms(laplace, steps) / _seminorms(laplace, values)).max())
         if change < 1e-7:  # what is left is far smaller again
-            np.save(Path(folder, "u.npy"), u.array)
+            np.save(Path(folder, "u.npy"), values)
             return change
     raise RuntimeError(f"The reference still changes by {change:.0e}.")
 
 
-def _seminorm(laplace: sparse.csr_array, u: np.ndarray) -> float:
-    return float(np.sqrt(abs(u @ (laplace @ u))))
+def _seminorms(laplace: sparse.csr_array, u: np.ndarray) -> np.ndarray:
+    """Return that of each species, given a column for each."""
+    return np.sqrt(abs((u * (laplace @ u.ravel()).reshape(u.shape)).sum(axis=0)))
 
 
 class Referee:
@@ -77,11 +81,12 @@ class Referee:
     def __init__(self, folder: str) -> None:
         self._u = np.load(Path(folder, "u.npy"))
         self._laplace = sparse.load_npz(Path(folder, "laplace.npz"))
-        self._norm = _seminorm(self._laplace, self._u)
+        self._norms = _seminorms(self._laplace, self._u)
 
     def error(self, u: np.ndarray) -> float:
-        """Return the relative error in the H1 seminorm."""
-        return _seminorm(self._laplace, u - self._u) / self._norm
+        """Return the relative error in the H1 seminorm, of the species for which it is largest."""
+        error = u.reshape(self._u.shape) - self._u
+        return float((_seminorms(self._laplace, error) / self._norms).max())
 
     def watch(
         self, solve: Callable[[Callable], Any], target: float, patience: float

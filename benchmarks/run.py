@@ -8,6 +8,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
 
 import mpi4py.MPI  # noqa: F401 - the binary DOLFINx needs it first
 
+import other_spaces
 import own_loops
 from petsc4py import PETSc
 
@@ -29,6 +30,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         *(headline, steady.overview, steady.square, steady.cube, steady.hemker),
+        *(other_spaces.spaces, other_spaces.festim),
         *(parts.coarse, parts.warning, shortcuts.shortcuts),
         *(reuse.reuse, transient.stepping, own_loops.own),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.sweeps, scaling.large),
@@ -51,7 +53,7 @@ def main() -> None:
     names = list(SUITES) if args.suites == ["all"] else args.suites or ["square", "cube"]
     if unknown := set(names) - set(SUITES):
         flags.error(f"no suite is called {unknown.pop()}; see --help")
-    with_hypre = set(names) & {"headline", "overview", "square", "cube", "hemker"}
+    with_hypre = set(names) & {"headline", "overview", "square", "cube", "hemker", "spaces"}
     if with_hypre and not PETSc.Sys.hasExternalPackage("hypre"):
         print("This PETSc has no hypre, so BoomerAMG is left out. See environment.yml.\n")
     args.folder.mkdir(parents=True, exist_ok=True)

@@ -28,6 +28,12 @@ CASES = {
     "Anisotropy of 1e6, 28^3": Case("anisotropy", 28, 3),
     "The same, off the axes": Case("slanted anisotropy", 28, 3),
 }
+SPACES = {
+    "DG1 in eddies, 289^2": Case("broken eddies", 289),
+    "Three species, 408^2": Case("stiff chain", 408),
+    "DG1 in eddies, 24^3": Case("solid broken eddies", 24, 3, _ILU),
+    "Three species, 32^3": Case("solid stiff chain", 32, 3),
+}
 _PLOTTED = {
     "Example 1 (8, 48), 1024^2": "steady_1b.png",
     "Random eddies, eps 1e-5, 1024^2": "steady_eddies.png",
@@ -73,7 +79,7 @@ def _rows(label: str, results: dict[str, dict]) -> list[list[str]]:
 
 
 def _raced(label: str, rivals: list[str] | None = None) -> dict[str, dict]:
-    results = race(CASES[label], rivals, curves=rivals is None and label in _PLOTTED)
+    results = race((CASES | SPACES)[label], rivals, curves=rivals is None and label in _PLOTTED)
     print(label, *(row[1:] for row in _rows(label, results)), file=sys.stderr, flush=True)
     return results
 
