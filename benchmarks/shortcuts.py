@@ -17,6 +17,7 @@ from wems_dolfinx.solver.refinement import Outcome
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem import IntegralType
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
@@ -143,6 +144,16 @@ _LOOP = "An own loop, 361^2, 200 steps", partial(looped, 200)
 SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
         *_FIRST, {"fine.system.is_simple": _never, "fine.system.has_simple_integrals": _never}
+    ),
+    "Own loop over interior facets": Shortcut(
+        "DG1 in eddies, 289^2",
+        partial(first, "broken eddies", 289),
+        {"fine.element_loop._WIDTHS": {IntegralType.cell: 1, IntegralType.exterior_facet: 2}},
+    ),
+    "Decoupling of a stiff reaction": Shortcut(
+        "Three species, 204^2",
+        partial(first, "stiff chain", 204),
+        {"solver.decoupling._STIFF": float("inf")},
     ),
     "Kernels for eight cells at once": Shortcut(*_DUCT, {"fine.wide._LEAST_WORK": 10**18}),
     "Coefficients checked on a sample": Shortcut(*_DUCT, {"fine.physics._SAMPLE": 10**9}),

@@ -62,6 +62,28 @@ def test_tags_facets_and_every_layout_of_a_coefficient(cell, n, degree):
     assert_as_in_dolfinx(V, [a, c * u * v * ufl.ds], L)
 
 
+@pytest.mark.parametrize(
+    ("cell", "n", "space"),
+    [
+        ("interval", 7, ("DG", 0)),
+        ("triangle", 5, ("P", 3)),
+        ("quadrilateral", 4, ("DG", 1, (2,))),
+        ("tetrahedron", 3, ("DG", 1)),
+        ("hexahedron", 3, ("P", 1)),
+    ],
+)
+def test_interior_facets_with_each_side_of_their_coefficients(cell, n, space):
+    domain = box(cell, n).mesh
+    V, d = fem.functionspace(domain, space), domain.topology.dim
+    k, b = (noise(fem.functionspace(domain, each)) for each in (("DG", 0), ("DG", 1, (d,))))
+    left = mesh.locate_entities(domain, d - 1, lambda x: x[0] < 0.6)
+    dS = ufl.dS(domain, subdomain_data=mesh.meshtags(domain, d - 1, np.sort(left), 1), degree=2)
+    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(domain)
+    weight = k("+") + fem.Constant(domain, 2.0) * k("-") * ufl.dot(b, n)("-") + b("+")[0]
+    forms = [weight * ufl.inner(u("+"), ufl.avg(v) + v("-")) * dS(1), ufl.inner(u, v) * ufl.dx]
+    assert_as_in_dolfinx(V, forms, (4 + weight) * ufl.inner(noise(V)("+"), v("-")) * dS)
+
+
 def every_operation(V):
     u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), noise(V)
     (x, y), c = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, (0.3, 2.0))

@@ -205,6 +205,20 @@ def test_each_species_may_have_a_mean_or_none():
     assert [total(found[j] * ufl.dx) for j in range(2)] == pytest.approx([4, 2], rel=1e-5)
 
 
+def test_a_ring_with_a_mean_works_with_empty_ranks():
+    V = box("interval", 1, 8)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)[0]
+    mpc = pytest.importorskip("dolfinx_mpc").MultiPointConstraint(V)
+    ends = [fem.locate_dofs_geometrical(V, lambda x, c=c: np.isclose(x[0], c)) for c in (1, 0)]
+    ones = np.ones(len(ends[0]))
+    links = ends[1].astype(np.int64), ones, 0 * ends[0], np.arange(len(ones) + 1, dtype=np.int32)
+    mpc.add_constraint(V, ends[0], *links)
+    mpc.finalize()
+    a, L = u.dx(0) * v.dx(0) * ufl.dx, (x - 0.5) * v * ufl.dx
+    found = wems.MultiscaleProblem(a, L, mpc=mpc, mean=1, tol=1e-8).solve()
+    assert total((found - 1 + x * (x - 0.5) * (x - 1) / 6) ** 2 * ufl.dx) < 1e-20
+
+
 def test_newton_keeps_a_mean():
     V = box("triangle", 24)
     u, v, exact = fem.Function(V), ufl.TestFunction(V), field(V, lambda x: np.cos(3 * x[0]) + x[1])

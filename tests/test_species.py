@@ -353,13 +353,40 @@ def stokes(as_lists):
 def test_a_saddle_point_is_refused(as_lists):
     a, L = stokes(as_lists)
     with pytest.raises(ValueError, match="saddle point"):
-        wems.MultiscaleProblem(a, L).solve()
+        wems.MultiscaleProblem(a, L)
     with pytest.raises(ValueError, match="saddle point"):
         wems.TransientProblem(a, a, L, u0=0.0, dt=1.0)
     problem = by_lu(a, L)
     with pytest.raises(ValueError, match="saddle point"):
         wems.precondition(problem)
     assert problem.solver.getPC().getType() == "lu"
+
+
+def test_a_diagonal_block_of_zeros_is_refused_too():
+    a, L = stokes(as_lists=True)
+    q, p = a[1][0].arguments()[0], a[0][1].arguments()[1]
+    a[1][1] = fem.Constant(q.ufl_function_space().mesh, 0.0) * p * q * ufl.dx
+    with pytest.raises(ValueError, match="Species 2 has no entry on the diagonal"):
+        wems.MultiscaleProblem(a, L).solve()
+    with pytest.raises(ValueError, match="Species 2 has no entry on the diagonal"):
+        wems.TransientProblem(a, a, L, u0=0.0, dt=1.0)
+
+
+@pytest.mark.parametrize("way", ["mixed", "lists"])
+def test_species_work_with_empty_ranks(way):
+    domain = box("interval", 1).mesh
+    kinds = [Kind("P", 3, source=1.0), Kind("P", 3), Kind("DG", 2, is_mobile=False)]
+    rates = RATES["stiff"]
+    forms = mixture(domain, way, kinds, fem.Constant(domain, (0.1,)), rates)
+    m, a, L, bcs = forms
+    expected = by_lu(a, L, bcs).solve()
+    assert errors(wems.MultiscaleProblem(a, L, bcs=bcs).solve(), expected).max() < 1e-3
+    assert errors(wems.precondition(by_lu(a, L, bcs)).solve(), expected).max() < 1e-6
+    problem = wems.TransientProblem(m, a, L, bcs=bcs, u0=0.0, dt=0.1, outputs=[(0.3,)])
+    assert problem.advance(10).shape == (10, 3)
+    loop = Euler(forms, 0.1)
+    loop.assert_near_lu(problem.solution(), 10)
+    loop.assert_near_lu(loop.run(wems.MultiscaleProblem(loop.a, loop.L, bcs=bcs).solve, 10)[0], 10)
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import common, fem, la
 
-from ..kernels.arrays import ConstInts, Ints, Longs, Reals, joined, offsets
+from ..kernels.arrays import ConstInts, Flags, Ints, Longs, Reals, joined, offsets
 from ..kernels.jit import kernel, long_kernel
 from ..kernels.pointers import at
 from ..kernels.threads import in_ranges
 from ..parallel.sparse_rows import Rows
 from .compiler import Compiler
-from .element_loop import ElementLoop, cells_of
+from .element_loop import ElementLoop, cells_of, pairs_of
 from .species import DofRange, Species
 from .wide import WideKernels
 
@@ -54,11 +54,11 @@ class Assembler:
         """Return the owned rows, with global columns in no order. All have one pattern."""
         loops = [self.loop(form) for form in forms]
         if self._comm.size == 1:
-            return self._assemble(loops, self._cells, range(self._owned), self._owned)
+            return self._assemble(loops, self._coupled(forms), range(self._owned), self._owned)
         numbers = global_numbers(self._map)
         used = np.any([cells_of(form) for form in forms], axis=0)  # entities may lie on ghosts
         used[: self._owned_cell_count] = True
-        cells = self._cells[used]
+        cells = self._coupled(forms, used)
         rows, columns, values = self._from_ghosts(loops, cells, numbers)
         outside = (columns < self._map.local_range[0]) | (columns >= self._map.local_range[1])
         numbers = np.append(numbers, np.setdiff1d(columns[outside], self._map.ghosts))
@@ -69,7 +69,7 @@ class Assembler:
             self._owned + order[np.searchsorted(others, columns[outside], "left", order)]
         )
         # For the pattern, an entry is like a cell with just its two dofs.
-        pairs = np.column_stack([rows, *[local] * (self._cells.shape[1] - 1)]).astype(np.int32)
+        pairs = np.column_stack([rows, *[local] * (cells.shape[1] - 1)]).astype(np.int32)
         cells = np.vstack([cells, pairs])
         matrices = self._assemble(loops, cells, range(self._owned), len(numbers))
         for matrix, entries in zip(matrices, values.T, strict=True):
@@ -80,7 +80,18 @@ class Assembler:
     def local_matrix(self, form: fem.Form) -> Rows:
         """Return what this rank's cells give to its rows, ghosts too, with local columns."""
         count = self._owned + len(self._map.ghosts)
-        return self._assemble([self.loop(form)], self._cells, range(count), count)[0]
+        return self._assemble([self.loop(form)], self._coupled([form]), range(count), count)[0]
+
+    def _coupled(self, forms: list[fem.Form], used: Flags | slice = slice(None)) -> np.ndarray:
+        """Return rows of dofs that are coupled: those of the used cells, and of pairs of cells."""
+        if not any(fem.IntegralType.interior_facet in form.integral_types for form in forms):
+            return self._cells[used]
+        pairs = np.vstack(list(map(pairs_of, forms)))
+        alone = np.zeros(len(self._cells), dtype=np.bool_)
+        alone[used] = True
+        alone[pairs] = False
+        pairs = np.vstack([pairs, np.flatnonzero(alone).repeat(2).reshape(-1, 2)])
+        return self._cells[pairs].reshape(len(pairs), 2 * self._cells.shape[1])
 
     def _from_ghosts(
         self, loops: list[ElementLoop], cells: np.ndarray, numbers: Longs

@@ -95,6 +95,15 @@ class Blocks:
                 integrals += ufl.replace(pinned(form), mapping).integrals()
         return in_one_form(integrals) if integrals else ufl.ZeroBaseForm(tuple(arguments))
 
+    def refuse_saddle_point(self, *forms: ufl.Form) -> None:
+        """Raise if some checked bilinear forms plainly lack a diagonal block of a mixed space."""
+        if self.is_list or not self.space.ufl_element().is_mixed:
+            return
+        written = [form for form in forms if isinstance(form, ufl.Form)]
+        for j in range(self.space.num_sub_spaces):
+            if all(_is_absent(ufl.extract_blocks(form, j, j)) for form in written):
+                raise validation.saddle_point(f"The diagonal block of subspace {j} is empty")
+
     def output(self, form: ufl.Form) -> ufl.Form:
         """Check a linear form on one of the user's spaces, and return it on the `space`."""
         if not self.is_list:

@@ -21,7 +21,8 @@ from ..kernels.simd import LANES
 from ..parallel.sparse_rows import Rows
 from .integrals import Kernels, kernel_address, keys_of
 
-_WIDTHS = {IntegralType.cell: 1, IntegralType.exterior_facet: 2}  # the numbers in an entity
+# The numbers for each cell of an entity.
+_WIDTHS = {IntegralType.cell: 1, IntegralType.exterior_facet: 2, IntegralType.interior_facet: 2}
 _VALUES, _VALUE_COUNT, _DOFS, _CELLS, _WIDTH, _BLOCK = range(6)  # the table of the coefficients
 _NO_PATTERN = np.empty(0, np.int64), np.empty(0, np.int32)
 
@@ -33,14 +34,25 @@ def is_simple(form: fem.Form, space: fem.FunctionSpace) -> bool:
 
 
 def has_simple_integrals(form: fem.Form) -> bool:
-    """Return whether a form lives on one mesh, on cells and walls, with untransformed dofs."""
+    """Return whether a form lives on one mesh, on cells and facets, with untransformed dofs."""
     functions = form._cpp_object.coefficients
     spaces = [*form.function_spaces, *(function.function_space for function in functions)]
     return (
         set(form.integral_types) <= set(_WIDTHS)
-        and not form._cpp_object.needs_facet_permutations
+        and (_has_pairs(form) or not form._cpp_object.needs_facet_permutations)
         and all(s.mesh is form.mesh and not s.element.needs_dof_transformations for s in spaces)
     )
+
+
+def _has_pairs(form: fem.Form) -> bool:
+    return IntegralType.interior_facet in form.integral_types
+
+
+def pairs_of(form: fem.Form) -> np.ndarray:
+    """Return the two cells of each interior facet on which a form has an entity."""
+    inner = [key for key in keys_of(form) if key[0] == IntegralType.interior_facet]
+    pairs = (form._cpp_object.domains(*key).reshape(-1, 4)[:, ::2] for key in inner)
+    return np.vstack([np.empty((0, 2), np.int32), *pairs])
 
 
 def cells_of(form: fem.Form) -> Flags:
@@ -66,14 +78,16 @@ class ElementLoop:
         self._constants = fem.pack_constants(form)
         self._dofs = cells.ravel(), int(cells.shape[1]), int(cells.shape[1])  # the last is a stride
         self._geometry = form.mesh.geometry.x.ravel(), nodes.ravel(), nodes.shape[1]
+        self._turns = np.empty(0, np.int32)  # of each facet of each cell
+        if _has_pairs(form):
+            form.mesh.topology.create_entity_permutations()
+            self._turns = np.array(form.mesh.topology.get_facet_permutations(), np.int32).ravel()
         self._integrals = []
         for kind, j in keys_of(form):
             kernels = wide if wide and kind == IntegralType.cell else form
             entities = form._cpp_object.domains(kind, j).ravel()
             lanes = LANES if kernels is wide else 1
-            self._integrals.append(
-                (kernel_address(kernels, kind, j), lanes, entities, _WIDTHS[kind])
-            )
+            self._integrals.append((kernel_address(kernels, kind, j), lanes, entities, kind))
         table = []
         for function in form._cpp_object.coefficients:
             values = function.x.array
@@ -103,8 +117,11 @@ class ElementLoop:
         data = *self._geometry, self._functions, self._constants
         dofs = *self._dofs, rows.start, rows.stop
         target = starts, columns, values, np.empty(count, np.int32)
-        for address, lanes, entities, width in self._integrals:
-            _loop(address, lanes, entities, width, *data, *dofs, *target)
+        for address, lanes, entities, kind in self._integrals:
+            if kind == IntegralType.interior_facet:
+                _pair_loop(address, entities, self._turns, *data, *dofs, *target)
+            else:
+                _loop(address, lanes, entities, _WIDTHS[kind], *data, *dofs, *target)
 
 
 @operation
@@ -143,12 +160,14 @@ def _gather_points(x: ConstReals, nodes: Pointer, corners: int, to: Pointer, lan
 
 
 @inline
-def _gather_weights(functions: Table, cell: int, target: Pointer, lanes: int) -> None:
+def _gather_weights(functions: Table, cell: int, target: Pointer, lanes: int, other: int) -> None:
+    """Each function takes room for one more cell if `other` is 1, or after one if it is -1."""
     for f in range(len(functions)):
         row = at(functions, 6 * f)
         count = row[_WIDTH]
         block = row[_BLOCK]
         j = 0
+        target = at(target, count * block * (other < 0))
         own = at(ints_at(row[_DOFS], row[_CELLS] * count), cell * count)
         while j < count:
             source = at(doubles_at(row[_VALUES], row[_VALUE_COUNT]), own[j] * block)
@@ -158,6 +177,41 @@ def _gather_weights(functions: Table, cell: int, target: Pointer, lanes: int) ->
                 c = c + 1
             target = at(target, block * lanes)
             j = j + 1
+        target = at(target, count * block * (other > 0))
+
+
+@inline
+def _scatter(
+    tensor: Pointer,
+    lanes: int,
+    dofs: Pointer,
+    n: int,
+    first: int,
+    stop: int,
+    starts: ConstLongs,
+    columns: ConstInts,
+    values: Reals,
+    place: Ints,
+) -> None:
+    """Add an element's vector, or with a pattern its matrix, to the rows `first` to `stop`."""
+    for i in range(n):
+        if not first <= dofs[i] < stop:
+            continue
+        if not len(starts):
+            at(values, dofs[i] - first)[0] += tensor[i * lanes]
+            continue
+        bounds = at(starts, dofs[i] - first)
+        known = at(columns, bounds[0])
+        entries = at(values, bounds[0])
+        j = 0
+        while j < bounds[1] - bounds[0]:
+            at(place, known[j])[0] = j
+            j = j + 1
+        row = at(tensor, i * n * lanes)
+        j = 0
+        while j < n:
+            entries[at(place, dofs[j])[0]] += row[j * lanes]
+            j += 1
 
 
 @long_kernel
@@ -210,7 +264,7 @@ def _loop(
                 i = i + 1
             if wanted:
                 _gather_points(x, at(nodes, cell * corners), corners, at(points, count), lanes)
-                _gather_weights(functions, cell, at(weights, count), lanes)
+                _gather_weights(functions, cell, at(weights, count), lanes, 0)
                 at(batch, count)[0] = cell
                 count += 1
         if not count:
@@ -219,21 +273,54 @@ def _loop(
         _tabulate(address, arguments)
         for lane in range(count):
             dofs = at(dofmap, at(batch, lane)[0] * stride)
-            for i in range(n):
-                if not first <= dofs[i] < stop:
-                    continue
-                if not len(starts):
-                    at(values, dofs[i] - first)[0] += at(tensor, i * lanes)[lane]
-                    continue
-                bounds = at(starts, dofs[i] - first)
-                known = at(columns, bounds[0])
-                entries = at(values, bounds[0])
-                j = 0
-                while j < bounds[1] - bounds[0]:
-                    at(place, known[j])[0] = j
-                    j = j + 1
-                row = at(tensor, i * n * lanes + lane)
-                j = 0
-                while j < n:
-                    entries[at(place, dofs[j])[0]] += row[j * lanes]
-                    j += 1
+            _scatter(at(tensor, lane), lanes, dofs, n, first, stop, starts, columns, values, place)
+
+
+@long_kernel
+def _pair_loop(
+    address: int,
+    entities: ConstInts,
+    facet_turns: ConstInts,
+    x: ConstReals,
+    nodes: ConstInts,
+    corners: int,
+    functions: Table,
+    constants: Reals,
+    dofmap: ConstInts,
+    n: int,
+    stride: int,
+    first: int,
+    stop: int,
+    starts: ConstLongs,
+    columns: ConstInts,
+    values: Reals,
+    place: Ints,
+) -> None:
+    """Tabulate interior facets. The kernel takes the two cells of one as a single element."""
+    total = 0
+    for f in range(len(functions)):
+        total += functions[f, _WIDTH] * functions[f, _BLOCK]
+    tensor = _aligned(4 * n * n if len(starts) else 2 * n)
+    weights = _aligned(2 * total)
+    points = _aligned(6 * corners)
+    sides = np.zeros(2, np.int32)
+    turns = np.zeros(2, np.uint8)
+    arguments = tensor, weights, constants, points, sides, turns
+    dofs = np.empty(2 * n, np.int32)
+    facet_count = len(facet_turns) * corners // max(len(nodes), 1)
+    for entity in range(0, len(entities), 4):
+        wanted = False
+        for j in range(2 * n):
+            dofs[j] = at(dofmap, entities[entity + 2 * (j >= n)] * stride)[j - n * (j >= n)]
+            wanted = wanted or first <= dofs[j] < stop
+        if not wanted:
+            continue
+        for side in range(2):
+            cell = entities[entity + 2 * side]
+            sides[side] = entities[entity + 2 * side + 1]
+            turns[side] = facet_turns[cell * facet_count + sides[side]]
+            _gather_points(x, at(nodes, cell * corners), corners, at(points, 3 * corners * side), 1)
+            _gather_weights(functions, cell, at(weights, 0), 1, 1 - 2 * side)
+        tensor[:] = 0.0
+        _tabulate(address, arguments)
+        _scatter(at(tensor, 0), 1, at(dofs, 0), 2 * n, first, stop, starts, columns, values, place)

@@ -193,6 +193,7 @@ class FineSystem:
         pattern = fem.create_sparsity_pattern(forms[0])
         for form in forms[1:]:
             simple = is_simple(forms[0], self.space) and is_simple(form, self.space)
+            simple = simple and fem.IntegralType.interior_facet not in form.integral_types
             if self.comm.any(not simple or (cells_of(form) & ~cells_of(forms[0])).any()):
                 fem.build_sparsity_pattern(pattern, form)
         pattern.finalize()

@@ -90,8 +90,8 @@ class Means:
         on_diagonal = np.flatnonzero(rows.columns == self._first + row_of)
         entries[row_of[on_diagonal]] = on_diagonal
         if self._pins is None:
-            sizes = np.abs(rows.values[entries, None]) * self._ones
-            peaks = sizes.max(axis=0, initial=0.0)
+            sizes = np.where(self._ones, np.abs(rows.values[entries, None]), -1.0)
+            peaks = sizes.max(axis=0, initial=-1.0)
             ranks = self._comm.max((peaks == self._comm.max(peaks)) * (self._comm.rank + 1))
             own = np.flatnonzero(ranks == self._comm.rank + 1)
             self._pins = np.array([sizes[:, j].argmax() for j in own], np.int64)

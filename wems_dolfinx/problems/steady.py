@@ -145,6 +145,7 @@ class MultiscaleProblem(FixedArguments):
         self._blocks = blocks = Blocks({"a": a}, entity_maps, mpc)
         self._written = a, L
         pairs = [(blocks.form("a", a, 2), blocks.form("L", L, 1))]
+        blocks.refuse_saddle_point(pairs[0][0])
         if local_forms is not None:
             if not isinstance(local_forms, (tuple, list)) or len(local_forms) != 2:
                 raise TypeError("`local_forms` must be a pair (a, L) of UFL forms.")

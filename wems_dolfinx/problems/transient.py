@@ -112,6 +112,7 @@ class TransientProblem(FixedArguments):
         a = blocks.form("a", a, 2)
         m = blocks.form("m", m, 2)
         L = blocks.form("L", L, 1)
+        blocks.refuse_saddle_point(m, a)
         validation.check_positive("dt", dt)
         validation.check_positive("tol", tol, below=1)
         validation.check_choice("scheme", scheme, list(SCHEMES))

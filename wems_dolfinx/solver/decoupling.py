@@ -13,6 +13,7 @@ import numpy as np
 from ..geometry.dofs import Dofs
 from ..kernels.arrays import Block, ConstInts, ConstLongs, ConstReals, Longs, Reals, Table
 from ..kernels.jit import helper, kernel
+from ..kernels.pointers import at
 from ..parallel.sparse_rows import Rows
 
 _STIFF = 0.5  # a coupling of this share of a diagonal entry
@@ -97,22 +98,27 @@ def _fit(
     """
     m = nodes.shape[1]
     diagonal = np.empty(m)
+    places = np.empty(m, np.int64)  # of the node's own columns in a row
     strength = 0.0
     for node in range(len(nodes)):
         block = w[node]
         lead = nodes[node].max()
         length = starts[lead + 1] - starts[lead]
+        known = at(columns, starts[lead])
+        for j in range(m):
+            places[j] = -1
+            for e in range(length if nodes[node, j] >= 0 else 0):
+                places[j] = e if known[e] == first + nodes[node, j] else places[j]
         is_fit = True
         for i in range(m):
             row = nodes[node, i]
             block[i * m + i] = row < 0
-            is_fit = is_fit and (row < 0 or starts[row + 1] - starts[row] == length)
-            for e in range(length if is_fit and row >= 0 else 0):
-                column = columns[starts[row] + e]
-                is_fit = is_fit and column == columns[starts[lead] + e]
-                for j in range(m):
-                    if column - first == nodes[node, j] >= 0:
-                        block[i * m + j] = values[starts[row] + e]
+            if row >= 0 and is_fit:
+                is_fit = starts[row + 1] - starts[row] == length
+                for e in range(length if is_fit else 0):
+                    is_fit &= at(columns, starts[row])[e] == known[e]
+                for j in range(m if is_fit else 0):
+                    block[i * m + j] = values[starts[row] + places[j]] if places[j] >= 0 else 0.0
             diagonal[i] = abs(block[i * m + i])
             block[i * m + i] *= 1.0 + _SHIFT
         own = 0.0
