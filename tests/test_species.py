@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 
 from helpers import box, first_engines, gap, swirl, wall
-from spaces import Euler, by_lu, errors, norms, total
+from spaces import Euler, by_lu, errors, listed, norms, total
 from support.gallery import random_eddies
 from support.mixtures import Kind, mixture, stiff_chain
 
@@ -98,6 +98,33 @@ def test_a_reaction_too_stiff_to_decouple_is_still_solved(engine):
         constant.value *= 1e3
     u = wems.MultiscaleProblem(a, L, bcs=bcs, engine=engine).solve()
     assert errors(u, by_lu(a, L, bcs).solve()).max() < 1e-3
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+@pytest.mark.parametrize(("way", "family"), [("blocked", "P"), ("lists", "DG")])
+def test_the_unit_of_a_species_does_not_matter(way, family, unit):
+    domain = box("triangle", 24).mesh
+    b = random_eddies(domain, 1)
+
+    def forms(unit):
+        rates = {(0, 0): 1e3, (0, 1): -1e3 / unit, (1, 0): -1e3 * unit, (1, 1): 2e3}
+        return mixture(domain, way, [Kind(source=1.0), Kind(family, wall=unit)], b, rates)[1:]
+
+    a, L, bcs = forms(unit)
+    u = wems.MultiscaleProblem(a, L, bcs=bcs).solve()
+    second = u[1].x.array if way == "lists" else u.x.array[1::2]
+    second /= unit
+    a, L, bcs = forms(1.0)
+    for each, exact in zip(listed(u), listed(by_lu(a, L, bcs).solve()), strict=True):
+        assert gap(each, exact) < 1e-4
+
+
+def test_units_too_far_apart_are_refused():
+    domain = box("triangle", 8).mesh
+    kinds = [Kind(source=1.0), Kind()]
+    _, a, L, bcs = mixture(domain, "blocked", kinds, random_eddies(domain, 1), {(1, 0): -1e20})
+    with pytest.raises(ValueError, match=r"Species 1 .* larger unit"):
+        wems.MultiscaleProblem(a, L, bcs=bcs).solve()
 
 
 @pytest.mark.long

@@ -14,6 +14,8 @@ from ..kernels.jit import kernel
 from ..parallel.communicator import Communicator
 from ..parallel.layout import Layout
 
+_MOST_COUPLING = 1e10  # of the diagonal entries
+
 
 def require_regular(layout: Layout, dofs: Dofs) -> None:
     """Raise if the matrix or its transpose maps the constants to zero. Collective.
@@ -24,7 +26,17 @@ def require_regular(layout: Layout, dofs: Dofs) -> None:
     if (count := dofs.count_fields()) > 1:
         fields = layout.from_owners(dofs.fields[:, None].astype(float))[:, 0].astype(np.int32)
         rows = layout.halo.primary
-        require_diagonals(layout.comm, matrix.diagonal()[rows], fields[rows], count)
+        diagonal = np.abs(matrix.diagonal()[rows])
+        require_diagonals(layout.comm, diagonal, fields[rows], count)
+        terms = diagonal, layout.row_sizes()[rows]
+        own, whole = layout.comm.sum(
+            [1.0 * np.bincount(fields[rows], each, count) for each in terms]
+        )
+        for field in np.flatnonzero(whole > _MOST_COUPLING * own):
+            raise ValueError(
+                f"Species {field} has couplings of {whole[field] / own[field]:.0e} times its own "
+                "terms, so rounding would take all its digits. Measure it in a larger unit."
+            )
         walls = layout.comm.sum(np.bincount(dofs.fields[dofs.is_dirichlet], minlength=count))
         for field in np.flatnonzero(walls == 0):
             for anchored in _anchored(layout, (fields == field).astype(np.float64)):
