@@ -71,7 +71,7 @@ def factorize(
     runs = np.empty(widest + 1, np.int32)
     for j in range(widest):
         counting[j] = j
-    square = np.empty(PANEL * (PANEL + 1))
+    square = np.empty(PANEL * (PANEL + 2))
     swaps = np.empty(PANEL, np.int32)
     for f in range(root + 1):
         n = fronts[f, SIZE]
@@ -156,20 +156,26 @@ def _add_block(
 def _invert(
     source: Pointer, stride: int, p: int, scales: Pointer, inverse: Pointer, swaps: Pointer
 ) -> bool:
-    """Invert a (p, p) matrix into rows of length `PANEL`, by Gauss-Jordan with row exchanges."""
+    """Invert a (p, p) matrix into rows of length `PANEL`, by Gauss-Jordan with row exchanges.
+
+    A pivot counts relative to the size of its row, since species may have any units.
+    """
+    weights = at(inverse, PANEL * (PANEL + 1))
     for i in range(p):
+        weights[i] = 1.0 / scales[i]
         for c in range(0, p, LANES):
             store(at(inverse, i * PANEL + c), load(at(source, i * stride + c), p - c), LANES)
     for k in range(p):
         best = k
-        largest = abs(inverse[k * PANEL + k])
+        largest = abs(inverse[k * PANEL + k]) * weights[k]
         for i in range(k + 1, p):
-            if abs(inverse[i * PANEL + k]) > 4.0 * largest:
+            if abs(inverse[i * PANEL + k]) * weights[i] > 4.0 * largest:
                 best = i
-                largest = abs(inverse[i * PANEL + k])
-        if not SMALLEST_PIVOT * scales[k] < largest < np.inf:
+                largest = abs(inverse[i * PANEL + k]) * weights[i]
+        if not SMALLEST_PIVOT < largest < np.inf:
             return False
         swaps[k] = best
+        weights[best] = weights[k]
         scale = 1.0 / inverse[best * PANEL + k]
         # The column becomes that of the inverse. Updating it by the others' rule would cancel.
         multiples = at(inverse, PANEL * PANEL)
