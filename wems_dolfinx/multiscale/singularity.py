@@ -29,9 +29,8 @@ def require_regular(layout: Layout, dofs: Dofs) -> None:
         diagonal = np.abs(matrix.diagonal()[rows])
         require_diagonals(layout.comm, diagonal, fields[rows], count)
         terms = diagonal, layout.row_sizes()[rows]
-        own, whole = layout.comm.sum(
-            [1.0 * np.bincount(fields[rows], each, count) for each in terms]
-        )
+        sums = np.array([np.bincount(fields[rows], each, count) for each in terms], np.float64)
+        own, whole = layout.comm.sum(sums)
         for field in np.flatnonzero(whole > _MOST_COUPLING * own):
             raise ValueError(
                 f"Species {field} has couplings of {whole[field] / own[field]:.0e} times its own "

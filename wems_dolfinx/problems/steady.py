@@ -18,17 +18,17 @@ from ..fine.norms import Errors
 from ..fine.system import FineSystem
 from ..geometry.coarse_grid import Coarse
 from ..kernels.arrays import Block
-from ..kernels.versions import new_version
 from ..multiscale.settings import Settings
 from ..solver.adapt import SAFETY
-from ..solver.solver import MAX_ITERATIONS, Bubbles, Solved
+from ..solver.solver import MAX_ITERATIONS, Bubbles
 from ..support.report import Report
 from ..support.timing import recording, stage
 from ..support.warn import warn
 from .batch import in_batches
-from .client import at_work, check_literal, fill_report
+from .client import at_work, check_literal
 from .mean import checked_means
 from .members import Convergence, FixedArguments, PetscSystem, Reason
+from .outcomes import Outcomes
 from .solves import Ask, Solves
 from .steady_forms import SteadyForms, Version
 from .steady_load import SteadyLoad
@@ -192,11 +192,9 @@ class MultiscaleProblem(FixedArguments):
         self._loads += [fine.compiler.form(pair[1]) for pair in pairs[1:]]
         self._gauges = Gauges(fine, pairs[0][0], tol)
         self._solves = Solves(fine, self._forms, self._own_load.form, self._gauges, tol)
-        self._convergence = Convergence()
+        self._outcomes = Outcomes(self._forms, self._report)
         self._last: _Last | None = None
-        self._started = new_version()  # when the last solve began
         self._system: PetscSystem | None = None
-        fill_report(self._report, self._forms.grid, self._forms.extremes, None)
 
     @property
     def a(self) -> Any:
@@ -257,7 +255,7 @@ class MultiscaleProblem(FixedArguments):
         The reason is negative after an iteration that has failed, or a warning that the solution
         is far off.
         """
-        return self._convergence
+        return self._outcomes.convergence
 
     @property
     def u(self) -> Any:
@@ -315,8 +313,8 @@ class MultiscaleProblem(FixedArguments):
 
     def _loads_now(self) -> tuple[Block, Bubbles, Version]:
         """Begin a solve: return the problem's own load, that of its bubbles, and what it is for."""
-        self._record(0, Reason.ITERATING)
-        self._started = new_version()
+        self._outcomes.record(0, Reason.ITERATING)
+        self._outcomes.begin()
         walls = self._fine.dirichlet_values()
         version = self._forms.look()
         load = self._fine.dirichlet.imposed(self._own_load.vector(version.frame), walls)
@@ -333,39 +331,13 @@ class MultiscaleProblem(FixedArguments):
         self, load: Block, bubbles: Bubbles, ask: Ask, version: Version, is_next: bool = False
     ) -> tuple[Block, Block]:
         """Return the loads of the solver's matrix and their solutions, and note how that went."""
-        self._record(0, Reason.DIVERGED_MAX_IT)
+        self._outcomes.record(0, Reason.DIVERGED_MAX_IT)
         is_iterated = ask.tol is not None or ask.rtol is not None
         if is_iterated:
             load, solved = self._solves.solve(ask, load, version, is_next)
         else:
             solved = self._forms.solver.approximate(load, self._gauges, bubbles)
-        return load, self._noted(solved, is_iterated)
-
-    def _noted(self, solved: Solved, iterated: bool) -> Block:
-        self._fill_report(*solved.engines)
-        success = Reason.CONVERGED_RTOL if iterated else Reason.CONVERGED_ITS
-        self._record(solved.iterations, Reason.DIVERGED_MAX_IT if solved.failure else success)
-        if solved.failure and iterated:
-            raise RuntimeError(solved.failure)
-        self._report.estimated_error = solved.error
-        if solved.failure:
-            advice = "For a known error, pass `tol` or leave out `coarse`."
-            warn(f"The solution {solved.failure}. {advice}")
-        return solved.u
-
-    def _record(self, iterations: int, reason: int) -> None:
-        self._report.iterations = self._convergence.its = iterations
-        self._convergence.reason = reason
-
-    def _fill_report(self, *engines: str) -> None:
-        forms = self._forms
-        build = forms.solver.figures()
-        fill_report(self._report, forms.grid, forms.extremes, build)
-        self._report.engine = " + ".join(engines)
-        settings = forms.solver.settings
-        self._report.variant = settings.variant if settings.exact_engine in engines else ""
-        if build is None or build.version < self._started:
-            self._report.rebuilt = 0
+        return load, self._outcomes.noted(solved, is_iterated)
 
     def _stored(self, u: Block, functions: list[fem.Function]) -> Any:
         self._fine.require_finite(u, "The solution", "the sizes of the data and the forms")
@@ -405,7 +377,7 @@ class MultiscaleProblem(FixedArguments):
 
     @at_work
     def _begin_batch(self, version: Version) -> None:
-        self._started = new_version()
+        self._outcomes.begin()
         self._update(version)
         self._forms.solver.build()  # the submesh engine reads the forms, which may change next
 
@@ -456,9 +428,9 @@ class MultiscaleProblem(FixedArguments):
             load = self._solved(load, bubbles, Ask(self._tol), version)[0]
         u, found, reached = self._forms.solver.adapt(load, self._gauges, bubbles, tol)
         self._keep(load, u)
-        self._fill_report(self._forms.solver.settings.exact_engine)
+        self._outcomes.fill_report(self._forms.solver.settings.exact_engine)
         self._report.estimated_error = found.worst
-        self._record(0, Reason.CONVERGED_RTOL if reached else Reason.DIVERGED_MAX_IT)
+        self._outcomes.record(0, Reason.CONVERGED_RTOL if reached else Reason.DIVERGED_MAX_IT)
         if not reached:
             raise RuntimeError(
                 f"`adapt` stopped at an estimated error of {max(found.errors):.2g}, with `tol` "
@@ -468,5 +440,6 @@ class MultiscaleProblem(FixedArguments):
         if self._tol is None and found.without_offset.worst < SAFETY * tol:
             return self.u
         ask = Ask(min(tol, self._tol or tol))
-        self._record(0, Reason.DIVERGED_MAX_IT)
-        return self._keep(load, self._noted(self._solves.alone(ask, load, u), iterated=True))
+        self._outcomes.record(0, Reason.DIVERGED_MAX_IT)
+        solved = self._solves.alone(ask, load, u)
+        return self._keep(load, self._outcomes.noted(solved, iterated=True))
