@@ -2,6 +2,7 @@
 
 from wems_dolfinx.fine.reference import DIRECT
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -27,15 +28,28 @@ def by_lu(a, L, bcs=(), mpc=None):
 def norms(function):
     """Return a row for each species: its norms in L2, in the broken H1, and in L2 less its mean."""
     V = function.function_space
-    parts = [function[j] for j in range(V.value_shape[0])] if V.value_shape else [function]
-    one, dx = fem.Constant(V.mesh, 1.0), ufl.dx(V.mesh, degree=2 * V.ufl_element().degree)
-    rows = []
-    for part in parts:
-        slope = ufl.grad(part)
-        mean = fem.Constant(V.mesh, total(part * dx) / total(one * dx))
-        squares = part**2, ufl.dot(slope, slope) + 0.0 * one, (part - mean) ** 2
-        rows.append([np.sqrt(total(each * dx)) if each != 0 else 0.0 for each in squares])
-    return np.array(rows)
+    if not hasattr(V, "sums_of_a_test"):  # finding a compiled form takes longer than a solve
+        V.sums_of_a_test = _sums(V)
+    work, means, form = V.sums_of_a_test
+    work.x.array[:] = function.x.array
+    means.value[:] = 0.0
+    for _ in range(2):
+        own = fem.assemble_vector(form).array
+        sums = COMM.allreduce(own if len(own) else np.zeros(5 * len(means.value))).reshape(-1, 5)
+        means.value[:] = sums[:, 3] / sums[:, 4]
+    return np.sqrt(sums[:, :3])
+
+
+def _sums(V):
+    work = fem.Function(V)
+    parts = list(work) if V.value_shape else [work]
+    means = fem.Constant(V.mesh, np.zeros(len(parts)))
+    numbers = basix.ufl.real_element(V.mesh.basix_cell(), (len(parts), 5))
+    tests, integrand = ufl.TestFunction(fem.functionspace(V.mesh, numbers)), 0
+    for j, part in enumerate(parts):
+        terms = part**2, ufl.grad(part) ** 2, (part - means[j]) ** 2, part, 1
+        integrand += sum(term * tests[j, k] for k, term in enumerate(terms))
+    return work, means, fem.form(integrand * ufl.dx(degree=2 * V.ufl_element().degree))
 
 
 def total(form):

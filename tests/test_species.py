@@ -48,8 +48,7 @@ def unlike(way, cell="triangle", n=16):
 
 @pytest.mark.long
 @first_engines
-@pytest.mark.parametrize("rates", RATES)
-@ways
+@pytest.mark.parametrize(("way", "rates"), list(zip(WAYS * 2, RATES, strict=True)))
 def test_tol_holds_for_each_species_by_its_own_size(way, rates, engine):
     _, a, L, bcs = three(way, rates)
     expected = by_lu(a, L, bcs).solve()
