@@ -79,6 +79,33 @@ def test_species_in_three_dimensions(rates):
     assert problem.report.engine.startswith("incomplete")
 
 
+@pytest.mark.parametrize("rate", [1e3, 1e6])
+@pytest.mark.parametrize("last", [Kind(), Kind(is_mobile=False)], ids=["diffusive", "immobile"])
+def test_a_fast_exchange_with_unlike_stabilization_stays_on_the_incomplete_engine(last, rate):
+    domain = box("tetrahedron", 14).mesh
+    kinds = [Kind(diffusion=fem.Constant(domain, 1e-5), source=1.0), last]
+    rates = {(0, 0): rate, (1, 0): -rate, (0, 1): -2 * rate, (1, 1): 2 * rate + 1}
+    _, a, L, bcs = mixture(domain, "blocked", kinds, random_eddies(domain, 0), rates)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    assert errors(problem.solve(), by_lu(a, L, bcs).solve()).max() < 1e-3
+    assert problem.report.engine == "incomplete"
+
+
+def test_an_exact_engine_that_takes_over_decouples_the_species(monkeypatch):
+    monkeypatch.setattr("wems_dolfinx.solver.incomplete._PACE", 0.1)
+    _, a, L, bcs = three("blocked", "stiff", n=24)
+    reference = by_lu(a, L, bcs)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete")
+    assert problem._forms.solver.takes_parts
+    assert errors(problem.solve(), reference.solve()).max() < 1e-3
+    assert problem.report.engine == "incomplete + condensed"
+    assert not problem._forms.solver.takes_parts
+    assert (problem.A - reference.A).norm() < 1e-10 * reference.A.norm()
+    for constant in (each for each in a.constants() if abs(each.value) == 2e6):
+        constant.value *= 0.5
+    assert errors(problem.solve(), reference.solve()).max() < 1e-3
+
+
 @ways
 def test_a_decoupled_solver_gives_back_the_matrix_and_the_load(way):
     _, a, L, bcs = three(way, "stiff", n=12)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..kernels.arrays import Block, Ints, offsets
-from ..kernels.incomplete import solve_incomplete
+from ..kernels.incomplete import IncompleteFactors, solve_incomplete
 from ..kernels.versions import new_version
 from ..multiscale.coarse_solver import CoarseSolver, petsc_matrix
 from ..multiscale.settings import Settings
@@ -22,7 +22,7 @@ from ..parallel.sparse_rows import Rows
 from ..support.log import log
 from ..support.timing import stage
 from .functions import WIDTH, Basis, image, orthonormalize
-from .sweeps import stable_factors, step
+from .sweeps import step
 
 _RELAXATIONS = 3
 _DAMPING = 0.7
@@ -33,6 +33,7 @@ class Cycle:
 
     Args:
         layout, matrix: The rows.
+        factors: Their incomplete factors.
         own_groups: The aggregate of each of the rank's own rows, or -1.
         positions: Those of the layout's dofs in the coarse grid. With the constant, they are the
             functions of each aggregate.
@@ -45,6 +46,7 @@ class Cycle:
         self,
         layout: OwnRows,
         matrix: Matrix,
+        factors: IncompleteFactors,
         own_groups: Ints,
         positions: Block,
         settings: Settings,
@@ -53,11 +55,11 @@ class Cycle:
         comm = layout.comm
         self._layout = layout
         self._matrix = matrix
+        self._factors = factors
         self._count = count = int(own_groups.max(initial=-1)) + 1
         groups = np.full(layout.row_count, -1, np.int32)
         groups[layout.halo.primary] = own_groups
         with stage("local problems"):
-            self._factors = stable_factors(layout, matrix)
             values = np.zeros((layout.dof_count, WIDTH))
             values[:, 0] = 1.0
             values[:, 1 : 1 + positions.shape[1]] = (

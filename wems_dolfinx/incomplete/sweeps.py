@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..kernels.arrays import Block
+from ..kernels.arrays import Block, Flags
 from ..kernels.incomplete import IncompleteFactors, solve_incomplete
 from ..parallel.matrix import Matrix
 from ..parallel.own_rows import OwnRows
@@ -28,13 +28,18 @@ def step(matrix: Matrix, factors: IncompleteFactors, load: Block, u: Block) -> B
     return rest
 
 
-def stable_factors(layout: OwnRows, matrix: Matrix) -> IncompleteFactors:
-    """Return the factors with the least shift that is enough, or that still helps. Collective."""
+def stable_factors(layout: OwnRows, matrix: Matrix, is_exchanging: Flags) -> IncompleteFactors:
+    """Return the factors with the least shift that is enough, or that still helps. Collective.
+
+    The owned dofs that are flagged keep their plain pivots. The slow part of a fast exchange is
+    what remains when large entries cancel, and a raised pivot would swamp it.
+    """
+    is_spared = layout.from_owners(is_exchanging[:, None].astype(float))[:, 0] > 0
     before = math.inf
     for shift in _SHIFTS:
         factors = None  # they make room for the next
-        factors = layout.factors(shift=shift)
-        found = growth(layout, matrix, factors)
+        factors = layout.factors(shift=shift, is_spared=is_spared)
+        found = growth(layout, matrix, factors, is_spared)
         if shift:
             log(layout.comm, "sweeps let an error grow %.2g-fold; shifted by %g", before, shift)
         if found <= _MOST_GROWTH or found > before / 2:
@@ -44,14 +49,19 @@ def stable_factors(layout: OwnRows, matrix: Matrix) -> IncompleteFactors:
     return factors
 
 
-def growth(layout: OwnRows, matrix: Matrix, factors: IncompleteFactors) -> float:
-    """Return the peak of an error of random signs after two sweeps. Collective."""
+def growth(layout: OwnRows, matrix: Matrix, factors: IncompleteFactors, is_spared: Flags) -> float:
+    """Return the peak of an error of random signs after two sweeps. Collective.
+
+    The spared dofs do not count, since no shift would help them.
+    """
     load = np.zeros((layout.dof_count, 1))
     error = load.copy()
     random = np.random.default_rng(layout.comm.rank)
     error[: layout.row_count, 0] = 2.0 * random.integers(2, size=layout.row_count) - 1.0
+    error[is_spared] = 0.0
     with np.errstate(all="ignore"):
         for _ in range(2):
             error += step(matrix, factors, load, layout.halo.spread_primary(error))
+    error[is_spared] = 0.0
     peak = np.abs(error[: layout.row_count]).max(initial=0.0)
     return float(layout.comm.max(peak if peak < math.inf else math.inf))

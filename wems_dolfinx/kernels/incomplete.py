@@ -48,7 +48,8 @@ def incomplete_factors(
     Their columns must increase. The share `relaxation` of the fill that a row drops goes to its
     pivot, and so does the share `shift` of its convection: the sum of the differences between the
     rest of the row and of the column. If the `fields` of the rows are given, only the entries
-    within a field count towards a pivot, since another species may have any unit.
+    within a field count towards a pivot, since another species may have any unit. In a
+    negative field none do.
 
     Raises:
         ValueError: If their pattern is not symmetric, or lacks a part of the diagonal.
@@ -124,7 +125,7 @@ def _factorize(
         row_sum = column_sum = convection = 0.0
         for e in range(count):
             pivot_row[later[e]] = at(data, diagonals[k] + 1)[e]
-            if len(fields) and fields[later[e]] != fields[k]:
+            if len(fields) and not fields[later[e]] == fields[k] >= 0:
                 continue
             row_sum += pivot_row[later[e]]
             mirrored = at(data, at(firsts, later[e])[0])[0]

@@ -39,16 +39,22 @@ class OwnRows(Layout):
         if comm.any(fields.any()):
             self.fields = self.from_owners(fields[:, None].astype(float))[:, 0].astype(np.int32)
 
-    def factors(self, relaxation: float = 0.0, shift: float = 0.0) -> IncompleteFactors:
+    def factors(
+        self, relaxation: float = 0.0, shift: float = 0.0, is_spared: Flags | None = None
+    ) -> IncompleteFactors:
         """Return the incomplete factors of this rank's block of the matrix. Collective.
 
-        Several species get no relaxation, since the fill between them has the wrong unit.
+        Several species get no relaxation, since the fill between them has the wrong unit. Those
+        of their dofs that are spared keep their plain pivots.
         """
         matrix = self.matrix
         starts = matrix.indptr[: self.row_count + 1]
         shares = 0.0 if len(self.fields) else relaxation, shift
+        fields = self.fields
+        if len(fields) and is_spared is not None:
+            fields = np.where(is_spared, np.int32(-1), fields)
         with self.comm.collective_errors():
-            return incomplete_factors(starts, matrix.indices, matrix.data, *shares, self.fields)
+            return incomplete_factors(starts, matrix.indices, matrix.data, *shares, fields)
 
     def owned_rows(self) -> Rows:
         """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""

@@ -4,6 +4,9 @@ Beside a fast reaction, the slow part of the solution hardly shows in a residual
 that hold it are the wrong ones to test with. So each equation gets the multiples of the others at
 its node that remove their species there. That is the alternate block factorization of Bank, Chan,
 Coughran and Smith (1989), with a unit diagonal. The solution stays the same.
+
+Only exact local problems need that. Incomplete factors eliminate within each node anyway, and in
+single precision they could not bear the rounding errors that it magnifies.
 """
 
 from __future__ import annotations
@@ -11,12 +14,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, ConstInts, ConstLongs, ConstReals, Longs, Reals, Table
+from ..kernels.arrays import Block, ConstInts, ConstLongs, ConstReals, Flags, Longs, Reals, Table
 from ..kernels.jit import helper, kernel
 from ..kernels.pointers import at
 from ..parallel.sparse_rows import Rows
 
 _STIFF = 0.5  # a coupling of this share of a diagonal entry
+_EXCHANGING = 2.0  # the other species at a node leave one over this of a pivot
 _SHIFT = 1e-5  # of the diagonal. W magnifies rounding errors by up to its reciprocal.
 _LEAST_PIVOT = 1e-12  # of its diagonal entry
 
@@ -43,14 +47,27 @@ class Decoupling:
         """Be the identity from now on."""
         self._nodes = self._blocks = None
 
+    def _fitted(self, rows: Rows) -> tuple[float, Block, Flags]:
+        """Return this rank's strongest coupling, the blocks of W, and the exchanging dofs."""
+        flags = np.zeros(len(rows.starts) - 1, dtype=np.bool_)
+        if (nodes := self._nodes) is None:
+            return 0.0, np.empty((0, 0)), flags
+        blocks = np.zeros((len(nodes), nodes.shape[1] ** 2))
+        return _fit(*rows, self._first, nodes, blocks, flags), blocks, flags
+
+    def exchanging(self, rows: Rows) -> Flags:
+        """Flag the owned dofs whose pivots mostly cancel against other species at their node.
+
+        A fast reaction both ways does that. Not collective.
+        """
+        return self._fitted(rows)[2]
+
     def rows(self, rows: Rows) -> Rows:
         """Fit W to a matrix, and return `W A`. That is the same object if W is the identity."""
-        nodes = self._nodes
-        if nodes is None:
+        if self._nodes is None:
             return rows
-        blocks = np.zeros((len(nodes), nodes.shape[1] ** 2))
-        is_stiff = self._comm.any(_fit(*rows, self._first, nodes, blocks) > _STIFF)
-        if not is_stiff and self._blocks is None:
+        strength, blocks, _ = self._fitted(rows)
+        if not self._comm.any(strength > _STIFF) and self._blocks is None:
             return rows
         self._blocks = blocks
         return rows._replace(values=self._times(rows.starts, rows.values))
@@ -90,9 +107,15 @@ def _invert(block: Reals, m: int) -> bool:
 
 @kernel
 def _fit(
-    starts: ConstLongs, columns: ConstInts, values: ConstReals, first: int, nodes: Table, w: Block
+    starts: ConstLongs,
+    columns: ConstInts,
+    values: ConstReals,
+    first: int,
+    nodes: Table,
+    w: Block,
+    is_exchanging: Flags,
 ) -> float:
-    """Fill in the blocks of W. Return the largest ratio of a coupling to a diagonal entry.
+    """Fill in W and the flags. Return the largest ratio of a coupling to a diagonal entry.
 
     A node keeps the identity if its rows differ in their patterns, or its block is singular.
     """
@@ -133,6 +156,8 @@ def _fit(
             )
         for i in range(m):
             scale = block[i * m + i]
+            if is_fit and abs(scale) * diagonal[i] > _EXCHANGING:
+                is_exchanging[nodes[node, i]] = True
             for j in range(m):
                 block[i * m + j] = block[i * m + j] / scale if is_fit else 1.0 * (i == j)
         strength = max(strength, own if is_fit else 0.0)

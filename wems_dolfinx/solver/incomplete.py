@@ -10,10 +10,13 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
 from ..incomplete.aggregates import aggregates, best_size, in_boxes
 from ..incomplete.cycle import Cycle
+from ..incomplete.sweeps import stable_factors
 from ..kernels.arrays import Block, Flags
 from ..kernels.versions import Cache
 from ..multiscale.memory import check_incomplete
@@ -50,6 +53,9 @@ class Incomplete(Method[OwnRows]):
         grid: The coarse grid.
         rows: The owned rows of the first matrix.
         settings: The user's choices.
+
+    Attributes:
+        is_exchanging: The owned dofs whose pivots must not be raised. It is set with each matrix.
     """
 
     estimate_limit = 500  # its iterations are far cheaper than exact ones, and far weaker
@@ -58,6 +64,7 @@ class Incomplete(Method[OwnRows]):
         layout = OwnRows(dofs.comm, dofs.is_dirichlet, dofs.fields, rows)
         super().__init__("incomplete", layout, Matrix.of(layout))
         self.settings = settings
+        self.is_exchanging: Flags = np.zeros_like(dofs.is_dirichlet)
         self._is_last = False
         self._grid = grid
         self._dofs = dofs
@@ -138,7 +145,10 @@ class Incomplete(Method[OwnRows]):
             boxes, size = in_boxes(comm, own, self._grid.cells, size)
             boxes = boxes * self._field_count + dofs.fields[layout.owned]
             groups = aggregates(self.matrix, boxes, size / self._field_count)
-        cycle = Cycle(layout, self.matrix, groups, self._positions, self.settings, not self.is_mild)
+        with stage("local problems"):
+            factors = stable_factors(layout, self.matrix, self.is_exchanging)
+        arguments = factors, groups, self._positions, self.settings
+        cycle = Cycle(layout, self.matrix, *arguments, not self.is_mild)
         self._figures = cycle.figures
         return cycle
 

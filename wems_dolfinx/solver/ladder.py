@@ -17,13 +17,14 @@ from ..fine.physics import Extremes
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
 from ..geometry.overlap import Overlap
-from ..kernels.arrays import Flags
+from ..kernels.arrays import Block, Flags
 from ..multiscale.memory import direct_fits
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
 from ..parallel.sparse_rows import Rows
 from ..support.log import log
 from ..support.timing import stage
+from .decoupling import Decoupling
 from .direct import Direct
 from .incomplete import Incomplete
 from .method import Method, Successor
@@ -45,6 +46,8 @@ class Ladder:
         self._first_settings = settings  # until an engine has them
         self._holder: Incomplete | Multiscale | None = None  # has the rows
         self._direct: Direct | None = None
+        self._decoupling = Decoupling(dofs)
+        self._coupled: Rows | None = None  # as it came, if the last exact engine was given W A
 
     @property
     def settings(self) -> Settings:
@@ -77,13 +80,19 @@ class Ladder:
         direct = self._direct
         self._first_settings = self.settings
         self._holder = self._direct = None  # half an update is not kept
+        self._coupled = None
         with stage("distribution"):
-            if holder is not None:
+            if isinstance(holder, Multiscale) and only is None:
+                holder.update(self._decoupled(matrix), only, local, lasting)
+                self._keep_digits(holder)
+            elif holder is not None:
                 holder.update(matrix, only, local, lasting)
             elif self._starts_incomplete():
                 holder = Incomplete(self._dofs, self._grid, matrix, self.settings)
             else:
                 holder = self._multiscale(matrix, local)
+            if isinstance(holder, Incomplete) and only is None:
+                holder.is_exchanging = self._decoupling.exchanging(matrix)
         holder.extremes = extremes
         self._holder = holder
         if direct is not None:
@@ -101,8 +110,39 @@ class Ladder:
         return engine == "incomplete"
 
     def _multiscale(self, matrix: Rows, local: Rows | None = None) -> Multiscale:
-        overlap = Overlap(self._dofs, self._grid, matrix)
-        return Multiscale(overlap, self.settings, local, functools.partial(direct_fits, self._dofs))
+        overlap = Overlap(self._dofs, self._grid, self._decoupled(matrix))
+        fits = functools.partial(direct_fits, self._dofs)
+        method = Multiscale(overlap, self.settings, local, fits)
+        self._keep_digits(method)
+        return method
+
+    def _decoupled(self, matrix: Rows) -> Rows:
+        rows = self._decoupling.rows(matrix)
+        self._coupled = None if rows is matrix else matrix
+        return rows
+
+    def _keep_digits(self, method: Multiscale) -> None:
+        if self._coupled is not None and method.settings.single:  # W magnifies their rounding
+            method.configure(single=False)
+
+    @property
+    def coupled(self) -> Rows | None:
+        """The matrix as it came, if the engine has its species decoupled. Not collective."""
+        return self._coupled if isinstance(self._holder, Multiscale) else None
+
+    def load(self, load: Block) -> Block:
+        """Return owned loads as they go with the engine's matrix. Not collective."""
+        return load if self.coupled is None else self._decoupling.load(load)
+
+    def recouple(self) -> bool:
+        """Go on without the decoupling, after a failure. Return False if it had no part in that."""
+        if (matrix := self._coupled) is None:
+            return False
+        log(self._dofs.comm, "the decoupled species have failed, so they are coupled again")
+        self._decoupling.give_up()
+        self.update(matrix, self.method.extremes, lasting=True)
+        self.take("direct")  # local factors would lose too many digits
+        return True
 
     def _new_direct(self) -> Direct:
         assert self._holder is not None
@@ -178,6 +218,7 @@ class Ladder:
             exact.build()
         except MemoryError as error:
             log(self._dofs.comm, "the incomplete engine goes on, for lack of memory: %s", error)
+            self._coupled = None
             return False
         self._holder = exact
         return True

@@ -5,7 +5,6 @@ Loads and solutions are blocks over the owned dofs. At a Dirichlet dof, both hol
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 from typing import Any, NamedTuple
@@ -31,7 +30,6 @@ from ..support.log import log
 from ..support.timing import stage
 from .adapt import Adapted, adapt
 from .damped import Damped, Damping, Rivalry
-from .decoupling import Decoupling
 from .estimate import Estimate, estimate
 from .fixed_space import FixedSpace
 from .goals import REDUCTION
@@ -121,8 +119,6 @@ class Solver:
         self.dofs = dofs
         self.field_count = dofs.count_fields()
         self._ladder = Ladder(dofs, grid, settings)
-        self._decoupling = Decoupling(dofs)
-        self._coupled: tuple[Rows, Traits] | None = None  # as it came, if the ladder has W A
         self._plain = Cache[OwnRows]()
         self._damped: Damped | None = None
         self._rivalry = Rivalry(grid.dimension)
@@ -148,10 +144,10 @@ class Solver:
             local: The rows of the local problems' matrix, if that is another.
         """
         damped = self._damped
-        self._damped = self._waiting = self._coupled = None
+        self._damped = self._waiting = None
         damping = traits.damping
         if damping is None or not self._rivalry.tries(damping.stiffness, traits.lasting):
-            self._hand_on(matrix, traits, only, local)
+            self._ladder.update(matrix, traits.extremes, traits.lasting, only, local)
             return self._ladder.method.is_outdated
         with stage("ILU iteration"):
             if damped is None:
@@ -162,44 +158,36 @@ class Solver:
         self._waiting = matrix, traits
         return False
 
-    def _hand_on(
-        self, matrix: Rows, traits: Traits, only: Flags | None = None, local: Rows | None = None
-    ) -> None:
-        """Give a matrix to the engines with a coarse space."""
-        rows = matrix if only is not None else self._decoupling.rows(matrix)
-        self._coupled = None if rows is matrix else (matrix, traits)
-        if self._coupled and self.settings.single:  # so stiff a reaction needs all digits
-            self.configure(single=False)
-        self._ladder.update(rows, traits.extremes, traits.lasting, only, local)
-
     @property
     def _engines(self) -> Ladder:
         """The engines with a coarse space, for the present matrix. From here on, they work."""
         if self._waiting is not None:
             matrix, traits = self._waiting
             self._damped = None
-            self._hand_on(matrix, traits)
+            self._ladder.update(matrix, traits.extremes, traits.lasting)
             self._waiting = None
         return self._ladder
 
     @property
     def takes_parts(self) -> bool:
         """Whether `update` may be given only some rows. Not collective."""
-        return self._coupled is None
+        return self._ladder.coupled is None
 
     @property
     def _layout(self) -> Layout:
         """One that holds the present matrix, as it came."""
-        if self._coupled is None:
-            return (self._damped or self._ladder.method).layout
+        method = self._damped or self._ladder.method
+        coupled = self._ladder.coupled
+        if method is self._damped or coupled is None:
+            return method.layout
         dofs = self.dofs
-        arguments = dofs.comm, dofs.is_dirichlet, dofs.fields, self._coupled[0]
-        return self._plain.get(self._ladder.method.matrix.version, lambda: OwnRows(*arguments))
+        arguments = dofs.comm, dofs.is_dirichlet, dofs.fields, coupled
+        return self._plain.get(method.matrix.version, lambda: OwnRows(*arguments))
 
     def apply(self, load: Block) -> Block:
         """Return the result of one run of the method, unchecked."""
         method = self._engines.method
-        free, walls = method.layout.load(self._decoupling.load(load))
+        free, walls = method.layout.load(self._ladder.load(load))
         return method.layout.to_owners(method.precondition(free), walls)
 
     def solve(self, load: Block, accuracy: Accuracy, guess: Block | None = None) -> Solved:
@@ -218,15 +206,14 @@ class Solver:
             self._rivalry.record_failure()
             log(self.dofs.comm, "ILU alone gives way to an engine with a coarse space")
         self._engines.economize()
-        if (coupled := self._coupled) is not None:
-            with contextlib.suppress(RuntimeError):
-                solved = self._climb(load, accuracy, guess)
-                if not solved.failure:
-                    return solved
-            log(self.dofs.comm, "the decoupled species have failed, so they are coupled again")
-            self._decoupling.give_up()
-            self._hand_on(*coupled)
-            self._ladder.take("direct")  # local factors would lose too many digits
+        try:
+            solved = self._climb(load, accuracy, guess)
+        except RuntimeError:
+            if not self._ladder.recouple():
+                raise
+        else:
+            if not (solved.failure and self._ladder.recouple()):
+                return solved
         return self._climb(load, accuracy, guess)
 
     def _climb(self, load: Block, accuracy: Accuracy, guess: Block | None) -> Solved:
@@ -237,7 +224,7 @@ class Solver:
 
     def _attempt(self, load: Block, accuracy: Accuracy, guess: Block | None) -> Solved:
         method = self._ladder.method
-        combined = self._decoupling.load(load)
+        combined = self._ladder.load(load)
         solved = None
         with stage("error check"), self._ladder.forgiving():
             solved = _refined(method, combined, guess, accuracy.goal, accuracy.effort)
@@ -250,7 +237,7 @@ class Solver:
     def approximate(self, load: Block, gauges: Gauges, bubbles: Bubbles) -> Solved:
         """Solve in the space as it is. The result has a `failure` if it is far off."""
         method = self._engines.exact()
-        given = method.layout.load(self._decoupling.load(load))
+        given = method.layout.load(self._ladder.load(load))
         u, finding = FixedSpace(method, gauges, given).solve(self._local(given, bubbles))
         owned = method.layout.to_owners(u, given.walls)
         return Solved(owned, math.nan, 0, (method.engine,), finding)
@@ -258,13 +245,13 @@ class Solver:
     def estimate(self, load: Block, u: Block, gauges: Gauges) -> Estimate:
         """Estimate the errors of a solution in L2 and H1."""
         method = self._engines.method
-        given = method.layout.load(self._decoupling.load(load))
+        given = method.layout.load(self._ladder.load(load))
         return estimate(method, gauges.norms, given, method.layout.guess(u))
 
     def adapt(self, load: Block, gauges: Gauges, bubbles: Bubbles, tol: float) -> Adapted:
         """Enrich the space until one run of the method is within `tol` in L2 and H1."""
         method = self._engines.exact()
-        given = method.layout.load(self._decoupling.load(load))
+        given = method.layout.load(self._ladder.load(load))
         return adapt(method, gauges.norms_with_flux, given, self._local(given, bubbles), tol)
 
     def _local(self, load: Load, bubbles: Bubbles) -> LocalLoad:
@@ -303,7 +290,8 @@ class Solver:
         """Raise if the matrix is plainly singular, or that of a saddle point."""
         with stage("checks"):
             # W A has lost the sums of A's columns, which matter only without a wall.
-            has_walls = self._coupled and self.dofs.comm.any(self.dofs.is_dirichlet.any())
+            is_decoupled = self._damped is None and self._ladder.coupled is not None
+            has_walls = is_decoupled and self.dofs.comm.any(self.dofs.is_dirichlet.any())
             require_regular(self._ladder.method.layout if has_walls else self._layout, self.dofs)
 
     def figures(self) -> Build | None:
