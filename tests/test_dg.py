@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from helpers import box, first_engines, gap, swirl
+from helpers import COMM, box, first_engines, gap, swirl
 from plain_scheme import follow
 from spaces import by_lu, errors, total
 from support.gallery import random_eddies
@@ -44,6 +44,16 @@ def test_upwind_dg_is_within_tol_of_lu(cell, n, degree, diffusion, engine):
         problem = wems.MultiscaleProblem(a, L, tol=tol, engine=engine)
         assert errors(problem.solve(), expected).max() < tol
         assert "direct" not in problem.report.engine
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_cross_holds_only_the_cells_that_stand_on_its_own_lines(cell):
+    _, a, L, _ = stirred(cell, 32, 0)
+    problem = wems.MultiscaleProblem(a, L, coarse=4)
+    problem.solve()
+    local = problem._forms.solver._engines.exact().algorithm().system.local
+    widest = max((len(local.unknowns(each)) for each in local.stack), default=0)
+    assert 28 <= max(COMM.allgather(widest)) <= 34  # four arms of 8
 
 
 @pytest.mark.long

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import fem, la
 
@@ -17,16 +18,14 @@ from .system import FineSystem
 
 
 def describe_dofs(fine: FineSystem) -> Dofs:
-    """Return the owned dofs, as they are now. Collective.
-
-    The place of a discontinuous dof is the middle of its cell, so that the cell stays whole.
-    """
+    """Return the owned dofs, as they are now. Collective."""
     species = fine.species
     points = places = _points(fine)
-    for scalar in (each for each in species.scalars if each.element.discontinuous):
-        places = points.copy() if places is points else places
-        dofs = species.cell_dofs[:, scalar.columns]
-        places[dofs] = points[dofs].mean(axis=1, keepdims=True)
+    if broken := [each for each in species.scalars if each.element.discontinuous]:
+        places = points.copy()
+        of_cells = _cell_places(fine)[:, None]
+        for scalar in broken:
+            places[species.cell_dofs[:, scalar.columns]] = of_cells
 
     def owned(values: Block) -> Block:
         return np.ascontiguousarray(values[: species.dofs.size_local][fine.kept])
@@ -35,6 +34,21 @@ def describe_dofs(fine: FineSystem) -> Dofs:
     places = kept if places is points else owned(places)
     nodes = _nodes([species])[fine.kept] if species.count > 1 else None
     return Dofs(fine.comm, places, kept, species.fields[fine.kept], fine.dirichlet.flags, nodes)
+
+
+def _cell_places(fine: FineSystem) -> Block:
+    """Return the one place of each cell's discontinuous dofs, so that the cell stays whole.
+
+    Along each axis it is the lowest middle of a facet. So the cells that stand on a grid line
+    count as on it, and stay out of the neighborhoods that end there. That halves the crosses.
+    """
+    domain = fine.space.mesh
+    mapping = domain.ufl_domain().ufl_coordinate_element().basix_element
+    corners = basix.geometry(mapping.cell_type)
+    middles = [corners[facet].mean(axis=0) for facet in basix.topology(mapping.cell_type)[-2]]
+    weights = mapping.tabulate(0, np.array(middles))[0, :, :, 0]
+    axes = domain.geometry.x.T[: domain.geometry.dim]
+    return np.column_stack([(weights @ axis[fine.nodes].T).min(axis=0) for axis in axes])
 
 
 def describe_spaces(spaces: Sequence[fem.FunctionSpace]) -> Dofs:
