@@ -89,10 +89,13 @@ def _peer(
     return result | {"seconds": seconds, "verdict": "slower" if was_going else "fails"}
 
 
-def race(case: Case, rivals: Sequence[str] | None = None, curves: bool = False) -> dict[str, dict]:
+def race(
+    case: Case, rivals: Sequence[str] | None = None, curves: bool = False, repeated: bool = False
+) -> dict[str, dict]:
     """Return the best result of our solver and of some peers, by default all, the fastest first.
 
-    With `curves`, the first peer of each kind is followed beyond the promised error.
+    With `curves`, the first peer of each kind is followed beyond the promised error. If `repeated`,
+    we and the leading peer get the best of three runs, unless ours is long.
     """
     options = peers.of_one_solve(case.dimension)
     if not PETSc.Sys.hasExternalPackage("hypre"):
@@ -113,7 +116,7 @@ def race(case: Case, rivals: Sequence[str] | None = None, curves: bool = False) 
         finalists = {label: calls[label] for label in (OURS, best)}
         finalists["assembly"] = partial(job, assemble, case.name, case.fine, "")
         results |= {OURS: own, "assembly": assembly}
-        repeats = 2 * (own["seconds"] < _REPEATED) if rivals else 0
+        repeats = 2 * (repeated and own["seconds"] < _REPEATED)
         results = fastest(finalists, repeats, math.inf, results)
         assembly = results.pop("assembly")
         own = results.pop(OURS)

@@ -79,7 +79,8 @@ def _rows(label: str, results: dict[str, dict]) -> list[list[str]]:
 
 
 def _raced(label: str, rivals: list[str] | None = None) -> dict[str, dict]:
-    results = race((CASES | SPACES)[label], rivals, curves=rivals is None and label in _PLOTTED)
+    curves = rivals is None and label in _PLOTTED
+    results = race((CASES | SPACES)[label], rivals, curves, rivals is not None or label in SPACES)
     print(label, *(row[1:] for row in _rows(label, results)), file=sys.stderr, flush=True)
     return results
 

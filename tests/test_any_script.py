@@ -224,6 +224,7 @@ class OtherScript(Script):
 
     def pose(self, common):
         dx = ufl.dx(self.mesh)
+        self.L += ufl.SpatialCoordinate(self.mesh)[0] * self.vs[0] * dx  # no solution is constant
         if self.kind == "DG":
             self.a += 50 * ufl.jump(self.us[0]) * ufl.jump(self.vs[0]) * ufl.dS
         elif self.kind == "periodic":
@@ -250,10 +251,9 @@ class OtherScript(Script):
     @rule(is_held=st.booleans(), in_place=st.booleans())
     def replace_the_conditions(self, is_held, in_place):
         V = self.V.sub(0) if self.V.value_shape else self.V
+        reach = 0.4 if self.mpc else 1  # dolfinx_mpc's own solve drops a condition on a master
         side = mesh.locate_entities_boundary(
-            self.mesh,
-            self.d - 1,
-            lambda x: (x[0] == 0) & (x[1] < 1 - 0.2 * bool(self.mpc)) & is_held,
+            self.mesh, self.d - 1, lambda x: (x[0] == 0) & (abs(x[1] - 0.5) < reach) & is_held
         )
         dofs = fem.locate_dofs_topological(V, self.d - 1, side)
         self.bcs = self.bcs if in_place else []

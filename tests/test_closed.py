@@ -76,6 +76,15 @@ def test_several_species_may_be_periodic(way):
         assert total((u[j] - expected[j]) ** 2 * ufl.dx) < 1e-8 * total(expected[j] ** 2 * ufl.dx)
 
 
+def test_a_dirichlet_value_on_a_master_holds_for_its_slave_too():
+    V = box("triangle", 12, 2)
+    held = fem.locate_dofs_geometrical(V, lambda x: (x[0] < 1e-9) & (x[1] < 1 - 1e-9))
+    a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=(0.0, 0.5), source=1.0)
+    bcs, mpc = [fem.dirichletbc(1.0, held, V)], periodic(V, [1])
+    u = wems.MultiscaleProblem(a, L, bcs=bcs, mpc=mpc, tol=1e-8).solve()
+    assert gap(u, field(mpc.function_space, lambda x: 1 + x[0] - x[0] ** 2 / 2)) < 1e-7
+
+
 def test_a_slave_may_have_several_masters():
     a, L, bcs = standard("triangle", 16)
     mpc = pytest.importorskip("dolfinx_mpc").MultiPointConstraint(space(a))

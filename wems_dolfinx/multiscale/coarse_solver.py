@@ -175,7 +175,8 @@ class CoarseSolver:
             raise ValueError(
                 "The problem is singular, or nearly so: the coarse system has no solution. Check "
                 "that every connected part of the domain has Dirichlet data, a Robin term or a "
-                "reaction, and that the contrast of the diffusion is below 1e9."
+                "reaction, and that the contrast of the diffusion is below 1e9. So must be that "
+                "between an exchange of species and their transport."
             )
 
     def _solve_one(self, load: Reals) -> Reals:
