@@ -82,7 +82,9 @@ def test_a_dirichlet_value_on_a_master_holds_for_its_slave_too():
     a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=(0.0, 0.5), source=1.0)
     bcs, mpc = [fem.dirichletbc(1.0, held, V)], periodic(V, [1])
     u = wems.MultiscaleProblem(a, L, bcs=bcs, mpc=mpc, tol=1e-8).solve()
-    assert gap(u, field(mpc.function_space, lambda x: 1 + x[0] - x[0] ** 2 / 2)) < 1e-7
+    exact = field(mpc.function_space, lambda x: 1 + x[0] - x[0] ** 2 / 2)
+    exact.x.scatter_forward()  # to the masters, whose cells may be on another rank
+    assert gap(u, exact) < 1e-7
 
 
 def test_a_slave_may_have_several_masters():
