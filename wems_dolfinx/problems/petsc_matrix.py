@@ -13,7 +13,8 @@ from ..fine.dofs import describe_spaces
 from ..fine.system import FineSystem
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block
+from ..kernels.arrays import Block, ConstInts, ConstLongs, Reals
+from ..kernels.jit import kernel
 from ..multiscale.settings import Settings
 from ..parallel.sparse_rows import Rows
 from ..solver.solver import Solver, Traits
@@ -50,10 +51,9 @@ class MatrixReader:
         fine = FineSystem(spaces[0])
         owned = _owned_rows(matrix)
         fine.require_finite(owned.data, "The matrix", "the coefficients of the bilinear form")
-        # DOLFINx leaves only the diagonal entry in a Dirichlet row.
-        diagonal = owned.diagonal(matrix.getOwnershipRange()[0])
-        counts = np.diff(np.searchsorted(np.flatnonzero(owned.data), owned.indptr))
-        is_dirichlet = (counts == 1) & (diagonal != 0)
+        first = matrix.getOwnershipRange()[0]
+        diagonal = _take_walls(*_as_rows(owned), first)
+        is_dirichlet = diagonal != 0
 
         PETSc.garbage_cleanup(fine.comm.mpi)
         structure = owned.indptr, owned.indices, is_dirichlet
@@ -70,9 +70,7 @@ class MatrixReader:
             solver = Solver(dofs, self._grid, self._settings)
         self._structure = structure
         self._scales = np.divide(1.0, diagonal, np.ones(len(diagonal)), where=is_dirichlet)
-        owned.data[np.repeat(is_dirichlet, np.diff(owned.indptr))] = 0.0
-        columns = owned.indices.astype(np.int32, copy=False)
-        rows = Rows(owned.indptr.astype(np.int64), columns, owned.data)
+        rows = _as_rows(owned)
         solver.update(rows, prepare(rows, solver.dofs))
         self._solver = solver
 
@@ -88,6 +86,33 @@ def _owned_rows(matrix: PETSc.Mat) -> csr_array:
     """Return a copy of this rank's rows, with global columns."""
     starts, columns, values = matrix.getValuesCSR()
     return csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+
+
+def _as_rows(owned: csr_array) -> Rows:
+    """Return rows that share their values with a matrix."""
+    columns = owned.indices.astype(np.int32, copy=False)
+    return Rows(owned.indptr.astype(np.int64), columns, owned.data)
+
+
+@kernel
+def _take_walls(starts: ConstLongs, columns: ConstInts, values: Reals, first: int) -> Reals:
+    """Clear the Dirichlet rows. Return their diagonal entries, and 0 for the other rows.
+
+    DOLFINx leaves only that entry in such a row. `first` is the global dof of the first row.
+    """
+    diagonal = np.zeros(len(starts) - 1)
+    for row in range(len(diagonal)):
+        place = -1
+        for e in range(starts[row], starts[row + 1]):
+            if columns[e] == first + row:
+                place = e
+            elif values[e] != 0.0:
+                place = -1
+                break
+        if place >= 0:
+            diagonal[row] = values[place]
+            values[place] = 0.0
+    return diagonal
 
 
 def _with_symmetric_pattern(matrix: PETSc.Mat, owned: csr_array) -> csr_array:
