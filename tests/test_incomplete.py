@@ -255,8 +255,8 @@ def test_the_pivots_are_shifted_where_sweeps_let_an_error_grow():
     problem._update()
     method = problem._forms.solver._engines.method
     layout, matrix = method.layout, method.matrix
-    stable = sweeps.stable_factors(layout, matrix, method.is_exchanging)
     none = np.zeros(layout.dof_count, dtype=np.bool_)
+    stable = sweeps.stable_factors(layout, matrix, none)
     plain = sweeps.growth(layout, matrix, layout.factors(), none)
     assert sweeps.growth(layout, matrix, stable, none) < 10 < plain
 
@@ -264,5 +264,6 @@ def test_the_pivots_are_shifted_where_sweeps_let_an_error_grow():
 def test_pivots_that_need_no_shift_get_none():
     case = gallery.flow("random", 1e-5, 12, 3)
     method = engine_of(wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs))
-    factors = sweeps.stable_factors(method.layout, method.matrix, method.is_exchanging)
+    none = np.zeros(method.layout.dof_count, dtype=np.bool_)
+    factors = sweeps.stable_factors(method.layout, method.matrix, none)
     assert np.array_equal(factors.inverse_pivots, method.layout.factors().inverse_pivots)

@@ -105,7 +105,7 @@ def test_a_loose_tol_does_not_miss_a_sealed_pocket(way, value, radius, center, s
 
 @both_variants
 def test_without_the_probe_a_sealed_pocket_would_be_missed(variant, monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.solver.method.Method.safe_reduction", lambda *_: 0.01)
+    monkeypatch.setattr("wems_dolfinx.solver.method.Probed.safe_reduction", lambda *_: 0.01)
     plate, _ = lined(1e-10, 96, 10, (0.58, 0.5), 1e-8)
     assert max(plate.errors(plate.problem(variant=variant, tol=1e-2).solve())) > 0.1
 

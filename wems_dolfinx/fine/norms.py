@@ -15,7 +15,7 @@ from ..kernels.arrays import Block, Ints, Reals
 from ..parallel.halo import column_units
 from .species import Selection, component
 from .system import FineSystem
-from .terms import diffusion_matrix, has_quadrature_data
+from .terms import diffusion_matrices, has_quadrature_data
 
 _L2, _H1, _FLUX, _MEAN = range(4)  # the columns of the sums
 _FLUX_FACTORS = 1.0, 2.0**-700, 2.0**700  # with one of them, the squares of any flux are doubles
@@ -261,8 +261,8 @@ def _diffusions(a: ufl.Form, fine: FineSystem) -> list[tuple[ufl.Measure, int, A
     for (subdomain, apart), integrals in groups.items():
         metadata = {"quadrature_degree": degree} if apart is None else integrals[0].metadata()
         dx = ufl.Measure("dx", cells[0].ufl_domain(), subdomain, metadata, tags)
-        for species in range(fine.species.count):
-            K = sum(diffusion_matrix(i.integrand(), fine.space, species) for i in integrals)
+        terms = [diffusion_matrices(each.integrand(), fine.space) for each in integrals]
+        for species, K in enumerate(map(sum, zip(*terms, strict=True))):
             if not isinstance(K, ufl.classes.Zero):
                 found.append((dx, species, K))
     return found

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import sys
 from typing import Any, NamedTuple
 
@@ -70,9 +69,10 @@ class Physics:
         foreign = any(i.ufl_domain().ufl_cargo() is not self._mesh._cpp_object for i in integrals)
         if manifold or foreign or any(has_quadrature_data(i.integrand()) for i in integrals):
             return  # K is singular on a manifold, and the others have no values at our midpoints
-        for species, integral in itertools.product(range(fine.species.count), integrals):
-            terms = transport_terms(integral.integrand(), space, species)
-            if not isinstance(terms, ufl.constantvalue.Zero):
+        for integral in integrals:
+            for species, terms in enumerate(transport_terms(integral.integrand(), space)):
+                if isinstance(terms, ufl.constantvalue.Zero):
+                    continue
                 velocity = ufl.as_vector([terms[j] for j in range(d * d, d * d + d)])
                 flows.update(f for f in extract_coefficients(velocity) if f.ufl_shape == (d,))
                 terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh

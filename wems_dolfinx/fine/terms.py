@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,37 +44,55 @@ def has_quadrature_data(expression: Any) -> bool:
     return any(f.ufl_element().has_custom_quadrature for f in extract_coefficients(expression))
 
 
-def transport_terms(integrand: Any, space: fem.FunctionSpace, species: int) -> Any:
-    """Return the rows of K, then b, of one species in its own equation, as one UFL vector."""
-    d = space.mesh.geometry.dim
-    unit = np.eye(math.prod(space.value_shape))[species].reshape(space.value_shape)
+def transport_terms(integrand: Any, space: fem.FunctionSpace) -> list[Any]:
+    """Return for each species the rows of K, then b, in its own equation, as one UFL vector."""
+    axes = range(space.mesh.geometry.dim)
+    found = []
+    for term in _readers(integrand, space):
+        diffusion = [term(i, j) for i in axes for j in axes]
+        # SUPG tests a reaction, or a step's mass term, with a gradient too. That is no flow.
+        velocity = [term(None, j) - _unstabilized(term(j, None)) for j in axes]
+        found.append(ufl.as_vector(diffusion + velocity))
+    return found
+
+
+def diffusion_matrices(integrand: Any, space: fem.FunctionSpace) -> list[Any]:
+    """Return the K of each species, without stabilization."""
+    axes = range(space.mesh.geometry.dim)
+    return [
+        ufl.as_matrix([[_unstabilized(term(i, j)) for j in axes] for i in axes])
+        for term in _readers(integrand, space)
+    ]
+
+
+def _readers(integrand: Any, space: fem.FunctionSpace) -> list[Callable[..., Any]]:
+    """Return `_term` for each species."""
     integrand = apply_derivatives(apply_algebra_lowering(integrand))
+    d = space.mesh.geometry.dim
+    units = np.eye(math.prod(space.value_shape))
+    return [partial(_term, integrand, unit.reshape(space.value_shape), d) for unit in units]
 
-    def term(*probes: int | None) -> Any:
-        """Put in, for the test and the trial function, the value 1 (None) or a unit gradient."""
 
-        def substitute(node: Any, *operands: Any) -> Any:
-            inner = node
-            order = 0
-            while isinstance(inner, classes.Grad):
-                inner = inner.ufl_operands[0]
-                order = order + 1
-            if not isinstance(inner, ufl.Argument):
-                is_same = all(map(operator.is_, operands, node.ufl_operands))
-                return node if is_same else node._ufl_expr_reconstruct_(*operands)
-            axis = probes[inner.number()]
-            if order > 1:
-                return ufl.zero(*node.ufl_shape)
-            factors = [axis == i for i in range(d)] if order else axis is None
-            values = np.multiply.outer(unit, factors).tolist()
-            return ufl.as_tensor(values) if node.ufl_shape else ufl.as_ufl(values)
+def _term(integrand: Any, unit: np.ndarray, d: int, *probes: int | None) -> Any:
+    """Put in, for the test and the trial function, the value 1 (None) or a unit gradient."""
 
-        return _rewrite(integrand, substitute, {})
+    def substitute(node: Any, *operands: Any) -> Any:
+        inner = node
+        order = 0
+        while isinstance(inner, classes.Grad):
+            inner = inner.ufl_operands[0]
+            order = order + 1
+        if not isinstance(inner, ufl.Argument):
+            is_same = all(map(operator.is_, operands, node.ufl_operands))
+            return node if is_same else node._ufl_expr_reconstruct_(*operands)
+        axis = probes[inner.number()]
+        if order > 1:
+            return ufl.zero(*node.ufl_shape)
+        factors = [axis == i for i in range(d)] if order else axis is None
+        values = np.multiply.outer(unit, factors).tolist()
+        return ufl.as_tensor(values) if node.ufl_shape else ufl.as_ufl(values)
 
-    diffusion = [term(i, j) for i in range(d) for j in range(d)]
-    # SUPG tests a reaction, or the mass term of a time step, with a gradient too. That is no flow.
-    velocity = [term(None, j) - _unstabilized(term(j, None)) for j in range(d)]
-    return ufl.as_vector(diffusion + velocity)
+    return _rewrite(integrand, substitute, {})
 
 
 def _rewrite(node: Any, rule: Any, done: dict[int, Any]) -> Any:
@@ -81,13 +101,6 @@ def _rewrite(node: Any, rule: Any, done: dict[int, Any]) -> Any:
         operands = () if leaf else [_rewrite(o, rule, done) for o in node.ufl_operands]
         done[id(node)] = rule(node, *operands)
     return done[id(node)]
-
-
-def diffusion_matrix(integrand: Any, space: fem.FunctionSpace, species: int) -> Any:
-    """Return the K of one species, without stabilization."""
-    d = space.mesh.geometry.dim
-    terms = _unstabilized(transport_terms(integrand, space, species))
-    return ufl.as_matrix([[terms[i * d + j] for j in range(d)] for i in range(d)])
 
 
 def _unstabilized(expression: Any) -> Any:

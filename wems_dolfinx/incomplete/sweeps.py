@@ -28,13 +28,12 @@ def step(matrix: Matrix, factors: IncompleteFactors, load: Block, u: Block) -> B
     return rest
 
 
-def stable_factors(layout: OwnRows, matrix: Matrix, is_exchanging: Flags) -> IncompleteFactors:
+def stable_factors(layout: OwnRows, matrix: Matrix, is_spared: Flags) -> IncompleteFactors:
     """Return the factors with the least shift that is enough, or that still helps. Collective.
 
-    The owned dofs that are flagged keep their plain pivots. The slow part of a fast exchange is
+    The spared dofs keep their plain pivots. The slow part of a fast exchange is
     what remains when large entries cancel, and a raised pivot would swamp it.
     """
-    is_spared = layout.from_owners(is_exchanging[:, None].astype(float))[:, 0] > 0
     before = math.inf
     for shift in _SHIFTS:
         factors = None  # they make room for the next

@@ -17,12 +17,24 @@ from ..geometry.dofs import Dofs
 from ..kernels.arrays import Block, ConstInts, ConstLongs, ConstReals, Flags, Longs, Reals, Table
 from ..kernels.jit import helper, kernel
 from ..kernels.pointers import at
+from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
 
 _STIFF = 0.5  # a coupling of this share of a diagonal entry
 _EXCHANGING = 2.0  # the other species at a node leave one over this of a pivot
 _SHIFT = 1e-5  # of the diagonal. W magnifies rounding errors by up to its reciprocal.
 _LEAST_PIVOT = 1e-12  # of its diagonal entry
+
+
+def exchanging(dofs: Dofs, layout: OwnRows) -> Flags:
+    """Flag a layout's dofs whose pivots mostly cancel against other species at their node.
+
+    A fast reaction both ways does that. Collective.
+    """
+    if dofs.nodes is None:
+        return np.zeros(layout.dof_count, dtype=np.bool_)
+    flags = Decoupling(dofs).fitted(layout.owned_rows())[2]
+    return layout.from_owners(flags[:, None].astype(float))[:, 0] > 0
 
 
 class Decoupling:
@@ -47,26 +59,18 @@ class Decoupling:
         """Be the identity from now on."""
         self._nodes = self._blocks = None
 
-    def _fitted(self, rows: Rows) -> tuple[float, Block, Flags]:
+    def fitted(self, rows: Rows) -> tuple[float, Block, Flags]:
         """Return this rank's strongest coupling, the blocks of W, and the exchanging dofs."""
+        assert self._nodes is not None
         flags = np.zeros(len(rows.starts) - 1, dtype=np.bool_)
-        if (nodes := self._nodes) is None:
-            return 0.0, np.empty((0, 0)), flags
-        blocks = np.zeros((len(nodes), nodes.shape[1] ** 2))
-        return _fit(*rows, self._first, nodes, blocks, flags), blocks, flags
-
-    def exchanging(self, rows: Rows) -> Flags:
-        """Flag the owned dofs whose pivots mostly cancel against other species at their node.
-
-        A fast reaction both ways does that. Not collective.
-        """
-        return self._fitted(rows)[2]
+        blocks = np.zeros((len(self._nodes), self._nodes.shape[1] ** 2))
+        return _fit(*rows, self._first, self._nodes, blocks, flags), blocks, flags
 
     def rows(self, rows: Rows) -> Rows:
         """Fit W to a matrix, and return `W A`. That is the same object if W is the identity."""
         if self._nodes is None:
             return rows
-        strength, blocks, _ = self._fitted(rows)
+        strength, blocks, _ = self.fitted(rows)
         if not self._comm.any(strength > _STIFF) and self._blocks is None:
             return rows
         self._blocks = blocks

@@ -17,7 +17,7 @@ from ..multiscale.space import Build
 from ..parallel.layout import Layout
 from ..support.timing import stage
 from .krylov import Iteration
-from .method import Method
+from .method import Method, Probed
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
@@ -28,7 +28,7 @@ _ALONE = {"mat_mumps_icntl_7": 5}  # METIS, if MUMPS has it
 _SPREAD = {"mat_mumps_icntl_28": 2}
 
 
-class Direct(Method[Layout]):
+class Direct(Probed[Layout]):
     """Exact factors for the present matrix of another method, in whose layout it works.
 
     Args:

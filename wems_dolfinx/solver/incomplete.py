@@ -10,8 +10,6 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
-
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
 from ..incomplete.aggregates import aggregates, best_size, in_boxes
@@ -27,9 +25,10 @@ from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .account import Account
+from .decoupling import exchanging
 from .goals import REDUCTION
 from .krylov import LONG_RESTART, Iteration
-from .method import Method, Successor
+from .method import Probed, Successor
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 
@@ -45,7 +44,7 @@ _DIRECT_DOFS = 160  # in 3-D, MUMPS costs an iteration for each so many dofs
 _LEAST_PACE = 10
 
 
-class Incomplete(Method[OwnRows]):
+class Incomplete(Probed[OwnRows]):
     """Incomplete factors under a coarse space, built anew for each matrix.
 
     Args:
@@ -53,9 +52,6 @@ class Incomplete(Method[OwnRows]):
         grid: The coarse grid.
         rows: The owned rows of the first matrix.
         settings: The user's choices.
-
-    Attributes:
-        is_exchanging: The owned dofs whose pivots must not be raised. It is set with each matrix.
     """
 
     estimate_limit = 500  # its iterations are far cheaper than exact ones, and far weaker
@@ -64,7 +60,6 @@ class Incomplete(Method[OwnRows]):
         layout = OwnRows(dofs.comm, dofs.is_dirichlet, dofs.fields, rows)
         super().__init__("incomplete", layout, Matrix.of(layout))
         self.settings = settings
-        self.is_exchanging: Flags = np.zeros_like(dofs.is_dirichlet)
         self._is_last = False
         self._grid = grid
         self._dofs = dofs
@@ -146,7 +141,7 @@ class Incomplete(Method[OwnRows]):
             boxes = boxes * self._field_count + dofs.fields[layout.owned]
             groups = aggregates(self.matrix, boxes, size / self._field_count)
         with stage("local problems"):
-            factors = stable_factors(layout, self.matrix, self.is_exchanging)
+            factors = stable_factors(layout, self.matrix, exchanging(dofs, layout))
         arguments = factors, groups, self._positions, self.settings
         cycle = Cycle(layout, self.matrix, *arguments, not self.is_mild)
         self._figures = cycle.figures

@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,14 @@ from ..kernels.arrays import Block, Flags
 from ..multiscale.memory import direct_fits
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
+from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
 from ..support.log import log
 from ..support.timing import stage
+from .chain import Chain
 from .decoupling import Decoupling
 from .direct import Direct
+from .groups import feeds, turns
 from .incomplete import Incomplete
 from .method import Method, Successor
 from .multiscale import Multiscale
@@ -43,8 +46,9 @@ class Ladder:
     def __init__(self, dofs: Dofs, grid: CoarseGrid, settings: Settings) -> None:
         self._dofs = dofs
         self._grid = grid
+        self._direct_fits = functools.partial(direct_fits, dofs)
         self._first_settings = settings  # until an engine has them
-        self._holder: Incomplete | Multiscale | None = None  # has the rows
+        self._holder: Incomplete | Multiscale | Chain | None = None  # has the rows
         self._direct: Direct | None = None
         self._decoupling = Decoupling(dofs)
         self._coupled: Rows | None = None  # as it came, if the last exact engine was given W A
@@ -82,7 +86,7 @@ class Ladder:
         self._holder = self._direct = None  # half an update is not kept
         self._coupled = None
         with stage("distribution"):
-            if isinstance(holder, Multiscale) and only is None:
+            if isinstance(holder, Multiscale | Chain) and only is None:
                 holder.update(self._decoupled(matrix), only, local, lasting)
                 self._keep_digits(holder)
             elif holder is not None:
@@ -90,9 +94,9 @@ class Ladder:
             elif self._starts_incomplete():
                 holder = Incomplete(self._dofs, self._grid, matrix, self.settings)
             else:
-                holder = self._multiscale(matrix, local)
-            if isinstance(holder, Incomplete) and only is None:
-                holder.is_exchanging = self._decoupling.exchanging(matrix)
+                holder = self._new_exact(self._decoupled(matrix), local)
+            if isinstance(holder, Chain) and not holder.is_in_order:
+                holder = self._new_exact(holder.layout.owned_rows())
         holder.extremes = extremes
         self._holder = holder
         if direct is not None:
@@ -109,10 +113,24 @@ class Ladder:
             return True
         return engine == "incomplete"
 
-    def _multiscale(self, matrix: Rows, local: Rows | None = None) -> Multiscale:
-        overlap = Overlap(self._dofs, self._grid, self._decoupled(matrix))
-        fits = functools.partial(direct_fits, self._dofs)
-        method = Multiscale(overlap, self.settings, local, fits)
+    def _new_exact(self, rows: Rows, local: Rows | None = None) -> Multiscale | Chain:
+        """Return one method for each group of species, if there are several and we may choose."""
+        dofs = self._dofs
+        if self.settings.engine is not None or (count := dofs.count_fields()) == 1:
+            return self._multiscale(rows, local)
+        layout = OwnRows(dofs.comm, dofs.is_dirichlet, dofs.fields, rows)
+        groups = turns(feeds(layout, count))
+        if not groups.any():
+            del layout
+            return self._multiscale(rows, local)
+        log(dofs.comm, "the species are solved in groups, in the turns %s", groups.tolist())
+        chain = Chain(dofs, self._grid, layout, groups, self.settings, self._direct_fits)
+        self._keep_digits(chain)
+        return chain
+
+    def _multiscale(self, rows: Rows, local: Rows | None = None) -> Multiscale:
+        overlap = Overlap(self._dofs, self._grid, rows)
+        method = Multiscale(overlap, self.settings, local, self._direct_fits)
         self._keep_digits(method)
         return method
 
@@ -121,14 +139,14 @@ class Ladder:
         self._coupled = None if rows is matrix else matrix
         return rows
 
-    def _keep_digits(self, method: Multiscale) -> None:
+    def _keep_digits(self, method: Multiscale | Chain) -> None:
         if self._coupled is not None and method.settings.single:  # W magnifies their rounding
             method.configure(single=False)
 
     @property
     def coupled(self) -> Rows | None:
         """The matrix as it came, if the engine has its species decoupled. Not collective."""
-        return self._coupled if isinstance(self._holder, Multiscale) else None
+        return None if isinstance(self._holder, Incomplete) else self._coupled
 
     def load(self, load: Block) -> Block:
         """Return owned loads as they go with the engine's matrix. Not collective."""
@@ -136,7 +154,7 @@ class Ladder:
 
     def recouple(self) -> bool:
         """Go on without the decoupling, after a failure. Return False if it had no part in that."""
-        if (matrix := self._coupled) is None:
+        if (matrix := self.coupled) is None:
             return False
         log(self._dofs.comm, "the decoupled species have failed, so they are coupled again")
         self._decoupling.give_up()
@@ -158,18 +176,19 @@ class Ladder:
         return self._direct or self._holder
 
     def exact(self) -> Multiscale:
-        """Return the method with exact local problems. From here on, it does the work."""
+        """Return one method with exact local problems for all species. From here on, it works."""
         self._direct = None
-        self._holder = self._as_exact()
+        if not isinstance(self._holder, Multiscale):
+            self._holder = self._following(self._multiscale)
         return self._holder
 
-    def _as_exact(self) -> Multiscale:
+    def _following[M: Method](self, new: Callable[[Rows], M]) -> M:
+        """Return a new method with exact local problems, for the present matrix."""
         holder = self._holder
-        assert holder is not None, "The solver has no matrix."
-        if isinstance(holder, Multiscale):
-            return holder
+        assert isinstance(holder, Incomplete | Chain), "The solver has no matrix."
         with stage("distribution"):
-            method = self._multiscale(holder.layout.owned_rows())
+            rows = holder.layout.owned_rows()
+            method = new(self._decoupled(rows) if isinstance(holder, Incomplete) else rows)
         method.extremes = holder.extremes
         return method
 
@@ -210,15 +229,14 @@ class Ladder:
     def take(self, successor: Successor) -> bool:
         """Let an engine take over. Return False if it does not fit in memory."""
         if successor == "direct":
-            if direct_fits(self._dofs):
+            if self._direct_fits():
                 self._direct = self._new_direct()
             return self._direct is not None
-        exact = self._as_exact()
+        exact = self._following(self._new_exact)
         try:
             exact.build()
         except MemoryError as error:
             log(self._dofs.comm, "the incomplete engine goes on, for lack of memory: %s", error)
-            self._coupled = None
             return False
         self._holder = exact
         return True

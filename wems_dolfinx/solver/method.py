@@ -1,4 +1,4 @@
-"""What the goals ask of every preconditioner that the probe vouches for."""
+"""What the goals ask of every preconditioner that the probe vouches for, and when that runs."""
 
 from __future__ import annotations
 
@@ -49,7 +49,6 @@ class Method[L: Layout](abc.ABC):
         self.matrix = matrix
         self.extremes = Extremes()
         self.complaint = ""
-        self._probed = Cache[dict[float, Safe]]()
 
     @property
     def is_outdated(self) -> bool:
@@ -108,7 +107,43 @@ class Method[L: Layout](abc.ABC):
     def record(self, iterations: int) -> None:  # noqa: B027 - most need not know
         """Note what a solve has cost."""
 
-    def _record_probe(self, iterations: int) -> None:  # noqa: B027
+    @abc.abstractmethod
+    def safe_reduction(
+        self, least: float, floor: float, effort: Effort, follows: bool = False
+    ) -> float | None:
+        """Return by what factor a round must lower the residual, so that it leaves little error.
+
+        A method that fails the probe is improved, as far as the effort allows. Then the result may
+        be None.
+
+        Args:
+            least: The largest factor to return for a first round.
+            floor: The relative error down to which that must hold.
+            effort: That of the solve.
+            follows: Whether the round follows another, and so may be a light one.
+        """
+
+    @property
+    def _is_tight(self) -> bool:
+        matrix = self.matrix
+        is_tight = self.extremes.contrast > _TIGHT_CONTRAST or matrix.has_stiff_rows
+        return is_tight or matrix.has_negative_sums
+
+    def _lowered(self, floor: float) -> float:
+        """Return the floor down to which the probe must look, for this matrix and these factors."""
+        if self._is_tight:
+            return min(floor, _TIGHT_FLOOR)
+        return min(floor, _OUTDATED_FLOOR) if self.is_outdated else floor
+
+
+class Probed[L: Layout](Method[L]):
+    """A method with one iteration, which the probe tests once for each of its versions."""
+
+    def __init__(self, engine: str, layout: L, matrix: Matrix) -> None:
+        super().__init__(engine, layout, matrix)
+        self._probed = Cache[dict[float, Safe]]()
+
+    def _record_probe(self, iterations: int) -> None:
         """Note what the probe has cost."""
 
     @abc.abstractmethod
@@ -127,17 +162,7 @@ class Method[L: Layout](abc.ABC):
     def safe_reduction(
         self, least: float, floor: float, effort: Effort, follows: bool = False
     ) -> float | None:
-        """Return by what factor a round must lower the residual, so that it leaves little error.
-
-        A method that fails the probe is improved, as far as the effort allows. Then the result may
-        be None.
-
-        Args:
-            least: The largest factor to return for a first round.
-            floor: The relative error down to which that must hold.
-            effort: That of the solve.
-            follows: Whether the round follows another, and so may be a light one.
-        """
+        """Return what the probe finds, after running it if need be."""
         while True:
             outcome = self._probe(least, floor, effort)
             if outcome is None or outcome.converged:
@@ -152,11 +177,7 @@ class Method[L: Layout](abc.ABC):
         self, least: float, floor: float, effort: Effort, loads: Block | None = None
     ) -> Outcome | None:
         """Run the probe beside some loads, unless it has run for this version down to the floor."""
-        matrix = self.matrix
-        is_tight = self.extremes.contrast > _TIGHT_CONTRAST or matrix.has_stiff_rows
-        is_tight = is_tight or matrix.has_negative_sums
-        if is_tight or self.is_outdated:
-            floor = min(floor, _TIGHT_FLOOR if is_tight else _OUTDATED_FLOOR)
+        floor = self._lowered(floor)
         found = self._probed.get(self._version(), dict)  # by floor
         if floor >= min(found, default=math.inf):
             return None
@@ -164,7 +185,7 @@ class Method[L: Layout](abc.ABC):
             iteration, known = self._tested(effort)
             known[iteration.matrix.row_sizes == 0] = 0.0
             deepest = least if self.is_outdated else DEEPEST
-            light = self.is_mild and not (is_tight or self.is_outdated)
+            light = self.is_mild and not (self._is_tight or self.is_outdated)
             trial = Trial(iteration, known, least, deepest, floor, light)
             safe, outcome = probe(trial, loads, effort)
         self._record_probe(outcome.iterations)

@@ -21,7 +21,7 @@ from ..parallel.matrix import Matrix
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .krylov import DEEPEST, Iteration
-from .method import Method, Successor
+from .method import Probed, Successor
 from .probe import waves
 from .refinement import Aim, Effort, Outcome
 from .reuse import Reuse
@@ -34,7 +34,7 @@ _BLOATED = 1 / 16
 _CHEAP = 1000  # functions; so few cost next to nothing
 
 
-class Multiscale(Method[Overlap]):
+class Multiscale(Probed[Overlap]):
     """The method for the matrix of an overlap. All methods are collective.
 
     The method is *outdated* while the factors and the basis of an earlier matrix serve.
