@@ -1,4 +1,4 @@
-"""Comparisons for any space: by species, and with DOLFINx's or dolfinx_mpc's own solve."""
+"""Three species, and comparisons for any space with DOLFINx's or dolfinx_mpc's own solve."""
 
 from wems_dolfinx.fine.reference import DIRECT
 
@@ -9,7 +9,30 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
-from helpers import COMM
+from helpers import COMM, box
+from support.gallery import random_eddies
+from support.mixtures import Kind, mixture
+
+WAYS = "blocked", "mixed", "lists"
+ways = pytest.mark.parametrize("way", WAYS)
+RATES = {
+    "slow": {(0, 0): 2.0, (1, 0): -2.0, (1, 1): 0.5, (2, 1): -0.5, (2, 2): 0.1},
+    "stiff": {(0, 0): 1.0, (1, 0): -1.0, (1, 1): 1e6, (2, 1): -1e6, (1, 2): -2e6, (2, 2): 2e6},
+    "short-lived": {(0, 0): 1.0, (1, 0): -1.0, (1, 1): 1e6, (2, 1): -1e6, (2, 2): 0.1},
+    "trace": {(0, 0): 1.0, (1, 0): -1e-7, (1, 1): 0.5, (2, 1): -1.0, (2, 2): 0.1},
+    "vanishing": {(0, 0): 1.0, (1, 0): -1e-15, (1, 1): 0.5, (2, 1): -1e-15, (2, 2): 0.1},
+    "unfed": {(0, 0): 1.0, (1, 0): -1.0, (1, 1): 0.5, (2, 1): 0.0, (2, 2): 0.1},
+}
+
+
+def three(way, rates="slow", cell="triangle", n=32):
+    domain = box(cell, n).mesh
+    kinds = [Kind(diffusion=fem.Constant(domain, k)) for k in (1e-3, 1e-4, 1e-2)]
+    kinds[0] = kinds[0]._replace(wall=1.0, source=0.5)
+    rates = dict.fromkeys(RATES["stiff"], 0.0) | RATES[rates]  # one form for all
+    if way == "lists":
+        rates = {place: rate for place, rate in rates.items() if rate or place == (2, 1)}
+    return mixture(domain, way, kinds, random_eddies(domain, 1), rates)
 
 
 def listed(u):
