@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 Options = dict[str, Any]
@@ -47,10 +48,32 @@ KRYLOV: dict[str, Options] = {
     "GMRES + GAMG, ILU": _GAMG | {"mg_levels_pc_type": "ilu"},
     "GMRES + GAMG, SOR": _GAMG | {"mg_levels_pc_type": "sor"},
 }
+_IN_TURN = "MUMPS", "MUMPS, single", "BiCGStab + ILU(0)"
 
 
-def of_one_solve(dimension: int) -> dict[str, Options | None]:
-    """Return all peers of a steady solve, the likely winners first. pyamg has no options."""
+def of_one_solve(dimension: int, groups: Sequence[str] = ()) -> dict[str, Options | None]:
+    """Return all peers of a steady solve, the likely winners first. pyamg has no options.
+
+    `groups` are the species of a blocked space that can be solved in turn, such as "0" and "1,2".
+    """
+    whole = _of_one_matrix(dimension)
+    inner = {label: whole[label] for label in (_IN_TURN if groups else ())}
+    return {f"{label}, in turn": _in_turn(each, groups) for label, each in inner.items()} | whole
+
+
+def _in_turn(options: Any, groups: Sequence[str]) -> Options:
+    """Return the same Krylov method, with the same preconditioner on each group of species."""
+    split = {key: value for key, value in options.items() if key.startswith("ksp_")}
+    split |= {"pc_type": "fieldsplit", "pc_fieldsplit_block_size": ",".join(groups).count(",") + 1}
+    inner = {key: value for key, value in options.items() if not key.startswith("ksp_")}
+    for turn, species in enumerate(groups):
+        split[f"pc_fieldsplit_{turn}_fields"] = species
+        for key, value in (inner | {"ksp_type": "preonly"}).items():
+            split[f"fieldsplit_{turn}_{key}"] = value
+    return split
+
+
+def _of_one_matrix(dimension: int) -> dict[str, Options | None]:
     if dimension == 2:
         mumps = MUMPS | BEST_MUMPS
         return {"MUMPS, single": mumps | _SINGLE, **KRYLOV, "MUMPS": mumps, AIR: None}

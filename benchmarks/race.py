@@ -32,12 +32,13 @@ _REPEATED = 8  # seconds; a shorter job of ours runs three times against the lea
 
 
 class Case(NamedTuple):
-    """The arguments of `forms`, the dimension, and the peer that finds the reference."""
+    """The arguments of `forms`, the dimension, the reference's peer, and the groups of species."""
 
     name: str
     fine: int
     dimension: int = 2
     reference: str = "MUMPS"
+    groups: tuple[str, ...] = ()
 
 
 def assemble(name: str, fine: int, folder: str) -> dict[str, Any]:
@@ -97,7 +98,7 @@ def race(
     With `curves`, the first peer of each kind is followed beyond the promised error. If `repeated`,
     we and the leading peer get the best of three runs, unless ours is long.
     """
-    options = peers.of_one_solve(case.dimension)
+    options = peers.of_one_solve(case.dimension, case.groups)
     if not PETSc.Sys.hasExternalPackage("hypre"):
         options = {label: each for label, each in options.items() if "BoomerAMG" not in label}
     rivals = [label for label in rivals or () if label in options]

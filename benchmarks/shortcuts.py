@@ -137,6 +137,7 @@ _FIRST = "Example 1 (8, 48), 1024^2", partial(first, "1b", 1024)
 _SMALLER = "Example 1 (8, 48), 512^2", partial(first, "1b", 512)
 _AGAIN = "A later solve of it", partial(again, "1b", 512)
 _AGAIN_PAPER = "A later solve in the paper variant", partial(again, "1b", 512, **_PAPER)
+_SPECIES = "Three species, 204^2", partial(first, "stiff chain", 204)
 _DUCT = "Duct, P1, 32 cells across", partial(first, "duct", 32)
 _EXACT = {"engine": "condensed"}
 _CHANGED = "A change on 1 % of 1024^2", changed
@@ -151,9 +152,10 @@ SHORTCUTS = {
         {"fine.element_loop._WIDTHS": {IntegralType.cell: 1, IntegralType.exterior_facet: 2}},
     ),
     "Decoupling of a stiff reaction": Shortcut(
-        "Three species, 204^2",
-        partial(first, "stiff chain", 204),
-        {"solver.decoupling._STIFF": float("inf")},
+        *_SPECIES, {"solver.decoupling._STIFF": float("inf")}
+    ),
+    "Groups of species in turn": Shortcut(
+        *_SPECIES, {"solver.ladder.turns": lambda fed: np.zeros(len(fed), np.int32)}
     ),
     "Kernels for eight cells at once": Shortcut(*_DUCT, {"fine.wide._LEAST_WORK": 10**18}),
     "Coefficients checked on a sample": Shortcut(*_DUCT, {"fine.physics._SAMPLE": 10**9}),

@@ -30,9 +30,9 @@ CASES = {
 }
 SPACES = {
     "DG1 in eddies, 289^2": Case("broken eddies", 289),
-    "Three species, 408^2": Case("stiff chain", 408),
+    "Three species, 408^2": Case("stiff chain", 408, groups=("0", "1,2")),
     "DG1 in eddies, 24^3": Case("solid broken eddies", 24, 3, _ILU),
-    "Three species, 32^3": Case("solid stiff chain", 32, 3),
+    "Three species, 32^3": Case("solid stiff chain", 32, 3, groups=("0", "1,2")),
 }
 _PLOTTED = {
     "Example 1 (8, 48), 1024^2": "steady_1b.png",
