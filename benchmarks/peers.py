@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import platform
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,6 +51,19 @@ KRYLOV: dict[str, Options] = {
     "GMRES + GAMG, SOR": _GAMG | {"mg_levels_pc_type": "sor"},
 }
 _IN_TURN = "MUMPS", "MUMPS, single", "BiCGStab + ILU(0)"
+
+
+def flush_subnormals() -> None:
+    """Let this thread take them for zero, on Linux for x86-64.
+
+    Factors in single precision are full of them, which slows MUMPS down five times on a Xeon.
+    """
+    if (platform.system(), platform.machine()) == ("Linux", "x86_64"):
+        libm = ctypes.CDLL("libm.so.6")
+        environment = (ctypes.c_uint32 * 8)()
+        libm.fegetenv(environment)
+        environment[7] |= 0x8040  # the bits FTZ and DAZ of the register MXCSR
+        libm.fesetenv(environment)
 
 
 def of_one_solve(dimension: int, groups: Sequence[str] = ()) -> dict[str, Options | None]:

@@ -19,7 +19,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from jobs import peak_gib
-from peers import Options
+from peers import Options, flush_subnormals
 
 _DIVERGED = 1e12
 _GRACE = 0.2  # seconds beyond its patience, after which a peer is killed
@@ -122,6 +122,7 @@ def attempt(folder: str, options: Options | None, target: float, patience: float
     """Run a peer, or with None pyamg's AIR. Return its history, and the GiB that it has added."""
     matrix, load = _system(folder)
     referee = Referee(folder)
+    flush_subnormals()
     before = peak_gib()
     solve = _by_pyamg(matrix, load) if options is None else _by_petsc(matrix, load, options)
     with np.errstate(all="ignore"):
