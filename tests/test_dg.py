@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from helpers import COMM, box, first_engines, gap, swirl
 from plain_scheme import follow
-from spaces import by_lu, errors, total
+from spaces import Euler, by_lu, errors, total
 from support.gallery import random_eddies
 from support.mixtures import Kind, mixture, upwind
 
@@ -113,3 +113,33 @@ def test_dg_takes_both_preconditioners():
     problem = fem.petsc.LinearProblem(a, L, petsc_options=options, petsc_options_prefix="dg_")
     assert gap(problem.solve(), expected) < 1e-7
     assert problem.solver.getIterationNumber() < 10
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("n", "degree"), [(11, 1), (7, 2)])
+def test_dg_in_a_fast_flow_stays_on_the_incomplete_engine(n, degree):
+    domain = box("tetrahedron", n).mesh
+    kind = Kind("DG", degree, fem.Constant(domain, 1e-8), source=1.0)
+    _, a, L, _ = mixture(domain, None, [kind], random_eddies(domain, 3), {(0, 0): 1.0})
+    problem = wems.MultiscaleProblem(a, L)
+    assert errors(problem.solve(), by_lu(a, L).solve()).max() < 1e-3
+    assert problem.report.engine == "incomplete"
+    assert problem.report.iterations < 45
+
+
+def test_plain_pivots_save_iterations_in_a_loop_with_dg(monkeypatch):
+    loop = Euler(stirred("triangle", 24, 2, 1e-6), 1 / 24)
+    counts = []
+    for broken in (0,), ():
+        monkeypatch.setattr("wems_dolfinx.fine.dofs._broken", lambda _, broken=broken: broken)
+        problem = wems.MultiscaleProblem(loop.a, loop.L)
+        counts.append(0)
+
+        def solve(problem=problem):
+            u = problem.solve()
+            counts[-1] += problem.report.iterations
+            return u
+
+        loop.assert_near_lu(loop.run(solve, 20)[0], 20)
+        assert problem.report.engine == "ilu"
+    assert counts[0] < 0.8 * counts[1]

@@ -21,11 +21,11 @@ def describe_dofs(fine: FineSystem) -> Dofs:
     """Return the owned dofs, as they are now. Collective."""
     species = fine.species
     points = places = _points(fine)
-    if broken := [each for each in species.scalars if each.element.discontinuous]:
+    if broken := _broken([species]):
         places = points.copy()
         of_cells = _cell_places(fine)[:, None]
-        for scalar in broken:
-            places[species.cell_dofs[:, scalar.columns]] = of_cells
+        for field in broken:
+            places[species.cell_dofs[:, species.scalars[field].columns]] = of_cells
 
     def owned(values: Block) -> Block:
         return np.ascontiguousarray(values[: species.dofs.size_local][fine.kept])
@@ -33,7 +33,13 @@ def describe_dofs(fine: FineSystem) -> Dofs:
     kept = owned(points)
     places = kept if places is points else owned(places)
     nodes = _nodes([species])[fine.kept] if species.count > 1 else None
-    return Dofs(fine.comm, places, kept, species.fields[fine.kept], fine.dirichlet.flags, nodes)
+    fields = species.fields[fine.kept]
+    return Dofs(fine.comm, places, kept, fields, fine.dirichlet.flags, nodes, broken)
+
+
+def _broken(spaces: list[Species]) -> tuple[int, ...]:
+    scalars = [scalar for species in spaces for scalar in species.scalars]
+    return tuple(field for field, scalar in enumerate(scalars) if scalar.element.discontinuous)
 
 
 def _cell_places(fine: FineSystem) -> Block:
@@ -63,7 +69,9 @@ def describe_spaces(spaces: Sequence[fem.FunctionSpace]) -> Dofs:
         for dofs, first in zip(each, firsts, strict=False)
     ]
     places, points, fields, is_dirichlet = map(np.concatenate, zip(*parts, strict=True))
-    return Dofs(each[0].comm, places, points, fields, is_dirichlet, _nodes(species))
+    return Dofs(
+        each[0].comm, places, points, fields, is_dirichlet, _nodes(species), _broken(species)
+    )
 
 
 def _nodes(spaces: list[Species]) -> Ints:

@@ -20,6 +20,7 @@ class Dofs(NamedTuple):
         fields: The species of each dof, counted from 0. Each such field gets traces of its own.
         is_dirichlet: Which dofs have given values.
         nodes: With several species, a number that the dofs of one basis function share.
+        broken: The fields that are discontinuous.
     """
 
     comm: Communicator
@@ -28,6 +29,7 @@ class Dofs(NamedTuple):
     fields: Ints
     is_dirichlet: Flags
     nodes: Ints | None = None
+    broken: tuple[int, ...] = ()
 
     def count_fields(self) -> int:
         """Return how many fields there are on all ranks. Collective."""

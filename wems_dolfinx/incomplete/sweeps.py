@@ -31,8 +31,9 @@ def step(matrix: Matrix, factors: IncompleteFactors, load: Block, u: Block) -> B
 def stable_factors(layout: OwnRows, matrix: Matrix, is_spared: Flags) -> IncompleteFactors:
     """Return the factors with the least shift that is enough, or that still helps. Collective.
 
-    The spared dofs keep their plain pivots. The slow part of a fast exchange is
-    what remains when large entries cancel, and a raised pivot would swamp it.
+    The spared dofs keep their plain pivots. The slow part of a fast exchange is what remains when
+    large entries cancel, and a raised pivot would swamp it. With DG it would spoil the elimination
+    within each cell, which is exact.
     """
     before = math.inf
     for shift in _SHIFTS:

@@ -39,20 +39,25 @@ class OwnRows(Layout):
         if comm.any(fields.any()):
             self.fields = self.from_owners(fields[:, None].astype(float))[:, 0].astype(np.int32)
 
+    def of_fields(self, chosen: tuple[int, ...]) -> Flags:
+        """Flag the dofs of some species."""
+        fields = self.fields
+        return np.isin(fields, chosen) if len(fields) else np.full(self.dof_count, 0 in chosen)
+
     def factors(
         self, relaxation: float = 0.0, shift: float = 0.0, is_spared: Flags | None = None
     ) -> IncompleteFactors:
         """Return the incomplete factors of this rank's block of the matrix. Collective.
 
-        Several species get no relaxation, since the fill between them has the wrong unit. Those
-        of their dofs that are spared keep their plain pivots.
+        The spared dofs keep their plain pivots. With any of those there is no relaxation, nor with
+        several species, since the fill between them has the wrong unit.
         """
         matrix = self.matrix
         starts = matrix.indptr[: self.row_count + 1]
-        shares = 0.0 if len(self.fields) else relaxation, shift
         fields = self.fields
-        if len(fields) and is_spared is not None:
-            fields = np.where(is_spared, np.int32(-1), fields)
+        if is_spared is not None and is_spared.any():
+            fields = np.where(is_spared, np.int32(-1), fields if len(fields) else 0)
+        shares = 0.0 if len(fields) else relaxation, shift
         with self.comm.collective_errors():
             return incomplete_factors(starts, matrix.indices, matrix.data, *shares, fields)
 

@@ -73,6 +73,7 @@ class Damped:
     def __init__(self, dofs: Dofs, rows: Rows, damping: Damping) -> None:
         self.layout = layout = OwnRows(dofs.comm, dofs.is_dirichlet, dofs.fields, rows)
         self.matrix, self.error_factor = self._measured_by(damping)
+        self._is_broken = layout.of_fields(dofs.broken)
         self._factors = Cache[IncompleteFactors]()
         self._fgmres: Fgmres | None = None  # a new one costs as much as a few iterations
         levels = np.random.default_rng(dofs.comm.rank).choice(_LEVELS, (layout.dof_count, 1))
@@ -134,7 +135,9 @@ class Damped:
 
     def _inverse(self, load: Block) -> Block:
         layout = self.layout
-        factors = self._factors.get(self.matrix.version, lambda: layout.factors(_RELAXATION))
+        factors = self._factors.get(
+            self.matrix.version, lambda: layout.factors(_RELAXATION, is_spared=self._is_broken)
+        )
         solve_incomplete(*factors, layout.halo.spread_primary(load))
         load[layout.row_count :] = 0.0  # a load may hold the Dirichlet data there
         return layout.halo.spread_primary(load)

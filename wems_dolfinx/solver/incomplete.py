@@ -141,7 +141,8 @@ class Incomplete(Probed[OwnRows]):
             boxes = boxes * self._field_count + dofs.fields[layout.owned]
             groups = aggregates(self.matrix, boxes, size / self._field_count)
         with stage("local problems"):
-            factors = stable_factors(layout, self.matrix, exchanging(dofs, layout))
+            is_spared = exchanging(dofs, layout) | layout.of_fields(dofs.broken)
+            factors = stable_factors(layout, self.matrix, is_spared)
         arguments = factors, groups, self._positions, self.settings
         cycle = Cycle(layout, self.matrix, *arguments, not self.is_mild)
         self._figures = cycle.figures
