@@ -37,6 +37,7 @@ def least(*tasks: Callable[[], Any], rounds: int = 5) -> list[float]:
 
 def solved(options: peers.Options, a: Any, L: Any, bcs: list) -> LinearProblem:
     """Return a solved `LinearProblem`."""
+    peers.flush_subnormals()
     options = options | {"ksp_error_if_not_converged": True}
     problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="peer_", petsc_options=options)
     problem.solve()

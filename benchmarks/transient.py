@@ -145,6 +145,7 @@ def warmed(name: str, cells: int) -> runs.Run:
 
 def direct(name: str, cells: int, options: dict[str, Any]) -> dict[str, Any]:
     """Time a loop with kept factors. Its steps all cost the same, so a sample stands for them."""
+    peers.flush_subnormals()
     run = warmed(name, cells)
     run.scheme, run.dt = "euler", run.dt / 1.5 if run.scheme == "bdf2" else run.dt
     if run.space.mesh.topology.dim == 3:
