@@ -43,10 +43,11 @@ def made_at_first(owner):
 
 def test_an_object_is_whole_after_its_constructor():
     classes = list(nodes(ast.ClassDef))
-    late = {}
-    for place, owner in classes:
+
+    def inherited(owner):
         names = {ast.unparse(base).partition("[")[0] for base in owner.bases}
-        bases = (made_at_first(base) for _, base in classes if base.name in names)
-        if missing := assigned(owner) - made_at_first(owner).union(*bases):
-            late[place] = missing
+        bases = (inherited(base) for _, base in classes if base.name in names)
+        return made_at_first(owner).union(*bases)
+
+    late = {place: new for place, owner in classes if (new := assigned(owner) - inherited(owner))}
     assert late == {}
