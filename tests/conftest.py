@@ -25,7 +25,7 @@ jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = ["-O1", "-g0"], ""
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--few", action="store_true", help="a quarter of the cases, if there are over 3"
+        "--few", action="store_true", help="a quarter of each test's cases, rounded up"
     )
 
 
@@ -34,7 +34,7 @@ def few_of(items):
     cases = {}
     for item in sorted(items, key=lambda item: zlib.crc32(item.nodeid.encode())):
         cases.setdefault(item.nodeid.partition("[")[0], []).append(item)
-    kept = {item for each in cases.values() for item in (each[::4] if len(each) > 3 else each)}
+    kept = {item for each in cases.values() for item in each[::4]}
     return [item for item in items if item in kept]
 
 
