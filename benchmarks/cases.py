@@ -96,10 +96,7 @@ def warm_up(name: str) -> None:
     for coarse in (None, 2):
         problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=coarse, level=0)
         problem.solve(rtol=0.1)
-    gauges = problem._gauges  # a larger mesh measures on a sample, with other forms
-    for form in (None, a):
-        for cells in (None, gauges._sample):
-            gauges._compiled(form, cells).compare(*[problem.u.x.array] * 2)
+    problem.estimate_error()
 
 
 def timed_solve(

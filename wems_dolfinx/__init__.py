@@ -21,7 +21,7 @@ from .support.report import Report
 abort_on_uncaught_error()
 del abort_on_uncaught_error, require_stack
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Errors",
     "MultiscaleProblem",

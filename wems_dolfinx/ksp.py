@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import weakref
 from typing import Any
@@ -17,26 +18,23 @@ from .fine.grid import place_grid
 from .fine.system import FineSystem
 from .fine.validation import check_space, saddle_point
 from .geometry.dofs import Dofs
-from .kernels.arrays import Block, Flags, Reals
+from .kernels.arrays import Block
 from .kernels.threads import serial_blas
 from .multiscale.settings import Settings
 from .multiscale.singularity import require_diagonals
 from .parallel.sparse_rows import Rows
-from .problems.forcing import EXACT, Forcing
+from .problems.forcing import Forcing
 from .problems.mean import Means, checked_means
-from .problems.petsc_matrix import MatrixReader, require_on_spaces
-from .solver.damped import STIFFEST, Damping, stiffness_of
-from .solver.faint import with_faint_species
-from .solver.solver import MAX_ITERATIONS, Solved, Traits
-from .solver.step_goals import Demand, Scrutiny
-from .stepping.budget import FINE_FLOOR
-from .stepping.series import Series
-from .stepping.vectors import norm
+from .problems.outcomes import DEFAULT_TOL, ill_conditioned
+from .problems.petsc_matrix import MatrixReader, blocks_of, require_on_spaces, require_readable
+from .solver.guess import History
+from .solver.ilu import stiffness_of
+from .solver.refinement import ROUNDING, Goal
+from .solver.solver import Solved, Traits
 from .support.log import log
+from .support.warn import warn
 
-# Newton's own test judges the result, and a probe of old factors would cost as much as new ones.
-_IN_NEWTON = Scrutiny(1e-3, tests_old_factors=False)
-_ALIKE = 0.1  # species within this factor of each other need no stricter solve
+_SAME = 1000 * ROUNDING  # of a row's terms: two products with one matrix differ by less
 _Reason = PETSc.KSP.ConvergedReason
 
 
@@ -44,9 +42,10 @@ def precondition[P: (LinearProblem, NonlinearProblem)](problem: P, *, mean: Any 
     """Make the multiscale method the linear solver of one of DOLFINx's problems, and return that.
 
     It replaces any linear solver that was set, and leaves Newton's own settings alone. Factors and
-    basis are kept from one matrix to the next, for as long as that is cheaper. Within Newton's
-    method a linear solve is as exact as that needs, and otherwise to 1e-10 of its solution. One
-    that fails gets a negative reason, as in PETSc, and the log tells the cause. Collective.
+    basis are kept from one matrix to the next, for as long as that is cheaper. A solve goes on to
+    rounding, but Newton's early steps are only as exact as they need be. One that fails gets a
+    negative reason, as in PETSc, and a warning tells the cause. Where PETSc is asked to raise an
+    error, the cause is in that. Collective.
 
     Args:
         problem: A `NonlinearProblem` or `LinearProblem` of DOLFINx or dolfinx_mpc, on any spaces
@@ -72,13 +71,17 @@ def precondition[P: (LinearProblem, NonlinearProblem)](problem: P, *, mean: Any 
             "`precondition` takes a `NonlinearProblem` or `LinearProblem` of `dolfinx.fem.petsc`, "
             f"not a {type(problem).__name__}."
         )
-    if "aij" not in problem.A.getType() and problem.A.getType() != "nest":
-        raise ValueError(f"`precondition` needs an assembled matrix, not a {problem.A.getType()}.")
+    require_readable(problem.A)
+    if isinstance(problem, NonlinearProblem) and problem.solver.getType() == "vinewtonrsls":
+        raise ValueError(
+            'The `snes_type` "vinewtonrsls" solves with a part of the matrix, and `precondition` '
+            "needs the whole. Keep PETSc's own linear solver for this problem."
+        )
     context = LinearSolver(problem, mean)
     ksp = problem.solver.getKSP() if isinstance(problem, NonlinearProblem) else problem.solver
-    ksp.getPC().setType("none")
-    ksp.setType("python")
-    ksp.setPythonContext(context)
+    context.install(ksp)
+    # The options of the solver that we replace may still be in the database, and be read again.
+    ksp.setOptionsHandler(context.install)
     return problem
 
 
@@ -107,8 +110,8 @@ class LinearSolver:
     def __init__(self, problem: LinearProblem | NonlinearProblem, mean: Any) -> None:
         self._spaces = _spaces_of(problem)
         # The problem owns the KSP, and Python cannot see a cycle that runs through PETSc.
-        self._newton = weakref.ref(problem) if isinstance(problem, NonlinearProblem) else None
-        systems = list(map(FineSystem, self._spaces))
+        self._problem = weakref.ref(problem)
+        self._systems = systems = list(map(FineSystem, self._spaces))
         self._targets = checked_means(mean, sum(each.species.count for each in systems))
         if self._targets and any(hasattr(problem, name) for name in ("mpc", "_mpc")):
             raise ValueError("For `mean` with a constraint, use `MultiscaleProblem(mpc=, mean=)`.")
@@ -120,112 +123,153 @@ class LinearSolver:
         grid = place_grid(fine, None, describe_dofs(fine).places)
         self._reader = MatrixReader(grid, Settings.chosen(None, None, None, modes=True))
         self._forcing = Forcing()
-        self._series: Series | None = None
+        self._history: History | None = None
         self._state: tuple[int, ...] = ()  # of the matrix that has been read
+
+    def install(self, ksp: PETSc.KSP) -> None:
+        """Become the solver of a KSP."""
+        ksp.getPC().setType("none")
+        ksp.setType("python")
+        ksp.setPythonContext(self)
 
     @serial_blas
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve with the KSP's matrix, and set its iterations and its reason."""
         matrix = ksp.getOperators()[0]
         require_on_spaces(matrix, self._spaces, "precondition")
-        size = b.norm()
+        require_readable(matrix)
+        snes = self._newton_that_asks(x)
         reason = _Reason.DIVERGED_NANORINF
         try:
-            if not math.isfinite(size):
+            if self._comm.any(not np.isfinite(b.array_r).all()):
                 raise ValueError("The load has NaN or infinite values.")
             reason = _Reason.DIVERGED_PCSETUP_FAILED
-            series = self._series_for(matrix)
-            series.limit = min(ksp.max_it, MAX_ITERATIONS)
-            found = self._solved(series, self._reader.load(b), self._accuracy(ksp, size))
+            self._read(matrix)
+            reason = _Reason.DIVERGED_BREAKDOWN
+            reason = self._solve(ksp, snes, b, x)
         except (ValueError, RuntimeError, MemoryError) as error:
-            log(self._comm, "a linear solve has failed: %s", error)
             x.set(math.inf)  # as after a factorization that has failed
-            is_slow = isinstance(error, RuntimeError)
-            ksp.setConvergedReason(_Reason.DIVERGED_MAX_IT if is_slow else reason)
-            return
-        x.array_w[:] = found.u[:, 0]
-        rest = b.duplicate()
-        matrix.mult(x, rest)
-        rest.axpy(-1.0, b)
-        ksp.setResidualNorm(rest.norm())
-        rest.destroy()
-        ksp.setIterationNumber(found.iterations)
-        ksp.setConvergedReason(_Reason.CONVERGED_RTOL)
-        engines = " + ".join(found.engines)
-        log(self._comm, "a linear solve took %d iterations of %s", found.iterations, engines)
+            ksp.setConvergedReason(reason)
+            if ksp.getErrorIfNotConverged() or (snes is not None and _raises_after_failure(snes)):
+                raise
+            warn(f"A linear solve has failed. {error}", UserWarning)
+        ksp.setConvergedReason(reason)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Refuse, since PETSc would otherwise go on with a plain iteration."""
         raise ValueError("For the transpose, `precondition` a problem of the adjoint form.")
 
-    def _accuracy(self, ksp: PETSc.KSP, size: float) -> float:
-        problem = None if self._newton is None else self._newton()
-        if problem is None:
-            return min(ksp.rtol or EXACT, EXACT)
-        return self._forcing.accuracy(problem.solver, size)
+    def _newton_that_asks(self, x: PETSc.Vec) -> PETSc.SNES | None:
+        """Return the nonlinear solver if the solve is for its step, and not for the user."""
+        if not isinstance(problem := self._problem(), NonlinearProblem):
+            return None
+        step = problem.solver.getSolutionUpdate()
+        is_step = step and step.id == x.id and not problem.solver.getConvergedReason()
+        return problem.solver if is_step else None
 
-    def _solved(self, series: Series, load: Block, accuracy: float) -> Solved:
-        """Return the solution, with each species as exact as if it stood alone."""
-        solver = series.solver
-        problem = None if self._newton is None else self._newton()
-        state = None if problem is None else problem.solver.getSolution().array_r
+    def _solve(self, ksp: PETSc.KSP, snes: PETSc.SNES | None, b: PETSc.Vec, x: PETSc.Vec) -> int:
+        """Fill in the solution, and return the reason."""
+        matrix = ksp.getOperators()[0]
+        load = self._reader.load(b)
+        goal = Goal(total=ksp.max_it)
+        if snes is not None:  # a step need be no more exact than the state that it changes
+            peaks = self._reader.solver.peaks(snes.getSolution().array_r)
+            goal = goal._replace(rtol=self._forcing.reduction(snes, b.norm()), least_peaks=peaks)
+        solved = self._solved(load, snes, goal)
+        size = self._store(solved.u, matrix, b, x)
+        if goal.rtol and not solved.failure and self._forcing.may_stop_at(snes, size):
+            goal = goal._replace(rtol=0.0, total=goal.total - solved.iterations)
+            solved = self._solved(load, snes, goal, solved.u).after(solved)
+            size = self._store(solved.u, matrix, b, x)
+        ksp.setResidualNorm(size)
+        ksp.setIterationNumber(solved.iterations)
+        engines = " + ".join(solved.engines)
+        log(self._comm, "a linear solve took %d iterations of %s", solved.iterations, engines)
+        if solved.failure and solved.iterations >= ksp.max_it:
+            return _verdict_at_the_cap(ksp, b.norm(), size)
+        if solved.failure:
+            raise RuntimeError(solved.failure)
+        if not goal.rtol and not solved.error <= DEFAULT_TOL:
+            raise RuntimeError(ill_conditioned(solved.error, None))
+        return _Reason.CONVERGED_RTOL
 
-        def solve(load: Block, guess: Block | None, seen: Flags | None = None) -> Solved:
-            def measure(u: Reals) -> float:
-                return norm(self._comm, u if seen is None else u * seen)
+    def _solved(
+        self, load: Block, snes: PETSc.SNES | None, goal: Goal, guess: Block | None = None
+    ) -> Solved:
+        solver = self._reader.solver
+        if self._history is None or self._history.solver is not solver:
+            self._history = History(solver)
+        history = self._history
 
-            start = None if guess is None else guess[:, 0]
-            found = series.solve(load[:, 0], Demand(accuracy, measure, 0.0), start)
-            if solver.field_count > 1:
-                peaks = solver.peaks(found.u if seen is None else found.u * seen)
-                peaks = peaks if state is None else np.maximum(peaks, solver.peaks(state))
-                share = peaks[peaks > 0].min(initial=math.inf) / (peaks.max() or 1.0)
-                if share < _ALIKE:
-                    stricter = Demand(max(accuracy * share, FINE_FLOOR), measure, 0.0)
-                    found = series.solve(load[:, 0], stricter, found.u).after(found)
-            return Solved(found.u[:, None], found.error, found.iterations, found.engines)
+        def first(load: Block) -> Solved:
+            return history.solve(load, goal) if snes is None else solver.solve(load, guess, goal)
 
-        def mended(load: Block, guess: Block | None) -> Solved:
-            solved = solve(load, guess)
-            if problem is not None:  # its next step does that
-                return solved
-            return with_faint_species(solver, load, solved, FINE_FLOOR / accuracy, solve)
+        if (means := self._means) is None:
+            return first(load)
+        means.targets = np.array(list(self._targets.values()))
+        fallen = 1.0
+        if snes is not None:  # Newton's method subtracts its step
+            means.targets = means.of(snes.getSolution().array_r) - means.targets
+            fallen = self._forcing.fallen
+        return means.solve(solver, means.without(load, self._rounding), first, goal, fallen)[1]
 
-        if self._means is None:
-            return mended(load, None)
-        self._means.targets = np.array(list(self._targets.values()))
-        if state is not None:  # Newton's method subtracts its step
-            self._means.targets = self._means.of(state) - self._means.targets
-        fallen = self._forcing.fallen
-        return self._means.solve(lambda: solver, load, mended, mended, lambda *_: True, fallen)[1]
+    def _rounding(self) -> Block:
+        """Return the rounding errors of the problem's own load."""
+        problem: Any = self._problem()
+        forms = problem.F if isinstance(problem, NonlinearProblem) else problem.L
+        pairs = zip(self._systems, [forms] if isinstance(forms, fem.Form) else forms, strict=True)
+        return np.vstack([fine.rounding_of(form) for fine, form in pairs])
 
-    def _series_for(self, matrix: PETSc.Mat) -> Series:
-        state = _state_of(matrix)
+    def _store(self, u: Block, matrix: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
+        """Put a solution into x, and return the norm of its residual by PETSc's own product.
+
+        Raises:
+            RuntimeError: If that product is not the one with the matrix that has been read.
+        """
+        solver = self._reader.solver
+        x.array_w[:] = u[:, 0]
+        image = b.duplicate()
+        with contextlib.ExitStack() as stack:
+            stack.callback(image.destroy)
+            matrix.mult(x, image)
+            ours = solver.product(u) - (self._means.pinned_part(u) if self._means else 0.0)
+            allowed = _SAME * max(solver.peaks(u).max(), 1e-290) * solver.row_sizes()[:, None]
+            if self._comm.any((np.abs(self._reader.load(image) - ours) > allowed).any()):
+                self._state = ()
+                raise RuntimeError(
+                    "The matrix is not the one that has been read from it. After a change of its "
+                    "entries, call its `assemble()`."
+                )
+            image.axpy(-1.0, b)
+            return float(image.norm())
+
+    def _read(self, matrix: PETSc.Mat) -> None:
+        # An address may come back with another matrix. A nest does not count its blocks' changes.
+        state = tuple(
+            n for each in (matrix, *blocks_of(matrix)) for n in (each.id, each.stateGet())
+        )
         if self._comm.any(state != self._state):
             self._state = ()
-            whole = matrix.convert("aij", PETSc.Mat()) if matrix.getType() == "nest" else matrix
-            self._reader.read(self._spaces, whole, self._prepare)
+            self._reader.read(self._spaces, matrix, self._prepare)
             self._reader.solver.require_regular()
             self._state = state
-        if self._series is None or self._series.solver is not self._reader.solver:
-            self._series = Series(self._reader.solver)
-            if self._newton is not None:
-                self._series.scrutiny = _IN_NEWTON
-        return self._series
 
     def _prepare(self, rows: Rows, dofs: Dofs) -> Traits:
-        if self._targets:
-            self._means = self._means or Means(dofs, np.hstack(self._integrals), self._targets)
-            self._means.pin(rows)
-            return Traits()
-        stiffness = stiffness_of(self._comm, rows)
-        damping = Damping(np.ones(len(dofs.fields)), stiffness)
-        return Traits(damping=damping if stiffness < STIFFEST else None)
+        if not self._targets:
+            return Traits(stiffness=stiffness_of(self._comm, rows))
+        self._means = self._means or Means(dofs, np.hstack(self._integrals), self._targets)
+        self._means.pin(rows)
+        return Traits()
 
 
-def _state_of(matrix: PETSc.Mat) -> tuple[int, ...]:
-    """Return numbers that change with a matrix. A nest does not count its blocks' changes."""
-    parts = [matrix]
-    if matrix.getType() == "nest":
-        parts += [matrix.getNestSubMatrix(*place) for place in np.ndindex(matrix.getNestSize())]
-    return tuple(number for part in parts if part for number in (part.handle, part.stateGet()))
+def _raises_after_failure(snes: PETSc.SNES) -> bool:
+    """Return whether one more linear solve that fails makes Newton's method raise an error."""
+    is_last = snes.getLinearSolveFailures() + 1 >= snes.getMaxLinearSolveFailures() >= 0
+    return bool(is_last and snes.getErrorIfNotConverged())
+
+
+def _verdict_at_the_cap(ksp: PETSc.KSP, first: float, last: float) -> int:
+    """Return the reason after `ksp_max_it` iterations, by PETSc's own test of the true residual."""
+    ksp.callConvergenceTest(0, first)
+    reason = ksp.callConvergenceTest(ksp.getIterationNumber(), last)
+    return reason if reason > 0 else _Reason.DIVERGED_MAX_IT

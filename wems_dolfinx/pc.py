@@ -116,7 +116,7 @@ class Preconditioner:
                 grid, dataclasses.replace(self._settings, has_grid=has_grid)
             )
         self._reader.read([space], matrix, lambda *_: Traits(lasting=True))
-        self._reader.solver.build()
+        self._reader.solver.try_out()
 
     @serial_blas
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

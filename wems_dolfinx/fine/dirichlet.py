@@ -111,7 +111,7 @@ class Dirichlet:
                 bc.set(share)
         return self._scratch[self._sources]
 
-    def imposed(self, vector: Block, values: Reals) -> Block:
+    def imposed(self, vector: Block, values: Reals | float) -> Block:
         """Give an owned vector these values at the flagged dofs, in place."""
         vector[self._dofs, 0] = values
         return vector

@@ -76,6 +76,8 @@ class ElementLoop:
         if _has_pairs(form):
             form.mesh.topology.create_entity_permutations()
             self._turns = np.array(form.mesh.topology.get_facet_permutations(), np.int32).ravel()
+            # DOLFINx leaves the points as they are for a form that looks at one side only.
+            self._turns *= form._cpp_object.needs_facet_permutations
         self._integrals = []
         for kind, j in keys_of(form):
             kernels = wide if wide and kind == IntegralType.cell else form

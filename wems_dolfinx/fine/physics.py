@@ -76,11 +76,11 @@ class Physics:
                 velocity = ufl.as_vector([terms[j] for j in range(d * d, d * d + d)])
                 flows.update(f for f in extract_coefficients(velocity) if f.ufl_shape == (d,))
                 terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh
-                expression = fine.compiler.expression(terms, midpoint)
+                expression = fine.own_compiler.expression(terms, midpoint)
                 self._terms.setdefault(species, []).append((integral, expression))
         self._everywhere = not flows.issuperset(a.coefficients())
         self._everywhere |= any(i.subdomain_id() != "everywhere" for i in integrals)
-        self._metric = fine.compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
+        self._metric = fine.own_compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
 
     def check(self, grid: CoarseGrid, only: Flags | None = None) -> Extremes:
         """Return the extremes of the flagged cells, or of all. Collective.

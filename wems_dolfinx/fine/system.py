@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem, la
 from dolfinx.fem import petsc
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, safely_cast_index_arrays
 
 from ..kernels.arrays import Block, Flags, Ints, Longs, Reals, touching
 from ..parallel.communicator import Communicator
@@ -26,6 +27,7 @@ from .sample import LOTS, draw_lots
 from .species import Selection, Species, component, selections_of
 
 _UNROLLED = la.BlockMode.expanded
+_BLUR = 1e-13
 
 
 class FineSystem:
@@ -39,7 +41,8 @@ class FineSystem:
 
     Attributes:
         dirichlet: Follows the conditions.
-        compiler: Compiles forms for this space.
+        compiler: Compiles the user's forms, and what is made of them.
+        own_compiler: Compiles other forms. The user's options for FFCx need not suit those.
         kept: Picks the owned dofs that are no slaves.
         owned_count: How many those are.
     """
@@ -50,6 +53,7 @@ class FineSystem:
         self.space = space
         self.comm = Communicator.of(space.mesh.comm)
         self.compiler = Compiler(self.comm, **options)
+        self.own_compiler = dataclasses.replace(self.compiler, form_options=None)
         self.species = Species(space)
         self._parts = parts or [Part(space)]
         self._full_count = self.species.dofs.size_local
@@ -115,6 +119,21 @@ class FineSystem:
         vector = self._assembler.vector(form) if simple else fem.assemble_vector(form)
         return self.finite_load(self.summed(vector))
 
+    def rounding_of(self, form: fem.Form) -> Block:
+        """Return a generous measure of the rounding errors in each row of a linear form's load.
+
+        It is what random changes in the last digits of the form's functions and constants do.
+        """
+        random = np.random.default_rng(self.comm.rank)
+
+        def blurred(values: Reals) -> Reals:
+            return values * random.uniform(1 - _BLUR, 1 + _BLUR, values.shape)
+
+        constants = blurred(fem.pack_constants(form))
+        functions = {key: blurred(each) for key, each in fem.pack_coefficients(form).items()}
+        other = self.summed(fem.assemble_vector(form, constants, functions))
+        return np.abs(other - self.summed(fem.assemble_vector(form)))
+
     def summed(self, vector: la.Vector) -> Block:
         """Return the owned load, given what each rank's cells give to their dofs."""
         vector.scatter_reverse(la.InsertMode.add)
@@ -137,7 +156,7 @@ class FineSystem:
         """Return the integral of each owned dof's basis function."""
         v = ufl.TestFunction(self.space)
         total = sum(component(v, j) for j in range(self.species.count))
-        return self.vector(self.compiler.form(total * ufl.dx))[:, 0]
+        return self.vector(self.own_compiler.form(total * ufl.dx))[:, 0]
 
     def volumes(self) -> Reals:
         """Return the volume of each owned dof: an equal share of each of its cells."""
@@ -145,7 +164,8 @@ class FineSystem:
         if species.degree <= 1 and self._constraints is None:
             return self.integrals()
         cells = fem.functionspace(self.space.mesh, ("DG", 0))
-        volumes = fem.assemble_vector(self.compiler.form(ufl.TestFunction(cells) * ufl.dx)).array
+        form = self.own_compiler.form(ufl.TestFunction(cells) * ufl.dx)
+        volumes = fem.assemble_vector(form).array
         shares = species.vector()
         for scalar in species.scalars:
             dofs = species.cell_dofs[:, scalar.columns]
@@ -170,7 +190,9 @@ class FineSystem:
         matrix.destroy()
         dofmap = form.function_spaces[1].dofmap
         count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
-        return rows[:, : count * dofmap.index_map_bs]  # other ranks have added empty columns
+        rows = rows[:, : count * dofmap.index_map_bs]  # other ranks have added empty columns
+        rows.indices, rows.indptr = safely_cast_index_arrays(rows)  # PETSc's may have 64 bits
+        return rows
 
     def diagonal(self, form: fem.Form) -> Reals:
         """Return that of a bilinear form's matrix at all owned dofs, whatever its values."""

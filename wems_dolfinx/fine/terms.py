@@ -56,15 +56,6 @@ def transport_terms(integrand: Any, space: fem.FunctionSpace) -> list[Any]:
     return found
 
 
-def diffusion_matrices(integrand: Any, space: fem.FunctionSpace) -> list[Any]:
-    """Return the K of each species, without stabilization."""
-    axes = range(space.mesh.geometry.dim)
-    return [
-        ufl.as_matrix([[_unstabilized(term(i, j)) for j in axes] for i in axes])
-        for term in _readers(integrand, space)
-    ]
-
-
 def _readers(integrand: Any, space: fem.FunctionSpace) -> list[Callable[..., Any]]:
     """Return `_term` for each species."""
     integrand = apply_derivatives(apply_algebra_lowering(integrand))

@@ -74,9 +74,9 @@ class Overlap(Layout):
         if comm.any(dofs.points is not dofs.places):
             self.trace_positions = self.from_owners(grid.positions(dofs.points))
         self.field_count: int = dofs.count_fields()
-        self.fields = np.zeros(self.dof_count)
+        self.fields = np.zeros(self.dof_count, np.int32)
         if self.field_count > 1:
-            self.fields = self.from_owners(dofs.fields[:, None].astype(float))[:, 0]
+            self.fields[:] = self.from_owners(dofs.fields[:, None].astype(float))[:, 0]
 
     def holders(self, positions: Block, dofs: Ints) -> Route:
         """Return, as compressed rows, the `dofs` at whose positions each rank has rows."""

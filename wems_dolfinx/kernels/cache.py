@@ -1,7 +1,8 @@
 """Keeps compiled kernels in numba's cache, under a stamp of all that they are made of.
 
 numba looks only at a kernel's own file. It misses an edit of a helper or a constant in another
-file, and a change of options. So the stamp goes into the name under which it saves the kernel.
+file, and a change of options. Two kinds of processor that compile at once even write to one file.
+So the stamp goes into the name under which it saves the kernel.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from numba.core.registry import cpu_target
 from numba.extending import is_jitted
 
 from .folders import private_folder
@@ -81,8 +83,9 @@ def _prune(folder: Path, stem: str) -> None:
 
 @functools.cache
 def _stamp(*kernels: Any) -> str:
-    """Return a digest of some kernels, and of all that they use."""
-    parts = _parts([_VERSIONS, kernels], set())
+    """Return a digest of some kernels, of all that they use, and of the processor."""
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    parts = _parts([_VERSIONS, processor, kernels], set())
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:16]
 
 

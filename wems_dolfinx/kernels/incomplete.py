@@ -15,9 +15,9 @@ import numpy as np
 
 from .arrays import Block, Ints, Longs, Reals, Singles
 from .jit import inline, kernel
-from .pointers import at
+from .pointers import Pointer, at
 from .simd import prefetch
-from .sparse import AHEAD, less_row
+from .sparse import AHEAD, USUAL_ROW, less_row
 
 _ONE_FIELD = np.empty(0, np.int32)
 
@@ -163,6 +163,24 @@ def _factorize(
 
 
 @inline
+def _substitute(
+    starts: Longs,
+    columns: Ints,
+    values: Singles,
+    j: int,
+    scale: float,
+    to: Pointer,
+    x: Block,
+    k: int,
+) -> None:
+    """Replace a row of x by `scale` times it, less row j of the factors times x."""
+    e = at(starts, j)[0]
+    prefetch(at(values, e + AHEAD), 1)
+    prefetch(at(columns, e + AHEAD), 1)
+    less_row(to, scale, (at(values, e), at(columns, e), at(starts, j)[1] - e), at(x, 0), k, to)
+
+
+@inline
 def _solve(
     starts: Longs, columns: Ints, values: Singles, inverse_pivots: Reals, x: Block, k: int
 ) -> None:
@@ -170,12 +188,7 @@ def _solve(
     for j in range(2 * n):
         row = j if j < n else 2 * n - 1 - j
         scale = 1.0 if j < n else at(inverse_pivots, row)[0]
-        e = at(starts, j)[0]
-        count = at(starts, j)[1] - e
-        prefetch(at(values, e + AHEAD), 1)
-        prefetch(at(columns, e + AHEAD), 1)
-        target = at(x, k * row)
-        less_row(target, scale, (at(values, e), at(columns, e), count), at(x, 0), k, target)
+        _substitute(starts, columns, values, j, scale, at(x, k * row), x, k)
 
 
 @kernel
@@ -187,3 +200,41 @@ def solve_incomplete(
         _solve(starts, columns, values, inverse_pivots, x, 1)
     else:
         _solve(starts, columns, values, inverse_pivots, x, 2)
+
+
+@kernel
+def sweep_incomplete(
+    indptr: Ints,
+    indices: Ints,
+    data: Reals,
+    starts: Longs,
+    columns: Ints,
+    values: Singles,
+    inverse_pivots: Reals,
+    weights: Block,
+    load: Block,
+    u: Block,
+    room: Block,
+) -> float:
+    """Add to one column `u` the factors' solution for its residual with a matrix, `load - A u`.
+
+    Return the sum of the squares of that residual, times the weights of its rows. A substitution
+    waits for each row's result, so the product runs beside it almost for free.
+    """
+    n = len(inverse_pivots)
+    squares = 0.0
+    for row in range(n):
+        e = at(indptr, row)[0]
+        prefetch(at(data, e + AHEAD), USUAL_ROW)
+        prefetch(at(indices, e + AHEAD), USUAL_ROW)
+        target = at(room, row)
+        entries = at(data, e), at(indices, e), at(indptr, row)[1] - e
+        less_row(at(load, row), 1.0, entries, at(u, 0), 1, target)
+        squares += (target[0] * at(weights, row)[0]) ** 2
+        _substitute(starts, columns, values, row, 1.0, target, room, 1)
+    for j in range(n, 2 * n):
+        row = 2 * n - 1 - j
+        target = at(room, row)
+        _substitute(starts, columns, values, j, at(inverse_pivots, row)[0], target, room, 1)
+        at(u, row)[0] += target[0]
+    return squares

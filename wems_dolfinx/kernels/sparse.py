@@ -10,7 +10,7 @@ from .pointers import Pointer, at
 from .simd import LANES, fma, load, load_two, prefetch, spread, store, store_two
 
 AHEAD = 256  # entries
-_USUAL_ROW = 24  # a prefetch of fixed length needs no loop
+USUAL_ROW = 24  # a prefetch of fixed length needs no loop
 
 
 @kernel
@@ -113,8 +113,8 @@ def _subtract_narrow(
     for row in range(len(b)):
         e = at(indptr, row)[0]
         count = at(indptr, row)[1] - e
-        prefetch(at(data, e + AHEAD), _USUAL_ROW)
-        prefetch(at(indices, e + AHEAD), _USUAL_ROW)
+        prefetch(at(data, e + AHEAD), USUAL_ROW)
+        prefetch(at(indices, e + AHEAD), USUAL_ROW)
         entries = at(data, e), at(indices, e), count
         less_row(at(b, k * row), 1.0, entries, at(x, 0), k, at(out, k * row))
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ..fine.compiler import Compiled
 from ..geometry.neighborhoods import Cover, Neighborhood
 from ..kernels.arrays import Block, Ints, Reals, offsets
+from ..support.errors import FactorizationError
 
 SMALLEST_PIVOT = 1e-13  # relative to its row of the fine matrix; a smaller one is a breakdown
 Congruent = list[Neighborhood]  # neighborhoods whose local problems have the same matrix
@@ -99,11 +100,11 @@ class StackEngine(Engine):
         """Solve with zero trace on all neighborhoods, in place on their rows of the `stack`."""
 
 
-def breakdown(cover: Cover, node: Reals) -> RuntimeError:
+def breakdown(cover: Cover, node: Reals) -> FactorizationError:
     """Return the error for a local matrix that cannot be factorized, near a node's position."""
     lines = zip(cover.overlap.grid.lines, node, strict=True)
     point = ", ".join(f"{line[int(i)]:g}" for line, i in lines)
-    return RuntimeError(
+    return FactorizationError(
         f"The local factorization failed in the neighborhood around ({point}): its matrix is "
         "singular, or nearly so. Check that the diffusion is positive there and that every part "
         "of the domain has Dirichlet data, a Robin term or a reaction. If convection dominates "

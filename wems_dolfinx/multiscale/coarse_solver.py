@@ -12,6 +12,7 @@ from ..kernels.arrays import Block, Reals
 from ..parallel.communicator import Communicator
 from ..parallel.halo import column_units
 from ..parallel.sparse_rows import Rows
+from ..support.errors import FactorizationError, SingularSystemError
 from ..support.options import options_set
 from .settings import Settings
 
@@ -53,7 +54,7 @@ INCOMPLETE = {
 _LARGE = 25_000  # coarse unknowns from which, in 3-D, inexact factors save time and memory
 
 
-def _is_chosen(settings: Settings) -> bool:
+def is_chosen(settings: Settings) -> bool:
     """Return whether the user has chosen a solver."""
     database = PETSc.Options(settings.petsc_options_prefix or PREFIX)
     return any(key in (settings.petsc_options or {}) or database.hasName(key) for key in DIRECT)
@@ -61,7 +62,7 @@ def _is_chosen(settings: Settings) -> bool:
 
 def preferred_solvers(size: int, dimension: int, settings: Settings) -> list[dict[str, Any]]:
     """Return the options to try before `DIRECT`: none if the user has chosen a solver."""
-    if dimension < 3 or size <= _LARGE or _is_chosen(settings):
+    if dimension < 3 or size <= _LARGE or is_chosen(settings):
         return []
     if settings.single:  # an iteration will follow
         return [INCOMPLETE, COMPRESSED | {"ksp_rtol": 1e-4}]
@@ -85,6 +86,7 @@ class CoarseSolver:
         settings: The user's PETSc options win over our choice of solver.
         preferred: Our choices of solver. When one fails the next takes over, and at last `DIRECT`.
         before_fallback: Is called before the next one takes over, and may raise an error.
+        shift: Is added to the diagonal. A matrix that is no Galerkin one needs none.
     """
 
     def __init__(
@@ -94,6 +96,7 @@ class CoarseSolver:
         settings: Settings,
         preferred: Sequence[dict[str, Any]] = (),
         before_fallback: Callable[[], None] = lambda: None,
+        shift: float = SHIFT,
     ) -> None:
         self._comm = comm
         self.matrix = matrix
@@ -104,10 +107,10 @@ class CoarseSolver:
         self._others = [*preferred, DIRECT]
         self._ours = self._others.pop(0)
         self._before_fallback = before_fallback
-        self._checked = False
-        self._shift = SHIFT
+        self._checked = not shift  # the fine matrix has the iteration's own check
+        self._shift = shift
         if matrix.getSize()[0]:
-            matrix.shift(SHIFT)
+            matrix.shift(shift)
             self._set_up()
 
     def _set_up(self) -> None:
@@ -157,7 +160,7 @@ class CoarseSolver:
         if self._ksp is None:
             return np.zeros(load.shape)
         if self._comm.any(not np.isfinite(load).all()):
-            raise ValueError(
+            raise SingularSystemError(
                 "The coarse load has NaN or infinite values. Check the sizes of the data."
             )
         units = column_units(self._comm, load)
@@ -172,11 +175,10 @@ class CoarseSolver:
     def _require_solvable(self, load: Block, result: Block) -> None:
         sizes = self._comm.sum([np.square(v).sum(axis=0) for v in (self._shift * result, load)])
         if not (sizes[0] <= 1e-6 * sizes[1]).all():  # the shift carries a part of the load
-            raise ValueError(
+            raise SingularSystemError(
                 "The problem is singular, or nearly so: the coarse system has no solution. Check "
                 "that every connected part of the domain has Dirichlet data, a Robin term or a "
-                "reaction, and that the contrast of the diffusion is below 1e9. So must be that "
-                "between an exchange of species and their transport."
+                "reaction, and that the contrast of the diffusion is below 1e9."
             )
 
     def _solve_one(self, load: Reals) -> Reals:
@@ -211,8 +213,8 @@ class CoarseSolver:
         return result
 
 
-def _failure(what: str) -> RuntimeError:
-    return RuntimeError(
+def _failure(what: str) -> FactorizationError:
+    return FactorizationError(
         f"The coarse factorization or solve failed: the solver {what}. If you passed "
         "`petsc_options`, leave them out; the default is MUMPS. Otherwise lower `level` or "
         "`coarse` to save memory, and check that the problem is not singular."

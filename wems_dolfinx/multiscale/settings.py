@@ -18,7 +18,8 @@ class Settings:
         engine: None leaves the choice to the solver.
         has_grid: Whether the user has chosen the coarse grid.
         modes: Whether the default variant adds modes to the hats of its level.
-        accuracy: The relative error to which solves will iterate. The less, the more modes pay.
+        cut: In 2-D, the singular value above which a mode is kept. A lower one makes the build
+            dearer and each solve cheaper.
         single: Whether factors may be kept in single precision. One run of the method then has
             small errors, which only an iteration removes.
         local_form: The bilinear form of the local problems, which the submesh engine assembles.
@@ -31,7 +32,7 @@ class Settings:
     petsc_options: dict[str, Any] | None = None
     petsc_options_prefix: str | None = None
     modes: bool = False
-    accuracy: float = 1e-5
+    cut: float = 1e-3
     single: bool = False
     local_form: Compiled | None = None
     has_grid: bool = False

@@ -25,8 +25,6 @@ from .modes import ModeFinder
 from .settings import Settings
 from .system import System
 
-_CUT_FACTOR = 100  # the first cut is this multiple of the accuracy
-_CUT_RANGE = (1e-6, 0.1)
 _SOLID_CUT = 1.0  # in 3-D a mode costs far more, and more iterations are the better buy
 _USUAL_MODES = (0, 16, 12)  # by dimension, at the first cut, for the estimate of the memory
 _LEAST_CUT = 1e-4  # the step below it is to keep every function
@@ -63,8 +61,7 @@ class Space:
         self._all = system.cover.neighborhoods
         self._dimension = system.overlap.grid.dimension
         self._levels = dict.fromkeys(self._all, settings.level)
-        flat_cut = float(np.clip(_CUT_FACTOR * settings.accuracy, *_CUT_RANGE))
-        self._first_cut = _SOLID_CUT if self._dimension == 3 else flat_cut
+        self._first_cut = _SOLID_CUT if self._dimension == 3 else settings.cut
         self._cut = self._first_cut if settings.margin else None
         with stage("neighborhoods"):
             system.set_margin(settings.margin)

@@ -77,7 +77,11 @@ class Layout:
         matrix: The rows, as a square matrix with empty rows for the other dofs.
         halo: Sums vectors over the ranks.
         row_count, free_count, dof_count: Where the three groups end.
+        walls: The owned Dirichlet dofs.
+        fields: The species of each dof, which a subclass sets. It may be empty if there is one.
     """
+
+    fields: Ints
 
     def __init__(self, arrival: Arrival, order: Ints, is_primary: Flags | bool) -> None:
         self.comm = comm = arrival.comm
@@ -88,7 +92,7 @@ class Layout:
         self.row_count = len(arrival.shipment.dofs)
         self.free_count = int(np.count_nonzero(arrival.groups < 2))
         self._route = arrival.route
-        self._walls = arrival.walls
+        self.walls = arrival.walls
         self._exchange = Exchange(comm, self.starts, self.numbering.dofs)
 
         rows = arrival.shipment.renumbered(self.numbering, self.numbering[arrival.shipment.dofs])
@@ -125,7 +129,7 @@ class Layout:
         u = self.from_owners(owned)
         image = np.zeros(u.shape)
         subtract_product(matrix.indptr, matrix.indices, matrix.data, image, u, image)
-        return self.to_owners(np.negative(image, out=image), owned[self._walls])
+        return self.to_owners(np.negative(image, out=image), owned[self.walls])
 
     def distribute(self, rows: Rows) -> csr_array:
         """Return our rows of another matrix, whose pattern lies within that of the first."""
@@ -142,7 +146,7 @@ class Layout:
         free = self.matrix[self.halo.primary][:, : self.free_count].tocoo()
         owned = self.starts[self.comm.rank] + places
         numbers = self.from_owners(owned[:, None].astype(float))[:, 0].astype(np.int32)
-        walls = owned[self._walls]
+        walls = owned[self.walls]
         rows = np.append(numbers[self.halo.primary[free.row]], walls)
         columns = np.append(numbers[free.col], walls)
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
@@ -158,7 +162,7 @@ class Layout:
             owned = take(vector if len(vector) else np.zeros((1, vector.shape[1])), self._places)
         else:
             owned = self._exchange.add_up(self.without_copies(vector))
-        owned[self._walls] = walls
+        owned[self.walls] = walls
         return owned
 
     @functools.cached_property
@@ -177,7 +181,7 @@ class Layout:
         free = self.from_owners(owned)
         if free[self.free_count :].any():
             free -= (self.matrix if matrix is None else matrix) @ self.dirichlet_part(free)
-        return Load(free, owned[self._walls])
+        return Load(free, owned[self.walls])
 
     def dirichlet_part(self, vector: Block) -> Block:
         """Return a copy of a vector that is zero but at the Dirichlet dofs."""

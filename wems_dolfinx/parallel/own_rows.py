@@ -22,7 +22,6 @@ class OwnRows(Layout):
 
     Attributes:
         owned: The owned dof of each of the rank's own rows, which are the halo's primary ones.
-        fields: The species of each dof. It is empty if there is only one.
     """
 
     def __init__(self, comm: Communicator, is_dirichlet: Flags, fields: Ints, rows: Rows) -> None:

@@ -1,18 +1,16 @@
-"""How exact the linear solves within Newton's method must be.
+"""How far the linear solves within Newton's method must lower their residuals.
 
-A step from a residual F leaves about `C F^2` through the nonlinearity, so a linear error far below
-that is wasted (Eisenstat and Walker, 1996). C is taken from the last step. A digit costs far less
-than another step with its assembly, so the margin is wide.
+A step from a residual F leaves about `C F^2` through the nonlinearity, so a linear residual far
+below that is wasted (Eisenstat and Walker, 1996). C is taken from the last step. A step after which
+Newton's method may stop is solved to rounding, so that the result is the one that LU gives.
 """
 
 from __future__ import annotations
 
 from petsc4py import PETSc
 
-EXACT = 1e-10  # the relative error of a solve that nothing corrects
 _LOOSEST = 1e-3
-_MARGIN = 0.1  # the solver keeps one of its own
-_LEAST_GAIN = 1e-4  # Newton's own tolerance counts as at least this, since time steps add up
+_MARGIN = 0.01  # a digit costs far less than another step with its assembly
 
 
 class Forcing:
@@ -29,9 +27,13 @@ class Forcing:
         """The first residual of this solve over the last one."""
         return self._first / self._last if self._last else 1.0
 
-    def accuracy(self, snes: PETSc.SNES, size: float) -> float:
-        """Return the relative error that the step from a residual of this norm may have."""
-        rtol, atol, _, most_steps = snes.getTolerances()
+    def may_stop_at(self, snes: PETSc.SNES, size: float) -> bool:
+        """Return whether a residual of this norm would pass Newton's test."""
+        rtol, atol, *_ = snes.getTolerances()
+        return size <= max(atol, rtol * self._first)
+
+    def reduction(self, snes: PETSc.SNES, size: float) -> float:
+        """Return the `Goal.rtol` of the step from a residual of this norm. 0 means rounding."""
         step = snes.getIterationNumber()
         if not step or not self._last:
             self._first = size
@@ -43,9 +45,7 @@ class Forcing:
                 self._first_contraction = contraction
                 self._first_then = self._first
         self._last = size
-        if snes.getUseEW():
-            return snes.getKSP().rtol
-        if not size or step + 1 >= most_steps or not snes.getType().startswith("newton"):
-            return EXACT
-        goal = min(max(atol, rtol * self._first), _LEAST_GAIN * self._first)
-        return min(max(_MARGIN * expected, _MARGIN * goal / size, EXACT), _LOOSEST)
+        if step + 1 >= snes.getTolerances()[3] or not snes.getType().startswith("newton"):
+            return 0.0
+        reduction = snes.getKSP().rtol if snes.getUseEW() else min(_MARGIN * expected, _LOOSEST)
+        return 0.0 if self.may_stop_at(snes, reduction * size) else reduction

@@ -21,13 +21,12 @@ from ..geometry.dofs import Dofs
 from ..kernels.arrays import Block, Longs, Reals
 from ..kernels.versions import Cache
 from ..parallel.sparse_rows import Rows
+from ..solver.refinement import Goal
 from ..solver.solver import Solved, Solver
 
 _BALANCE = 1e-3  # of the load's magnitudes: an interpolated source is off by less on a usable mesh
 _ROUNDING = 64 * np.finfo(np.float64).eps  # of a row's size
 _MOST_PASSES = 4
-
-Solve = Callable[[Block, Block | None], Solved]  # with B, for some loads and from a guess
 
 
 def checked_means(mean: Any, count: int) -> dict[int, float]:
@@ -77,7 +76,6 @@ class Means:
         self._pins: Longs | None = None  # those that this rank owns
         self._added = np.zeros(self._ones.shape)  # to the diagonal
         self._responses = Cache[_Responses]()
-        self._matrix_count = 0
 
     def of(self, u: np.ndarray) -> np.ndarray:
         """Return the means of some owned vectors."""
@@ -98,35 +96,43 @@ class Means:
         pins = self._pins
         self._added[pins] = self._ones[pins] * rows.values[entries[pins], None]
         rows.values[entries[pins]] *= 2
-        self._matrix_count += 1
 
-    def without_quadrature_error(self, load: Block, form: Compiled, fine: FineSystem) -> Block:
-        """Balance a form's load, if a finer quadrature shows that this may be all that it lacks."""
+    def pinned_part(self, u: Block) -> Block:
+        """Return `(B - A) u`. Not collective."""
+        return self._added.sum(axis=1, keepdims=True) * u
+
+    def balanced(self, load: Block, form: Compiled, fine: FineSystem) -> Block:
+        """Balance a form's load, if the errors of its assembly may be all that it lacks."""
+
+        def errors() -> Block:
+            finer = fine.vector(fine.compiler.form(refined(form.source)))
+            return 2 * np.abs(load - finer) + fine.rounding_of(form)
+
+        return self.without(load, errors)
+
+    def without(self, load: Block, errors: Callable[[], Block]) -> Block:
+        """Balance a load, if the errors in its rows, which are seldom needed, explain the lack."""
         totals, sizes = self._comm.sum([load.T @ self._ones, np.abs(load.T) @ self._ones])
         if (np.abs(totals) <= _BALANCE * sizes).all():
             return load
-        finer = fine.vector(fine.compiler.form(refined(form.source)))
-        errors = self._comm.sum(np.abs(load - finer).T @ self._ones)
-        is_explained = np.abs(totals) <= _BALANCE * sizes + 2 * errors
+        is_explained = np.abs(totals) <= _BALANCE * sizes + self._comm.sum(errors().T @ self._ones)
         return load - self._weights @ (totals * is_explained).T
 
     def solve(
         self,
-        solver: Callable[[], Solver],
+        solver: Solver,
         load: Block,
-        first: Solve,
-        later: Solve,
-        is_small: Callable[[Block, Block], bool],
+        first: Callable[[Block], Solved],
+        goal: Goal,
         fallen: float = 1.0,
     ) -> tuple[Block, Solved]:
         """Return loads for B, and their solutions: those of `load`, with the given means.
 
         Args:
-            solver: Gives the one that has B, once `first` has run.
+            solver: Has B.
             load: Those for A.
-            first: The first solve.
-            later: All others.
-            is_small: Tells whether a correction of some solutions needs no check.
+            first: The first solve with B.
+            goal: That of all others.
             fallen: In Newton's method, the factor by which the load has fallen so far.
 
         Raises:
@@ -136,12 +142,10 @@ class Means:
         sizes = self._comm.sum(self._ones.T @ np.abs(load)).sum(axis=0) * fallen
         imbalances = self._comm.sum(self._ones.T @ load)  # exact if the form conserves mass
         amounts = np.vstack([imbalances, np.zeros(imbalances.shape)])  # s, and then c
-        solved = first(load - self._weights @ imbalances, None)
+        solved = first(load - self._weights @ imbalances)
         if solved.failure:
             return load, solved
-        loads, responses = self._responses.get(
-            self._matrix_count, lambda: self._respond(solver(), later)
-        )
+        loads, responses = self._responses.get(solver.version, lambda: self._respond(solver))
         matrix = self._conditions(responses)
         matrix[count:, count:] -= np.eye(count)
         for passes in range(1, _MOST_PASSES + 1):
@@ -153,9 +157,11 @@ class Means:
             v = solved.u - correction
             leaks = self._comm.sum(np.abs(loads[:, count:] @ amounts[count:]).sum(axis=0))
             is_off = np.abs(amounts[:count]) > _BALANCE * (sizes + leaks)
-            if passes == _MOST_PASSES or (not is_off.any() and is_small(correction, v)):
+            peaks = self._comm.max([np.abs(x).max(axis=0, initial=0.0) for x in (correction, v)])
+            has_cancelled = (peaks[0] > peaks[1]).any()  # then digits are lost
+            if passes == _MOST_PASSES or not (is_off.any() or has_cancelled):
                 break
-            solved = later(load - loads @ amounts, v).after(solved)
+            solved = solver.solve(load - loads @ amounts, v, goal).after(solved)
             if solved.failure:
                 return load, solved
         if is_off.any():
@@ -170,14 +176,14 @@ class Means:
         at_pins = self._ones[self._pins].T @ vectors[self._pins]
         return np.vstack([self._comm.sum(at_pins), self.of(vectors)])
 
-    def _respond(self, solver: Solver, solve: Solve) -> _Responses:
+    def _respond(self, solver: Solver) -> _Responses:
         sums = solver.product(self._ones) - self._added
         is_rounding = np.abs(sums) <= _ROUNDING * solver.row_sizes()[:, None]
         sums *= self._comm.sum((~is_rounding).sum(axis=0)) > 0
         loads = np.hstack([self._weights, sums])
         solutions = np.zeros(loads.shape)
         for j in np.flatnonzero(self._comm.max(np.abs(loads).max(axis=0, initial=0.0))):
-            solved = solve(loads[:, [j]], None)
+            solved = solver.solve(loads[:, [j]])
             if solved.failure:
                 raise RuntimeError(solved.failure)
             solutions[:, [j]] = solved.u

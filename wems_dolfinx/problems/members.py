@@ -7,8 +7,10 @@ import inspect
 from dataclasses import dataclass
 from typing import Any
 
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from ..fine.blocks import Blocks
 from ..fine.system import FineSystem
 from ..kernels.arrays import Block
 from ..solver.solver import Solver
@@ -65,16 +67,21 @@ class PetscSystem:
     space, then those of the second, and so on.
 
     Attributes:
-        matrix, vector: They stay the same objects from one `fill` to the next.
+        matrix, vector: They stay the same objects from one `fill` to the next. The vector has
+            the ghosts that DOLFINx gives it, and with constraints none.
     """
 
-    def __init__(self, fine: FineSystem) -> None:
+    def __init__(self, fine: FineSystem, blocks: Blocks) -> None:
         size = fine.owned_count, PETSc.DECIDE
         self.matrix = PETSc.Mat().create(fine.comm.mpi)
         self.matrix.setSizes((size, size))
         self.matrix.setType("aij")
-        self.vector = PETSc.Vec().createMPI(size, comm=fine.comm.mpi)
         self._places = fine.places_by_part()
+        if any(part.mpc for part in blocks.parts):
+            self.vector = PETSc.Vec().createGhost([], size, comm=fine.comm.mpi)
+        else:
+            spaces = [part.space for part in blocks.parts]
+            self.vector = petsc.create_vector(spaces, "mpi" if blocks.is_list else None)
 
     def fill(self, solver: Solver, load: Block) -> None:
         """Take a solver's matrix, and one of its loads. Collective."""

@@ -19,6 +19,9 @@ from ..multiscale.settings import Settings
 from ..parallel.sparse_rows import Rows
 from ..solver.solver import Solver, Traits
 
+_PLAIN = "seqaij", "mpiaij"
+_CONVERTIBLE = "seqbaij", "mpibaij", "seqdense", "mpidense"
+
 
 class MatrixReader:
     """Keeps one solver while the pattern and the Dirichlet rows stay. All is collective."""
@@ -49,6 +52,9 @@ class MatrixReader:
     ) -> None:
         """Give the solver a matrix. `prepare` may change its free rows, and tells their traits."""
         fine = FineSystem(spaces[0])
+        require_readable(matrix)
+        if matrix.getType() not in _PLAIN:
+            matrix = matrix.convert("aij", PETSc.Mat())
         owned = _owned_rows(matrix)
         fine.require_finite(owned.data, "The matrix", "the coefficients of the bilinear form")
         first = matrix.getOwnershipRange()[0]
@@ -73,6 +79,22 @@ class MatrixReader:
         rows = _as_rows(owned)
         solver.update(rows, prepare(rows, solver.dofs))
         self._solver = solver
+
+
+def blocks_of(matrix: PETSc.Mat) -> list[PETSc.Mat]:
+    """Return the blocks of a nest, without the empty ones. Any other matrix has none."""
+    places = np.ndindex(matrix.getNestSize()) if matrix.getType() == "nest" else ()
+    return [block for place in places if (block := matrix.getNestSubMatrix(*place))]
+
+
+def require_readable(matrix: PETSc.Mat) -> None:
+    """Raise unless PETSc can tell all entries of a matrix."""
+    for each in blocks_of(matrix) or [matrix]:
+        if (kind := each.getType()) not in _PLAIN + _CONVERTIBLE:
+            raise ValueError(
+                f'wems_dolfinx cannot read the entries of a matrix of type "{kind}". It needs an '
+                'assembled matrix with both triangles: leave out `kind`, or use "aij".'
+            )
 
 
 def require_on_spaces(matrix: PETSc.Mat, spaces: Sequence[fem.FunctionSpace], origin: str) -> None:

@@ -13,14 +13,16 @@ from petsc4py import PETSc
 from ..fine import validation
 from ..fine.blocks import Blocks, Forms
 from ..fine.compiler import Compiled
-from ..fine.gauges import Gauges
-from ..fine.norms import Errors
+from ..fine.norms import Errors, Norms
 from ..fine.system import FineSystem
 from ..geometry.coarse_grid import Coarse
 from ..kernels.arrays import Block
+from ..kernels.versions import Cache
 from ..multiscale.settings import Settings
 from ..solver.adapt import SAFETY
-from ..solver.solver import MAX_ITERATIONS, Bubbles
+from ..solver.guess import History
+from ..solver.refinement import MAX_ITERATIONS, SETTLED, Goal
+from ..solver.solver import Bubbles, Solved
 from ..support.report import Report
 from ..support.timing import recording, stage
 from ..support.warn import warn
@@ -28,18 +30,11 @@ from .batch import in_batches
 from .client import at_work, check_literal
 from .mean import checked_means
 from .members import Convergence, FixedArguments, PetscSystem, Reason
-from .outcomes import Outcomes
-from .solves import Ask, Solves
+from .outcomes import DEFAULT_TOL, Outcomes
 from .steady_forms import SteadyForms, Version
 from .steady_load import SteadyLoad
 
-_DEFAULT_TOL = 1e-3
-_SINGLE_TOL = 1e-4  # for a smaller one, rounded factors would cost another round
-
-
-def _suiting(accuracy: float) -> dict[str, Any]:
-    """Return the settings for solves that iterate to this relative error."""
-    return {"accuracy": accuracy, "single": accuracy >= _SINGLE_TOL}
+_CUT = 0.1  # for the few solves of a steady problem, more modes cost more than they save
 
 
 def _copy_of(function: fem.Function) -> fem.Function:
@@ -60,7 +55,7 @@ class _Last(NamedTuple):
 class MultiscaleProblem(FixedArguments):
     """Solves `a(u, v) = L(v)` with the wavelet-based edge multiscale method.
 
-    With no more than `bcs`, every solution is within 0.1 % of the fine one. The constructor checks
+    With no more than `bcs`, it iterates until the solution is that of LU. The constructor checks
     the arguments and compiles the forms, and the first solve builds the basis. Every solve sees the
     current values of the forms' constants and functions and of the boundary conditions, and
     rebuilds at most the neighborhoods in which `a` has changed. All methods are collective. Of the
@@ -72,11 +67,10 @@ class MultiscaleProblem(FixedArguments):
             then lists too.
         L: A linear UFL form.
         bcs: Dirichlet conditions. A list may be changed later, in place too.
-        tol: The relative error of every solution against the fine one: in L2, in H1 and in the
-            diffusive flux, for each species. In L2 it refers to the solution less its mean, as far
-            as rounding allows. It is 1e-3 by default. But on a scalar, continuous space with no
-            `mpc` or `mean`, `coarse` without `tol` fixes the space, and a solve warns when it is
-            far off.
+        tol: A solve raises if rounding alone leaves a larger error than this, relative to the
+            largest value of a species. It is 1e-3 by default, and does not steer the iteration. But
+            on a scalar, continuous space with no `mpc` or `mean`, `coarse` without `tol` fixes the
+            space: a solve then runs the method once, and warns when it is far off.
         coarse: The coarse grid over the mesh: a number of cells, one number for each axis, or the
             grid lines of each axis. By default it is chosen from the mesh.
         level: A side of a neighborhood has `2**level + 1` nodes for its hats. It is 1, or 0 where
@@ -85,8 +79,8 @@ class MultiscaleProblem(FixedArguments):
             skeleton between the coarse cells, and ends with one more sweep.
         engine: `"condensed"` solves the local problems exactly, and `"submesh"` does so on DOLFINx
             submeshes, far more slowly. `"incomplete"` has incomplete factors in their place, and
-            no fixed space; if it is too slow or cannot vouch for the error, an exact engine takes
-            over. By default it starts in 3-D, unless one of `coarse`, `level`, `variant`,
+            no fixed space; if it is too slow or breaks down, an exact engine takes over. By
+            default it starts in 3-D, unless one of `coarse`, `level`, `variant`,
             `local_forms` and `keep_factors` is given. Otherwise the default is `"condensed"`.
         local_forms: Forms `(a, L)` for the local problems, such as SUPG under a Galerkin system.
         keep_factors: Whether the local factors stay in memory. Without them a solve is several
@@ -110,7 +104,7 @@ class MultiscaleProblem(FixedArguments):
         >>> a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=(1, 0.5), source=1)
         >>> problem = wems.MultiscaleProblem(a, L, bcs=bcs)
         >>> u = problem.solve()
-        >>> problem.report.estimated_error < 1e-3
+        >>> problem.report.estimated_error < 1e-10
         True
         >>> v, w = problem.solve_many([L, L + L])
         >>> fixed = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=1)
@@ -169,7 +163,7 @@ class MultiscaleProblem(FixedArguments):
         if engine == "incomplete" and local_forms is not None:
             raise ValueError("`local_forms` need exact local problems: leave out `engine`.")
         is_fixed = coarse is not None and engine != "incomplete" and is_plain
-        self._tol = tol = _DEFAULT_TOL if tol is None and not is_fixed else tol
+        self._tol = tol = DEFAULT_TOL if tol is None and not is_fixed else tol
         settings = Settings.chosen(
             engine,
             coarse,
@@ -182,7 +176,7 @@ class MultiscaleProblem(FixedArguments):
             petsc_options=petsc_options,
             petsc_options_prefix=petsc_options_prefix,
             modes=tol is not None and variant != "paper",
-            **({} if tol is None else _suiting(tol)),
+            **({} if tol is None else {"cut": _CUT, "single": True}),
         )
         self._report = Report(fine_dimension=fine.species.dofs.size_global)
         with recording(self._report.times):
@@ -190,8 +184,7 @@ class MultiscaleProblem(FixedArguments):
         self._own_load = SteadyLoad(self._forms.track(pairs[0][1]), fine)
         self._loads = [self._own_load.form.compiled]
         self._loads += [fine.compiler.form(pair[1]) for pair in pairs[1:]]
-        self._gauges = Gauges(fine, pairs[0][0], tol)
-        self._solves = Solves(fine, self._forms, self._own_load.form, self._gauges, tol)
+        self._history = Cache[History]()
         self._outcomes = Outcomes(self._forms, self._report)
         self._last: _Last | None = None
         self._system: PetscSystem | None = None
@@ -244,7 +237,7 @@ class MultiscaleProblem(FixedArguments):
         else:
             load = self._load(self._loads[0])
             self._update()
-        system = PetscSystem(self._fine)
+        system = PetscSystem(self._fine, self._blocks)
         system.fill(self._forms.solver, load)
         return system
 
@@ -280,30 +273,35 @@ class MultiscaleProblem(FixedArguments):
     def solve(self, rtol: float | None = None, *, max_iterations: int = MAX_ITERATIONS) -> Any:
         """Return the solution. Like `LinearProblem`, every call fills the same function.
 
-        With a `tol`, it starts from the earlier solutions. In a time loop, whose old state is a
-        function in `L`, it is so exact that the errors of all steps together stay within `tol`.
+        It starts from the earlier solutions, and iterates until the residual is at the level of
+        rounding. In a fixed space it runs the method once, unless `rtol` is given.
 
         Args:
-            rtol: If given, also iterate until the residual, with each row divided by its size, has
-                fallen by this factor or to the level of rounding.
-            max_iterations: The most iterations of each engine, for `tol` and `rtol`.
+            rtol: In a fixed space, iterate until the residual, with each row divided by its size,
+                has fallen by this factor. Any other solve goes on to rounding anyway.
+            max_iterations: The most iterations of each engine.
 
         Raises:
-            RuntimeError: If `tol` or `rtol` is out of reach. The function keeps its values.
+            RuntimeError: If the iteration fails, or rounding alone leaves more than `tol`. The
+                function keeps its values.
             ValueError: If a load is not compatible with `mean`.
         """
         if rtol is not None:
             validation.check_positive("rtol", rtol, below=1)
         validation.check_count("max_iterations", max_iterations)
-        if rtol is not None and self._tol is not None and self._forms.solver.figures() is None:
-            # The space is still to be built, so it can be made to suit the stricter demand.
-            self._forms.solver.configure(**_suiting(min(rtol, self._tol)))
         load, bubbles, version = self._loads_now()
-        ask = Ask(self._tol, rtol, max_iterations)
-        if self._tol is not None:
-            return self._keep(*self._solved(load, bubbles, ask, version, is_next=True))
         self._update(version)
-        return self._keep(*self._solved(load, bubbles, ask, version))
+        if self._tol is not None:
+            history = self._history.get(version.frame, lambda: History(self._forms.solver))
+            return self._keep(*self._iterated(load, self._goal(max_iterations), history))
+        if rtol is None:
+            return self._keep(load, self._one_run(load, bubbles))
+        goal = Goal(rtol=rtol, limit=max_iterations, adaptive=False)
+        return self._keep(*self._iterated(load, goal))
+
+    def _goal(self, limit: int = MAX_ITERATIONS) -> Goal:
+        """A last correction above `tol` must not end a solve, unless it is only rounding."""
+        return Goal(min(SETTLED, self._tol or SETTLED), limit=limit)
 
     def _load(self, form: Compiled) -> Block:
         """Return the owned vector of a linear form, with the Dirichlet data at their dofs."""
@@ -327,17 +325,32 @@ class MultiscaleProblem(FixedArguments):
         """Give the solver the present matrix."""
         self._forms.update(version or self._forms.look(), lasting=self._tol is None)
 
-    def _solved(
-        self, load: Block, bubbles: Bubbles, ask: Ask, version: Version, is_next: bool = False
+    def _iterated(
+        self, load: Block, goal: Goal, history: History | None = None
     ) -> tuple[Block, Block]:
         """Return the loads of the solver's matrix and their solutions, and note how that went."""
         self._outcomes.record(0, Reason.DIVERGED_MAX_IT)
-        is_iterated = ask.tol is not None or ask.rtol is not None
-        if is_iterated:
-            load, solved = self._solves.solve(ask, load, version, is_next)
+        solver = self._forms.solver
+
+        def first(load: Block) -> Solved:
+            return solver.solve(load, None, goal) if history is None else history.solve(load, goal)
+
+        if means := self._forms.means(self._forms.version):
+            load, solved = means.solve(solver, load, first, goal)
         else:
-            solved = self._forms.solver.approximate(load, self._gauges, bubbles)
-        return load, self._outcomes.noted(solved, is_iterated)
+            solved = first(load)
+        return load, self._outcomes.of_iteration(solved, self._tol)
+
+    def _one_run(self, load: Block, bubbles: Bubbles) -> Block:
+        """Return the solutions in the fixed space, and note how that went."""
+        self._outcomes.record(0, Reason.DIVERGED_MAX_IT)
+        solved = self._forms.solver.approximate(load, lambda: self._norms, bubbles)
+        return self._outcomes.of_one_run(solved)
+
+    @functools.cached_property
+    def _norms(self) -> Norms:
+        with stage("compilation"):
+            return Norms(self._fine)
 
     def _stored(self, u: Block, functions: list[fem.Function]) -> Any:
         self._fine.require_finite(u, "The solution", "the sizes of the data and the forms")
@@ -373,13 +386,14 @@ class MultiscaleProblem(FixedArguments):
 
     def _balanced(self, load: Block, form: Compiled, version: Version) -> Block:
         means = self._forms.means(version)
-        return load if means is None else means.without_quadrature_error(load, form, self._fine)
+        return load if means is None else means.balanced(load, form, self._fine)
 
     @at_work
     def _begin_batch(self, version: Version) -> None:
         self._outcomes.begin()
         self._update(version)
-        self._forms.solver.build()  # the submesh engine reads the forms, which may change next
+        if self._forms.solver.settings.engine == "submesh":
+            self._forms.solver.build()  # it reads the forms, which may change next
 
     @at_work
     def _solve_batch(self, loads: Block, version: Version) -> list[Any]:
@@ -388,7 +402,10 @@ class MultiscaleProblem(FixedArguments):
                 "The problem was solved with another operator while `solve_many` had loads "
                 "waiting. Use a second problem for that."
             )
-        solutions = self._solved(loads, Bubbles(), Ask(self._tol), version)[1]
+        if self._tol is None:
+            solutions = self._one_run(loads, Bubbles())
+        else:
+            solutions = self._iterated(loads, self._goal())[1]
         return [
             self._stored(u, list(map(_copy_of, self._functions)))
             for u in np.ascontiguousarray(solutions.T)
@@ -398,12 +415,13 @@ class MultiscaleProblem(FixedArguments):
     def estimate_error(self) -> Errors:
         """Return the relative errors `.l2` and `.h1` of the last solution against the fine one.
 
-        This costs a few solves. It warns if the space is too poor for the estimate to hold.
+        This is for a fixed space; after an iteration it finds only rounding errors. It costs a few
+        solves, and warns if the space is too poor for the estimate to hold.
         """
         last = self._last
         if last is None or last.version != self._forms.version:
             raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
-        found = self._forms.solver.estimate(last.load, last.u, self._gauges)
+        found = self._forms.solver.estimate(last.load, last.u, self._norms)
         if not found.trusted:
             warn(
                 f"The space is too poor for the error estimate ({found.errors.errors}) "
@@ -415,8 +433,8 @@ class MultiscaleProblem(FixedArguments):
     def adapt(self, tol: float) -> Any:
         """Enrich the space until the estimated errors in L2 and H1 are below `tol`, and solve.
 
-        Later solves use the enriched space. The solution that is returned is within `tol` in the
-        diffusive flux too, if need be by iteration, and within the problem's own `tol`.
+        Later solves use the enriched space. The solution that is returned is iterated to rounding
+        unless the space is fixed, and also if its diffusive flux could be off by more than `tol`.
 
         Raises:
             RuntimeError: If the tolerance is out of reach. `u` then holds the last solution.
@@ -425,11 +443,11 @@ class MultiscaleProblem(FixedArguments):
         load, bubbles, version = self._loads_now()
         self._update(version)
         if self._forms.means(version):
-            load = self._solved(load, bubbles, Ask(self._tol), version)[0]
-        u, found, reached = self._forms.solver.adapt(load, self._gauges, bubbles, tol)
+            load = self._iterated(load, self._goal())[0]
+        u, found, reached = self._forms.solver.adapt(load, self._norms, bubbles, tol)
         self._keep(load, u)
         self._outcomes.fill_report(self._forms.solver.settings.exact_engine)
-        self._report.estimated_error = found.worst
+        self._report.estimated_error = max(found.errors)
         self._outcomes.record(0, Reason.CONVERGED_RTOL if reached else Reason.DIVERGED_MAX_IT)
         if not reached:
             raise RuntimeError(
@@ -437,9 +455,8 @@ class MultiscaleProblem(FixedArguments):
                 f"{tol:.2g} and {self._report.coarse_dimension} basis functions. Choose a larger "
                 "`tol`, stabilize the forms, or use `solve(rtol=...)`."
             )
-        if self._tol is None and found.without_offset.worst < SAFETY * tol:
+        flux = found.h1 * self._forms.extremes.contrast  # a bound for its error
+        if self._tol is None and found.centered < SAFETY * tol and flux < tol:
             return self.u
-        ask = Ask(min(tol, self._tol or tol))
-        self._outcomes.record(0, Reason.DIVERGED_MAX_IT)
-        solved = self._solves.alone(ask, load, u)
-        return self._keep(load, self._outcomes.noted(solved, iterated=True))
+        solved = self._forms.solver.solve(load, u, self._goal())
+        return self._keep(load, self._outcomes.of_iteration(solved, min(tol, self._tol or tol)))

@@ -15,11 +15,11 @@ from ..fine.physics import Extremes, Physics
 from ..fine.system import FineSystem
 from ..fine.tracking import TrackedForm, Tracker
 from ..geometry.coarse_grid import Coarse
-from ..kernels.arrays import Flags, Reals
+from ..kernels.arrays import Flags
 from ..kernels.versions import Cache
 from ..multiscale.settings import Settings
 from ..parallel.sparse_rows import Rows
-from ..solver.damped import STIFFEST, Damping, stiffness_of
+from ..solver.ilu import stiffness_of
 from ..solver.solver import Traits
 from ..support.timing import stage
 from .client import new_solver
@@ -46,8 +46,6 @@ class SteadyForms:
     Attributes:
         version: That of the solver's matrix. `values` is 0 while it has none.
         extremes: Those of the coefficients in that matrix.
-        stiffness: That of the matrix, as `Damping` has it.
-        is_stepping: Whether the solver has got the matrix for the steps of a loop.
     """
 
     def __init__(
@@ -70,10 +68,7 @@ class SteadyForms:
         self._means = Cache[Means]()
         self.version = Version(self._tracker.frame_version(), 0)
         self.extremes = Extremes()
-        self.stiffness = math.inf
-        self.is_stepping = False
         self._changes_in_a_row = 0
-        self._scales = Cache[Reals]()
 
     def track(self, form: ufl.Form) -> TrackedForm:
         """Compile another form, at whose values `look` is to look too."""
@@ -91,56 +86,46 @@ class SteadyForms:
     def set_level(self, level: int) -> None:
         """Choose the level of the hats, and with it an exact engine. Not collective."""
         self.solver.configure(level=level, engine=self.solver.settings.engine or "condensed")
-        self.is_stepping = False  # so that ILU alone serves no longer
 
     def look(self) -> Version:
         """Return the version of the data as they are now, with the conditions as last read."""
         self._tracker.look()
         return Version(self._tracker.frame_version(), max(form.version for form in self.forms))
 
-    def update(self, version: Version, lasting: bool, steps_below: float = 0.0) -> bool:
-        """Bring the solver up to what `look` has found. Return whether it keeps old factors.
-
-        The matrix is for the step of a loop if its stiffness, or the last one's, is `steps_below`.
-        """
+    def update(self, version: Version, lasting: bool) -> None:
+        """Bring the solver up to what `look` has found."""
         if version.frame != self.version.frame:
             self.solver, self.grid = new_solver(self._fine, self._coarse, self.solver.settings)
             self.version = Version(version.frame, 0)
-        is_stepping = self.stiffness < steps_below
-        since = self.version.values if is_stepping == self.is_stepping else 0
+        since = self.version.values
         if version.values == since:
-            if is_stepping and self._changes_in_a_row.bit_count() > 1:  # the last one had no check
+            if self._changes_in_a_row.bit_count() > 1:  # the last one had no check
                 self.extremes = self._checked(None)
             self._changes_in_a_row = 0
-            return False
+            return
         cells = None
-        if since and not is_stepping and not self._targets and self.solver.takes_parts:
+        if since and not self._targets and self.solver.takes_parts:
             cells = np.any([form.changed_cells(since) for form in self.forms], axis=0)
         extremes = self.extremes
-        # A check costs more than an assembly, and steps do not rely on it: 1, 2, 4, 8, ... get one.
-        self._changes_in_a_row += version.values != self.version.values
-        if not is_stepping or self._changes_in_a_row.bit_count() == 1:
+        # A check costs more than a solve by ILU. So of its matrices in a row, 1, 2, 4, ... get one.
+        count = self._changes_in_a_row + 1 if self.solver.uses_ilu else 0
+        if count.bit_count() <= 1:
             extremes = self._checked(cells)
+        self._changes_in_a_row = count
         with stage("assembly"):
             dofs, matrix, local = self._assembled(cells)
-            stiffness = stiffness_of(self._fine.comm, matrix)
+            stiffness = math.inf
             if means := self.means(version):
                 means.pin(matrix)
-                stiffness = math.inf
+            elif self.solver.settings.engine is None:
+                stiffness = stiffness_of(self._fine.comm, matrix)
         if dofs is not None:  # the other cells are not looked at again, so these are bounds
             extremes = Extremes(*np.maximum(extremes, self.extremes).tolist())
-            stiffness = min(stiffness, self.stiffness)
         self.extremes = extremes
-        self.stiffness = stiffness
-        self.is_stepping = is_stepping or (dofs is None and stiffness < steps_below)
         self.version = Version(version.frame, 0)  # after an exception, all rows must come anew
-        damping = None
-        if self.is_stepping and stiffness < STIFFEST and self.solver.settings.engine is None:
-            damping = Damping(self.scales(), stiffness)
-        is_kept = self.solver.update(matrix, Traits(lasting, extremes, damping), dofs, local)
+        self.solver.update(matrix, Traits(lasting, extremes, stiffness), dofs, local)
         self.solver.require_regular()
         self.version = version
-        return is_kept
 
     def _checked(self, cells: Flags | None) -> Extremes:
         with stage("checks"):
@@ -157,7 +142,3 @@ class SteadyForms:
         else:
             matrix, *local = (fine.matrix_at(form, dofs) for form in forms)
         return dofs, matrix, local[0] if local else None
-
-    def scales(self) -> Reals:
-        """Return what turns the Euclidean norm into that of L2, lumped."""
-        return self._scales.get(self.version.frame, lambda: np.sqrt(self._fine.volumes()))

@@ -30,7 +30,7 @@ from .initial import initial_state
 from .members import FixedArguments
 from .transient_data import DataReader, Read
 
-_SOLVE_ACCURACY = 1e-8  # of a vector of the Krylov space: in 2-D, one iteration then gives it
+_CUT = 1e-6  # so many solves follow that a rich space pays
 
 
 class TransientProblem(FixedArguments):
@@ -132,7 +132,7 @@ class TransientProblem(FixedArguments):
             petsc_options=petsc_options,
             petsc_options_prefix=petsc_options_prefix,
             modes=True,
-            accuracy=_SOLVE_ACCURACY,
+            cut=_CUT,
         )
         self._fine = fine = FineSystem(blocks.space, bcs, blocks.parts, entity_maps=blocks.maps)
         check_literal(fine.is_plain, engine=engine)
@@ -178,11 +178,6 @@ class TransientProblem(FixedArguments):
     def dt(self, dt: float) -> None:
         validation.check_positive("dt", dt)
         self._dt = float(dt)
-
-    @property
-    def initial_error(self) -> float:
-        """The error with which a run starts: none, since it starts from `u0` itself."""
-        return 0.0
 
     @property
     def report(self) -> Report:

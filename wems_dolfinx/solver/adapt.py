@@ -15,7 +15,6 @@ from ..local.engine import LocalLoad
 from ..parallel.layout import Load
 from ..support.log import log
 from .estimate import Estimate, estimate
-from .goals import judged
 from .multiscale import Multiscale
 
 SAFETY = 0.9  # an estimate must be below this fraction of the tolerance
@@ -45,11 +44,11 @@ def adapt(method: Multiscale, norms: Norms, load: Load, local: LocalLoad, tol: f
         algorithm = method.current()
         result = algorithm.approximate(load.free, local)
         u = algorithm.expand(result)
-        found = estimate(method, norms, load, u, tol)
+        found = estimate(method, norms, load, u)
         errors = found.errors
         state = attempt + 1, algorithm.space.figures.coarse_dimension, errors.errors
         log(method.layout.comm, "adapt, round %d: %d basis functions, estimated error %s", *state)
-        reached = found.trusted and max(judged(errors, at_rounding=True).errors) < SAFETY * tol
+        reached = found.trusted and max(errors.l2, errors.sloped_h1) < SAFETY * tol
         centered = max(errors.without_offset.errors)
         # Beneath a large offset, the rounding errors of one run may be all that is left.
         settled = centered < SAFETY * tol or not centered < earlier_centered / 2

@@ -1,7 +1,7 @@
-"""GMRES for long iterations: with one basis in single precision, which the next round continues.
+"""GMRES for long iterations: with one basis, in single precision.
 
 A weak preconditioner needs dozens of iterations, and each restart loses the speed that they have
-gained. PETSc's FGMRES restarts with every round, and its vectors take four times the memory. The
+gained. The vectors of PETSc's FGMRES take four times the memory, and are slower to pass over. The
 preconditioner must be linear, since a solution is its result for a combination of the basis.
 """
 
@@ -51,7 +51,6 @@ class Arnoldi:
         self._hessenberg = np.zeros((length + 1, length))
         self._left = np.ones(1)  # the unit vector that is orthogonal to its columns
         self._count = 0
-        self._taken = np.zeros(length)  # the weights of the solutions that `take` has returned
         self._first = self._append(self._weighted(load))
         self.norm = self._first
 
@@ -120,23 +119,10 @@ class Arnoldi:
             return bool(self.norm <= allowed.min())
         return bool((self._matrix.halo.norms(self._residual()) <= allowed).all())
 
-    def leads_to(self, matrix: Matrix, residual: Block, targets: Reals) -> bool:
-        """Return whether it has left this residual, and can go on from there to the targets."""
-        if matrix is not self._matrix or residual.shape != self._shape or self.is_used_up:
-            return False
-        slips = matrix.halo.norms(self._residual() - self._weighted(residual).reshape(self._shape))
-        return bool((slips <= _SLIP * targets / self._units).all())
-
-    def take(self) -> Block:
-        """Return what the iterations since the last call add to the solutions."""
+    def solution(self) -> Block:
+        """Return the solutions with the least residual."""
         if not math.isfinite(self.norm):
             return np.zeros(self._shape)
-        weights = self._weights()
-        load = self._combination(weights - self._taken[: self._count])
-        self._taken[: self._count] = weights
+        load = self._combination(self._weights())
         load *= self._matrix.row_sizes[:, None]
         return self._inverse(load) * self._units
-
-    def release(self) -> None:
-        """Free the basis, to which an earlier round may still refer. The space is then used up."""
-        self._basis = self._basis[:0].copy()

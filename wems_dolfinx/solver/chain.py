@@ -14,7 +14,7 @@ import numpy as np
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
 from ..geometry.overlap import Overlap
-from ..kernels.arrays import Block, Flags, Ints
+from ..kernels.arrays import Block, Flags, Ints, Reals
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
 from ..parallel.matrix import Matrix
@@ -22,9 +22,9 @@ from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .groups import Group, feeds
-from .method import Method, Successor
+from .method import Method
 from .multiscale import Multiscale
-from .refinement import Aim, Effort, Outcome
+from .refinement import Effort, Outcome
 
 
 class Chain(Method[OwnRows]):
@@ -86,11 +86,6 @@ class Chain(Method[OwnRows]):
         return any(method.is_outdated for method in self._methods)
 
     @property
-    def successors(self) -> tuple[Successor, ...]:
-        """The direct engine, if a group's space has grown beyond its use."""
-        return ("direct",) if self.complaint else ()
-
-    @property
     def figures(self) -> Build | None:
         """Those of the space that was built last, with the functions of all. Not collective."""
         built = [method.figures for method in self._methods if method.figures is not None]
@@ -107,14 +102,14 @@ class Chain(Method[OwnRows]):
         for method in self._methods:
             method.release()
 
-    def _in_turn(self, load: Block, solve: Callable[[Multiscale, Block, Block], Block]) -> Block:
-        """Call `solve` for each group: with its load, in its layout and in ours."""
+    def _in_turn(self, load: Block, solve: Callable[[Multiscale, Block], Block]) -> Block:
+        """Call `solve` for each group: with its method, and its load in that method's layout."""
         layout = self.layout
         u = np.zeros(load.shape)
         for turn, (group, method) in enumerate(zip(self._groups, self._methods, strict=True)):
             rest = self.matrix.residual(load, u) if turn else load
             owned = layout.to_owners(rest)
-            solution = solve(method, method.layout.from_owners(owned[group.kept]), rest)
+            solution = solve(method, method.layout.from_owners(owned[group.kept]))
             owned[:] = 0.0
             owned[group.kept] = method.layout.to_owners(solution)
             u += layout.from_owners(owned)
@@ -122,20 +117,15 @@ class Chain(Method[OwnRows]):
 
     def precondition(self, load: Block) -> Block:
         """Return the result of one run of each group's method."""
-        return self._in_turn(load, lambda method, own, _: method.precondition(own))
+        return self._in_turn(load, Multiscale.precondition)
 
-    def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
+    def correct(self, residual: Block, targets: Reals, effort: Effort) -> Outcome:
         """Solve for some residuals. The iterations are those of the group that needs the most."""
-        sizes = self.matrix.load_norms(residual)
         counts = []
         self._slow = []
 
-        def solve(method: Multiscale, own: Block, rest: Block) -> Block:
-            # What the earlier groups feed in may be far larger than the residual was.
-            grown = self.matrix.load_norms(rest)
-            share = np.divide(sizes, grown, np.ones(len(sizes)), where=grown > sizes).min()
-            bound = aim.bound / len(self._methods)
-            outcome = method.correct(own, Aim(share * aim.reduction, bound, aim.limit), effort)
+        def solve(method: Multiscale, own: Block) -> Block:
+            outcome = method.correct(own, targets / len(self._methods), effort)
             counts.append(outcome.iterations)
             if not outcome.converged:
                 self._slow.append(method)
@@ -144,19 +134,6 @@ class Chain(Method[OwnRows]):
         with stage("iteration"):
             correction = self._in_turn(residual, solve)
         return Outcome(correction, max(counts), not self._slow)
-
-    def safe_reduction(
-        self, least: float, floor: float, effort: Effort, follows: bool = False
-    ) -> float | None:
-        """Return the least factor that the probe finds for any group. No round is a light one."""
-        floor = self._lowered(floor)
-        found = []
-        for method in self._methods:
-            if (reduction := method.safe_reduction(least, floor, effort)) is None:
-                self.complaint = method.complaint
-                return None
-            found.append(reduction)
-        return min(found)
 
     def improve(self) -> bool:
         """Improve the groups that were too slow. Give up if one of them does."""

@@ -1,25 +1,21 @@
-"""The last resort, where no small coarse space can hold the solutions: MUMPS on the fine matrix."""
+"""The last resort, where other engines are too slow or break down: MUMPS on the fine matrix."""
 
 from __future__ import annotations
-
-from collections.abc import Hashable
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..geometry.coarse_grid import CoarseGrid
-from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block
+from ..kernels.arrays import Block, Reals
 from ..kernels.versions import Cache, new_version
 from ..multiscale.coarse_solver import CoarseSolver
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
 from ..parallel.layout import Layout
+from ..support.errors import Breakdown, SingularSystemError
 from ..support.timing import stage
 from .krylov import Iteration
-from .method import Method, Probed
-from .probe import waves
-from .refinement import Aim, Effort, Outcome
+from .method import Method, Successor
+from .refinement import Effort, Outcome
 
 _PREFIX = "wems_direct_"
 _PACE = 10  # iterations for each digit
@@ -28,19 +24,12 @@ _ALONE = {"mat_mumps_icntl_7": 5}  # METIS, if MUMPS has it
 _SPREAD = {"mat_mumps_icntl_28": 2}
 
 
-class Direct(Probed[Layout]):
-    """Exact factors for the present matrix of another method, in whose layout it works.
+class Direct(Method[Layout]):
+    """Exact factors for the present matrix of another method, which keeps the rows."""
 
-    Args:
-        other: Keeps the rows.
-        dofs: The owned dofs.
-        grid: The coarse grid.
-    """
-
-    def __init__(self, other: Method, dofs: Dofs, grid: CoarseGrid) -> None:
+    def __init__(self, other: Method) -> None:
         super().__init__("direct", other.layout, other.matrix)
         self.extremes = other.extremes
-        self._known = self.layout.from_owners(waves(grid.positions(dofs.places), dofs.fields, grid))
         sizes = self.matrix.row_sizes[:, None]
         self._scales = np.divide(1.0, np.sqrt(sizes), np.zeros(sizes.shape), where=sizes > 0)
         self._solver = Cache[CoarseSolver]()
@@ -50,6 +39,11 @@ class Direct(Probed[Layout]):
     def figures(self) -> Build:
         """Those of a space that has every function."""
         return Build(self._built, coarse_dimension=int(self.layout.starts[-1]))
+
+    @property
+    def successors(self) -> tuple[Successor, ...]:
+        """None."""
+        return ()
 
     def build(self) -> CoarseSolver:
         """Return the factors."""
@@ -68,7 +62,14 @@ class Direct(Probed[Layout]):
             matrix.diagonalScale(vector, vector)
             options = _SPREAD if layout.comm.size > 1 else _ALONE
             settings = Settings(petsc_options=options, petsc_options_prefix=_PREFIX)
-            return CoarseSolver(layout.comm, matrix, settings)
+            try:
+                return CoarseSolver(layout.comm, matrix, settings, shift=0.0)
+            except Breakdown as error:
+                raise SingularSystemError(
+                    "The problem is singular, or MUMPS has too little memory for it: the direct "
+                    "factorization has failed. Check that the diffusion is positive, and that "
+                    "every part of the domain has Dirichlet data, a Robin term or a reaction."
+                ) from error
 
     def precondition(self, load: Block) -> Block:
         """Solve with the factors."""
@@ -78,21 +79,9 @@ class Direct(Probed[Layout]):
             u = solver.solve(layout.to_owners(self._scales * load))
             return self._scales * layout.from_owners(u)
 
-    def _iteration(self, effort: Effort) -> Iteration:
-        self.build()
-        return Iteration(self.matrix, self.precondition, lambda _: effort.limit, _PACE)
-
-    def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
+    def correct(self, residual: Block, targets: Reals, effort: Effort) -> Outcome:
         """Solve for some residuals."""
+        self.build()
         with stage("iteration"):
-            return self._iteration(effort).correct(residual, aim, effort)
-
-    def improve(self) -> bool:
-        """Give up: only rounding can have slowed it."""
-        return False
-
-    def _version(self) -> Hashable:
-        return 0
-
-    def _tested(self, effort: Effort) -> tuple[Iteration, Block]:
-        return self._iteration(effort), self._known.copy()
+            iteration = Iteration(self.matrix, self.precondition, _PACE)
+            return iteration.correct(residual, targets, effort.left)

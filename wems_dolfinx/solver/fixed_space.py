@@ -7,13 +7,12 @@ part. The default variant adds what a look has found to the solution, unless tha
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..fine.gauges import Gauges
-from ..fine.norms import Comparison
+from ..fine.norms import Comparison, Norms
 from ..kernels.arrays import Block, Reals
 from ..kernels.indexing import take
 from ..local.engine import LocalLoad
@@ -21,10 +20,10 @@ from ..multiscale.system import System
 from ..parallel.halo import column_units
 from ..parallel.layout import Load
 from ..support.timing import stage
-from .krylov import DEEPEST, ROUNDING, Iteration, best_multiple
+from .estimate import revealing_reduction
+from .krylov import Iteration, best_multiple
 from .multiscale import Multiscale
-from .probe import beneath_offset
-from .refinement import Aim, Effort, Iterate, Verdict, refine
+from .refinement import ROUNDING
 
 _REDUCTION = 0.1  # of the residual; a warning needs the error's size only roughly
 _LIMITS = (1, 3, 200)  # of the iterations in a look's rounds; the first decides most cases
@@ -59,11 +58,14 @@ class _Case(NamedTuple):
 
 
 class FixedSpace:
-    """Solves for some loads with the space as it is. All methods are collective."""
+    """Solves for some loads with the space as it is. All methods are collective.
 
-    def __init__(self, method: Multiscale, gauges: Gauges, load: Load) -> None:
+    `norms` is called only if an error must be measured, since it may have to compile a form.
+    """
+
+    def __init__(self, method: Multiscale, norms: Callable[[], Norms], load: Load) -> None:
         self._method = method
-        self._gauges = gauges
+        self._norms = norms
         self._load = load
         self._algorithm = method.current()
         self._system = self._algorithm.system
@@ -130,82 +132,66 @@ class FixedSpace:
             return True
         return method.extremes.fine_peclet > 1 and left > _FAST
 
-    def _reductions(self, x: Block, hidden: bool) -> Iterator[float]:
-        """Yield how far to look for the error of a solution of the system."""
-        yield _REDUCTION
-        if hidden:
-            lowest, highest = _ends(self._system, x / column_units(self._system.comm, x))
-            floor = beneath_offset(2 * _FAR_L2, highest[0] - lowest[0])
-            needed = self._method.safe_reduction(_REDUCTION, floor, Effort(_LIMITS[-1]))
-            if needed != _REDUCTION:
-                yield needed or DEEPEST
-
     def _examine(self, case: _Case, u: Block) -> tuple[Block, str]:
         """Look for the error of a case. Return its overlap solution `u`, and any finding."""
         column, x, residual, first, hidden, cleared, noise = case
         system = self._system
-        iteration = Iteration(system.matrix, self._algorithm.apply)
 
         def measure(error: Block) -> Comparison:
             owned = system.overlap.to_owners(system.expand(error))
             solution = system.overlap.to_owners(u, self._load.walls[:, [column]])
-            return self._gauges.rough_norms.compare(owned, solution + owned)
+            return self._norms().compare(owned, solution + owned)
 
-        for reduction in self._reductions(x, hidden):
-            if reduction >= cleared:
-                continue
+        deeper = [revealing_reduction(self._method)] if hidden else []
+        for reduction in (each for each in (_REDUCTION, *deeper) if each < cleared):
             target = max(reduction * system.matrix.load_norms(residual)[0], noise)
-            look = _Look(system, x, measure, target, hidden and reduction == _REDUCTION)
-            error, verdict = refine(Iterate(iteration, residual, first, Effort()), look)
-            if verdict.failure:
-                return u, verdict.failure
+            is_partial = hidden and reduction == _REDUCTION
+            error, finding = self._look(x, residual, first, target, measure, is_partial)
+            if finding:
+                return u, finding
             if self._improves:
-                u = u + system.expand(error.u)
-                residual = error.residual
+                u = u + system.expand(error)
+                residual = system.matrix.residual(residual, error)
                 first = None
         return u, ""
 
-
-class _Look:
-    """The goal to find the error of the solution `x`, or so much of it as shows it to be far off.
-
-    Args:
-        system: What `x` solves.
-        x: The solution.
-        measure: Compares an error with it.
-        target: The residual of the error equation at which the error counts as found.
-        hidden: Whether more may hide even then.
-    """
-
-    def __init__(
+    def _look(
         self,
-        system: System,
         x: Block,
-        measure: Callable[[Block], Comparison],
+        residual: Block,
+        first: Block | None,
         target: float,
-        hidden: bool,
-    ) -> None:
-        self._system = system
-        self._x = x
-        self._measure = measure
-        self._target = target
-        self._hidden = hidden
-        self._round_count = 0
+        measure: Callable[[Block], Comparison],
+        is_partial: bool,
+    ) -> tuple[Block, str]:
+        """Return the error of a solution, or so much of it as shows it far off, and any finding.
 
-    def judge(self, iterate: Iterate[Iteration]) -> Verdict:
-        last = iterate.last
-        converged = iterate.residual_norms[0] <= self._target if last is None else last.converged
-        if iterate.guess is not None:
-            self._round_count += 1
-            if not converged or _sizes(self._system, iterate.u, self._x)[0] > 1:
-                found = self._measure(iterate.u)
-                if finding := _finding(found, partial=self._hidden or not converged):
-                    return Verdict(failure=finding)
-        if converged:
-            return Verdict()
-        if self._round_count == len(_LIMITS):
-            return Verdict(failure="may be far off: the space is too poor to estimate its error")
-        return Verdict(Aim(bound=self._target, limit=_LIMITS[self._round_count]))
+        Args:
+            x: The solution in the system.
+            residual: Its residual.
+            first: The result of a first iteration on that, if it is known.
+            target: The residual of the error equation at which the error counts as found.
+            measure: Compares an error with the solution.
+            is_partial: Whether more may hide even then.
+        """
+        matrix = self._system.matrix
+        iteration = Iteration(matrix, self._algorithm.apply)
+        error = np.zeros(x.shape)
+        rest = residual
+        for limit in _LIMITS:
+            if matrix.load_norms(rest)[0] <= 2 * target:
+                return error, ""
+            if first is None:
+                first = iteration.correct(rest, np.array([target]), limit).correction
+            error += first
+            first = None
+            rest = matrix.residual(residual, error)
+            is_found = matrix.load_norms(rest)[0] <= 2 * target
+            is_large = not is_found or _sizes(self._system, error, x)[0] > 1
+            if is_large and (finding := _finding(measure(error), is_partial or not is_found)):
+                return error, finding
+        doubt = "may be far off: the space is too poor to estimate its error"
+        return error, "" if is_found else doubt
 
 
 def _finding(found: Comparison, partial: bool) -> str:

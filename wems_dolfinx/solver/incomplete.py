@@ -7,15 +7,16 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Hashable
 from typing import Any
+
+import numpy as np
 
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
 from ..incomplete.aggregates import aggregates, best_size, in_boxes
 from ..incomplete.cycle import Cycle
 from ..incomplete.sweeps import stable_factors
-from ..kernels.arrays import Block, Flags
+from ..kernels.arrays import Block, Flags, Reals
 from ..kernels.versions import Cache
 from ..multiscale.memory import check_incomplete
 from ..multiscale.settings import Settings
@@ -26,25 +27,23 @@ from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
 from .account import Account
 from .decoupling import exchanging
-from .goals import REDUCTION
 from .krylov import LONG_RESTART, Iteration
-from .method import Probed, Successor
-from .probe import waves
-from .refinement import Aim, Effort, Outcome
+from .method import Method, Successor
+from .refinement import Effort, Outcome
 
 # The exact engine in 3-D: its build, a digit of one solve, and the share of a further load.
 _EXACT_BUILD = 600
 _EXACT_DIGIT = 20
 _EXACT_SHARE = 0.25
-# A solve and its probe gain about ten digits. Beyond this for each, the exact engine is cheaper.
-_PACE = _EXACT_DIGIT + _EXACT_BUILD // 10
+_DIGITS = 15  # that a solve gains
+_PACE = _EXACT_DIGIT + _EXACT_BUILD // _DIGITS  # for a digit; beyond it the exact engine is cheaper
 # Beyond this anisotropy a rough trace does not fade within a neighborhood, so modes are of no use.
 _ANISOTROPY = 1e3
 _DIRECT_DOFS = 160  # in 3-D, MUMPS costs an iteration for each so many dofs
 _LEAST_PACE = 10
 
 
-class Incomplete(Probed[OwnRows]):
+class Incomplete(Method[OwnRows]):
     """Incomplete factors under a coarse space, built anew for each matrix.
 
     Args:
@@ -53,8 +52,6 @@ class Incomplete(Probed[OwnRows]):
         rows: The owned rows of the first matrix.
         settings: The user's choices.
     """
-
-    estimate_limit = 500  # its iterations are far cheaper than exact ones, and far weaker
 
     def __init__(self, dofs: Dofs, grid: CoarseGrid, rows: Rows, settings: Settings) -> None:
         layout = OwnRows(dofs.comm, dofs.is_dirichlet, dofs.fields, rows)
@@ -70,6 +67,7 @@ class Incomplete(Probed[OwnRows]):
         self._field_count = dofs.count_fields()
         self._size = best_size(*counts, grid.dimension)
         self._account = Account(_EXACT_BUILD)  # against the exact engine, for this matrix
+        self._load_count = 1  # in the last round
 
     def update(self, rows: Rows, only: Flags | None, local: Rows | None, lasting: bool) -> None:
         """Take new values, as `Solver.update` does. It has no use for the last two arguments."""
@@ -85,11 +83,6 @@ class Incomplete(Probed[OwnRows]):
     def release(self) -> None:
         """Free the factors and the coarse space."""
         self._cycle = Cache()
-
-    @property
-    def is_on_trial(self) -> bool:
-        """Whether another engine can follow."""
-        return not self._is_last
 
     @property
     def successors(self) -> tuple[Successor, ...]:
@@ -110,7 +103,7 @@ class Incomplete(Probed[OwnRows]):
         if self._is_last:
             return math.inf
         if "direct" in self.successors:
-            return max(self.layout.starts[-1] / _DIRECT_DOFS / 10, _LEAST_PACE)
+            return max(self.layout.starts[-1] / _DIRECT_DOFS / _DIGITS, _LEAST_PACE)
         return _PACE
 
     @property
@@ -121,7 +114,7 @@ class Incomplete(Probed[OwnRows]):
     @property
     def is_dear(self) -> bool:
         """Whether the exact engine would have paid for its build by now."""
-        return self.is_on_trial and self._account.credit < 0
+        return not self._is_last and self._account.credit < 0
 
     def build(self) -> Cycle:
         """Return the factors and the coarse space for the present matrix."""
@@ -152,32 +145,21 @@ class Incomplete(Probed[OwnRows]):
         """Return the result of one cycle."""
         return self.build().apply(load)
 
-    def _iteration(self, effort: Effort) -> Iteration:
+    def correct(self, residual: Block, targets: Reals, effort: Effort) -> Outcome:
+        """Solve for some residuals."""
         cycle = self.build()
-        return Iteration(
-            self.matrix, cycle.apply, lambda _: effort.limit, self._pace, cycle.is_linear
-        )
-
-    def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
-        """Solve for some residuals, and book what that has cost beside the exact engine."""
-        # Two columns take little longer than one, so the probe is nearly free beside a first round.
-        outcome = self._probe(REDUCTION, aim.floor, effort, residual) if aim.floor else None
-        if outcome is None:
-            iteration = self._iteration(effort)
-            with stage("iteration"):
-                outcome = iteration.correct(residual, aim, effort)
-        k = residual.shape[1]
-        exact = _EXACT_DIGIT * max(outcome.digits, 1.0) * (1 + _EXACT_SHARE * (k - 1))
-        self._account.book(k * outcome.iterations, exact)
+        pace = self._pace if effort.adaptive else math.inf
+        iteration = Iteration(self.matrix, cycle.apply, pace, cycle.is_linear)
+        with stage("iteration"), np.errstate(all="ignore"):  # a pivot may be near zero
+            outcome = iteration.correct(residual, targets, effort.left)
+        self._load_count = residual.shape[1]
         return outcome
 
+    def record(self, iterations: int) -> None:
+        """Book what a solve has cost beside the exact engine."""
+        k = self._load_count
+        self._account.book(k * iterations, _EXACT_DIGIT * _DIGITS * (1 + _EXACT_SHARE * (k - 1)))
+
     def improve(self) -> bool:
-        """Give up: the solver moves on to another engine."""
-        self.complaint = "it converges too slowly, or an error escapes it"
-        return False
-
-    def _version(self) -> Hashable:
-        return self.matrix.version
-
-    def _tested(self, effort: Effort) -> tuple[Iteration, Block]:
-        return self._iteration(effort), waves(self._positions, self.layout.fields, self._grid)
+        """Give up, unless no other engine can follow."""
+        return self._is_last

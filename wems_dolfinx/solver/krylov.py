@@ -15,10 +15,9 @@ from ..multiscale.memory import spare_share
 from ..parallel.communicator import Communicator
 from ..parallel.matrix import Matrix
 from .arnoldi import Arnoldi
-from .refinement import UNLIMITED, Aim, Effort, Outcome
+from .refinement import Outcome
 
-ROUNDING = 4 * np.finfo(np.float64).eps  # the scaled residual of a rounded solution, relative to it
-DEEPEST = 1e-10  # beyond this reduction the recurrence drifts from the true residual
+DEEPEST = 1e-12  # beyond this reduction the recurrence drifts from the true residual
 _RESTART = 200
 LONG_RESTART = 100  # there, orthogonalizing a vector costs as much as the incomplete engine's cycle
 _SMALL = 2**24  # bytes of Krylov vectors for which the free memory is not looked up
@@ -28,44 +27,32 @@ Inverse = Callable[[Block], Block]  # a preconditioner
 
 
 class Iteration(NamedTuple):
-    """The plain corrector: GMRES with a fixed preconditioner.
+    """GMRES with a fixed preconditioner.
 
     Attributes:
-        patience: Gives the most iterations for a reduction of the residual.
         pace: A round is given up once it is a digit behind this many iterations for each.
         is_long: Whether the preconditioner is linear and weak, so that `Arnoldi` is to iterate.
     """
 
     matrix: Matrix
     inverse: Inverse
-    patience: Callable[[float], int] = lambda _: UNLIMITED
     pace: float = math.inf
     is_long: bool = False
 
-    def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
-        """Solve for some residuals. The round has converged if the true residuals show it."""
-        matrix = self.matrix
-        halo = matrix.halo
-        sizes = matrix.load_norms(residual)
-        targets = np.maximum(aim.reduction * sizes, aim.bound)
-        if (sizes <= targets).all() or not np.isfinite(sizes).all():
-            return Outcome(np.zeros(residual.shape), 0, bool(np.isfinite(sizes).all()))
-        reduction = np.divide(targets, sizes, np.ones_like(sizes), where=sizes > 0).min()
-        limit = min(aim.limit, effort.left, self.patience(reduction))
-        if limit < 1:
-            return Outcome(np.zeros(residual.shape), 0, False)
+    def correct(self, residual: Block, targets: Reals, limit: int) -> Outcome:
+        """Solve for some residuals, until the recurrence puts their norms below the targets.
 
-        targets = np.where(sizes > 0, np.maximum(targets, DEEPEST * sizes), 1.0)
-        if self.is_long:
-            outcome = self._by_arnoldi(residual, targets, limit, effort.space)
-        else:
-            outcome = self._by_petsc(residual, targets, limit)
-        outcome = outcome._replace(digits=-math.log10(max(reduction, DEEPEST)))
-        if outcome.iterations == 1 and outcome.converged and not self.is_long:
-            return outcome  # one step in double precision has no recurrence to drift
-        reached = matrix.load_norms(matrix.residual(residual, outcome.correction))
-        allowed = 2 * targets + 10 * ROUNDING * halo.norms(outcome.correction)
-        return outcome._replace(converged=bool((reached <= allowed).all()))
+        One iteration is always taken, since only the preconditioner sees the errors that leave next
+        to no residual.
+        """
+        sizes = self.matrix.load_norms(residual)
+        if not np.isfinite(sizes).all():
+            return Outcome(np.full(residual.shape, np.nan), 0, False)
+        if not sizes.any():
+            return Outcome(np.zeros(residual.shape), 0, True)
+        targets = np.where(sizes > 0, np.clip(targets, DEEPEST * sizes, sizes / 2), 1.0)
+        iterate = self._by_arnoldi if self.is_long else self._by_petsc
+        return iterate(residual, targets, limit)
 
     def _by_petsc(self, load: Block, targets: Reals, limit: int) -> Outcome:
         halo = self.matrix.halo
@@ -77,38 +64,23 @@ class Iteration(NamedTuple):
         with contextlib.closing(Fgmres(halo.comm, load.shape, restart)) as solver:
             return solver.solve(self.matrix, inverse, load, targets, limit, self.pace)
 
-    def _by_arnoldi(
-        self, load: Block, targets: Reals, limit: int, space: Arnoldi | None
-    ) -> Outcome:
+    def _by_arnoldi(self, load: Block, targets: Reals, limit: int) -> Outcome:
+        """Iterate until the targets are met, or the basis is used up. The next round restarts."""
         matrix = self.matrix
-
-        def in_place_of(old: Arnoldi | None, rest: Block) -> Arnoldi:
-            if old is not None:
-                old.release()
-            length = _restart(matrix.halo.comm, load.nbytes // 2, LONG_RESTART)
-            return Arnoldi(matrix, self.inverse, rest, targets, length)
-
-        if space is None or not space.leads_to(matrix, load, targets):
-            space = in_place_of(space, load)
-        u = np.zeros(load.shape)
-        digits = 0.0
+        length = _restart(matrix.halo.comm, load.nbytes // 2, LONG_RESTART)
+        space = Arnoldi(matrix, self.inverse, load, targets, length)
+        first = space.norm
         for count in range(1, limit + 1):
-            if space.is_used_up:
-                u += space.take()
-                space = in_place_of(space, matrix.residual(load, u))
-            before = space.norm
             space.step()
-            is_met = space.meets(targets)
-            if is_met or not 0 < space.norm < math.inf:
+            if space.meets(targets):
+                return Outcome(space.solution(), count, True)
+            if not space.norm < math.inf:
                 break
-            digits += math.log10(before / space.norm)
-            if _is_late(count, digits, self.pace):
+            if _is_late(count, math.log10(first / space.norm), self.pace):
                 break
-        return Outcome(u + space.take(), count, is_met, space=space)
-
-    def improve(self) -> bool:
-        """Go on as it is: the preconditioner is fixed."""
-        return True
+            if space.is_used_up:
+                return Outcome(space.solution(), count, space.norm < first / 2)
+        return Outcome(space.solution(), count, False)
 
 
 class _Shell(NamedTuple):

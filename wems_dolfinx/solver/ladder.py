@@ -5,24 +5,23 @@ The order is incomplete, exact, direct. An engine that has been left is not trie
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from ..fine.physics import Extremes
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
 from ..geometry.overlap import Overlap
-from ..kernels.arrays import Block, Flags
+from ..kernels.arrays import Block, Flags, Reals
 from ..multiscale.memory import direct_fits
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
+from ..parallel.layout import Layout
 from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
+from ..support.errors import Breakdown
 from ..support.log import log
 from ..support.timing import stage
 from .chain import Chain
@@ -32,6 +31,25 @@ from .groups import feeds, turns
 from .incomplete import Incomplete
 from .method import Method, Successor
 from .multiscale import Multiscale
+from .refinement import Corrector, Effort, Outcome
+
+
+class _Decoupled:
+    """An engine that has the matrix `W A`, as a corrector for residuals of A in another layout."""
+
+    def __init__(self, method: Method, decoupling: Decoupling, layout: Layout) -> None:
+        self._method = method
+        self._decoupling = decoupling
+        self._layout = layout
+        self.improve = method.improve
+        self.sharpen = method.sharpen
+
+    def correct(self, residual: Block, targets: Reals, effort: Effort) -> Outcome:
+        inner = self._method.layout
+        combined = inner.from_owners(self._decoupling.load(self._layout.to_owners(residual)))
+        outcome = self._method.correct(combined, targets, effort)
+        correction = self._layout.from_owners(inner.to_owners(outcome.correction))
+        return outcome._replace(correction=correction)
 
 
 class Ladder:
@@ -148,24 +166,26 @@ class Ladder:
         """The matrix as it came, if the engine has its species decoupled. Not collective."""
         return None if isinstance(self._holder, Incomplete) else self._coupled
 
+    def corrector(self, layout: Layout) -> Corrector:
+        """Return the engine, for residuals in a layout of the matrix as it came."""
+        if self.coupled is None:
+            return self.method
+        return _Decoupled(self.method, self._decoupling, layout)
+
     def load(self, load: Block) -> Block:
         """Return owned loads as they go with the engine's matrix. Not collective."""
         return load if self.coupled is None else self._decoupling.load(load)
 
-    def recouple(self) -> bool:
-        """Go on without the decoupling, after a failure. Return False if it had no part in that."""
-        if (matrix := self.coupled) is None:
-            return False
-        log(self._dofs.comm, "the decoupled species have failed, so they are coupled again")
+    def _recouple(self) -> None:
+        """Go on without the decoupling, which magnifies rounding errors."""
         self._decoupling.give_up()
-        self.update(matrix, self.method.extremes, lasting=True)
-        self.take("direct")  # local factors would lose too many digits
-        return True
+        if (matrix := self.coupled) is not None:
+            self.update(matrix, self.method.extremes, lasting=True)
 
     def _new_direct(self) -> Direct:
         assert self._holder is not None
         self._holder.release()
-        return Direct(self._holder, self._dofs, self._grid)
+        return Direct(self._holder)
 
     @property
     def method(self) -> Method:
@@ -192,22 +212,6 @@ class Ladder:
         method.extremes = holder.extremes
         return method
 
-    @contextlib.contextmanager
-    def forgiving(self) -> Iterator[None]:
-        """End the block without an error if an engine on trial breaks down in it.
-
-        Where the fault is in the data, the next engine raises it again.
-        """
-        method = self.method
-        if not method.is_on_trial:
-            yield
-            return
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        except (ValueError, RuntimeError) as error:
-            method.complaint = f"it has broken down ({error})"
-
     def economize(self) -> None:
         """Move on to the exact engine if so many loads have come that it pays."""
         method = self.method
@@ -218,18 +222,19 @@ class Ladder:
     def escalate(self) -> bool:
         """Leave an engine that has failed. Return False if there is no other way."""
         method = self.method
-        if not any(map(self.take, method.successors)):
+        if not any(map(self._take, method.successors)):
             return method.persist()
-        reason = method.complaint or "it has not reached the accuracy"
+        reason = method.complaint or "it has used up its iterations"
         engines = method.engine, self.method.engine
         log(self._dofs.comm, "the %s engine gives way to the %s one: %s", *engines, reason)
         method.complaint = ""
         return True
 
-    def take(self, successor: Successor) -> bool:
+    def _take(self, successor: Successor) -> bool:
         """Let an engine take over. Return False if it does not fit in memory."""
         if successor == "direct":
             if self._direct_fits():
+                self._recouple()
                 self._direct = self._new_direct()
             return self._direct is not None
         exact = self._following(self._new_exact)
@@ -238,5 +243,7 @@ class Ladder:
         except MemoryError as error:
             log(self._dofs.comm, "the incomplete engine goes on, for lack of memory: %s", error)
             return False
+        except Breakdown:  # its first solve meets that again, and hands over
+            pass
         self._holder = exact
         return True

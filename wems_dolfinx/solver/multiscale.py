@@ -6,13 +6,13 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ..geometry.overlap import Overlap
-from ..kernels.arrays import Block, Flags
+from ..kernels.arrays import Block, Flags, Reals
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.settings import Settings
 from ..multiscale.setup import build_system
@@ -20,21 +20,20 @@ from ..multiscale.space import Build, Space
 from ..parallel.matrix import Matrix
 from ..parallel.sparse_rows import Rows
 from ..support.timing import stage
-from .krylov import DEEPEST, Iteration
-from .method import Probed, Successor
-from .probe import waves
-from .refinement import Aim, Effort, Outcome
-from .reuse import Reuse
+from .krylov import Iteration
+from .method import Method
+from .refinement import Effort, Outcome
+from .reuse import OUTDATED_PACE, Reuse
 
 # The iterations for each digit beyond which a richer space is the faster way, by variant.
-_PATIENCE = {"default": 4, "paper": 10}
+_PACE = {"default": 4, "paper": 10}
 # Strengthening doubles a space, and with twice this share of the dofs its coarse system is about as
 # dear as the fine one.
 _BLOATED = 1 / 16
 _CHEAP = 1000  # functions; so few cost next to nothing
 
 
-class Multiscale(Probed[Overlap]):
+class Multiscale(Method[Overlap]):
     """The method for the matrix of an overlap. All methods are collective.
 
     The method is *outdated* while the factors and the basis of an earlier matrix serve.
@@ -69,11 +68,6 @@ class Multiscale(Probed[Overlap]):
     def is_outdated(self) -> bool:
         """Whether old factors serve."""
         return self._reuse is not None
-
-    @property
-    def successors(self) -> tuple[Successor, ...]:
-        """The direct engine, if the space has grown beyond its use."""
-        return ("direct",) if self.complaint else ()
 
     @property
     def figures(self) -> Build | None:
@@ -156,42 +150,36 @@ class Multiscale(Probed[Overlap]):
         """Return the result of one run of the method."""
         return self.current().precondition(load)
 
-    def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
+    def correct(self, residual: Block, targets: Reals, effort: Effort) -> Outcome:
         """Solve for fine residuals: on the skeleton, where there is one and it is current."""
         algorithm = self.algorithm()
         algorithm.coarse()
-        iteration = self._iteration(effort)
+        pace = self._pace if effort.adaptive else math.inf
         with stage("iteration"):
-            if self.is_outdated:
-                return iteration.correct(residual, aim, effort)
-            condensed = algorithm.system.condense(residual)
-            outcome = iteration.correct(condensed.load, aim, effort)
-            correction = algorithm.system.expand(outcome.correction, condensed)
-        return outcome._replace(correction=correction)
-
-    def _iteration(self, effort: Effort) -> Iteration:
-        """Return the matrix on which to iterate, with its preconditioner."""
-        algorithm = self.algorithm()
-        patience = functools.partial(self._patience, effort)
-        if self.is_outdated:  # the system no longer stands for the fine matrix
-            return Iteration(self.matrix, algorithm.precondition, patience)
-        inverse = functools.partial(algorithm.apply, with_bubble=not self._saves_sweeps)
-        return Iteration(algorithm.system.matrix, inverse, patience)
+            if self._reuse is not None:  # the system no longer stands for the fine matrix
+                limit = min(effort.left, max(self._reuse.allowance - effort.spent, 1))
+                iteration = Iteration(self.matrix, algorithm.precondition, pace)
+                return iteration.correct(residual, targets, limit)
+            system = algorithm.system
+            inverse = functools.partial(algorithm.apply, with_bubble=not self._saves_sweeps)
+            condensed = system.condense(residual)
+            iteration = Iteration(system.matrix, inverse, pace)
+            outcome = iteration.correct(condensed.load, targets, effort.left)
+            return outcome._replace(correction=system.expand(outcome.correction, condensed))
 
     @property
     def _saves_sweeps(self) -> bool:
         """In 3-D a sweep costs so much that more iterations with one are cheaper."""
         return self.settings.margin > 0 and self.layout.grid.dimension == 3
 
-    def _patience(self, effort: Effort, reduction: float) -> int:
-        """Return the iterations after which it is better to `improve` than to go on."""
-        digits = -math.log10(min(max(DEEPEST, reduction), 0.1))
-        if effort.adaptive and self._reuse is not None:
-            return self._reuse.allowance(digits, effort.spent)
-        if effort.adaptive and self._can_strengthen():
-            each = _PATIENCE[self.settings.variant] * (1.5 if self._saves_sweeps else 1)
-            return math.ceil(each * digits) + 2
-        return effort.limit
+    @property
+    def _pace(self) -> float:
+        """The iterations for each digit beyond which it is better to `improve` than to go on."""
+        if self.is_outdated:
+            return OUTDATED_PACE
+        if not self._can_strengthen():
+            return math.inf
+        return _PACE[self.settings.variant] * (1.5 if self._saves_sweeps else 1)
 
     def _can_strengthen(self) -> bool:
         return self.algorithm().space.version != self._strongest
@@ -227,21 +215,3 @@ class Multiscale(Probed[Overlap]):
         """Note what a solve has cost. The next one gets new factors if the old no longer pay."""
         if self._reuse is not None:
             self._reuse = self._reuse.after_solve(iterations)
-
-    def _record_probe(self, iterations: int) -> None:
-        if self._reuse is not None:
-            self._reuse = self._reuse.after_probe(iterations)
-
-    def _version(self) -> Hashable:
-        return self.algorithm().space.version, self.matrix.version
-
-    def _tested(self, effort: Effort) -> tuple[Iteration, Block]:
-        layout = self.layout
-        where = layout.positions, layout.fields
-        if not self.is_outdated:
-            system = self.algorithm().system
-            where = system.partition.positions, system.select(layout.fields[:, None])
-        return self._iteration(effort), waves(*where, layout.grid)
-
-    def _recover(self, effort: Effort) -> bool:
-        return (self.is_outdated or (effort.adaptive and self._can_strengthen())) and self.improve()

@@ -1,184 +1,195 @@
-"""The one loop that corrects a solution.
+"""Iterative refinement: the one rule that ends every iteration, whatever its engine.
 
-Each *round* solves the error equation `A e = load - A u` roughly, and adds `e` to `u`. A *goal*
-judges the result in its own norm, and says how far the next round must go. A *corrector* is a
-matrix with a preconditioner, which carries the round out.
+Each *round* solves the error equation `A e = f - A u` roughly, and adds `e` to `u`. As in LAPACK,
+rounds go on until the backward error is at the level of rounding, or stops falling there, and the
+last correction is the estimate of the error. Each species of each load is judged by itself.
 """
 
 from __future__ import annotations
 
-import functools
-import math
 import sys
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..kernels.arrays import Block, Reals
-from ..parallel.layout import Layout
-from ..parallel.matrix import Matrix
-from .arnoldi import Arnoldi
+from ..kernels.arrays import Block, Flags, Reals
+from ..support.log import log
+from .backward_error import Equations
 
+MAX_ITERATIONS = 1000
 UNLIMITED = sys.maxsize
+ROUNDING = 4 * float(np.finfo(np.float64).eps)  # the backward error of a rounded solution
+SETTLED = 1e-11  # after a correction of this share of the solution, no round need check it
+_NEAR = 32 * ROUNDING  # a backward error that stops falling below this is rounding too
+_CANCELLED = 1e-4  # if a round leaves less of a species, the rest is only that round's own error
 
 
-class Aim(NamedTuple):
-    """A round lowers each residual by the factor `reduction`, or to `bound` if that is more.
+class Goal(NamedTuple):
+    """What a solve is to reach, and at what cost. By default that is rounding.
 
-    It takes at most `limit` iterations. A `floor` says that the probe will be asked to look down to
-    that error. A corrector may then run the probe at once, and take the residuals along instead.
+    Attributes:
+        settled: The relative size of a last correction that needs no further round as a check.
+        rtol: If it is not 0, the solve of one load also ends once its residual has fallen that far.
+        least_peaks: Sizes of the species, where the solution is only a change of a larger vector.
+        limit, total: The most iterations of each engine, and of all together.
+        adaptive: Whether the coarse space may grow, and another engine take over.
     """
 
-    reduction: float = 0.0
-    bound: Reals | float = 0.0
-    limit: int = UNLIMITED
-    floor: float = 0.0
+    settled: float = SETTLED
+    rtol: float = 0.0
+    least_peaks: Block | float = 0.0
+    limit: int = MAX_ITERATIONS
+    total: int = UNLIMITED
+    adaptive: bool = True
+
+
+class Effort(NamedTuple):
+    """The iterations that a round may take, those that the solve has taken, and `Goal.adaptive`."""
+
+    left: int = UNLIMITED
+    spent: int = 0
+    adaptive: bool = False
 
 
 class Outcome(NamedTuple):
-    """What a round has found, its iterations, and whether it has met its aim.
-
-    Attributes:
-        rest: What is left of the residual, if the next round is to start from that.
-        digits: Those by which the residual was to fall.
-        watched: If the probe has run beside it, the last part of the correction. The same
-            iterations have left little of the probe's error.
-        space: The Krylov space, if the next round may continue it.
-    """
+    """What a round has found, its iterations, and whether it has met its targets."""
 
     correction: Block
     iterations: int
     converged: bool
-    rest: Block | None = None
-    digits: float = 0.0
-    watched: Block | None = None
-    space: Arnoldi | None = None
-
-
-class Effort(NamedTuple):
-    """A solve's limit of iterations, and whether it may change the coarse space.
-
-    Attributes:
-        spent: The iterations so far.
-        space: The Krylov space that they have left, if any.
-    """
-
-    limit: int = UNLIMITED
-    adaptive: bool = False
-    spent: int = 0
-    space: Arnoldi | None = None
-
-    @property
-    def left(self) -> int:
-        """The iterations that may still be taken."""
-        return self.limit - self.spent
 
 
 class Corrector(Protocol):
-    """A matrix with a preconditioner. All methods are collective."""
+    """A preconditioned iteration, which carries out the rounds. All methods are collective."""
 
-    @property
-    def matrix(self) -> Matrix:
-        """The matrix whose residuals it takes."""
-
-    def correct(self, residual: Block, aim: Aim, effort: Effort) -> Outcome:
-        """Solve the error equation for some residuals."""
+    def correct(self, residual: Block, targets: Reals, effort: Effort) -> Outcome:
+        """Solve for some residuals, until the `load_norms` of what is left are the targets."""
 
     def improve(self) -> bool:
-        """Become a better preconditioner, since a round was too slow. False gives the solve up."""
+        """Become a better preconditioner, since a round was too slow. Return False to give up."""
+
+    def sharpen(self) -> bool:
+        """Drop what limits the digits of a correction. Return False if nothing does."""
 
 
-class Preconditioner(Corrector, Protocol):
-    """A corrector for the fine matrix, which has its rows in a layout of its own."""
-
-    @property
-    def layout(self) -> Layout:
-        """Moves vectors from and to the owned dofs."""
-
-    @property
-    def engine(self) -> str:
-        """Its name in the report."""
-
-
-@dataclass(frozen=True)
-class Iterate[C: Corrector]:
-    """Solutions on their way. Reading a property is collective.
+class Refined(NamedTuple):
+    """Solutions, and the iterations that they have taken.
 
     Attributes:
-        load, guess: Vectors of the corrector. A guess of None is zero.
-        walls: The Dirichlet data that `owned` adds.
-        last: The round that has led here, if there was one.
+        peaks, errors: The largest magnitudes, and the relative sizes of the last corrections. Both
+            have the shape (species, loads).
+        failure: If the goal has not been reached, a sentence for the user.
     """
 
-    corrector: C
-    load: Block
-    guess: Block | None
-    effort: Effort
-    walls: Block | float = 0.0
-    last: Outcome | None = None
-
-    @property
-    def u(self) -> Block:
-        """The solutions."""
-        return np.zeros(self.load.shape) if self.guess is None else self.guess
-
-    @functools.cached_property
-    def residual(self) -> Block:
-        """`load - A u`."""
-        if self.last is not None and self.last.rest is not None:
-            return self.last.rest
-        if self.guess is None:
-            return self.load
-        return self.corrector.matrix.residual(self.load, self.guess)
-
-    @functools.cached_property
-    def residual_norms(self) -> Reals:
-        """The norm of each residual."""
-        return self.corrector.matrix.load_norms(self.residual)
-
-    @functools.cached_property
-    def owned(self: Iterate[Preconditioner]) -> Block:
-        """The solutions at the owned dofs, with their Dirichlet data."""
-        return self.corrector.layout.to_owners(self.u, self.walls)
-
-    def after(self, outcome: Outcome) -> Iterate[C]:
-        """Return the solutions with a round's corrections."""
-        u = outcome.correction if self.guess is None else self.guess + outcome.correction
-        spent = self.effort.spent + max(outcome.iterations, 1)
-        effort = self.effort._replace(spent=spent, space=outcome.space)
-        return Iterate(self.corrector, self.load, u, effort, self.walls, outcome)
-
-
-class Verdict(NamedTuple):
-    """What a goal makes of an iterate.
-
-    Attributes:
-        aim: That of the next round, or None if there is to be none.
-        failure: Why the iterate will not do, in words for the user. It is empty if it will.
-        error: The estimate of its error, if the goal has one.
-    """
-
-    aim: Aim | None = None
+    u: Block
+    peaks: Block
+    errors: Block
+    iterations: int
     failure: str = ""
-    error: float = math.nan
 
 
-class Goal[C: Corrector](Protocol):
-    """The accuracy that one solve is to reach. It may remember the earlier rounds."""
+def refine(
+    equations: Equations, corrector: Corrector, load: Block, guess: Block | None, goal: Goal
+) -> Refined:
+    """Solve to rounding, with vectors of the equations' layout. Collective.
 
-    def judge(self, iterate: Iterate[C]) -> Verdict:
-        """Judge the first guess, or the result of the round that it has asked for. Collective."""
+    Raises:
+        ValueError: If the solution is beyond the range of doubles.
+    """
+    matrix = equations.matrix
+    u, residual = _start(equations, load, guess)
+    peaks = np.maximum(equations.peaks(u), goal.least_peaks)
+    backward = equations.backward_errors(residual, load, peaks)
+    errors = np.full(peaks.shape, np.inf)
+    is_open = np.ones(peaks.shape, dtype=np.bool_)
+    is_settled = ~is_open
+    spent = 0
+    while spent < goal.limit:
+        # The rounding errors in the rows of a finished species would drown a smaller one.
+        rest, sizes, units = _normalized(equations, residual, is_open)
+        targets = sizes * _reductions(backward * is_open, goal)
+        if goal.rtol:
+            reached = equations.reduction(residual, load, peaks) if spent else 1.0
+            targets = np.maximum(targets, sizes * min(goal.rtol / (2 * reached), 0.1))
+        outcome = corrector.correct(rest, targets, Effort(goal.limit - spent, spent, goal.adaptive))
+        spent += max(outcome.iterations, 1)
+        changes = equations.peaks(outcome.correction)
+        if not np.isfinite(changes).all():
+            break
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            changes *= units
+            u += np.multiply(outcome.correction, units, out=outcome.correction)
+        peaks = _finite(equations.peaks(u))
+        if (is_cancelled := peaks < _CANCELLED * changes).any():
+            u *= equations.at_dofs(~is_cancelled)
+        peaks = np.maximum(peaks * ~is_cancelled, goal.least_peaks)
+        residual = matrix.residual(load, u)
+        before, backward = backward, equations.backward_errors(residual, load, peaks)
+        log(equations.layout.comm, "iteration %d: backward error %.1e", spent, backward.max())
+
+        with np.errstate(over="ignore"):
+            changes /= equations.magnitudes(peaks)
+        is_noise = (before <= _NEAR) & (changes > errors / 2)
+        is_settled = np.where(is_open, (changes <= goal.settled) | is_noise, is_settled)
+        errors = np.where(is_open, changes, errors)
+        has_stalled = (before / 2 < backward) & (backward <= np.minimum(2 * before, _NEAR))
+        is_rounding = (backward <= ROUNDING) | has_stalled
+        was_open, is_open = is_open, ~(is_rounding & is_settled)
+        if not is_open.any():
+            return Refined(u, peaks, errors, spent)
+        if goal.rtol and equations.reduction(residual, load, peaks) <= goal.rtol:
+            return Refined(u, peaks, errors, spent)
+
+        if not outcome.converged:
+            if goal.adaptive and spent < goal.limit and not corrector.improve():
+                break
+        elif ((backward > np.maximum(_NEAR, before / 2)) & was_open).any():
+            left = matrix.load_norms(residual * equations.at_dofs(was_open)) / units
+            if not (left < sizes / 2).any() and not corrector.sharpen():
+                break
+    failure = (
+        f"The iteration did not converge: after {spent} iterations, the residual of some row is "
+        f"still {backward.max():.1e} of its terms."
+    )
+    return Refined(u, peaks, errors, spent, failure)
 
 
-def refine[C: Corrector](iterate: Iterate[C], goal: Goal[C]) -> tuple[Iterate[C], Verdict]:
-    """Correct an iterate until the goal is met, or given up, or the iterations are used up."""
-    while True:
-        verdict = goal.judge(iterate)
-        if verdict.aim is None or iterate.effort.left <= 0:
-            return iterate, verdict
-        outcome = iterate.corrector.correct(iterate.residual, verdict.aim, iterate.effort)
-        iterate = iterate.after(outcome)
-        is_slow = not outcome.converged and iterate.effort.adaptive and iterate.effort.left > 0
-        if is_slow and not iterate.corrector.improve():
-            return iterate, verdict
+def _start(equations: Equations, load: Block, guess: Block | None) -> tuple[Block, Block]:
+    """Return the first iterate and its residual. A guess that is worse than none is dropped."""
+    if guess is not None:
+        matrix = equations.matrix
+        residual = matrix.residual(load, guess)
+        if (matrix.load_norms(residual) < matrix.load_norms(load)).all():
+            return guess, residual
+    return np.zeros(load.shape), load
+
+
+def _normalized(
+    equations: Equations, residual: Block, is_open: Flags
+) -> tuple[Block, Reals, Reals]:
+    """Return the open species' rows of some residuals, their norms, and the units of both.
+
+    The units are powers of two near the norms, so that no engine underflows or overflows.
+    """
+    if not is_open.all():
+        residual = residual * equations.at_dofs(is_open)
+    sizes = _finite(equations.matrix.load_norms(residual))
+    units = np.ldexp(0.5, np.frexp(sizes)[1])
+    return residual / units, sizes / units, units
+
+
+def _reductions(backward: Block, goal: Goal) -> Reals:
+    """Return the factors by which a round is to lower the residuals, given their backward errors.
+
+    The last correction is to be small, so a round from afar stops short of rounding.
+    """
+    worst = np.maximum(backward.max(axis=0), ROUNDING)
+    aims = np.where(worst > goal.settled, max(goal.settled / 100, _NEAR), ROUNDING / 2)
+    return np.minimum(aims / worst, 0.1)
+
+
+def _finite(figures: np.ndarray) -> np.ndarray:
+    if not np.isfinite(figures).all():
+        raise ValueError("The solution has NaN or infinite values. Check the sizes of the data.")
+    return figures

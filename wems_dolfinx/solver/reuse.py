@@ -1,7 +1,6 @@
 """The rule for how long the factors and the basis of an earlier matrix precondition a new one.
 
-It weighs costs alone: whether the old method still sees every error is for the probe to say. Costs
-are counted in iterations with the old method, which each pass through all factors.
+Costs are counted in iterations with the old method, which each pass through all factors.
 """
 
 from __future__ import annotations
@@ -13,12 +12,13 @@ from ..kernels.arrays import Flags
 from ..multiscale.algorithm import Algorithm
 from ..parallel.matrix import Matrix
 
+OUTDATED_PACE = 1.5  # the most iterations for a digit
 _BUILD = 12  # the cost of building every neighborhood
 _UNSHARED = 0.25  # the part of that which remains if all cells are congruent
 _SMALL = 100_000  # dofs; with fewer, the fixed costs of a build outweigh what congruence saves
 _COARSE = 1  # that of the coarse factorization, which any change brings
-_FRESH_SOLVE = 2  # that of a solve with a current method
-_PROBE = 5  # the usual cost of testing the old method on a new matrix
+_FRESH_SOLVE = 5  # that of a solve with a current method
+_LEAST_REBUILD = 5  # a cheaper one takes less than the old method would lose
 _DRIFT = 2.0  # the factor by which a row's size may change
 
 
@@ -29,13 +29,11 @@ class Reuse(NamedTuple):
         rebuild_cost: What it would cost to bring the method up to date.
         solve_count: The solves, with the one that the build was for.
         excess: What they have cost beyond solves with a current method.
-        probe_cost: What the probe has taken since the last solve.
     """
 
     rebuild_cost: float = 0.0
     solve_count: int = 1
     excess: int = 0
-    probe_cost: int = 0
 
     def for_matrix(self, algorithm: Algorithm, matrix: Matrix, changed: Flags) -> Reuse | None:
         """Return the account for a new matrix, or None if a rebuild is better. Collective.
@@ -50,7 +48,7 @@ class Reuse(NamedTuple):
             distinct = min(figures.cell_kinds / math.prod(system.overlap.grid.cells), 1.0)
         share = touched_count / max(figures.neighborhoods, 1) * max(distinct, _UNSHARED)
         cost = _COARSE + _BUILD * share
-        if cost <= _PROBE or not system.local.storage.keep:
+        if cost <= _LEAST_REBUILD or not system.local.storage.keep:
             return None
         new = matrix.row_sizes
         old = system.fine.row_sizes
@@ -58,19 +56,16 @@ class Reuse(NamedTuple):
             return None
         return self._replace(rebuild_cost=cost)
 
-    def allowance(self, digits: float, spent: int) -> int:
-        """Return the iterations that the old method gets for so many digits."""
-        return min(math.ceil(2.5 * digits), math.ceil(self.rebuild_cost) + _FRESH_SOLVE - spent)
-
-    def after_probe(self, iterations: int) -> Reuse:
-        """Return the account after a probe."""
-        return self._replace(probe_cost=self.probe_cost + iterations)
+    @property
+    def allowance(self) -> int:
+        """The iterations that the old method gets for a solve."""
+        return math.ceil(self.rebuild_cost) + _FRESH_SOLVE
 
     def after_solve(self, iterations: int) -> Reuse | None:
         """Return the account after a solve, or None if it is time to rebuild.
 
         The cost for each solve is least if we rebuild once a solve costs more than their mean.
         """
-        last = max(iterations - _FRESH_SOLVE, 0) + self.probe_cost
+        last = max(iterations - _FRESH_SOLVE, 0)
         after = Reuse(self.rebuild_cost, self.solve_count + 1, self.excess + last)
         return None if last > (after.rebuild_cost + after.excess) / after.solve_count else after

@@ -5,40 +5,41 @@ Loads and solutions are blocks over the owned dofs. At a Dirichlet dof, both hol
 
 from __future__ import annotations
 
-import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..fine.compiler import Compiled
-from ..fine.gauges import Gauges
+from ..fine.norms import Norms
 from ..fine.physics import Extremes
 from ..geometry.coarse_grid import CoarseGrid
 from ..geometry.dofs import Dofs
 from ..kernels.arrays import Block, Flags, Longs, Reals
-from ..kernels.versions import Cache
+from ..kernels.versions import Cache, new_version
 from ..local.engine import LocalLoad
+from ..multiscale.coarse_solver import is_chosen
 from ..multiscale.settings import Settings
 from ..multiscale.singularity import require_regular
 from ..multiscale.space import Build
 from ..parallel.layout import Layout, Load
+from ..parallel.matrix import Matrix
 from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
+from ..support.errors import Breakdown, FactorizationError
 from ..support.log import log
 from ..support.timing import stage
 from .adapt import Adapted, adapt
-from .damped import Damped, Damping, Rivalry
+from .backward_error import Equations, species_peaks
 from .estimate import Estimate, estimate
 from .fixed_space import FixedSpace
-from .goals import REDUCTION
+from .ilu import Ilu, Rivalry
 from .ladder import Ladder
-from .method import Method
-from .refinement import Effort, Goal, Iterate, Preconditioner, refine
+from .refinement import ROUNDING, Corrector, Goal, Refined, refine
 
-MAX_ITERATIONS = 500
-_FLOOR = 1e-3  # down to which the probe tests a weak preconditioner that is used unchecked
+_TRIAL = Goal(rtol=1e-5)  # for a weak preconditioner that is to be used unchecked
 
 
 class Traits(NamedTuple):
@@ -47,26 +48,12 @@ class Traits(NamedTuple):
     Attributes:
         lasting: Whether so many solves will follow that the old factors are not worth a try.
         extremes: Those of the coefficients.
-        damping: If it is given, incomplete factors alone may serve where they are cheaper.
+        stiffness: Its size over that of its mass term. If that is finite, ILU alone may serve.
     """
 
     lasting: bool = False
     extremes: Extremes = Extremes()
-    damping: Damping | None = None
-
-
-class Accuracy(NamedTuple):
-    """What a solve is to reach.
-
-    Attributes:
-        goal: That for an engine that the probe vouches for.
-        effort: The most iterations of each engine, and whether the space may change.
-        bounded: The goal for incomplete factors alone. A matrix with `Damping` needs one.
-    """
-
-    goal: Goal[Method]
-    effort: Effort = Effort(MAX_ITERATIONS, adaptive=True)
-    bounded: Goal[Damped] | None = None
+    stiffness: float = math.inf
 
 
 class Bubbles(NamedTuple):
@@ -85,7 +72,9 @@ class Solved(NamedTuple):
     """The solutions, their estimated error, the iterations, and the engines that have worked.
 
     Attributes:
+        error: The largest last correction, relative to the peak of its species.
         failure: If the solutions lack the accuracy, the reason in words for the user.
+        is_exhausted: Whether that is for lack of iterations.
     """
 
     u: Block
@@ -93,6 +82,7 @@ class Solved(NamedTuple):
     iterations: int
     engines: tuple[str, ...]
     failure: str = ""
+    is_exhausted: bool = False
 
     def after(self, earlier: Solved) -> Solved:
         """Return this result, with the work of an earlier solve added."""
@@ -113,14 +103,16 @@ class Solver:
 
     Attributes:
         field_count: The species.
+        version: Is renewed with each matrix.
     """
 
     def __init__(self, dofs: Dofs, grid: CoarseGrid, settings: Settings) -> None:
         self.dofs = dofs
         self.field_count = dofs.count_fields()
+        self.version = 0
         self._ladder = Ladder(dofs, grid, settings)
-        self._plain = Cache[OwnRows]()
-        self._damped: Damped | None = None
+        self._equations = Cache[Equations]()
+        self._ilu: Ilu | None = None
         self._rivalry = Rivalry(grid.dimension)
         # While incomplete factors alone serve, the matrix waits here for the other engines.
         self._waiting: tuple[Rows, Traits] | None = None
@@ -131,10 +123,8 @@ class Solver:
         traits: Traits = Traits(),  # noqa: B008 - it cannot be changed
         only: Flags | None = None,
         local: Rows | None = None,
-    ) -> bool:
-        """Take a matrix. Return whether the factors of an earlier one are kept for it.
-
-        Otherwise the next solve builds the method, or mends it where rows have changed.
+    ) -> None:
+        """Take a matrix. The next solve keeps the old factors, or mends or builds them.
 
         Args:
             matrix: The owned rows, with global columns. The first has a symmetric pattern, and
@@ -143,46 +133,58 @@ class Solver:
             only: The rows that may have changed, if not all. See `takes_parts`.
             local: The rows of the local problems' matrix, if that is another.
         """
-        damped = self._damped
-        self._damped = self._waiting = None
-        damping = traits.damping
-        if damping is None or not self._rivalry.tries(damping.stiffness, traits.lasting):
+        self.version = new_version()
+        ilu = self._ilu
+        self._ilu = self._waiting = None
+        is_whole = only is None and local is None
+        if not (is_whole and self._rivalry.tries(traits.stiffness, traits.lasting)):
             self._ladder.update(matrix, traits.extremes, traits.lasting, only, local)
-            return self._ladder.method.is_outdated
+            return
         with stage("ILU iteration"):
-            if damped is None:
-                damped = Damped(self.dofs, matrix, damping)
+            if ilu is None:
+                ilu = Ilu(self.dofs, matrix)
             else:
-                damped.update(matrix, damping)
-        self._damped = damped
+                ilu.update(matrix)
+        self._ilu = ilu
         self._waiting = matrix, traits
-        return False
 
     @property
     def _engines(self) -> Ladder:
         """The engines with a coarse space, for the present matrix. From here on, they work."""
         if self._waiting is not None:
             matrix, traits = self._waiting
-            self._damped = None
+            self._ilu = None
             self._ladder.update(matrix, traits.extremes, traits.lasting)
             self._waiting = None
         return self._ladder
 
     @property
+    def uses_ilu(self) -> bool:
+        """Whether the present matrix has gone to incomplete factors alone. Not collective."""
+        return self._waiting is not None
+
+    @property
     def takes_parts(self) -> bool:
         """Whether `update` may be given only some rows. Not collective."""
-        return self._ladder.coupled is None
+        return self._ladder.coupled is None and not self.uses_ilu
+
+    @property
+    def _given(self) -> Equations:
+        """The present matrix as the client gave it, before any decoupling of its species."""
+        method = self._ilu or self._engines.method
+        coupled = None if self._ilu else self._ladder.coupled
+
+        def equations() -> Equations:
+            if coupled is None:
+                return Equations(method.layout, method.matrix, self.field_count)
+            layout = OwnRows(self.dofs.comm, self.dofs.is_dirichlet, self.dofs.fields, coupled)
+            return Equations(layout, Matrix.of(layout), self.field_count)
+
+        return self._equations.get(method.matrix.version, equations)
 
     @property
     def _layout(self) -> Layout:
-        """One that holds the present matrix, as it came."""
-        method = self._damped or self._ladder.method
-        coupled = self._ladder.coupled
-        if method is self._damped or coupled is None:
-            return method.layout
-        dofs = self.dofs
-        arguments = dofs.comm, dofs.is_dirichlet, dofs.fields, coupled
-        return self._plain.get(method.matrix.version, lambda: OwnRows(*arguments))
+        return self._given.layout
 
     def apply(self, load: Block) -> Block:
         """Return the result of one run of the method, unchecked."""
@@ -190,69 +192,98 @@ class Solver:
         free, walls = method.layout.load(self._ladder.load(load))
         return method.layout.to_owners(method.precondition(free), walls)
 
-    def solve(self, load: Block, accuracy: Accuracy, guess: Block | None = None) -> Solved:
-        """Refine a guess until it has the accuracy. A guess that is worse than none is dropped.
+    def solve(
+        self,
+        load: Block,
+        guess: Block | None = None,
+        goal: Goal = Goal(),  # noqa: B008 - it cannot be changed
+    ) -> Solved:
+        """Solve to rounding. If an engine gives up, the next starts from what it has reached.
 
-        If an engine gives up, the next one starts from what it has reached.
+        Raises:
+            Breakdown: If the last engine that could be tried has broken down.
         """
-        if self._damped is not None and accuracy.bounded is not None:
-            limit = min(self._rivalry.allowance, accuracy.effort.limit)
-            with stage("ILU iteration"):
-                if self._damped.test(limit):
-                    solved = _refined(self._damped, load, guess, accuracy.bounded, Effort(limit))
-                    if not solved.failure:
-                        self._rivalry.record(solved.iterations)
-                        return solved
+        solved = Solved(load, math.nan, 0, ())
+        if self._ilu is not None and load.shape[1] == 1:
+            solved = self._by_ilu(self._ilu, load, guess, goal)
+            if not solved.failure or solved.iterations >= goal.total:
+                return solved
             self._rivalry.record_failure()
             log(self.dofs.comm, "ILU alone gives way to an engine with a coarse space")
-        self._engines.economize()
-        try:
-            solved = self._climb(load, accuracy, guess)
-        except RuntimeError:
-            if not self._ladder.recouple():
-                raise
-        else:
-            if not (solved.failure and self._ladder.recouple()):
+            guess = solved.u
+        ladder = self._engines
+        ladder.economize()
+        while True:
+            method = ladder.method
+            own = goal._replace(limit=min(goal.limit, goal.total - solved.iterations))
+            try:
+                corrector = ladder.corrector(self._layout)
+                solved = self._refined(corrector, method.engine, load, guess, own).after(solved)
+            except Breakdown as error:
+                solved = Solved(load, math.nan, 0, (method.engine,)).after(solved)
+                method.complaint = f"it has broken down ({error})"
+                is_users = isinstance(error, FactorizationError) and is_chosen(self.settings)
+                if is_users or not (goal.adaptive and ladder.escalate()):
+                    method.complaint = ""
+                    raise
+                continue
+            if not solved.failure:
+                method.record(solved.iterations)
                 return solved
-        return self._climb(load, accuracy, guess)
+            if not solved.is_exhausted:
+                method.complaint = method.complaint or "it converges too slowly, or stalls"
+            if solved.iterations >= goal.total or not (goal.adaptive and ladder.escalate()):
+                method.complaint = ""
+                return solved
+            guess = solved.u
 
-    def _climb(self, load: Block, accuracy: Accuracy, guess: Block | None) -> Solved:
-        solved = self._attempt(load, accuracy, guess)
-        while solved.failure and self._ladder.escalate():
-            solved = self._attempt(load, accuracy, solved.u).after(solved)
+    def _by_ilu(self, ilu: Ilu, load: Block, guess: Block | None, goal: Goal) -> Solved:
+        limit = min(self._rivalry.allowance, goal.limit, goal.total)
+        with stage("ILU iteration"):
+            solved = self._refined(ilu, ilu.engine, load, guess, goal._replace(limit=limit))
+        if not solved.failure:
+            self._rivalry.record(solved.iterations)
         return solved
 
-    def _attempt(self, load: Block, accuracy: Accuracy, guess: Block | None) -> Solved:
-        method = self._ladder.method
-        combined = self._ladder.load(load)
-        solved = None
-        with stage("error check"), self._ladder.forgiving():
-            solved = _refined(method, combined, guess, accuracy.goal, accuracy.effort)
-        if solved is None:
-            u = np.zeros(load.shape) if guess is None else guess
-            return Solved(u, math.nan, 0, (method.engine,), "The engine has broken down.")
-        method.record(solved.iterations)
-        return solved
+    def _refined(
+        self, corrector: Corrector, engine: str, load: Block, guess: Block | None, goal: Goal
+    ) -> Solved:
+        """Take owned vectors into the layout of the matrix, refine there, and bring them back."""
+        equations = self._given
+        layout = equations.layout
+        with stage("refinement"):
+            free, walls = layout.load(load)
+            fields = self.dofs.fields[layout.walls]
+            data = self.dofs.comm.max(species_peaks(walls, fields, self.field_count))
+            goal = goal._replace(least_peaks=np.maximum(data, goal.least_peaks))
+            start = None if guess is None else layout.guess(guess)
+            found = refine(equations, corrector, free, start, goal)
+            if not found.failure and not goal.rtol:
+                _drop_noise(equations, found, goal)
+            u = layout.to_owners(found.u, walls)
+        is_exhausted = bool(found.failure) and found.iterations >= goal.limit
+        error = float(found.errors.max())
+        return Solved(u, error, found.iterations, (engine,), found.failure, is_exhausted)
 
-    def approximate(self, load: Block, gauges: Gauges, bubbles: Bubbles) -> Solved:
+    def approximate(self, load: Block, norms: Callable[[], Norms], bubbles: Bubbles) -> Solved:
         """Solve in the space as it is. The result has a `failure` if it is far off."""
         method = self._engines.exact()
         given = method.layout.load(self._ladder.load(load))
-        u, finding = FixedSpace(method, gauges, given).solve(self._local(given, bubbles))
+        u, finding = FixedSpace(method, norms, given).solve(self._local(given, bubbles))
         owned = method.layout.to_owners(u, given.walls)
         return Solved(owned, math.nan, 0, (method.engine,), finding)
 
-    def estimate(self, load: Block, u: Block, gauges: Gauges) -> Estimate:
+    def estimate(self, load: Block, u: Block, norms: Norms) -> Estimate:
         """Estimate the errors of a solution in L2 and H1."""
         method = self._engines.method
         given = method.layout.load(self._ladder.load(load))
-        return estimate(method, gauges.norms, given, method.layout.guess(u))
+        return estimate(method, norms, given, method.layout.guess(u))
 
-    def adapt(self, load: Block, gauges: Gauges, bubbles: Bubbles, tol: float) -> Adapted:
+    def adapt(self, load: Block, norms: Norms, bubbles: Bubbles, tol: float) -> Adapted:
         """Enrich the space until one run of the method is within `tol` in L2 and H1."""
         method = self._engines.exact()
         given = method.layout.load(self._ladder.load(load))
-        return adapt(method, gauges.norms_with_flux, given, self._local(given, bubbles), tol)
+        return adapt(method, norms, given, self._local(given, bubbles), tol)
 
     def _local(self, load: Load, bubbles: Bubbles) -> LocalLoad:
         method = self._engines.exact()
@@ -270,27 +301,24 @@ class Solver:
 
     def configure(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on. Not collective."""
+        self._ilu = None
         self._ladder.configure(**changes)
 
     def build(self) -> None:
-        """Build or mend now what the next solve would.
+        """Build or mend now what the next solve would."""
+        self._engines.method.build()
 
-        An engine on trial must pass the probe, since no goal may follow that would test it.
-        """
-        ladder = self._engines
-        if ladder.method.is_on_trial:
-            reduction = None
-            with ladder.forgiving():
-                reduction = ladder.method.safe_reduction(REDUCTION, _FLOOR, Effort(MAX_ITERATIONS))
-            if reduction is None:
-                ladder.escalate()
-        ladder.method.build()
+    def try_out(self) -> None:
+        """Build for `apply`. The incomplete engine first solves a load, and may give way."""
+        if self._engines.method.engine == "incomplete":
+            self.solve(self.row_sizes()[:, None], goal=_TRIAL)
+        self.build()
 
     def require_regular(self) -> None:
         """Raise if the matrix is plainly singular, or that of a saddle point."""
         with stage("checks"):
             # W A has lost the sums of A's columns, which matter only without a wall.
-            is_decoupled = self._damped is None and self._ladder.coupled is not None
+            is_decoupled = not self.uses_ilu and self._ladder.coupled is not None
             has_walls = is_decoupled and self.dofs.comm.any(self.dofs.is_dirichlet.any())
             require_regular(self._ladder.method.layout if has_walls else self._layout, self.dofs)
 
@@ -310,27 +338,27 @@ class Solver:
         """Return the loads of which these are the solutions."""
         return self._layout.product(u)
 
-    def peaks(self, u: np.ndarray) -> Reals:
-        """Return the largest magnitude of each species in an owned vector."""
-        peaks = np.zeros(self.field_count)
-        np.maximum.at(peaks, self.dofs.fields, np.abs(u.ravel()))
-        return self.dofs.comm.max(peaks)
+    def peaks(self, u: np.ndarray) -> Block:
+        """Return as a column the largest magnitude of each species in an owned vector."""
+        own = species_peaks(u.reshape(len(u), 1), self.dofs.fields, self.field_count)
+        return self.dofs.comm.max(own)
 
     def row_sizes(self) -> Reals:
         """Return the sum of the magnitudes in each owned row, and 1 at the Dirichlet dofs."""
-        return self._layout.to_owners(self._layout.row_sizes()[:, None], 1.0)[:, 0]
+        return self._layout.to_owners(self._given.matrix.row_sizes[:, None], 1.0)[:, 0]
 
 
-def _refined[P: Preconditioner](
-    preconditioner: P, load: Block, guess: Block | None, goal: Goal[P], effort: Effort
-) -> Solved:
-    """Take owned vectors into the preconditioner's layout, refine there, and bring them back."""
-    free, walls = preconditioner.layout.load(load)
-    iterate = Iterate(preconditioner, free, None, effort, walls)
-    if guess is not None:
-        guessed = dataclasses.replace(iterate, guess=preconditioner.layout.guess(guess))
-        if (guessed.residual_norms < iterate.residual_norms).all():
-            iterate = guessed
-    iterate, verdict = refine(iterate, goal)
-    spent = iterate.effort.spent
-    return Solved(iterate.owned, verdict.error, spent, (preconditioner.engine,), verdict.failure)
+def _drop_noise(equations: Equations, found: Refined, goal: Goal) -> None:
+    """Set the values to zero that are negative only by the solve's own error.
+
+    Where a monotone scheme gives next to zero, LU keeps the sign, and an iteration does not.
+    """
+    u = found.u
+    depths = equations.peaks(np.minimum(u, 0.0))
+    if not depths.any():
+        return
+    floors = ROUNDING * found.peaks
+    is_noise = depths <= 4 * found.errors * found.peaks
+    if goal.settled <= Goal().settled:
+        floors = np.where(is_noise, np.maximum(depths, floors), floors)
+    u[(u < 0) & (u >= -equations.at_dofs(floors))] = 0.0

@@ -1,4 +1,4 @@
-"""Shares out the tolerance among the windows and the fine steps of a run.
+"""Shares out the tolerance among the windows of a run. Fine steps are solved to rounding.
 
 Each gets a fraction of what is left, so no run uses it up. Errors are absolute, in L2.
 """
@@ -13,7 +13,7 @@ from .yardstick import Yardstick
 
 USUAL_RUN = 300  # the steps to expect, unless more are asked for or have been taken
 FINE_FLOOR = 1e-14  # the errors, relative to the field, that rounding lets a fine step reach
-WINDOW_FLOOR = 1e-12  # and a window
+_WINDOW_FLOOR = 1e-12  # and a window
 _LEAST_TOLERANCE = 1e-9  # of the field's size: so much is allowed even if the field is constant
 
 
@@ -23,14 +23,14 @@ class Spent(NamedTuple):
     error: float = 0.0
     slope: float = 0.0
 
-    def after(self, step: Step, added: float = 0.0) -> Spent:
-        """Return the bounds after a step that carries on the earlier errors, and adds one."""
-        slope = step.inertia * self.slope + added
+    def after(self, step: Step) -> Spent:
+        """Return the bounds after a step, which carries on the earlier errors."""
+        slope = step.inertia * self.slope
         return Spent(self.error + slope, slope)
 
 
 class Aim(NamedTuple):
-    """What a window or a step is to reach.
+    """What a window is to reach.
 
     Attributes:
         accuracy: The error in the operator's norm, relative to the field.
@@ -69,18 +69,18 @@ class Budget(NamedTuple):
         least = min(_LEAST_TOLERANCE / self.tol, 1.0) * yardstick.size
         return max(yardstick.for_field, least)
 
-    def aim(self, yardstick: Yardstick, spent: Spent, fraction: float, floor: float) -> Aim:
-        """Return the aim of a window or a step that may use this fraction of what is left."""
+    def aim(self, yardstick: Yardstick, spent: Spent, fraction: float) -> Aim:
+        """Return the aim of a window that may use this fraction of what is left."""
         for_outputs = max(yardstick.for_outputs, self.assumed)
         if yardstick.size:
             left = self.tol * min(yardstick.for_field, for_outputs) - spent.error
             share = fraction * max(left, 0.0) / yardstick.size
         else:  # the first field that is not zero will be its own variation
             share = fraction * self.tol * (for_outputs == math.inf)
-        reachable = floor * self.distortion
+        reachable = _WINDOW_FLOOR * self.distortion
         if fraction * self.tol < reachable:  # `tol` itself is too near to rounding to be let off
-            return Aim(floor, self.distortion)
+            return Aim(_WINDOW_FLOOR, self.distortion)
         wanted = 0.0 if self.to_rounding else share / self.reserve
         if wanted > reachable:
             return Aim(wanted / self.distortion, self.reserve * self.distortion)
-        return Aim(floor, self.reserve * self.distortion, share * yardstick.size)
+        return Aim(_WINDOW_FLOOR, self.reserve * self.distortion, share * yardstick.size)

@@ -23,23 +23,19 @@ class KrylovSpace:
     Args:
         solver: Solves with the shifted matrix.
         shift: The first shift.
-        wanted: The relative error that is asked of a solve. It may be set.
         capacity: The most vectors.
 
     Attributes:
         known, frontier: Orthonormal columns that span the two parts.
         images: `G @ known`.
-        accuracy: The relative error of the images and the responses.
     """
 
-    def __init__(self, solver: ShiftedSolver, shift: float, wanted: float, capacity: int) -> None:
+    def __init__(self, solver: ShiftedSolver, shift: float, capacity: int) -> None:
         self._solver = solver
         self._pencil = solver.pencil
         self._scales = self._pencil.operator.norm.scales
         self._responses: list[tuple[float, Reals]] = []
         self.shift = shift
-        self.wanted = wanted
-        self.accuracy = 0.0
         self.solve_count = 0
         self.vectors = Vectors(self._pencil.comm, len(self._scales), capacity, _NOISE)
         self.known, self.images, self.frontier = (np.empty((0, 0)) for _ in range(3))
@@ -48,14 +44,11 @@ class KrylovSpace:
         """Return the fine vector with these coordinates."""
         return self.vectors.combine(coordinates) / self._scales
 
-    def solve(self, load: Reals, guess: Reals | None = None) -> Reals:
-        """Return the fine solution for the current shift, with the Dirichlet values of `guess`."""
+    def solve(self, load: Reals, walls: Reals | float = 0.0) -> Reals:
+        """Return the fine solution for the current shift, with these Dirichlet values."""
         self._solver.prepare(self.shift, lasting=True)
-        wanted = max(self.wanted, self.accuracy)  # the bound counts the worst solve alone
-        u, norm, error, *_ = self._solver.solve(load, wanted, guess)
-        self.accuracy = max(self.accuracy, error / norm if norm else 0.0)
         self.solve_count += 1
-        return u
+        return self._solver.solve(load, walls)
 
     def _include(self, u: Reals) -> Reals:
         before = self.vectors.count
@@ -106,8 +99,6 @@ class KrylovSpace:
 
     def change_shift(self, shift: float) -> None:
         """Go on with another shift. This takes a solve for each direction of the frontier."""
-        # The errors of the solves so far keep their effect on the rates, or on the fast modes.
-        self.accuracy *= max(shift / self.shift, self.shift / shift)
         # If the old G maps x to y, the new one maps x + (new shift - old shift) y to y.
         count = self.known.shape[1]
         basis, triangle = np.linalg.qr(self.known + (shift - self.shift) * self.images, "complete")

@@ -19,7 +19,7 @@ from ..fine.physics import STABLE_PECLET, Physics
 from ..fine.rewriting.sums import shifted_sum
 from ..fine.tracking import Tracker
 from ..geometry.coarse_grid import CoarseGrid
-from ..kernels.arrays import Block, Flags, Ints, Reals, offsets
+from ..kernels.arrays import Flags, Ints, Reals, offsets
 from ..kernels.sparse import row_sizes
 from ..multiscale.singularity import require_diagonals
 from ..parallel.communicator import Communicator
@@ -62,16 +62,11 @@ class Norm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """M and A at one time.
-
-    Attributes:
-        reaction: The sums of the rows of A, over the columns of each species.
-    """
+    """M and A at one time."""
 
     mass: Part
     rest: Part
     norm: Norm
-    reaction: Block
     growth: Growth
 
     def sizes(self, shift: float) -> Reals:
@@ -205,12 +200,7 @@ class Pencil:
         lasting = min(rates) if self.extremes.stabilized_peclet <= STABLE_PECLET else rates[0]
         lightest = -self.comm.max(-weights.min(initial=math.inf))
         concentration = math.sqrt(self.comm.sum(weights.sum()) / lightest)
-        return Operator(mass, rest, norm, rows, Growth(rates[0], lasting, concentration))
-
-    def differ_in_reaction(self, first: Operator, second: Operator) -> bool:
-        """Return whether the rows of two operators have other sums."""
-        noise = ROUNDING * (first.rest.sizes + second.rest.sizes)
-        return self.comm.any((np.abs(first.reaction - second.reaction) > noise).any())
+        return Operator(mass, rest, norm, Growth(rates[0], lasting, concentration))
 
     def matrix(self, values: Reals) -> csr_array:
         """Return the owned rows with these values, for `product`. Their memory is shared."""

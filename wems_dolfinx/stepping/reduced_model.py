@@ -22,7 +22,7 @@ from ..multiscale.dense import robust_svd
 from .frequencies import Frequencies
 from .krylov_space import KrylovSpace
 from .scheme import Step
-from .vectors import length, padded
+from .vectors import padded
 
 
 class State(NamedTuple):
@@ -31,14 +31,10 @@ class State(NamedTuple):
     Attributes:
         coefficients: Those of the known part.
         errors: For each direction of the frontier and each frequency, the function of B.
-        drift: A bound for what the errors of the solves have added up to.
-        used: What the step has taken of the solves' results: of the images, and of the responses.
     """
 
     coefficients: tuple[Reals, Reals]
     errors: tuple[np.ndarray, np.ndarray]
-    drift: float
-    used: tuple[Reals | float, Reals | float] = 0.0, 0.0
 
 
 class ReducedModel:
@@ -55,7 +51,6 @@ class ReducedModel:
         self.known = space.known
         self._frontier = space.frontier
         self._shift = space.shift
-        self._accuracy = space.accuracy
         inside = balance @ space.known
         outside = balance @ space.frontier
         tilt = (
@@ -70,7 +65,6 @@ class ReducedModel:
         self._matrix = tests.T @ space.images
         self._loads = tests.T @ responses
         self._leaks = space.frontier.T @ np.hstack([space.images, -responses])
-        self._response_sizes = np.array([length(each) for each in responses.T])
         self._points = 1j * frequencies.at(space.shift)
         self._forcing = space.shift + self._points
         self._factors = Cache[tuple[Block, np.ndarray]]()
@@ -79,7 +73,7 @@ class ReducedModel:
         """Return the state for the coordinates of the last two fields, which are exact."""
         later, earlier = (padded(each, len(self.known)) @ self.known for each in states)
         none = np.zeros((len(self._leaks), len(self._points)), np.complex128)
-        return State((later, earlier), (none, none), 0.0)
+        return State((later, earlier), (none, none))
 
     def step(self, state: State, step: Step, amplitudes: Reals) -> State:
         """Return the state after a step with these amplitudes of the loads."""
@@ -92,16 +86,9 @@ class ReducedModel:
         errors = step.past(state.errors)
         errors += z[:, None] * self._forcing
         errors *= damping
-        # The responses count one by one, since their errors do not cancel when they do.
-        solved = length(rest) + self._shift * (np.abs(amplitudes) @ self._response_sizes)
-        drift = state.drift + 2 * self._accuracy * step.dt * solved
-        if step.reach:  # no fast mode of those errors fades, but only their changes excite one
-            changes = length(rest - state.used[0]) / self._shift
-            changes += np.abs(amplitudes - state.used[1]) @ self._response_sizes
-            drift += 2 * self._accuracy * changes
         before = state.coefficients[0]
         pair = step.end(errors, state.errors[0]), state.errors[0]
-        return State((step.end(new, before), before), pair, drift, (rest, amplitudes))
+        return State((step.end(new, before), before), pair)
 
     def _factorize(self, rate: float) -> tuple[Block, np.ndarray]:
         """Return what a step with this rate does to the coefficients, and to the errors."""

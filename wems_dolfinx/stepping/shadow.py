@@ -16,7 +16,6 @@ from .shifted_solver import ShiftedSolver
 
 _SAFETY = 10  # a residual at the level of rounding shows the size of an error, but not its sign
 _ROUNDING = np.finfo(np.float64).eps / 2
-_ACCURACY = 1e-6  # of a step of the error, whose own errors grow too
 
 
 class Shadow(NamedTuple):
@@ -37,5 +36,5 @@ class Shadow(NamedTuple):
         rounding = _ROUNDING * pencil.operator.sizes(step.rate) * np.abs(u)
         seed = _SAFETY * solver.residual(load, u) + rounding
         load = pencil.mass_times(step.past(self.errors)) + seed
-        error = solver.solve(load, _ACCURACY, np.zeros(len(load))).u
+        error = solver.solve(load, 0.0)
         return Shadow([step.end(error, self.errors[0]), self.errors[0]])

@@ -119,8 +119,6 @@ class Stepper:
             worse = grows or reserve * budget.distortion > 2 * old.reserve * old.distortion
             if worse and not old.to_rounding:
                 self._redo_window()
-            if not steps.is_wary:
-                steps.is_wary = worse or pencil.differ_in_reaction(pencil.operator, operator)
             self._state = steps.closed(self._state)
             steps.patience.disturb()
         pencil.operator = operator
@@ -132,7 +130,7 @@ class Stepper:
         lenient = job._replace(budget=job.budget._replace(assumed=math.inf))
         self._state = state = self._steps.opened(self._state, lenient)
         told = state.told or state
-        after = self._steps.in_window(state, lenient._replace(told=told))
+        after = self._steps.in_window(state, lenient)
         return None if after is None else after._replace(told=told)
 
     def _settle(self) -> None:
@@ -148,8 +146,8 @@ class Stepper:
             again = None
             start = first
             if first.origin is not None and not first.mark:
-                # If the window's solves are too rough, replace it whole. A new one from the middle
-                # of a run would need far more vectors than one from the old origin.
+                # If the window cannot do it, replace it whole. A new one from the middle of a run
+                # would need far more vectors than one from the old origin.
                 again = self._again(first, last, budget, self._steps.in_window, self._values)
                 start = first.origin
             state = again or self._again(start, last, budget, self._steps.advanced, self._values)

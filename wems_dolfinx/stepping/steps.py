@@ -5,7 +5,6 @@ The state of a run is one value. A step returns a new one, and leaves the old on
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,8 @@ import numpy as np
 from ..kernels.arrays import Reals
 from ..support.log import log
 from ..support.timing import stage
-from .budget import FINE_FLOOR, USUAL_RUN, WINDOW_FLOOR, Aim, Budget, Spent
+from .budget import FINE_FLOOR, USUAL_RUN, Aim, Budget, Spent
 from .data import Data, Outputs
-from .extrapolation import Extrapolation
 from .patience import Patience
 from .scheme import Clock, Step
 from .shadow import Shadow
@@ -26,9 +24,6 @@ from .window import MOST_STEPS, Mark, Window
 from .yardstick import Reading, Yardstick
 
 _LEAST_SHARE = 1e-10  # a window that may add less than this to the relative error does not pay
-_SOLVE_SHARE = 3e-4  # of a window's error, for each solve: theirs add up over the steps
-_HOPED_RANGE = 1e-2  # of the field: what the first solves take the outputs to reach
-_UNDER_GROWTH = 1e-20  # below rounding, so that where the field is faint its error is too
 
 
 class State(NamedTuple):
@@ -70,17 +65,12 @@ class State(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A step, its data, the steps known to come with this one, and its terms.
-
-    Attributes:
-        told: For a provisional step, the last state with final outputs.
-    """
+    """A step, its data, the steps known to come with this one, and its terms."""
 
     step: Step
     data: Data
     ahead: int
     budget: Budget
-    told: State | None = None
 
 
 class Steps:
@@ -92,7 +82,6 @@ class Steps:
 
     Attributes:
         patience: Tells when a window may open.
-        is_wary: Whether a change of the operator has shown that growth may come. It may be set.
     """
 
     def __init__(self, solver: ShiftedSolver, field: Reals) -> None:
@@ -101,9 +90,7 @@ class Steps:
         self._comm = pencil.comm
         total, volume = self._comm.sum([pencil.volumes @ field, pencil.volumes.sum()])
         self._center = float(total / volume)
-        self._guesses: Extrapolation | None = None
         self.patience = Patience(pencil)
-        self.is_wary = False
 
     def advanced(self, state: State, job: Job) -> State:
         """Step in the window, or in a new one, or else on the fine mesh."""
@@ -123,44 +110,27 @@ class Steps:
             return state
         shift = first_shift(job.step.dt, min(max(job.ahead, state.step_count), MOST_STEPS))
         opened = state._replace(window_count=state.window_count + 1, origin=state, shadow=None)
-        accuracy = self._solve_accuracy(opened, job)
-        window = Window(self._solver, state.fields, self._center, shift, accuracy, job.data)
-        self._guesses = None
+        window = Window(self._solver, state.fields, self._center, shift, job.data)
         self.patience.forget_shapes()
         log(self._comm, "step %d starts Krylov space %d", state.step_count + 1, opened.window_count)
         return opened._replace(window=window)
-
-    def _solve_accuracy(self, state: State, job: Job) -> float:
-        """Return that of a window's solves, for the ranges that the outputs have shown so far.
-
-        The first steps know no ranges, and hope for usual ones. If the outputs stay fainter, the
-        window's bound shows it, and a more exact window takes the steps again.
-        """
-        fraction = 1 / (2 * max(state.window_count, 1))
-        hopes = job.budget.assumed == math.inf and not state.step_count
-        budget = job.budget if hopes else job.budget._replace(assumed=0.0)
-        aim = budget.aim(state.yardstick, state.spent, fraction, WINDOW_FLOOR)
-        return _SOLVE_SHARE * aim.accuracy * (_HOPED_RANGE if hopes else 1.0)
 
     def in_window(self, state: State, job: Job) -> State | None:
         """Step in the open window. Return None if there is none, or it cannot take the step."""
         if state.window is None:
             return None
-        accuracy = self._solve_accuracy(job.told or state, job)
         spent = state.spent.after(job.step)
         fraction = 1 / (2 * state.window_count)
 
         def allowed(reading: Reading) -> float:
             yardstick = state.yardstick.including(reading)
-            return (
-                job.budget.aim(yardstick, spent, fraction, WINDOW_FLOOR).accuracy * yardstick.size
-            )
+            return job.budget.aim(yardstick, spent, fraction).accuracy * yardstick.size
 
-        mark = state.window.step(state.mark, job.step, job.data, allowed, accuracy)
+        mark = state.window.step(state.mark, job.step, job.data, allowed)
         if mark is None:
             return None
         yardstick = state.yardstick.including(mark.reading)
-        aim = job.budget.aim(yardstick, spent, fraction, WINDOW_FLOOR)
+        aim = job.budget.aim(yardstick, spent, fraction)
         after = state._replace(yardstick=yardstick, spent=spent, mark=mark, aim=aim)
         return self._finished(after, job, mark.reading)
 
@@ -177,72 +147,45 @@ class Steps:
         return state._replace(window=None, mark=None, origin=None)
 
     def _on_fine_mesh(self, state: State, job: Job) -> State:
-        budget = job.budget._replace(to_rounding=job.budget.to_rounding or self.is_wary)
-        spent = state.spent.after(job.step)
-        fraction = 1 / (2 * state.expected_steps(job.ahead))
-        length = 1 + job.step.reach  # of the step, over the way to its stage
         with stage("fine steps"):
-            load, middle = self._fine_problem(state, job)
-            yardstick = state.yardstick
-            aim = budget.aim(yardstick, spent, fraction, FINE_FLOOR)
-            accuracy = math.inf
-            while aim.accuracy < accuracy / 2:  # the field may have outgrown its outputs
-                accuracy = aim.accuracy
-                middle, _, error, *_ = self._solver.solve(
-                    load, accuracy / length, middle, yardstick.size
-                )
-                u = self._end(state, job, middle)
-                reading = self.read(u, job.data.outputs)
-                yardstick = state.yardstick.including(reading)
-                aim = budget.aim(yardstick, spent, fraction, FINE_FLOOR)
+            middle = self._fine_stage(state, job)[1]
             self.patience.note_fine_step(job.step, job.data, state.step_count)
-        spent = state.spent.after(job.step, aim.charged(length * error))
-        after = state._replace(yardstick=yardstick, spent=spent, shadow=None)
-        return self._finished(self._with_field(after, job, u), job, reading)
+        after = state._replace(spent=state.spent.after(job.step), shadow=None)
+        return self._with_stage(after, job, middle)
 
     def under_growth(self, state: State, job: Job) -> State:
-        """Step on the fine mesh to rounding, and carry the error itself along."""
+        """Step on the fine mesh, and carry the error itself along."""
         pencil = self._pencil
         known = max(state.spent.error, FINE_FLOOR * state.yardstick.size * bool(state.step_count))
         shadow = state.shadow or Shadow.even(pencil, known)
         with stage("fine steps"):
-            load, guess = self._fine_problem(state, job)
-            middle = self._solver.solve(load, _UNDER_GROWTH, guess, state.yardstick.size).u
+            load, middle = self._fine_stage(state, job)
             shadow = shadow.after(self._solver, job.step, load, middle)
-            u = self._end(state, job, middle)
-            reading = self.read(u, job.data.outputs)
             later, earlier = shadow.errors
             sizes = (job.budget.distortion * pencil.norm(each) for each in (later, later - earlier))
-            spent = Spent(*sizes)
-        yardstick = state.yardstick.including(reading)
-        after = state._replace(yardstick=yardstick, spent=spent, shadow=shadow)
-        return self._finished(self._with_field(after, job, u), job, reading)
+            after = state._replace(spent=Spent(*sizes), shadow=shadow)
+        return self._with_stage(after, job, middle)
 
-    def _fine_problem(self, state: State, job: Job) -> tuple[Reals, Reals]:
-        """Prepare the solver for a fine step. Return its stage's load, and a guess with walls."""
+    def _fine_stage(self, state: State, job: Job) -> tuple[Reals, Reals]:
+        """Return the load of a fine step's stage, and its solution."""
         load = self._pencil.mass_times(job.step.past(state.fields))
         for factor, vector in zip(job.data.factors, job.data.loads, strict=True):
             if vector is not None:
                 load += factor * vector
-        if self._guesses is None or self._guesses.last is not state.fields[0]:
-            self._guesses = Extrapolation(self._comm, state.fields[0])
-        guess = self._guesses.guess(job.step.dt)
-        guess[self._pencil.fine.dirichlet.flags] = job.data.dirichlet
+        before = state.fields[0][self._pencil.fine.dirichlet.flags]
         self._solver.prepare(job.step.rate, lasting=False)
-        return load, job.step.stage(guess, state.fields[0])
+        return load, self._solver.solve_step(load, job.step.stage(job.data.dirichlet, before))
 
-    def _end(self, state: State, job: Job, middle: Reals) -> Reals:
-        """Return the field at the end of a step, from its stage."""
-        u = job.step.end(middle, state.fields[0])
-        u[self._pencil.fine.dirichlet.flags] = job.data.dirichlet
-        return u
-
-    def _with_field(self, state: State, job: Job, u: Reals) -> State:
-        assert self._guesses is not None
+    def _with_stage(self, state: State, job: Job, middle: Reals) -> State:
+        """Return the state at the end of a fine step, given its stage."""
         with stage("fine steps"):
-            self._guesses.add(u, job.step.dt)
+            u = job.step.end(middle, state.fields[0])
+            u[self._pencil.fine.dirichlet.flags] = job.data.dirichlet
+            reading = self.read(u, job.data.outputs)
         log(self._comm, "step %d on the fine mesh", state.step_count + 1)
-        return state._replace(fields=[u, state.fields[0]])
+        yardstick = state.yardstick.including(reading)
+        after = state._replace(fields=[u, state.fields[0]], yardstick=yardstick)
+        return self._finished(after, job, reading)
 
     def read(self, u: Reals, outputs: Outputs) -> Reading:
         """Return the reading of a fine field."""

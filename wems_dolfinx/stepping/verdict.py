@@ -9,7 +9,7 @@ from ..support.warn import warn
 from .budget import Budget
 from .yardstick import Yardstick
 
-_MOST_NOISE = 1e-6  # of the field; less rounding than this is let pass even beyond `tol`
+MOST_NOISE = 1e-6  # of the field; less rounding than this is let pass even beyond `tol`
 _OUTPUT_FLOOR = 1e-10  # of the field; a smaller error is no reason for a warning
 _SPECIES_FLOOR = 1e-12  # of the largest species
 
@@ -39,7 +39,7 @@ def check_field(
             f"The error estimate has reached `tol` = {tol:.2g}, through rounding errors or a "
             "sudden rise of `dt`. Choose a larger `tol`, or raise `dt` by smaller factors."
         )
-    if noise > _MOST_NOISE and noise * yardstick.size > allowed:
+    if noise > MOST_NOISE and noise * yardstick.size > allowed:
         raise RuntimeError(
             f"`tol` is {tol:.2g}, but rounding errors alone change a step by {noise:.1e} of the "
             "field. A high contrast does that, or a huge coefficient that ends within a cell. "

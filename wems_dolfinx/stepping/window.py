@@ -13,7 +13,6 @@ import numpy as np
 
 from ..kernels.arrays import Reals
 from ..multiscale.memory import spare_share
-from .budget import FINE_FLOOR
 from .data import Data, DataShapes, Outputs
 from .frequencies import Frequencies
 from .functionals import Functionals
@@ -26,7 +25,6 @@ from .vectors import length, padded
 from .yardstick import Reading
 
 MOST_STEPS = 4096
-_ROUGH = 100  # solves that are off by this many times what is now wanted leave no margin
 _CAPACITY = (32, 320)  # vectors; between these, a third of the free memory decides
 
 
@@ -83,7 +81,6 @@ class Window:
         fields: The last two fields, the later one first.
         center: The value about which the variation of a field is measured.
         shift: The first shift.
-        accuracy: The relative error of the first solves.
         data: Those of the first step.
     """
 
@@ -93,7 +90,6 @@ class Window:
         fields: list[Reals],
         center: float,
         shift: float,
-        accuracy: float,
         data: Data,
     ) -> None:
         self._pencil = pencil = solver.pencil
@@ -103,7 +99,7 @@ class Window:
         self._center = center
         room = spare_share(self._comm) / (24 * max(len(fields[0]), 1))
         capacity = int(np.clip(-self._comm.max(-room), *_CAPACITY))
-        self._space = KrylovSpace(solver, shift, accuracy, capacity)
+        self._space = KrylovSpace(solver, shift, capacity)
         self._shapes = DataShapes(pencil, shift, data)
         self._lifts: list[_Lift] = []
         self._sources: list[int] = []  # which of the space's loads each shape of the load is
@@ -158,9 +154,7 @@ class Window:
             space.add_load(shapes.loads.shape(index))
             self._sources.append(len(self._sources) + len(self._lifts))
         for index in range(len(self._lifts), shapes.walls.basis.count):
-            guess = np.zeros(len(self._pencil.free))
-            guess[self._pencil.fine.dirichlet.flags] = shapes.walls.shape(index)
-            vector = space.solve(np.zeros(len(guess)), guess)
+            vector = space.solve(np.zeros(len(self._pencil.free)), shapes.walls.shape(index))
             space.add_load(self._pencil.mass_times(vector))
             self._lifts.append(_Lift(vector, space.shift, len(self._sources) + index))
 
@@ -178,7 +172,6 @@ class Window:
         step: Step,
         data: Data,
         allowed: Callable[[Reading], float],
-        accuracy: float,
     ) -> Mark | None:
         """Return the mark after one more step, or None if the window cannot take it.
 
@@ -187,12 +180,10 @@ class Window:
             step: The scheme.
             data: Those at its end.
             allowed: Gives the error that the window may have added, for the new field's reading.
-            accuracy: The relative error of new solves.
         """
         if not self._is_whole or (mark is not None and len(mark.records) == MOST_STEPS):
             return None
         self._is_whole = False  # after an exception, only the fields and the steps can be trusted
-        self._space.wanted = accuracy
         found = self._coordinates(data)
         after = None if found is None else self._accepted(mark, step, *found, allowed)
         self._is_whole = found is not None
@@ -255,7 +246,7 @@ class Window:
         change = functionals.least_change(amount, 1 / step.rate)
         inner = model.known @ state.coefficients[0] + change
         reading = functionals.read(np.concatenate([inner, record.wall]), self._center)
-        errors = model.bound(state.errors[0]), state.drift + length(change)
+        errors = model.bound(state.errors[0]), length(change)
         figures = np.array([*errors, reading.size, reading.variation, *reading.outputs])
         if not np.isfinite(figures).all():
             figures[:] = np.inf
@@ -283,9 +274,7 @@ class Window:
         elapsed = sum(record.step.dt for record in trial.records)
         frequency = min(max(frequency, 10 / elapsed), trial.records[-1].step.rate)
         shift = self._comm.max(self._advisor.advise(len(trial.records) - 1, frequency))
-        # A new shift magnifies the errors of the solves so far, and no vector lowers those.
-        is_rough = space.accuracy > _ROUGH * max(space.wanted, FINE_FLOOR)
-        if shift and space.vectors.room > width and not is_rough:
+        if shift and space.vectors.room > width:
             space.change_shift(shift)
             self._advisor = ShiftAdvisor(shift)
         else:

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 
-def warn(message: str) -> None:
-    """Issue a `RuntimeWarning` that points at the user's line."""
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Issue a warning that points at the user's line."""
     package = (str(Path(__file__).parents[1]) + os.sep,)
-    warnings.warn(message, RuntimeWarning, skip_file_prefixes=package)
+    warnings.warn(message, category, skip_file_prefixes=package)

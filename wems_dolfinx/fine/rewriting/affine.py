@@ -3,18 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
-from ...kernels.arrays import Block
+from ...kernels.arrays import Block, Ints
 from ...kernels.sparse import subtract_product
 from ..compiler import Compiled
 from ..system import FineSystem
 from .meaning import assemble_alike, pinned, replaced
 
-Slopes = dict[fem.Function, Compiled]  # the bilinear form that acts on each function
+
+class Slope(NamedTuple):
+    """The bilinear form that acts on a function.
+
+    Attributes:
+        dofs: For a part of another function, the place of each trial dof in the array of the whole.
+    """
+
+    form: Compiled
+    dofs: Ints | None
+
+
+Slopes = dict[fem.Function, Slope]
 
 
 def slopes_of(form: Compiled, functions: Sequence[fem.Function], fine: FineSystem) -> Slopes | None:
@@ -29,13 +43,17 @@ def slopes_of(form: Compiled, functions: Sequence[fem.Function], fine: FineSyste
     written = pinned(form.source)
     slopes = {}
     for function in functions:
-        direction = ufl.TrialFunction(function.function_space)
+        space = function.function_space
+        dofs = None
+        if space.component():  # PETSc has no matrices on a subspace
+            space, (dofs,) = space.collapse()
+        direction = ufl.TrialFunction(space)
         slope = expand_derivatives(ufl.derivative(written, function, direction))
         if not varied.isdisjoint(slope.coefficients()):
             return None
         if not slope.empty():
-            slopes[function] = slope
-    return {function: fine.compiler.form(slope) for function, slope in slopes.items()}
+            slopes[function] = slope, dofs
+    return {f: Slope(fine.compiler.form(slope), dofs) for f, (slope, dofs) in slopes.items()}
 
 
 def _functions_in(condition: ufl.classes.Condition) -> Iterator[fem.Function]:
@@ -48,7 +66,10 @@ class AffineLoad:
 
     def __init__(self, form: Compiled, slopes: Slopes, fine: FineSystem) -> None:
         self._fine = fine
-        self._matrices = {each: fine.local_matrix(slope) for each, slope in slopes.items()}
+        self._matrices = {each: fine.local_matrix(slope.form) for each, slope in slopes.items()}
+        for matrix, slope in zip(self._matrices.values(), slopes.values(), strict=True):
+            if slope.dofs is not None:
+                matrix.indices = np.asarray(slope.dofs, np.int32)[matrix.indices]
         self._sums = fine.species.vector()
         # What is left after subtracting the products would keep their rounding for ever.
         with replaced([function.x.array for function in slopes], lambda _: 0.0):

@@ -1,0 +1,140 @@
+"""Compares a residual with what rounding alone leaves in it, row by row.
+
+In row i that is the machine's precision times `|f_i| + sum_j |a_ij| p_j`, where `p_j` is the
+largest magnitude of the species of dof j. So a penalty cannot hide the other rows, nor a large
+species a small one. Arrays of figures have the shape (species, loads).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..kernels.arrays import Block, ConstBlock, ConstInts, ConstReals, Flags
+from ..kernels.jit import inline, kernel
+from ..kernels.pointers import at
+from ..parallel.layout import Layout
+from ..parallel.matrix import Matrix
+
+_TINY = float(np.finfo(np.float64).tiny)  # below it, doubles are evenly spaced
+_MAGNITUDE = 2**63 - 1  # all bits of a double but its sign
+_INFINITY = int(np.float64(np.inf).view(np.int64))
+
+
+class Equations:
+    """The user's matrix in a layout, with the scales of its rows. All methods are collective.
+
+    Args:
+        layout: Has the rows.
+        matrix: The same rows, with their sizes.
+        count: The number of species.
+    """
+
+    def __init__(self, layout: Layout, matrix: Matrix, count: int) -> None:
+        self.layout = layout
+        self.matrix = matrix
+        self.count = count
+        self._fields = layout.fields if count > 1 else layout.fields[:0]
+        self._sizes = matrix.row_sizes.reshape(
+            -1, 1
+        )  # of each row, over the columns of each species
+        rows = layout.halo.is_primary
+        members = rows[None]
+        if count > 1:
+            sparse = matrix.sparse
+            self._sizes = np.zeros((layout.dof_count, count))
+            _add_sizes(sparse.indptr, sparse.indices, sparse.data, self._fields, self._sizes)
+            members = rows & (self._fields == np.arange(count)[:, None])
+        sums = [[*self._sizes.sum(axis=0, where=each[:, None]), each.sum()] for each in members]
+        self._couplings, self._row_counts = np.hsplit(layout.comm.sum(sums), [count])
+
+    def at_dofs(self, figures: np.ndarray) -> np.ndarray:
+        """Return figures in a shape that broadcasts to the layout's vectors. Not collective."""
+        return figures[self._fields] if self.count > 1 else figures
+
+    def peaks(self, u: Block) -> Block:
+        """Return the largest magnitude of each species. A NaN counts as infinite."""
+        return self.layout.comm.max(species_peaks(u, self._fields, self.count))
+
+    def backward_errors(self, residual: Block, load: Block, peaks: Block) -> Block:
+        """Return for the rows of each species the largest share that the residual has of them."""
+        rows = self.layout.halo.is_primary, self._fields, self._sizes
+        return self.layout.comm.max(_worst_rows(residual, load, *rows, np.maximum(peaks, _TINY)))
+
+    def magnitudes(self, peaks: Block) -> Block:
+        """Return what the error of each species is relative to: its peak, or more.
+
+        It is more if the terms that feed the species cancel, or underflow. Such a species is only
+        rounding, with any solver.
+        """
+        own = np.diag(self._couplings)[:, None]
+        shares = np.divide(self._couplings, own, np.eye(self.count), where=own > 0)
+        underflow = np.divide(_TINY * self._row_counts, own, np.zeros(own.shape), where=own > 0)
+        with np.errstate(over="ignore"):
+            return shares @ np.maximum(peaks, _TINY) + underflow
+
+    def reduction(self, residual: Block, load: Block, peaks: Block) -> float:
+        """Return the norm of one residual over that of its load, with all rows scaled alike."""
+        scales = self._sizes @ np.maximum(peaks[:, 0] / (peaks.max() or 1.0), np.sqrt(_TINY))
+        after, before = (float(self.layout.halo.norms(v, scales)[0]) for v in (residual, load))
+        return after / before if before else 0.0
+
+
+@kernel
+def _add_sizes(
+    starts: ConstInts, columns: ConstInts, values: ConstReals, fields: ConstInts, sizes: Block
+) -> None:
+    for row in range(len(sizes)):
+        for e in range(starts[row], starts[row + 1]):
+            sizes[row, fields[columns[e]]] += abs(values[e])
+
+
+@inline
+def _bits(value: float) -> int:
+    """Return an integer that orders magnitudes, with NaN as infinite. Its maxima vectorize."""
+    return min(np.float64(value).view(np.int64) & _MAGNITUDE, _INFINITY)
+
+
+@kernel
+def species_peaks(u: ConstBlock, fields: ConstInts, count: int) -> Block:
+    """Return this rank's largest magnitudes. `fields` is not read if there is one species."""
+    peaks = np.zeros((count, u.shape[1]), np.int64)
+    if peaks.size == 1:
+        peak = 0
+        for row in range(len(u)):
+            peak = max(peak, _bits(at(u, row)[0]))
+        peaks[0, 0] = peak
+        return peaks.view(np.float64)
+    for row in range(len(u)):
+        own = at(peaks, fields[row] * u.shape[1] if count > 1 else 0)
+        for c in range(u.shape[1]):
+            own[c] = max(own[c], _bits(u[row, c]))
+    return peaks.view(np.float64)
+
+
+@kernel
+def _worst_rows(
+    residual: ConstBlock,
+    load: ConstBlock,
+    counted: Flags,
+    fields: ConstInts,
+    sizes: ConstBlock,
+    peaks: Block,
+) -> Block:
+    count, k = peaks.shape
+    worst = np.zeros((count, k), np.int64)
+    if worst.size == 1:
+        peak = peaks[0, 0]
+        largest = 0
+        for row in range(len(counted)):
+            scale = abs(at(load, row)[0]) + _TINY + at(sizes, row)[0] * peak
+            largest = max(largest, _bits(at(residual, row)[0] / scale) * counted[row])
+        worst[0, 0] = largest
+        return worst.view(np.float64)
+    for row in np.flatnonzero(counted):
+        own = at(worst, fields[row] * k if count > 1 else 0)
+        for c in range(k):
+            scale = abs(load[row, c]) + _TINY
+            for species in range(count):
+                scale += sizes[row, species] * peaks[species, c]
+            own[c] = max(own[c], _bits(residual[row, c] / scale))
+    return worst.view(np.float64)
