@@ -28,7 +28,7 @@ from .problems.mean import Means, checked_means
 from .problems.outcomes import DEFAULT_TOL, ill_conditioned
 from .problems.petsc_matrix import MatrixReader, blocks_of, require_on_spaces, require_readable
 from .solver.guess import History
-from .solver.ilu import stiffness_of
+from .solver.ilu import STIFFEST, stiffness_of
 from .solver.refinement import ROUNDING, Goal
 from .solver.solver import Solved, Traits
 from .support.log import log
@@ -256,7 +256,8 @@ class LinearSolver:
 
     def _prepare(self, rows: Rows, dofs: Dofs) -> Traits:
         if not self._targets:
-            return Traits(stiffness=stiffness_of(self._comm, rows))
+            stiffness = stiffness_of(self._comm, rows)
+            return Traits(stiffness=stiffness, allows_ilu=stiffness < STIFFEST)
         self._means = self._means or Means(dofs, np.hstack(self._integrals), self._targets)
         self._means.pin(rows)
         return Traits()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from ..kernels.arrays import Flags
 from ..kernels.versions import Cache
 from ..multiscale.settings import Settings
 from ..parallel.sparse_rows import Rows
-from ..solver.ilu import stiffness_of
+from ..solver.ilu import STIFFEST, stiffness_of
 from ..solver.solver import Traits
 from ..support.timing import stage
 from .client import new_solver
@@ -114,16 +113,15 @@ class SteadyForms:
         self._changes_in_a_row = count
         with stage("assembly"):
             dofs, matrix, local = self._assembled(cells)
-            stiffness = math.inf
+            stiffness = stiffness_of(self._fine.comm, matrix)
             if means := self.means(version):
                 means.pin(matrix)
-            elif self.solver.settings.engine is None:
-                stiffness = stiffness_of(self._fine.comm, matrix)
         if dofs is not None:  # the other cells are not looked at again, so these are bounds
             extremes = Extremes(*np.maximum(extremes, self.extremes).tolist())
         self.extremes = extremes
         self.version = Version(version.frame, 0)  # after an exception, all rows must come anew
-        self.solver.update(matrix, Traits(lasting, extremes, stiffness), dofs, local)
+        allows_ilu = stiffness < STIFFEST and self.solver.settings.engine is None
+        self.solver.update(matrix, Traits(lasting, extremes, stiffness, allows_ilu), dofs, local)
         self.solver.require_regular()
         self.version = version
 

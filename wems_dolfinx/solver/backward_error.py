@@ -27,6 +27,9 @@ class Equations:
         layout: Has the rows.
         matrix: The same rows, with their sizes.
         count: The number of species.
+
+    Attributes:
+        has_empty_rows: Whether the equation of some free dof has no terms.
     """
 
     def __init__(self, layout: Layout, matrix: Matrix, count: int) -> None:
@@ -46,6 +49,7 @@ class Equations:
             members = rows & (self._fields == np.arange(count)[:, None])
         sums = [[*self._sizes.sum(axis=0, where=each[:, None]), each.sum()] for each in members]
         self._couplings, self._row_counts = np.hsplit(layout.comm.sum(sums), [count])
+        self.has_empty_rows = layout.comm.any((rows & (matrix.row_sizes == 0)).any())
 
     def at_dofs(self, figures: np.ndarray) -> np.ndarray:
         """Return figures in a shape that broadcasts to the layout's vectors. Not collective."""
@@ -59,6 +63,13 @@ class Equations:
         """Return for the rows of each species the largest share that the residual has of them."""
         rows = self.layout.halo.is_primary, self._fields, self._sizes
         return self.layout.comm.max(_worst_rows(residual, load, *rows, np.maximum(peaks, _TINY)))
+
+    def share_below(self, u: Block, levels: Block) -> Block:
+        """Return the share of each species' free dofs at which a vector is smaller than a level."""
+        is_below = (np.abs(u) < self.at_dofs(levels)) & self.layout.halo.is_primary[:, None]
+        each = (is_below[self._fields == j] for j in range(self.count))
+        counts = [part.sum(axis=0) for part in (each if self.count > 1 else [is_below])]
+        return self.layout.comm.sum(counts) / np.maximum(self._row_counts, 1)
 
     def magnitudes(self, peaks: Block) -> Block:
         """Return what the error of each species is relative to: its peak, or more.

@@ -10,9 +10,8 @@ import numpy as np
 from ..fine.norms import Comparison, Norms
 from ..kernels.arrays import Block
 from ..parallel.layout import Load
-from .krylov import DEEPEST
 from .method import Method
-from .refinement import ROUNDING, Effort
+from .refinement import DEEPEST, ROUNDING, Effort
 
 _REDUCTION = 1e-3  # of the residual; with mild coefficients that leaves little of the error
 _PACE = 10  # the iterations for a digit, beyond which a space is too poor for an estimate

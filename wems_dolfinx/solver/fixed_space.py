@@ -2,7 +2,7 @@
 
 A second run of the method, on the residual, is the first look at the error. Usually it shows that
 the error is small. If not, iterations look closer, until they have found the whole error or a large
-part. The default variant adds what a look has found to the solution, unless that is far off.
+part. The default variant adds what the first look has found, unless the solution is far off.
 """
 
 from __future__ import annotations
@@ -149,7 +149,7 @@ class FixedSpace:
             error, finding = self._look(x, residual, first, target, measure, is_partial)
             if finding:
                 return u, finding
-            if self._improves:
+            if self._improves and reduction == _REDUCTION:
                 u = u + system.expand(error)
                 residual = system.matrix.residual(residual, error)
                 first = None

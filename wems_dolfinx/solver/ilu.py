@@ -21,10 +21,10 @@ from ..parallel.matrix import Matrix
 from ..parallel.own_rows import OwnRows
 from ..parallel.sparse_rows import Rows
 from .account import Account
-from .krylov import DEEPEST, Fgmres
-from .refinement import Effort, Outcome
+from .krylov import Fgmres
+from .refinement import DEEPEST, Effort, Outcome
 
-_STIFFEST = 200  # beyond it, ILU alone is not worth a try
+STIFFEST = 200  # beyond it, ILU alone is not worth a try
 _RESTART = 15
 _SWEEP_GAIN = 2.5  # plain sweeps go on while each lowers the residual by this factor
 _RELAXATION = 0.5  # it saves iterations, but without a dominant mass matrix it is unstable
@@ -33,12 +33,12 @@ _FRESH = 2  # the solves of one time step; after them, a matrix no longer counts
 
 
 def stiffness_of(comm: Communicator, rows: Rows) -> float:
-    """Return the size of a matrix over that of its mass term, or infinity if it has next to none.
+    """Return the size of a matrix over that of its mass term, or infinity if it has none.
 
     The entries of diffusion and of convection sum to zero, and those of a mass term do not.
     """
     total, size = comm.sum([rows.values.sum(), dasum(rows.values) if len(rows.values) else 0.0])
-    return size / abs(total) if size < _STIFFEST * abs(total) else math.inf
+    return size / abs(total) if total else math.inf
 
 
 class Ilu:

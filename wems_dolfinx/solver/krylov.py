@@ -15,9 +15,8 @@ from ..multiscale.memory import spare_share
 from ..parallel.communicator import Communicator
 from ..parallel.matrix import Matrix
 from .arnoldi import Arnoldi
-from .refinement import Outcome
+from .refinement import DEEPEST, Outcome
 
-DEEPEST = 1e-12  # beyond this reduction the recurrence drifts from the true residual
 _RESTART = 200
 LONG_RESTART = 100  # there, orthogonalizing a vector costs as much as the incomplete engine's cycle
 _SMALL = 2**24  # bytes of Krylov vectors for which the free memory is not looked up
@@ -65,22 +64,23 @@ class Iteration(NamedTuple):
             return solver.solve(self.matrix, inverse, load, targets, limit, self.pace)
 
     def _by_arnoldi(self, load: Block, targets: Reals, limit: int) -> Outcome:
-        """Iterate until the targets are met, or the basis is used up. The next round restarts."""
         matrix = self.matrix
         length = _restart(matrix.halo.comm, load.nbytes // 2, LONG_RESTART)
         space = Arnoldi(matrix, self.inverse, load, targets, length)
         first = space.norm
+        u = np.zeros(load.shape)
         for count in range(1, limit + 1):
+            if space.is_used_up:
+                u += space.solution()
+                del space  # its basis makes room for the next
+                space = Arnoldi(matrix, self.inverse, matrix.residual(load, u), targets, length)
             space.step()
-            if space.meets(targets):
-                return Outcome(space.solution(), count, True)
-            if not space.norm < math.inf:
+            is_met = space.meets(targets)
+            if is_met or not 0 < space.norm < math.inf:
                 break
             if _is_late(count, math.log10(first / space.norm), self.pace):
                 break
-            if space.is_used_up:
-                return Outcome(space.solution(), count, space.norm < first / 2)
-        return Outcome(space.solution(), count, False)
+        return Outcome(u + space.solution(), count, is_met)
 
 
 class _Shell(NamedTuple):

@@ -20,8 +20,10 @@ MAX_ITERATIONS = 1000
 UNLIMITED = sys.maxsize
 ROUNDING = 4 * float(np.finfo(np.float64).eps)  # the backward error of a rounded solution
 SETTLED = 1e-11  # after a correction of this share of the solution, no round need check it
+DEEPEST = 1e-12  # the most that a round is asked to gain: beyond it, a Krylov recurrence drifts
 _NEAR = 32 * ROUNDING  # a backward error that stops falling below this is rounding too
 _CANCELLED = 1e-4  # if a round leaves less of a species, the rest is only that round's own error
+_TAIL = 0.01  # the least share of the dofs that counts as a tail
 
 
 class Goal(NamedTuple):
@@ -31,6 +33,8 @@ class Goal(NamedTuple):
         settled: The relative size of a last correction that needs no further round as a check.
         rtol: If it is not 0, the solve of one load also ends once its residual has fallen that far.
         least_peaks: Sizes of the species, where the solution is only a change of a larger vector.
+        tails: Whether the last round is as deep as can be if the solution has a *tail*: a region in
+            which it is below the rounding of its peak, as ahead of a front.
         limit, total: The most iterations of each engine, and of all together.
         adaptive: Whether the coarse space may grow, and another engine take over.
     """
@@ -38,6 +42,7 @@ class Goal(NamedTuple):
     settled: float = SETTLED
     rtol: float = 0.0
     least_peaks: Block | float = 0.0
+    tails: bool = False
     limit: int = MAX_ITERATIONS
     total: int = UNLIMITED
     adaptive: bool = True
@@ -94,8 +99,13 @@ def refine(
     """Solve to rounding, with vectors of the equations' layout. Collective.
 
     Raises:
-        ValueError: If the solution is beyond the range of doubles.
+        ValueError: If a row is empty, or the solution is beyond the range of doubles.
     """
+    if equations.has_empty_rows:
+        raise ValueError(
+            "The problem is singular: the matrix has rows of zeros. Check that the bilinear form "
+            "covers the whole mesh, and that its coefficients do not all vanish somewhere."
+        )
     matrix = equations.matrix
     u, residual = _start(equations, load, guess)
     peaks = np.maximum(equations.peaks(u), goal.least_peaks)
@@ -107,7 +117,7 @@ def refine(
     while spent < goal.limit:
         # The rounding errors in the rows of a finished species would drown a smaller one.
         rest, sizes, units = _normalized(equations, residual, is_open)
-        targets = sizes * _reductions(backward * is_open, goal)
+        targets = sizes * _reductions(equations, u, peaks, backward * is_open, goal)
         if goal.rtol:
             reached = equations.reduction(residual, load, peaks) if spent else 1.0
             targets = np.maximum(targets, sizes * min(goal.rtol / (2 * reached), 0.1))
@@ -179,14 +189,18 @@ def _normalized(
     return residual / units, sizes / units, units
 
 
-def _reductions(backward: Block, goal: Goal) -> Reals:
+def _reductions(equations: Equations, u: Block, peaks: Block, backward: Block, goal: Goal) -> Reals:
     """Return the factors by which a round is to lower the residuals, given their backward errors.
 
     The last correction is to be small, so a round from afar stops short of rounding.
     """
     worst = np.maximum(backward.max(axis=0), ROUNDING)
-    aims = np.where(worst > goal.settled, max(goal.settled / 100, _NEAR), ROUNDING / 2)
-    return np.minimum(aims / worst, 0.1)
+    is_last = worst <= goal.settled
+    aims = np.where(is_last, ROUNDING / 2, max(goal.settled / 100, _NEAR))
+    if goal.tails and is_last.any():
+        has_tail = equations.share_below(u, ROUNDING * peaks) > _TAIL
+        aims[is_last & has_tail.any(axis=0)] = 0.0
+    return np.clip(aims / worst, DEEPEST, 0.1)
 
 
 def _finite(figures: np.ndarray) -> np.ndarray:

@@ -37,8 +37,10 @@ from .estimate import Estimate, estimate
 from .fixed_space import FixedSpace
 from .ilu import Ilu, Rivalry
 from .ladder import Ladder
-from .refinement import ROUNDING, Corrector, Goal, Refined, refine
+from .noise import drop_noise
+from .refinement import SETTLED, Corrector, Goal, refine
 
+_MASSLESS = 1e6  # a stiffness at which one step carries a front across any mesh
 _TRIAL = Goal(rtol=1e-5)  # for a weak preconditioner that is to be used unchecked
 
 
@@ -48,12 +50,14 @@ class Traits(NamedTuple):
     Attributes:
         lasting: Whether so many solves will follow that the old factors are not worth a try.
         extremes: Those of the coefficients.
-        stiffness: Its size over that of its mass term. If that is finite, ILU alone may serve.
+        stiffness: Its size over that of its mass term.
+        allows_ilu: Whether incomplete factors alone may serve, where they are cheaper.
     """
 
     lasting: bool = False
     extremes: Extremes = Extremes()
     stiffness: float = math.inf
+    allows_ilu: bool = False
 
 
 class Bubbles(NamedTuple):
@@ -113,6 +117,7 @@ class Solver:
         self._ladder = Ladder(dofs, grid, settings)
         self._equations = Cache[Equations]()
         self._ilu: Ilu | None = None
+        self._has_mass = False
         self._rivalry = Rivalry(grid.dimension)
         # While incomplete factors alone serve, the matrix waits here for the other engines.
         self._waiting: tuple[Rows, Traits] | None = None
@@ -136,8 +141,10 @@ class Solver:
         self.version = new_version()
         ilu = self._ilu
         self._ilu = self._waiting = None
-        is_whole = only is None and local is None
-        if not (is_whole and self._rivalry.tries(traits.stiffness, traits.lasting)):
+        if only is None:
+            self._has_mass = traits.stiffness < _MASSLESS
+        may_try = traits.allows_ilu and only is None and local is None
+        if not (may_try and self._rivalry.tries(traits.stiffness, traits.lasting)):
             self._ladder.update(matrix, traits.extremes, traits.lasting, only, local)
             return
         with stage("ILU iteration"):
@@ -213,6 +220,8 @@ class Solver:
             guess = solved.u
         ladder = self._engines
         ladder.economize()
+        # A coarse space spreads its error everywhere. In a tail, a growing reaction would amplify it.
+        goal = goal._replace(tails=self._has_mass and goal.settled <= SETTLED)
         while True:
             method = ladder.method
             own = goal._replace(limit=min(goal.limit, goal.total - solved.iterations))
@@ -258,8 +267,8 @@ class Solver:
             goal = goal._replace(least_peaks=np.maximum(data, goal.least_peaks))
             start = None if guess is None else layout.guess(guess)
             found = refine(equations, corrector, free, start, goal)
-            if not found.failure and not goal.rtol:
-                _drop_noise(equations, found, goal)
+            if not found.failure and not goal.rtol and goal.settled <= SETTLED:
+                drop_noise(equations, found, load, goal.tails)
             u = layout.to_owners(found.u, walls)
         is_exhausted = bool(found.failure) and found.iterations >= goal.limit
         error = float(found.errors.max())
@@ -346,19 +355,3 @@ class Solver:
     def row_sizes(self) -> Reals:
         """Return the sum of the magnitudes in each owned row, and 1 at the Dirichlet dofs."""
         return self._layout.to_owners(self._given.matrix.row_sizes[:, None], 1.0)[:, 0]
-
-
-def _drop_noise(equations: Equations, found: Refined, goal: Goal) -> None:
-    """Set the values to zero that are negative only by the solve's own error.
-
-    Where a monotone scheme gives next to zero, LU keeps the sign, and an iteration does not.
-    """
-    u = found.u
-    depths = equations.peaks(np.minimum(u, 0.0))
-    if not depths.any():
-        return
-    floors = ROUNDING * found.peaks
-    is_noise = depths <= 4 * found.errors * found.peaks
-    if goal.settled <= Goal().settled:
-        floors = np.where(is_noise, np.maximum(depths, floors), floors)
-    u[(u < 0) & (u >= -equations.at_dofs(floors))] = 0.0

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from dolfinx import fem
@@ -63,9 +62,9 @@ class ShiftedSolver:
         matrix = pencil.matrix(shift * operator.mass.matrix.data)
         matrix.data += operator.rest.matrix.data
         mass, rest = pencil.comm.sum([operator.mass.sizes.sum(), operator.rest.sizes.sum()])
-        stiffness = rest / (shift * mass) if self._choose else math.inf
+        traits = Traits(lasting, stiffness=rest / (shift * mass), allows_ilu=self._choose)
         self._shift.value = shift
-        self._solver.update(pencil.rows(matrix.data), Traits(lasting, stiffness=stiffness))
+        self._solver.update(pencil.rows(matrix.data), traits)
         self._shifted = _Shifted(operator, shift, matrix)
 
     def residual(self, load: Reals, u: Reals) -> Reals:
@@ -77,9 +76,9 @@ class ShiftedSolver:
         """Return the solution for a load and Dirichlet values that no earlier ones foretell."""
         return self._noted(self._solver.solve(self._given(load, walls), None, Goal(MOST_NOISE)))
 
-    def solve_step(self, load: Reals, walls: Reals) -> Reals:
-        """Return the stage of a fine step, which starts from those before it."""
-        return self._noted(self._history.solve(self._given(load, walls), Goal()))
+    def solve_step(self, load: Reals, walls: Reals, grows: bool) -> Reals:
+        """Return the stage of a fine step. If errors can grow, its tails are resolved too."""
+        return self._noted(self._history.solve(self._given(load, walls), Goal(tails=grows)))
 
     def _given(self, load: Reals, walls: Reals | float) -> Block:
         return self.pencil.fine.dirichlet.imposed(load[:, None].copy(), walls)

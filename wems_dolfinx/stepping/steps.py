@@ -148,7 +148,7 @@ class Steps:
 
     def _on_fine_mesh(self, state: State, job: Job) -> State:
         with stage("fine steps"):
-            middle = self._fine_stage(state, job)[1]
+            middle = self._fine_stage(state, job, grows=False)[1]
             self.patience.note_fine_step(job.step, job.data, state.step_count)
         after = state._replace(spent=state.spent.after(job.step), shadow=None)
         return self._with_stage(after, job, middle)
@@ -159,14 +159,14 @@ class Steps:
         known = max(state.spent.error, FINE_FLOOR * state.yardstick.size * bool(state.step_count))
         shadow = state.shadow or Shadow.even(pencil, known)
         with stage("fine steps"):
-            load, middle = self._fine_stage(state, job)
+            load, middle = self._fine_stage(state, job, grows=True)
             shadow = shadow.after(self._solver, job.step, load, middle)
             later, earlier = shadow.errors
             sizes = (job.budget.distortion * pencil.norm(each) for each in (later, later - earlier))
             after = state._replace(spent=Spent(*sizes), shadow=shadow)
         return self._with_stage(after, job, middle)
 
-    def _fine_stage(self, state: State, job: Job) -> tuple[Reals, Reals]:
+    def _fine_stage(self, state: State, job: Job, grows: bool) -> tuple[Reals, Reals]:
         """Return the load of a fine step's stage, and its solution."""
         load = self._pencil.mass_times(job.step.past(state.fields))
         for factor, vector in zip(job.data.factors, job.data.loads, strict=True):
@@ -174,7 +174,8 @@ class Steps:
                 load += factor * vector
         before = state.fields[0][self._pencil.fine.dirichlet.flags]
         self._solver.prepare(job.step.rate, lasting=False)
-        return load, self._solver.solve_step(load, job.step.stage(job.data.dirichlet, before))
+        walls = job.step.stage(job.data.dirichlet, before)
+        return load, self._solver.solve_step(load, walls, grows)
 
     def _with_stage(self, state: State, job: Job, middle: Reals) -> State:
         """Return the state at the end of a fine step, given its stage."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels.arrays import Reals
+from ..solver.refinement import ROUNDING
 from ..support.warn import warn
 from .budget import Budget
 from .yardstick import Yardstick
@@ -39,7 +40,8 @@ def check_field(
             f"The error estimate has reached `tol` = {tol:.2g}, through rounding errors or a "
             "sudden rise of `dt`. Choose a larger `tol`, or raise `dt` by smaller factors."
         )
-    if noise > MOST_NOISE and noise * yardstick.size > allowed:
+    noise = noise if noise > MOST_NOISE else ROUNDING  # a smaller figure is only an upper bound
+    if noise * yardstick.size > allowed:
         raise RuntimeError(
             f"`tol` is {tol:.2g}, but rounding errors alone change a step by {noise:.1e} of the "
             "field. A high contrast does that, or a huge coefficient that ends within a cell. "
