@@ -48,37 +48,29 @@ class Theta:
         F = rest * (v + tau * ufl.dot(b, ufl.grad(v))) + k * ufl.dot(ufl.grad(middle), ufl.grad(v))
         self.a, self.L = ufl.system(F * ufl.dx(degree=2 * degree))
         self.bcs = [wall(V, self.level, lambda x: x[0] == 0)]
-        self.tol = (options or {}).get("tol", 1e-3)
         self.problem = wems.MultiscaleProblem(self.a, self.L, bcs=self.bcs, **options or {})
         lu = DIRECT if COMM.size > 1 else {"ksp_type": "preonly", "pc_type": "lu"}
         self.lu = LinearProblem(self.a, self.L, petsc_options=lu, petsc_options_prefix="theta_")
         self.lu.bcs = self.bcs
         self.right = self.old.x.array.copy()
         self._w = w = fem.Function(V)
-        slope = ufl.dot(ufl.grad(w), ufl.grad(w))
-        self._forms = fem.form([e * ufl.dx for e in (w**2, slope, k**2 * slope, w)])
-        self._volume = fem.form(1 * ufl.dx(V.mesh))
-        self.variation = 0.0
+        self._square = fem.form(w**2 * ufl.dx)
+        self.blur = 0.0  # what rounding may have added up to, in L2
 
     def set(self, **values):
         for name, value in values.items():
             self.c[name].value = value
         self.level.value = self.c["unit"].value * (self.c["offset"].value + self.c["inflow"].value)
 
-    def _integrals(self, values):
-        self._w.x.array[:] = values / self.c["unit"].value
-        return COMM.allreduce(np.array([fem.assemble_scalar(form) for form in self._forms]))
-
-    def norms(self, values):
-        """Return those of L2, of H1 and of the flux, in the loop's unit."""
-        return np.sqrt(self._integrals(values)[:3])
-
     def norm(self, values):
-        return self.norms(values)[0]
+        """Return that of L2, in the loop's unit."""
+        self._w.x.array[:] = values / self.c["unit"].value
+        return np.sqrt(COMM.allreduce(fem.assemble_scalar(self._square)))
 
-    def centered(self, values):
-        mean = self._integrals(values)[3] / COMM.allreduce(fem.assemble_scalar(self._volume))
-        return values - mean * self.c["unit"].value
+    @property
+    def rounding(self):
+        """The most by which two exact solves of a step may differ, relative to their size."""
+        return 1e-11 * self.c["lens"].value
 
     def follow(self, steps, every=1, change=lambda step: {}):
         """Take steps. Now and then, check both the step by itself and the sum of the errors."""
@@ -90,15 +82,10 @@ class Theta:
             state[:] = self.right
             self.right = self.lu.solve().x.array.copy()
             state[:] = found
-            if own is None:
-                continue
-            rounding = 1e-12 * self.c["lens"].value * largest(own) / self.c["unit"].value
-            sizes = self.norms(self.centered(own))
-            if sizes[0] > rounding / self.tol:
-                assert (self.norms(found - own) <= self.tol * sizes).all(), step
-            self.variation = max(self.variation, self.norm(self.centered(self.right)))
-            assert self.norm(found - self.right) <= max(self.tol * self.variation, rounding), step
-            assert self.problem.report.estimated_error <= self.tol
+            self.blur += self.rounding * largest(self.right) / self.c["unit"].value
+            if own is not None:
+                assert largest(found - own) <= self.rounding * largest(own), step
+                assert self.norm(found - self.right) <= self.blur, step
 
 
 def assembled(problem, monkeypatch):

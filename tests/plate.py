@@ -11,6 +11,8 @@ from dolfinx.fem.petsc import LinearProblem
 
 from helpers import COMM, box
 
+ROUNDING = 1e-13
+
 
 class Plate:
     """`-div(k grad u) + speed du/dx + c u = f`, with `penalty (u - g)` leaving through the walls.
@@ -62,6 +64,14 @@ class Plate:
         mean = self._integrals(right / unit)[3]
         errors = self._integrals((u.x.array - right) / unit)[:3]
         return np.sqrt(errors / self._integrals(right / unit - mean)[:3])
+
+    def assert_as_exact_as_lu(self, u):
+        """Rounding blurs any solution: by its contrast, times its size over its variation."""
+        right = self.reference().x.array
+        highest = COMM.allreduce(right.max(initial=-np.inf), MPI.MAX)
+        contrast = largest(self.k) * largest(1 / self.k)
+        offset = largest(right) / largest(right - highest)
+        assert max(self.errors(u)) < 1e-10 + ROUNDING * contrast * offset
 
     def _integrals(self, values):
         self._w[:] = values

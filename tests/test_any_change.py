@@ -14,7 +14,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from plate import Plate, largest
+from plate import ROUNDING, Plate, largest
 
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The forms are not stabilized")]
 
@@ -28,8 +28,6 @@ CHOICES = [
     {"coarse": 2, "engine": "submesh"},
 ]
 CONTRAST = 1e8
-# Rounding blurs a solution by about this, times the contrast and its size over its variation.
-ROUNDING = 1e-13
 places = st.tuples(*[st.sampled_from([0.5, 0.25]) | st.floats(0.15, 0.85)] * 3)
 radii = st.sampled_from([5, 1, 2, 3, 10])
 
@@ -112,7 +110,7 @@ class Changes(RuleBasedStateMachine):
         self.plate.bcs[:] = [] if penalty else [self.dirichlet]
 
     @invariant()
-    def the_solution_is_within_tol(self):
+    def the_solution_is_that_of_lu(self):
         plate = self.plate
         plate.k[:] = self.background * self.factors
         # The forms are not stabilized, so the cell Peclet number must stay moderate.
@@ -120,12 +118,12 @@ class Changes(RuleBasedStateMachine):
         plate.penalty[:] = self.penalty * self.unit
         contrast = largest(self.factors) * largest(1 / self.factors)
         if ROUNDING * contrast * (1 + self.offset) < self.tol:
-            assert max(plate.errors(self.problem.solve())) < self.tol
+            plate.assert_as_exact_as_lu(self.problem.solve())
             self.counts["solves"] += 1
 
 
 @pytest.mark.parametrize("cell", MESHES)
-def test_tol_holds_after_any_change(cell):
+def test_the_solution_is_that_of_lu_after_any_change(cell):
     """Set WEMS_EXAMPLES for a longer search."""
     examples = int(os.environ.get("WEMS_EXAMPLES", 4))
     counts = {"solves": 0}

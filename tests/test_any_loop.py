@@ -34,13 +34,12 @@ class Loops(RuleBasedStateMachine):
 
     @initialize(
         values=st.fixed_dictionaries({k: st.sampled_from(each) for k, each in CHOICES.items()}),
-        tol=st.sampled_from([1e-3, 1e-2, 1e-5]),
         offset=st.sampled_from([0.0, 0.0, 283.0]),
         unit=st.sampled_from([1.0, 1.0, 1e-170, 1e150]),
         options=st.sampled_from(OPTIONS),
     )
-    def start(self, values, tol, offset, unit, options):
-        self.loop = Theta(*self.space, options | {"tol": tol}, offset=offset, unit=unit, **values)
+    def start(self, values, offset, unit, options):
+        self.loop = Theta(*self.space, options, offset=offset, unit=unit, **values)
 
     @rule(steps=step_counts)
     def advance(self, steps):
@@ -60,17 +59,28 @@ class Loops(RuleBasedStateMachine):
         loop = self.loop
         loop.right *= factor
         loop.old.x.array[:] *= factor
-        loop.variation *= max(abs(factor), 1.0)
+        loop.blur *= max(abs(factor), 1.0)
         loop.follow(3)
+
+    @rule(gain=st.sampled_from([1.5, 0.2]), steps=st.sampled_from([1, 4]))
+    def react_between_the_steps(self, gain, steps):
+        """A split scheme, whose kinetics at the nodes may amplify what a step leaves."""
+        loop = self.loop
+        unit = loop.c["unit"].value
+        for _ in range(steps):
+            for state in (loop.right, loop.old.x.array):
+                state += (gain - 1) * unit * np.tanh(state / unit)
+            loop.blur *= max(gain, 1.0)
+            loop.follow(1)
 
     @rule()
     def solve_aside(self):
         """A solve whose solution is not kept, as in a predictor."""
-        assert gap(self.loop.problem.solve(), self.loop.lu.solve()) < 10 * self.loop.tol
+        assert gap(self.loop.problem.solve(), self.loop.lu.solve()) < self.loop.rounding
 
 
 @pytest.mark.parametrize("space", [("triangle", 20, 1), ("interval", 40, 2), ("hexahedron", 7, 1)])
-def test_any_loop_is_within_tol_of_the_loop_with_lu(space):
+def test_any_loop_follows_the_loop_with_lu(space):
     """Set WEMS_EXAMPLES for a longer search."""
     options = settings(max_examples=int(os.environ.get("WEMS_EXAMPLES", 5)), stateful_step_count=6)
     run_state_machine_as_test(lambda: Loops(space), settings=options)

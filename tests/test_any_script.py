@@ -189,8 +189,8 @@ class Script(RuleBasedStateMachine):
     def all_have_the_answer_of_linear_problem(self):
         expected = self.reference.solve()
         automatic, incomplete, condensed, submesh = self.problems
-        assert gap(incomplete.solve(), expected) < 1e-3
-        assert gap(automatic.solve(), expected) < 1e-3
+        assert gap(incomplete.solve(), expected) < 1e-10
+        assert gap(automatic.solve(), expected) < 1e-10
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The solution .* far off")
             assert gap(submesh.solve(), condensed.solve()) < 1e-8
@@ -265,7 +265,7 @@ class OtherScript(Script):
     def all_have_the_answer_of_linear_problem(self):
         expected = self.reference.solve()
         for problem in self.problems:
-            assert errors(problem.solve(), expected).max() < 1e-3
+            assert errors(problem.solve(), expected).max() < 1e-8  # the exchange takes six digits
 
 
 @pytest.mark.long

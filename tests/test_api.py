@@ -45,7 +45,6 @@ PROMISED = {
     "TransientProblem.estimate_error": "(self)",
     "TransientProblem.dt": "property",
     "TransientProblem.solution": "(self)",
-    "TransientProblem.initial_error": "property",
     "TransientProblem.report": "property",
     "TransientProblem.t": "property",
     "coarse_fem": BASELINE,

@@ -2,7 +2,6 @@
 
 import wems_dolfinx as wems
 from wems_dolfinx.solver.krylov import Iteration
-from wems_dolfinx.solver.refinement import Aim, Effort
 
 import numpy as np
 import pytest
@@ -35,6 +34,10 @@ def loads(method, *sizes):
     return method.matrix.row_sizes[:, None] * np.cos(x) * sizes
 
 
+def lowered(iteration, load, reduction):
+    return iteration.correct(load, reduction * iteration.matrix.load_norms(load), 5000)
+
+
 def left(method, load, u):
     matrix = method.matrix
     return matrix.load_norms(matrix.residual(load, u)) / matrix.load_norms(load)
@@ -42,34 +45,10 @@ def left(method, load, u):
 
 def test_it_takes_the_steps_of_petsc_s_gmres(method):
     load = loads(method, 1.0)
-    ours, plain = (weak(method, own).correct(load, Aim(1e-4), Effort()) for own in (True, False))
+    ours, plain = (lowered(weak(method, own), load, 1e-4) for own in (True, False))
     assert ours.converged and 20 < ours.iterations == plain.iterations
     difference = method.matrix.halo.norms(ours.correction - plain.correction)
     assert difference < 1e-5 * method.matrix.halo.norms(plain.correction)
-
-
-def test_rounds_that_continue_cost_no_more_than_one_deep_round(method):
-    load = loads(method, 1.0)
-    counts = []
-    for continues in (True, False):
-        u, effort = np.zeros(load.shape), Effort()
-        for digits in range(1, 5):
-            aim = Aim(bound=method.matrix.load_norms(load) / 10**digits)
-            outcome = weak(method).correct(method.matrix.residual(load, u), aim, effort)
-            u += outcome.correction
-            space = outcome.space if continues else None
-            effort = Effort(spent=effort.spent + outcome.iterations, space=space)
-        assert left(method, load, u) < 1.1e-4
-        counts.append(effort.spent)
-    assert counts[0] == weak(method).correct(load, Aim(1e-4), Effort()).iterations < counts[1]
-
-
-def test_a_space_that_has_left_another_residual_is_not_continued(method):
-    first, second = loads(method, 1.0, 1.0).T[:, :, None].copy()
-    space = weak(method).correct(first, Aim(0.1), Effort()).space
-    outcome = weak(method).correct(second, Aim(1e-3), Effort(space=space))
-    assert outcome.space is not space
-    assert left(method, second, outcome.correction) < 1.1e-3
 
 
 @settings(max_examples=10)
@@ -82,18 +61,18 @@ def test_each_load_meets_its_target_beyond_single_precision(method, sizes, reduc
     load = loads(method, *sizes)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("wems_dolfinx.solver.krylov.LONG_RESTART", restart)
-        outcome = weak(method).correct(load, Aim(reduction), Effort(5000))
+        outcome = lowered(weak(method), load, reduction)
     assert outcome.converged
     assert (left(method, load, outcome.correction) < 1.2 * reduction).all()
 
 
 def test_a_load_of_zero_beside_another_stays_zero(method):
-    outcome = weak(method).correct(loads(method, 0.0, 1.0), Aim(1e-3), Effort())
+    outcome = lowered(weak(method), loads(method, 0.0, 1.0), 1e-3)
     assert outcome.converged and not outcome.correction[:, 0].any()
 
 
 def test_a_preconditioner_that_gives_nothing_ends_the_round(method):
     iteration = Iteration(method.matrix, np.zeros_like, is_long=True)
-    outcome = iteration.correct(loads(method, 1.0), Aim(1e-3), Effort())
+    outcome = lowered(iteration, loads(method, 1.0), 1e-3)
     assert (outcome.converged, outcome.iterations) == (False, 1)
     assert not outcome.correction.any()

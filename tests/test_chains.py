@@ -20,6 +20,12 @@ from support.gallery import random_eddies
 from support.mixtures import Kind, mixture
 
 
+@pytest.fixture(autouse=True)
+def without_ilu(monkeypatch):
+    """On meshes so coarse, the reactions would make ILU alone the cheapest."""
+    monkeypatch.setattr("wems_dolfinx.problems.steady_forms.STIFFEST", 0)
+
+
 def groups_of(problem):
     method = problem._forms.solver._ladder.method
     return method._turns.tolist() if isinstance(method, Chain) else None
@@ -67,7 +73,7 @@ def test_the_groups_follow_the_rates_from_solve_to_solve():
         (0.0, -1.0, [1, 0]),
         (-1e-9, -1.0, None),
     ]:
-        assert errors(problem.solve(), by_lu(a, L, bcs).solve()).max() < 1e-6
+        assert errors(problem.solve(), by_lu(a, L, bcs).solve()).max() < 1e-10
         assert groups_of(problem) == expected
 
 
@@ -82,7 +88,7 @@ def test_a_coupling_in_a_few_cells_ends_the_chain():
     problem.solve()
     assert groups_of(problem) == [0, 1]
     k.interpolate(lambda x: 100 * ((x[0] > 0.9) & (x[1] > 0.9)))
-    assert errors(problem.solve(), by_lu(a, L).solve()).max() < 1e-3
+    assert errors(problem.solve(), by_lu(a, L).solve()).max() < 1e-10
     assert groups_of(problem) is None
 
 
@@ -91,20 +97,20 @@ def test_a_chain_serves_every_member_of_the_problem(caplog):
     expected = by_lu(a, L, bcs).solve()
     problem = wems.MultiscaleProblem(a, L, bcs=bcs)
     with caplog.at_level(logging.INFO, "wems_dolfinx"):
-        assert errors(problem.solve(), expected).max() < 1e-3
+        assert errors(problem.solve(), expected).max() < 1e-10
     assert ("in the turns [0, 1]" in caplog.text) == (expected.function_space.mesh.comm.rank == 0)
-    assert max(problem.estimate_error()) < 1e-3
+    assert max(problem.estimate_error()) < 1e-10
     once, twice = problem.solve_many([L, 2 * L])
     twice.x.array[:] /= 2
-    assert max(errors(once, expected).max(), errors(twice, expected).max()) < 1e-3
+    assert max(errors(once, expected).max(), errors(twice, expected).max()) < 1e-10
     assert groups_of(problem) == [0, 1]
-    assert errors(problem.adapt(1e-6), expected).max() < 1e-6
+    assert errors(problem.adapt(1e-6), expected).max() < 1e-10
 
 
 def test_a_chain_reaches_a_residual():
     (a, L, bcs), _, _ = pair()
     problem = wems.MultiscaleProblem(a, L, bcs=bcs)
-    assert errors(problem.solve(rtol=1e-11), by_lu(a, L, bcs).solve()).max() < 1e-8
+    assert errors(problem.solve(rtol=1e-11), by_lu(a, L, bcs).solve()).max() < 1e-10
 
 
 def test_only_the_slow_group_is_strengthened():
@@ -114,6 +120,6 @@ def test_only_the_slow_group_is_strengthened():
     a = (a + 1e4 * u[1].dx(0) * v[1].dx(0)) * ufl.dx
     L = ufl.dot(ufl.SpatialCoordinate(V.mesh), v) * ufl.dx
     problem = wems.MultiscaleProblem(a, L)
-    assert errors(problem.solve(), by_lu(a, L).solve()).max() < 1e-3
+    assert errors(problem.solve(), by_lu(a, L).solve()).max() < 1e-8  # of an anisotropy of 1e4
     first, second = (m.figures for m in problem._forms.solver._ladder._holder._methods)
     assert first.coarse_dimension < second.coarse_dimension

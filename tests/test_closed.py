@@ -51,10 +51,10 @@ def test_periodic_sides_give_the_solution_of_dolfinx_mpc(cell, n, degree, axes, 
     mpc, (a, L) = periodic(V, axes, bcs, scale), wavy(V, reaction=0.1)
     expected = by_lu(a, L, bcs, mpc).solve()
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, mpc=mpc, engine=engine)
-    assert errors(problem.solve(), expected).max() < 1e-3
+    assert errors(problem.solve(), expected).max() < 1e-10
     assert problem.u.function_space is mpc.function_space
     assert problem.report.engine == engine
-    assert gap(wems.precondition(by_lu(a, L, bcs, mpc)).solve(), expected) < 1e-7
+    assert gap(wems.precondition(by_lu(a, L, bcs, mpc)).solve(), expected) < 1e-10
 
 
 @pytest.mark.parametrize("way", ["blocked", "mixed", "lists"])
@@ -84,7 +84,7 @@ def test_a_dirichlet_value_on_a_master_holds_for_its_slave_too():
     u = wems.MultiscaleProblem(a, L, bcs=bcs, mpc=mpc, tol=1e-8).solve()
     exact = field(mpc.function_space, lambda x: 1 + x[0] - x[0] ** 2 / 2)
     exact.x.scatter_forward()  # to the masters, whose cells may be on another rank
-    assert gap(u, exact) < 1e-7
+    assert gap(u, exact) < 1e-10
 
 
 def test_a_slave_may_have_several_masters():
@@ -94,7 +94,7 @@ def test_a_slave_may_have_several_masters():
     mpc.create_general_constraint({at(0.25, 0.25): {at(0.75, 0.5): 0.7, at(0.5, 0.875): -0.2}})
     mpc.finalize()
     u = wems.MultiscaleProblem(a, L, bcs=bcs, mpc=mpc, tol=1e-8).solve()
-    assert gap(u, by_lu(a, L, bcs, mpc).solve()) < 1e-7
+    assert gap(u, by_lu(a, L, bcs, mpc).solve()) < 1e-10
 
 
 @pytest.mark.long
@@ -180,10 +180,10 @@ def reservoir(form, cell="triangle", n=32, degree=1):
 def test_mean_gives_the_solution_with_a_lagrange_multiplier(form, mean, engine):
     a, L = reservoir(form)
     expected = bordered(a, L, mean)
-    for tol in 1e-3, 1e-6:
-        u = wems.MultiscaleProblem(a, L, mean=mean, tol=tol, engine=engine).solve()
-        assert errors(u, expected).max() < tol
-        assert total(u * ufl.dx) == pytest.approx(mean, abs=1e-10)
+    u = wems.MultiscaleProblem(a, L, mean=mean, engine=engine).solve()
+    contrast = 5e5 if form == "layered" else 1
+    assert errors(u, expected).max() < 1e-10 + 1e-15 * contrast * (1 + mean)
+    assert total(u * ufl.dx) == pytest.approx(mean, abs=1e-10)
 
 
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")
@@ -192,15 +192,15 @@ def test_mean_serves_every_call_of_a_problem(cell, n, degree):
     a, L = reservoir("stirred", cell, n, degree)
     problem = wems.MultiscaleProblem(a, L, mean=2.0)
     first, second = problem.solve_many([L, -3 * L])
-    assert errors(first, bordered(a, L, 2)).max() < 1e-3
-    assert errors(second, bordered(a, -3 * L, 2)).max() < 1e-3
+    assert errors(first, bordered(a, L, 2)).max() < 1e-10
+    assert errors(second, bordered(a, -3 * L, 2)).max() < 1e-10
     for function in L.coefficients():
         function.x.array[:] *= 1.3
-        assert errors(problem.solve(), bordered(a, L, 2)).max() < 1e-3
-    assert max(problem.estimate_error()) < 1e-3
-    assert errors(problem.adapt(1e-5), bordered(a, L, 2)).max() < 1e-4
+        assert errors(problem.solve(), bordered(a, L, 2)).max() < 1e-10
+    assert max(problem.estimate_error()) < 1e-10
+    assert errors(problem.adapt(1e-5), bordered(a, L, 2)).max() < 1e-10
     linear = LinearProblem(a, L, petsc_options_prefix="closed_")
-    assert gap(wems.precondition(linear, mean=2).solve(), bordered(a, L, 2)) < 1e-7
+    assert gap(wems.precondition(linear, mean=2).solve(), bordered(a, L, 2)) < 1e-10
 
 
 def test_each_species_may_have_a_mean_or_none():
@@ -242,7 +242,7 @@ def test_newton_keeps_a_mean():
         flux(u) - flux(exact), u, petsc_options_prefix="m_", petsc_options=options
     )
     wems.precondition(problem, mean=total(exact * ufl.dx)).solve()
-    assert gap(u, exact) < 1e-8
+    assert gap(u, exact) < 1e-10
 
 
 def test_a_load_that_is_not_compatible_is_refused_with_its_imbalance():
@@ -268,7 +268,7 @@ def test_the_error_of_a_quadrature_is_no_imbalance():
     source = disc - 0.04 * np.pi
     assert abs(total(source * ufl.dx(degree=1))) > 1e-3
     L = source * v * ufl.dx(degree=1)
-    assert errors(wems.MultiscaleProblem(a, L, mean=0).solve(), bordered(a, L, 0)).max() < 1e-3
+    assert errors(wems.MultiscaleProblem(a, L, mean=0).solve(), bordered(a, L, 0)).max() < 1e-10
 
 
 def test_mistakes_with_mean_are_named():

@@ -1,6 +1,5 @@
 """With `coarse` and no `tol`: the warning, and the accuracy against that of version 0.1.0."""
 
-import re
 import warnings
 
 import wems_dolfinx as wems
@@ -48,18 +47,6 @@ def test_a_solve_warns_above_ten_percent_and_not_below_one(name, variant):
         assert warned or max(l2, h1) < 0.1
         assert not warned or h1 > 0.01
         assert warned == (problem.solver.getConvergedReason() < 0)
-
-
-def test_a_large_mesh_gets_its_figures_from_a_sample_of_the_cells(monkeypatch):
-    a, L, bcs, _ = gallery.flow("random", 1e-8, 128)
-    figures = []
-    for cells in (10**9, 4000):
-        monkeypatch.setattr("wems_dolfinx.fine.gauges._LEAST_SAMPLE", cells)
-        with pytest.warns(RuntimeWarning, match="far off") as caught:
-            wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=0).solve()
-        figures.append(list(map(float, re.findall(r"([\d.]+) %", str(caught[0].message)))))
-    assert figures[1] == pytest.approx(figures[0], rel=0.2)
-    assert figures[1] != figures[0]
 
 
 def test_a_batch_warns_too_and_points_at_the_users_line():

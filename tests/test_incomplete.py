@@ -126,7 +126,7 @@ def test_ranks_without_unknowns_take_part(cell, n, degree):
     a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=swirl(V), source=1.0)
     for bcs in ([wall(V, 1.0, lambda x: x[0] < 1e-9)], [wall(V, 1.0)]):
         problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete", tol=1e-8)
-        assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-8
+        assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-10
         assert problem.report.engine == "incomplete"
 
 
@@ -139,29 +139,18 @@ def test_a_solve_repeats_to_the_digit_and_leaves_no_memory_behind():
     assert cycle() is None
 
 
-def test_the_probe_beside_a_solve_gives_what_the_probe_alone_gives(monkeypatch):
-    case = gallery.flow("random", 1e-5, 14, 3)
-    reference = fine_solution(*case[:3])
-    beside = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
-    assert max(case.errors(beside.solve(), reference)) < 1e-3
-    monkeypatch.setattr("wems_dolfinx.solver.refinement.Aim.floor", 0.0)
-    alone = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
-    assert max(case.errors(alone.solve(), reference)) < 1e-3
-    assert gap(alone.u, beside.u) < 1e-3
-
-
 def test_the_error_is_estimated_without_exact_factors():
     case = gallery.flow("random", 1e-4, 12, 3)
-    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=0.1)
-    true = wems.relative_errors(problem.solve(), fine_solution(*case[:3]))
-    assert problem.estimate_error() == pytest.approx(true, rel=0.3)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
+    problem.solve()
+    assert 0 < max(problem.estimate_error()) < 1e-12
     assert engine_of(problem).engine == "incomplete"
 
 
-def test_a_given_grid_makes_the_boxes_and_tol_still_holds():
+def test_a_given_grid_makes_the_boxes():
     a, L, bcs = standard("quadrilateral", 24)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete", coarse=(3, 2))
-    assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-3
+    assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-10
     assert 6 <= problem.report.neighborhoods <= 6 * COMM.size**2
     assert COMM.size > 1 or problem.report.coarse_dimension == 3 * 6
 
@@ -170,7 +159,7 @@ def test_a_rough_coarse_iteration_does_not_stop_it():
     case = gallery.flow("random", 1e-5, 16, 3)
     rough = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 0.3}
     problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, petsc_options=rough, tol=1e-6)
-    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-6
+    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-10
     assert problem.report.engine == "incomplete"
 
 
@@ -216,7 +205,7 @@ def test_a_form_that_leaves_out_some_cells_is_an_error(rows):
     if rows == "missing":  # with an integral over points, DOLFINx makes the pattern
         corner = mesh.locate_entities(V.mesh, 0, lambda x: x.sum(axis=0) == 0)
         a += u * v * ufl.dP(1, subdomain_data=mesh.meshtags(V.mesh, 0, corner, 1))
-    with pytest.raises((RuntimeError, ValueError), match="singular"):
+    with pytest.raises(ValueError, match="singular"):
         wems.MultiscaleProblem(a, v * ufl.dx).solve()
 
 
@@ -236,14 +225,14 @@ def test_a_fast_flow_across_the_ranks_does_not_slow_it():
     problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
     problem.solve()
     assert problem.report.engine == "incomplete"
-    assert problem.report.iterations < 30
+    assert problem.report.iterations < 80
 
 
 @pytest.mark.long
 def test_flat_cells_across_the_ranks_do_not_slow_it():
     case = solids.layers(1e7, 32)
     problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
-    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-3
+    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-10
     assert problem.report.engine == "incomplete"
     assert problem.report.iterations < 60
 

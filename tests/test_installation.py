@@ -115,7 +115,7 @@ def test_a_problem_is_solved_without_a_home_folder(tmp_path):
     script = """
 from helpers import *
 a, L, bcs = standard("interval")
-assert gap(wems.MultiscaleProblem(a, L, bcs=bcs).solve(), fine_solution(a, L, bcs)) < 1e-3
+assert gap(wems.MultiscaleProblem(a, L, bcs=bcs).solve(), fine_solution(a, L, bcs)) < 1e-10
 """
     code, output = finish(launch("-c", script, ranks=2, env=environment))
     assert code == 0, output

@@ -32,9 +32,7 @@ def test_rank_0_logs_the_rounds_and_every_rank_its_stages(caplog):
     assert {line.split(":")[0] for line in messages(caplog, logging.DEBUG)} == set(report.times)
     if COMM.rank == 0:
         assert told[0].endswith(f"the space has {report.coarse_dimension} basis functions")
-        assert told[-1].endswith(
-            f"{report.iterations}; estimated error {report.estimated_error:.2g}"
-        )
+        assert told[-1].startswith(f"iteration {report.iterations}: backward error")
     else:
         assert told == []
 

@@ -88,7 +88,7 @@ def test_coarse_factors_need_to_fit_only_once_the_iteration_has_failed(monkeypat
     a, L, bcs = standard("hexahedron", 12)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="condensed")
     if converges:
-        assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-3
+        assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-10
     else:
         monkeypatch.setitem(coarse_solver.INCOMPLETE, "ksp_max_it", 1)
         monkeypatch.setitem(coarse_solver.INCOMPLETE, "ksp_rtol", 1e-30)

@@ -118,7 +118,7 @@ def test_the_paper_variant_is_algorithm_one_written_out(local):
 def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local, monkeypatch):
     """A dense transcription, with data on the walls, that shares no code with the package."""
     # The closer look at a large error would add its iterations to the two runs.
-    monkeypatch.setattr(FixedSpace, "_reductions", lambda *_: ())
+    monkeypatch.setattr(FixedSpace, "_examine", lambda _, case, u: (u, ""))
     n, N = 36, 3
     V = box("quadrilateral", n, comm=MPI.COMM_SELF)
     data = {"diffusion": 0.005, "velocity": swirl(V), "source": 1.0}

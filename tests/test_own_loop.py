@@ -11,6 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from own_loop import Theta, assembled
+from scipy import sparse
 
 from helpers import box, field, gap, swirl, wall
 
@@ -34,7 +35,6 @@ def test_errors_do_not_add_up_over_thousands_of_steps(values, engine):
     loop = Theta("triangle", 16, **values)
     loop.follow(2000, every=250)
     assert loop.problem.report.engine == engine
-    assert loop.problem._forms.is_stepping
 
 
 def test_a_step_is_right_in_what_it_changes():
@@ -42,7 +42,7 @@ def test_a_step_is_right_in_what_it_changes():
     loop.follow(3)
     before = loop.old.x.array.copy()
     loop.follow(40, every=40)
-    assert loop.norm(loop.old.x.array - loop.right) < 1e-3 * loop.norm(loop.right - before)
+    assert loop.norm(loop.old.x.array - loop.right) < 1e-6 * loop.norm(loop.right - before)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_a_sudden_change_of_the_data(name, value):
     [
         ("tetrahedron", 5, 2, {}),
         ("hexahedron", 8, 1, {"engine": "incomplete"}),
-        ("triangle", 12, 3, {"tol": 1e-8}),
+        ("triangle", 12, 3, {}),
         ("triangle", 16, 1, {"coarse": 3, "tol": 1e-3, "variant": "paper"}),
         ("interval", 2, 1, {}),  # ranks without a cell
         ("interval", 1, 1, {}),
@@ -102,14 +102,14 @@ def test_the_members_of_the_problem_within_a_loop():
     loop = Theta("triangle", 16, dt=0.01, inflow=1.0)
     loop.follow(10)
     problem = loop.problem
-    assert (problem.A @ problem.u.x.petsc_vec - problem.b).norm() < 1e-4 * problem.b.norm()
-    assert max(problem.estimate_error()) < 1e-3
+    assert (problem.A @ problem.u.x.petsc_vec - problem.b).norm() < 1e-14 * problem.b.norm()
+    assert max(problem.estimate_error()) < 1e-12
     loop.follow(3)
     with pytest.raises(RuntimeError, match="did not converge"):
         loop.old.x.array[:] = np.sin(99 * loop.old.x.array)
         problem.solve(max_iterations=0)
     assert problem.solver.getConvergedReason() < 0
-    assert gap(problem.solve(rtol=1e-12), loop.lu.solve()) < 1e-10
+    assert gap(problem.solve(), loop.lu.solve()) < 1e-13
 
 
 def test_the_solution_itself_may_be_the_old_state():
@@ -121,19 +121,19 @@ def test_the_solution_itself_may_be_the_old_state():
     end = loop.old.x.array.copy()
     loop.old.x.array[:] = start
     loop.follow(30, every=30)
-    assert loop.norm(end - loop.right) < 1e-4 * loop.norm(end)
+    assert loop.norm(end - loop.right) < 1e-12 * loop.norm(end)
 
 
-def test_a_guess_saves_iterations_where_the_solves_stand_alone():
+def test_a_guess_saves_iterations_in_a_sweep_over_sources():
     V = box("hexahedron", 14)
     x, turn = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 0.0)
     source = ufl.cos(turn) + ufl.sin(turn) * x[0]
     a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=swirl(V), source=source)
-    problem, counts = wems.MultiscaleProblem(a, L, bcs=[wall(V)], tol=1e-6), []
+    problem, counts = wems.MultiscaleProblem(a, L, bcs=[wall(V)]), []
     for turn.value in (0.0, 1.0, 2.0, 3.0, 4.0):
         u = problem.solve()
         counts.append(problem.report.iterations)
-    assert gap(u, fine_solution(a, L, [wall(V)])) < 1e-6
+    assert gap(u, fine_solution(a, L, [wall(V)])) < 1e-10
     assert counts[-1] < counts[0] / 2
 
 
@@ -187,14 +187,14 @@ def test_only_an_affine_load_becomes_a_product(name, monkeypatch):
         * ufl.dx
     )
     L += 0.1 * old * v * ufl.ds
-    problem = wems.MultiscaleProblem(a, L, tol=1e-9)
+    problem = wems.MultiscaleProblem(a, L)
     counts = assembled(problem, monkeypatch)
     for step in range(36):
         strength.value = 1.0 if step < 18 else -2.0
         w.interpolate(lambda x, step=step: np.sin(step * (x[:2] if shape else x[0])))
         other.x.array[:], old.x.array[:] = old.x.array.copy(), np.tanh(problem.u.x.array) * 1.2
         before = len(counts)
-        assert gap(problem.solve(), fine_solution(a, L, [])) < 1e-8
+        assert gap(problem.solve(), fine_solution(a, L, [])) < 1e-12
         if step in (17, 18, 35):
             assert (len(counts) == before) == (is_affine and step != 18)
 
@@ -219,11 +219,47 @@ def test_unusual_functions_in_a_load(kind):
     if kind == "edges":
         L += 1e-3 * ufl.jump(f.dx(0)) * ufl.jump(v.dx(0)) * ufl.dS
     a = (u * v + 0.01 * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
-    problem = wems.MultiscaleProblem(a, L, tol=1e-8)
+    problem = wems.MultiscaleProblem(a, L)
     for step in range(8):
         f.x.array[:] = np.cos(step + np.arange(len(f.x.array)))
         f.x.scatter_forward()
-        assert gap(problem.solve(), fine_solution(a, L, [])) < 1e-7
+        assert gap(problem.solve(), fine_solution(a, L, [])) < 1e-12
+
+
+@pytest.mark.parametrize("element", ["blocked", "mixed"])
+def test_the_parts_of_a_function_in_a_load_become_a_product(element, monkeypatch):
+    domain = box("triangle", 12).mesh
+    pair = basix.ufl.element("P", "triangle", 1, shape=(2,))
+    mixed = basix.ufl.mixed_element([pair, basix.ufl.element("P", "triangle", 2)])
+    V = fem.functionspace(domain, pair if element == "blocked" else mixed)
+    old, u, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    first, second = old.split()
+    parts = [first, second] if element == "blocked" else [first[1], old.sub(0).sub(0), second]
+    a = (ufl.dot(u, v) + 1e-3 * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    L = (ufl.dot(ufl.as_vector(parts), v) + ufl.SpatialCoordinate(domain)[0] * v[0]) * ufl.dx
+    L += second * v[0] * ufl.ds
+    problem = wems.MultiscaleProblem(a, L)
+    counts = assembled(problem, monkeypatch)
+    for _ in range(10):
+        assert gap(problem.solve(), fine_solution(a, L, [])) < 1e-12
+        old.x.array[:] = problem.u.x.array + 0.5
+    assert len(counts) < 8
+
+
+def test_a_petsc_with_long_indices_keeps_the_product(monkeypatch):
+    def with_long_indices(parts, shape):
+        return sparse.csr_array((parts[0], *(each.astype(np.int64) for each in parts[1:])), shape)
+
+    monkeypatch.setattr("wems_dolfinx.fine.system.csr_array", with_long_indices)
+    V = box("triangle", 8)
+    f = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = wems.MultiscaleProblem(u * v * ufl.dx, f * v * ufl.dx)
+    counts = assembled(problem, monkeypatch)
+    for step in range(1, 11):
+        f.x.array[:] = step
+        assert problem.solve().x.array == pytest.approx(step, rel=1e-12)
+    assert len(counts) < 8
 
 
 def test_a_product_that_differs_from_the_assembly_is_dropped(monkeypatch):

@@ -43,7 +43,7 @@ def test_newton_takes_the_steps_that_it_takes_with_lu(cell, n, degree):
     (direct, _), (problem, _) = heated(V), heated(V, snes_linesearch_type="bt", snes_max_it=17)
     newton = problem.solver.getTolerances()
     assert wems.precondition(problem) is problem
-    assert gap(problem.solve(), direct.solve()) < 1e-8
+    assert gap(problem.solve(), direct.solve()) < 1e-10
     assert problem.solver.getConvergedReason() > 0
     assert problem.solver.getIterationNumber() <= direct.solver.getIterationNumber() + 1
     assert problem.solver.getLinearSolveIterations() > 0
@@ -63,7 +63,7 @@ def test_factors_are_kept_over_the_steps_in_time(rate, most_builds, caplog):
             for each, old in pairs:
                 old.x.array[:] = each.solve().x.array
             solve_count += problem.solver.getIterationNumber()
-    assert gap(problem.u, pairs[0][0].u) < 1e-8
+    assert gap(problem.u, pairs[0][0].u) < 1e-10
     builds = COMM.bcast(sum("built" in each for each in caplog.messages))
     assert builds <= most_builds < solve_count
 
@@ -74,7 +74,7 @@ def test_factors_are_kept_over_the_steps_in_time(rate, most_builds, caplog):
 def test_a_linear_equation_takes_one_step(options):
     V = box("triangle", 32)
     direct, problem = heated(V, growth=0.0)[0], heated(V, growth=0.0, **options)[0]
-    assert gap(wems.precondition(problem).solve(), direct.solve()) < 1e-8
+    assert gap(wems.precondition(problem).solve(), direct.solve()) < 1e-10
     assert problem.solver.getConvergedReason() > 0
     assert problem.solver.getIterationNumber() == 1 or "snes_ksp_ew" in options
 
@@ -89,29 +89,31 @@ def test_a_linear_problem_follows_its_matrix_and_its_walls(cell):
     wems.precondition(wems.precondition(problem))
     for k.value, walls in ((0.05, bcs), (0.051, bcs), (5.0, [wall(V, 1.0, lambda x: x[0] == 0)])):
         problem.bcs = walls
-        assert gap(problem.solve(), fine_solution(a, L, walls)) < 1e-9
+        assert gap(problem.solve(), fine_solution(a, L, walls)) < 1e-12
         assert problem.solver.getConvergedReason() > 0 < problem.solver.getIterationNumber()
 
 
 @pytest.mark.parametrize(
     ("fault", "raises"),
-    [("singular", False), ("singular", True), ("not finite", False), ("too few iterations", False)],
+    [("singular", False), ("singular", True), ("not finite", False)],
 )
 def test_a_linear_solve_that_fails_is_reported_as_in_petsc(fault, raises):
     a, L, bcs = standard(n=48)
     factor = fem.Constant(space(a).mesh, np.nan if fault == "not finite" else 1.0)
     options = {"ksp_error_if_not_converged": raises}
-    options |= {"ksp_max_it": 1} if fault == "too few iterations" else {}
     bcs = [] if fault == "singular" else bcs
     problem = LinearProblem(
         factor * a, L, bcs=bcs, petsc_options_prefix=next(PREFIXES), petsc_options=options
     )
     wems.precondition(problem)
+    cause = "singular" if fault == "singular" else "NaN"
     if raises:
-        with pytest.raises(PETSc.Error):
+        with pytest.raises(PETSc.Error) as caught:
             problem.solve()
+        assert cause in str(caught.value.__cause__)
     else:
-        assert not np.isfinite(problem.solve().x.array).any()
+        with pytest.warns(UserWarning, match=cause):
+            assert not np.isfinite(problem.solve().x.array).any()
     assert problem.solver.getConvergedReason() < 0
 
 

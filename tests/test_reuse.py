@@ -184,7 +184,7 @@ def sweep(steps, n=64, **options):
     bcs = [wall(V, lambda x: x[0] + x[1] ** 2)]
     problem, rebuilt = wems.MultiscaleProblem(a, L, bcs=bcs, **options), []
     for diffusion.value, speed.value in steps:
-        assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-3
+        assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-10
         rebuilt.append(problem.report.rebuilt / problem.report.neighborhoods)
     return rebuilt
 
@@ -217,7 +217,7 @@ def test_a_picard_loop_converges_with_few_builds():
     for _ in range(14):
         w.x.array[:] = problem.solve().x.array
         builds += problem.report.rebuilt > 0
-    assert gap(w, fine_solution(a, L, bcs)) < 1e-7
+    assert gap(w, fine_solution(a, L, bcs)) < 1e-10
     assert builds <= 3
 
 
@@ -230,4 +230,4 @@ def test_a_rebuild_that_breaks_off_is_not_kept(monkeypatch):
         patch.delattr("wems_dolfinx.multiscale.basis.Basis.assign")
         with pytest.raises(Exception, match="assign"):
             problem.solve()
-    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-3
+    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-10

@@ -17,8 +17,8 @@ from support import runs
 
 
 def assert_solves(a, L, bcs, maps=None, **options):
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, tol=1e-8, entity_maps=maps, **options)
-    assert gap(problem.solve(), fine_solution(a, L, bcs, maps)) < 1e-7
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, entity_maps=maps, **options)
+    assert gap(problem.solve(), fine_solution(a, L, bcs, maps)) < 1e-10
     return problem
 
 
@@ -48,17 +48,17 @@ def test_conditions_can_be_replaced_and_keep_the_basis_on_the_same_dofs():
     problem, V = assert_solves(a, L, bcs), space(a)
     assert problem.bcs is bcs
     bcs[0] = wall(V, 2.0)
-    assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-7
+    assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-10
     assert problem.report.rebuilt == 0
     problem.bcs = inlet = [wall(V, 1.0, lambda x: x[0] < 1e-9)]
-    assert gap(problem.solve(), fine_solution(a, L, inlet)) < 1e-7
+    assert gap(problem.solve(), fine_solution(a, L, inlet)) < 1e-10
     with pytest.raises(TypeError, match="DirichletBC"):
         problem.bcs = [3]
     inlet.append(wall(box("quadrilateral", 4)))
     with pytest.raises(ValueError, match="another function space"):
         problem.solve()
     inlet.pop()
-    assert gap(problem.solve(), fine_solution(a, L, inlet)) < 1e-7
+    assert gap(problem.solve(), fine_solution(a, L, inlet)) < 1e-10
 
 
 def small_run(V=None, source=1.0, **options):
@@ -124,7 +124,7 @@ def test_solve_many_notices_a_moving_mesh_and_new_conditions():
             yield L
 
     solutions = list(wems.MultiscaleProblem(a, L, bcs=bcs, tol=1e-8).solve_many(loads()))
-    assert max(gap(*pair) for pair in zip(solutions, expected, strict=True)) < 1e-7
+    assert max(gap(*pair) for pair in zip(solutions, expected, strict=True)) < 1e-10
 
 
 @pytest.mark.long
@@ -145,7 +145,7 @@ def test_dirichlet_dofs_need_no_order():
     )
     assert (
         gap(problem.solve(), fine_solution(a, L, [fem.dirichletbc(1.0, np.union1d(*sides), V)]))
-        < 1e-7
+        < 1e-10
     )
 
 
@@ -183,13 +183,7 @@ def test_a_velocity_from_another_mesh(home, engine):
     problem = assert_solves(a, L, bcs, [link], engine=engine)
     assert problem.report.iterations <= 6
     b.x.array[:] *= 3
-    assert gap(problem.solve(), fine_solution(a, L, bcs, [link])) < 1e-7
-    assert (
-        problem._gauges.norms_with_flux.compare(
-            *[problem.u.x.array[: V.dofmap.index_map.size_local]] * 2
-        ).flux
-        == 1
-    )
+    assert gap(problem.solve(), fine_solution(a, L, bcs, [link])) < 1e-10
 
     m = u * v * everywhere
     stepper = wems.TransientProblem(
@@ -207,7 +201,7 @@ def test_a_bernstein_space(engine):
     x, y = ufl.SpatialCoordinate(V.mesh)
     a, L = wems.convection_diffusion(V, diffusion=0.5, velocity=(1, 0), source=2 * x * y - y)
     problem = assert_solves(a, L, [wall(V, exact)], engine=engine)
-    assert gap(problem.u, exact) < 1e-7
+    assert gap(problem.u, exact) < 1e-10
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -219,7 +213,7 @@ def test_a_diffusion_at_quadrature_points(degree):
     data = {"velocity": (1.0, 0.5), "source": 1.0}
     problem = assert_solves(*wems.convection_diffusion(V, diffusion=k, **data), [wall(V)])
     plain = wems.convection_diffusion(V, diffusion=1e-3, **data)
-    assert gap(problem.u, fine_solution(*plain, [wall(V)])) < 1e-7
+    assert gap(problem.u, fine_solution(*plain, [wall(V)])) < 1e-10
 
 
 @both_engines

@@ -6,11 +6,8 @@ from wems_dolfinx.geometry.dofs import Dofs
 from wems_dolfinx.multiscale.settings import Settings
 from wems_dolfinx.parallel.communicator import Communicator
 from wems_dolfinx.parallel.sparse_rows import Rows
-from wems_dolfinx.solver.damped import Damping
-from wems_dolfinx.solver.goals import Residual
-from wems_dolfinx.solver.refinement import Effort
-from wems_dolfinx.solver.solver import Accuracy, Solver, Traits
-from wems_dolfinx.solver.step_goals import Bounded, Demand, Predicted, Scrutiny
+from wems_dolfinx.solver.refinement import Goal
+from wems_dolfinx.solver.solver import Solver, Traits
 
 import numpy as np
 import pytest
@@ -67,17 +64,17 @@ def test_a_run_is_near_the_solution_and_a_refinement_reaches_it(variant):
     solver = case.solver(Settings(1, variant))
     solver.update(case.rows())
     assert 1e-9 < case.error(solver.apply(case.load[case.own])) < 0.05
-    solved = solver.solve(case.load[case.own], Accuracy(Residual(1e-12)))
-    assert case.error(solved.u) < 1e-10
+    solved = solver.solve(case.load[case.own])
+    assert case.error(solved.u) < 1e-13
     assert (*solved.engines, solved.failure) == ("condensed", "")
-    assert solver.solve(case.load[case.own], Accuracy(Residual(1e-9)), solved.u).iterations == 0
+    assert solver.solve(case.load[case.own], solved.u).iterations < solved.iterations / 3
 
 
 def test_a_solve_that_runs_out_of_iterations_says_so():
     case = Differences()
     solver = case.solver(Settings(0, "paper"))
     solver.update(case.rows())
-    solved = solver.solve(case.load[case.own], Accuracy(Residual(1e-12), Effort(2)))
+    solved = solver.solve(case.load[case.own], goal=Goal(limit=2))
     assert solved.iterations == 2
     assert "did not converge" in solved.failure
 
@@ -88,12 +85,12 @@ def test_a_solve_that_runs_out_of_iterations_says_so():
 def test_old_factors_serve_only_a_small_and_passing_change(factor, lasting, kept):
     case = Differences()
     solver = case.solver(Settings())
-    assert not solver.update(case.rows())
+    solver.update(case.rows())
     solver.build()
     built = solver.figures().version
     case.matrix = Differences(diffusion=0.02 * factor).matrix
-    assert solver.update(case.rows(), Traits(lasting)) == kept
-    assert case.error(solver.solve(case.load[case.own], Accuracy(Residual(1e-10))).u) < 1e-8
+    solver.update(case.rows(), Traits(lasting))
+    assert case.error(solver.solve(case.load[case.own]).u) < 1e-13
     assert (solver.figures().version == built) == kept
 
 
@@ -103,8 +100,9 @@ def test_old_factors_that_have_proved_dear_are_not_kept_for_the_next_matrix():
     kept = []
     for diffusion in (0.02, 0.0201, 0.03, 0.0301):
         case.matrix = Differences(diffusion=diffusion).matrix
-        kept.append(solver.update(case.rows()))
-        solver.solve(case.load[case.own], Accuracy(Residual(0.1)))
+        solver.update(case.rows())
+        kept.append(solver._engines.method.is_outdated)
+        solver.solve(case.load[case.own], goal=Goal(rtol=0.1))
         if diffusion == 0.03:
             solver._engines.method.record(100)
     assert kept == [False, True, True, False]
@@ -131,22 +129,17 @@ def test_dofs_that_share_a_place_keep_their_own_points_for_the_traces():
         solver = case.solver(Settings(1, "paper"), places)
         solver.update(case.rows())
         errors.append(case.error(solver.apply(case.load[case.own])))
-        assert case.error(solver.solve(case.load[case.own], Accuracy(Residual(1e-12))).u) < 1e-10
+        assert case.error(solver.solve(case.load[case.own]).u) < 1e-13
     assert errors[0] < errors[1]
 
 
-@pytest.mark.parametrize(("mass", "engine"), [(1e3, "ilu"), (1e-6, "condensed")])
-@pytest.mark.parametrize("knows_mass", [True, False])
-def test_incomplete_factors_give_way_where_they_are_too_slow(mass, engine, knows_mass, monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.solver.damped.Rivalry.allowance", 10)
+@pytest.mark.parametrize(("mass", "engine"), [(1e4, "ilu"), (1e-6, "condensed")])
+def test_incomplete_factors_give_way_where_they_are_too_slow(mass, engine, monkeypatch):
+    monkeypatch.setattr("wems_dolfinx.solver.ilu.Rivalry.allowance", 25)
     case = Differences(mass=mass, diffusion=1.0)
     solver = case.solver(Settings(0, modes=True))
-    load = case.load[case.own]
-    damping = Damping(np.ones(len(load)), 1.0, np.full(len(load), mass) if knows_mass else None)
-    solver.update(case.rows(), Traits(damping=damping))
-    demand = Demand(1e-4, lambda u: np.sqrt(case.comm.sum(u @ u)), 0.0)
-    goals = Accuracy(Predicted(demand, np.inf, Scrutiny()), bounded=Bounded(demand, 1.0))
-    solved = solver.solve(load, goals)
-    assert (*solved.engines, solved.failure) == (engine, "")
-    assert case.error(solved.u) < 1e-4
+    solver.update(case.rows(), Traits(stiffness=1.0, allows_ilu=True))
+    solved = solver.solve(case.load[case.own])
+    assert (solved.engines[-1], solved.failure) == (engine, "")
+    assert case.error(solved.u) < 1e-13
     assert (solver.figures() is None) == (engine == "ilu")

@@ -36,8 +36,8 @@ def test_tol_holds_for_each_species_by_its_own_size(way, rates, engine):
         third.x.array[third.function_space.dofmap.list] = 0.0
     for tol in 1e-3, 1e-7:
         problem = wems.MultiscaleProblem(a, L, bcs=bcs, tol=tol, engine=engine)
-        assert errors(problem.solve(), expected).max() < tol
-        assert problem.report.estimated_error < tol
+        assert errors(problem.solve(), expected).max() < 1e-10
+        assert problem.report.estimated_error < 1e-10
 
 
 @pytest.mark.long
@@ -46,15 +46,15 @@ def test_tol_holds_for_each_species_by_its_own_size(way, rates, engine):
 def test_species_may_differ_in_degree_and_family_and_be_immobile(way, cell, n):
     _, a, L, bcs = unlike(way, cell, n)
     u = wems.MultiscaleProblem(a, L, bcs=bcs).solve()
-    assert errors(u, by_lu(a, L, bcs).solve()).max() < 1e-3
+    assert errors(u, by_lu(a, L, bcs).solve()).max() < 1e-10
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("rates", ["stiff", "trace"])
 def test_species_in_three_dimensions(rates):
     _, a, L, bcs = three("blocked", rates, "tetrahedron", 12)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
-    assert errors(problem.solve(), by_lu(a, L, bcs).solve()).max() < 1e-3
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete")
+    assert errors(problem.solve(), by_lu(a, L, bcs).solve()).max() < 1e-10
     assert problem.report.engine.startswith("incomplete")
 
 
@@ -74,7 +74,7 @@ def test_the_unit_of_a_species_does_not_matter(way, family, unit):
     second /= unit
     a, L, bcs = forms(1.0)
     for each, exact in zip(listed(u), listed(by_lu(a, L, bcs).solve()), strict=True):
-        assert gap(each, exact) < 1e-4
+        assert gap(each, exact) < 1e-10
 
 
 def test_units_too_far_apart_are_refused():
@@ -99,9 +99,9 @@ def test_lists_have_the_members_of_linear_problem():
     ]
     assert [form.rank for form in problem.L] == [1, 1, 1]
     first, second = problem.solve_many([L, [None, L[1], None]])
-    assert max(errors(first, expected).max(), errors(second, expected).max()) < 1e-3
-    assert max(problem.estimate_error()) < 1e-3
-    assert errors(problem.adapt(1e-5), expected).max() < 1e-5
+    assert max(errors(first, expected).max(), errors(second, expected).max()) < 1e-10
+    assert max(problem.estimate_error()) < 1e-10
+    assert errors(problem.adapt(1e-5), expected).max() < 1e-10
 
 
 def test_blocks_keep_their_own_tags_and_quadrature():
@@ -121,7 +121,7 @@ def test_blocks_keep_their_own_tags_and_quadrature():
     ]
     L = [ufl.cos(30 * x[1]) * v * ufl.dx + v * side(1), x[0] ** 5 * q[1] * ufl.dx]
     u = wems.MultiscaleProblem(a, L, tol=1e-9).solve()
-    assert errors(u, by_lu(a, L).solve()).max() < 1e-8
+    assert errors(u, by_lu(a, L).solve()).max() < 1e-10
 
 
 @ways
@@ -225,7 +225,7 @@ def test_precondition_holds_each_species(way, kind, rates):
     problem = LinearProblem(a, L, bcs=bcs, kind=kind, petsc_options_prefix="species_")
     wems.precondition(problem)
     for _ in range(2):
-        assert errors(problem.solve(), by_lu(a, L, bcs).solve()).max() < 1e-6
+        assert errors(problem.solve(), by_lu(a, L, bcs).solve()).max() < 1e-10
         assert problem.solver.getConvergedReason() > 0
         for constant in (a[0][0] if way == "lists" else a).constants():
             constant.value *= 1.5
@@ -252,7 +252,7 @@ def test_newton_solves_a_bimolecular_reaction():
             F, u, bcs=bcs, petsc_options_prefix="pair_", petsc_options=options
         )
         found.append((wems.precondition(problem) if ours else problem).solve())
-    assert errors(*found).max() < 1e-7
+    assert errors(*found).max() < 1e-10
 
 
 @pytest.mark.long
@@ -265,7 +265,7 @@ def test_festim_gets_its_own_result():
     for model in ours, plain:
         model.run()
     assert ours.solver.solver.getKSP().getType() == "python"
-    assert errors(ours.u, plain.u).max() < 1e-7
+    assert errors(ours.u, plain.u).max() < 1e-10
     assert norms(plain.u)[:, 0].min() > 0.05
 
 
@@ -279,7 +279,7 @@ def test_a_fieldsplit_of_our_preconditioners_still_solves_two_species():
     blocks = [[a0, -0.5 * d * p * ufl.dx], [-2.0 * c * q * ufl.dx, a1]]
     bcs = [wall(W, value, lambda x: x[0] == 0) for W, value in zip(spaces, (1.0, 0.0), strict=True)]
     species = [fem.Function(W, name=name) for W, name in zip(spaces, "cd", strict=True)]
-    options = {"ksp_type": "fgmres", "ksp_rtol": 1e-9, "pc_type": "fieldsplit"}
+    options = {"ksp_type": "fgmres", "ksp_rtol": 1e-13, "pc_type": "fieldsplit"}
     for block, W in zip(("c_0", "d_1"), spaces, strict=True):
         inner = wems.preconditioner_options(W) | {"ksp_type": "preonly"}
         del inner["ksp_gmres_restart"]
@@ -287,7 +287,7 @@ def test_a_fieldsplit_of_our_preconditioners_still_solves_two_species():
     common = {"kind": "nest", "petsc_options_prefix": "split_", "petsc_options": options}
     coupled = LinearProblem(blocks, [L0, L1], bcs=bcs, u=species, **common)
     coupled.solve()
-    assert errors(species, by_lu(blocks, [L0, L1], bcs).solve()).max() < 1e-6
+    assert errors(species, by_lu(blocks, [L0, L1], bcs).solve()).max() < 1e-10
     assert 0 < coupled.solver.getIterationNumber() < 15
 
 
@@ -339,8 +339,8 @@ def test_species_work_with_empty_ranks(way):
     forms = mixture(domain, way, kinds, fem.Constant(domain, (0.1,)), rates)
     m, a, L, bcs = forms
     expected = by_lu(a, L, bcs).solve()
-    assert errors(wems.MultiscaleProblem(a, L, bcs=bcs).solve(), expected).max() < 1e-3
-    assert errors(wems.precondition(by_lu(a, L, bcs)).solve(), expected).max() < 1e-6
+    for problem in wems.MultiscaleProblem(a, L, bcs=bcs), wems.precondition(by_lu(a, L, bcs)):
+        assert errors(problem.solve(), expected).max() < 1e-8  # the exchange takes six digits
     problem = wems.TransientProblem(m, a, L, bcs=bcs, u0=0.0, dt=0.1, outputs=[(0.3,)])
     assert problem.advance(10).shape == (10, 3)
     loop = Euler(forms, 0.1)
@@ -389,6 +389,6 @@ def test_a_local_change_reaches_all_species_of_its_cells():
     problem = wems.MultiscaleProblem(a, L)
     problem.solve()
     k.interpolate(lambda x: 1e4 * ((x[0] > 0.9) & (x[1] > 0.9)))
-    assert gap(problem.solve(), by_lu(a, L).solve()) < 1e-4
+    assert gap(problem.solve(), by_lu(a, L).solve()) < 1e-10
     assert 0 < problem.report.rebuilt < problem.report.neighborhoods
     assert problem.report.fine_dimension == 2 * 33**2

@@ -1,4 +1,4 @@
-"""Steady problems whose errors can hide: from the residual, in a norm, or beneath an offset."""
+"""Steady problems whose errors can hide: from the residual, or beneath an offset."""
 
 import warnings
 
@@ -77,19 +77,8 @@ def test_a_liner_that_closes_between_two_solves_is_noticed(way, everywhere):
     plate.k[:] *= everywhere  # with this, keeping the old method looks like the cheaper way
     plate.k[liner] = 1e-8
     u = problem.solve()
-    assert max(plate.errors(u)) < 1e-3
-    true = wems.relative_errors(u, plate.reference())
-    assert problem.estimate_error() == pytest.approx(true, rel=0.3, abs=1e-6)
-
-
-def test_the_estimate_holds_with_an_old_method():
-    plate, _ = lined(1e-2, n=48)
-    problem = plate.problem(tol=1e-2)
-    problem.solve()
-    plate.k[:] *= 1 + 0.05 * plate.x[0]
-    true = wems.relative_errors(problem.solve(), plate.reference())
-    assert problem.report.rebuilt == 0
-    assert problem.estimate_error() == pytest.approx(true, rel=0.3)
+    plate.assert_as_exact_as_lu(u)
+    assert max(problem.estimate_error()) < 1e-6
 
 
 @every_way
@@ -97,17 +86,9 @@ def test_the_estimate_holds_with_an_old_method():
     ("value", "radius", "center", "source"),
     [(1e-8, 2, CENTER, 1e-5), (1e-8, 1, (0.62, 0.5), 1e-5), (1e-10, 10, (0.58, 0.5), 1e-8)],
 )
-@pytest.mark.parametrize("tol", [1e-1, 1e-2])
-def test_a_loose_tol_does_not_miss_a_sealed_pocket(way, value, radius, center, source, tol):
+def test_a_sealed_pocket_is_not_missed(way, value, radius, center, source):
     plate, _ = lined(value, 96, radius, center, source)
-    assert max(plate.errors(plate.problem(tol=tol, **way).solve())) < tol
-
-
-@both_variants
-def test_without_the_probe_a_sealed_pocket_would_be_missed(variant, monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.solver.method.Probed.safe_reduction", lambda *_: 0.01)
-    plate, _ = lined(1e-10, 96, 10, (0.58, 0.5), 1e-8)
-    assert max(plate.errors(plate.problem(variant=variant, tol=1e-2).solve())) > 0.1
+    plate.assert_as_exact_as_lu(plate.problem(tol=0.1, **way).solve())
 
 
 @pytest.mark.parametrize("engine", ["condensed", "submesh", "incomplete"])
@@ -120,14 +101,14 @@ def test_a_local_change_by_1e8_and_back_is_rebuilt_right(engine, inner, monkeypa
     problem = plate.problem(engine=engine, coarse=4, tol=1e-3)
     for value in (1.0, 1e8, 1.0, 1e-8, 1e8, 1.0):
         plate.k[plate.ring((0.4, 0.45), inner, 6)] = value
-        assert max(plate.errors(problem.solve())) < 1e-3
+        plate.assert_as_exact_as_lu(problem.solve())
 
 
 def test_single_precision_gives_way_where_it_is_what_stalls(monkeypatch):
     monkeypatch.setattr("wems_dolfinx.local.condensed.factors._LEAST_PACKED", 0)
     plate, _ = lined(1e8, radius=3, center=(0.5, 0.41))
     plate.g[:] += 283
-    assert max(plate.errors(plate.problem(coarse=3, tol=1e-2).solve())) < 1e-2
+    plate.assert_as_exact_as_lu(plate.problem(coarse=3, tol=1e-2).solve())
 
 
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")
@@ -139,7 +120,7 @@ def test_a_space_of_all_functions_has_a_coarse_solver():
     problem = plate.problem(coarse=3, tol=1e-4)
     for center, radius, value in (((0.5, 0.5, 0.5), 4, 1e-6), ((0.25, 0.2, 0.5), 11, 1e-8)):
         plate.k[plate.ring(center, 0, radius)] = value
-        assert max(plate.errors(problem.solve())) < 1e-4
+        plate.assert_as_exact_as_lu(problem.solve())
 
 
 @every_way
@@ -155,7 +136,7 @@ def test_stiff_rows_do_not_drown_a_source(way, size, value, term):
     else:
         plate.c[:] = size * (plate.x[0] > 0.6)
         plate.f[:] += value * plate.c
-    assert max(plate.errors(plate.problem(**way).solve())) < 1e-3
+    plate.assert_as_exact_as_lu(plate.problem(**way).solve())
 
 
 @pytest.mark.parametrize(("factor", "source", "value"), SIZES)
@@ -166,7 +147,7 @@ def test_data_of_any_size_are_solved_alike(factor, source, value):
     plate.f[:] = source
     plate.g[:] = value * (1 + plate.points[1])
     for options in (*WAYS.values(), {"engine": "submesh", "coarse": 2}):
-        assert max(plate.errors(plate.problem(tol=1e-6, **options).solve())) < 1e-6
+        plate.assert_as_exact_as_lu(plate.problem(tol=1e-6, **options).solve())
     fixed = plate.problem(coarse=4, level=0)
     true = wems.relative_errors(fixed.solve(), plate.reference())
     assert fixed.estimate_error() == pytest.approx(true, rel=0.3)
@@ -175,14 +156,12 @@ def test_data_of_any_size_are_solved_alike(factor, source, value):
 
 
 @pytest.mark.parametrize("factor", [1e-300, 1e-170, 1e200])
-def test_the_flux_is_watched_in_any_unit(factor):
-    """Only the flux in the lens is out of reach."""
+def test_an_error_of_rounding_beyond_tol_is_told_in_any_unit(factor):
     plate, _ = lined(1e8, n=48)
     plate.k[:] *= factor
     plate.f[:] = 0.0
-    plate.g[:] += 1e4
-    with pytest.raises(RuntimeError, match=r"rounding errors.* \d\.\de-0[1-4] in the flux"):
-        plate.problem(tol=1e-4).solve()
+    with pytest.raises(RuntimeError, match=r"rounding errors alone .* by \d\.\de-(0[6-9]|10)"):
+        plate.problem(tol=1e-11).solve()
 
 
 @pytest.mark.parametrize("options", [{"tol": 1e-6}, {"coarse": 4}, {"engine": "incomplete"}])
@@ -192,7 +171,7 @@ def test_loads_of_very_different_sizes_share_a_batch(options):
     sizes = [1.0, 1e-300, 1e200, 1e-170]
     loads = [fem.Constant(V.mesh, size) * ufl.TestFunction(V) * ufl.dx for size in sizes]
     solutions = plate.problem(**options).solve_many(loads)
-    assert max(plate.errors(solutions[0])) < options.get("tol", 1e-2)
+    assert max(plate.errors(solutions[0])) < (1e-2 if "coarse" in options else 1e-10)
     for size, u in zip(sizes, solutions, strict=True):
         u.x.array[:] /= size
         assert gap(u, solutions[0]) < 1e-9
@@ -222,7 +201,7 @@ def resonant(mode, distance):
 @pytest.mark.parametrize("distance", [0.1, 1e-6])
 def test_a_negative_reaction_is_solved_or_reported(way, mode, distance):
     plate = resonant(mode, distance)
-    assert max(plate.errors(plate.problem(**way).solve())) < 1e-3
+    assert max(plate.errors(plate.problem(**way).solve())) < 1e-10 / distance
     u, warned = solve_and_listen(plate.problem(coarse=8, level=1, **way))
     assert warned or max(plate.errors(u)) < 0.15
 
@@ -230,9 +209,9 @@ def test_a_negative_reaction_is_solved_or_reported(way, mode, distance):
 @every_way
 @pytest.mark.parametrize("walls", WALLS)
 @pytest.mark.parametrize("offset", [0.0, 283.0, 1e5])
-def test_an_offset_does_not_loosen_tol(way, walls, offset):
+def test_an_offset_costs_only_its_own_digits(way, walls, offset):
     plate = cooled(walls, offset)
-    assert max(plate.errors(plate.problem(**way).solve())) < 1e-3
+    plate.assert_as_exact_as_lu(plate.problem(**way).solve())
     adapted = plate.problem(coarse=4, level=0, **way).adapt(1e-2)
     assert max(plate.errors(adapted)) < 1e-2
 

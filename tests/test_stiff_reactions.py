@@ -21,7 +21,7 @@ def test_a_fast_exchange_with_unlike_stabilization_stays_on_the_incomplete_engin
     rates = {(0, 0): rate, (1, 0): -rate, (0, 1): -2 * rate, (1, 1): 2 * rate + 1}
     _, a, L, bcs = mixture(domain, "blocked", kinds, random_eddies(domain, 0), rates)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs)
-    assert errors(problem.solve(), by_lu(a, L, bcs).solve()).max() < 1e-3
+    assert errors(problem.solve(), by_lu(a, L, bcs).solve()).max() < 1e-7
     assert problem.report.engine == "incomplete"
 
 
@@ -31,13 +31,13 @@ def test_an_exact_engine_that_takes_over_decouples_the_species(monkeypatch):
     reference = by_lu(a, L, bcs)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete")
     assert problem._forms.solver.takes_parts
-    assert errors(problem.solve(), reference.solve()).max() < 1e-3
+    assert errors(problem.solve(), reference.solve()).max() < 1e-7
     assert problem.report.engine == "incomplete + condensed"
     assert not problem._forms.solver.takes_parts
     assert (problem.A - reference.A).norm() < 1e-10 * reference.A.norm()
     for constant in (each for each in a.constants() if abs(each.value) == 2e6):
         constant.value *= 0.5
-    assert errors(problem.solve(), reference.solve()).max() < 1e-3
+    assert errors(problem.solve(), reference.solve()).max() < 1e-7
 
 
 @ways
@@ -57,20 +57,20 @@ def test_a_reaction_too_stiff_to_decouple_is_still_solved(engine):
     for constant in (each for each in a.constants() if abs(each.value) >= 1e6):
         constant.value *= 1e3
     u = wems.MultiscaleProblem(a, L, bcs=bcs, engine=engine).solve()
-    assert errors(u, by_lu(a, L, bcs).solve()).max() < 1e-3
+    assert errors(u, by_lu(a, L, bcs).solve()).max() < 1e-7
 
 
 @pytest.mark.long
-def test_decoupling_saves_iterations_and_keeps_the_solution(monkeypatch):
+def test_only_with_decoupling_does_a_small_space_hold_the_solution(monkeypatch):
     _, a, L, bcs = stiff_chain(2, 128)
     expected = by_lu(a, L, bcs).solve()
-    counts = []
+    engines = []
     for least in 0.5, np.inf:
         monkeypatch.setattr("wems_dolfinx.solver.decoupling._STIFF", least)
         problem = wems.MultiscaleProblem(a, L, bcs=bcs)
-        assert errors(problem.solve(), expected).max() < 1e-3
-        counts.append(problem.report.iterations)
-    assert 2 * counts[0] < counts[1]
+        assert errors(problem.solve(), expected).max() < 1e-7
+        engines.append(problem.report.engine)
+    assert engines == ["condensed", "condensed + direct"]
 
 
 def test_a_closed_stiff_pair_is_singular_until_it_has_a_mean():

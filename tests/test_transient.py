@@ -130,7 +130,7 @@ def test_a_run_starts_from_a_rough_state_itself():
     rough.x.scatter_forward()  # each rank has rounded its ghosts in its own way
     options = {"u0": rough, "dt": 0.01, "coarse": 4}
     problem = wems.TransientProblem(*forms(V, 0.0), **options)
-    assert gap(problem.solution(), rough) == problem.initial_error == 0
+    assert gap(problem.solution(), rough) == 0
     assert str(problem.estimate_error()).count("%") == 1
     _, plain = follow(*forms(V, 0.0), [1, 4], **options)
     assert gap(plain.u, rough) > 0.5
@@ -165,9 +165,7 @@ def test_dt_may_be_set_in_update_and_is_checked():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "where", ["shifted_solver.ShiftedSolver._balanced", "window.Window._replay"]
-)
+@pytest.mark.parametrize("where", ["shifted_solver.ShiftedSolver._noted", "window.Window._replay"])
 def test_an_interrupt_within_a_step_keeps_the_state(monkeypatch, where):
     V = box("quadrilateral", 24)
     options = {"bcs": [wall(V)], "u0": 1.0, "dt": 0.01, "tol": 1e-6, "scheme": "bdf2"}

@@ -222,19 +222,6 @@ def test_faint_outputs_outlast_a_full_window(monkeypatch):
     follow(*forms, [60, 40], **options)
 
 
-def test_a_window_with_too_rough_solves_is_replaced_from_its_start(monkeypatch, caplog):
-    monkeypatch.setattr("wems_dolfinx.stepping.steps._HOPED_RANGE", 30.0)
-    V, u, v, _ = square(24)
-    a = (0.02 * inner(grad(u), grad(v)) + u.dx(0) * v) * dx
-    L = fem.Constant(V.mesh, 0.0) * v * dx
-    options = {"u0": hill(0.2, 0.01), "dt": 0.005, "outputs": [(0.8, 0.8)]}
-    with caplog.at_level("INFO", "wems_dolfinx"):
-        follow(u * v * dx, a, L, [100], **options)
-    starts = COMM.bcast([line for line in caplog.messages if "starts Krylov space" in line])
-    assert len(starts) > 1
-    assert set(starts) == {"step 1 starts Krylov space 1"}
-
-
 def test_faint_outputs_outlast_a_change_of_the_operator_within_a_call():
     (m, a, L), options = membrane(200.0)
 

@@ -82,6 +82,7 @@ def precondition[P: (LinearProblem, NonlinearProblem)](problem: P, *, mean: Any 
     context.install(ksp)
     # The options of the solver that we replace may still be in the database, and be read again.
     ksp.setOptionsHandler(context.install)
+    ksp.getPC().setOptionsHandler(lambda pc: pc.setType("none"))
     return problem
 
 

@@ -177,7 +177,7 @@ class Multiscale(Method[Overlap]):
         """The iterations for each digit beyond which it is better to `improve` than to go on."""
         if self.is_outdated:
             return OUTDATED_PACE
-        if not self._can_strengthen():
+        if not (self._can_strengthen() or self._has_successor()):
             return math.inf
         return _PACE[self.settings.variant] * (1.5 if self._saves_sweeps else 1)
 
@@ -191,7 +191,8 @@ class Multiscale(Method[Overlap]):
             return True
         count = self.algorithm().space.figures.coarse_dimension
         is_bloated = count > max(_BLOATED * self.layout.starts[-1], _CHEAP)
-        if is_bloated and self.settings.on_skeleton and self._has_successor():
+        is_final = (is_bloated and self.settings.on_skeleton) or not self._can_strengthen()
+        if is_final and self._has_successor():
             self.complaint = f"its {count} functions do not hold the solutions"
             return False
         if self._can_strengthen():

@@ -1,7 +1,7 @@
 """Sets the values of a solution to zero that are nothing but the iteration's own error.
 
-Where the solution of a monotone scheme is next to zero, LU keeps its sign and its size. An iteration
-leaves noise of either sign there, which a square root cannot take and a growing reaction amplifies.
+Where the solution of a monotone scheme is next to zero, LU keeps its sign and its size. There an
+iteration leaves noise of either sign, which a root cannot take and a growing reaction amplifies.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ def drop_noise(equations: Equations, found: Refined, load: Block, has_deep_tails
         equations: Those that have been solved.
         found: The solutions.
         load: The owned loads, with their Dirichlet values.
-        has_deep_tails: Whether they were found with `Goal.tails`.
+        has_deep_tails: Whether they were found with a `Goal.tail`.
     """
     u = found.u
     errors = _MARGIN * np.minimum(found.errors, 1.0) * found.peaks

@@ -16,14 +16,14 @@ from ..kernels.arrays import Block, Flags, Reals
 from ..support.log import log
 from .backward_error import Equations
 
-MAX_ITERATIONS = 1000
+MAX_ITERATIONS = 500
 UNLIMITED = sys.maxsize
 ROUNDING = 4 * float(np.finfo(np.float64).eps)  # the backward error of a rounded solution
 SETTLED = 1e-11  # after a correction of this share of the solution, no round need check it
 DEEPEST = 1e-12  # the most that a round is asked to gain: beyond it, a Krylov recurrence drifts
 _NEAR = 32 * ROUNDING  # a backward error that stops falling below this is rounding too
 _CANCELLED = 1e-4  # if a round leaves less of a species, the rest is only that round's own error
-_TAIL = 0.01  # the least share of the dofs that counts as a tail
+_REGION = 0.01  # the least share of the dofs that counts as a region
 
 
 class Goal(NamedTuple):
@@ -33,8 +33,8 @@ class Goal(NamedTuple):
         settled: The relative size of a last correction that needs no further round as a check.
         rtol: If it is not 0, the solve of one load also ends once its residual has fallen that far.
         least_peaks: Sizes of the species, where the solution is only a change of a larger vector.
-        tails: Whether the last round is as deep as can be if the solution has a *tail*: a region in
-            which it is below the rounding of its peak, as ahead of a front.
+        tail: Where a solution is below this share of its peak in a whole region, as ahead of a
+            front, the last round is as deep as a round can be.
         limit, total: The most iterations of each engine, and of all together.
         adaptive: Whether the coarse space may grow, and another engine take over.
     """
@@ -42,7 +42,7 @@ class Goal(NamedTuple):
     settled: float = SETTLED
     rtol: float = 0.0
     least_peaks: Block | float = 0.0
-    tails: bool = False
+    tail: float = 0.0
     limit: int = MAX_ITERATIONS
     total: int = UNLIMITED
     adaptive: bool = True
@@ -197,8 +197,8 @@ def _reductions(equations: Equations, u: Block, peaks: Block, backward: Block, g
     worst = np.maximum(backward.max(axis=0), ROUNDING)
     is_last = worst <= goal.settled
     aims = np.where(is_last, ROUNDING / 2, max(goal.settled / 100, _NEAR))
-    if goal.tails and is_last.any():
-        has_tail = equations.share_below(u, ROUNDING * peaks) > _TAIL
+    if goal.tail and is_last.any():
+        has_tail = equations.share_below(u, goal.tail * peaks) > _REGION
         aims[is_last & has_tail.any(axis=0)] = 0.0
     return np.clip(aims / worst, DEEPEST, 0.1)
 

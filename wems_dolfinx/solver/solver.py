@@ -38,7 +38,7 @@ from .fixed_space import FixedSpace
 from .ilu import Ilu, Rivalry
 from .ladder import Ladder
 from .noise import drop_noise
-from .refinement import SETTLED, Corrector, Goal, refine
+from .refinement import ROUNDING, SETTLED, Corrector, Goal, refine
 
 _MASSLESS = 1e6  # a stiffness at which one step carries a front across any mesh
 _TRIAL = Goal(rtol=1e-5)  # for a weak preconditioner that is to be used unchecked
@@ -220,8 +220,9 @@ class Solver:
             guess = solved.u
         ladder = self._engines
         ladder.economize()
-        # A coarse space spreads its error everywhere. In a tail, a growing reaction would amplify it.
-        goal = goal._replace(tails=self._has_mass and goal.settled <= SETTLED)
+        if self._has_mass and goal.settled <= SETTLED:
+            # A coarse space spreads its error everywhere, and ahead of a front a loop amplifies it.
+            goal = goal._replace(tail=max(goal.tail, ROUNDING))
         while True:
             method = ladder.method
             own = goal._replace(limit=min(goal.limit, goal.total - solved.iterations))
@@ -268,7 +269,7 @@ class Solver:
             start = None if guess is None else layout.guess(guess)
             found = refine(equations, corrector, free, start, goal)
             if not found.failure and not goal.rtol and goal.settled <= SETTLED:
-                drop_noise(equations, found, load, goal.tails)
+                drop_noise(equations, found, load, goal.tail > 0)
             u = layout.to_owners(found.u, walls)
         is_exhausted = bool(found.failure) and found.iterations >= goal.limit
         error = float(found.errors.max())

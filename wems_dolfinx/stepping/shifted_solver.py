@@ -77,8 +77,8 @@ class ShiftedSolver:
         return self._noted(self._solver.solve(self._given(load, walls), None, Goal(MOST_NOISE)))
 
     def solve_step(self, load: Reals, walls: Reals, grows: bool) -> Reals:
-        """Return the stage of a fine step. If errors can grow, its tails are resolved too."""
-        return self._noted(self._history.solve(self._given(load, walls), Goal(tails=grows)))
+        """Return the stage of a fine step. If errors can grow, its small values get more digits."""
+        return self._noted(self._history.solve(self._given(load, walls), Goal(tail=float(grows))))
 
     def _given(self, load: Reals, walls: Reals | float) -> Block:
         return self.pencil.fine.dirichlet.imposed(load[:, None].copy(), walls)

@@ -1,4 +1,4 @@
-"""With no arguments but `bcs`, the true error is within `tol`: in L2, in H1 and in the flux."""
+"""On hard problems, the solution is that of LU: in L2, in H1 and in the flux."""
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
@@ -41,49 +41,49 @@ CASES = {
     "anisotropy": (solids.anisotropy, 1e6, 10),
 }
 
+# At a high contrast or anisotropy, two direct solves differ by that much too.
+BOUNDS = {"Darcy": 1e-7, "layered rock": 1e-6, "anisotropy": 1e-7}
 
-def assert_within(case, tolerances, **options):
-    reference = fine_solution(*case[:3])
-    for tol in tolerances:
-        problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=tol, **options)
-        assert max(case.errors(problem.solve(), reference)) < (tol or 1e-3)
-        assert problem.report.estimated_error < (tol or 1e-3)
+
+def assert_near_lu(case, bound=1e-10, **options):
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-3, **options)
+    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < bound
+    assert problem.report.estimated_error < bound
     return problem
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 @first_engines
-def test_the_true_error_is_within_tol(name, engine):
+def test_the_solution_is_that_of_lu(name, engine):
     make, *arguments = CASES[name]
-    assert_within(make(*arguments), (1e-2, None, 1e-6), engine=engine)
+    assert_near_lu(make(*arguments), BOUNDS.get(name, 1e-10), engine=engine)
 
 
 @pytest.mark.long
 @settings(max_examples=25)
 @given(
     cell=st.sampled_from(["triangle", "quadrilateral", "tetrahedron"]),
-    tol=st.sampled_from([1e-2, 1e-3, 1e-4, 1e-5, 1e-6]),
     seed=st.integers(0, 10**6),
 )
-def test_tol_holds_on_random_meshes_flows_and_contrasts(cell, tol, seed):
+def test_so_it_is_on_random_meshes_flows_and_contrasts(cell, seed):
     case = gallery.random_case(cell, seed)
     for engine in ("condensed", "incomplete"):
-        assert_within(case, [tol], engine=engine)
+        assert_near_lu(case, 1e-8, engine=engine)
 
 
 @pytest.mark.long
 @both_engines
 @both_variants
 @pytest.mark.parametrize("local", [False, True])
-def test_tol_holds_with_every_engine_and_variant(engine, variant, local):
+def test_so_it_is_with_every_engine_and_variant(engine, variant, local):
     case = gallery.flow("random", 1e-3 if local else 1e-7, 32)
     if local:  # the case's own SUPG forms go under a Galerkin system
         V = space(case.a)
         data = {"diffusion": case.diffusion, "velocity": gallery.random_eddies(V.mesh, 0)}
         a, L = wems.convection_diffusion(V, **data, source=1.0, stabilization=None)
         case, local = case._replace(a=a, L=L), case[:2]
-    assert_within(case, [1e-5], engine=engine, variant=variant, local_forms=local or None)
+    assert_near_lu(case, engine=engine, variant=variant, local_forms=local or None)
 
 
 @pytest.mark.long
@@ -94,52 +94,36 @@ def test_lenses_whose_error_has_no_residual_are_found(way):
         case = gallery.darcy(contrast, 96)
         K = case.diffusion
         K.x.array[K.function_space.tabulate_dof_coordinates()[:, 1] < 0.08] = contrast
-        assert_within(case, [1e-1, 1e-2], coarse=coarse, level=0, **way)
+        assert_near_lu(case, 1e-13 * contrast, coarse=coarse, level=0, **way)
 
 
 @pytest.mark.serial
 @pytest.mark.parametrize("flow", gallery.FLOWS)
 @pytest.mark.parametrize("eps", [1e-2, 1e-5, 1e-8])
-def test_six_iterations_reach_1e_8_at_any_diffusion(flow, eps):
+def test_twelve_iterations_reach_rounding_at_any_diffusion(flow, eps):
     a, L, bcs, _ = gallery.flow(flow, eps, 256)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs)
-    assert gap(problem.solve(rtol=1e-8), fine_solution(a, L, bcs)) < 1e-7
-    assert problem.report.iterations <= 6
+    assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-10
+    assert problem.report.iterations <= 12
     assert problem.report.coarse_dimension < 0.15 * problem.report.fine_dimension
 
 
 @pytest.mark.long
 def test_a_smooth_flow_keeps_fewer_modes_than_a_sharp_one():
-    smooth, sharp = (assert_within(gallery.flow("random", e, 192), [None]) for e in (1.0, 1e-8))
+    smooth, sharp = (assert_near_lu(gallery.flow("random", e, 192)) for e in (1.0, 1e-8))
     assert smooth.report.coarse_dimension < 0.6 * sharp.report.coarse_dimension
 
 
-def test_the_flux_is_that_of_the_diffusion_without_stabilization():
-    case = gallery.random_case("triangle", 1)
-    V = space(case.a)
-    u, reference = field(V, lambda x: np.sin(9 * x[0] * x[1])), field(V, lambda x: x[0] ** 2)
-    norms = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)._gauges.norms_with_flux
-    owned = slice(V.dofmap.index_map.size_local)
-    found = norms.compare((u.x.array - reference.x.array)[owned], reference.x.array[owned])
-    assert found[:3] == pytest.approx(case.errors(u, reference), rel=1e-10)
-
-
-def test_a_loose_rtol_does_not_undercut_tol():
-    case = gallery.flow("random", 1e-6, 48)
-    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-6, variant="paper")
-    assert max(case.errors(problem.solve(rtol=0.5), fine_solution(*case[:3]))) < 1e-6
-
-
 @first_engines
-def test_every_load_of_a_batch_is_within_tol(engine):
+def test_every_load_of_a_batch_has_the_solution_of_lu(engine):
     case = gallery.flow("random", 1e-6, 48)
     V = space(case.a)
     sources = [lambda x: 1e-9 * x[0], lambda x: 1e9 * np.sin(30 * x[1]), lambda x: 0 * x[0]]
     loads = [field(V, source) * ufl.TestFunction(V) * ufl.dx for source in sources]
-    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=1e-6, engine=engine)
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, engine=engine)
     *solutions, zero = problem.solve_many(loads)
     for u, L in zip(solutions, loads, strict=False):
-        assert max(case.errors(u, fine_solution(case.a, L, case.bcs))) < 1e-6
+        assert max(case.errors(u, fine_solution(case.a, L, case.bcs))) < 1e-10
     assert not zero.x.array.any()
 
 
@@ -164,9 +148,9 @@ def test_a_mesh_of_ten_cells(cell, n):
 def test_a_tolerance_out_of_reach_is_an_error_that_says_why(engine):
     a, L, bcs, _ = gallery.darcy(1e7, 32)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, tol=1e-13, engine=engine)
-    with pytest.raises(RuntimeError, match=r"rounding errors.*in the flux.*Choose `tol` above"):
+    with pytest.raises(RuntimeError, match=r"rounding errors alone.*Choose `tol` above"):
         problem.solve()
-    with pytest.raises(RuntimeError, match=r"did not reach `tol`.*`max_iterations`"):
+    with pytest.raises(RuntimeError, match=r"did not converge.*`max_iterations`"):
         problem.solve(max_iterations=1)
     assert not problem.u.x.array.any()
 
