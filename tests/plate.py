@@ -69,7 +69,8 @@ class Plate:
         """Rounding blurs any solution: by its contrast, times its size over its variation."""
         right = self.reference().x.array
         highest = COMM.allreduce(right.max(initial=-np.inf), MPI.MAX)
-        contrast = largest(self.k) * largest(1 / self.k)
+        weakest = max(largest(1 / self.k), 0 if self.bcs else 1 / largest(self.penalty))
+        contrast = largest(self.k) * weakest
         offset = largest(right) / largest(right - highest)
         assert max(self.errors(u)) < 1e-10 + ROUNDING * contrast * offset
 

@@ -61,7 +61,7 @@ def test_the_report_names_the_engine_and_the_variant(engine, variant):
 )
 def test_the_report_names_the_solvers_of_the_time_steps(options, first, then):
     """ILU serves while the mass matrix dominates, and the multiscale method with long steps."""
-    V = box("triangle", 96 if first == "ilu" else 8)
+    V = box("triangle", 160 if first == "ilu" else 8)
     u, v, t = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
     a = (1 + t) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     options = options | {"bcs": [wall(V)], "u0": 0.0, "dt": 1e-6, "time": t}

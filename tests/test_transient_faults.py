@@ -239,11 +239,15 @@ def test_an_output_that_is_switched_on_later_is_within_tol():
 
 
 def test_an_output_that_outgrows_the_past_steps_is_warned_of():
+    """The first steps are those of a Krylov space, which has closed when the output grows."""
     V, u, v, _ = square(16)
     t = fem.Constant(V.mesh, 0.0)
-    a = ((1 + t) * 0.01 * inner(grad(u), grad(v)) + 40 * u * v) * dx
-    options = {"u0": hill(0.3, 0.01), "dt": 0.01, "time": t, "outputs": [ufl.exp(33 * t) * v * dx]}
-    problem = wems.TransientProblem(u * v * dx, a, fem.Constant(V.mesh, 0.0) * v * dx, **options)
+    late = ufl.max_value(t - 0.2, 0)
+    a = ((1 + late) * 0.01 * inner(grad(u), grad(v)) + 40 * u * v) * dx
+    options = {"u0": hill(0.3, 0.01), "dt": 0.01, "time": t}
+    forms = u * v * dx, a, fem.Constant(V.mesh, 0.0) * v * dx
+    problem = wems.TransientProblem(*forms, outputs=[ufl.exp(33 * late) * v * dx], **options)
+    problem.advance(20)
     with pytest.warns(RuntimeWarning, match="An output may be off"):
         problem.advance(60)
 

@@ -422,7 +422,7 @@ class MultiscaleProblem(FixedArguments):
         if last is None or last.version != self._forms.version:
             raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
         found = self._forms.solver.estimate(last.load, last.u, self._norms)
-        if not found.trusted:
+        if not found.trusted and self._tol is None:
             warn(
                 f"The space is too poor for the error estimate ({found.errors.errors}) "
                 "to hold: the true error may be much larger. Pass `tol`, or call `adapt`."

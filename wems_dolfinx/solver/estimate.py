@@ -41,8 +41,8 @@ def estimate(method: Method, norms: Norms, load: Load, u: Block) -> Estimate:
     matrix = method.matrix
     residual = matrix.residual(load.free, u)
     size = matrix.load_norms(residual)[0]
-    rounding = min(ROUNDING * layout.halo.norms(u)[0], size / 10)
-    reduction = max(revealing_reduction(method), rounding / (size or 1.0))
+    rounding = ROUNDING * layout.halo.norms(u)[0]
+    reduction = max(revealing_reduction(method), min(rounding / (size or 1.0), 0.1))
     pace = _INCOMPLETE_PACE if method.engine == "incomplete" else _PACE
     left = math.ceil(pace * (1 - math.log10(reduction)))
     targets = np.array([reduction * size])
@@ -56,4 +56,4 @@ def estimate(method: Method, norms: Norms, load: Load, u: Block) -> Estimate:
         targets = np.maximum(targets, ROUNDING * layout.halo.norms(error))
     owned = layout.to_owners(error)
     found = norms.compare(owned, layout.to_owners(u, load.walls) + owned)
-    return Estimate(found, error, bool(matrix.load_norms(rest)[0] <= 2 * targets[0]))
+    return Estimate(found, error, bool(matrix.load_norms(rest)[0] <= max(2 * targets[0], rounding)))

@@ -78,7 +78,8 @@ class Ilu:
             u = self._inverse(residual.copy())
             room = np.empty(u.shape)
             while not size <= self._gain * target and count < effort.left:
-                before, size = size, self._sweep(residual, u, room)
+                before = size
+                size = self._sweep(residual, u, room)
                 count += 1
                 self._gain = before / size if size else math.inf
                 if not self._gain > _SWEEP_GAIN and count < effort.left:

@@ -35,6 +35,7 @@ class Goal(NamedTuple):
         least_peaks: Sizes of the species, where the solution is only a change of a larger vector.
         tail: Where a solution is below this share of its peak in a whole region, as ahead of a
             front, the last round is as deep as a round can be.
+        drops_noise: Whether values that are only the solve's own error are set to zero.
         limit, total: The most iterations of each engine, and of all together.
         adaptive: Whether the coarse space may grow, and another engine take over.
     """
@@ -43,6 +44,7 @@ class Goal(NamedTuple):
     rtol: float = 0.0
     least_peaks: Block | float = 0.0
     tail: float = 0.0
+    drops_noise: bool = True
     limit: int = MAX_ITERATIONS
     total: int = UNLIMITED
     adaptive: bool = True
@@ -135,7 +137,8 @@ def refine(
             u *= equations.at_dofs(~is_cancelled)
         peaks = np.maximum(peaks * ~is_cancelled, goal.least_peaks)
         residual = matrix.residual(load, u)
-        before, backward = backward, equations.backward_errors(residual, load, peaks)
+        before = backward
+        backward = equations.backward_errors(residual, load, peaks)
         log(equations.layout.comm, "iteration %d: backward error %.1e", spent, backward.max())
 
         with np.errstate(over="ignore"):
@@ -145,7 +148,8 @@ def refine(
         errors = np.where(is_open, changes, errors)
         has_stalled = (before / 2 < backward) & (backward <= np.minimum(2 * before, _NEAR))
         is_rounding = (backward <= ROUNDING) | has_stalled
-        was_open, is_open = is_open, ~(is_rounding & is_settled)
+        was_open = is_open
+        is_open = ~(is_rounding & is_settled)
         if not is_open.any():
             return Refined(u, peaks, errors, spent)
         if goal.rtol and equations.reduction(residual, load, peaks) <= goal.rtol:

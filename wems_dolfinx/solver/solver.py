@@ -38,7 +38,7 @@ from .fixed_space import FixedSpace
 from .ilu import Ilu, Rivalry
 from .ladder import Ladder
 from .noise import drop_noise
-from .refinement import ROUNDING, SETTLED, Corrector, Goal, refine
+from .refinement import ROUNDING, Corrector, Goal, refine
 
 _MASSLESS = 1e6  # a stiffness at which one step carries a front across any mesh
 _TRIAL = Goal(rtol=1e-5)  # for a weak preconditioner that is to be used unchecked
@@ -220,7 +220,7 @@ class Solver:
             guess = solved.u
         ladder = self._engines
         ladder.economize()
-        if self._has_mass and goal.settled <= SETTLED:
+        if self._has_mass and goal.drops_noise and not goal.rtol:
             # A coarse space spreads its error everywhere, and ahead of a front a loop amplifies it.
             goal = goal._replace(tail=max(goal.tail, ROUNDING))
         while True:
@@ -268,7 +268,7 @@ class Solver:
             goal = goal._replace(least_peaks=np.maximum(data, goal.least_peaks))
             start = None if guess is None else layout.guess(guess)
             found = refine(equations, corrector, free, start, goal)
-            if not found.failure and not goal.rtol and goal.settled <= SETTLED:
+            if goal.drops_noise and not (found.failure or goal.rtol):
                 drop_noise(equations, found, load, goal.tail > 0)
             u = layout.to_owners(found.u, walls)
         is_exhausted = bool(found.failure) and found.iterations >= goal.limit

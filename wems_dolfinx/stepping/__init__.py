@@ -1,1 +1,1 @@
-"""Steps in time: those of `TransientProblem`, and those of a user's own loop."""
+"""The steps of `TransientProblem`: in a Krylov space, or on the fine mesh."""

@@ -14,6 +14,9 @@ from ..solver.solver import Solved, Solver, Traits
 from .pencil import Operator, Pencil
 from .verdict import MOST_NOISE
 
+_OF_VECTOR = Goal(settled=MOST_NOISE, drops_noise=False)
+_UNDER_GROWTH = Goal(tail=1.0, drops_noise=False)  # the least value may be the seed that grows
+
 
 class _Shifted(NamedTuple):
     """`shift M + A`, as a `Part` of the pencil has it."""
@@ -74,11 +77,12 @@ class ShiftedSolver:
 
     def solve(self, load: Reals, walls: Reals | float) -> Reals:
         """Return the solution for a load and Dirichlet values that no earlier ones foretell."""
-        return self._noted(self._solver.solve(self._given(load, walls), None, Goal(MOST_NOISE)))
+        return self._noted(self._solver.solve(self._given(load, walls), None, _OF_VECTOR))
 
     def solve_step(self, load: Reals, walls: Reals, grows: bool) -> Reals:
-        """Return the stage of a fine step. If errors can grow, its small values get more digits."""
-        return self._noted(self._history.solve(self._given(load, walls), Goal(tail=float(grows))))
+        """Return the stage of a fine step. It starts from those before it."""
+        goal = _UNDER_GROWTH if grows else Goal()
+        return self._noted(self._history.solve(self._given(load, walls), goal))
 
     def _given(self, load: Reals, walls: Reals | float) -> Block:
         return self.pencil.fine.dirichlet.imposed(load[:, None].copy(), walls)
