@@ -1,4 +1,4 @@
-"""True errors beside the tolerance and the estimate, and iterations as the diffusion vanishes."""
+"""True errors beside the estimate, and iterations as the diffusion vanishes."""
 
 from __future__ import annotations
 
@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import wems_dolfinx as wems
-from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.fine.reference import DIRECT
 from wems_dolfinx.paper import EXAMPLES
 
 import numpy as np
+from dolfinx.fem.petsc import LinearProblem
 
 from cases import forms
 from jobs import job, peak_gib, table
 from support import gallery
 
-TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 CASES: dict[str, tuple[Any, ...]] = {
     "Example 1 (8, 48)": ("example", "1b", 512),
     "Example 2": ("example", "2", 512),
@@ -32,12 +32,12 @@ CASES: dict[str, tuple[Any, ...]] = {
 
 
 def true_errors(case: gallery.Case) -> tuple[int, list[float]]:
-    """Return the unknowns, and for each tolerance the largest of the three true errors."""
-    reference, errors = fine_solution(*case[:3]), []
-    for tol in TOLERANCES:
-        problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, tol=tol)
-        errors.append(max(case.errors(problem.solve(), reference)))
-    return problem.report.fine_dimension, errors
+    """Return the unknowns, the three differences from MUMPS, and our estimate."""
+    options = {"petsc_options": DIRECT, "petsc_options_prefix": "lu_"}
+    reference = LinearProblem(case.a, case.L, bcs=case.bcs, **options).solve()
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
+    errors = case.errors(problem.solve(), reference)
+    return problem.report.fine_dimension, [*errors, problem.report.estimated_error]
 
 
 def named_row(label: str) -> list:
@@ -55,11 +55,11 @@ def random_row(cell: str) -> list:
     return [f"20 random problems, {cell} cells", f"up to {max(unknowns):,}", *worst]
 
 
-def tolerance(output: Path) -> str:
-    """The largest true error, in L2, in H1 or in the flux, with no arguments but `tol`."""
+def exactness(output: Path) -> str:
+    """The difference from MUMPS, with no arguments but `bcs`."""
     rows = [job(named_row, label) for label in CASES]
     rows += [job(random_row, cell) for cell in ("triangle", "quadrilateral", "tetrahedron")]
-    return table(["problem", "unknowns", *(f"`tol` {tol:.0e}" for tol in TOLERANCES)], rows)
+    return table(["problem", "unknowns", "L2", "H1", "flux", "`estimated_error`"], rows)
 
 
 def flow_row(flow: str) -> list:
@@ -68,14 +68,14 @@ def flow_row(flow: str) -> list:
     for exponent in range(2, 9):
         a, L, bcs, _ = gallery.flow(flow, 10.0**-exponent, 256)
         problem = wems.MultiscaleProblem(a, L, bcs=bcs)
-        problem.solve(rtol=1e-8)
+        problem.solve()
         share = problem.report.coarse_dimension / problem.report.fine_dimension
         row.append(f"{problem.report.iterations} ({100 * share:.1f} %)")
     return row
 
 
 def peclet(output: Path) -> str:
-    """Iterations to 1e-8 (coarse over fine dimension), with SUPG on 256^2 cells."""
+    """Iterations to rounding (coarse over fine dimension), with SUPG on 256^2 cells."""
     header = ["flow", *(f"eps 1e-{exponent}" for exponent in range(2, 9))]
     return table(header, (job(flow_row, flow) for flow in gallery.FLOWS))
 

@@ -18,12 +18,14 @@ from typing import Any
 
 import wems_dolfinx as wems
 
+import own_loops
+
 import reuse
 import steady
 import transient
 from cases import clock, forms, timed_solve
 from jobs import fastest, job, peak_gib, table
-from support import runs
+from support import loops, runs
 
 ROOT = Path(__file__).resolve().parents[1]
 _PROBED = "pulse", "tracer", "pulse_3d"  # the runs that are timed with a point output too
@@ -65,10 +67,23 @@ def step(name: str, cells: int, probed: bool) -> dict[str, Any]:
     return _result(problem, seconds)
 
 
+def own_loop(label: str) -> dict[str, Any]:
+    """Time a user's own loop, with its set-up."""
+    arguments, steps = own_loops.CASES[label]
+    problems = []
+
+    def solver(loop: loops.Loop) -> own_loops.Solve:
+        problems.append(wems.MultiscaleProblem(loop.a, loop.L, bcs=loop.bcs))
+        return problems[-1].solve
+
+    seconds = own_loops.timed(arguments, steps, solver)[0]
+    return _result(problems[-1], seconds)
+
+
 def tasks() -> dict[str, tuple[Callable[..., Any], tuple]]:
     """Return the function and the arguments of each row."""
     rows: dict[str, tuple[Callable[..., Any], tuple]] = {}
-    for label, case in steady.CASES.items():
+    for label, case in (steady.CASES | steady.SPACES).items():
         rows[label] = solve, case[:2]
     for change in reuse.CHANGES:
         rows[f"Example 1 again, 1024^2: {change}"] = solve_again, (change,)
@@ -76,10 +91,12 @@ def tasks() -> dict[str, tuple[Callable[..., Any], tuple]]:
         rows[label] = step, (name, cells, False)
         if name in _PROBED:
             rows[f"{label}, with a point output"] = step, (name, cells, True)
+    for label in own_loops.CASES:
+        rows[f"Own loop: {label}"] = own_loop, (label,)
     return rows
 
 
-def compare(commit: str, pattern: str) -> str:
+def compare(commit: str, pattern: str, rounds: int) -> str:
     """Return the table for the rows whose labels match a regular expression."""
     command = ["git", "-C", str(ROOT), "archive", commit, "wems_dolfinx"]
     archive = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
@@ -98,8 +115,7 @@ def compare(commit: str, pattern: str) -> str:
                 name: partial(job, function, *arguments, variables=variables[name])
                 for name in trees
             }
-            # Short jobs are noisy, and a first run may have to compile.
-            best = fastest(calls, rounds=1, patience=8, earlier=fastest(calls, rounds=2))
+            best = fastest(calls, rounds, patience=8)
             row: list[Any] = [label]
             for key in ("seconds", "peak"):
                 row += [best["then"][key], best["now"][key], best["now"][key] / best["then"][key]]
@@ -114,8 +130,9 @@ def main() -> None:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("commit", help="of this repository")
     flags.add_argument("--only", default="", metavar="REGEX", help="the rows that match this")
+    flags.add_argument("--rounds", type=int, default=3, help="of each job that takes under 8 s")
     args = flags.parse_args()
-    print(compare(args.commit, args.only))
+    print(compare(args.commit, args.only, args.rounds))
 
 
 if __name__ == "__main__":

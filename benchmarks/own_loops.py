@@ -25,6 +25,7 @@ from dolfinx.fem.petsc import (
 import peers
 from cases import as_if_large, clock
 from jobs import job, table
+from race import EXACT, ROUGH
 from support import loops
 from support.runs import new_ksp
 
@@ -39,7 +40,6 @@ CASES: dict[str, tuple[tuple, int]] = {
     "Changing velocity, 5,000 in 2-D, 200 steps": ((2, 70, True), 200),
 }
 _ILU = peers.KRYLOV["BiCGStab + ILU(0)"]
-_TOL = 1e-3
 Solve = Callable[[], fem.Function]
 
 
@@ -76,7 +76,7 @@ def ours(loop: loops.Loop) -> Solve:
 
 def timed(
     arguments: tuple, steps: int, way: Callable[[loops.Loop], Solve], limit: float = math.inf
-) -> tuple[float, np.ndarray | None]:
+) -> tuple[float, fem.Function | None]:
     """Return the seconds of a whole loop with its set-up, and its last state.
 
     A loop is given up once its pace shows that it will take longer than the limit.
@@ -92,32 +92,37 @@ def timed(
             first = now
         if step >= 3 and first - started + (now - first) / step * (steps - 1) > 1.5 * limit:
             return math.inf, None
-    return time.perf_counter() - started, loop.old.x.array.copy()
+    return time.perf_counter() - started, loop.old
 
 
 def compare(label: str) -> list:
     """Return the row of one loop."""
     arguments, steps = CASES[label]
     run = partial(timed, arguments, steps)
-    exact = run(partial(tuned, options=_ILU | {"ksp_rtol": 1e-12}))[1]
+    exact = run(partial(tuned, options=_ILU | {"ksp_rtol": 1e-14}))[1]
     assert exact is not None
 
     def error(state: Any) -> float:
-        return float(np.linalg.norm(state - exact) / np.linalg.norm(exact - exact.mean()))
+        found = exact.copy()
+        found.x.array[:] = state.x.array
+        return wems.relative_errors(found, exact).h1
 
-    for rtol in 1e-4, 1e-5, 1e-6, 1e-7, 1e-8:  # the loosest that ends within our `tol`
-        best, state = run(partial(tuned, options=_ILU | {"ksp_rtol": rtol}))
-        if error(state) <= _TOL:
-            break
-    name, off, options = f"BiCGStab + ILU, rtol {rtol:.0e}", error(state), _ILU | {"ksp_rtol": rtol}
+    def loosest(target: float) -> tuple[float, float]:
+        """Return the seconds and the `rtol` of the fastest iteration that ends within a target."""
+        for rtol in target * 0.1 ** np.arange(1, 6):
+            seconds, state = run(partial(tuned, options=_ILU | {"ksp_rtol": rtol}))
+            if error(state) <= target:
+                break
+        return seconds, rtol
+
+    best, rtol = loosest(EXACT)
+    name = f"BiCGStab + ILU, rtol {rtol:.0e}"
     direct: peers.Options = peers.PETSC_LU if arguments[0] == 2 else peers.MUMPS
     if (seconds := run(partial(tuned, options=direct), best)[0]) < best:
-        name, best, off, options = "LU", seconds, 0.0, direct
+        name, best = "LU", seconds
+    rough = min(loosest(ROUGH)[0], best)
     seconds, state = run(ours)
-    best = min(best, run(partial(tuned, options=options))[0])
-    seconds = min(seconds, run(ours)[0])
-    errors = f"{error(state):.0e}", f"{off:.0e}" if off else "rounding"
-    row = [label, seconds, errors[0], name, best, errors[1], seconds / best]
+    row = [label, seconds, f"{error(state):.0e}", name, best, seconds / best, seconds / rough]
     print(row, file=sys.stderr, flush=True)
     return row
 
@@ -163,7 +168,8 @@ def newton_rows(cells: int = 512) -> list[list]:
 
 def own(output: Path) -> str:
     """The user's own time loop, and Newton's method."""
-    header = ["loop", "ours, s", "our error", "fastest peer", "its s", "its error", "ours / peer"]
+    header = ["loop", "ours, s", "our error", "fastest peer", "its s", "ours / peer"]
+    header.append("ours / peer at 1e-3")
     first = table(header, (job(compare, label) for label in CASES))
     header = ["linear solver", "s", "Newton steps", "difference", "over MUMPS"]
     return f"{first}\n\n{table(header, job(newton_rows))}"

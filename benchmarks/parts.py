@@ -12,7 +12,6 @@ from wems_dolfinx.solver.fixed_space import FixedSpace
 import peers
 from cases import clock, forms, warm_up
 from jobs import job, table
-from race import PROMISED
 from support.inside import algorithm_of
 
 _GMRES = {"ksp_type": "fgmres", "ksp_rtol": 1e-2, "ksp_gmres_restart": 200, "ksp_max_it": 200}
@@ -81,7 +80,7 @@ def coarse(output: Path) -> str:
     cases = {
         "Random eddies, eps 1e-5, 1024^2": ("eddies", 1024, {}),
         "Random eddies, eps 1e-5, 64^3": ("solid eddies", 64, {}),
-        "Example 5 (4, 8 pi), 64^3, coarse 16": ("5d", 64, {"coarse": 16, "tol": PROMISED}),
+        "Example 5 (4, 8 pi), 64^3, coarse 16": ("5d", 64, {"coarse": 16, "tol": 1e-3}),
     }
     rows = ([label, *job(coarse_seconds, *case)] for label, case in cases.items())
     return table(["case", "coarse unknowns", *COARSE_SOLVERS], rows)

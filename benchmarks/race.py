@@ -24,10 +24,9 @@ from cases import clock, forms, timed_solve, warm_up
 from jobs import fastest, job, peak_gib
 
 OURS = "wems_dolfinx"
-PROMISED = 1e-3  # our default `tol`, and the error to which a peer is timed
-_TIGHT = 1e-8  # the error down to which a curve is followed
+EXACT = 1e-9  # the error to which a peer is timed
+ROUGH = 1e-3  # and that of a second column
 _SLACK = 1.25  # a peer's solve is given up once it takes this much longer than the best so far
-_KINDS = "MUMPS, single", "BoomerAMG", "GAMG", "+ ILU"  # parts of the peers' names
 _REPEATED = 8  # seconds; a shorter job of ours runs three times against the leading peer
 
 
@@ -74,7 +73,7 @@ def ours(name: str, fine: int, folder: str) -> dict[str, Any]:
 
 
 def _peer(
-    folder: str, options: peers.Options | None, patience: float, target: float = PROMISED
+    folder: str, options: peers.Options | None, patience: float, target: float = EXACT
 ) -> dict[str, Any]:
     """Return a peer's result without the assembly. If it has no seconds, it has a verdict."""
     try:
@@ -83,20 +82,22 @@ def _peer(
         if error.returncode > 0:  # a fault of the benchmark; a signal is the peer's own end
             raise
         verdict = "slower" if error.returncode == -signal.SIGALRM else "crashes"
-        return {"seconds": math.inf, "verdict": verdict, "history": []}
+        return {"seconds": math.inf, "rough": math.inf, "verdict": verdict, "history": []}
     history = result["history"]
-    seconds = next((s for s, error in history if error <= PROMISED), math.inf)
+    seconds, rough = (
+        next((s for s, error in history if error <= each), math.inf) for each in (target, ROUGH)
+    )
     was_going = bool(history) and history[-1][0] > patience
-    return result | {"seconds": seconds, "verdict": "slower" if was_going else "fails"}
+    verdict = "slower" if was_going else "fails"
+    return result | {"seconds": seconds, "rough": rough, "verdict": verdict}
 
 
 def race(
-    case: Case, rivals: Sequence[str] | None = None, curves: bool = False, repeated: bool = False
+    case: Case, rivals: Sequence[str] | None = None, repeated: bool = False
 ) -> dict[str, dict]:
     """Return the best result of our solver and of some peers, by default all, the fastest first.
 
-    With `curves`, the first peer of each kind is followed beyond the promised error. If `repeated`,
-    we and the leading peer get the best of three runs, unless ours is long.
+    If `repeated`, we and the leading peer get the best of three runs, unless ours is long.
     """
     options = peers.of_one_solve(case.dimension, case.groups)
     if not PETSc.Sys.hasExternalPackage("hypre"):
@@ -107,10 +108,11 @@ def race(
         job(referee.find_reference, folder, options.get(case.reference, options["MUMPS"]))
         calls = {OURS: partial(job, ours, case.name, case.fine, folder)}
         own = calls[OURS]()
+        target = max(EXACT, own["error"])  # where rounding stops us, a peer need go no further
         patience = 3 * own["seconds"]
         results = {}
         for label in rivals or options:
-            calls[label] = partial(_peer, folder, options[label], patience)
+            calls[label] = partial(_peer, folder, options[label], patience, target)
             results[label] = calls[label]()
             patience = min(patience, _SLACK * results[label]["seconds"])
         best = min(results, key=lambda label: results[label]["seconds"])
@@ -122,11 +124,9 @@ def race(
         assembly = results.pop("assembly")
         own = results.pop(OURS)
         results = dict(sorted(results.items(), key=lambda pair: pair[1]["seconds"]))
-        leaders = {kind: label for label in reversed(results) for kind in _KINDS if kind in label}
-        for label in leaders.values() if curves else ():
-            longer = _peer(folder, options[label], 2 * max(own["seconds"], patience), _TIGHT)
-            results[label]["curve"] = [(assembly["seconds"] + s, e) for s, e in longer["history"]]
     for result in results.values():
         result["seconds"] += assembly["seconds"]
+        result["rough"] += assembly["seconds"]
+        result["curve"] = [(assembly["seconds"] + s, error) for s, error in result["history"]]
         result["peak"] = assembly["peak"] + result.get("added", math.nan)
     return {OURS: own, **results}

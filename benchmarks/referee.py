@@ -53,18 +53,23 @@ def _solver(matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
 
 
 def find_reference(folder: str, options: Options) -> float:
-    """Solve by iterative refinement, and save the solution. Return the last change in H1."""
+    """Solve by iterative refinement, and save the solution. Return the last change in H1.
+
+    The residual is taken in extended precision, so that rounding sets no floor to the reference.
+    """
     matrix, load = _system(folder)
+    rows = sparse.load_npz(Path(folder, "matrix.npz")).astype(np.longdouble)
     laplace = sparse.load_npz(Path(folder, "laplace.npz"))
     solver = _solver(matrix, options | {"ksp_rtol": 1e-5, "ksp_error_if_not_converged": True})
-    u = load.duplicate()
-    step = load.duplicate()
-    for _ in range(6):
-        solver.solve(load - matrix * u, step)
-        u += step
-        steps, values = (each.array.reshape(-1, matrix.getBlockSize()) for each in (step, u))
+    u = np.zeros(rows.shape[0])
+    rest, step = load.duplicate(), load.duplicate()
+    for _ in range(8):
+        rest.array[:] = load.array - rows @ u
+        solver.solve(rest, step)
+        u += step.array
+        steps, values = (each.reshape(-1, matrix.getBlockSize()) for each in (step.array, u))
         change = float((_seminorms(laplace, steps) / _seminorms(laplace, values)).max())
-        if change < 1e-7:  # what is left is far smaller again
+        if change < 1e-10:  # what is left is far smaller again
             np.save(Path(folder, "u.npy"), values)
             return change
     raise RuntimeError(f"The reference still changes by {change:.0e}.")
@@ -107,7 +112,7 @@ class Referee:
             history.append((seconds, error))
             if not target < error < _DIVERGED or seconds > patience:
                 return True
-            signal.setitimer(signal.ITIMER_REAL, patience - seconds + _GRACE)
+            signal.setitimer(signal.ITIMER_REAL, patience + _GRACE)  # room for one more iteration
             started = time.perf_counter() - seconds
             return False
 
@@ -132,15 +137,15 @@ def attempt(folder: str, options: Options | None, target: float, patience: float
 
 def _by_petsc(matrix: PETSc.Mat, load: PETSc.Vec, options: Options) -> Callable[[Callable], None]:
     def solve(look: Callable) -> None:
-        solver = _solver(matrix, options)
+        # A direct solver refines its solution too, if that is not yet exact enough.
+        is_direct = options["ksp_type"] == "preonly"
+        solver = _solver(matrix, options | ({"ksp_type": "fgmres"} if is_direct else {}))
         u = load.duplicate()
         work = load.duplicate()
         solver.setConvergenceTest(
             lambda ksp, count, _: count > 0 and look(lambda: ksp.buildSolution(work).array)
         )
         solver.solve(load, u)
-        if solver.getType() == "preonly":
-            look(lambda: u.array)
 
     return solve
 

@@ -34,7 +34,7 @@ SUITES = {
         *(parts.coarse, parts.warning, shortcuts.shortcuts),
         *(reuse.reuse, transient.stepping, own_loops.own),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.sweeps, scaling.large),
-        *(accuracy.tolerance, accuracy.peclet, accuracy.control, accuracy.layers),
+        *(accuracy.exactness, accuracy.peclet, accuracy.control, accuracy.layers),
     )
 }
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import wems_dolfinx as wems
+from wems_dolfinx.kernels.versions import Cache
 from wems_dolfinx.multiscale.basis import Basis
-from wems_dolfinx.solver.refinement import Outcome
 
 import numpy as np
 import ufl
@@ -43,8 +43,7 @@ def again(name: str, fine: int, **options: Any) -> Task:
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
 
     def task() -> None:
-        if problem._solves._loop is not None:
-            problem._solves._loop._last = None
+        problem._history = Cache()
         problem.solve()
 
     return task
@@ -100,10 +99,12 @@ def _extend(basis: Basis, coefficients: Any) -> Any:
     return result
 
 
-def _by_fgmres(damped: Any, residual: Any, aim: Any, effort: Any) -> Any:
-    return damped._by_fgmres(
-        Outcome(0 * residual, 0, False, residual), np.array([aim.bound]), effort
-    )
+def _by_fgmres(ilu: Any, residual: Any, targets: Any, effort: Any) -> Any:
+    return ilu._by_fgmres(residual, targets[0], effort.left)
+
+
+def _unguessed(history: Any, load: Any, goal: Any) -> Any:
+    return history.solver.solve(load, None, goal)
 
 
 def petsc_factors(starts: Any, columns: Any, values: Any, *_: Any) -> tuple[PETSc.PC]:
@@ -164,7 +165,6 @@ SHORTCUTS = {
     ),
     "Congruent cells": Shortcut(*_SMALLER, {"local.condensed.kinds._ENTRY_TOLERANCE": -1.0}),
     "Shared bases": Shortcut(*_SMALLER, {"multiscale.modes._ALIKE": -1.0}),
-    "Sampled norms": Shortcut(*_AGAIN, {"fine.gauges.is_plain": _never}),
     "The basis's table of addresses": Shortcut(
         *_AGAIN,
         {"multiscale.basis.Basis.restrict": _restrict, "multiscale.basis.Basis.extend": _extend},
@@ -175,11 +175,6 @@ SHORTCUTS = {
     "Assembly of the changed rows alone": Shortcut(
         *_CHANGED,
         {"fine.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
-    ),
-    "The probe beside the first round": Shortcut(
-        "Random eddies, 64^3",
-        partial(first, "solid eddies", 64),
-        {"solver.refinement.Aim.floor": 0},
     ),
     "Own GMRES, with one basis in single precision": Shortcut(
         "Random eddies, 64^3",
@@ -197,14 +192,17 @@ SHORTCUTS = {
         {"fine.rewriting.separation._MOST_TERMS": 0},
     ),
     "The load as a matrix product": Shortcut(*_LOOP, {"problems.steady_load._PATIENCE": 0}),
-    "A guess from six earlier changes": Shortcut(*_LOOP, {"stepping.secants.Secants.add": _never}),
-    "Plain sweeps before FGMRES": Shortcut(*_LOOP, {"solver.damped.Damped.correct": _by_fgmres}),
+    "A guess from the earlier solutions": Shortcut(
+        *_LOOP, {"solver.guess.History.solve": _unguessed}
+    ),
+    "Plain sweeps before FGMRES": Shortcut(*_LOOP, {"solver.ilu.Ilu.correct": _by_fgmres}),
     "Own incomplete factors": Shortcut(
         "A pulse in 3-D, 48^3, 1000 steps",
         partial(stepped, "pulse_3d", 48, 1000),
         {
             "parallel.own_rows.incomplete_factors": petsc_factors,
-            "solver.damped.solve_incomplete": petsc_solve,
+            "solver.ilu.solve_incomplete": petsc_solve,
+            "solver.ilu.Ilu.correct": _by_fgmres,
         },
     ),
 }

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jobs import table
-from race import OURS, PROMISED, Case, race
+from race import EXACT, OURS, Case, race
 
 _ILU = "BiCGStab + ILU(1)"
 CASES = {
@@ -42,13 +42,13 @@ _PLOTTED = {
 _RANKING = Path(__file__).resolve().parents[1] / "docs/data/overview.csv"
 _FINALISTS = 2
 _CLOSE = 1.15  # a peer that is further behind the first than this is no finalist
+_KINDS = "MUMPS, single", "BoomerAMG", "GAMG", "+ ILU"  # parts of the peers' names
 _STAGES = {
     "assembly": ["assembly"],
     "set-up": ["compilation", "distribution", "checks", "neighborhoods"],
     "local problems": ["local problems"],
     "coarse matrix": ["projection", "coarse factorization"],
-    "iteration": ["sweeps", "coarse solve", "iteration"],
-    "error check": ["error check"],
+    "iteration": ["sweeps", "coarse solve", "iteration", "refinement"],
 }
 Races = dict[str, dict[str, dict]]  # by case and by solver: ours first, then the fastest peer
 
@@ -57,14 +57,16 @@ def tables(races: Races) -> str:
     """Return the times beside the fastest peer's, the sizes, and our stages."""
     times, sizes, stages = [], [], []
     for label, results in races.items():
-        (_, own), (name, peer), *_ = results.items()
-        ratio = own["seconds"] / peer["seconds"]
-        times.append([label, own["seconds"], f"{own['error']:.0e}", name, peer["seconds"], ratio])
+        (_, own), (name, peer), *others = results.items()
+        rough = min(each["rough"] for each in (peer, *dict(others).values()))
+        row = [label, own["seconds"], f"{own['error']:.0e}", name, peer["seconds"]]
+        times.append([*row, own["seconds"] / peer["seconds"], own["seconds"] / rough])
         sizes.append([label, own["unknowns"], own["dimension"], own["peak"], peer["peak"]])
         shares = (sum(own["stages"].get(each, 0.0) for each in group) for group in _STAGES.values())
         stages.append([label, *(f"{seconds:.2f}" for seconds in shares)])
+    header = ["case", "ours, s", "our error", "fastest peer", "its s"]
     parts = (
-        table(["case", "ours, s", "our error", "fastest peer", "its s", "ours / peer"], times),
+        table([*header, "ours / peer", "ours / peer at 1e-3"], times),
         table(["case", "fine unknowns", "coarse unknowns", "our GiB", "that peer's GiB"], sizes),
         table(["case", *_STAGES], stages),
     )
@@ -72,15 +74,15 @@ def tables(races: Races) -> str:
 
 
 def _rows(label: str, results: dict[str, dict]) -> list[list[str]]:
-    return [
-        [label, name, each["verdict"] if each["seconds"] == math.inf else f"{each['seconds']:.3g}"]
-        for name, each in results.items()
-    ]
+    def cell(result: dict, key: str) -> str:
+        seconds = result.get(key, result["seconds"])
+        return result["verdict"] if seconds == math.inf else f"{seconds:.3g}"
+
+    return [[label, name, cell(r, "seconds"), cell(r, "rough")] for name, r in results.items()]
 
 
 def _raced(label: str, rivals: list[str] | None = None) -> dict[str, dict]:
-    curves = rivals is None and label in _PLOTTED
-    results = race((CASES | SPACES)[label], rivals, curves, rivals is not None or label in SPACES)
+    results = race((CASES | SPACES)[label], rivals, repeated=rivals is not None)
     print(label, *(row[1:] for row in _rows(label, results)), file=sys.stderr, flush=True)
     return results
 
@@ -90,7 +92,7 @@ def compare(labels: Iterable[str], output: Path, name: str) -> str:
     races = {}
     with (output / f"{name}.csv").open("w", newline="", buffering=1) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["case", "solver", "seconds"])
+        writer.writerow(["case", "solver", "seconds", "seconds to 1e-3"])
         for label in labels:
             races[label] = _raced(label)
             writer.writerows(_rows(label, races[label]))
@@ -99,34 +101,43 @@ def compare(labels: Iterable[str], output: Path, name: str) -> str:
     return tables(races)
 
 
+def _leaders(rows: list[dict[str, str]], column: str) -> list[str]:
+    timed = sorted((float(row[column]), row["solver"]) for row in rows if row[column][0].isdigit())
+    return [name for seconds, name in timed[:_FINALISTS] if seconds <= _CLOSE * timed[0][0]]
+
+
 def finals() -> str:
     """Race on each case the peers that lead in the published `overview`."""
     with _RANKING.open(newline="") as file:
         ranking = [row for row in csv.DictReader(file) if row["solver"] != OURS]
     races = {}
     for label in CASES:
-        timed = [row for row in ranking if row["case"] == label and row["seconds"][0].isdigit()]
-        limit = _CLOSE * float(timed[0]["seconds"])
-        rivals = [row["solver"] for row in timed if float(row["seconds"]) <= limit]
-        races[label] = _raced(label, rivals[:_FINALISTS])
+        rows = [row for row in ranking if row["case"] == label]
+        rivals = [name for key in ("seconds", "seconds to 1e-3") for name in _leaders(rows, key)]
+        races[label] = _raced(label, list(dict.fromkeys(rivals)))
     return tables(races)
 
 
 def draw(title: str, results: dict[str, dict], path: Path) -> None:
-    """Plot the error against the time, for us and for the followed peers that get anywhere."""
+    """Plot the error against the time, for us and for the leading peer of each kind."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import LogLocator, NullFormatter
+
+    def reach(name: str) -> tuple[float, float]:
+        return results[name]["seconds"], min((e for _, e in results[name]["curve"]), default=1.0)
 
     figure = Figure((6.4, 4.2), layout="constrained")
     axes = figure.add_subplot(xscale="log", yscale="log", title=title)
     axes.plot(*results[OURS]["history"][0], "*", color="C3", markersize=15, label=OURS)
     colors = iter(["C0", "C1", "C2", "C4"])
-    for label, result in results.items():
-        curve = result.get("curve", [])
+    names = [name for name in results if name != OURS]
+    for kind in _KINDS:
+        label = min((name for name in names if kind in name), key=reach, default=OURS)
+        curve = results[label].get("curve", [])
         if any(error < 0.1 for _, error in curve):
             marker = "o" if len(curve) < 10 else ""
             axes.plot(*zip(*curve, strict=True), marker=marker, color=next(colors), label=label)
-    axes.axhline(PROMISED, color="grey", linewidth=0.8, linestyle="--", label="default tol")
+    axes.axhline(EXACT, color="grey", linewidth=0.8, linestyle="--", label="where peers stop")
     axes.set(xlabel="seconds, with the assembly", ylabel="relative H1 error")
     axes.set_ylim(top=10)
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))

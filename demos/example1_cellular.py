@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     a, L = wems.convection_diffusion(V, diffusion=1e-2, velocity=b, source=1.0)
 
     # `coarse` and `level` fix the space, as in the paper. With `bcs` alone, the solver chooses a
-    # space itself, and keeps the error below 0.1 %.
+    # space itself, and iterates until it has the answer of LU.
     problem = wems.MultiscaleProblem(
         a,
         L,

@@ -29,8 +29,8 @@ def test_a_peer_is_stopped_at_the_first_iterate_with_the_promised_error(system, 
         pytest.skip("this PETSc has no hypre")
     result = race._peer(system, peers.KRYLOV[label], 100.0)
     *earlier, (seconds, error) = result["history"]
-    assert error <= race.PROMISED < min(each for _, each in earlier)
-    assert result["seconds"] == seconds
+    assert error <= race.EXACT < min(each for _, each in earlier)
+    assert result["rough"] < result["seconds"] == seconds
 
 
 def test_a_peer_that_cannot_reach_the_error_gets_no_time(system):

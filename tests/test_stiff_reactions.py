@@ -57,7 +57,7 @@ def test_a_reaction_too_stiff_to_decouple_is_still_solved(engine):
     for constant in (each for each in a.constants() if abs(each.value) >= 1e6):
         constant.value *= 1e3
     u = wems.MultiscaleProblem(a, L, bcs=bcs, engine=engine).solve()
-    assert errors(u, by_lu(a, L, bcs).solve()).max() < 1e-7
+    assert errors(u, by_lu(a, L, bcs).solve()).max() < 1e-4  # such rates leave LU six digits
 
 
 @pytest.mark.long

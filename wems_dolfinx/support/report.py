@@ -18,22 +18,22 @@ class Report:
         rebuilt: Those of them that the last solve had to build.
         coarse_peclet: The largest `|b| H / diffusion`, with H a coarse cell's diameter.
         fine_peclet: The largest `|b| h / (2 diffusion)`, with h the dof spacing along the flow.
-        iterations: The Krylov iterations of the last solve, over all engines; 0
-            without `tol` and `rtol`.
+        iterations: Those of the last solve, over all engines; 0 in a fixed space without `rtol`.
         times: This rank's seconds in each stage, summed over all solves. The names of the stages
             may change.
-        estimated_error: After a solve with `tol`, a bound for its relative errors in L2, in H1 and
-            in the flux. After `adapt`, the largest of their estimates. Otherwise NaN.
-            In time stepping, the bound for the current step.
+        estimated_error: After a solve, an estimate of the error that rounding has left, relative to
+            the largest value of a species. In a fixed space it is NaN, and after `adapt` there the
+            largest estimate in L2, in H1 and in the flux. In time stepping, it is the bound for the
+            current step.
         fine_steps: The time steps that needed an assembly or a solve on the fine mesh.
         cell_kinds: The coarse cells that have factors of their own. On a rank, cells with the same
             matrix share them. It is 0 where none are looked for: in Algorithm 1 on submeshes,
             and in the incomplete and the direct engine.
         coarse_lines: The coordinates of the coarse grid's lines, for each axis.
-        engine: What has done the work: `"incomplete"`, `"condensed"`, `"submesh"`, in time steps
-            `"ilu"`, or as the last resort `"direct"`, which is MUMPS on the fine matrix. If a solve
-            or a run has used several, it names them in their order, as in
-            `"incomplete + condensed"`. It is empty before any work.
+        engine: What has done the work: `"incomplete"`, `"condensed"`, `"submesh"`, `"ilu"` where a
+            mass term or a reaction dominates, or as the last resort `"direct"`, which is MUMPS on
+            the fine matrix. If a solve or a run has used several, it names them in their order, as
+            in `"incomplete + condensed"`. It is empty before any work.
         variant: That of the multiscale method, `"default"` or `"paper"`, with an exact engine.
 
     Example:
