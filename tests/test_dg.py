@@ -37,7 +37,7 @@ def stirred(cell, n, degree, diffusion=1e-4):
         ("hexahedron", 12, 0, None),
     ],
 )
-def test_upwind_dg_is_within_tol_of_lu(cell, n, degree, diffusion, engine):
+def test_upwind_dg_gives_the_answer_of_lu(cell, n, degree, diffusion, engine):
     _, a, L, _ = stirred(cell, n, degree, diffusion)
     expected = by_lu(a, L).solve()
     for tol in 1e-3, 1e-7:

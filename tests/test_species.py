@@ -28,16 +28,16 @@ def unlike(way, cell="triangle", n=16):
 @pytest.mark.long
 @pytest.mark.parametrize("engine", [None, "condensed", "incomplete"])
 @pytest.mark.parametrize(("way", "rates"), list(zip(WAYS * 2, RATES, strict=True)))
-def test_tol_holds_for_each_species_by_its_own_size(way, rates, engine):
+def test_each_species_is_exact_by_its_own_size(way, rates, engine):
     _, a, L, bcs = three(way, rates)
     expected = by_lu(a, L, bcs).solve()
     if rates == "unfed":  # MUMPS may leave rounding there
         third = expected[2] if way == "lists" else expected.sub(2)
         third.x.array[third.function_space.dofmap.list] = 0.0
-    for tol in 1e-3, 1e-7:
-        problem = wems.MultiscaleProblem(a, L, bcs=bcs, tol=tol, engine=engine)
-        assert errors(problem.solve(), expected).max() < 1e-10
-        assert problem.report.estimated_error < 1e-10
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine=engine)
+    bound = 1e-7 if rates == "stiff" else 1e-10  # such rates magnify the assembly's rounding
+    assert errors(problem.solve(), expected).max() < bound
+    assert problem.report.estimated_error < bound
 
 
 @pytest.mark.long

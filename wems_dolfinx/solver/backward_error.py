@@ -37,9 +37,8 @@ class Equations:
         self.matrix = matrix
         self.count = count
         self._fields = layout.fields if count > 1 else layout.fields[:0]
-        self._sizes = matrix.row_sizes.reshape(
-            -1, 1
-        )  # of each row, over the columns of each species
+        # The size of each row, over the columns of each species.
+        self._sizes = matrix.row_sizes.reshape(-1, 1)
         rows = layout.halo.is_primary
         members = rows[None]
         if count > 1:
@@ -102,7 +101,7 @@ def _add_sizes(
 @inline
 def _bits(value: float) -> int:
     """Return an integer that orders magnitudes, with NaN as infinite. Its maxima vectorize."""
-    return min(np.float64(value).view(np.int64) & _MAGNITUDE, _INFINITY)
+    return min(int(np.float64(value).view(np.int64) & _MAGNITUDE), _INFINITY)
 
 
 @kernel
@@ -141,7 +140,9 @@ def _worst_rows(
             largest = max(largest, _bits(at(residual, row)[0] / scale) * counted[row])
         worst[0, 0] = largest
         return worst.view(np.float64)
-    for row in np.flatnonzero(counted):
+    for row in range(len(counted)):
+        if not counted[row]:
+            continue
         own = at(worst, fields[row] * k if count > 1 else 0)
         for c in range(k):
             scale = abs(load[row, c]) + _TINY

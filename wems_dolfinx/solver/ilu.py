@@ -101,8 +101,8 @@ class Ilu:
         """Correct `u` in place, and return the norm of the residual that it had."""
         sparse = self.matrix.sparse
         rows = sparse.indptr, sparse.indices, sparse.data
-        arrays = self.matrix.weights, load, u, room
-        squares = sweep_incomplete(*rows, *self._current_factors(), *arrays)
+        arrays = *rows, *self._current_factors(), self.matrix.weights, load, u, room
+        squares = sweep_incomplete(*arrays)
         self.layout.halo.spread_primary(u)
         return math.sqrt(self.layout.comm.sum(squares))
 
