@@ -70,7 +70,8 @@ class Theta:
     @property
     def rounding(self):
         """The most by which two exact solves of a step may differ, relative to their size."""
-        return 1e-11 * self.c["lens"].value
+        length = self.c["dt"].value * max(self.c["diffusion"].value, 0.1)  # in times of transport
+        return 1e-11 * self.c["lens"].value * max(length, 1.0)
 
     def follow(self, steps, every=1, change=lambda step: {}):
         """Take steps. Now and then, check both the step by itself and the sum of the errors."""

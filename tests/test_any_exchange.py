@@ -48,6 +48,14 @@ class Traps:
         self.bcs = [fem.dirichletbc(1.0, dofs, V.sub(0))]
         self.reference = by_lu(*self.forms, self.bcs)
 
+    def blur(self):
+        """Return how far LU's last solution moves if each diagonal entry is rounded upwards."""
+        lu = self.reference
+        load, moved = lu.A.getDiagonal(), lu.b.duplicate()
+        load.array[:] = np.finfo(float).eps * np.abs(load.array * lu.x.array)
+        lu.solver.solve(load, moved)
+        return moved.array.copy()
+
     def problem(self, way):
         if way == "precondition":
             return wems.precondition(by_lu(*self.forms, self.bcs))
@@ -71,6 +79,8 @@ def test_any_exchange_is_solved_as_exactly_as_by_lu(cell):
     @example(way=None, captures=(8e8, 0.0), ratios=(8e7, 1.0), diffusions=(0.0, 0.0))
     @example(way="loop", captures=(8e8, 0.0), ratios=(1e8, 1.0), diffusions=(0.0, 0.0))
     @example(way=None, captures=(1e4, 0.0), ratios=(1e7, 1.0), diffusions=(0.0, 0.0))
+    @example(way="incomplete", captures=(1.0, 0.03), ratios=(1e9, 0.03), diffusions=(0.05, 1e-3))
+    @example(way="incomplete", captures=(1e10, 0.0), ratios=(0.1, 0.1), diffusions=(0.05, 0.05))
     def search(way, captures, ratios, diffusions):
         traps.diffusion.value[:] = 0.05, *diffusions
         traps.capture.value[1:] = captures
@@ -78,13 +88,12 @@ def test_any_exchange_is_solved_as_exactly_as_by_lu(cell):
         traps.rate.value = 1e-6 * (way == "loop")
         traps.old.x.array[:] = 0.0
         problem = traps.problem(way)
-        # The transport is what remains when the exchange cancels, so it has that many digits less.
-        bound = 1e-10 + 1e-14 * max(captures)
         for _ in range(8 if way == "loop" else 1):
             found, right = problem.solve().x.array, traps.reference.solve().x.array
+            blur = traps.blur()
             for j in range(3):  # LU may leave rounding errors in a species that nothing feeds
                 size = largest(right[j::3] if j == 0 or captures[j - 1] else right)
-                assert largest((found - right)[j::3]) <= bound * size
+                assert largest((found - right)[j::3]) <= 1e-10 * size + 30 * largest(blur[j::3])
             traps.old.x.array[:] = found
 
     search()

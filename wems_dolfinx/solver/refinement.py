@@ -155,10 +155,12 @@ def refine(
         if goal.rtol and equations.reduction(residual, load, peaks) <= goal.rtol:
             return Refined(u, peaks, errors, spent)
 
+        # While one species gets its last check, its rounding can keep a smaller one from falling.
+        is_checking = (was_open & (backward <= _NEAR)).any(axis=0)
         if not outcome.converged:
             if goal.adaptive and spent < goal.limit and not corrector.improve():
                 break
-        elif ((backward > np.maximum(_NEAR, before / 2)) & was_open).any():
+        elif ((backward > np.maximum(_NEAR, before / 2)) & was_open & ~is_checking).any():
             left = matrix.load_norms(residual * equations.at_dofs(was_open)) / units
             if not (left < sizes / 2).any() and not corrector.sharpen():
                 break
