@@ -39,7 +39,8 @@ class Plate:
         ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[0] - 0.5), 0.5))
         self.bcs = [fem.dirichletbc(g, ends)]
         pivoted = DIRECT | {"mat_mumps_cntl_1": 1.0}  # by default MUMPS can be the less exact one
-        self._lu = LinearProblem(self.a, self.L, petsc_options=pivoted, petsc_options_prefix="lu_")
+        # DOLFINx leaves the options behind, so they get a prefix that no other test has.
+        self._lu = LinearProblem(self.a, self.L, petsc_options=pivoted, petsc_options_prefix="pv_")
         slope = ufl.inner(ufl.grad(w), ufl.grad(w))
         self._forms = fem.form([each * ufl.dx for each in (w**2, slope, weight**2 * slope, w)])
         self._w = w.x.array
