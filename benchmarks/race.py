@@ -108,7 +108,7 @@ def race(
         job(referee.find_reference, folder, options.get(case.reference, options["MUMPS"]))
         calls = {OURS: partial(job, ours, case.name, case.fine, folder)}
         own = calls[OURS]()
-        target = max(EXACT, own["error"])  # where rounding stops us, a peer need go no further
+        target = max(EXACT, 10 * own["error"])  # where rounding stops us, it stops a peer too
         patience = 3 * own["seconds"]
         results = {}
         for label in rivals or options:

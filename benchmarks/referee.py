@@ -21,6 +21,7 @@ from scipy import sparse
 from jobs import peak_gib
 from peers import Options, flush_subnormals
 
+_DRIFTED = 1e-12  # by then a recurrence has left the true residual, so the peer gets a restart
 _DIVERGED = 1e12
 _GRACE = 0.2  # seconds beyond its patience, after which a peer is killed
 
@@ -142,10 +143,22 @@ def _by_petsc(matrix: PETSc.Mat, load: PETSc.Vec, options: Options) -> Callable[
         solver = _solver(matrix, options | ({"ksp_type": "fgmres"} if is_direct else {}))
         u = load.duplicate()
         work = load.duplicate()
-        solver.setConvergenceTest(
-            lambda ksp, count, _: count > 0 and look(lambda: ksp.buildSolution(work).array)
-        )
+        is_done = False
+        first = 0.0
+
+        def test(ksp: PETSc.KSP, count: int, residual: float) -> bool:
+            nonlocal is_done, first
+            if count == 0:
+                first = residual
+                return False
+            is_done = look(lambda: ksp.buildSolution(work).array)
+            return is_done or residual <= _DRIFTED * first
+
+        solver.setConvergenceTest(test)
         solver.solve(load, u)
+        solver.setInitialGuessNonzero(True)
+        while not is_done and solver.getConvergedReason() > 0:
+            solver.solve(load, u)
 
     return solve
 
