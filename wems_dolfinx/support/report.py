@@ -23,7 +23,7 @@ class Report:
             may change.
         estimated_error: After a solve, an estimate of the error that rounding has left, relative to
             the largest value of a species. In a fixed space it is NaN, and after `adapt` there the
-            largest estimate in L2, in H1 and in the flux. In time stepping, it is the bound for the
+            larger of the estimates in L2 and in H1. In time stepping, it is the bound for the
             current step.
         fine_steps: The time steps that needed an assembly or a solve on the fine mesh.
         cell_kinds: The coarse cells that have factors of their own. On a rank, cells with the same
