@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import wems_dolfinx as wems
-from wems_dolfinx.fine.reference import DIRECT
+from wems_dolfinx.multiscale.coarse_solver import DIRECT
 from wems_dolfinx.paper import EXAMPLES
 
 import numpy as np

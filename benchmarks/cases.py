@@ -14,8 +14,8 @@ from unittest import mock
 
 import wems_dolfinx as wems
 from mpi4py import MPI
+from wems_dolfinx.files import replacing
 from wems_dolfinx.paper import EXAMPLES, unit_box
-from wems_dolfinx.support.files import replacing
 
 import numpy as np
 from basix.ufl import element
@@ -85,7 +85,7 @@ def clock[T](task: Callable[[], T]) -> tuple[T, float]:
 @contextlib.contextmanager
 def as_if_large() -> Iterator[None]:
     """Let a tiny mesh load the wide kernels too, as a large one does."""
-    with mock.patch("wems_dolfinx.fine.wide._LEAST_WORK", 0):
+    with mock.patch("wems_dolfinx.fem.vectorized._LEAST_WORK", 0):
         yield
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from wems_dolfinx.parallel.communicator import Communicator
+from wems_dolfinx.linalg.communicator import Communicator
 
 import psutil
 

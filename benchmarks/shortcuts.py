@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import wems_dolfinx as wems
-from wems_dolfinx.kernels.versions import Cache
+from wems_dolfinx.linalg.versions import Cache
 from wems_dolfinx.multiscale.basis import Basis
 
 import numpy as np
@@ -145,12 +145,12 @@ _CHANGED = "A change on 1 % of 1024^2", changed
 _LOOP = "An own loop, 361^2, 200 steps", partial(looped, 200)
 SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
-        *_FIRST, {"fine.system.is_simple": _never, "fine.system.has_simple_integrals": _never}
+        *_FIRST, {"fem.system.is_simple": _never, "fem.system.has_simple_integrals": _never}
     ),
     "Own loop over interior facets": Shortcut(
         "DG1 in eddies, 289^2",
         partial(first, "broken eddies", 289),
-        {"fine.element_loop._WIDTHS": {IntegralType.cell: 1, IntegralType.exterior_facet: 2}},
+        {"fem.element_loop._WIDTHS": {IntegralType.cell: 1, IntegralType.exterior_facet: 2}},
     ),
     "Decoupling of a stiff reaction": Shortcut(
         *_SPECIES, {"solver.decoupling._STIFF": float("inf")}
@@ -158,12 +158,14 @@ SHORTCUTS = {
     "Groups of species in turn": Shortcut(
         *_SPECIES, {"solver.ladder.turns": lambda fed: np.zeros(len(fed), np.int32)}
     ),
-    "Kernels for eight cells at once": Shortcut(*_DUCT, {"fine.wide._LEAST_WORK": 10**18}),
-    "Coefficients checked on a sample": Shortcut(*_DUCT, {"fine.physics._SAMPLE": 10**9}),
+    "Kernels for eight cells at once": Shortcut(*_DUCT, {"fem.vectorized._LEAST_WORK": 10**18}),
+    "Coefficients checked on a sample": Shortcut(*_DUCT, {"fem.coefficients._SAMPLE": 10**9}),
     "Own search for connected parts": Shortcut(
-        *_CHANGED, {"multiscale.singularity._connected_parts": _scipy_parts}
+        *_CHANGED, {"solver.singularity._connected_parts": _scipy_parts}
     ),
-    "Congruent cells": Shortcut(*_SMALLER, {"local.condensed.kinds._ENTRY_TOLERANCE": -1.0}),
+    "Congruent cells": Shortcut(
+        *_SMALLER, {"multiscale.condensed.congruence._ENTRY_TOLERANCE": -1.0}
+    ),
     "Shared bases": Shortcut(*_SMALLER, {"multiscale.modes._ALIKE": -1.0}),
     "The basis's table of addresses": Shortcut(
         *_AGAIN,
@@ -174,7 +176,7 @@ SHORTCUTS = {
     ),
     "Assembly of the changed rows alone": Shortcut(
         *_CHANGED,
-        {"fine.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
+        {"fem.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
     ),
     "Own GMRES, with one basis in single precision": Shortcut(
         "Random eddies, 64^3",
@@ -189,7 +191,7 @@ SHORTCUTS = {
     "Separation of loads": Shortcut(
         "A pulsing source, 256^2, 200 steps",
         partial(stepped, "from_rest", 256, 200, pulsing=True),
-        {"fine.rewriting.separation._MOST_TERMS": 0},
+        {"fem.separation._MOST_TERMS": 0},
     ),
     "The load as a matrix product": Shortcut(*_LOOP, {"problems.steady_load._PATIENCE": 0}),
     "A guess from the earlier solutions": Shortcut(
@@ -229,7 +231,7 @@ def seconds(label: str) -> list[float]:
 
 def peak(single: bool) -> float:
     """Return the GiB of a solve with random eddies on 40^3 cells, by the condensed engine."""
-    off = {} if single else {"local.condensed.factors._LEAST_PACKED": 10**18}
+    off = {} if single else {"multiscale.condensed.factors._LEAST_PACKED": 10**18}
     return _without(off, partial(solve_once, "solid eddies", 40, _EXACT))["peak"]
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from wems_dolfinx.support.files import replacing
+from wems_dolfinx.files import replacing
 
 import numpy as np
 import ufl

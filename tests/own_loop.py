@@ -1,7 +1,7 @@
 """A theta scheme as users write it, stepped by our solver and by LU side by side."""
 
 import wems_dolfinx as wems
-from wems_dolfinx.fine.reference import DIRECT
+from wems_dolfinx.multiscale.coarse_solver import DIRECT
 
 import numpy as np
 import ufl

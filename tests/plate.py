@@ -2,7 +2,7 @@
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.fine.reference import DIRECT
+from wems_dolfinx.multiscale.coarse_solver import DIRECT
 
 import numpy as np
 import ufl

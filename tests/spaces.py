@@ -1,6 +1,6 @@
 """Three species, and comparisons for any space with DOLFINx's or dolfinx_mpc's own solve."""
 
-from wems_dolfinx.fine.reference import DIRECT
+from wems_dolfinx.multiscale.coarse_solver import DIRECT
 
 import basix.ufl
 import numpy as np

@@ -5,7 +5,7 @@ import os
 import warnings
 
 import wems_dolfinx as wems
-from wems_dolfinx.fine.reference import DIRECT
+from wems_dolfinx.multiscale.coarse_solver import DIRECT
 
 import numpy as np
 import pytest

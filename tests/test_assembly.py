@@ -1,9 +1,9 @@
 """Our loop over the cells gives DOLFINx's own matrices and vectors."""
 
-from wems_dolfinx.fine import wide
-from wems_dolfinx.fine.compiler import Compiler, load_kernels
-from wems_dolfinx.fine.element_loop import is_simple
-from wems_dolfinx.fine.system import FineSystem
+from wems_dolfinx.fem import vectorized as wide
+from wems_dolfinx.fem.compiler import Compiler, load_kernels
+from wems_dolfinx.fem.element_loop import is_simple
+from wems_dolfinx.fem.system import FineSystem
 from wems_dolfinx.multiscale.coarse_solver import petsc_matrix
 
 import numpy as np

@@ -186,7 +186,7 @@ def test_options_for_ffcx_reach_the_user_s_forms_alone(work, monkeypatch):
         variant = basix.LagrangeVariant.gll_warped
         return basix.ufl.wrap_element(basix.create_tp_element(family, cell, degree, variant))
 
-    monkeypatch.setattr("wems_dolfinx.fine.wide._LEAST_WORK", work)
+    monkeypatch.setattr("wems_dolfinx.fem.vectorized._LEAST_WORK", work)
     n = 8
     points = np.indices((n + 1, n + 1)).reshape(2, -1).T / n
     corners = np.arange(n * (n + 1)).reshape(n, -1)[:, :-1].reshape(-1, 1)
@@ -204,7 +204,7 @@ def test_options_for_ffcx_reach_the_user_s_forms_alone(work, monkeypatch):
 
 @pytest.mark.serial
 def test_two_kinds_of_processor_save_a_kernel_under_two_names(tmp_path):
-    code = "from wems_dolfinx.kernels import jit, sparse; "
+    code = "from wems_dolfinx.linalg import jit, sparse; "
     code += "jit.compile_kernels(lambda _: [sparse.row_sizes])"
     names = []
     for folder, processor in (("own", {}), ("other", {"NUMBA_CPU_NAME": "generic"})):

@@ -1,7 +1,7 @@
 """Crank-Nicolson damps no fast mode, and `tol` holds all the same."""
 
 import wems_dolfinx as wems
-from wems_dolfinx.stepping.frequencies import Frequencies
+from wems_dolfinx.stepping.reduced_model import Frequencies
 from wems_dolfinx.stepping.scheme import crank_nicolson
 
 import numpy as np

@@ -131,7 +131,7 @@ def test_plain_pivots_save_iterations_in_a_loop_with_dg(monkeypatch):
     loop = Euler(stirred("triangle", 24, 2, 1e-6), 1 / 24)
     counts = []
     for broken in (0,), ():
-        monkeypatch.setattr("wems_dolfinx.fine.dofs._broken", lambda _, broken=broken: broken)
+        monkeypatch.setattr("wems_dolfinx.fem.dofs._broken", lambda _, broken=broken: broken)
         problem = wems.MultiscaleProblem(loop.a, loop.L)
         counts.append(0)
 

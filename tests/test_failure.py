@@ -4,9 +4,9 @@ import signal
 import subprocess
 import time
 
-from wems_dolfinx.fine.compiler import Compiler
-from wems_dolfinx.parallel.communicator import Communicator
-from wems_dolfinx.support.files import replacing
+from wems_dolfinx.fem.compiler import Compiler
+from wems_dolfinx.files import replacing
+from wems_dolfinx.linalg.communicator import Communicator
 
 import pytest
 import ufl
@@ -106,7 +106,7 @@ def test_importing_is_silent_and_sets_no_petsc_option():
 
 
 def test_progress_shows_on_a_terminal_only():
-    loop = "from wems_dolfinx.support.progress import *; from mpi4py import MPI; import time\n"
+    loop = "from wems_dolfinx.monitoring import *; from mpi4py import MPI; import time\n"
     loop += (
         "for _ in progress(Communicator.of(MPI.COMM_WORLD), range(8), 8, 'basis'): time.sleep(0.1)"
     )

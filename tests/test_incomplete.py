@@ -4,9 +4,9 @@ import weakref
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
-from wems_dolfinx.incomplete import sweeps
-from wems_dolfinx.incomplete.aggregates import aggregates, in_boxes
-from wems_dolfinx.kernels.incomplete import incomplete_factors, solve_incomplete
+from wems_dolfinx.linalg.ilu import incomplete_factors, solve_incomplete
+from wems_dolfinx.solver import cycle as sweeps
+from wems_dolfinx.solver.aggregates import aggregates, in_boxes
 
 import numpy as np
 import pytest
@@ -212,7 +212,7 @@ def test_a_form_that_leaves_out_some_cells_is_an_error(rows):
 def test_a_problem_that_cannot_fit_is_refused_before_the_factors(monkeypatch):
     a, L, bcs = standard("hexahedron", 8)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs)
-    monkeypatch.setattr("wems_dolfinx.multiscale.memory.available", lambda: 10_000)
+    monkeypatch.setattr("wems_dolfinx.linalg.memory.available", lambda: 10_000)
     with pytest.raises(MemoryError, match=r"estimated memory.*coarsen the mesh"):
         problem.solve()
 

@@ -1,12 +1,12 @@
 """Our own kernels, against dense linear algebra."""
 
 from mpi4py import MPI
-from wems_dolfinx.fine.compiler import load_kernels
-from wems_dolfinx.kernels.incomplete import incomplete_factors, solve_incomplete
-from wems_dolfinx.kernels.indexing import add_at, scale_rows, take
-from wems_dolfinx.multiscale.block_row import left_product
-from wems_dolfinx.multiscale.singularity import _connected_parts
-from wems_dolfinx.parallel.communicator import Communicator
+from wems_dolfinx.fem.compiler import load_kernels
+from wems_dolfinx.linalg.communicator import Communicator
+from wems_dolfinx.linalg.ilu import incomplete_factors, solve_incomplete
+from wems_dolfinx.linalg.indexing import add_at, scale_rows, take
+from wems_dolfinx.multiscale.projection import left_product
+from wems_dolfinx.solver.singularity import _connected_parts
 
 import numpy as np
 import pytest

@@ -37,7 +37,7 @@ def test_shared_factors_give_the_result_of_separate_ones(
     options = {"bcs": bcs, "coarse": coarse, "level": 0, "keep_factors": keep, "variant": variant}
     shared, separate = (wems.MultiscaleProblem(a, L, **options) for _ in range(2))
     singly, batch = shared.solve(), shared.solve_many([L] * 3)
-    monkeypatch.setattr("wems_dolfinx.local.condensed.kinds._ENTRY_TOLERANCE", -1.0)
+    monkeypatch.setattr("wems_dolfinx.multiscale.condensed.congruence._ENTRY_TOLERANCE", -1.0)
     assert max(gap(u, separate.solve()) for u in (singly, batch[2])) < 1e-9
     assert shared.report.cell_kinds < 0.8 * separate.report.cell_kinds
 
@@ -70,7 +70,7 @@ def test_cells_at_walls_and_between_ranks_join_the_kind_of_the_others(monkeypatc
     bcs = [wall(V, lambda x: 1 + x[0] * x[1], held)]
     shared, separate = (wems.MultiscaleProblem(a, L, bcs=bcs, coarse=12, level=1) for _ in range(2))
     shared.solve()
-    monkeypatch.setattr("wems_dolfinx.local.condensed.kinds._ENTRY_TOLERANCE", -1.0)
+    monkeypatch.setattr("wems_dolfinx.multiscale.condensed.congruence._ENTRY_TOLERANCE", -1.0)
     assert gap(shared.u, separate.solve()) < 1e-9
     assert gap(shared.solve(rtol=1e-11), fine_solution(a, L, bcs)) < 1e-9
     assert shared.report.cell_kinds < separate.report.cell_kinds / 4

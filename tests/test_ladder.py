@@ -102,7 +102,7 @@ def test_a_breakdown_of_the_incomplete_factors_is_no_error(monkeypatch, told):
     def spoil(*arguments):
         arguments[-1][:] = np.nan
 
-    monkeypatch.setattr("wems_dolfinx.incomplete.cycle.solve_incomplete", spoil)
+    monkeypatch.setattr("wems_dolfinx.solver.cycle.solve_incomplete", spoil)
     assert solved(eddies()).report.engine == "incomplete + condensed"
     assert "gives way" in told()
 
@@ -172,7 +172,7 @@ def test_an_anisotropy_of_1e9_is_solved_as_exactly_as_rounding_allows(axis, engi
 @pytest.mark.parametrize("where", ["local problems", "coarse system"])
 def test_an_exact_engine_that_breaks_down_hands_over_to_the_direct_one(where, monkeypatch, told):
     if where == "local problems":
-        monkeypatch.setattr("wems_dolfinx.local.condensed.factors.factorize", lambda *_: False)
+        monkeypatch.setattr("wems_dolfinx.multiscale.condensed.factors.factorize", lambda *_: False)
     else:
         monkeypatch.setattr(Basis, "restrict", lambda *a, f=Basis.restrict: f(*a) * np.nan)
     case = gallery.flow("random", 1e-3, 32)
@@ -181,6 +181,6 @@ def test_an_exact_engine_that_breaks_down_hands_over_to_the_direct_one(where, mo
 
 
 def test_a_fault_of_our_own_is_not_taken_for_a_breakdown(monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.incomplete.cycle.solve_incomplete", lambda *_: int("a bug"))
+    monkeypatch.setattr("wems_dolfinx.solver.cycle.solve_incomplete", lambda *_: int("a bug"))
     with pytest.raises(ValueError, match="a bug"):
         solved(eddies())

@@ -2,7 +2,7 @@
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
-from wems_dolfinx.fine.system import FineSystem
+from wems_dolfinx.fem.system import FineSystem
 from wems_dolfinx.multiscale import coarse_solver, memory
 
 import numpy as np

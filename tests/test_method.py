@@ -4,9 +4,10 @@ import itertools
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.fine.reference import DIRECT, fine_solution
-from wems_dolfinx.geometry.traces import hierarchy
-from wems_dolfinx.local.condensed.factors import Factors
+from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.multiscale.coarse_solver import DIRECT
+from wems_dolfinx.multiscale.condensed.factors import Factors
+from wems_dolfinx.multiscale.traces import hierarchy
 from wems_dolfinx.solver.fixed_space import FixedSpace
 
 import numpy as np
@@ -234,7 +235,9 @@ def test_factors_that_an_exception_has_left_behind_serve_no_later_matrix(monkeyp
     problem.solve()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         # The pass fails at the first cross that has dofs.
-        patch.setattr("wems_dolfinx.local.condensed.crosses.solve", lambda *a: a[5] and 1 / 0)
+        patch.setattr(
+            "wems_dolfinx.multiscale.condensed.crosses.solve_batch", lambda *a: a[5] and 1 / 0
+        )
         problem.solve()
     k.value = 0.2
     assert gap(problem.solve(), wems.MultiscaleProblem(a, L, **options).solve()) < 1e-10

@@ -250,7 +250,7 @@ def test_a_petsc_with_long_indices_keeps_the_product(monkeypatch):
     def with_long_indices(parts, shape):
         return sparse.csr_array((parts[0], *(each.astype(np.int64) for each in parts[1:])), shape)
 
-    monkeypatch.setattr("wems_dolfinx.fine.system.csr_array", with_long_indices)
+    monkeypatch.setattr("wems_dolfinx.fem.system.csr_array", with_long_indices)
     V = box("triangle", 8)
     f = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -263,7 +263,7 @@ def test_a_petsc_with_long_indices_keeps_the_product(monkeypatch):
 
 
 def test_a_product_that_differs_from_the_assembly_is_dropped(monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.fine.rewriting.affine.AffineLoad.vector", lambda self: 0.0)
+    monkeypatch.setattr("wems_dolfinx.fem.affine.AffineLoad.vector", lambda self: 0.0)
     Theta("triangle", 8, dt=0.01).follow(12)
 
 

@@ -1,9 +1,9 @@
 """What the pictures show, and on what scales."""
 
 from wems_dolfinx import plot
-from wems_dolfinx.pictures import solid
-from wems_dolfinx.pictures.pixels import Pixels
-from wems_dolfinx.pictures.scales import scale_for
+from wems_dolfinx.plot import panels
+from wems_dolfinx.plot.panels import scale_for
+from wems_dolfinx.plot.pixels import Pixels
 
 import numpy as np
 import pytest

@@ -2,7 +2,7 @@
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
-from wems_dolfinx.fine.rewriting import separation, sums
+from wems_dolfinx.fem import separation, sums
 
 import basix.ufl
 import numpy as np

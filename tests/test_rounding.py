@@ -3,8 +3,8 @@
 import wems_dolfinx as wems
 from mpi4py import MPI
 from wems_dolfinx.baselines import fine_solution
-from wems_dolfinx.fine.compiler import load_kernels
-from wems_dolfinx.parallel.communicator import Communicator
+from wems_dolfinx.fem.compiler import load_kernels
+from wems_dolfinx.linalg.communicator import Communicator
 from wems_dolfinx.solver.backward_error import species_peaks
 
 import numpy as np

@@ -3,7 +3,8 @@
 import inspect
 
 import wems_dolfinx as wems
-from wems_dolfinx.fine.reference import DIRECT, fine_solution
+from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.multiscale.coarse_solver import DIRECT
 
 import basix.ufl
 import numpy as np

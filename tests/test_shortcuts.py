@@ -16,7 +16,7 @@ from support.inside import algorithm_of
 
 @pytest.fixture
 def rounded(monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.local.condensed.factors._LEAST_PACKED", 0)
+    monkeypatch.setattr("wems_dolfinx.multiscale.condensed.factors._LEAST_PACKED", 0)
 
 
 def has_rounded_factors(problem):
@@ -88,7 +88,7 @@ def test_a_sample_of_the_cells_shows_the_peclet_numbers_of_a_smooth_flow(monkeyp
     a, L, bcs = standard(n=96)
     numbers = []
     for cells in (10**9, 1000):
-        monkeypatch.setattr("wems_dolfinx.fine.physics._SAMPLE", cells)
+        monkeypatch.setattr("wems_dolfinx.fem.coefficients._SAMPLE", cells)
         problem = wems.MultiscaleProblem(a, L, bcs=bcs)
         problem.solve()
         numbers.append((problem.report.coarse_peclet, problem.report.fine_peclet))

@@ -1,11 +1,11 @@
 """The solver on matrices that no form has made, against SciPy's direct solver."""
 
-from wems_dolfinx.fine.compiler import load_kernels
-from wems_dolfinx.geometry.coarse_grid import CoarseGrid
-from wems_dolfinx.geometry.dofs import Dofs
+from wems_dolfinx.fem.compiler import load_kernels
+from wems_dolfinx.linalg.communicator import Communicator
+from wems_dolfinx.linalg.layout import Dofs
+from wems_dolfinx.linalg.redistribution import Rows
+from wems_dolfinx.multiscale.coarse_grid import CoarseGrid
 from wems_dolfinx.multiscale.settings import Settings
-from wems_dolfinx.parallel.communicator import Communicator
-from wems_dolfinx.parallel.sparse_rows import Rows
 from wems_dolfinx.solver.refinement import Goal
 from wems_dolfinx.solver.solver import Solver, Traits
 

@@ -94,7 +94,7 @@ def test_a_sealed_pocket_is_not_missed(way, value, radius, center, source):
 @pytest.mark.parametrize("engine", ["condensed", "submesh", "incomplete"])
 @pytest.mark.parametrize("inner", [0, 5], ids=["patch", "ring"])
 def test_a_local_change_by_1e8_and_back_is_rebuilt_right(engine, inner, monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.local.condensed.factors._LEAST_PACKED", 0)
+    monkeypatch.setattr("wems_dolfinx.multiscale.condensed.factors._LEAST_PACKED", 0)
     plate = Plate()
     plate.f[:] = 1e-3
     plate.g[:] = plate.points[0]
@@ -105,7 +105,7 @@ def test_a_local_change_by_1e8_and_back_is_rebuilt_right(engine, inner, monkeypa
 
 
 def test_single_precision_gives_way_where_it_is_what_stalls(monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.local.condensed.factors._LEAST_PACKED", 0)
+    monkeypatch.setattr("wems_dolfinx.multiscale.condensed.factors._LEAST_PACKED", 0)
     plate, _ = lined(1e8, radius=3, center=(0.5, 0.41))
     plate.g[:] += 283
     plate.assert_as_exact_as_lu(plate.problem(coarse=3, tol=1e-2).solve())

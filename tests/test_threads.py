@@ -4,8 +4,8 @@ import os
 import threading
 
 import wems_dolfinx as wems
-from wems_dolfinx.kernels import threads
-from wems_dolfinx.local.condensed.crosses import CrossEngine
+from wems_dolfinx.linalg import threads
+from wems_dolfinx.multiscale.condensed.crosses import CrossEngine
 
 import numpy as np
 import pytest
@@ -20,7 +20,7 @@ def use_threads(monkeypatch):
     """Return a function that sets the threads, on a machine with eight cores."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
     monkeypatch.setattr(threads, "_LEAST_TASK", 1e-9)
-    monkeypatch.setattr("wems_dolfinx.local.condensed.crosses._LEAST_SHARED", 0)
+    monkeypatch.setattr("wems_dolfinx.multiscale.condensed.crosses._LEAST_SHARED", 0)
     return lambda count: monkeypatch.setenv("OMP_NUM_THREADS", str(count))
 
 
@@ -36,7 +36,7 @@ def use_threads(monkeypatch):
     ],
 )
 def test_the_solution_does_not_depend_on_the_threads(monkeypatch, use_threads, cell, n, options):
-    monkeypatch.setattr("wems_dolfinx.local.condensed.factors._LEAST_PACKED", 0)
+    monkeypatch.setattr("wems_dolfinx.multiscale.condensed.factors._LEAST_PACKED", 0)
     a, L, bcs = standard(cell, n)
     found = []
     for count in (1, 3):

@@ -68,7 +68,7 @@ def test_separable_data_and_outputs_need_no_fine_work(monkeypatch):
         for name in (
             "stepping.shifted_solver.ShiftedSolver.solve",
             "stepping.krylov_space.KrylovSpace.field",
-            "fine.system.FineSystem.vector",
+            "fem.system.FineSystem.vector",
         ):
             patch.delattr(f"wems_dolfinx.{name}")
         values = problem.advance(20)

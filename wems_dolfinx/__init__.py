@@ -4,19 +4,18 @@ The public names are those in `__all__`, here and in the modules `baselines`, `d
 `plot`. All else may change.
 """
 
-from .support.requirements import require_stack
+from .requirements import require_stack
 
 require_stack()
 
-from .fine.norms import Errors
+from .fem.norms import Errors, relative_errors
 from .forms import convection_diffusion, mass_form
-from .ksp import precondition
-from .norms import relative_errors
-from .parallel.abort import abort_on_uncaught_error
-from .pc import preconditioner_options
+from .linalg.communicator import abort_on_uncaught_error
+from .problems.ksp import precondition
+from .problems.pc import preconditioner_options
 from .problems.steady import MultiscaleProblem
 from .problems.transient import TransientProblem
-from .support.report import Report
+from .report import Report
 
 abort_on_uncaught_error()
 del abort_on_uncaught_error, require_stack

@@ -8,6 +8,8 @@ Dirichlet dof takes the value of the nearest one.
 
 The coarse ones take the arguments of `convection_diffusion`, and `bcs` and `coarse` as
 `MultiscaleProblem` does. All are collective, and return a function on the fine space.
+
+The fine solution, by DOLFINx's own `LinearProblem`.
 """
 
 from __future__ import annotations
@@ -20,24 +22,40 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .fine.compiler import load_kernels
-from .fine.dofs import dof_points
-from .fine.grid import place_grid
-from .fine.reference import fine_solution
-from .fine.system import FineSystem
+from .fem.compiler import Compiler, load_kernels
+from .fem.dofs import dof_points
+from .fem.system import FineSystem
 from .forms import coefficient, convection_diffusion, transport
-from .geometry.coarse_grid import Coarse
-from .kernels.arrays import Block, Table
+from .linalg.arrays import Block, Table
+from .linalg.communicator import Communicator
+from .linalg.redistribution import Rows
+from .multiscale.coarse_grid import Coarse
 from .multiscale.coarse_solver import CoarseSolver, petsc_matrix
+from .multiscale.grid_choice import place_grid
 from .multiscale.settings import Settings
-from .parallel.sparse_rows import Rows
 
 __all__ = ["coarse_fem", "coarse_supg", "fine_solution", "stab_msfem"]
 
 Conditions = Sequence[fem.DirichletBC] | None
+_MUMPS: dict[str, Any] = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 60,
+    "ksp_error_if_not_converged": True,
+}
+# On a cube of 64^3 cells this takes seconds, and MUMPS most of a minute.
+_BICGSTAB: dict[str, Any] = {
+    "ksp_type": "bcgs",
+    "pc_type": "bjacobi",
+    "ksp_pc_side": "right",
+    "ksp_rtol": 1e-9,
+    "ksp_max_it": 2000,
+}
 
 
 def coarse_fem(
@@ -241,3 +259,44 @@ class _Baseline:
         matrix.diagonalScale(scales)  # the solver assumes entries of size 1
         solver = CoarseSolver(self.comm, matrix, Settings())
         return solver.solve(scales.array[:, None] * loads)
+
+
+def fine_solution(
+    a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC], entity_maps: Any = None
+) -> fem.Function:
+    """Return the solution of DOLFINx's own `LinearProblem`, which takes the same arguments.
+
+    The solver is MUMPS. A large 3-D problem tries BiCGStab first, to a residual of 1e-9.
+
+    Example:
+        >>> from wems_dolfinx import baselines, paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> u = baselines.fine_solution(*paper.EXAMPLES["2"].forms(V), bcs)
+    """
+    return named_fine_solution(a, L, bcs, entity_maps)[0]
+
+
+def named_fine_solution(
+    a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC], entity_maps: Any = None
+) -> tuple[fem.Function, str]:
+    """Return the `fine_solution`, and the name of the solver that has found it."""
+    space = a.arguments()[0].ufl_function_space()
+    # This gets past a compile lock that a killed run has left.
+    jit_options = None
+    for form in (each for each in (a, L) if isinstance(each, ufl.Form)):
+        jit_options = Compiler(Communicator.of(space.mesh.comm), None, jit_options).cached(form)
+    large = space.mesh.topology.dim == 3 and space.dofmap.index_map.size_global > 50_000
+    for options in [_BICGSTAB, _MUMPS] if large else [_MUMPS]:
+        problem = LinearProblem(
+            a,
+            L,
+            bcs=bcs,
+            petsc_options_prefix="fine_",
+            petsc_options=options,
+            jit_options=jit_options,
+            entity_maps=entity_maps,
+        )
+        solution = problem.solve()
+        if problem.solver.getConvergedReason() > 0:
+            break
+    return solution, "MUMPS" if options is _MUMPS else "BiCGStab with ILU"

@@ -11,8 +11,8 @@ from dolfinx import fem
 from ufl.checks import is_cellwise_constant
 from ufl.domain import extract_domains
 
-from .fine.terms import has_quadrature_data
-from .fine.validation import check_plain
+from .fem.terms import has_quadrature_data
+from .fem.validation import check_plain
 
 Stabilization = Literal["auto", "supg"] | None
 Expr = Any  # a UFL expression

@@ -9,7 +9,8 @@ from typing import Any
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.fine.reference import DIRECT, fine_solution
+from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.multiscale.coarse_solver import DIRECT
 from wems_dolfinx.paper import EXAMPLES, unit_box
 
 import numpy as np

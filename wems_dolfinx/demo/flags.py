@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..support.files import require_writable
+from ..files import require_writable
 
 _COMM = MPI.COMM_WORLD
 

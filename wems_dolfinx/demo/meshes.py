@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from dolfinx import mesh
 
-from ..parallel.communicator import Communicator
+from ..linalg.communicator import Communicator
 
 INLET = 1
 OUTLET = 2

@@ -15,11 +15,10 @@ import psutil
 import ufl
 from dolfinx import fem, io
 
-from ..fine.norms import Errors
-from ..fine.reference import named_fine_solution
-from ..norms import relative_errors
+from ..baselines import named_fine_solution
+from ..fem.norms import Errors, relative_errors
+from ..files import replacing
 from ..problems.steady import MultiscaleProblem
-from ..support.files import replacing
 
 _COMM = MPI.COMM_WORLD
 

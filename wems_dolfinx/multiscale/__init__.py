@@ -1,1 +1,1 @@
-"""Algorithm 1 on matrices: the basis, the coarse system and the map from load to solution."""
+"""The method of the paper: coarse grid, neighborhoods, traces, local problems and Algorithm 1."""

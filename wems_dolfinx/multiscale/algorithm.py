@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.arrays import Block
-from ..kernels.versions import Cache
-from ..local.engine import LocalLoad
-from ..support.log import log
-from ..support.timing import stage
+from ..linalg.arrays import Block
+from ..linalg.versions import Cache
+from ..monitoring import log, stage
 from .coarse_solver import CoarseSolver, petsc_matrix, preferred_solvers
+from .local_problems import LocalLoad
 from .memory import check_coarse_factors
 from .projection import project
 from .settings import Settings

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..geometry.neighborhoods import Neighborhood
-from ..kernels.arrays import Block, Ints, Longs, Reals, Table, offsets
-from ..kernels.indexing import address, scale_rows
-from ..kernels.jit import inline, kernel
-from ..kernels.pointers import Pointer, at, doubles_at
-from ..kernels.rows import add_rows_times, gather, scatter_add
-from ..kernels.simd import gemm
-from ..kernels.versions import Cache, new_version
-from .dense import RANK_CUT, leading_vectors, orthonormalizer, outside_span
+from ..linalg.arrays import Block, Ints, Longs, Reals, Table, offsets
+from ..linalg.dense import RANK_CUT, leading_vectors, orthonormalizer, outside_span
+from ..linalg.indexing import address, scale_rows
+from ..linalg.jit import inline, kernel
+from ..linalg.numba_internals import Pointer, at, doubles_at, gemm
+from ..linalg.short_rows import CHUNK, add_rows_times, gather, scatter_add
+from ..linalg.versions import Cache, new_version
+from .neighborhoods import Neighborhood
 from .system import System
 
-_CHUNK = 256  # rows that are gathered for one matrix product
 _ADDRESS, _HEIGHT, _WIDTH, _SUPPORT = range(4)  # the columns of the table of the blocks
 
 
@@ -85,14 +83,14 @@ class Basis:
         table = self._layout()
         k = load.shape[1]
         result = np.zeros((table[:, _WIDTH].sum(), k))
-        _restrict(table, self.partition.dofs, load, result, np.empty((_CHUNK, k)))
+        _restrict(table, self.partition.dofs, load, result, np.empty((CHUNK, k)))
         return result
 
     def extend(self, coefficients: Block) -> Block:
         """Return the vector `Phi coefficients` of the system. Collective."""
         k = coefficients.shape[1]
         result = np.zeros((self.system.halo.dof_count, k))
-        _extend(self._layout(), self.partition.dofs, coefficients, result, np.empty((_CHUNK, k)))
+        _extend(self._layout(), self.partition.dofs, coefficients, result, np.empty((CHUNK, k)))
         return self.system.halo.accumulate(result)
 
     def _layout(self) -> Table:
@@ -121,8 +119,8 @@ def _restrict(layout: Table, supports: Ints, loads: Block, result: Block, spare:
     gathered = (at(spare, 0), result.shape[1])
     for b in range(len(layout)):
         values, n, m, dofs = _block(layout, b, supports)
-        for first in range(0, n if m else 0, _CHUNK):
-            count = min(_CHUNK, n - first)
+        for first in range(0, n if m else 0, CHUNK):
+            count = min(CHUNK, n - first)
             rows = at(values, first * m)
             gather(at(loads, 0), at(dofs, first), count, k, gathered)
             if k == 1:
@@ -138,8 +136,8 @@ def _extend(layout: Table, supports: Ints, weights: Block, result: Block, spare:
     source = at(weights, 0)
     for b in range(len(layout)):
         values, n, m, dofs = _block(layout, b, supports)
-        for first in range(0, n if m else 0, _CHUNK):
-            count = min(_CHUNK, n - first)
+        for first in range(0, n if m else 0, CHUNK):
+            count = min(CHUNK, n - first)
             rows = at(values, first * m)
             gemm(False, (count, k, m), 1.0, (rows, m), (source, k), 0.0, (at(spare, 0), k))
             scatter_add(1.0, (at(spare, 0), k), at(dofs, first), count, k, at(result, 0))

@@ -1,19 +1,22 @@
-"""The coarse system: a PETSc matrix spread over the ranks, and its solver."""
+"""The coarse system: a PETSc matrix spread over the ranks, and its solver.
+
+Lends options to PETSc's global database.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..kernels.arrays import Block, Reals
-from ..parallel.communicator import Communicator
-from ..parallel.halo import column_units
-from ..parallel.sparse_rows import Rows
-from ..support.errors import FactorizationError, SingularSystemError
-from ..support.options import options_set
+from ..errors import FactorizationError, SingularSystemError
+from ..linalg.arrays import Block, Reals
+from ..linalg.communicator import Communicator
+from ..linalg.exchange import column_units
+from ..linalg.redistribution import Rows
 from .settings import Settings
 
 # Basis functions of different neighborhoods can be linearly dependent. The coarse matrix is then
@@ -219,3 +222,24 @@ def _failure(what: str) -> FactorizationError:
         "`petsc_options`, leave them out; the default is MUMPS. Otherwise lower `level` or "
         "`coarse` to save memory, and check that the problem is not singular."
     )
+
+
+@contextlib.contextmanager
+def options_set(prefix: str, defaults: dict[str, Any], chosen: dict[str, Any]) -> Iterator[None]:
+    """Set options for a while, and then put the database back as it was.
+
+    What is there already wins over `defaults`, so that the command line works. It loses to
+    `chosen`, since a `LinearProblem` leaves its own options behind.
+    """
+    database = PETSc.Options(prefix)
+    values = {key: value for key, value in defaults.items() if not database.hasName(key)} | chosen
+    earlier = {key: database.getString(key) for key in values if database.hasName(key)}
+    try:
+        for key, value in values.items():
+            database[key] = value
+        yield
+    finally:
+        for key in values:
+            del database[key]
+        for key, value in earlier.items():
+            database[key] = value or None  # a flag has no value

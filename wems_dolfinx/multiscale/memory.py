@@ -2,64 +2,28 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-import resource
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
-import psutil
 from scipy.sparse import csr_array
 
-from ..geometry.coarse_grid import CoarseGrid
-from ..geometry.dofs import Dofs
-from ..geometry.traces import trace_count
-from ..kernels.arrays import Longs, Reals
-from ..parallel.communicator import Communicator
+from ..linalg.arrays import Longs, Reals
+from ..linalg.communicator import Communicator
+from ..linalg.layout import Dofs
+from ..linalg.memory import available, available_to_process
+from .coarse_grid import CoarseGrid
 from .coarse_solver import INCOMPLETE, preferred_solvers
 from .settings import Settings
 from .system import System
+from .traces import trace_count
 
 _VECTORS = 12  # overlap vectors that a solve has alive at a time
 _COARSE_VECTORS = 20  # as much as the incomplete engine's functions and their image take
 _HEADROOM = 0.8  # factors are kept unasked only within this share of the free memory
 _LOWER = "lower `level`, or "
 _DROP = f"pass `keep_factors=False`, {_LOWER}"
-
-
-def available(root: Path = Path("/")) -> int:
-    """Return the bytes that this machine and the process's control groups still allow."""
-    free = psutil.virtual_memory().available
-    lines = []
-    with contextlib.suppress(OSError):
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, path in (line.split(":", 2) for line in lines):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        limit, used = (
-            ("memory.limit_in_bytes", "total_rss") if controllers else ("memory.max", "anon")
-        )
-        # A container sees its own group at the top, whatever the path says.
-        for group in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents):
-            folder = root / "sys/fs/cgroup" / controllers / group
-            with contextlib.suppress(OSError, ValueError, KeyError):
-                stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                free = min(free, int((folder / limit).read_text()) - int(stat[used]))
-    return max(free, 1)
-
-
-def available_to_process() -> float:
-    """Return the bytes that this process's own limit still allows."""
-    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:
-        return math.inf
-    return max(limit - psutil.Process().memory_info().vms, 1)
-
-
-def spare_share(comm: Communicator) -> float:
-    """Return the bytes that this rank may take if all ranks on its machine take as many."""
-    return min(available() / comm.machine.size, available_to_process())
 
 
 def _tightest(comm: Communicator, need: float) -> tuple[float, float]:

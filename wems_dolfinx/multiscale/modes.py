@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.neighborhoods import Neighborhood
-from ..kernels.arrays import Block, Ints, Reals
-from ..kernels.indexing import add_at, scale_rows
+from ..linalg.arrays import Block, Ints, Reals
+from ..linalg.dense import leading_vectors, orthonormalizer, outside_span
+from ..linalg.indexing import add_at, scale_rows
 from .basis import Basis
-from .dense import leading_vectors, orthonormalizer, outside_span
+from .neighborhoods import Neighborhood
 from .system import System
 
 _FIRST_SAMPLES = (4, 20, 16)  # in one, two and three dimensions

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ..fine.compiler import Compiled
-from ..fine.validation import check_choice, check_count
-from ..geometry.partition_of_unity import FLAT_TOP
+from ..fem.compiler import Compiled
+from ..fem.validation import check_choice, check_count
+from .partition_of_unity import FLAT_TOP
 
 
 @dataclass(frozen=True)

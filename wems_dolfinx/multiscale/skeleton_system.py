@@ -1,21 +1,29 @@
-"""The fine system with the cells' interiors eliminated: the Schur complement on the skeleton."""
+"""The fine system with the cells' interiors eliminated: the Schur complement on the skeleton.
+
+Puts the system together from the engine and the variant that the settings ask for.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..geometry.neighborhoods import Neighborhood
-from ..geometry.partition_of_unity import PartitionOfUnity
-from ..geometry.skeleton import Skeleton
-from ..kernels.arrays import Block, Ints, Reals, joined
-from ..kernels.indexing import add_rows, take
-from ..kernels.sparse import shift_diagonal
-from ..kernels.versions import Cache
-from ..local.condensed.cells import Condensation
-from ..local.condensed.symbolic import extract
-from ..local.engine import LocalLoad, StackEngine
-from ..parallel.matrix import Cliques, Matrix
+from ..linalg.arrays import Block, Ints, Reals, joined
+from ..linalg.indexing import add_rows, take
+from ..linalg.matrix import Cliques, Matrix
+from ..linalg.sparse import extract, shift_diagonal
+from ..linalg.versions import Cache
+from .condensed.cells import Condensation
+from .condensed.crosses import CrossEngine
+from .condensed.engine import CondensedEngine
+from .condensed.substructures import Substructures
+from .local_problems import LocalLoad, StackEngine, Storage
+from .neighborhoods import Cover, Neighborhood
+from .overlap import Overlap
+from .partition_of_unity import PartitionOfUnity
+from .settings import Settings
+from .skeleton import Skeleton, find_interiors
+from .submesh import SubmeshEngine
 from .system import Condensed, System
 
 
@@ -151,3 +159,34 @@ class SkeletonSystem(System):
             for each, local in solutions:
                 stacked[self.local.stack[each]] = local
         return self.halo.accumulate(self._blend @ stacked)
+
+
+def build_system(
+    overlap: Overlap, fine: Matrix, local_matrix: csr_array | None, settings: Settings
+) -> System:
+    """Return the system of an overlap's matrix, with nothing factorized yet. Collective.
+
+    `local_matrix` has the overlap rows of the local problems, if they differ from the global ones.
+    """
+    cover = Cover(overlap)
+    storage = Storage(settings.single, settings.keep_factors)
+    engine: StackEngine | None = None
+    if settings.engine == "submesh":
+        assert settings.local_form is not None
+        engine = SubmeshEngine(cover, storage, settings.local_form)
+        if not settings.on_skeleton:
+            return System(engine, fine, PartitionOfUnity(cover))
+
+    with overlap.comm.collective_errors():
+        interiors = find_interiors(overlap)
+        substructures = Substructures(cover, interiors)
+    matrix = fine.sparse if local_matrix is None else local_matrix
+    cells = []
+    if engine is None:
+        cells.append(Condensation(cover, storage, substructures, matrix))
+        engine = CrossEngine(cover, storage, substructures, matrix, cells[0])
+        if not settings.on_skeleton:
+            return System(CondensedEngine(engine), fine, PartitionOfUnity(cover))
+    if not cells or local_matrix is not None:
+        cells.insert(0, Condensation(cover, storage, substructures, fine.sparse))
+    return SkeletonSystem(engine, fine, Skeleton(overlap, interiors), cells, settings.margin)

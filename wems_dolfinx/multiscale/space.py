@@ -9,21 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.neighborhoods import Neighborhood
-from ..geometry.partition_of_unity import FLAT_TOP
-from ..geometry.traces import Walls, trace_count, traces
-from ..kernels.arrays import Block, Reals
-from ..kernels.indexing import take
-from ..kernels.versions import new_version
-from ..local.engine import Congruent
-from ..parallel.matrix import Matrix
-from ..support.log import log
-from ..support.timing import stage
+from ..linalg.arrays import Block, Reals
+from ..linalg.indexing import take
+from ..linalg.matrix import Matrix
+from ..linalg.versions import new_version
+from ..monitoring import log, stage
 from .basis import Basis
+from .local_problems import Congruent
 from .memory import check_before_refresh, plan_memory
 from .modes import ModeFinder
+from .neighborhoods import Neighborhood
+from .partition_of_unity import FLAT_TOP
 from .settings import Settings
 from .system import System
+from .traces import Walls, trace_count, traces
 
 _SOLID_CUT = 1.0  # in 3-D a mode costs far more, and more iterations are the better buy
 _USUAL_MODES = (0, 16, 12)  # by dimension, at the first cut, for the estimate of the memory

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.neighborhoods import Neighborhood
-from ..geometry.partition_of_unity import PartitionOfUnity
-from ..kernels.arrays import Block, Reals
-from ..kernels.indexing import add_rows, scale_rows
-from ..local.engine import Engine, LocalLoad
-from ..parallel.matrix import Matrix
+from ..linalg.arrays import Block, Reals
+from ..linalg.indexing import add_rows, scale_rows
+from ..linalg.matrix import Matrix
+from .local_problems import Engine, LocalLoad
+from .neighborhoods import Neighborhood
+from .partition_of_unity import PartitionOfUnity
 
 
 class Condensed(NamedTuple):

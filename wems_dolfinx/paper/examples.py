@@ -1,4 +1,7 @@
-"""The paper's examples: a unit square or cube, a source of 1, and zero on the boundary."""
+"""The paper's examples: a unit square or cube, a source of 1, and zero on the boundary.
+
+The basis functions of one neighborhood as the paper defines them, for a picture.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +13,23 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl import cos, pi, sin
 
-from ..fine.validation import check_count
+from ..fem.compiler import load_kernels
+from ..fem.dofs import describe_dofs
+from ..fem.system import FineSystem
+from ..fem.validation import check_count
 from ..forms import convection_diffusion
+from ..linalg.matrix import Matrix
+from ..multiscale.grid_choice import place_grid
+from ..multiscale.local_problems import Congruent
+from ..multiscale.overlap import Overlap
+from ..multiscale.settings import Settings
+from ..multiscale.skeleton_system import build_system
+from ..multiscale.traces import traces
 
 
 def unit_box(
@@ -130,3 +144,46 @@ EXAMPLES = {
     "5c": _example5(4, 4 * pi),
     "5d": _example5(4, 8 * pi),
 }
+
+
+def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.Function]:
+    """Return the basis functions of the neighborhood around (0.5, 0.5), by title. Collective.
+
+    Each is the coarse hat times the local solution for one trace. They live on a mesh of that
+    neighborhood alone, whose cells are those of `example.fine`.
+
+    Args:
+        example: One of the 2-D examples.
+        coarse: The coarse cells along an axis of the unit square.
+        level: The level of the traces.
+
+    Example:
+        >>> from wems_dolfinx import paper
+        >>> len(paper.basis_functions(paper.EXAMPLES["3"], coarse=64, level=1))
+        8
+    """
+    if example.dimension != 2:
+        raise ValueError("`basis_functions` needs one of the 2-D examples.")
+    if not 1 <= coarse <= example.fine >> max(level, 1):
+        raise ValueError(f"`coarse` {coarse} and `level` {level} do not fit {example.fine} cells.")
+    V, bcs = unit_box(2, 2 * example.fine // coarse)
+    V.mesh.geometry.x[:, :2] = 0.5 + (2 * V.mesh.geometry.x[:, :2] - 1) / coarse
+    fine = FineSystem(V, bcs)
+    load_kernels(fine.comm)
+    dofs = describe_dofs(fine)
+    (rows,) = fine.matrices([fine.compiler.form(example.forms(V)[0])])
+    overlap = Overlap(dofs, place_grid(fine, 2, dofs.places), rows)
+    system = build_system(overlap, Matrix.of(overlap), None, Settings(level, "paper"))
+    values = np.zeros((overlap.dof_count, 2 ** (level + 2)))
+
+    def extend(members: Congruent) -> int:
+        for each in members:
+            extended = system.local.extend(each, traces(overlap, each, level, "joined"))
+            values[each.unknowns] = system.partition.weights(each)[:, None] * extended
+        return len(members)
+
+    system.local.visit([n for n in system.cover.neighborhoods if all(n.center == 1)], extend)
+    columns = overlap.to_owners(overlap.halo.accumulate(values)).T
+    return {
+        f"basis function {j + 1}": fine.store(c, fem.Function(V)) for j, c in enumerate(columns)
+    }

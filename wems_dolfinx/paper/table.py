@@ -14,9 +14,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..parallel.communicator import Communicator
-from ..support.files import replacing
-from ..support.warn import warn
+from ..files import replacing
+from ..linalg.communicator import Communicator
+from ..monitoring import warn
 from .examples import EXAMPLES
 
 Key = tuple[str, int, str, str]  # example, coarse cells, method, level

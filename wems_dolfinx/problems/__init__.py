@@ -1,1 +1,1 @@
-"""The problem classes: their arguments, and how they follow changes of the data."""
+"""The public solvers: the two problem classes, and the plug-ins for PETSc."""

@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import ufl
 
-from ..fine.blocks import Blocks, Forms
-from ..fine.compiler import Compiled
-from ..fine.system import FineSystem
-from ..kernels.arrays import Block
-from ..kernels.simd import LANES
-from ..support.progress import progress
+from ..fem.blocks import Blocks, Forms
+from ..fem.compiler import Compiled
+from ..fem.system import FineSystem
+from ..linalg.arrays import Block
+from ..linalg.numba_internals import LANES
+from ..monitoring import progress
 from .steady_forms import Version
 
 # In the loads of one batch, on one rank. The C library does not reuse blocks beyond 32 MiB.

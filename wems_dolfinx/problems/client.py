@@ -8,19 +8,19 @@ from typing import Any, cast
 
 from petsc4py import PETSc
 
-from ..fine.compiler import load_kernels
-from ..fine.dofs import describe_dofs
-from ..fine.grid import place_grid
-from ..fine.physics import Extremes
-from ..fine.system import FineSystem
-from ..geometry.coarse_grid import Coarse, CoarseGrid
-from ..kernels.threads import serial_blas
+from ..fem.coefficients import Extremes
+from ..fem.compiler import load_kernels
+from ..fem.dofs import describe_dofs
+from ..fem.system import FineSystem
+from ..linalg.threads import serial_blas
+from ..monitoring import recording, stage
+from ..multiscale.coarse_grid import Coarse, CoarseGrid
+from ..multiscale.grid_choice import place_grid
 from ..multiscale.memory import check_before_assembly
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
+from ..report import Report
 from ..solver.solver import Solver
-from ..support.report import Report
-from ..support.timing import recording, stage
 
 
 def at_work[F: Callable[..., Any]](method: F) -> F:

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fine.compiler import Compiled
-from ..fine.rewriting.meaning import refined
-from ..fine.system import FineSystem
-from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, Longs, Reals
-from ..kernels.versions import Cache
-from ..parallel.sparse_rows import Rows
+from ..fem.compiler import Compiled
+from ..fem.rewriting import refined
+from ..fem.system import FineSystem
+from ..linalg.arrays import Block, Longs, Reals
+from ..linalg.layout import Dofs
+from ..linalg.redistribution import Rows
+from ..linalg.versions import Cache
 from ..solver.refinement import Goal
 from ..solver.solver import Solved, Solver
 

@@ -10,9 +10,9 @@ from typing import Any
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from ..fine.blocks import Blocks
-from ..fine.system import FineSystem
-from ..kernels.arrays import Block
+from ..fem.blocks import Blocks
+from ..fem.system import FineSystem
+from ..linalg.arrays import Block
 from ..solver.solver import Solver
 
 Reason = PETSc.KSP.ConvergedReason

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from ..kernels.arrays import Block
-from ..kernels.versions import new_version
+from ..linalg.arrays import Block
+from ..linalg.versions import new_version
+from ..monitoring import warn
+from ..report import Report
 from ..solver.solver import Solved
-from ..support.report import Report
-from ..support.warn import warn
 from .client import fill_report
 from .members import Convergence, Reason
 from .steady_forms import SteadyForms

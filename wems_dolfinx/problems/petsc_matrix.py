@@ -9,14 +9,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array
 
-from ..fine.dofs import describe_spaces
-from ..fine.system import FineSystem
-from ..geometry.coarse_grid import CoarseGrid
-from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, ConstInts, ConstLongs, Reals
-from ..kernels.jit import kernel
+from ..fem.dofs import describe_spaces
+from ..fem.system import FineSystem
+from ..linalg.arrays import Block, ConstInts, ConstLongs, Reals
+from ..linalg.jit import kernel
+from ..linalg.layout import Dofs
+from ..linalg.redistribution import Rows
+from ..multiscale.coarse_grid import CoarseGrid
 from ..multiscale.settings import Settings
-from ..parallel.sparse_rows import Rows
 from ..solver.solver import Solver, Traits
 
 _PLAIN = "seqaij", "mpiaij"

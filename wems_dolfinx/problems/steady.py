@@ -10,22 +10,21 @@ import numpy as np
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from ..fine import validation
-from ..fine.blocks import Blocks, Forms
-from ..fine.compiler import Compiled
-from ..fine.norms import Errors, Norms
-from ..fine.system import FineSystem
-from ..geometry.coarse_grid import Coarse
-from ..kernels.arrays import Block
-from ..kernels.versions import Cache
+from ..fem import validation
+from ..fem.blocks import Blocks, Forms
+from ..fem.compiler import Compiled
+from ..fem.norms import Errors, Norms
+from ..fem.system import FineSystem
+from ..linalg.arrays import Block
+from ..linalg.versions import Cache
+from ..monitoring import recording, stage, warn
+from ..multiscale.coarse_grid import Coarse
 from ..multiscale.settings import Settings
+from ..report import Report
 from ..solver.adapt import SAFETY
 from ..solver.guess import History
 from ..solver.refinement import MAX_ITERATIONS, SETTLED, Goal
 from ..solver.solver import Bubbles, Solved
-from ..support.report import Report
-from ..support.timing import recording, stage
-from ..support.warn import warn
 from .batch import in_batches
 from .client import at_work, check_literal
 from .mean import checked_means

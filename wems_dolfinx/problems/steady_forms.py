@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from ..fine.dofs import describe_dofs
-from ..fine.physics import Extremes, Physics
-from ..fine.system import FineSystem
-from ..fine.tracking import TrackedForm, Tracker
-from ..geometry.coarse_grid import Coarse
-from ..kernels.arrays import Flags
-from ..kernels.versions import Cache
+from ..fem.coefficients import Extremes, Physics
+from ..fem.dofs import describe_dofs
+from ..fem.system import FineSystem
+from ..fem.tracking import TrackedForm, Tracker
+from ..linalg.arrays import Flags
+from ..linalg.redistribution import Rows
+from ..linalg.versions import Cache
+from ..monitoring import stage
+from ..multiscale.coarse_grid import Coarse
 from ..multiscale.settings import Settings
-from ..parallel.sparse_rows import Rows
 from ..solver.ilu import STIFFEST, stiffness_of
 from ..solver.solver import Traits
-from ..support.timing import stage
 from .client import new_solver
 from .mean import Means
 

@@ -6,13 +6,12 @@ from collections.abc import Hashable
 
 from dolfinx import fem
 
-from ..fine.rewriting.affine import AffineLoad, Slopes, slopes_of
-from ..fine.system import FineSystem
-from ..fine.tracking import TrackedForm
-from ..kernels.arrays import Block
-from ..kernels.versions import Cache, new_version
-from ..support.log import log
-from ..support.timing import stage
+from ..fem.affine import AffineLoad, Slopes, slopes_of
+from ..fem.system import FineSystem
+from ..fem.tracking import TrackedForm
+from ..linalg.arrays import Block
+from ..linalg.versions import Cache, new_version
+from ..monitoring import log, stage
 
 _PATIENCE = 4  # assemblies. The matrices cost about twice that, and so long a loop usually goes on.
 

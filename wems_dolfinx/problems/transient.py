@@ -9,24 +9,23 @@ from typing import Any, Literal
 import ufl
 from dolfinx import fem, mesh
 
-from ..fine import validation
-from ..fine.blocks import Blocks, Forms
-from ..fine.norms import Errors
-from ..fine.system import FineSystem
-from ..fine.tracking import Tracker
-from ..geometry.coarse_grid import Coarse
-from ..kernels.arrays import Block
+from ..fem import validation
+from ..fem.blocks import Blocks, Forms
+from ..fem.initial import initial_state
+from ..fem.norms import Errors
+from ..fem.system import FineSystem
+from ..fem.tracking import Tracker
+from ..linalg.arrays import Block
+from ..monitoring import progress, recording, stage
+from ..multiscale.coarse_grid import Coarse
 from ..multiscale.settings import Settings
+from ..report import Report
 from ..stepping.data import Data
 from ..stepping.pencil import Pencil
 from ..stepping.scheme import SCHEMES, Clock
 from ..stepping.shifted_solver import ShiftedSolver
 from ..stepping.stepper import Stepper
-from ..support.progress import progress
-from ..support.report import Report
-from ..support.timing import recording, stage
 from .client import at_work, check_literal, fill_report, new_solver
-from .initial import initial_state
 from .members import FixedArguments
 from .transient_data import DataReader, Read
 

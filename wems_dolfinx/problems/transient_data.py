@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
-from ..fine.dofs import describe_dofs
-from ..fine.points import point_weights
-from ..fine.rewriting.separation import separate
-from ..fine.tracking import TrackedForm, Tracker
-from ..geometry.coarse_grid import bounding_box
-from ..kernels.arrays import Reals
-from ..kernels.versions import new_version
+from ..fem.dofs import describe_dofs
+from ..fem.points import point_weights
+from ..fem.separation import separate
+from ..fem.tracking import TrackedForm, Tracker
+from ..linalg.arrays import Reals
+from ..linalg.versions import new_version
+from ..multiscale.coarse_grid import bounding_box
 from ..stepping.data import Data, Outputs
 from ..stepping.pencil import Pencil
 

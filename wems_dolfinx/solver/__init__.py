@@ -1,1 +1,1 @@
-"""The solver for a matrix: one refinement loop, its goals, and its preconditioners."""
+"""The linear solver: iterative refinement, the preconditioners, and the choice among them."""

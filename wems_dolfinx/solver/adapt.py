@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fine.norms import Comparison, Norms
-from ..geometry.neighborhoods import Cover, Neighborhood
-from ..geometry.partition_of_unity import node_weights
-from ..kernels.arrays import Block, Reals
-from ..local.engine import LocalLoad
-from ..parallel.layout import Load
-from ..support.log import log
+from ..fem.norms import Comparison, Norms
+from ..linalg.arrays import Block, Reals
+from ..linalg.layout import LiftedLoad
+from ..monitoring import log
+from ..multiscale.local_problems import LocalLoad
+from ..multiscale.neighborhoods import Cover, Neighborhood
+from ..multiscale.partition_of_unity import node_weights
 from .estimate import Estimate, estimate
 from .multiscale import Multiscale
 
@@ -34,7 +34,9 @@ class Adapted(NamedTuple):
     reached: bool
 
 
-def adapt(method: Multiscale, norms: Norms, load: Load, local: LocalLoad, tol: float) -> Adapted:
+def adapt(
+    method: Multiscale, norms: Norms, load: LiftedLoad, local: LocalLoad, tol: float
+) -> Adapted:
     """Enrich the space until one run of the method is within `tol` in L2 and H1. Collective."""
     if method.settings.single:  # no iteration follows that would remove the rounding errors
         method.configure(single=False)

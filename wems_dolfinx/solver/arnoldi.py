@@ -12,9 +12,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..kernels.arrays import Block, Reals
-from ..kernels.single_basis import add_combination, products_with, unstack, weigh_negated
-from ..parallel.matrix import Matrix
+from ..linalg.arrays import Block, Reals
+from ..linalg.matrix import Matrix
+from ..linalg.single_basis import add_combination, products_with, unstack, weigh_negated
 
 _ROUNDING = float(np.finfo(np.float32).eps)
 _SLIP = 0.1  # the share of a residual that the recurrence may get wrong

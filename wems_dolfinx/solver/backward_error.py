@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.arrays import Block, ConstBlock, ConstInts, ConstReals, Flags
-from ..kernels.jit import inline, kernel
-from ..kernels.pointers import at
-from ..parallel.layout import Layout
-from ..parallel.matrix import Matrix
+from ..linalg.arrays import Block, ConstBlock, ConstInts, ConstReals, Flags
+from ..linalg.jit import inline, kernel
+from ..linalg.layout import Layout
+from ..linalg.matrix import Matrix
+from ..linalg.numba_internals import at
 
 _TINY = float(np.finfo(np.float64).tiny)  # below it, doubles are evenly spaced
 _MAGNITUDE = 2**63 - 1  # all bits of a double but its sign

@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.coarse_grid import CoarseGrid
-from ..geometry.dofs import Dofs
-from ..geometry.overlap import Overlap
-from ..kernels.arrays import Block, Flags, Ints, Reals
+from ..linalg.arrays import Block, Flags, Ints, Reals
+from ..linalg.layout import Dofs
+from ..linalg.matrix import Matrix
+from ..linalg.own_rows import OwnRows
+from ..linalg.redistribution import Rows
+from ..monitoring import stage
+from ..multiscale.coarse_grid import CoarseGrid
+from ..multiscale.overlap import Overlap
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
-from ..parallel.matrix import Matrix
-from ..parallel.own_rows import OwnRows
-from ..parallel.sparse_rows import Rows
-from ..support.timing import stage
-from .groups import Group, feeds
+from .groups import SpeciesGroup, feeds
 from .method import Method
 from .multiscale import Multiscale
 from .refinement import Effort, Outcome
@@ -49,7 +49,9 @@ class Chain(Method[OwnRows]):
     ) -> None:
         super().__init__(settings.exact_engine, layout, Matrix.of(layout))
         self._turns = turns
-        self._groups = [Group(dofs, layout, turns == turn) for turn in range(turns.max() + 1)]
+        self._groups = [
+            SpeciesGroup(dofs, layout, turns == turn) for turn in range(turns.max() + 1)
+        ]
         self._methods = [
             Multiscale(Overlap(group.dofs, grid, group.rows()), settings, None, has_successor)
             for group in self._groups

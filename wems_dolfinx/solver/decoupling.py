@@ -13,12 +13,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, ConstInts, ConstLongs, ConstReals, Flags, Longs, Reals, Table
-from ..kernels.jit import helper, kernel
-from ..kernels.pointers import at
-from ..parallel.own_rows import OwnRows
-from ..parallel.sparse_rows import Rows
+from ..linalg.arrays import Block, ConstInts, ConstLongs, ConstReals, Flags, Longs, Reals, Table
+from ..linalg.jit import helper, kernel
+from ..linalg.layout import Dofs
+from ..linalg.numba_internals import at
+from ..linalg.own_rows import OwnRows
+from ..linalg.redistribution import Rows
 
 _STIFF = 0.5  # a coupling of this share of a diagonal entry
 _EXCHANGING = 2.0  # the other species at a node leave one over this of a pivot

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from ..kernels.arrays import Block, Reals
-from ..kernels.versions import Cache, new_version
+from ..errors import Breakdown, SingularSystemError
+from ..linalg.arrays import Block, Reals
+from ..linalg.layout import Layout
+from ..linalg.versions import Cache, new_version
+from ..monitoring import stage
 from ..multiscale.coarse_solver import CoarseSolver
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
-from ..parallel.layout import Layout
-from ..support.errors import Breakdown, SingularSystemError
-from ..support.timing import stage
 from .krylov import Iteration
 from .method import Method, Successor
 from .refinement import Effort, Outcome

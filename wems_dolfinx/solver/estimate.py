@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fine.norms import Comparison, Norms
-from ..kernels.arrays import Block
-from ..parallel.layout import Load
+from ..fem.norms import Comparison, Norms
+from ..linalg.arrays import Block
+from ..linalg.layout import LiftedLoad
 from .method import Method
 from .refinement import DEEPEST, ROUNDING, Effort
 
@@ -35,7 +35,7 @@ def revealing_reduction(method: Method) -> float:
     return _REDUCTION if is_plain else DEEPEST
 
 
-def estimate(method: Method, norms: Norms, load: Load, u: Block) -> Estimate:
+def estimate(method: Method, norms: Norms, load: LiftedLoad, u: Block) -> Estimate:
     """Estimate the error of one solution in the method's layout. Collective."""
     layout = method.layout
     matrix = method.matrix

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fine.norms import Comparison, Norms
-from ..kernels.arrays import Block, Reals
-from ..kernels.indexing import take
-from ..local.engine import LocalLoad
+from ..fem.norms import Comparison, Norms
+from ..linalg.arrays import Block, Reals
+from ..linalg.exchange import column_units
+from ..linalg.indexing import take
+from ..linalg.layout import LiftedLoad
+from ..monitoring import stage
+from ..multiscale.local_problems import LocalLoad
 from ..multiscale.system import System
-from ..parallel.halo import column_units
-from ..parallel.layout import Load
-from ..support.timing import stage
 from .estimate import revealing_reduction
 from .krylov import Iteration, best_multiple
 from .multiscale import Multiscale
@@ -63,7 +63,7 @@ class FixedSpace:
     `norms` is called only if an error must be measured, since it may have to compile a form.
     """
 
-    def __init__(self, method: Multiscale, norms: Callable[[], Norms], load: Load) -> None:
+    def __init__(self, method: Multiscale, norms: Callable[[], Norms], load: LiftedLoad) -> None:
         self._method = method
         self._norms = norms
         self._load = load

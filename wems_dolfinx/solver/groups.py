@@ -7,11 +7,11 @@ import graphlib
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, ConstInts, ConstReals, Flags, Ints, Longs, Reals, offsets
-from ..kernels.jit import kernel
-from ..parallel.own_rows import OwnRows
-from ..parallel.sparse_rows import Rows
+from ..linalg.arrays import Block, ConstInts, ConstReals, Flags, Ints, Longs, Reals, offsets
+from ..linalg.jit import kernel
+from ..linalg.layout import Dofs
+from ..linalg.own_rows import OwnRows
+from ..linalg.redistribution import Rows
 
 
 def feeds(layout: OwnRows, count: int) -> Flags:
@@ -33,7 +33,7 @@ def turns(fed: Flags) -> Ints:
     return np.argsort(order).astype(np.int32)[labels]
 
 
-class Group:
+class SpeciesGroup:
     """Some species, with their dofs numbered as if there were no others. All is collective.
 
     Args:

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.arrays import Block, Reals
-from ..support.timing import stage
+from ..linalg.arrays import Block, Reals
+from ..monitoring import stage
 from .refinement import Goal
 from .solver import Solved, Solver
 

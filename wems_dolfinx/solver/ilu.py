@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dasum
 
-from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, Reals
-from ..kernels.incomplete import IncompleteFactors, solve_incomplete, sweep_incomplete
-from ..kernels.versions import Cache
-from ..parallel.communicator import Communicator
-from ..parallel.matrix import Matrix
-from ..parallel.own_rows import OwnRows
-from ..parallel.sparse_rows import Rows
+from ..linalg.arrays import Block, Reals
+from ..linalg.communicator import Communicator
+from ..linalg.ilu import IncompleteFactors, solve_incomplete, sweep_incomplete
+from ..linalg.layout import Dofs
+from ..linalg.matrix import Matrix
+from ..linalg.own_rows import OwnRows
+from ..linalg.redistribution import Rows
+from ..linalg.versions import Cache
 from .account import Account
 from .krylov import Fgmres
 from .refinement import DEEPEST, Effort, Outcome

@@ -11,21 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.coarse_grid import CoarseGrid
-from ..geometry.dofs import Dofs
-from ..incomplete.aggregates import aggregates, best_size, in_boxes
-from ..incomplete.cycle import Cycle
-from ..incomplete.sweeps import stable_factors
-from ..kernels.arrays import Block, Flags, Reals
-from ..kernels.versions import Cache
+from ..linalg.arrays import Block, Flags, Reals
+from ..linalg.layout import Dofs
+from ..linalg.matrix import Matrix
+from ..linalg.own_rows import OwnRows
+from ..linalg.redistribution import Rows
+from ..linalg.versions import Cache
+from ..monitoring import stage
+from ..multiscale.coarse_grid import CoarseGrid
 from ..multiscale.memory import check_incomplete
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
-from ..parallel.matrix import Matrix
-from ..parallel.own_rows import OwnRows
-from ..parallel.sparse_rows import Rows
-from ..support.timing import stage
 from .account import Account
+from .aggregates import aggregates, best_size, in_boxes
+from .cycle import Cycle, stable_factors
 from .decoupling import exchanging
 from .krylov import LONG_RESTART, Iteration
 from .method import Method, Successor

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..kernels.arrays import Block, Reals
-from ..multiscale.memory import spare_share
-from ..parallel.communicator import Communicator
-from ..parallel.matrix import Matrix
+from ..linalg.arrays import Block, Reals
+from ..linalg.communicator import Communicator
+from ..linalg.matrix import Matrix
+from ..linalg.memory import spare_share
 from .arnoldi import Arnoldi
 from .refinement import DEEPEST, Outcome
 

@@ -10,20 +10,18 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from ..fine.physics import Extremes
-from ..geometry.coarse_grid import CoarseGrid
-from ..geometry.dofs import Dofs
-from ..geometry.overlap import Overlap
-from ..kernels.arrays import Block, Flags, Reals
+from ..errors import Breakdown
+from ..fem.coefficients import Extremes
+from ..linalg.arrays import Block, Flags, Reals
+from ..linalg.layout import Dofs, Layout
+from ..linalg.own_rows import OwnRows
+from ..linalg.redistribution import Rows
+from ..monitoring import log, stage
+from ..multiscale.coarse_grid import CoarseGrid
 from ..multiscale.memory import direct_fits
+from ..multiscale.overlap import Overlap
 from ..multiscale.settings import Settings
 from ..multiscale.space import Build
-from ..parallel.layout import Layout
-from ..parallel.own_rows import OwnRows
-from ..parallel.sparse_rows import Rows
-from ..support.errors import Breakdown
-from ..support.log import log
-from ..support.timing import stage
 from .chain import Chain
 from .decoupling import Decoupling
 from .direct import Direct

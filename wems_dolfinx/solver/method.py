@@ -5,11 +5,11 @@ from __future__ import annotations
 import abc
 from typing import Literal
 
-from ..fine.physics import Extremes
-from ..kernels.arrays import Block, Reals
+from ..fem.coefficients import Extremes
+from ..linalg.arrays import Block, Reals
+from ..linalg.layout import Layout
+from ..linalg.matrix import Matrix
 from ..multiscale.space import Build
-from ..parallel.layout import Layout
-from ..parallel.matrix import Matrix
 from .refinement import Effort, Outcome
 
 _MILD_CONTRAST = 100

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.overlap import Overlap
-from ..kernels.arrays import Block, Flags, Reals
+from ..linalg.arrays import Block, Flags, Reals
+from ..linalg.matrix import Matrix
+from ..linalg.redistribution import Rows
+from ..monitoring import stage
 from ..multiscale.algorithm import Algorithm
+from ..multiscale.overlap import Overlap
 from ..multiscale.settings import Settings
-from ..multiscale.setup import build_system
+from ..multiscale.skeleton_system import build_system
 from ..multiscale.space import Build, Space
-from ..parallel.matrix import Matrix
-from ..parallel.sparse_rows import Rows
-from ..support.timing import stage
 from .krylov import Iteration
 from .method import Method
 from .refinement import Effort, Outcome

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.arrays import Block
+from ..linalg.arrays import Block
 from .backward_error import Equations
 from .refinement import DEEPEST, ROUNDING, Refined
 

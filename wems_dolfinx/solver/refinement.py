@@ -12,8 +12,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..kernels.arrays import Block, Flags, Reals
-from ..support.log import log
+from ..linalg.arrays import Block, Flags, Reals
+from ..monitoring import log
 from .backward_error import Equations
 
 MAX_ITERATIONS = 500

@@ -8,9 +8,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..kernels.arrays import Flags
+from ..linalg.arrays import Flags
+from ..linalg.matrix import Matrix
 from ..multiscale.algorithm import Algorithm
-from ..parallel.matrix import Matrix
 
 OUTDATED_PACE = 1.5  # the most iterations for a digit
 _BUILD = 12  # the cost of building every neighborhood

@@ -12,25 +12,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..fine.compiler import Compiled
-from ..fine.norms import Norms
-from ..fine.physics import Extremes
-from ..geometry.coarse_grid import CoarseGrid
-from ..geometry.dofs import Dofs
-from ..kernels.arrays import Block, Flags, Longs, Reals
-from ..kernels.versions import Cache, new_version
-from ..local.engine import LocalLoad
+from ..errors import Breakdown, FactorizationError
+from ..fem.coefficients import Extremes
+from ..fem.compiler import Compiled
+from ..fem.norms import Norms
+from ..linalg.arrays import Block, Flags, Longs, Reals
+from ..linalg.layout import Dofs, Layout, LiftedLoad
+from ..linalg.matrix import Matrix
+from ..linalg.own_rows import OwnRows
+from ..linalg.redistribution import Rows
+from ..linalg.versions import Cache, new_version
+from ..monitoring import log, stage
+from ..multiscale.coarse_grid import CoarseGrid
 from ..multiscale.coarse_solver import is_chosen
+from ..multiscale.local_problems import LocalLoad
 from ..multiscale.settings import Settings
-from ..multiscale.singularity import require_regular
 from ..multiscale.space import Build
-from ..parallel.layout import Layout, Load
-from ..parallel.matrix import Matrix
-from ..parallel.own_rows import OwnRows
-from ..parallel.sparse_rows import Rows
-from ..support.errors import Breakdown, FactorizationError
-from ..support.log import log
-from ..support.timing import stage
 from .adapt import Adapted, adapt
 from .backward_error import Equations, species_peaks
 from .estimate import Estimate, estimate
@@ -39,6 +36,7 @@ from .ilu import Ilu, Rivalry
 from .ladder import Ladder
 from .noise import drop_noise
 from .refinement import ROUNDING, Corrector, Goal, refine
+from .singularity import require_regular
 
 _MASSLESS = 1e6  # a stiffness at which one step carries a front across any mesh
 _TRIAL = Goal(rtol=1e-5)  # for a weak preconditioner that is to be used unchecked
@@ -295,7 +293,7 @@ class Solver:
         given = method.layout.load(self._ladder.load(load))
         return adapt(method, norms, given, self._local(given, bubbles), tol)
 
-    def _local(self, load: Load, bubbles: Bubbles) -> LocalLoad:
+    def _local(self, load: LiftedLoad, bubbles: Bubbles) -> LocalLoad:
         method = self._engines.exact()
         vector = load.free
         if bubbles.load is not None:

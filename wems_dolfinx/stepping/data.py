@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.arrays import Block, Reals
-from ..parallel.communicator import Communicator
+from ..linalg.arrays import Block, Reals
+from ..linalg.communicator import Communicator
+from ..linalg.vectors import Vectors, norms, padded
 from .pencil import Operator, Pencil
-from .vectors import Vectors, norms, padded
 
 _NOISE = 1e-13
 _SPARE = 12  # the shapes that are held, beyond one for each term

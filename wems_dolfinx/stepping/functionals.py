@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from ..kernels.arrays import Reals
+from ..linalg.arrays import Reals
+from ..linalg.vectors import Vectors
 from .data import Outputs
 from .pencil import Pencil
-from .vectors import Vectors
-from .yardstick import Reading
+from .tolerance import Reading
 
 _MASSLESS = 1e-7  # a space whose vectors have no more mass than this cannot make up for any
 _CANCELLATION = 1e-13  # of the square of a field's norm, in that of its variation

@@ -2,19 +2,30 @@
 
 All small arrays are in the coordinates of its orthonormal vectors. They split the space in two: the
 *known* part, on which the solves so far give G, and the *frontier*, on which they do not.
+
+Chooses the shift of a Krylov space.
+
+With the shift s, frequencies up to omega take vectors at a rate in proportion to `s + omega^2 / s`,
+which is least at `s = omega`. So m vectors cover a time T best with a shift near `m / T`.
 """
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy.linalg
 
-from ..kernels.arrays import Block, Reals
-from ..support.timing import stage
+from ..linalg.arrays import Block, Reals
+from ..linalg.vectors import Vectors, length, padded
+from ..monitoring import stage
 from .shifted_solver import ShiftedSolver
-from .vectors import Vectors, length, padded
 
 _NOISE = 1e-14
+_USUAL_VECTORS = 100
+_USUAL_STEPS = 500  # unless more are known of
+_COST = 16  # of the build for a new shift, in vectors
+_RECENT = 8
 
 
 class KrylovSpace:
@@ -108,3 +119,31 @@ class KrylovSpace:
         self.shift = shift
         for direction in basis[:, count:].T:  # so that all earlier vectors are known
             self.expand(padded(direction, self.vectors.count))
+
+
+def first_shift(dt: float, steps: int) -> float:
+    """Return the shift for a run of at least that many steps."""
+    return _USUAL_VECTORS / (max(steps, _USUAL_STEPS) * dt)
+
+
+class ShiftAdvisor:
+    """Follows what the vectors of one shift were needed for."""
+
+    def __init__(self, shift: float) -> None:
+        self._shift = shift
+        self._steps: list[int] = []
+        self._frequencies: list[float] = []
+
+    def advise(self, step: int, frequency: float) -> float:
+        """Note that a step lacks a frequency. Return a new shift if it would pay, or else 0."""
+        self._steps.append(step)
+        self._frequencies.append(frequency)
+        shift = self._shift
+        better = math.exp(np.log(self._frequencies[-_RECENT:]).mean())
+        # The run is taken to last as long again, and to need vectors as in its later half.
+        expected = 2 * sum(2 * each >= step for each in self._steps)
+        if better > shift:  # high frequencies often fade, so meet them half way
+            better = math.sqrt(better * shift)
+            expected = expected // 2
+        saving = 1 - 2 * shift * better / (shift**2 + better**2)
+        return better if expected * saving > _COST and len(self._steps) >= _RECENT else 0.0

@@ -1,4 +1,10 @@
-"""The fine matrices M and A of `M du/dt + A u = f`, kept in step with the user's forms.
+"""Tells from the sums of A's rows and columns by how much the errors of a run may grow.
+
+With a positive diffusion, growth can only come from the lower terms. A row's sum is the reaction
+c, and bounds the growth of the peak. A column's sum is `c - div b`, and bounds that of the total.
+Their mean bounds the growth of the L2 norm. Robin terms and an inflow count in the same way.
+
+The fine matrices M and A of `M du/dt + A u = f`, kept in step with the user's forms.
 
 Vectors in this folder are flat arrays over the dofs that a rank owns.
 """
@@ -14,25 +20,50 @@ import ufl
 from dolfinx import common, fem, la
 from scipy.sparse import csr_array
 
-from ..fine.compiler import Compiled
-from ..fine.physics import STABLE_PECLET, Physics
-from ..fine.rewriting.sums import shifted_sum
-from ..fine.tracking import Tracker
-from ..geometry.coarse_grid import CoarseGrid
-from ..kernels.arrays import Flags, Ints, Reals, offsets
-from ..kernels.sparse import row_sizes
-from ..multiscale.singularity import require_diagonals
-from ..parallel.communicator import Communicator
-from ..parallel.sparse_rows import Rows
-from ..support.timing import stage
-from .growth import ROUNDING, Growth, Hats
-from .vectors import norm
+from ..fem.coefficients import STABLE_PECLET, Physics
+from ..fem.compiler import Compiled
+from ..fem.linear_hats import Hats
+from ..fem.sums import shifted_sum
+from ..fem.tracking import Tracker
+from ..linalg.arrays import SUM_ROUNDING, Flags, Ints, Reals, offsets
+from ..linalg.communicator import Communicator
+from ..linalg.redistribution import Rows
+from ..linalg.sparse import row_sizes
+from ..linalg.vectors import norm
+from ..monitoring import stage
+from ..multiscale.coarse_grid import CoarseGrid
+from ..solver.singularity import require_diagonals
 
+_NEGLIGIBLE = 0.1  # a growth by this share is within the margins of the bounds
+_OUTLAST = 10  # a reserve is for a run that many times as long as expected
 _LEAST_CAPACITY = 1e-6  # of the largest; where there is none, the norm must still see the field
 _TAG = 1  # of the messages with which DOLFINx finds the ranks that have our dofs
 
 
-class Part(NamedTuple):
+class Growth(NamedTuple):
+    """Bounds for the exponential growth of solutions without data.
+
+    Attributes:
+        norm_rate: The rate for their norm.
+        lasting_rate: The least of that and the rates for their peak and their total.
+        concentration: The most that the norm can grow while the peak or the total does not.
+    """
+
+    norm_rate: float
+    lasting_rate: float
+    concentration: float
+
+    def lasts(self, duration: float) -> bool:
+        """Return whether a growth that does not end by itself can matter in a run that long."""
+        return self.lasting_rate * duration > _NEGLIGIBLE
+
+    def reserve(self, duration: float) -> float:
+        """Return the factor by which the norm of an error may grow, unless the growth `lasts`."""
+        exponent = _OUTLAST * self.norm_rate * duration
+        return math.exp(min(exponent, math.log(self.concentration)))
+
+
+class RowBlock(NamedTuple):
     """The owned rows of M or of A.
 
     Attributes:
@@ -64,8 +95,8 @@ class Norm(NamedTuple):
 class Operator:
     """M and A at one time."""
 
-    mass: Part
-    rest: Part
+    mass: RowBlock
+    rest: RowBlock
     norm: Norm
     growth: Growth
 
@@ -165,12 +196,12 @@ class Pencil:
         """Return one form for `shift M + A`, or None if no single form gives that matrix."""
         return shifted_sum(self.fine, self._forms, self._buffer, shift)
 
-    def _part(self, values: Reals) -> Part:
+    def _part(self, values: Reals) -> RowBlock:
         matrix = self.matrix(values)
         sizes = row_sizes(self._starts, values, np.arange(len(self.free), dtype=np.int32))
-        return Part(matrix, sizes, self._column_sums(matrix, self.free))
+        return RowBlock(matrix, sizes, self._column_sums(matrix, self.free))
 
-    def _norm(self, mass: Part) -> Norm:
+    def _norm(self, mass: RowBlock) -> Norm:
         magnitudes = self.matrix(np.abs(mass.matrix.data))
         capacities = self._column_sums(magnitudes, np.ones(len(self.free))) / self.volumes
         if (largest := self.comm.max(capacities.max(initial=0.0))) == 0:
@@ -181,7 +212,7 @@ class Pencil:
         least = -self.comm.max(-shares.min(initial=1.0))
         return Norm(np.sqrt(shares * self.volumes), largest, 1 / math.sqrt(least))
 
-    def _operator(self, mass: Part, rest: Part, norm: Norm) -> Operator:
+    def _operator(self, mass: RowBlock, rest: RowBlock, norm: Norm) -> Operator:
         constants = np.zeros((self.fine.species.count, len(self.free)))
         for ones, dofs in zip(constants, self.fine.selections, strict=True):
             ones[dofs] = 1.0
@@ -191,7 +222,7 @@ class Pencil:
         masses = norm.capacity * weights
         rates = self._hats.rates(rows, columns, rest.sizes, masses)
         # The sums take the rest of A, and M, to be positive. The diagonals show a gross breach.
-        breach = (rest.matrix.diagonal() < -(rates[0] * masses + ROUNDING * rest.sizes)) | (
+        breach = (rest.matrix.diagonal() < -(rates[0] * masses + SUM_ROUNDING * rest.sizes)) | (
             mass.matrix.diagonal() < 0
         )
         if self.comm.any((breach * self.free).any()):

@@ -7,25 +7,35 @@ lies along the frontier, and the error solves `de/dt + B e = -(s + B) z` with `B
 So the error is a function of B, applied to the frontier. If B does not make the norm grow, that
 function's size on the imaginary axis bounds it (von Neumann's inequality). The same scheme, run for
 scalars `B = i omega`, gives its values there.
+
+The imaginary scalars at which a window's error bound is sampled.
 """
 
 from __future__ import annotations
 
+import collections
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.arrays import Block, Reals
-from ..kernels.versions import Cache
-from ..multiscale.dense import robust_svd
-from .frequencies import Frequencies
+from ..linalg.arrays import Block, Reals
+from ..linalg.dense import robust_svd
+from ..linalg.vectors import padded
+from ..linalg.versions import Cache
 from .krylov_space import KrylovSpace
 from .scheme import Step
-from .vectors import padded
+
+# omega / shift. The rational functions of the space oscillate evenly in this angle.
+_OF_SPACE = np.tan(np.linspace(0, np.pi / 2, 256, endpoint=False))
+_LEAST_STEPS = 32
+_PHASE = 2.0  # by which all steps together turn a mode further, from one frequency to the next
+# A step may be longer or shorter than its class by the root of 2. By Bernstein's inequality, the
+# function then rises at most this much between two samples.
+_OVERSHOOT = 1 / math.cos(math.sqrt(2) * _PHASE / 4)
 
 
-class State(NamedTuple):
+class ModelState(NamedTuple):
     """The model after a step. Pairs have that step first, and then the one before.
 
     Attributes:
@@ -69,13 +79,13 @@ class ReducedModel:
         self._forcing = space.shift + self._points
         self._factors = Cache[tuple[Block, np.ndarray]]()
 
-    def start(self, states: list[Reals]) -> State:
+    def start(self, states: list[Reals]) -> ModelState:
         """Return the state for the coordinates of the last two fields, which are exact."""
         later, earlier = (padded(each, len(self.known)) @ self.known for each in states)
         none = np.zeros((len(self._leaks), len(self._points)), np.complex128)
-        return State((later, earlier), (none, none))
+        return ModelState((later, earlier), (none, none))
 
-    def step(self, state: State, step: Step, amplitudes: Reals) -> State:
+    def step(self, state: ModelState, step: Step, amplitudes: Reals) -> ModelState:
         """Return the state after a step with these amplitudes of the loads."""
         propagator, damping = self._factors.get(step.rate, lambda: self._factorize(step.rate))
         amplitudes = padded(amplitudes, self._loads.shape[1])
@@ -88,7 +98,7 @@ class ReducedModel:
         errors *= damping
         before = state.coefficients[0]
         pair = step.end(errors, state.errors[0]), state.errors[0]
-        return State((step.end(new, before), before), pair)
+        return ModelState((step.end(new, before), before), pair)
 
     def _factorize(self, rate: float) -> tuple[Block, np.ndarray]:
         """Return what a step with this rate does to the coefficients, and to the errors."""
@@ -101,7 +111,7 @@ class ReducedModel:
         unit = np.abs(errors.view(np.float64)).max(initial=0.0) or 1.0  # squares stay in range
         return self._spread * unit * math.sqrt(_squares(errors / unit).max())
 
-    def worst(self, state: State) -> tuple[Reals, float]:
+    def worst(self, state: ModelState) -> tuple[Reals, float]:
         """Return the direction of the frontier, and the frequency, that hold most of the error."""
         errors = state.errors[0]
         if not np.isfinite(size := np.abs(errors).max()) or size == 0:
@@ -115,3 +125,47 @@ class ReducedModel:
 
 def _squares(errors: np.ndarray) -> Reals:
     return (errors.real**2 + errors.imag**2).sum(axis=0)
+
+
+class Frequencies:
+    """Those that suit the steps so far.
+
+    A scheme that damps fast modes needs only the frequencies of the space. Under Crank-Nicolson a
+    mode of any frequency remembers all steps, so the error has peaks as narrow as the run is long.
+    """
+
+    def __init__(self) -> None:
+        self._seen: set[tuple[int, int]] = set()
+        self._counts = collections.Counter[
+            int
+        ]()  # of such steps, by the power of 2 of their length
+        self._planned: dict[int, int] = {}
+
+    @property
+    def overshoot(self) -> float:
+        """By how much the largest value may exceed the largest sample."""
+        return _OVERSHOOT if self._planned else 1.0
+
+    def include(self, number: int, step: Step) -> bool:
+        """Take note of a window's step. Return whether the frequencies have changed."""
+        power = round(math.log2(step.dt))
+        if not step.reach or (number, power) in self._seen:
+            return False
+        self._seen.add((number, power))
+        self._counts[power] += 1
+        if self._counts[power] <= self._planned.get(power, 0):
+            return False
+        self._planned[power] = max(2 * self._planned.get(power, 0), _LEAST_STEPS)
+        return True
+
+    def at(self, shift: float) -> Reals:
+        """Return them for a space with this shift."""
+        if not self._planned:
+            return shift * _OF_SPACE
+        lengths = 2.0 ** np.array(list(self._planned))
+        counts = np.array(list(self._planned.values()))
+        total = counts.sum()
+        omegas = np.geomspace(1 / (total * lengths.max()), 1e3 * total / lengths.min(), 4096)
+        phases = counts @ (2 * np.arctan(np.outer(lengths, omegas) / 2))
+        even = np.interp(np.arange(0, phases[-1] + _PHASE, _PHASE), phases, omegas)
+        return np.concatenate([shift * _OF_SPACE, even])

@@ -7,19 +7,19 @@ from typing import NamedTuple
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from ..kernels.arrays import Block, Reals
+from ..linalg.arrays import Block, Reals
 from ..solver.guess import History
 from ..solver.refinement import Goal
 from ..solver.solver import Solved, Solver, Traits
 from .pencil import Operator, Pencil
-from .verdict import MOST_NOISE
+from .tolerance import MOST_NOISE
 
 _OF_VECTOR = Goal(settled=MOST_NOISE, drops_noise=False)
 _UNDER_GROWTH = Goal(tail=1.0, drops_noise=False)  # the least value may be the seed that grows
 
 
 class _Shifted(NamedTuple):
-    """`shift M + A`, as a `Part` of the pencil has it."""
+    """`shift M + A`, as a `RowBlock` of the pencil has it."""
 
     operator: Operator
     shift: float

@@ -11,15 +11,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..kernels.arrays import Block, Reals
-from ..support.log import log
-from .budget import Budget
+from ..linalg.arrays import Block, Reals
+from ..monitoring import log
 from .data import Data, Outputs
 from .scheme import Clock, Step
 from .shifted_solver import ShiftedSolver
-from .steps import Job, State, Steps
-from .verdict import check_species
-from .yardstick import Yardstick
+from .steps import Job, RunState, Steps
+from .tolerance import Budget, Yardstick, check_species
 
 
 class Stepper:
@@ -38,7 +36,9 @@ class Stepper:
     ) -> None:
         self._pencil = solver.pencil
         self._steps = Steps(solver, field)
-        self._state = State([field, field], Yardstick.of(self._steps.read(field, outputs)), clock)
+        self._state = RunState(
+            [field, field], Yardstick.of(self._steps.read(field, outputs)), clock
+        )
         self._budget = Budget(tol, self._pencil.operator.norm.distortion, 1.0)
         self._outputs = outputs
         count = self._pencil.fine.species.count
@@ -125,7 +125,7 @@ class Stepper:
         self._budget = budget
         self._outputs = data.outputs
 
-    def _provisional(self, job: Job) -> State | None:
+    def _provisional(self, job: Job) -> RunState | None:
         """Step in a window with a view to the field alone. The outputs' ranges are yet to show."""
         lenient = job._replace(budget=job.budget._replace(assumed=math.inf))
         self._state = state = self._steps.opened(self._state, lenient)
@@ -164,14 +164,14 @@ class Stepper:
         state = self._again(last.origin, last, budget, self._steps.advanced, {})
         self._state = state._replace(yardstick=last.yardstick)  # the outputs stay as they were told
 
-    def _again[S: State | None](
+    def _again[S: RunState | None](
         self,
-        first: State,
-        last: State,
+        first: RunState,
+        last: RunState,
         budget: Budget,
-        advance: Callable[[State, Job], S],
+        advance: Callable[[RunState, Job], S],
         values: dict[int, Reals],
-    ) -> State | S:
+    ) -> RunState | S:
         """Return `last` as it comes out from `first` on other terms, or None if `advance` fails.
 
         The window of `last` has all the steps between the two. Their outputs go into `values`.

@@ -11,18 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.arrays import Reals
-from ..multiscale.memory import spare_share
+from ..linalg.arrays import Reals
+from ..linalg.memory import spare_share
+from ..linalg.vectors import length, padded
 from .data import Data, DataShapes, Outputs
-from .frequencies import Frequencies
 from .functionals import Functionals
-from .krylov_space import KrylovSpace
-from .reduced_model import ReducedModel, State
+from .krylov_space import KrylovSpace, ShiftAdvisor
+from .reduced_model import Frequencies, ModelState, ReducedModel
 from .scheme import Step
-from .shift_choice import ShiftAdvisor
 from .shifted_solver import ShiftedSolver
-from .vectors import length, padded
-from .yardstick import Reading
+from .tolerance import Reading
 
 MOST_STEPS = 4096
 _CAPACITY = (32, 320)  # vectors; between these, a third of the free memory decides
@@ -51,7 +49,7 @@ class Mark(NamedTuple):
 
     records: tuple[_Record, ...]
     model: ReducedModel
-    state: State
+    state: ModelState
     fields: list[Reals]
     walls: list[Reals]
     totals: list[Reals]
@@ -283,7 +281,7 @@ class Window:
         self._model = self._project()
         return True
 
-    def _replay(self, records: tuple[_Record, ...]) -> State:
+    def _replay(self, records: tuple[_Record, ...]) -> ModelState:
         state = self._model.start(self._start)
         for record in records:
             state = self._model.step(state, record.step, record.amplitudes)

@@ -1,0 +1,1 @@
+"""Everything that touches DOLFINx and UFL: checking, compiling, rewriting and assembling forms."""

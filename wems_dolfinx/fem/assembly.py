@@ -1,0 +1,192 @@
+"""Assembles the usual forms in threads, and their pattern in a fraction of DOLFINx's time."""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import common, fem, la
+
+from ..linalg.arrays import ConstInts, Flags, Ints, Longs, Reals, joined, offsets
+from ..linalg.jit import kernel, long_kernel
+from ..linalg.numba_internals import at
+from ..linalg.redistribution import Rows
+from ..linalg.threads import in_ranges
+from .compiler import Compiler
+from .element_loop import ElementLoop, cells_of, pairs_of
+from .species import DofRange, Species
+from .vectorized import WideKernels
+
+
+def global_numbers(index_map: common.IndexMap | DofRange) -> np.ndarray:
+    """Return the global number of each local item, ghosts too."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+class Assembler:
+    """For the forms on a space that `is_simple`. All methods are collective."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, species: Species, nodes: np.ndarray, compiler: Compiler
+    ) -> None:
+        self._comm = compiler.comm
+        self._wide = WideKernels(space, compiler)
+        self._species = species
+        self._map = species.dofs
+        domain = space.mesh
+        self._cells = species.cell_dofs
+        self._owned_cell_count = domain.topology.index_map(domain.topology.dim).size_local
+        self._nodes = nodes
+        self._owned = self._map.size_local
+        self._work = self._cells.shape[1] ** 2  # for each row, roughly
+
+    def loop(self, form: fem.Form) -> ElementLoop:
+        """Return the loop for one assembly of a form."""
+        return ElementLoop(form, self._cells, self._nodes, self._wide.for_assembly(form))
+
+    def vector(self, form: fem.Form) -> la.Vector:
+        """Return what this rank's cells give to its dofs, ghosts too."""
+        loop = self.loop(form)
+        vector = self._species.vector()
+        values = vector.array
+        in_ranges(lambda rows: loop.add_to_vector(rows, values), len(values), self._work)
+        return vector
+
+    def matrices(self, forms: list[fem.Form]) -> list[Rows]:
+        """Return the owned rows, with global columns in no order. All have one pattern."""
+        loops = [self.loop(form) for form in forms]
+        if self._comm.size == 1:
+            return self._assemble(loops, self._coupled(forms), range(self._owned), self._owned)
+        numbers = global_numbers(self._map)
+        used = np.any([cells_of(form) for form in forms], axis=0)  # entities may lie on ghosts
+        used[: self._owned_cell_count] = True
+        cells = self._coupled(forms, used)
+        rows, columns, values = self._from_ghosts(loops, cells, numbers)
+        outside = (columns < self._map.local_range[0]) | (columns >= self._map.local_range[1])
+        numbers = np.append(numbers, np.setdiff1d(columns[outside], self._map.ghosts))
+        others = numbers[self._owned :]
+        order = np.argsort(others)
+        local = columns - self._map.local_range[0]
+        local[outside] = (
+            self._owned + order[np.searchsorted(others, columns[outside], "left", order)]
+        )
+        # For the pattern, an entry is like a cell with just its two dofs.
+        pairs = np.column_stack([rows, *[local] * (cells.shape[1] - 1)]).astype(np.int32)
+        cells = np.vstack([cells, pairs])
+        matrices = self._assemble(loops, cells, range(self._owned), len(numbers))
+        for matrix, entries in zip(matrices, values.T, strict=True):
+            _add_entries(pairs[:, 0].copy(), pairs[:, 1].copy(), entries.copy(), *matrix)
+        matrices[0].columns[:] = numbers.astype(np.int32)[matrices[0].columns]
+        return matrices
+
+    def local_matrix(self, form: fem.Form) -> Rows:
+        """Return what this rank's cells give to its rows, ghosts too, with local columns."""
+        count = self._owned + len(self._map.ghosts)
+        return self._assemble([self.loop(form)], self._coupled([form]), range(count), count)[0]
+
+    def _coupled(self, forms: list[fem.Form], used: Flags | slice = slice(None)) -> np.ndarray:
+        """Return rows of dofs that are coupled: those of the used cells, and of pairs of cells."""
+        if not any(fem.IntegralType.interior_facet in form.integral_types for form in forms):
+            return self._cells[used]
+        pairs = np.vstack(list(map(pairs_of, forms)))
+        alone = np.zeros(len(self._cells), dtype=np.bool_)
+        alone[used] = True
+        alone[pairs] = False
+        pairs = np.vstack([pairs, np.flatnonzero(alone).repeat(2).reshape(-1, 2)])
+        return self._cells[pairs].reshape(len(pairs), 2 * self._cells.shape[1])
+
+    def _from_ghosts(
+        self, loops: list[ElementLoop], cells: np.ndarray, numbers: Longs
+    ) -> tuple[np.ndarray, ...]:
+        """Return the other ranks' entries in our rows: local row, global column, and the values."""
+        comm = self._comm
+        ghosts = self._assemble(loops, cells, range(self._owned, len(numbers)), len(numbers))
+        lengths = np.diff(ghosts[0].starts)
+        owners = np.repeat(self._map.owners, lengths)
+        places = np.repeat(self._map.ghosts, lengths), numbers[ghosts[0].columns]
+        order = np.argsort(owners, kind="stable")
+        outgoing = np.bincount(owners, minlength=comm.size)
+        counts = outgoing, comm.incoming_counts(outgoing)
+        rows, columns = (comm.alltoallv(each[order], *counts) for each in places)
+        values = comm.alltoallv(np.column_stack([each.values[order] for each in ghosts]), *counts)
+        return rows - self._map.local_range[0], columns, values
+
+    def _assemble(
+        self, loops: list[ElementLoop], cells: np.ndarray, rows: range, column_count: int
+    ) -> list[Rows]:
+        def pattern(part: range) -> tuple[Ints, Ints]:
+            first = rows.start + part.start
+            stop = rows.start + part.stop
+            return _pattern(cells.ravel(), cells.shape[1], first, stop, column_count)
+
+        lengths, parts = zip(*in_ranges(pattern, len(rows), self._work), strict=True)
+        starts = offsets(np.concatenate(lengths))
+        columns = parts[0] if len(parts) == 1 else joined(list(parts), np.int32)
+        del parts
+        matrices = [Rows(starts, columns, np.zeros(len(columns))) for _ in loops]
+        self._fill(loops, matrices, rows.start, column_count)
+        return matrices
+
+    def add_to(self, matrix: Rows, form: fem.Form, column_count: int) -> None:
+        """Add this rank's cells to a matrix with local columns, and rows for the ghosts too."""
+        self._fill([self.loop(form)], [matrix], 0, column_count)
+
+    def _fill(
+        self, loops: list[ElementLoop], matrices: list[Rows], first: int, column_count: int
+    ) -> None:
+        """Add this rank's cells to matrices with local columns, whose rows begin at dof `first`."""
+
+        def add(part: range) -> None:
+            rows = range(first + part.start, first + part.stop)
+            for loop, matrix in zip(loops, matrices, strict=True):
+                moved = matrix._replace(starts=matrix.starts[part.start :])
+                loop.add_to_matrix(rows, moved, column_count)
+
+        in_ranges(add, len(matrices[0].starts) - 1, self._work)
+
+
+@long_kernel
+def _pattern(cells: ConstInts, n: int, first: int, stop: int, size: int) -> tuple[Ints, Ints]:
+    """Return the lengths and the columns of the rows `first` to `stop`, for cells of n dofs."""
+    ends = np.zeros(stop - first + 1, np.int64)
+    for dof in cells:
+        if first <= dof < stop:
+            at(ends, dof - first)[1] += 1
+    for row in range(stop - first):
+        ends[row + 1] += ends[row]
+    around = np.empty(ends[-1], np.int32)
+    for cell in range(len(cells) // n):
+        for j in range(cell * n, (cell + 1) * n):
+            if first <= cells[j] < stop:
+                end = at(ends, cells[j] - first)
+                at(around, end[0])[0] = cell
+                end[0] += 1
+    # Only the part of this room that is used gets memory.
+    lengths = np.empty(stop - first, np.int32)
+    columns = np.empty(n * len(around) + 1, np.int32)
+    last_row = np.zeros(size, np.int32)
+    count = 0
+    e = 0
+    for row in range(stop - first):
+        before = count
+        while e < ends[row]:
+            dofs = at(cells, at(around, e)[0] * n)
+            j = 0
+            while j < n:
+                at(columns, count)[0] = dofs[j]
+                seen = at(last_row, dofs[j])
+                count += seen[0] != row + 1
+                seen[0] = row + 1
+                j = j + 1
+            e += 1
+        lengths[row] = count - before
+    return lengths, columns[:count]
+
+
+@kernel
+def _add_entries(
+    rows: Ints, columns: Ints, entries: Reals, starts: Longs, known: Ints, values: Reals
+) -> None:
+    for j in range(len(rows)):
+        e = starts[rows[j]]
+        while known[e] != columns[j]:
+            e += 1
+        values[e] += entries[j]

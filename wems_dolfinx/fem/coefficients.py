@@ -1,0 +1,211 @@
+"""Checks the diffusion of a bilinear form, and finds its Peclet numbers."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+
+from ..linalg.arrays import Block, Flags, Ints, Reals
+from ..linalg.jit import kernel
+from ..monitoring import warn
+from ..multiscale.coarse_grid import CoarseGrid
+from .rewriting import tagged
+from .system import FineSystem
+from .terms import has_quadrature_data, transport_terms
+
+STABLE_PECLET = 2  # beyond it, the fine solution oscillates
+_SAMPLE = 50_000  # about this many cells are looked at where the diffusion is a formula
+_CHUNK = 1 << 17
+_DIFFUSION = 4  # places among the values of `_worst_cells`
+_RESISTANCE = 5
+
+
+class Extremes(NamedTuple):
+    """The largest Peclet numbers, diffusion and reciprocal of the diffusion; NaN if unknown.
+
+    `stabilized_peclet` counts the diffusion that stabilization adds along the flow.
+    `anisotropy` is the ratio of the diffusion's eigenvalues, where the Peclet number is below 1.
+    """
+
+    coarse_peclet: float = np.nan
+    fine_peclet: float = np.nan
+    diffusion: float = np.nan
+    resistance: float = np.nan
+    stabilized_peclet: float = np.nan
+    anisotropy: float = np.nan
+
+    @property
+    def contrast(self) -> float:
+        """The largest diffusion over the smallest."""
+        return self.diffusion * self.resistance
+
+
+class Physics:
+    """The terms `K grad u . grad v` and `(b . grad u) v` of a form's cell integrals, by species.
+
+    They are evaluated at cell midpoints. K includes what stabilization adds along the flow.
+    """
+
+    def __init__(self, a: ufl.Form, fine: FineSystem) -> None:
+        self._fine = fine
+        space = fine.space
+        self._mesh = space.mesh
+        self._comm = fine.comm
+        self._has_warned = False
+        self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
+        flows: set[fem.Function] = set()
+        cell = space.mesh.basix_cell()
+        d = space.mesh.geometry.dim
+        midpoint = basix.geometry(cell).mean(axis=0, keepdims=True)
+        self._terms: dict[int, list[tuple[Any, fem.Expression]]] = {}  # by species
+        integrals = [each for each in tagged(a) if each.integral_type() == "cell"]
+        manifold = self._mesh.topology.dim != self._mesh.geometry.dim
+        foreign = any(i.ufl_domain().ufl_cargo() is not self._mesh._cpp_object for i in integrals)
+        if manifold or foreign or any(has_quadrature_data(i.integrand()) for i in integrals):
+            return  # K is singular on a manifold, and the others have no values at our midpoints
+        for integral in integrals:
+            for species, terms in enumerate(transport_terms(integral.integrand(), space)):
+                if isinstance(terms, ufl.constantvalue.Zero):
+                    continue
+                velocity = ufl.as_vector([terms[j] for j in range(d * d, d * d + d)])
+                flows.update(f for f in extract_coefficients(velocity) if f.ufl_shape == (d,))
+                terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh
+                expression = fine.own_compiler.expression(terms, midpoint)
+                self._terms.setdefault(species, []).append((integral, expression))
+        self._everywhere = not flows.issuperset(a.coefficients())
+        self._everywhere |= any(i.subdomain_id() != "everywhere" for i in integrals)
+        self._metric = fine.own_compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
+
+    def check(self, grid: CoarseGrid, only: Flags | None = None) -> Extremes:
+        """Return the extremes of the flagged cells, or of all. Collective.
+
+        Raises:
+            ValueError: If the diffusion is negative.
+        """
+        if not self._terms:
+            return Extremes()
+        # Formulas and velocities are taken to be smooth, so a sample of the cells stands for all.
+        # A pass over all of them would add over a tenth to a later solve on a large mesh.
+        cells = self._fine.sample(sys.maxsize if self._everywhere else _SAMPLE)
+        cells = cells if only is None else cells[only[cells]]
+        found = np.zeros((len(self._terms), 7))
+        # An expression's first evaluation can be collective, so a rank without cells joins in.
+        for start in range(0, len(cells) or 1, _CHUNK):
+            for species, worst in zip(self._terms, found, strict=True):
+                self._measure(species, cells[start : start + _CHUNK], grid, worst)
+        found = self._comm.max(found)
+        diffuses = found[:, _DIFFUSION] > 0
+        if diffuses.any():  # an immobile species adds no contrast
+            found[~diffuses, _RESISTANCE] = 0.0
+        worst = found.max(axis=0)
+        negative, coarse, fine, unstabilized, diffusion, resistance, anisotropy = worst.tolist()
+        if negative:
+            raise ValueError(
+                f"The diffusion is negative in some cells (down to {-negative:.3g}). It must be "
+                "positive, or a positive definite matrix: check its sign in the bilinear form."
+            )
+        if self._edge_stabilized:
+            unstabilized = 0.0
+        if unstabilized > STABLE_PECLET and not self._has_warned:
+            warn(
+                f"The forms are not stabilized where the cell Peclet number is {unstabilized:.3g}: "
+                "the mesh does not resolve the layers, and the fine solution itself may oscillate. "
+                'Refine the mesh, or use SUPG (`stabilization="auto"`).'
+            )
+            self._has_warned = True
+        return Extremes(coarse, fine, diffusion, resistance, unstabilized, anisotropy)
+
+    def _measure(self, species: int, cells: Ints, grid: CoarseGrid, worst: Reals) -> None:
+        domain = self._mesh
+        d = grid.dimension
+        values = np.zeros((len(cells), d * (d + 1)))
+        for integral, expression in self._terms[species]:
+            inside = _within(integral, cells)
+            values[inside] += expression.eval(domain, cells[inside]).reshape(-1, d * (d + 1))
+        moving = cells if values[:, d * d :].any() else cells[:0]  # only a flow needs the sizes
+        metric = np.zeros((len(cells), d * d))
+        metric[: len(moving)] = self._metric.eval(domain, moving).reshape(-1, d * d)
+        corner = grid.positions(domain.geometry.x[self._fine.nodes[moving, 0], :d])
+        diameter2 = np.zeros(len(cells))
+        for lines, position in zip(grid.lines, corner.T, strict=True):
+            widths = np.diff(lines)[np.minimum(position.astype(int), len(lines) - 2)]
+            diameter2[: len(moving)] += widths**2
+        simplex = int(domain.ufl_domain().ufl_cell().is_simplex)
+        degree = max(self._fine.species.scalars[species].element.degree, 1)
+        _worst_cells(values, metric, diameter2, d, simplex, degree, worst)
+
+
+def _within(integral: ufl.Integral, cells: Ints) -> Any:
+    """Return an index into `cells` of those in the integral's domain."""
+    if (ids := integral.subdomain_id()) == "everywhere":
+        return slice(None)
+    ids = np.atleast_1d(ids)
+    data = integral.subdomain_data()
+    if data is None:
+        return slice(0)
+    found = [e for i, e in data if i in ids] if isinstance(data, list) else map(data.find, ids)
+    return np.isin(cells, np.concatenate([np.empty(0, np.int32), *found]))
+
+
+@kernel
+def _worst_cells(
+    values: Block, metric: Block, diameter2: Reals, d: int, simplex: int, degree: int, worst: Reals
+) -> None:
+    """Raise `worst` to the cells' largest values.
+
+    These are the negative diffusion, the coarse, fine and stabilized Peclet numbers, the diffusion
+    and its reciprocal, and the anisotropy. As SUPG acts along the flow, the smallest eigenvalue of
+    K stands for the physical diffusion.
+    """
+    k = np.zeros((3, 3))
+    for cell in range(len(values)):
+        speed2 = along = rate2 = rate_sum = size = 0.0
+        for i in range(d):
+            rate = 0.0
+            for j in range(d):
+                k[i, j] = (values[cell, i * d + j] + values[cell, j * d + i]) / 2
+                size += abs(k[i, j])
+                along += values[cell, d * d + i] * k[i, j] * values[cell, d * d + j]
+                rate += metric[cell, i * d + j] * values[cell, d * d + j]
+            speed2 += values[cell, d * d + i] ** 2
+            rate2 = rate2 + rate**2
+            rate_sum = rate_sum + rate
+        # Jacobi's rotations leave the eigenvalues on the diagonal, faster than NumPy's `eigvalsh`.
+        for _ in range(4 if d == 3 else 1):
+            for p in range(d):
+                for q in range(p + 1, d):
+                    if abs(k[p, q]) > 1e-17 * size:
+                        ratio = (k[q, q] - k[p, p]) / (2 * k[p, q])
+                        t = np.copysign(1.0, ratio) / (abs(ratio) + np.sqrt(ratio**2 + 1))
+                        c = 1 / np.sqrt(t**2 + 1)
+                        r = 3 - p - q
+                        k[p, p] -= t * k[p, q]
+                        k[q, q] += t * k[p, q]
+                        k[p, q] = k[q, p] = 0.0
+                        k[p, r] = c * (k[r, p] - t * k[r, q])
+                        k[q, r] = c * (k[r, q] + t * k[r, p])
+                        k[r, p] = k[p, r]
+                        k[r, q] = k[q, r]
+        smallest = largest = k[0, 0]
+        peclet = 0.0
+        for i in range(d):
+            smallest = min(smallest, k[i, i])
+            largest = max(largest, k[i, i])
+        worst[4] = max(worst[4], smallest)
+        worst[5] = max(worst[5], 1 / abs(smallest))
+        if smallest < -1e-12 * size:
+            worst[0] = max(worst[0], -smallest)
+        elif speed2 > 0.0:
+            rate = degree * np.sqrt((rate2 + rate_sum**2) / 2 if simplex else rate2)
+            worst[1] = max(worst[1], np.sqrt(speed2 * diameter2[cell]) / abs(smallest))
+            peclet = speed2 / (2 * rate * abs(smallest))
+            worst[2] = max(worst[2], peclet)
+            worst[3] = max(worst[3], speed2**2 / (2 * rate * abs(along)))
+        if peclet < 1:
+            worst[6] = max(worst[6], largest / abs(smallest))

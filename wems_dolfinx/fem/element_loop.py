@@ -1,0 +1,308 @@
+"""Runs the kernels that FFCx has compiled for a form, for a range of its rows.
+
+DOLFINx's own loops hold Python's lock, and first copy all coefficients into one large array. This
+one can run in threads. Each takes the rows of some dofs, so that no sum depends on their number.
+
+The inner loops of the assembly: gather an entity's data, call FFCx's kernel, and add it up.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import IntegralType
+
+from ..linalg.arrays import ConstInts, ConstLongs, ConstReals, Flags, Ints, Longs, Reals, Table
+from ..linalg.jit import inline, long_kernel
+from ..linalg.numba_internals import LANES, Pointer, at, call_ufcx_kernel, doubles_at, ints_at
+from ..linalg.redistribution import Rows
+from .integrals import Kernels, kernel_address, keys_of
+
+# The numbers for each cell of an entity.
+_WIDTHS = {IntegralType.cell: 1, IntegralType.exterior_facet: 2, IntegralType.interior_facet: 2}
+_NO_PATTERN = np.empty(0, np.int64), np.empty(0, np.int32)
+_VALUES, _VALUE_COUNT, _DOFS, _CELLS, _WIDTH, _BLOCK = range(6)  # the table of the coefficients
+
+
+def is_simple(form: fem.Form, space: fem.FunctionSpace) -> bool:
+    """Return whether `ElementLoop` can assemble a form on this space. All ranks agree."""
+    on_space = all(each is space._cpp_object for each in form.function_spaces)
+    return on_space and has_simple_integrals(form)
+
+
+def has_simple_integrals(form: fem.Form) -> bool:
+    """Return whether a form lives on one mesh, on cells and facets, with untransformed dofs."""
+    functions = form._cpp_object.coefficients
+    spaces = [*form.function_spaces, *(function.function_space for function in functions)]
+    return (
+        set(form.integral_types) <= set(_WIDTHS)
+        and (_has_pairs(form) or not form._cpp_object.needs_facet_permutations)
+        and all(s.mesh is form.mesh and not s.element.needs_dof_transformations for s in spaces)
+    )
+
+
+def _has_pairs(form: fem.Form) -> bool:
+    return IntegralType.interior_facet in form.integral_types
+
+
+def pairs_of(form: fem.Form) -> np.ndarray:
+    """Return the two cells of each interior facet on which a form has an entity."""
+    inner = [key for key in keys_of(form) if key[0] == IntegralType.interior_facet]
+    pairs = (form._cpp_object.domains(*key).reshape(-1, 4)[:, ::2] for key in inner)
+    return np.vstack([np.empty((0, 2), np.int32), *pairs])
+
+
+def cells_of(form: fem.Form) -> Flags:
+    """Flag the local cells, ghosts too, on which a form that `is_simple` has entities."""
+    index_map = form.mesh.topology.index_map(form.mesh.topology.dim)
+    flags = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.bool_)
+    for kind, j in keys_of(form):
+        flags[form._cpp_object.domains(kind, j).ravel()[:: _WIDTHS[kind]]] = True
+    return flags
+
+
+class ElementLoop:
+    """Assembles a linear or bilinear form that `is_simple`, with its present values.
+
+    `cells` has the dofs of each cell, and `nodes` its nodes. The integrals over cells take the
+    `wide` kernels, if there are such.
+    """
+
+    def __init__(
+        self, form: fem.Form, cells: Ints, nodes: Ints, wide: Kernels | None = None
+    ) -> None:
+        self._owners = form, wide  # of the memory behind the addresses
+        self._constants = fem.pack_constants(form)
+        self._dofs = cells.ravel(), int(cells.shape[1]), int(cells.shape[1])  # the last is a stride
+        self._geometry = form.mesh.geometry.x.ravel(), nodes.ravel(), nodes.shape[1]
+        self._turns = np.empty(0, np.int32)  # of each facet of each cell
+        if _has_pairs(form):
+            form.mesh.topology.create_entity_permutations()
+            self._turns = np.array(form.mesh.topology.get_facet_permutations(), np.int32).ravel()
+            # DOLFINx leaves the points as they are for a form that looks at one side only.
+            self._turns *= form._cpp_object.needs_facet_permutations
+        self._integrals = []
+        for kind, j in keys_of(form):
+            kernels = wide if wide and kind == IntegralType.cell else form
+            entities = form._cpp_object.domains(kind, j).ravel()
+            lanes = LANES if kernels is wide else 1
+            self._integrals.append((kernel_address(kernels, kind, j), lanes, entities, kind))
+        table = []
+        for function in form._cpp_object.coefficients:
+            values = function.x.array
+            dofmap = function.function_space.dofmap
+            dofs = dofmap.map()
+            table.append(
+                (values.ctypes.data, len(values), dofs.ctypes.data, *dofs.shape, dofmap.bs)
+            )
+        self._functions = np.array(table, np.int64).reshape(-1, 6)
+
+    def add_to_vector(self, rows: range, vector: Reals) -> None:
+        """Add to some rows of a vector over the local dofs."""
+        self._run(rows, *_NO_PATTERN, vector[rows.start :], 0)
+
+    def sums(self, count: int) -> Reals:
+        """Return this rank's share of a form whose test function is `count` real numbers."""
+        self._dofs = (np.arange(count, dtype=np.int32), count, 0)
+        sums = np.zeros(count)
+        self.add_to_vector(range(count), sums)
+        return sums
+
+    def add_to_matrix(self, rows: range, matrix: Rows, column_count: int) -> None:
+        """Add to a matrix with local columns, whose `starts` begin with the first of these rows."""
+        self._run(rows, *matrix, column_count)
+
+    def _run(self, rows: range, starts: Longs, columns: Ints, values: Reals, count: int) -> None:
+        data = *self._geometry, self._functions, self._constants
+        dofs = *self._dofs, rows.start, rows.stop
+        target = starts, columns, values, np.empty(count, np.int32)
+        for address, lanes, entities, kind in self._integrals:
+            if kind == IntegralType.interior_facet:
+                pair_loop(address, entities, self._turns, *data, *dofs, *target)
+            else:
+                loop(address, lanes, entities, _WIDTHS[kind], *data, *dofs, *target)
+
+
+@inline
+def _aligned(count: int) -> Reals:
+    """Return zeros that start where a wide kernel's vectors must."""
+    room = np.zeros(count + LANES)
+    first = (LANES - np.int64(room.ctypes.data) // 8 % LANES) % LANES
+    return room[first : first + count]
+
+
+@inline
+def _gather_points(x: ConstReals, nodes: Pointer, corners: int, to: Pointer, lanes: int) -> None:
+    for j in range(corners):
+        source = at(x, 3 * nodes[j])
+        target = at(to, 3 * j * lanes)
+        target[0] = source[0]
+        target[lanes] = source[1]
+        target[2 * lanes] = source[2]
+
+
+@inline
+def _gather_weights(functions: Table, cell: int, target: Pointer, lanes: int, other: int) -> None:
+    """Each function takes room for one more cell if `other` is 1, or after one if it is -1."""
+    for f in range(len(functions)):
+        row = at(functions, 6 * f)
+        count = row[_WIDTH]
+        block = row[_BLOCK]
+        j = 0
+        target = at(target, count * block * (other < 0))
+        own = at(ints_at(row[_DOFS], row[_CELLS] * count), cell * count)
+        while j < count:
+            source = at(doubles_at(row[_VALUES], row[_VALUE_COUNT]), own[j] * block)
+            c = 0
+            while c < block:
+                target[c * lanes] = source[c]
+                c = c + 1
+            target = at(target, block * lanes)
+            j = j + 1
+        target = at(target, count * block * (other > 0))
+
+
+@inline
+def _scatter(
+    tensor: Pointer,
+    lanes: int,
+    dofs: Pointer,
+    n: int,
+    first: int,
+    stop: int,
+    starts: ConstLongs,
+    columns: ConstInts,
+    values: Reals,
+    place: Ints,
+) -> None:
+    """Add an element's vector, or with a pattern its matrix, to the rows `first` to `stop`."""
+    for i in range(n):
+        if not first <= dofs[i] < stop:
+            continue
+        if not len(starts):
+            at(values, dofs[i] - first)[0] += tensor[i * lanes]
+            continue
+        bounds = at(starts, dofs[i] - first)
+        known = at(columns, bounds[0])
+        entries = at(values, bounds[0])
+        j = 0
+        while j < bounds[1] - bounds[0]:
+            at(place, known[j])[0] = j
+            j = j + 1
+        row = at(tensor, i * n * lanes)
+        j = 0
+        while j < n:
+            entries[at(place, dofs[j])[0]] += row[j * lanes]
+            j += 1
+
+
+@long_kernel
+def loop(
+    address: int,
+    lanes: int,
+    entities: ConstInts,
+    width: int,
+    x: ConstReals,
+    nodes: ConstInts,
+    corners: int,
+    functions: Table,
+    constants: Reals,
+    dofmap: ConstInts,
+    n: int,
+    stride: int,
+    first: int,
+    stop: int,
+    starts: ConstLongs,
+    columns: ConstInts,
+    values: Reals,
+    place: Ints,
+) -> None:
+    """Tabulate `lanes` entities at a time. Their numbers are interleaved in the kernel's arrays."""
+    total = 0
+    for f in range(len(functions)):
+        total += functions[f, _WIDTH] * functions[f, _BLOCK]
+    tensor = _aligned(lanes * (n * n if len(starts) else n))
+    weights = _aligned(lanes * total)
+    points = _aligned(lanes * 3 * corners)
+    spread = _aligned(lanes * len(constants))
+    for j in range(len(spread)):
+        spread[j] = constants[j // lanes]
+    side = np.zeros(1, np.int32)
+    turns = np.zeros(1, np.uint8)
+    arguments = tensor, weights, spread, points, side, turns
+    batch = np.empty(lanes, np.int64)
+    entity = 0
+    while entity < len(entities):
+        count = 0
+        while count < lanes and entity < len(entities):
+            cell = at(entities, entity)[0]
+            side[0] = at(entities, entity)[width - 1]
+            entity += width
+            dofs = at(dofmap, cell * stride)
+            wanted = False
+            i = 0
+            while i < n and not wanted:
+                wanted = first <= dofs[i] < stop
+                i = i + 1
+            if wanted:
+                _gather_points(x, at(nodes, cell * corners), corners, at(points, count), lanes)
+                _gather_weights(functions, cell, at(weights, count), lanes, 0)
+                at(batch, count)[0] = cell
+                count += 1
+        if not count:
+            break
+        tensor[:] = 0.0
+        call_ufcx_kernel(address, arguments)
+        for lane in range(count):
+            dofs = at(dofmap, at(batch, lane)[0] * stride)
+            _scatter(at(tensor, lane), lanes, dofs, n, first, stop, starts, columns, values, place)
+
+
+@long_kernel
+def pair_loop(
+    address: int,
+    entities: ConstInts,
+    facet_turns: ConstInts,
+    x: ConstReals,
+    nodes: ConstInts,
+    corners: int,
+    functions: Table,
+    constants: Reals,
+    dofmap: ConstInts,
+    n: int,
+    stride: int,
+    first: int,
+    stop: int,
+    starts: ConstLongs,
+    columns: ConstInts,
+    values: Reals,
+    place: Ints,
+) -> None:
+    """Tabulate interior facets. The kernel takes the two cells of one as a single element."""
+    total = 0
+    for f in range(len(functions)):
+        total += functions[f, _WIDTH] * functions[f, _BLOCK]
+    tensor = _aligned(4 * n * n if len(starts) else 2 * n)
+    weights = _aligned(2 * total)
+    points = _aligned(6 * corners)
+    sides = np.zeros(2, np.int32)
+    turns = np.zeros(2, np.uint8)
+    arguments = tensor, weights, constants, points, sides, turns
+    dofs = np.empty(2 * n, np.int32)
+    facet_count = len(facet_turns) * corners // max(len(nodes), 1)
+    for entity in range(0, len(entities), 4):
+        wanted = False
+        for j in range(2 * n):
+            dofs[j] = at(dofmap, entities[entity + 2 * (j >= n)] * stride)[j - n * (j >= n)]
+            wanted = wanted or first <= dofs[j] < stop
+        if not wanted:
+            continue
+        for side in range(2):
+            cell = entities[entity + 2 * side]
+            sides[side] = entities[entity + 2 * side + 1]
+            turns[side] = facet_turns[cell * facet_count + sides[side]]
+            _gather_points(x, at(nodes, cell * corners), corners, at(points, 3 * corners * side), 1)
+            _gather_weights(functions, cell, at(weights, 0), 1, 1 - 2 * side)
+        tensor[:] = 0.0
+        call_ufcx_kernel(address, arguments)
+        _scatter(at(tensor, 0), 1, at(dofs, 0), 2 * n, first, stop, starts, columns, values, place)

@@ -1,0 +1,112 @@
+"""A language for FFCx, in which a kernel computes eight cells at once.
+
+It is FFCx's C, with a vector of eight doubles for every number that is not in a table. So each
+cell gets the operations of the plain kernel, in the same order. Only the C library's sines,
+cosines, exponentials and logarithms may round otherwise. FFCx finds this module by its name,
+and looks for `integral`, `form`, `expression` and `file` in it.
+"""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from ffcx.codegeneration import C, lnodes
+from ffcx.codegeneration.backend import FFCXBackend
+from ffcx.codegeneration.C import integral_template
+from ffcx.codegeneration.C.formatter import math_table
+from ffcx.codegeneration.integral_generator import IntegralGenerator
+
+from ..linalg.numba_internals import LANES
+
+_PRELUDE = f"""
+#define LANES {LANES}
+typedef double wide __attribute__((vector_size(8 * LANES)));
+typedef long long flags __attribute__((vector_size(8 * LANES)));
+#define WIDE(x) ((x) - (wide){{0}})
+#define CHOOSE(c, x, y) ((wide)(((c) & (flags)WIDE(x)) | (~(c) & (flags)WIDE(y))))
+
+// With these, GCC calls the C library's functions for whole vectors.
+#if defined(__GLIBC__) && defined(__x86_64__) && !defined(__clang__)
+__attribute__((simd("notinbranch"))) double sin(double), cos(double), exp(double), log(double);
+#endif
+"""
+_LOGIC = {lnodes.And: "&", lnodes.Or: "|"}
+_COMPARISONS = lnodes.EQ, lnodes.NE, lnodes.LT, lnodes.LE, lnodes.GT, lnodes.GE
+_EXTREMES = {"max_value": ">", "min_value": "<"}
+
+
+class _Formatter(C.Formatter):
+    """Writes what C spells otherwise for vectors. The rest is left to FFCx."""
+
+    def __call__(self, node: Any) -> str:  # type: ignore[override]
+        match node:
+            case lnodes.VariableDecl() if node.symbol.dtype == lnodes.DataType.BOOL:
+                return f"flags {node.symbol.name} = {self(node.value)};\n"
+            case lnodes.VariableDecl() if node.symbol.dtype == lnodes.DataType.INT:
+                whole = self(lnodes.MathFunction("trunc", [node.value]))  # as C's `int` would be
+                return f"wide {node.symbol.name} = {whole};\n"
+            case lnodes.VariableDecl():
+                return f"wide {node.symbol.name} = WIDE({self(node.value)});\n"
+            case lnodes.ArrayDecl() if not node.const:
+                return self._array(node)
+            case lnodes.Assign():
+                return f"{self(node.lhs)} = WIDE({self(node.rhs)});\n"
+            case lnodes.Conditional():
+                return f"CHOOSE({self(node.condition)}, {self(node.true)}, {self(node.false)})"
+            case lnodes.Not():
+                return f"(~({self(node.arg)}))"
+            case lnodes.And() | lnodes.Or():
+                return f"(({self(node.lhs)}) {_LOGIC[type(node)]} ({self(node.rhs)}))"
+            case lnodes.MathFunction():
+                return self._function(node)
+        if isinstance(node, _COMPARISONS):
+            return f"(flags)(WIDE({self(node.lhs)}) {node.op} WIDE({self(node.rhs)}))"
+        return super().__call__(node)
+
+    def _array(self, node: Any) -> str:
+        if node.values is not None and np.any(node.values):
+            raise ValueError("An array that is no table must start from zero.")
+        sizes = "".join(f"[{size}]" for size in node.sizes)
+        return f"wide {node.symbol.name}{sizes} = {{0}};\n"
+
+    def _function(self, node: Any) -> str:
+        """Return a call for each lane, in a loop that the compiler can vectorize."""
+        names = [f"x{j}_" for j in range(len(node.args))]
+        pairs = list(zip(names, node.args, strict=True))
+        given = ", ".join(f"{name} = WIDE({self(each)})" for name, each in pairs)
+        if node.function in _EXTREMES:  # like C's functions, these pass over a NaN
+            first = f"(flags)(x0_ {_EXTREMES[node.function]} x1_) | (flags)(x1_ != x1_)"
+            return f"({{ wide {given}; CHOOSE({first}, x0_, x1_); }})"
+        literals = lnodes.LiteralInt, lnodes.LiteralFloat  # they let `pow` become a product
+        arguments = (self(a) if isinstance(a, literals) else f"{name}[l_]" for name, a in pairs)
+        call = f"{math_table['float64'].get(node.function, node.function)}({', '.join(arguments)})"
+        loop = f'_Pragma("omp simd") for (int l_ = 0; l_ < LANES; ++l_) y_[l_] = {call};'
+        return f"({{ wide {given}, y_; {loop} y_; }})"
+
+
+def _integral(ir: Any, domain: Any, options: dict[str, Any]) -> tuple[str, str]:
+    """Return the declaration and the code of a kernel. Only one over cells has a body."""
+    name = f"{ir.expression.name}_{domain.name}"
+    body = ""
+    if ir.expression.integral_type == "cell":
+        tree = IntegralGenerator(ir, FFCXBackend(ir, options)).generate(domain)
+        body = _Formatter(np.float64)(tree)
+    parameters = "wide* restrict A, const wide* w, const wide* c, const wide* coordinate_dofs"
+    code = (
+        f"static void wide_{name}({parameters})\n{{\n{body}}}\n"
+        f"ufcx_integral {name} = {{.tabulate_tensor_float64 = (void*)wide_{name}}};\n"
+    )
+    return integral_template.declaration.format(factory_name=name), code
+
+
+def _file(options: dict[str, Any]) -> tuple[tuple[str, str], tuple[str, str]]:
+    (declarations, code), ending = C.file.generator(options)
+    return (declarations, code + _PRELUDE), ending
+
+
+integral = SimpleNamespace(generator=_integral)
+file = SimpleNamespace(generator=_file, suffixes=C.file.suffixes)
+form = C.form
+expression = C.expression

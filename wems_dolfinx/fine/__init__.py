@@ -1,1 +1,0 @@
-"""Everything that reads DOLFINx forms: compilation, assembly, checks and change detection."""

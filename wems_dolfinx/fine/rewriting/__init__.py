@@ -1,1 +1,0 @@
-"""The ways in which loops in time rewrite forms. Each is compared with the form as written."""

@@ -1,1 +1,0 @@
-"""The incomplete engine: incomplete factors under a small coarse space."""

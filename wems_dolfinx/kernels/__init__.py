@@ -1,1 +1,0 @@
-"""The building blocks of compiled kernels, and small kernels on arrays."""

@@ -1,0 +1,1 @@
+"""Distributed sparse matrices, Krylov methods and factorizations. Nothing here uses DOLFINx."""

@@ -1,0 +1,160 @@
+"""The communicator of the package: reductions, all-to-all messages and collective errors.
+
+Ends an MPI run when one rank has an uncaught exception.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator
+from types import TracebackType
+from typing import Any, ClassVar
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import Longs, offsets
+
+
+class Communicator:
+    """A private communicator for one group of ranks, with a count of the bytes sent over it.
+
+    All problems on the same ranks share one, for the life of the process. MPI libraries have few
+    communicators, and PETSc frees dropped objects only on a communicator that is still alive.
+    """
+
+    _known: ClassVar[list[Communicator]] = []
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self.mpi = comm.Dup()
+        self.machine = self.mpi.Split_type(MPI.COMM_TYPE_SHARED)
+        self.rank: int = comm.rank
+        self.size: int = comm.size
+        self.bytes_sent = 0
+
+    @classmethod
+    def of(cls, comm: MPI.Intracomm) -> Communicator:
+        """Return the communicator with the ranks of `comm`. Collective."""
+        for known in cls._known:
+            if known.mpi.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+                return known
+        cls._known.append(cls(comm))
+        return cls._known[-1]
+
+    def count_sent(self, size: int) -> None:
+        """Count bytes that a library has sent for us."""
+        self.bytes_sent += size
+
+    def sum(self, value: Any) -> Any:
+        """Return the sum of a number or an array over the ranks."""
+        return self._reduce(value, MPI.SUM)
+
+    def max(self, value: Any) -> Any:
+        """Return the maximum of a number or an array over the ranks."""
+        return self._reduce(value, MPI.MAX)
+
+    def any(self, flag: bool | np.bool_) -> bool:
+        """Return whether the flag is set on some rank."""
+        return bool(self.max(int(flag)))
+
+    def _reduce(self, value: Any, operation: MPI.Op) -> Any:
+        result = np.array(value)
+        if self.size > 1:
+            self.bytes_sent += result.nbytes
+            self.mpi.Allreduce(MPI.IN_PLACE, result, operation)
+        return result if result.ndim else result.item()
+
+    def barrier(self) -> None:
+        """Wait for all ranks, asleep: MPI's own waits spin, and starve ranks that share a core."""
+        if self.size > 1:
+            request = self.mpi.Ibarrier()
+            started = time.perf_counter()
+            while not request.Test():
+                if time.perf_counter() - started > 2e-4:
+                    time.sleep(2e-4)
+
+    @contextlib.contextmanager
+    def collective_errors(self) -> Iterator[None]:
+        """Raise on every rank an error that the block raises on any. The block must not talk."""
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            if self.size == 1:
+                raise
+            failure = error
+        self.barrier()
+        if self.any(failure is not None):
+            first = next(e for e in self.mpi.allgather(_portable(failure)) if e is not None)
+            raise failure or first
+
+    def root_first[T](self, task: Callable[[], T]) -> T:
+        """Run a task that fills a cache on disk, and return its result on each rank.
+
+        Machines may or may not share the cache. So rank 0 goes first, then one rank of each other
+        machine, then the rest.
+        """
+        own = 0 if self.rank == 0 else 1 if self.machine.rank == 0 else 2
+        for turn in range(3):
+            with self.collective_errors():
+                if turn == own:
+                    result = task()
+        return result
+
+    def incoming_counts(self, counts: NDArray[np.integer]) -> Longs:
+        """Given how many items go to each rank, return how many come from each."""
+        incoming = np.empty(self.size, dtype=np.int64)
+        self.mpi.Alltoall(np.ascontiguousarray(counts, dtype=np.int64), incoming)
+        return incoming
+
+    def alltoallv(self, items: NDArray, outgoing: Longs, incoming: Longs) -> NDArray:
+        """Send the rows of `items`, sorted by destination, and return those received."""
+        if self.size == 1:
+            return items
+        width = int(np.prod(items.shape[1:]))
+        received = np.empty((incoming.sum(), *items.shape[1:]), dtype=items.dtype)
+        self.bytes_sent += int(outgoing.sum() - outgoing[self.rank]) * width * items.itemsize
+        self.mpi.Alltoallv(
+            [np.ascontiguousarray(items), outgoing * width], [received, incoming * width]
+        )
+        return received
+
+    def alltoall(self, parcels: list[Any]) -> list[Any]:
+        """Send `parcels[r]` to rank r, and return what each rank sent here."""
+        packed = [b"" if r == self.rank else pickle.dumps(p) for r, p in enumerate(parcels)]
+        outgoing = np.array([len(p) for p in packed], dtype=np.int64)
+        incoming = self.incoming_counts(outgoing)
+        data = self.alltoallv(np.frombuffer(b"".join(packed), dtype=np.uint8), outgoing, incoming)
+        chunks = np.split(data, offsets(incoming)[1:-1])
+        return [
+            parcels[r] if r == self.rank else pickle.loads(p.data) for r, p in enumerate(chunks)
+        ]
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """Return the error, or a stand-in with its text if it cannot travel between ranks."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def abort_on_uncaught_error() -> None:
+    """Make an uncaught exception on one rank end the run, instead of leaving the rest waiting."""
+    previous = sys.excepthook
+
+    def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        previous(kind, error, trace)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if not MPI.Is_finalized():
+            time.sleep(0.5)  # lets the launcher forward the traceback
+            MPI.COMM_WORLD.Abort(130 if issubclass(kind, KeyboardInterrupt) else 1)
+
+    if MPI.Is_initialized() and MPI.COMM_WORLD.size > 1:
+        sys.excepthook = abort

@@ -1,0 +1,152 @@
+"""A rank's rows of a matrix: sparse ones, plus the dense cliques of a Schur complement."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .arrays import Block, ConstBlock, Ints, Longs, Reals
+from .exchange import Halo
+from .indexing import add_rows
+from .jit import long_kernel
+from .layout import Layout
+from .numba_internals import at, gemm, prefetch
+from .short_rows import copy_rows, dot, gather
+from .sparse import subtract_product
+from .threads import in_threads
+from .versions import new_version
+
+_STIFF = 1e3  # a row this many times the typical size is stiff
+_ROUNDED_SUM = 1e-11  # of a row's size
+_WIDTH = 32  # cliques that share their values are multiplied together, up to so many columns
+_PART = 64  # cliques in one task
+
+
+class Cliques(NamedTuple):
+    """Square dense matrices: clique c couples `dofs[starts[c]:starts[c + 1]]` among themselves.
+
+    Its values start at `value_starts[c]`. Cliques may share them.
+    """
+
+    starts: Longs = np.zeros(1, np.int64)
+    dofs: Ints = np.empty(0, np.int32)
+    value_starts: Longs = np.zeros(0, np.int64)
+    values: Reals = np.empty(0)
+
+    def subtract_from(self, u: Block, result: Block) -> None:
+        """Subtract the product with `u` from `result`."""
+        order = np.argsort(self.value_starts, kind="stable")
+        k = u.shape[1]
+        images = np.empty((len(self.dofs), k))
+        widest = np.diff(self.starts).max()
+
+        def multiply(part: Longs) -> None:
+            _multiply(*self, part, u, images, np.empty(2 * widest * max(k, _WIDTH)))
+
+        parts = [order[first : first + _PART] for first in range(0, len(order), _PART)]
+        in_threads(multiply, parts, min(_PART, len(order)) * widest**2 * k)
+        add_rows(images, self.dofs, result)
+
+
+@dataclass(eq=False)
+class Matrix:
+    """The rows, with all that an iteration needs. All methods but `own_residual` are collective.
+
+    Attributes:
+        row_sizes: What residuals are divided by, so that units do not matter. Usually that is the
+            sum of the magnitudes in each row of the fine matrix. It is 0 at the Dirichlet dofs.
+    """
+
+    sparse: csr_array
+    halo: Halo
+    row_sizes: Reals
+    cliques: Cliques = field(default_factory=Cliques)
+    version: int = field(default_factory=new_version)
+
+    @classmethod
+    def of(cls, layout: Layout) -> Matrix:
+        """Return a layout's matrix as it is now. The two share their values."""
+        return cls(layout.matrix, layout.halo, layout.row_sizes())
+
+    def own_residual(self, load: Block, u: Block, result: Block) -> Block:
+        """Put `load - A u` into `result`, which may be the load. Only primary dofs are valid."""
+        sparse = self.sparse
+        subtract_product(sparse.indptr, sparse.indices, sparse.data, load, u, result)
+        if len(self.cliques.dofs):
+            self.cliques.subtract_from(u, result)
+        return result
+
+    def residual(self, load: Block, u: Block) -> Block:
+        """Return `load - A u`, the same on all ranks even where it is only rounding."""
+        return self.halo.spread_primary(self.own_residual(load, u, np.empty(load.shape)))
+
+    def load_norms(self, load: Block) -> Reals:
+        """Return the norm of each load, with its rows divided by their sizes."""
+        return self.halo.norms(load, self.row_sizes)
+
+    @functools.cached_property
+    def weights(self) -> Block:
+        """The factor of each row in `load_norms`: 0 where another rank, or none, counts it."""
+        zeros = np.zeros(self.halo.dof_count)
+        return np.divide(1.0, self.row_sizes, zeros, where=self.halo.is_primary)[:, None]
+
+    @functools.cached_property
+    def has_stiff_rows(self) -> bool:
+        """Whether some rows dwarf the typical one, as with a penalty or a conductive lens."""
+        comm = self.halo.comm
+        sizes = self.row_sizes[self.halo.primary]
+        logarithms = np.log(sizes[sizes > 0])
+        total, count = comm.sum([logarithms.sum(), len(logarithms)])
+        largest = comm.max(logarithms.max(initial=-np.inf))
+        return bool(count and largest - total / count > np.log(_STIFF))
+
+    @functools.cached_property
+    def has_negative_sums(self) -> bool:
+        """Whether a row sums to less than zero, as with a negative reaction, which may resonate."""
+        rows = self.halo.primary
+        sums = self.sparse @ np.ones(self.halo.dof_count)
+        return self.halo.comm.any((sums[rows] < -_ROUNDED_SUM * self.row_sizes[rows]).any())
+
+
+@long_kernel
+def _multiply(
+    starts: Longs,
+    dofs: Ints,
+    value_starts: Longs,
+    values: Reals,
+    order: Longs,
+    x: ConstBlock,
+    out: Block,
+    room: Reals,
+) -> None:
+    """Put minus the products of the cliques in `order` with `x` into their rows of `out`."""
+    k = x.shape[1]
+    first = 0
+    while first < len(order):
+        c = order[first]
+        count = 1
+        n = starts[c + 1] - starts[c]
+        matrix = at(values, value_starts[c])
+        while n and first + count < len(order) and (count + 1) * k <= _WIDTH:
+            other = order[first + count]
+            if value_starts[other] != value_starts[c] or starts[other + 1] - starts[other] != n:
+                break
+            count += 1
+        width = count * k
+        given = at(room, 0)
+        image = at(room, n * width)
+        for j in range(count):
+            gather(at(x, 0), at(dofs, starts[order[first + j]]), n, k, (at(given, j * k), width))
+        if width == 1:
+            for i in range(n):
+                prefetch(at(matrix, i * n + 512), n)
+                image[i] = -dot(at(matrix, i * n), given, n)
+        elif n:
+            gemm(False, (n, width, n), -1.0, (matrix, n), (given, width), 0.0, (image, width))
+        for j in range(count):
+            copy_rows((at(image, j * k), width), (at(out, starts[order[first + j]] * k), k), n, k)
+        first += count

@@ -1,0 +1,94 @@
+"""The layout in which each rank keeps the rows of its own free dofs, and of those beside them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Flags, Ints, Reals, offsets
+from .communicator import Communicator
+from .ilu import IncompleteFactors, incomplete_factors
+from .layout import Arrival, Layout, Route
+from .redistribution import Rows, Shipment
+
+
+class OwnRows(Layout):
+    """The rows are in the reverse of DOLFINx's order. Construction is collective.
+
+    DOLFINx numbers the dofs in fronts, as the Cuthill-McKee order does. Incomplete factors drop
+    less in the reverse order, which with quadratic elements halves their iterations. Another rank's
+    row stands among the rows that it is coupled to, so that the fronts run on across the border.
+    Without those rows, flat cells take four times the iterations on two ranks.
+
+    Attributes:
+        owned: The owned dof of each of the rank's own rows, which are the halo's primary ones.
+    """
+
+    def __init__(self, comm: Communicator, is_dirichlet: Flags, fields: Ints, rows: Rows) -> None:
+        arrival = Arrival(comm, is_dirichlet, rows, _route(comm, is_dirichlet, rows))
+        shipment = arrival.shipment
+        places: Reals = np.concatenate([shipment.kept, _places(shipment)], dtype=np.float64)
+        turns = np.argsort(-places, kind="stable")
+        others = np.flatnonzero(arrival.groups)
+        others = others[np.argsort(arrival.groups[others], kind="stable")]
+        order = np.append(arrival.numbering[shipment.dofs][turns], others).astype(np.int32)
+        super().__init__(arrival, order, np.pad(turns < len(shipment.kept), (0, len(others))))
+        self.owned: Ints = shipment.kept[::-1].copy()
+        self.fields = fields[:0]
+        if comm.any(fields.any()):
+            self.fields = self.from_owners(fields[:, None].astype(float))[:, 0].astype(np.int32)
+
+    def of_fields(self, chosen: tuple[int, ...]) -> Flags:
+        """Flag the dofs of some species."""
+        fields = self.fields
+        return np.isin(fields, chosen) if len(fields) else np.full(self.dof_count, 0 in chosen)
+
+    def factors(
+        self, relaxation: float = 0.0, shift: float = 0.0, is_spared: Flags | None = None
+    ) -> IncompleteFactors:
+        """Return the incomplete factors of this rank's block of the matrix. Collective.
+
+        The spared dofs keep their plain pivots. With any of those there is no relaxation, nor with
+        several species, since the fill between them has the wrong unit.
+        """
+        matrix = self.matrix
+        starts = matrix.indptr[: self.row_count + 1]
+        fields = self.fields
+        if is_spared is not None and is_spared.any():
+            fields = np.where(is_spared, np.int32(-1), fields if len(fields) else 0)
+        shares = 0.0 if len(fields) else relaxation, shift
+        with self.comm.collective_errors():
+            return incomplete_factors(starts, matrix.indices, matrix.data, *shares, fields)
+
+    def owned_rows(self) -> Rows:
+        """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""
+        rows = self.matrix[self.halo.primary[::-1]]
+        lengths = np.zeros(self.starts[self.comm.rank + 1] - self.starts[self.comm.rank], np.int64)
+        lengths[self.owned[::-1]] = np.diff(rows.indptr)
+        return Rows(offsets(lengths), self.numbering.dofs[rows.indices], rows.data)
+
+
+def _route(comm: Communicator, is_dirichlet: Flags, rows: Rows) -> Route:
+    """Return for each rank the free rows that it owns or that have a column there."""
+    starts = offsets(comm.mpi.allgather(len(is_dirichlet)))
+    first, stop = starts[comm.rank : comm.rank + 2].tolist()
+    columns = rows.columns if comm.size > 1 else rows.columns[:0]
+    entries = np.flatnonzero((columns < first) | (columns >= stop))
+    border = np.searchsorted(rows.starts, entries, "right") - 1
+    neighbors = np.searchsorted(starts, columns[entries], "right") - 1
+    count = max(len(is_dirichlet), 1)
+    ranks, sent = np.divmod(np.unique((neighbors * count + border)[~is_dirichlet[border]]), count)
+    free = np.flatnonzero(~is_dirichlet)
+    counts = np.bincount(ranks, minlength=comm.size)
+    counts[comm.rank] = len(free)
+    bounds = offsets(counts)
+    before, after = np.split(sent, [bounds[comm.rank]])
+    return bounds, np.concatenate([before, free, after], dtype=np.int32)
+
+
+def _places(shipment: Shipment) -> Reals:
+    """Return for each received row the mean of the owned dofs that it is coupled to."""
+    received = shipment.received
+    dofs = received.columns - shipment.first
+    is_owned = (dofs >= 0) & (dofs < len(shipment.own.starts) - 1)
+    rows = np.repeat(np.arange(len(received.starts) - 1), np.diff(received.starts))[is_owned]
+    return np.bincount(rows, dofs[is_owned]) / np.bincount(rows)

@@ -1,1 +1,0 @@
-"""The local problems: two engines behind the interface in `engine.py`."""

@@ -1,1 +1,0 @@
-"""The engine that assembles each local problem on a DOLFINx submesh."""

@@ -1,0 +1,70 @@
+"""The package's logger. It is silent until the user lowers its level.
+
+Warnings that point at the user's code.
+
+Shows the progress of long loops.
+
+Times the stages of a solve, for whichever problem is at work.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import logging
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+LOGGER = logging.getLogger("wems_dolfinx")
+_times: contextvars.ContextVar[dict[str, float]] = contextvars.ContextVar("times")
+
+
+def log(comm: Any, message: str, *values: object) -> None:
+    """Log at the level INFO, on rank 0 alone."""
+    if comm.rank == 0:
+        LOGGER.info(message, *values, stacklevel=2)
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Issue a warning that points at the user's line."""
+    package = (str(Path(__file__).parent) + os.sep,)
+    warnings.warn(message, category, skip_file_prefixes=package)
+
+
+def progress[T](comm: Any, items: Iterable[T], total: int | None, what: str) -> Iterable[T]:
+    """Show a bar while a loop takes long, on rank 0 and on a terminal only."""
+    if comm.rank or sys.stderr is None or not sys.stderr.isatty():
+        return items
+    return tqdm(items, what, total, leave=False, delay=0.5)
+
+
+@contextlib.contextmanager
+def recording(times: dict[str, float]) -> Iterator[None]:
+    """Add the seconds of the stages within the block to `times`."""
+    token = _times.set(times)
+    try:
+        yield
+    finally:
+        _times.reset(token)
+
+
+@contextlib.contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Count the block's time for a stage, less the time of the stages inside it."""
+    times = _times.get({})
+    started = time.perf_counter()
+    before = sum(times.values())
+    try:
+        yield
+    finally:
+        elapsed = time.perf_counter() - started
+        inner = sum(times.values()) - before
+        times[name] = times.get(name, 0.0) + elapsed - inner
+        LOGGER.debug("%s: %.3f s", name, elapsed)

@@ -1,0 +1,1 @@
+"""The condensed engine, which solves the local problems by static condensation."""

@@ -1,0 +1,145 @@
+"""Static condensation: eliminates the interiors of the coarse cells from a matrix and its loads."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...linalg.arrays import Block, Ints, Longs, Reals, joined, offsets
+from ...linalg.indexing import take
+from ...linalg.multifrontal import backward
+from ...linalg.threads import in_threads
+from ...linalg.versions import Cache, new_version
+from ...monitoring import progress
+from ..local_problems import Storage, breakdown
+from ..neighborhoods import Cover, Neighborhood
+from .congruence import Kinds, find_kinds
+from .factors import FACTORIZATION, Batch, Factors, eliminate, run_pass, substitute
+from .substructures import Substructure, Substructures
+
+
+class Condensation:
+    """The factors and the Schur complements of one rank's coarse cells. Nothing here is collective.
+
+    Congruent cells share both with the first of their kind.
+
+    Args:
+        cover: The neighborhoods.
+        storage: How the factors are stored. The Schur complements are always kept, in full.
+        substructures: Their cells and crosses.
+        matrix: The overlap rows. Changes to it must be followed by `forget`.
+
+    Attributes:
+        border_starts, border_dofs: The overlap dofs on each cell's border, as compressed rows.
+        schur_starts, schur: Where, after `update`, each cell has the square matrix that its
+            elimination adds to those dofs.
+        version: Is renewed when a cell's matrix has changed on this rank.
+    """
+
+    def __init__(
+        self, cover: Cover, storage: Storage, substructures: Substructures, matrix: csr_array
+    ) -> None:
+        self._cover = cover
+        self._source = substructures
+        self._matrix = matrix
+        self._cells = cells = substructures.cells
+        self._number = {cell: j for j, cell in enumerate(cells)}
+        self._factors = Factors(substructures, cells, matrix, storage)
+        self._eliminated: set[Substructure] = set()  # the cells whose Schur complements are valid
+        self._slots: dict[Substructure, int] = {}  # in `schur`, of all that were ever the first
+        self._kinds = Cache[Kinds]()
+        self._groups: list[Batch] = []
+        self.border_starts = substructures.border_starts
+        self.border_dofs = joined([cell.border for cell in cells], np.int32)
+        self.schur_starts: Longs = np.empty(0, np.int64)
+        self.schur: Reals = np.empty(0)
+        self.version = new_version()
+
+    @property
+    def kinds(self) -> Kinds:
+        """The congruent cells."""
+        arguments = self._source, self._cells, self._matrix
+        return self._kinds.get(self.version, lambda: find_kinds(*arguments))
+
+    @property
+    def kind_count(self) -> int:
+        """How many kinds there are."""
+        return len(self.kinds.members)
+
+    def memory(self) -> tuple[int, int]:
+        """Return the bytes that are still to be taken if the factors are kept, and if not."""
+        factors = self._factors
+        firsts = self.kinds.members
+        schur = sum(len(cell.border) ** 2 for cell in firsts if cell not in self._slots)
+        return 8 * (schur + factors.size_to_keep(firsts)), 8 * (schur + factors.work_size)
+
+    def forget(self, neighborhoods: list[Neighborhood]) -> None:
+        """Take note that these neighborhoods' operator has changed."""
+        for each in neighborhoods:
+            self._eliminated.difference_update(self._source.crosses[each].cells)
+            self.version = new_version()
+
+    def update(self) -> None:
+        """Factorize the kinds that are new or have changed."""
+        kinds = self.kinds
+        if new := [cell for cell in kinds.members if cell not in self._slots]:
+            slots = len(self.schur) + offsets([len(cell.border) ** 2 for cell in new])
+            self._slots |= zip(new, slots.tolist(), strict=False)
+            earlier = self.schur
+            self.schur = np.empty(slots[-1])
+            self.schur[: len(earlier)] = earlier
+        self.schur_starts = np.array([self._slots[kinds.first[c]] for c in self._cells], np.int64)
+        self._groups = [
+            Batch(
+                first,
+                joined([c.ordered for c in members], np.int32) if members[1:] else first.ordered,
+                self.border_starts[[self._number[cell] for cell in members]],
+            )
+            for first, members in kinds.members.items()
+        ]
+        self._factors.reserve(kinds.members)
+        missing = [cell for cell in kinds.members if cell not in self._eliminated]
+
+        def renew(cell: Substructure) -> None:
+            self._factors.forget(cell)
+            with self._factors.using(cell, lambda _: self._factorize(cell, self.schur_of(cell))):
+                self._eliminated.add(cell)
+
+        shown = progress(self._cover.overlap.comm, missing, len(missing), "cells")
+        in_threads(renew, shown, FACTORIZATION * self._factors.largest_size)
+
+    def schur_of(self, cell: Substructure) -> Block:
+        """Return the Schur complement of a cell."""
+        start = self.schur_starts[self._number[cell]]
+        size = len(cell.dofs) - cell.eliminated_count
+        return self.schur[start : start + size * size].reshape(size, size)
+
+    def _factorize(self, cell: Substructure, schur: Block) -> None:
+        if not self._factors.compute(cell, [], schur):
+            raise breakdown(self._cover, cell.origin)
+
+    def _factorize_again(self, cell: Substructure) -> None:
+        self._factorize(cell, np.empty((len(cell.border),) * 2))
+
+    def eliminate(self, load: Block) -> tuple[Block, Block]:
+        """Return the overlap vector for `substitute`, and what the load adds to `border_dofs`."""
+        partial = np.zeros(load.shape)
+        borders = np.empty((len(self.border_dofs), load.shape[1]))
+        blocks = load, partial, borders
+        run_pass(eliminate, self._factors, self._factorize_again, self._groups, *blocks)
+        return partial, borders
+
+    def substitute(self, u: Block, borders: Block) -> None:
+        """Solve in the interiors of what `eliminate` has given, for values at `border_dofs`."""
+        run_pass(substitute, self._factors, self._factorize_again, self._groups, u, borders)
+
+    def substitute_within(self, neighborhood: Neighborhood, place: Ints, u: Block) -> None:
+        """Solve without a load in a neighborhood's cells. `place` has each dof's row in `u`."""
+        for cell in self._source.crosses[neighborhood].cells:
+            first = self.kinds.first[cell]
+            rows = place[cell.ordered]
+            x = take(u, rows)
+            if x.size:  # a neighborhood without a rim has no traces
+                with self._factors.using(first, self._factorize_again):
+                    backward(*self._factors[first], x, np.empty(x.size))
+            u[rows] = x

@@ -1,0 +1,288 @@
+"""The storage of the numeric factors of some substructures.
+
+Passes through the factors of many substructures.
+
+Substructures of one kind share their factors. Their loads stand side by side as the columns of one
+block, so that the factors are read once for all of them.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...linalg.arrays import Block, Ints, Longs, Reals, Table, offsets
+from ...linalg.indexing import address
+from ...linalg.jit import helper, long_kernel
+from ...linalg.multifrontal import backward, factorize, forward, pack, packed_size
+from ...linalg.numba_internals import at
+from ...linalg.short_rows import clear, copy_rows, gather, scatter
+from ...linalg.sparse import row_sizes
+from ...linalg.threads import Scratch, in_ranges, thread_count
+from ..local_problems import Storage
+from .substructures import Substructure, Substructures
+
+FACTORIZATION = 20  # takes about as long as this many passes through its factors
+_LEAST_PACKED = 2**22  # numbers; fewer are not worth the loss of digits
+_RANGE = 1e20  # with row sizes within this factor of 1, single precision has room for the factors
+_KEPT = contextlib.nullcontext()
+_WIDTH = 16  # the columns of a block, unless one substructure has more
+
+
+class Factors:
+    """Factorizes substructures of one matrix. Threads may work on it at the same time.
+
+    Large sets of kept factors are rounded to single precision if the storage allows it. That halves
+    the memory that they take and that each pass reads.
+
+    Attributes:
+        largest_size: The doubles in the largest factors.
+        longest: The most dofs of a substructure.
+    """
+
+    def __init__(
+        self, source: Substructures, subs: list[Substructure], matrix: csr_array, storage: Storage
+    ) -> None:
+        self._source = source
+        self._matrix = matrix
+        self._storage = storage
+        self._rooms: dict[Substructure, Reals] = {}  # the lasting memory of the kept factors
+        self._valid: dict[Substructure, Reals] = {}  # those of them that fit the present matrix
+        self._fresh = Scratch[dict[Substructure, Reals]](dict)  # within `using`
+        self._work_size = max((each.symbolic.work_size for each in subs), default=0)
+        self.largest_size = max((each.symbolic.factor_size for each in subs), default=0)
+        self.longest = max((len(each.dofs) for each in subs), default=0)
+        self._work = Scratch(functools.partial(np.empty, self._work_size))
+
+    def __bool__(self) -> bool:
+        """Return whether some factors are being kept."""
+        return bool(self._rooms)
+
+    def __getitem__(self, sub: Substructure) -> tuple[Table, Ints, Reals]:
+        """Return the arguments that `forward` and `backward` start with."""
+        factors = self._valid[sub] if sub in self._valid else self._fresh()[sub]
+        return sub.symbolic.panels, sub.symbolic.index, factors
+
+    @property
+    def work_size(self) -> int:
+        """The doubles that the threads need for their fronts, and for factors that are not kept."""
+        return thread_count() * (self._work_size + self.largest_size)
+
+    def _sizes(self, subs: Collection[Substructure]) -> dict[Substructure, int]:
+        """Return the doubles of room for those that have none yet."""
+        sizes = {sub: sub.symbolic.factor_size for sub in subs}
+        packs = self._storage.single and sum(sizes.values()) >= _LEAST_PACKED
+        return {s: packed_size(n) if packs else n for s, n in sizes.items() if s not in self._rooms}
+
+    def size_to_keep(self, subs: Collection[Substructure]) -> int:
+        """Return the doubles that it would take to keep their factors."""
+        return sum(self._sizes(subs).values())
+
+    def reserve(self, subs: Collection[Substructure]) -> None:
+        """Set aside lasting room for their factors, if factors are kept. Not for threads."""
+        new = self._sizes(subs) if self._storage.keep else {}
+        if new:
+            # One allocation gets large pages, and so a fraction of the page faults.
+            starts = offsets(list(new.values()))
+            self._rooms |= zip(new, np.split(np.empty(starts[-1]), starts[1:-1]), strict=True)
+
+    def forget(self, sub: Substructure) -> None:
+        """Drop the factors of a substructure whose matrix has changed."""
+        self._valid.pop(sub, None)
+
+    def using(
+        self, sub: Substructure, factorize: Callable[[Substructure], None]
+    ) -> contextlib.AbstractContextManager[None]:
+        """Have the factors of a substructure within the block. `factorize` must call `compute`.
+
+        Afterwards they are dropped, unless they are kept. Those may lose digits then.
+        """
+        # A pass comes here for each cell, and a generator would add a quarter to its time.
+        return _KEPT if sub in self._valid else self._computed(sub, factorize)
+
+    @contextlib.contextmanager
+    def _computed(
+        self, sub: Substructure, factorize: Callable[[Substructure], None]
+    ) -> Iterator[None]:
+        factorize(sub)
+        try:
+            yield
+        finally:
+            if self._fresh().pop(sub, None) is not None and sub in self._rooms:
+                self._valid[sub] = self._rooms[sub]
+
+    def compute(
+        self, sub: Substructure, cliques: list[Block], schur: Block, shifts: Reals | None = None
+    ) -> bool:
+        """Factorize, given the Schur complements of `sub.cells`. Return whether that succeeded.
+
+        The Schur complement of `sub` goes to `schur`. `shifts` are as for `Substructures.rows`.
+        """
+        symbolic = sub.symbolic
+        matrix = self._matrix
+        sizes = row_sizes(matrix.indptr, matrix.data, sub.ordered[: sub.eliminated_count])
+        factors = room = self._rooms.get(sub)
+        if factors is None or len(factors) < symbolic.factor_size:
+            factors = np.empty(symbolic.factor_size)
+        succeeded = factorize(
+            symbolic.fronts,
+            symbolic.panels,
+            symbolic.upward,
+            symbolic.entries,
+            self._source.rows(sub, matrix.data, shifts)[2],
+            symbolic.clique_fronts,
+            symbolic.clique_rows,
+            sub.starts,
+            np.array([(address(c), len(c)) for c in cliques], dtype=np.int64).reshape(-1, 2),
+            sub.picks,
+            sizes,
+            self._work(),
+            factors,
+            schur,
+        )
+        if not succeeded:
+            return False
+        if room is not None and room is not factors:
+            if sizes.min() > 1 / _RANGE and sizes.max() < _RANGE:
+                pack(factors, room)
+            else:
+                self._rooms[sub] = factors
+        self._fresh()[sub] = factors
+        return True
+
+
+class Batch(NamedTuple):
+    """The substructures of one kind.
+
+    Attributes:
+        first: The one whose factors serve all.
+        dofs: For cells, the ordered dofs of each in turn.
+        starts: Where each cell starts in the list of all borders, or each cross in the stack.
+    """
+
+    first: Substructure
+    dofs: Ints
+    starts: Longs
+
+
+def run_pass(
+    action: Callable[..., None],
+    factors: Factors,
+    factorize: Callable[[Substructure], None],
+    groups: list[Batch],
+    *blocks: Block,
+) -> None:
+    """Run `eliminate`, `substitute` or `solve_batch` on its blocks for each group, in threads.
+
+    Factors that are not kept are computed by `factorize`, and dropped after their use.
+    """
+    k = blocks[0].shape[1]
+
+    def run(part: range) -> None:
+        room, spare = np.empty((2, factors.longest * max(k, _WIDTH)))
+        for first, dofs, starts in groups[part.start : part.stop]:
+            with factors.using(first, factorize):
+                action(*factors[first], dofs, starts, first.eliminated_count, *blocks, room, spare)
+
+    mean_size = sum(len(each.starts) for each in groups) / max(len(groups), 1)
+    in_ranges(run, len(groups), k * mean_size * factors.largest_size)
+
+
+@helper
+def _as_block(room: Reals, rows: int, columns: int) -> Block:
+    """Return the start of a work space as a block."""
+    return room[: rows * columns].reshape((rows, columns))
+
+
+@long_kernel
+def eliminate(
+    panels: Table,
+    index: Ints,
+    factors: Reals,
+    dofs: Ints,
+    starts: Longs,
+    count: int,
+    loads: Block,
+    result: Block,
+    borders: Block,
+    room: Reals,
+    spare: Reals,
+) -> None:
+    """Eliminate `count` dofs of each cell. Their rows go to `result`, the updates to `borders`."""
+    k = loads.shape[1]
+    n = len(dofs) // len(starts)
+    step = max(_WIDTH // k, 1)
+    for first in range(0, len(starts), step):
+        width = min(step, len(starts) - first) * k
+        for c in range(width // k):
+            gather(at(loads, 0), at(dofs, (first + c) * n), count, k, (at(room, c * k), width))
+        clear(at(room, count * width), (n - count) * width)
+        forward(panels, index, factors, _as_block(room, n, width), spare)
+        for c in range(width // k):
+            scatter((at(room, c * k), width), at(dofs, (first + c) * n), count, k, at(result, 0))
+            border = at(borders, starts[first + c] * k), k
+            copy_rows((at(room, count * width + c * k), width), border, n - count, k)
+
+
+@long_kernel
+def substitute(
+    panels: Table,
+    index: Ints,
+    factors: Reals,
+    dofs: Ints,
+    starts: Longs,
+    count: int,
+    u: Block,
+    borders: Block,
+    room: Reals,
+    spare: Reals,
+) -> None:
+    """Finish `eliminate` in place on its `result`, given the solution on the borders."""
+    k = u.shape[1]
+    n = len(dofs) // len(starts)
+    step = max(_WIDTH // k, 1)
+    for first in range(0, len(starts), step):
+        width = min(step, len(starts) - first) * k
+        for c in range(width // k):
+            gather(at(u, 0), at(dofs, (first + c) * n), count, k, (at(room, c * k), width))
+            border = at(borders, starts[first + c] * k), k
+            copy_rows(border, (at(room, count * width + c * k), width), n - count, k)
+        backward(panels, index, factors, _as_block(room, n, width), spare)
+        for c in range(width // k):
+            scatter((at(room, c * k), width), at(dofs, (first + c) * n), count, k, at(u, 0))
+
+
+@long_kernel
+def solve_batch(
+    panels: Table,
+    index: Ints,
+    factors: Reals,
+    dofs: Ints,
+    starts: Longs,
+    count: int,
+    x: Block,
+    room: Reals,
+    spare: Reals,
+) -> None:
+    """Solve in place on crosses of `count` dofs, whose rows in `x` begin at `starts`."""
+    k = x.shape[1]
+    step = max(_WIDTH // k, 1)
+    for first in range(0, len(starts), step):
+        width = min(step, len(starts) - first) * k
+        for c in range(width // k):
+            copy_rows((at(x, starts[first + c] * k), k), (at(room, c * k), width), count, k)
+        solve_in_place(panels, index, factors, _as_block(room, count, width), spare)
+        for c in range(width // k):
+            copy_rows((at(room, c * k), width), (at(x, starts[first + c] * k), k), count, k)
+
+
+@long_kernel
+def solve_in_place(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
+    """Solve on one cross, whose rows are `x`."""
+    forward(panels, index, factors, x, spare)
+    backward(panels, index, factors, x, spare)

@@ -1,0 +1,111 @@
+"""What the method asks of a solver of local problems."""
+
+from __future__ import annotations
+
+import abc
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..errors import FactorizationError
+from ..fem.compiler import Compiled
+from ..linalg.arrays import Block, Ints, Reals, offsets
+from .neighborhoods import Cover, Neighborhood
+
+Congruent = list[Neighborhood]  # neighborhoods whose local problems have the same matrix
+
+
+class LocalLoad(NamedTuple):
+    """The load of the bubble problems, in every shape that an engine can use.
+
+    Attributes:
+        vector: The overlap vector, with the Dirichlet data moved into it.
+        form: The linear form behind it, if there is one.
+        dirichlet: The overlap vector of the Dirichlet data that go with the form.
+        borders: What eliminating the cells from `vector` adds to their borders, if it is known.
+    """
+
+    vector: Block
+    form: Compiled | None = None
+    dirichlet: Block | None = None
+    borders: Block | None = None
+
+
+@dataclass
+class Storage:
+    """How all local factors of one system are stored.
+
+    Attributes:
+        single: Whether kept factors may be rounded to single precision.
+        keep: Whether factors stay in memory; if not, every pass computes them again. None leaves
+            the choice to the plan of the memory, which makes it before the first is computed.
+    """
+
+    single: bool
+    keep: bool | None
+
+
+class Engine(abc.ABC):
+    """Solves the local problems of the neighborhoods that one rank owns."""
+
+    def __init__(self, cover: Cover, storage: Storage) -> None:
+        self.cover = cover
+        self.storage = storage
+
+    @abc.abstractmethod
+    def memory(self) -> tuple[int, int]:
+        """Return the bytes that are still to be taken if the factors are kept, and if not."""
+
+    def kind_count(self) -> int:
+        """Return the kinds of congruent cells on this rank; 0 if none are looked for."""
+        return 0
+
+    @abc.abstractmethod
+    def forget(self, neighborhoods: list[Neighborhood]) -> None:
+        """Take note that these neighborhoods' operator has changed. Collective."""
+
+    @abc.abstractmethod
+    def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
+        """Call the task for the neighborhoods, each time with some that are ready to be solved on.
+
+        The calls come in any order, and may run in threads. Return the sum of their results.
+        """
+
+    @abc.abstractmethod
+    def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
+        """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
+
+    def unknowns(self, neighborhood: Neighborhood) -> Ints:
+        """Return the overlap dofs to which the rows of local loads and solutions belong."""
+        return neighborhood.unknowns
+
+    @abc.abstractmethod
+    def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
+        """Yield the local solutions with a load and zero trace. Only the call is collective."""
+
+
+class StackEngine(Engine):
+    """An engine that takes a load of its own for each neighborhood, as the skeleton needs."""
+
+    @functools.cached_property
+    def stack(self) -> dict[Neighborhood, slice]:
+        """The rows of each neighborhood in a block that has the unknowns of all, in turn."""
+        starts = offsets([len(self.unknowns(each)) for each in self.cover.neighborhoods]).tolist()
+        return dict(zip(self.cover.neighborhoods, map(slice, starts, starts[1:]), strict=True))
+
+    @abc.abstractmethod
+    def solve_stacked(self, loads: Block) -> Block:
+        """Solve with zero trace on all neighborhoods, in place on their rows of the `stack`."""
+
+
+def breakdown(cover: Cover, node: Reals) -> FactorizationError:
+    """Return the error for a local matrix that cannot be factorized, near a node's position."""
+    lines = zip(cover.overlap.grid.lines, node, strict=True)
+    point = ", ".join(f"{line[int(i)]:g}" for line, i in lines)
+    return FactorizationError(
+        f"The local factorization failed in the neighborhood around ({point}): its matrix is "
+        "singular, or nearly so. Check that the diffusion is positive there and that every part "
+        "of the domain has Dirichlet data, a Robin term or a reaction. If convection dominates "
+        "the fine cells, stabilize the forms or pass SUPG forms as `local_forms`."
+    )

@@ -1,0 +1,96 @@
+"""Hierarchical edge bases: the Dirichlet data of a neighborhood's local problems."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from typing import Literal
+
+import numpy as np
+
+from ..linalg.arrays import Block, Ints, Reals, Table
+from ..linalg.jit import kernel
+from .neighborhoods import Neighborhood
+from .overlap import Overlap
+
+Walls = Literal["joined", "split", "dropped"]
+
+
+def trace_count(dimension: int, level: int, rim: int) -> int:
+    """Return the number of traces of a rim with that many dofs, before any are split."""
+    level = min(level, 31)
+    hats = (2**level + 1) ** dimension - (2**level - 1) ** dimension
+    return rim if dimension == 1 else min(hats, rim)
+
+
+@functools.cache
+def hierarchy(dimension: int, level: int) -> Table:
+    """Return the tensor hats on the surface of the unit box, shape (hats, dimension).
+
+    An entry numbers a hat of one variable: 0 and 1 are the linear functions of the two ends, and
+    2^(l-1) + 1 to 2^l are the hats that level l adds. The hats of lower levels come first.
+    """
+    hats = {
+        (*along[:axis], end, *along[axis:])
+        for axis in range(dimension)
+        for end in (0, 1)
+        for along in itertools.product(range(2**level + 1), repeat=dimension - 1)
+    }
+    return np.array(sorted(hats, key=lambda hat: (max(hat), hat)), dtype=np.int64)
+
+
+def traces(overlap: Overlap, neighborhood: Neighborhood, level: int, walls: Walls) -> Block:
+    """Return the traces at the rim dofs, shape (rim, traces).
+
+    Args:
+        overlap: The overlap dofs.
+        neighborhood: Whose traces are wanted.
+        level: A side of the neighborhood's box has 2^level + 1 nodes. Once there would be as many
+            hats as rim dofs, each rim dof is a trace of its own.
+        walls: What becomes of a hat's part on the Dirichlet dofs: it stays "joined" to the rest,
+            is "split" off as a trace of its own, or is "dropped".
+    """
+    grid = overlap.grid
+    rim = neighborhood.rim
+    if trace_count(grid.dimension, level, len(rim)) == len(rim):
+        return np.eye(len(rim))
+    box = np.array(
+        [
+            (lines[max(i - 1, 0)], lines[i], lines[min(i + 1, len(lines) - 1)])
+            for lines, i in zip(grid.lines, map(int, neighborhood.center), strict=True)
+        ]
+    )
+    table = hierarchy(len(box), level)
+    hats = _evaluate(overlap.trace_positions, rim, neighborhood.center, box, table)
+    if overlap.field_count > 1:
+        fields = overlap.fields[rim, None]
+        hats = np.hstack([hats * (fields == field) for field in range(overlap.field_count)])
+    if walls != "joined" and rim[-1] >= overlap.free_count:
+        on_dirichlet = (rim >= overlap.free_count)[:, None]
+        hats = np.hstack([hats * ~on_dirichlet, hats * (on_dirichlet & (walls == "split"))])
+    used = hats.max(axis=0) > 1e-10  # the others vanish on this rim, but for rounding
+    return hats if used.all() else np.ascontiguousarray(hats[:, used])
+
+
+@kernel
+def _evaluate(positions: Block, rim: Ints, center: Reals, box: Block, hats: Table) -> Block:
+    """Evaluate hats at the rim, clamped to the box. `box[axis]` is (low, node, high)."""
+    values = np.ones((len(rim), len(hats)))
+    line = np.empty(hats[-1].max() + 1)  # the last hat is of the highest level
+    for j in range(len(rim)):
+        for axis in range(len(center)):
+            low = box[axis, 0]
+            node = box[axis, 1]
+            high = box[axis, 2]
+            step = min(max(positions[rim[j], axis] - center[axis], -1.0), 1.0)
+            s = (node - low + step * (high - node if step > 0.0 else node - low)) / (high - low)
+            line[0] = 1.0 - s
+            line[1] = s
+            added = 1  # the number of hats that the level adds
+            while added + 1 < len(line):
+                for i in range(added):
+                    line[added + 1 + i] = max(0.0, 1.0 - abs(2 * added * s - (2 * i + 1)))
+                added *= 2
+            for h in range(len(hats)):
+                values[j, h] *= line[hats[h, axis]]
+    return values

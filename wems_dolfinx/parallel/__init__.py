@@ -1,1 +1,0 @@
-"""Communication between ranks, and the numbering and partitioning that it needs."""

@@ -1,1 +1,0 @@
-"""Samples fields at pixels, and draws them."""

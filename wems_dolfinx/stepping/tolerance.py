@@ -1,0 +1,228 @@
+"""What `tol` is relative to: the variation of the field, and the range of each output.
+
+Shares out the tolerance among the windows of a run. Fine steps are solved to rounding.
+
+Each gets a fraction of what is left, so no run uses it up. Errors are absolute, in L2.
+
+The checks at the end of a step: errors that cannot be undone raise, or warn for an output.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.arrays import Reals
+from ..monitoring import warn
+from ..solver.refinement import ROUNDING
+from .scheme import Step
+
+USUAL_RUN = 300  # the steps to expect, unless more are asked for or have been taken
+FINE_FLOOR = 1e-14  # the errors, relative to the field, that rounding lets a fine step reach
+_WINDOW_FLOOR = 1e-12  # and a window
+_LEAST_TOLERANCE = 1e-9  # of the field's size: so much is allowed even if the field is constant
+MOST_NOISE = 1e-6  # of the field; less rounding than this is let pass even beyond `tol`
+_OUTPUT_FLOOR = 1e-10  # of the field; a smaller error is no reason for a warning
+_SPECIES_FLOOR = 1e-12  # of the largest species
+
+
+class Reading(NamedTuple):
+    """What is looked at of one field.
+
+    Attributes:
+        size, variation: The norms of the field, and of its difference from the initial mean.
+        outputs: Their values.
+        sensitivities: The most that each output gives for an error whose L2 norm is 1.
+    """
+
+    size: float
+    variation: float
+    outputs: Reals
+    sensitivities: Reals
+
+
+class Yardstick(NamedTuple):
+    """The extremes of all readings so far."""
+
+    size: float
+    variation: float
+    lows: Reals
+    highs: Reals
+    sensitivities: Reals
+
+    @classmethod
+    def of(cls, first: Reading) -> Yardstick:
+        """Return that of the initial state."""
+        return cls(first.size, first.variation, first.outputs, first.outputs, first.sensitivities)
+
+    def including(self, reading: Reading) -> Yardstick:
+        """Return the extremes with one more reading."""
+        size = max(self.size, reading.size)
+        variation = max(self.variation, reading.variation)
+        if not len(self.lows):
+            return self._replace(size=size, variation=variation)
+        lows = np.minimum(self.lows, reading.outputs)
+        highs = np.maximum(self.highs, reading.outputs)
+        sensitivities = np.maximum(self.sensitivities, reading.sensitivities)
+        return Yardstick(size, variation, lows, highs, sensitivities)
+
+    @property
+    def for_field(self) -> float:
+        """The L2 norm to which the field's error is relative. An offset does not add to it."""
+        return min(self.size, self.variation)
+
+    def for_last(self, count: int) -> Yardstick:
+        """Return the yardstick whose variation is no more than what the last outputs allow."""
+        first = len(self.lows) - count
+        last = Yardstick(self.size, self.variation, *(each[first:] for each in self[2:]))
+        return last._replace(variation=min(self.variation, last.for_outputs))
+
+    @property
+    def ranges(self) -> Reals:
+        """That to which each output's error is relative: its range, or its peak if that is less."""
+        return np.minimum(self.highs - self.lows, np.maximum(self.highs, -self.lows))
+
+    @property
+    def for_outputs(self) -> float:
+        """The L2 norm of the least error that could be as large as some output's range."""
+        if not len(self.lows):
+            return math.inf
+        pairs = zip(self.ranges.tolist(), self.sensitivities.tolist(), strict=True)
+        return min((span / each for span, each in pairs if each > 0), default=math.inf)
+
+
+class Spent(NamedTuple):
+    """A bound for the error that steps have left behind, and for its change in the last step."""
+
+    error: float = 0.0
+    slope: float = 0.0
+
+    def after(self, step: Step) -> Spent:
+        """Return the bounds after a step, which carries on the earlier errors."""
+        slope = step.inertia * self.slope
+        return Spent(self.error + slope, slope)
+
+
+class Aim(NamedTuple):
+    """What a window is to reach.
+
+    Attributes:
+        accuracy: The error in the operator's norm, relative to the field.
+        charge: What each unit of that norm takes from the tolerance.
+        most: The most that is taken. What the floor forces beyond is rounding, and is let off.
+    """
+
+    accuracy: float
+    charge: float
+    most: float = math.inf
+
+    def charged(self, error: float) -> float:
+        """Return what an error in the operator's norm takes from the tolerance."""
+        return min(self.charge * error, self.most)
+
+
+class Budget(NamedTuple):
+    """The terms on which one step is taken.
+
+    Attributes:
+        tol: The relative error of the field and of the outputs.
+        distortion: That of the operator's norm.
+        reserve: The factor by which an error may grow later.
+        assumed: A value that `Yardstick.for_outputs` is taken to reach before they are told.
+        to_rounding: Whether to aim at the floor, however much is left.
+    """
+
+    tol: float
+    distortion: float
+    reserve: float
+    assumed: float = 0.0
+    to_rounding: bool = False
+
+    def scale(self, yardstick: Yardstick) -> float:
+        """Return the norm against which the field's error must stay below `tol`."""
+        least = min(_LEAST_TOLERANCE / self.tol, 1.0) * yardstick.size
+        return max(yardstick.for_field, least)
+
+    def aim(self, yardstick: Yardstick, spent: Spent, fraction: float) -> Aim:
+        """Return the aim of a window that may use this fraction of what is left."""
+        for_outputs = max(yardstick.for_outputs, self.assumed)
+        if yardstick.size:
+            left = self.tol * min(yardstick.for_field, for_outputs) - spent.error
+            share = fraction * max(left, 0.0) / yardstick.size
+        else:  # the first field that is not zero will be its own variation
+            share = fraction * self.tol * (for_outputs == math.inf)
+        reachable = _WINDOW_FLOOR * self.distortion
+        if fraction * self.tol < reachable:  # `tol` itself is too near to rounding to be let off
+            return Aim(_WINDOW_FLOOR, self.distortion)
+        wanted = 0.0 if self.to_rounding else share / self.reserve
+        if wanted > reachable:
+            return Aim(wanted / self.distortion, self.reserve * self.distortion)
+        return Aim(_WINDOW_FLOOR, self.reserve * self.distortion, share * yardstick.size)
+
+
+def check_field(
+    budget: Budget, yardstick: Yardstick, error: float, noise: float, has_grown: bool
+) -> None:
+    """Raise unless the field is within `tol`.
+
+    Args:
+        budget: The terms of the step.
+        yardstick: The extremes, with this step.
+        error: The bound for the field's error.
+        noise: The relative error that rounding gives to one solve.
+        has_grown: Whether the step's operator lets errors grow.
+    """
+    tol = budget.tol
+    allowed = tol * budget.scale(yardstick)
+    if not error <= allowed and has_grown:
+        raise RuntimeError(
+            f"The error estimate has reached `tol` = {tol:.2g}: under this operator, the errors of "
+            "earlier steps, or rounding errors, grow much faster than the field. Choose a larger "
+            "`tol`, or accept the current state and start a new `TransientProblem` from it."
+        )
+    if not error <= allowed:
+        raise RuntimeError(
+            f"The error estimate has reached `tol` = {tol:.2g}, through rounding errors or a "
+            "sudden rise of `dt`. Choose a larger `tol`, or raise `dt` by smaller factors."
+        )
+    noise = noise if noise > MOST_NOISE else ROUNDING  # a smaller figure is only an upper bound
+    if noise * yardstick.size > allowed:
+        raise RuntimeError(
+            f"`tol` is {tol:.2g}, but rounding errors alone change a step by {noise:.1e} of the "
+            "field. A high contrast does that, or a huge coefficient that ends within a cell. "
+            "Lower it, or choose a larger `tol`."
+        )
+
+
+def check_outputs_by_bound(budget: Budget, yardstick: Yardstick, error: float) -> None:
+    """Warn if an error of that norm could take an output beyond `tol`."""
+    scale = max(yardstick.for_outputs, budget.assumed)
+    if error > max(budget.tol * scale, _OUTPUT_FLOOR * yardstick.size):
+        _warn()
+
+
+def check_outputs(budget: Budget, yardstick: Yardstick, errors: Reals) -> None:
+    """Warn if one of the outputs' own errors is beyond `tol`."""
+    floors = _OUTPUT_FLOOR * yardstick.size * yardstick.sensitivities
+    if (np.abs(errors) > np.maximum(budget.tol * yardstick.ranges, floors)).any():
+        _warn()
+
+
+def check_species(budget: Budget, yardstick: Yardstick, count: int) -> None:
+    """Warn if one of the species, which have the last outputs, is below the floor but not zero."""
+    peaks = np.maximum(yardstick.highs, -yardstick.lows) / yardstick.sensitivities
+    shares = peaks[-count:] / (peaks[-count:].max() or 1.0)
+    for species in np.flatnonzero((shares > 0) & (budget.tol * shares < _SPECIES_FLOOR)):
+        warn(
+            f"Species {species} has stayed so faint that rounding in the others may take it beyond "
+            "`tol`. Unless it is zero, measure it in a smaller unit."
+        )
+
+
+def _warn() -> None:
+    warn(
+        "An output may be off by more than `tol`, or a faint species: a form or `dt` has changed "
+        "so much that the earlier steps are not exact enough for it. Choose a smaller `tol`."
+    )

@@ -1,1 +1,0 @@
-"""Reports, progress, warnings, safe writes and checks of the environment."""
