@@ -4,6 +4,7 @@ We solve -laplace(u) + b . grad(u) = 1 in the unit square, with u = 0 on its sid
 flow is zero, but its shear acts like a much larger diffusion along x.
 """
 
+import warnings
 from collections.abc import Sequence
 
 import wems_dolfinx as wems
@@ -13,15 +14,20 @@ import ufl
 
 
 def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
-    """Solve, and return the L2 and H1 errors against the fine solution."""
-    args = demo.Flags(__doc__, fine=512, coarse=16, level=1).parse_args(argv)
+    """Run Algorithm 1 and then the default solver. Return the L2 and H1 errors of the first."""
+    flags = demo.Flags(__doc__, fine=512, coarse=16, level=1)
+    flags.set_defaults(variant="paper", engine="submesh")
+    args = flags.parse_args(argv)
     V, bcs = paper.unit_box(2, args.fine)  # bilinear elements, and zero on the boundary
 
     _, y = ufl.SpatialCoordinate(V.mesh)
     b = ufl.as_vector([200 * ufl.sin(48 * ufl.pi * y), 0])
     a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=b, source=1.0)
 
-    # The flow is periodic, so the report shows few kinds of cells. Each kind is factorized once.
+    # First, Algorithm 1 of the paper: one run in the space that `coarse` and `level` fix. Its
+    # error is the result here, so we do not need the warning that it may be large.
+    demo.say(f"== {args.variant} variant, {args.engine} engine, in a fixed space")
+    warnings.filterwarnings("ignore", "The solution .* far off")
     problem = wems.MultiscaleProblem(
         a,
         L,
@@ -32,8 +38,13 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
         engine=args.engine,
     )
     problem.solve()
+    reference, errors = demo.compare(problem, a, L, bcs, args, "3")
 
-    _, errors = demo.compare(problem, a, L, bcs, args)
+    # Then the default solver. It chooses its own space, and iterates until it has the answer of LU.
+    demo.say("\n== the default solver")
+    default = wems.MultiscaleProblem(a, L, bcs=bcs)
+    default.solve()
+    demo.summarize(default, reference)
     return errors
 
 

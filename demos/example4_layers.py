@@ -4,6 +4,7 @@ We solve -div(k grad(u)) + (1, 1) . grad(u) = 1 in the unit square, with u = 0 o
 Stab-MsFEM, a stabilized coarse method, does well outside the layers. Ours resolves them too.
 """
 
+import warnings
 from collections.abc import Sequence
 
 import wems_dolfinx as wems
@@ -13,9 +14,10 @@ import ufl
 
 
 def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
-    """Solve, and return the L2 and H1 errors against the fine solution."""
+    """Run Algorithm 1 and then the default solver. Return the L2 and H1 errors of the first."""
     flags = demo.Flags(__doc__, fine=512, coarse=16, level=1)
     flags.add_number("--period", 1 / 64, "let the diffusion oscillate with this period", above=0)
+    flags.set_defaults(variant="paper", engine="submesh")
     args = flags.parse_args(argv)
     V, bcs = paper.unit_box(2, args.fine)  # bilinear elements, and zero on the boundary
 
@@ -23,6 +25,10 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     k = (1 + 0.5 * ufl.cos(2 * ufl.pi * x / args.period)) / 128
     a, L = wems.convection_diffusion(V, diffusion=k, velocity=(1.0, 1.0), source=1.0)
 
+    # First, Algorithm 1 of the paper: one run in the space that `coarse` and `level` fix. Its
+    # error is the result here, so we do not need the warning that it may be large.
+    demo.say(f"== {args.variant} variant, {args.engine} engine, in a fixed space")
+    warnings.filterwarnings("ignore", "The solution .* far off")
     problem = wems.MultiscaleProblem(
         a,
         L,
@@ -33,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
         engine=args.engine,
     )
     u = problem.solve()
-    reference, errors = demo.compare(problem, a, L, bcs, args)
+    example = {1: "4a", 1 / 64: "4b"}.get(args.period)
+    reference, errors = demo.compare(problem, a, L, bcs, args, example)
 
     rival = baselines.stab_msfem(
         V, diffusion=k, velocity=(1.0, 1.0), source=1.0, bcs=bcs, coarse=args.coarse
@@ -47,6 +54,12 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
         inside = 100 * wems.relative_errors(solution, reference, layer).h1
         outside = 100 * wems.relative_errors(solution, reference, ufl.Not(layer)).h1
         demo.say(f"{name}, H1 inside the layer {inside:.3g} %, outside {outside:.3g} %")
+
+    # Then the default solver. It chooses its own space, and iterates until it has the answer of LU.
+    demo.say("\n== the default solver")
+    default = wems.MultiscaleProblem(a, L, bcs=bcs)
+    default.solve()
+    demo.summarize(default, reference)
     return errors
 
 

@@ -14,7 +14,7 @@ import ufl
 
 
 def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
-    """Solve, and return the L2 and H1 errors against the fine solution."""
+    """Run Algorithm 1 and then the default solver. Return the L2 and H1 errors of the first."""
     flags = demo.Flags(__doc__, fine=64, coarse=8, level=0)
     flags.add_number("--beta", 1.0, "scale the speed of the flow by this factor")
     flags.add_number("--k", 4.0, "put this many eddies along each axis")
@@ -24,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
         default="supg",
         help="stabilize the local problems (the default), or give them the global forms",
     )
+    flags.set_defaults(variant="paper", engine="submesh")
     args = flags.parse_args(argv)
     V, bcs = paper.unit_box(3, args.fine)  # trilinear elements, and zero on the boundary
 
@@ -39,6 +40,10 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     supg = wems.convection_diffusion(V, diffusion=1 / 16, velocity=b, source=1.0)
     warnings.filterwarnings("ignore", "The forms are not stabilized")  # as in the paper
 
+    # First, Algorithm 1 of the paper: one run in the space that `coarse` and `level` fix. Its
+    # error is the result here, so we do not need the warning that it may be large.
+    demo.say(f"== {args.variant} variant, {args.engine} engine, in a fixed space")
+    warnings.filterwarnings("ignore", "The solution .* far off")
     problem = wems.MultiscaleProblem(
         a,
         L,
@@ -50,8 +55,15 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
         local_forms=supg if args.local == "supg" else None,
     )
     problem.solve()
+    examples = {(1, 4): "5a", (1, 8): "5b", (4, 4): "5c", (4, 8): "5d"}
+    example = examples.get((args.beta, args.k)) if args.local == "supg" else None
+    reference, errors = demo.compare(problem, a, L, bcs, args, example)
 
-    _, errors = demo.compare(problem, a, L, bcs, args)
+    # Then the default solver. It chooses its own space, and iterates until it has the answer of LU.
+    demo.say("\n== the default solver")
+    default = wems.MultiscaleProblem(a, L, bcs=bcs)
+    default.solve()
+    demo.summarize(default, reference)
     return errors
 
 

@@ -1,7 +1,11 @@
 import gc
+import logging
 import zlib
 
 from mpi4py import MPI
+from wems_dolfinx.fem.compiler import load_kernels
+from wems_dolfinx.linalg.communicator import Communicator
+from wems_dolfinx.solver.choice import COSTS
 
 import pytest
 from dolfinx import jit
@@ -70,3 +74,22 @@ def pytest_runtest_makereport(item):
 def folder(tmp_path):
     """One temporary folder for all ranks."""
     return COMM.bcast(tmp_path)
+
+
+@pytest.fixture
+def log_text(caplog):
+    """Return a function that gives the text of rank 0's log."""
+    caplog.set_level(logging.INFO, "wems_dolfinx")
+    return lambda: COMM.bcast(caplog.text)
+
+
+@pytest.fixture
+def slow_aggregation(monkeypatch):
+    """Make an iteration of the incomplete engine count as so costly that it gives way at once."""
+    monkeypatch.setitem(COSTS, "incomplete", COSTS["incomplete"]._replace(iteration=1e4))
+
+
+@pytest.fixture(scope="session")
+def kernels():
+    """Compile or load the kernels, for a test that calls them without a problem."""
+    load_kernels(Communicator.of(COMM))

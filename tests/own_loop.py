@@ -1,6 +1,7 @@
 """A theta scheme as users write it, stepped by our solver and by LU side by side."""
 
 import wems_dolfinx as wems
+from wems_dolfinx.fem.system import FineSystem
 from wems_dolfinx.multiscale.coarse_solver import DIRECT
 
 import numpy as np
@@ -91,11 +92,11 @@ class Theta:
 
 def assembled(problem, monkeypatch):
     """Return a list that gets an item whenever the problem assembles its load."""
-    found, vector = [], problem._fine.vector
+    found, vector = [], FineSystem.vector
 
-    def counted(form):
+    def counted(fine, form):
         found.extend([form] * (form is problem.L))
-        return vector(form)
+        return vector(fine, form)
 
-    monkeypatch.setattr(problem._fine, "vector", counted)
+    monkeypatch.setattr(FineSystem, "vector", counted)
     return found

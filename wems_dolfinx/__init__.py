@@ -10,12 +10,12 @@ require_stack()
 
 from .fem.norms import Errors, relative_errors
 from .forms import convection_diffusion, mass_form
+from .ksp import precondition
 from .linalg.communicator import abort_on_uncaught_error
-from .problems.ksp import precondition
-from .problems.pc import preconditioner_options
-from .problems.steady import MultiscaleProblem
-from .problems.transient import TransientProblem
+from .pc import preconditioner_options
 from .report import Report
+from .steady import MultiscaleProblem
+from .transient import TransientProblem
 
 abort_on_uncaught_error()
 del abort_on_uncaught_error, require_stack

@@ -26,12 +26,11 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .fem.compiler import Compiler, load_kernels
+from .fem.compiler import load_kernels
 from .fem.dofs import dof_points
 from .fem.system import FineSystem
 from .forms import coefficient, convection_diffusion, transport
 from .linalg.arrays import Block, Table
-from .linalg.communicator import Communicator
 from .linalg.redistribution import Rows
 from .multiscale.coarse_grid import Coarse
 from .multiscale.coarse_solver import CoarseSolver, petsc_matrix
@@ -281,10 +280,6 @@ def named_fine_solution(
 ) -> tuple[fem.Function, str]:
     """Return the `fine_solution`, and the name of the solver that has found it."""
     space = a.arguments()[0].ufl_function_space()
-    # This gets past a compile lock that a killed run has left.
-    jit_options = None
-    for form in (each for each in (a, L) if isinstance(each, ufl.Form)):
-        jit_options = Compiler(Communicator.of(space.mesh.comm), None, jit_options).cached(form)
     large = space.mesh.topology.dim == 3 and space.dofmap.index_map.size_global > 50_000
     for options in [_BICGSTAB, _MUMPS] if large else [_MUMPS]:
         problem = LinearProblem(
@@ -293,7 +288,6 @@ def named_fine_solution(
             bcs=bcs,
             petsc_options_prefix="fine_",
             petsc_options=options,
-            jit_options=jit_options,
             entity_maps=entity_maps,
         )
         solution = problem.solve()

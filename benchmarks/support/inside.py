@@ -2,9 +2,22 @@
 
 import wems_dolfinx as wems
 from wems_dolfinx.multiscale.algorithm import Algorithm
+from wems_dolfinx.multiscale.coarse_grid import CoarseGrid
+from wems_dolfinx.solver.preconditioner import Preconditioner
+
+
+def preconditioner_of(problem: wems.MultiscaleProblem) -> Preconditioner:
+    """Return the preconditioner of the problem's present matrix. Collective."""
+    problem._update()
+    return problem._operator.solver.choice.preconditioner()
 
 
 def algorithm_of(problem: wems.MultiscaleProblem) -> Algorithm:
-    """Return the method for the problem's present matrix, and build it if need be. Collective."""
+    """Return the multiscale method for that matrix, and build it if need be. Collective."""
     problem._update()
-    return problem._forms.solver._engines.exact().current()
+    return problem._operator.solver.choice.exact().blocks[0].set_up()
+
+
+def grid_of(problem: wems.MultiscaleProblem) -> CoarseGrid:
+    """Return the problem's coarse grid."""
+    return problem._operator.grid

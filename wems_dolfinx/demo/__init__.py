@@ -2,6 +2,6 @@
 
 from .flags import Flags
 from .meshes import channel
-from .results import compare, output, say, write
+from .results import compare, output, say, summarize, write
 
-__all__ = ["Flags", "channel", "compare", "output", "say", "write"]
+__all__ = ["Flags", "channel", "compare", "output", "say", "summarize", "write"]

@@ -60,15 +60,15 @@ class Flags(argparse.ArgumentParser):
             "--engine",
             choices=["condensed", "submesh"],
             default="condensed",
-            help="solve the local problems from the assembled matrix (the default), or far more "
-            "slowly on DOLFINx submeshes",
+            help="solve the local problems from the assembled matrix, or more slowly on DOLFINx "
+            "submeshes (default: %(default)s)",
         )
         if variants:
             self.add_argument(
                 "--variant",
                 choices=["default", "paper"],
                 default="default",
-                help="run our more accurate variant (the default), or the paper's Algorithm 1",
+                help="run our variant, or the paper's Algorithm 1 (default: %(default)s)",
             )
 
     def add_count(self, flag: str, default: int | None, help: str, *, least: int = 1) -> None:

@@ -18,7 +18,9 @@ from dolfinx import fem, io
 from ..baselines import named_fine_solution
 from ..fem.norms import Errors, relative_errors
 from ..files import replacing
-from ..problems.steady import MultiscaleProblem
+from ..paper.examples import EXAMPLES
+from ..paper.table import printed
+from ..steady import MultiscaleProblem
 
 _COMM = MPI.COMM_WORLD
 
@@ -56,10 +58,14 @@ def compare(
     L: ufl.Form,
     bcs: Sequence[fem.DirichletBC],
     args: argparse.Namespace,
+    example: str | None = None,
 ) -> tuple[fem.Function, Errors]:
     """Print a solved problem's report and its errors against the fine solution. Collective.
 
     Both solutions and their difference go to the files that the flags name.
+
+    If `example` names one of `paper.EXAMPLES`, the paper's own errors are printed too, provided
+    that it has some for the grid, the level and the variant in `args`.
 
     Returns:
         The fine solution, and the errors.
@@ -79,13 +85,14 @@ def compare(
     reference, solver = named_fine_solution(a, L, bcs)
     seconds = time.perf_counter() - started
     errors = relative_errors(problem.u, reference)
-    ours = sum(t for stage, t in problem.report.times.items() if stage != "compilation")
     say(problem.report)
-    say(f"multiscale solve: {ours:.2f} s; fine solve: {seconds:.2f} s")
+    say(f"multiscale solve: {_seconds(problem):.2f} s; fine solve: {seconds:.2f} s")
     say(f"the fine solver is {solver}, set up as a reference; it is not the fastest one")
     if _has_more_ranks_than_cores():
         say("there are more ranks than cores, so these times mean little")
     say(f"error against the fine solution: {errors}")
+    if example is not None and args.variant == "paper":
+        _say_printed_errors(example, args)
     grid = problem.report.coarse_lines if getattr(args, "grid", False) else None
     write({"multiscale": problem.u}, args.picture, reference=reference, grid=grid)
     if args.paraview:
@@ -94,6 +101,37 @@ def compare(
         fields = {"reference": reference, "multiscale": problem.u, "difference": difference}
         write(fields, args.paraview)
     return reference, errors
+
+
+def _seconds(problem: MultiscaleProblem) -> float:
+    return sum(seconds for stage, seconds in problem.report.times.items() if stage != "compilation")
+
+
+def _say_printed_errors(example: str, args: argparse.Namespace) -> None:
+    if (errors := printed().get((example, args.coarse, "wems", str(args.level)))) is None:
+        return
+    fine = EXAMPLES[example].fine
+    mesh = "" if args.fine == fine else f", on the mesh of --fine {fine}"
+    say(f"the paper prints for this setting{mesh}: L2 {errors[0]} %, H1 {errors[1]} %")
+
+
+def summarize(problem: MultiscaleProblem, reference: fem.Function) -> Errors:
+    """Print a solved problem's engine, iterations, time and errors. Return the errors. Collective.
+
+    Example:
+        >>> from wems_dolfinx import MultiscaleProblem, baselines, demo, paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> a, L = paper.EXAMPLES["2"].forms(V)
+        >>> problem = MultiscaleProblem(a, L, bcs=bcs)
+        >>> u = problem.solve()
+        >>> errors = demo.summarize(problem, baselines.fine_solution(a, L, bcs))
+        engine: ...
+    """
+    report = problem.report
+    errors = relative_errors(problem.u, reference)
+    say(f"engine: {report.engine}; {report.iterations} iterations; {_seconds(problem):.2f} s")
+    say(f"error against the fine solution: {errors}")
+    return errors
 
 
 def _has_more_ranks_than_cores() -> bool:

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import common, fem, la
 
-from ..linalg.arrays import ConstInts, Flags, Ints, Longs, Reals, joined, offsets
+from ..linalg.arrays import ConstInts, Ints, Longs, Reals, joined, offsets
 from ..linalg.jit import kernel, long_kernel
 from ..linalg.numba_internals import at
 from ..linalg.redistribution import Rows
 from ..linalg.threads import in_ranges
 from .compiler import Compiler
-from .element_loop import ElementLoop, cells_of, pairs_of
+from .element_loop import ElementLoop, cells_of
 from .species import DofRange, Species
-from .vectorized import WideKernels
+from .vectorized import VectorizedKernels
 
 
 def global_numbers(index_map: common.IndexMap | DofRange) -> np.ndarray:
@@ -28,7 +28,7 @@ class Assembler:
         self, space: fem.FunctionSpace, species: Species, nodes: np.ndarray, compiler: Compiler
     ) -> None:
         self._comm = compiler.comm
-        self._wide = WideKernels(space, compiler)
+        self._vectorized = VectorizedKernels(space, compiler)
         self._species = species
         self._map = species.dofs
         domain = space.mesh
@@ -40,7 +40,7 @@ class Assembler:
 
     def loop(self, form: fem.Form) -> ElementLoop:
         """Return the loop for one assembly of a form."""
-        return ElementLoop(form, self._cells, self._nodes, self._wide.for_assembly(form))
+        return ElementLoop(form, self._cells, self._nodes, self._vectorized.for_assembly(form))
 
     def vector(self, form: fem.Form) -> la.Vector:
         """Return what this rank's cells give to its dofs, ghosts too."""
@@ -54,11 +54,11 @@ class Assembler:
         """Return the owned rows, with global columns in no order. All have one pattern."""
         loops = [self.loop(form) for form in forms]
         if self._comm.size == 1:
-            return self._assemble(loops, self._coupled(forms), range(self._owned), self._owned)
+            return self._assemble(loops, self._cells, range(self._owned), self._owned)
         numbers = global_numbers(self._map)
         used = np.any([cells_of(form) for form in forms], axis=0)  # entities may lie on ghosts
         used[: self._owned_cell_count] = True
-        cells = self._coupled(forms, used)
+        cells = self._cells[used]
         rows, columns, values = self._from_ghosts(loops, cells, numbers)
         outside = (columns < self._map.local_range[0]) | (columns >= self._map.local_range[1])
         numbers = np.append(numbers, np.setdiff1d(columns[outside], self._map.ghosts))
@@ -80,18 +80,7 @@ class Assembler:
     def local_matrix(self, form: fem.Form) -> Rows:
         """Return what this rank's cells give to its rows, ghosts too, with local columns."""
         count = self._owned + len(self._map.ghosts)
-        return self._assemble([self.loop(form)], self._coupled([form]), range(count), count)[0]
-
-    def _coupled(self, forms: list[fem.Form], used: Flags | slice = slice(None)) -> np.ndarray:
-        """Return rows of dofs that are coupled: those of the used cells, and of pairs of cells."""
-        if not any(fem.IntegralType.interior_facet in form.integral_types for form in forms):
-            return self._cells[used]
-        pairs = np.vstack(list(map(pairs_of, forms)))
-        alone = np.zeros(len(self._cells), dtype=np.bool_)
-        alone[used] = True
-        alone[pairs] = False
-        pairs = np.vstack([pairs, np.flatnonzero(alone).repeat(2).reshape(-1, 2)])
-        return self._cells[pairs].reshape(len(pairs), 2 * self._cells.shape[1])
+        return self._assemble([self.loop(form)], self._cells, range(count), count)[0]
 
     def _from_ghosts(
         self, loops: list[ElementLoop], cells: np.ndarray, numbers: Longs
@@ -159,7 +148,7 @@ def _pattern(cells: ConstInts, n: int, first: int, stop: int, size: int) -> tupl
                 end = at(ends, cells[j] - first)
                 at(around, end[0])[0] = cell
                 end[0] += 1
-    # Only the part of this room that is used gets memory.
+    # Only the part of this workspace that is used gets memory.
     lengths = np.empty(stop - first, np.int32)
     columns = np.empty(n * len(around) + 1, np.int32)
     last_row = np.zeros(size, np.int32)

@@ -11,13 +11,13 @@ from dolfinx import fem
 
 from ..linalg.arrays import Ints
 from . import validation
-from .rewriting import in_one_form, pinned
+from .rewriting import in_one_form, self_contained
 from .species import Species
 
 Forms = Any  # a UFL form, a list of linear ones, or a list of rows of bilinear ones
 
 
-class Part(NamedTuple):
+class UserSpace(NamedTuple):
     """One of the user's spaces.
 
     Attributes:
@@ -57,7 +57,7 @@ class Blocks:
             self.space = fem.functionspace(self.space.mesh, element)
             validation.check_space(self.space)
             places = _places(spaces, self.space)
-        self.parts = list(map(Part, spaces, places, mpcs))
+        self.parts = list(map(UserSpace, spaces, places, mpcs))
 
     def each(self, name: str, given: Any, count: int | None = None) -> list[Any]:
         """Return an argument as a list, with an item for each of the user's spaces."""
@@ -92,7 +92,7 @@ class Blocks:
             if isinstance(form, ufl.Form):
                 new = (piece[j] for piece, j in zip(pieces, place, strict=True))
                 mapping = dict(zip(form.arguments(), new, strict=True))
-                integrals += ufl.replace(pinned(form), mapping).integrals()
+                integrals += ufl.replace(self_contained(form), mapping).integrals()
         return in_one_form(integrals) if integrals else ufl.ZeroBaseForm(tuple(arguments))
 
     def refuse_saddle_point(self, *forms: ufl.Form) -> None:
@@ -155,7 +155,7 @@ def _spaces_of(forms: dict[str, Forms]) -> list[fem.FunctionSpace]:
 
 
 def _places(spaces: list[fem.FunctionSpace], mixed: fem.FunctionSpace) -> list[Ints]:
-    """Return each space's `Part.dofs`. A dof belongs to the rank of its entity, in any space."""
+    """Return each space's `UserSpace.dofs`. A dof belongs to the rank of its entity, in any space."""
     places = []
     rest = Species(mixed).cell_dofs
     for species in map(Species, spaces):

@@ -2,31 +2,28 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_coefficients
 
 from ..linalg.arrays import Block, Flags, Ints, Reals
 from ..linalg.jit import kernel
 from ..monitoring import warn
-from ..multiscale.coarse_grid import CoarseGrid
+from .dolfinx_internals import cpp_object
 from .rewriting import tagged
 from .system import FineSystem
 from .terms import has_quadrature_data, transport_terms
 
 STABLE_PECLET = 2  # beyond it, the fine solution oscillates
-_SAMPLE = 50_000  # about this many cells are looked at where the diffusion is a formula
 _CHUNK = 1 << 17
 _DIFFUSION = 4  # places among the values of `_worst_cells`
 _RESISTANCE = 5
 
 
-class Extremes(NamedTuple):
+class CoefficientBounds(NamedTuple):
     """The largest Peclet numbers, diffusion and reciprocal of the diffusion; NaN if unknown.
 
     `stabilized_peclet` counts the diffusion that stabilization adds along the flow.
@@ -46,7 +43,7 @@ class Extremes(NamedTuple):
         return self.diffusion * self.resistance
 
 
-class Physics:
+class CoefficientCheck:
     """The terms `K grad u . grad v` and `(b . grad u) v` of a form's cell integrals, by species.
 
     They are evaluated at cell midpoints. K includes what stabilization adds along the flow.
@@ -59,46 +56,39 @@ class Physics:
         self._comm = fine.comm
         self._has_warned = False
         self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
-        flows: set[fem.Function] = set()
         cell = space.mesh.basix_cell()
-        d = space.mesh.geometry.dim
         midpoint = basix.geometry(cell).mean(axis=0, keepdims=True)
         self._terms: dict[int, list[tuple[Any, fem.Expression]]] = {}  # by species
         integrals = [each for each in tagged(a) if each.integral_type() == "cell"]
         manifold = self._mesh.topology.dim != self._mesh.geometry.dim
-        foreign = any(i.ufl_domain().ufl_cargo() is not self._mesh._cpp_object for i in integrals)
+        foreign = any(i.ufl_domain().ufl_cargo() is not cpp_object(self._mesh) for i in integrals)
         if manifold or foreign or any(has_quadrature_data(i.integrand()) for i in integrals):
             return  # K is singular on a manifold, and the others have no values at our midpoints
         for integral in integrals:
             for species, terms in enumerate(transport_terms(integral.integrand(), space)):
                 if isinstance(terms, ufl.constantvalue.Zero):
                     continue
-                velocity = ufl.as_vector([terms[j] for j in range(d * d, d * d + d)])
-                flows.update(f for f in extract_coefficients(velocity) if f.ufl_shape == (d,))
                 terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh
                 expression = fine.own_compiler.expression(terms, midpoint)
                 self._terms.setdefault(species, []).append((integral, expression))
-        self._everywhere = not flows.issuperset(a.coefficients())
-        self._everywhere |= any(i.subdomain_id() != "everywhere" for i in integrals)
         self._metric = fine.own_compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
 
-    def check(self, grid: CoarseGrid, only: Flags | None = None) -> Extremes:
+    def check(self, lines: list[Reals], only: Flags | None = None) -> CoefficientBounds:
         """Return the extremes of the flagged cells, or of all. Collective.
 
         Raises:
             ValueError: If the diffusion is negative.
         """
         if not self._terms:
-            return Extremes()
-        # Formulas and velocities are taken to be smooth, so a sample of the cells stands for all.
-        # A pass over all of them would add over a tenth to a later solve on a large mesh.
-        cells = self._fine.sample(sys.maxsize if self._everywhere else _SAMPLE)
+            return CoefficientBounds()
+        topology = self._mesh.topology
+        cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
         cells = cells if only is None else cells[only[cells]]
         found = np.zeros((len(self._terms), 7))
         # An expression's first evaluation can be collective, so a rank without cells joins in.
         for start in range(0, len(cells) or 1, _CHUNK):
             for species, worst in zip(self._terms, found, strict=True):
-                self._measure(species, cells[start : start + _CHUNK], grid, worst)
+                self._measure(species, cells[start : start + _CHUNK], lines, worst)
         found = self._comm.max(found)
         diffuses = found[:, _DIFFUSION] > 0
         if diffuses.any():  # an immobile species adds no contrast
@@ -119,11 +109,11 @@ class Physics:
                 'Refine the mesh, or use SUPG (`stabilization="auto"`).'
             )
             self._has_warned = True
-        return Extremes(coarse, fine, diffusion, resistance, unstabilized, anisotropy)
+        return CoefficientBounds(coarse, fine, diffusion, resistance, unstabilized, anisotropy)
 
-    def _measure(self, species: int, cells: Ints, grid: CoarseGrid, worst: Reals) -> None:
+    def _measure(self, species: int, cells: Ints, lines: list[Reals], worst: Reals) -> None:
         domain = self._mesh
-        d = grid.dimension
+        d = len(lines)
         values = np.zeros((len(cells), d * (d + 1)))
         for integral, expression in self._terms[species]:
             inside = _within(integral, cells)
@@ -131,11 +121,11 @@ class Physics:
         moving = cells if values[:, d * d :].any() else cells[:0]  # only a flow needs the sizes
         metric = np.zeros((len(cells), d * d))
         metric[: len(moving)] = self._metric.eval(domain, moving).reshape(-1, d * d)
-        corner = grid.positions(domain.geometry.x[self._fine.nodes[moving, 0], :d])
+        corners = self._fine.nodes[moving, 0]
         diameter2 = np.zeros(len(cells))
-        for lines, position in zip(grid.lines, corner.T, strict=True):
-            widths = np.diff(lines)[np.minimum(position.astype(int), len(lines) - 2)]
-            diameter2[: len(moving)] += widths**2
+        for axis, coordinates in zip(lines, domain.geometry.x.T, strict=False):
+            coarse_cells = np.searchsorted(axis[1:-1], coordinates[corners], "right")
+            diameter2[: len(moving)] += np.diff(axis)[coarse_cells] ** 2
         simplex = int(domain.ufl_domain().ufl_cell().is_simplex)
         degree = max(self._fine.species.scalars[species].element.degree, 1)
         _worst_cells(values, metric, diameter2, d, simplex, degree, worst)

@@ -12,10 +12,10 @@ from dolfinx import la
 from petsc4py import PETSc
 from scipy.sparse import coo_array
 
-from ..linalg.arrays import Block, Longs, Reals, offsets, ranges
+from ..linalg.arrays import Block, Longs, Reals, ranges
 from ..linalg.communicator import Communicator
 from ..linalg.redistribution import Rows
-from .blocks import Part
+from .blocks import UserSpace
 
 
 class Constraints:
@@ -30,7 +30,7 @@ class Constraints:
         kept: The owned dofs that are no slaves.
     """
 
-    def __init__(self, comm: Communicator, count: int, parts: Sequence[Part]) -> None:
+    def __init__(self, comm: Communicator, count: int, parts: Sequence[UserSpace]) -> None:
         self._comm = comm
         self._count = count
         places = [np.arange(count)[part.dofs] for part in parts]
@@ -39,7 +39,7 @@ class Constraints:
         for dofs, own in zip(places, slaves, strict=True):
             is_kept[dofs[own]] = False
         self.kept: Longs = np.flatnonzero(is_kept)
-        starts = offsets(comm.mpi.allgather(len(self.kept)))
+        starts = comm.starts(len(self.kept))
         numbers = np.where(is_kept, starts[comm.rank] + np.cumsum(is_kept) - 1, -1)
 
         entries = [(self.kept, numbers[self.kept], np.ones(len(self.kept)))]

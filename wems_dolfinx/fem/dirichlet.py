@@ -10,7 +10,8 @@ import numpy as np
 from dolfinx import fem
 
 from ..linalg.arrays import Block, Flags, Longs, Reals, offsets
-from .blocks import Part
+from .blocks import UserSpace
+from .dolfinx_internals import applies_to
 from .species import Selection, Species
 
 
@@ -27,7 +28,7 @@ class Dirichlet:
         flags: Which kept dofs had Dirichlet data at the last `read`.
     """
 
-    def __init__(self, parts: Sequence[Part], kept: Selection, bcs: Any) -> None:
+    def __init__(self, parts: Sequence[UserSpace], kept: Selection, bcs: Any) -> None:
         self._parts = parts
         self._kept = kept
         # The scratch has the local dofs of the user's spaces, one space after another.
@@ -56,7 +57,7 @@ class Dirichlet:
             if not self._shares(bc, self._scratch):
                 raise ValueError(
                     "A condition in `bcs` is on another function space or mesh than the forms, so "
-                    "it would have no effect. Build it on the space of the test function."
+                    "it would have no effect. SpaceSummary it on the space of the test function."
                 )
 
     def _shares(self, bc: fem.DirichletBC, array: np.ndarray) -> list[np.ndarray]:
@@ -64,7 +65,7 @@ class Dirichlet:
         return [
             array[self._starts[j] : self._starts[j + 1]]
             for j, part in enumerate(self._parts)
-            if part.space._cpp_object.contains(bc._cpp_object.function_space)
+            if applies_to(bc, part.space)
         ]
 
     def _at_owned(self, array: np.ndarray) -> np.ndarray:

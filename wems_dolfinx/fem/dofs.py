@@ -1,4 +1,4 @@
-"""Describes the dofs of a function space for the solver: place, point, field, Dirichlet or not."""
+"""Describes the dofs of a function space for the solver: place, point, number, Dirichlet or not."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ def describe_dofs(fine: FineSystem) -> Dofs:
     """Return the owned dofs, as they are now. Collective."""
     species = fine.species
     points = places = _points(fine)
-    if broken := _broken([species]):
+    if discontinuous := _discontinuous([species]):
         places = points.copy()
         of_cells = _cell_places(fine)[:, None]
-        for field in broken:
-            places[species.cell_dofs[:, species.scalars[field].columns]] = of_cells
+        for number in discontinuous:
+            places[species.cell_dofs[:, species.scalars[number].columns]] = of_cells
 
     def owned(values: Block) -> Block:
         return np.ascontiguousarray(values[: species.dofs.size_local][fine.kept])
@@ -33,13 +33,13 @@ def describe_dofs(fine: FineSystem) -> Dofs:
     kept = owned(points)
     places = kept if places is points else owned(places)
     nodes = _nodes([species])[fine.kept] if species.count > 1 else None
-    fields = species.fields[fine.kept]
-    return Dofs(fine.comm, places, kept, fields, fine.dirichlet.flags, nodes, broken)
+    of_dofs = species.of_dofs[fine.kept]
+    return Dofs(fine.comm, places, kept, of_dofs, fine.dirichlet.flags, nodes, discontinuous)
 
 
-def _broken(spaces: list[Species]) -> tuple[int, ...]:
+def _discontinuous(spaces: list[Species]) -> tuple[int, ...]:
     scalars = [scalar for species in spaces for scalar in species.scalars]
-    return tuple(field for field, scalar in enumerate(scalars) if scalar.element.discontinuous)
+    return tuple(number for number, scalar in enumerate(scalars) if scalar.element.discontinuous)
 
 
 def _cell_places(fine: FineSystem) -> Block:
@@ -65,12 +65,18 @@ def describe_spaces(spaces: Sequence[fem.FunctionSpace]) -> Dofs:
     species = list(map(Species, spaces))
     firsts = offsets([one.count for one in species]).tolist()
     parts = [
-        (dofs.places, dofs.points, dofs.fields + first, dofs.is_dirichlet)
+        (dofs.places, dofs.points, dofs.species + first, dofs.is_dirichlet)
         for dofs, first in zip(each, firsts, strict=False)
     ]
-    places, points, fields, is_dirichlet = map(np.concatenate, zip(*parts, strict=True))
+    places, points, of_dofs, is_dirichlet = map(np.concatenate, zip(*parts, strict=True))
     return Dofs(
-        each[0].comm, places, points, fields, is_dirichlet, _nodes(species), _broken(species)
+        each[0].comm,
+        places,
+        points,
+        of_dofs,
+        is_dirichlet,
+        _nodes(species),
+        _discontinuous(species),
     )
 
 

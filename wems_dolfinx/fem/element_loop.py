@@ -16,40 +16,36 @@ from ..linalg.arrays import ConstInts, ConstLongs, ConstReals, Flags, Ints, Long
 from ..linalg.jit import inline, long_kernel
 from ..linalg.numba_internals import LANES, Pointer, at, call_ufcx_kernel, doubles_at, ints_at
 from ..linalg.redistribution import Rows
-from .integrals import Kernels, kernel_address, keys_of
+from .dolfinx_internals import (
+    Kernels,
+    cpp_object,
+    entities_of,
+    functions_of,
+    kernel_address,
+    keys_of,
+    needs_facet_permutations,
+)
 
-# The numbers for each cell of an entity.
-_WIDTHS = {IntegralType.cell: 1, IntegralType.exterior_facet: 2, IntegralType.interior_facet: 2}
+_WIDTHS = {IntegralType.cell: 1, IntegralType.exterior_facet: 2}  # the numbers for each entity
 _NO_PATTERN = np.empty(0, np.int64), np.empty(0, np.int32)
 _VALUES, _VALUE_COUNT, _DOFS, _CELLS, _WIDTH, _BLOCK = range(6)  # the table of the coefficients
 
 
 def is_simple(form: fem.Form, space: fem.FunctionSpace) -> bool:
     """Return whether `ElementLoop` can assemble a form on this space. All ranks agree."""
-    on_space = all(each is space._cpp_object for each in form.function_spaces)
+    on_space = all(each is cpp_object(space) for each in form.function_spaces)
     return on_space and has_simple_integrals(form)
 
 
 def has_simple_integrals(form: fem.Form) -> bool:
     """Return whether a form lives on one mesh, on cells and facets, with untransformed dofs."""
-    functions = form._cpp_object.coefficients
+    functions = functions_of(form)
     spaces = [*form.function_spaces, *(function.function_space for function in functions)]
     return (
         set(form.integral_types) <= set(_WIDTHS)
-        and (_has_pairs(form) or not form._cpp_object.needs_facet_permutations)
+        and not needs_facet_permutations(form)
         and all(s.mesh is form.mesh and not s.element.needs_dof_transformations for s in spaces)
     )
-
-
-def _has_pairs(form: fem.Form) -> bool:
-    return IntegralType.interior_facet in form.integral_types
-
-
-def pairs_of(form: fem.Form) -> np.ndarray:
-    """Return the two cells of each interior facet on which a form has an entity."""
-    inner = [key for key in keys_of(form) if key[0] == IntegralType.interior_facet]
-    pairs = (form._cpp_object.domains(*key).reshape(-1, 4)[:, ::2] for key in inner)
-    return np.vstack([np.empty((0, 2), np.int32), *pairs])
 
 
 def cells_of(form: fem.Form) -> Flags:
@@ -57,7 +53,7 @@ def cells_of(form: fem.Form) -> Flags:
     index_map = form.mesh.topology.index_map(form.mesh.topology.dim)
     flags = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.bool_)
     for kind, j in keys_of(form):
-        flags[form._cpp_object.domains(kind, j).ravel()[:: _WIDTHS[kind]]] = True
+        flags[entities_of(form, kind, j).ravel()[:: _WIDTHS[kind]]] = True
     return flags
 
 
@@ -65,30 +61,24 @@ class ElementLoop:
     """Assembles a linear or bilinear form that `is_simple`, with its present values.
 
     `cells` has the dofs of each cell, and `nodes` its nodes. The integrals over cells take the
-    `wide` kernels, if there are such.
+    `vectorized` kernels, if there are such.
     """
 
     def __init__(
-        self, form: fem.Form, cells: Ints, nodes: Ints, wide: Kernels | None = None
+        self, form: fem.Form, cells: Ints, nodes: Ints, vectorized: Kernels | None = None
     ) -> None:
-        self._owners = form, wide  # of the memory behind the addresses
+        self._owners = form, vectorized  # of the memory behind the addresses
         self._constants = fem.pack_constants(form)
         self._dofs = cells.ravel(), int(cells.shape[1]), int(cells.shape[1])  # the last is a stride
         self._geometry = form.mesh.geometry.x.ravel(), nodes.ravel(), nodes.shape[1]
-        self._turns = np.empty(0, np.int32)  # of each facet of each cell
-        if _has_pairs(form):
-            form.mesh.topology.create_entity_permutations()
-            self._turns = np.array(form.mesh.topology.get_facet_permutations(), np.int32).ravel()
-            # DOLFINx leaves the points as they are for a form that looks at one side only.
-            self._turns *= form._cpp_object.needs_facet_permutations
         self._integrals = []
         for kind, j in keys_of(form):
-            kernels = wide if wide and kind == IntegralType.cell else form
-            entities = form._cpp_object.domains(kind, j).ravel()
-            lanes = LANES if kernels is wide else 1
+            kernels = vectorized if vectorized and kind == IntegralType.cell else form
+            entities = entities_of(form, kind, j).ravel()
+            lanes = LANES if kernels is vectorized else 1
             self._integrals.append((kernel_address(kernels, kind, j), lanes, entities, kind))
         table = []
-        for function in form._cpp_object.coefficients:
+        for function in functions_of(form):
             values = function.x.array
             dofmap = function.function_space.dofmap
             dofs = dofmap.map()
@@ -117,18 +107,15 @@ class ElementLoop:
         dofs = *self._dofs, rows.start, rows.stop
         target = starts, columns, values, np.empty(count, np.int32)
         for address, lanes, entities, kind in self._integrals:
-            if kind == IntegralType.interior_facet:
-                pair_loop(address, entities, self._turns, *data, *dofs, *target)
-            else:
-                loop(address, lanes, entities, _WIDTHS[kind], *data, *dofs, *target)
+            _loop(address, lanes, entities, _WIDTHS[kind], *data, *dofs, *target)
 
 
 @inline
 def _aligned(count: int) -> Reals:
-    """Return zeros that start where a wide kernel's vectors must."""
-    room = np.zeros(count + LANES)
-    first = (LANES - np.int64(room.ctypes.data) // 8 % LANES) % LANES
-    return room[first : first + count]
+    """Return zeros that start where a vectorized kernel's vectors must."""
+    workspace = np.zeros(count + LANES)
+    first = (LANES - np.int64(workspace.ctypes.data) // 8 % LANES) % LANES
+    return workspace[first : first + count]
 
 
 @inline
@@ -142,14 +129,13 @@ def _gather_points(x: ConstReals, nodes: Pointer, corners: int, to: Pointer, lan
 
 
 @inline
-def _gather_weights(functions: Table, cell: int, target: Pointer, lanes: int, other: int) -> None:
-    """Each function takes room for one more cell if `other` is 1, or after one if it is -1."""
+def _gather_weights(functions: Table, cell: int, target: Pointer, lanes: int) -> None:
+    """Copy the values of all functions on one cell into a kernel's array, `lanes` apart."""
     for f in range(len(functions)):
         row = at(functions, 6 * f)
         count = row[_WIDTH]
         block = row[_BLOCK]
         j = 0
-        target = at(target, count * block * (other < 0))
         own = at(ints_at(row[_DOFS], row[_CELLS] * count), cell * count)
         while j < count:
             source = at(doubles_at(row[_VALUES], row[_VALUE_COUNT]), own[j] * block)
@@ -159,7 +145,6 @@ def _gather_weights(functions: Table, cell: int, target: Pointer, lanes: int, ot
                 c = c + 1
             target = at(target, block * lanes)
             j = j + 1
-        target = at(target, count * block * (other > 0))
 
 
 @inline
@@ -197,7 +182,7 @@ def _scatter(
 
 
 @long_kernel
-def loop(
+def _loop(
     address: int,
     lanes: int,
     entities: ConstInts,
@@ -246,7 +231,7 @@ def loop(
                 i = i + 1
             if wanted:
                 _gather_points(x, at(nodes, cell * corners), corners, at(points, count), lanes)
-                _gather_weights(functions, cell, at(weights, count), lanes, 0)
+                _gather_weights(functions, cell, at(weights, count), lanes)
                 at(batch, count)[0] = cell
                 count += 1
         if not count:
@@ -256,53 +241,3 @@ def loop(
         for lane in range(count):
             dofs = at(dofmap, at(batch, lane)[0] * stride)
             _scatter(at(tensor, lane), lanes, dofs, n, first, stop, starts, columns, values, place)
-
-
-@long_kernel
-def pair_loop(
-    address: int,
-    entities: ConstInts,
-    facet_turns: ConstInts,
-    x: ConstReals,
-    nodes: ConstInts,
-    corners: int,
-    functions: Table,
-    constants: Reals,
-    dofmap: ConstInts,
-    n: int,
-    stride: int,
-    first: int,
-    stop: int,
-    starts: ConstLongs,
-    columns: ConstInts,
-    values: Reals,
-    place: Ints,
-) -> None:
-    """Tabulate interior facets. The kernel takes the two cells of one as a single element."""
-    total = 0
-    for f in range(len(functions)):
-        total += functions[f, _WIDTH] * functions[f, _BLOCK]
-    tensor = _aligned(4 * n * n if len(starts) else 2 * n)
-    weights = _aligned(2 * total)
-    points = _aligned(6 * corners)
-    sides = np.zeros(2, np.int32)
-    turns = np.zeros(2, np.uint8)
-    arguments = tensor, weights, constants, points, sides, turns
-    dofs = np.empty(2 * n, np.int32)
-    facet_count = len(facet_turns) * corners // max(len(nodes), 1)
-    for entity in range(0, len(entities), 4):
-        wanted = False
-        for j in range(2 * n):
-            dofs[j] = at(dofmap, entities[entity + 2 * (j >= n)] * stride)[j - n * (j >= n)]
-            wanted = wanted or first <= dofs[j] < stop
-        if not wanted:
-            continue
-        for side in range(2):
-            cell = entities[entity + 2 * side]
-            sides[side] = entities[entity + 2 * side + 1]
-            turns[side] = facet_turns[cell * facet_count + sides[side]]
-            _gather_points(x, at(nodes, cell * corners), corners, at(points, 3 * corners * side), 1)
-            _gather_weights(functions, cell, at(weights, 0), 1, 1 - 2 * side)
-        tensor[:] = 0.0
-        call_ufcx_kernel(address, arguments)
-        _scatter(at(tensor, 0), 1, at(dofs, 0), 2 * n, first, stop, starts, columns, values, place)

@@ -12,6 +12,8 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import ufl
+from ffcx.analysis import analyze_ufl_objects
 from ffcx.codegeneration import C, lnodes
 from ffcx.codegeneration.backend import FFCXBackend
 from ffcx.codegeneration.C import integral_template
@@ -19,6 +21,7 @@ from ffcx.codegeneration.C.formatter import math_table
 from ffcx.codegeneration.integral_generator import IntegralGenerator
 
 from ..linalg.numba_internals import LANES
+from .terms import has_quadrature_data
 
 _PRELUDE = f"""
 #define LANES {LANES}
@@ -67,7 +70,7 @@ class _Formatter(C.Formatter):
 
     def _array(self, node: Any) -> str:
         if node.values is not None and np.any(node.values):
-            raise ValueError("An array that is no table must start from zero.")
+            raise NotImplementedError("An array that is no table must start from zero.")
         sizes = "".join(f"[{size}]" for size in node.sizes)
         return f"wide {node.symbol.name}{sizes} = {{0}};\n"
 
@@ -110,3 +113,18 @@ integral = SimpleNamespace(generator=_integral)
 file = SimpleNamespace(generator=_file, suffixes=C.file.suffixes)
 form = C.form
 expression = C.expression
+
+
+def chosen_quadrature(integrals: list[ufl.Integral]) -> dict[str, Any]:
+    """Return the metadata with which FFCx integrates the sum of integrals over one measure."""
+    metadata = integrals[0].metadata()
+    is_stated = metadata.get("quadrature_degree", -1) >= 0
+    if is_stated and not any(has_quadrature_data(each.integrand()) for each in integrals):
+        return metadata
+    for data in analyze_ufl_objects([ufl.Form(integrals)], np.float64).form_data[0].integral_data:
+        for integral in data.integrals:  # there is one, unless the sum vanishes
+            metadata = dict(integral.metadata())
+            del metadata["estimated_polynomial_degree"]
+    if metadata.get("quadrature_rule") == "default":  # so that it joins those with a stated degree
+        del metadata["quadrature_rule"]
+    return metadata

@@ -13,7 +13,7 @@ from ..linalg.arrays import SUM_ROUNDING, Block, Reals
 from .system import FineSystem
 
 
-class Hats:
+class LinearHats:
     """The linear hat functions that vanish at the Dirichlet dofs. All methods are collective.
 
     Basis functions of a higher degree change sign, so their rows' sums alone would say nothing. A
@@ -27,8 +27,8 @@ class Hats:
         # A master's load holds those of its slaves, whose hats get their shares back.
         copies = np.ones((fine.species.dofs.size_local, 1))
         self._copies = np.maximum(fine.restricted(copies)[:, 0], 1.0)
-        walls = self._tested(fine.dirichlet.flags.astype(np.float64))
-        self._free = [np.abs(each) < 1e-9 for each in walls]
+        at_dirichlet = self._tested(fine.dirichlet.flags.astype(np.float64))
+        self._free = [np.abs(each) < 1e-9 for each in at_dirichlet]
 
     def _tested(self, load: Reals) -> list[Reals]:
         """Return for each species what a linear form, an owned vector, gives for its owned hats."""

@@ -128,7 +128,10 @@ def _boxes(fine: FineSystem, point: Reals) -> tuple[Reals, Reals]:
 
 
 def _nearest_in(fine: FineSystem, cell: int, point: Reals) -> _Place:
-    """Return the place in a cell, which may be curved, that is nearest to the point."""
+    """Return the place in a cell that is nearest to the point.
+
+    DOLFINx's own search takes the convex hull of the nodes, and so misses a curved cell.
+    """
     from scipy.optimize import LinearConstraint, minimize  # slow to import, and seldom needed
 
     domain = fine.space.mesh

@@ -6,23 +6,19 @@ with the same measure, and its tags are those of the form's first integral of it
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
-from ffcx.analysis import analyze_ufl_objects
 from ufl.utils.sorting import canonicalize_metadata
 
-from ..linalg.arrays import Reals
+from ..errors import NotFiniteError
 from ..linalg.communicator import Communicator
+from .ffcx_internals import chosen_quadrature
 from .terms import has_quadrature_data
-
-_ROUNDING = 1e-10  # of an entry
-_CANCELLATION = 1e-12  # of the largest entry
 
 
 def tagged(form: ufl.Form) -> list[ufl.Integral]:
@@ -36,7 +32,7 @@ def tagged(form: ufl.Form) -> list[ufl.Integral]:
     return integrals
 
 
-def pinned(form: ufl.Form) -> ufl.Form:
+def self_contained(form: ufl.Form) -> ufl.Form:
     """Return the same form, with integrals that keep their tags and quadrature in any company."""
     groups: dict[Any, list[ufl.Integral]] = {}
     for integral in tagged(form):
@@ -48,36 +44,21 @@ def pinned(form: ufl.Form) -> ufl.Form:
             members.append(integral.reconstruct(subdomain_id=subdomain))
     integrals = []
     for members in groups.values():
-        chosen = _quadrature(members)
+        chosen = chosen_quadrature(members)
         integrals += [each.reconstruct(metadata=chosen) for each in members]
     return ufl.Form(integrals)
 
 
-def refined(form: ufl.Form) -> ufl.Form:
+def with_finer_quadrature(form: ufl.Form) -> ufl.Form:
     """Return the same form with a quadrature of a higher degree, where its data allow one."""
     integrals = []
-    for integral in pinned(form).integrals():
+    for integral in self_contained(form).integrals():
         degree = integral.metadata().get("quadrature_degree")
         is_fixed = has_quadrature_data(integral.integrand()) or degree is None
         if not is_fixed and integral.integral_type() != "vertex":
             integral = integral.reconstruct(metadata={"quadrature_degree": degree + 3})
         integrals.append(integral)
     return ufl.Form(integrals)
-
-
-def _quadrature(integrals: list[ufl.Integral]) -> dict[str, Any]:
-    """Return the metadata with which FFCx integrates the sum of integrals over one measure."""
-    metadata = integrals[0].metadata()
-    is_stated = metadata.get("quadrature_degree", -1) >= 0
-    if is_stated and not any(has_quadrature_data(each.integrand()) for each in integrals):
-        return metadata
-    for data in analyze_ufl_objects([ufl.Form(integrals)], np.float64).form_data[0].integral_data:
-        for integral in data.integrals:  # there is one, unless the sum vanishes
-            metadata = dict(integral.metadata())
-            del metadata["estimated_polynomial_degree"]
-    if metadata.get("quadrature_rule") == "default":  # so that it joins those with a stated degree
-        del metadata["quadrature_rule"]
-    return metadata
 
 
 def by_tags(integrals: Sequence[ufl.Integral]) -> list[ufl.Form]:
@@ -118,7 +99,7 @@ def _with_tags(integral: ufl.Integral, tags: Any) -> ufl.Integral:
 
 
 def in_one_form(integrals: Sequence[ufl.Integral]) -> ufl.Form:
-    """Return the sum of some `pinned` integrals. Where their tags differ, they get new ones."""
+    """Return the sum of some `self_contained` integrals. Where their tags differ, they get new ones."""
     if len({each.ufl_domain() for each in integrals}) > 1:
         raise ValueError("The forms of a list are integrated over different meshes. Use one.")
     forms = by_tags(integrals)
@@ -137,58 +118,34 @@ def in_one_form(integrals: Sequence[ufl.Integral]) -> ufl.Form:
     return ufl.Form(renumbered)
 
 
-def added(first: ufl.Form, second: ufl.Form) -> ufl.Form | None:
-    """Return the sum of two `pinned` forms, or None if they use different tags or meshes."""
-    forms = by_tags([*first.integrals(), *second.integrals()])
-    return forms[0] if len(forms) == 1 else None
+def perturbed_copies(data: Iterable[Any]) -> dict[Any, Any]:
+    """Return a copy of each constant and function, with values that suit a comparison of forms.
 
-
-def data_of(form: ufl.Form) -> list[np.ndarray]:
-    """Return the arrays of a form's constants and functions."""
-    arrays = [constant.value for constant in form.constants()]
-    return arrays + [function.x.array for function in form.coefficients()]
+    Each value shrinks by a random amount, and zeros become positive, since they would hide a term.
+    """
+    random = np.random.default_rng(0)
+    copies = {}
+    for each in data:
+        is_constant = isinstance(each, fem.Constant)
+        copies[each] = (
+            fem.Constant(each.ufl_domain(), each.value.copy()) if is_constant else each.copy()
+        )
+        values = copies[each].value if is_constant else copies[each].x.array
+        usable = np.isfinite(values) & (values != 0)
+        values[...] = np.where(usable, values, 0.5) * random.uniform(0.9, 1.0, values.shape)
+    return copies
 
 
 def assemble_alike(
-    comm: Communicator,
-    data: Sequence[np.ndarray],
-    written: Callable[[], Reals],
-    rewritten: Callable[[], Reals],
+    comm: Communicator, written: Callable[[], np.ndarray], rewritten: Callable[[], np.ndarray]
 ) -> bool:
-    """Return whether two ways to assemble some forms give the same entries. Collective.
-
-    The arrays of `data` get random values meanwhile, since zeros would hide a term.
-    """
-    with _random_data(data), np.errstate(all="ignore"):
+    """Return whether two ways of assembling give the same entries, but for rounding. Collective."""
+    with np.errstate(all="ignore"):
         try:
             expected = written()
             found = rewritten()
-        except ValueError:  # the forms are undefined for these values, so nothing is shown
+        except NotFiniteError:  # the forms are undefined for these values, so nothing is shown
             return False
         sizes = np.abs(expected)
-        slack = _ROUNDING * sizes + _CANCELLATION * comm.max(sizes.max(initial=0.0))
+        slack = 1e-10 * sizes + 1e-12 * comm.max(sizes.max(initial=0.0))
         return not comm.any(not (np.abs(found - expected) <= slack).all())
-
-
-def _random_data(arrays: Sequence[np.ndarray]) -> contextlib.AbstractContextManager[None]:
-    """Shrink each value a little, and make the zeros positive, for a while."""
-    random = np.random.default_rng(0)
-
-    def shaken(values: np.ndarray) -> np.ndarray:
-        usable = np.isfinite(values) & (values != 0)
-        return np.where(usable, values, 0.5) * random.uniform(0.9, 1.0, values.shape)
-
-    return replaced(arrays, shaken)
-
-
-@contextlib.contextmanager
-def replaced(arrays: Sequence[np.ndarray], new: Callable[[np.ndarray], Any]) -> Iterator[None]:
-    """Give the user's arrays other values for a while."""
-    saved = [each.copy() for each in arrays]
-    try:
-        for array, values in zip(arrays, saved, strict=True):
-            array[...] = new(values)
-        yield
-    finally:
-        for array, values in zip(arrays, saved, strict=True):
-            array[...] = values

@@ -6,19 +6,20 @@ Each `L_g` is then assembled once, so that a step under a load like `sin(t) * f`
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from scipy import special
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from ..linalg.arrays import Reals
-from .compiler import Compiled
-from .rewriting import assemble_alike, by_tags, data_of, pinned, tagged
+from ..linalg.arrays import Block
+from .dolfinx_internals import Compiled, with_data
+from .rewriting import assemble_alike, perturbed_copies, self_contained
 from .system import FineSystem
 
 Expr = Any  # a UFL expression
@@ -45,79 +46,76 @@ class Factor:
     def __init__(self, expression: Expr) -> None:
         self._expression = _unrolled(expression)
 
-    def __call__(self) -> float:
+    def __call__(self, substitutes: Mapping[Any, Any] | None = None) -> float:
         """Return the current value, or NaN where it is undefined."""
         with np.errstate(all="ignore"):
-            return float(_value(self._expression))
+            return float(_value(self._expression, substitutes or {}))
 
 
 def _unrolled(expression: Expr) -> Expr:
     return expand_indices(expand_derivatives(expression))
 
 
-def _value(node: Expr) -> Any:
+def _value(node: Expr, substitutes: Mapping[Any, Any]) -> Any:
     if isinstance(node, ufl.Constant):
-        return node.value
+        return substitutes.get(node, node).value
     if isinstance(node, classes.ConstantValue):
         return float(node)
     if isinstance(node, classes.Indexed):
-        return _value(node.ufl_operands[0])[tuple(map(int, node.ufl_operands[1]))]
-    return _OPERATIONS[type(node).__name__](*map(_value, node.ufl_operands))
+        return _value(node.ufl_operands[0], substitutes)[tuple(map(int, node.ufl_operands[1]))]
+    return _OPERATIONS[type(node).__name__](
+        *(_value(each, substitutes) for each in node.ufl_operands)
+    )
 
 
-class Term(NamedTuple):
-    """A part of a linear form: a factor times a form."""
+def separate(
+    written: Compiled, constants: Collection[fem.Constant], fine: FineSystem
+) -> list[tuple[Factor, Compiled]]:
+    """Return factors and forms whose products sum to a linear form. Collective.
 
-    factor: Factor
-    form: Compiled
-
-
-def separate(form: ufl.Form, fine: FineSystem) -> list[Term]:
-    """Return terms whose sum is the form, as a comparison of their assemblies shows. Collective."""
-    if not isinstance(form, ufl.Form):
-        return []
-    return [term for part in by_tags(tagged(form)) for term in _checked_terms(part, fine)]
-
-
-def _checked_terms(form: ufl.Form, fine: FineSystem) -> list[Term]:
-    written = fine.compiler.form(form)
-    plain = [Term(Factor(_ONE), written)]
-    if not form.constants():
-        return plain
+    Each factor has some of the given constants. The result is compared with the form as written,
+    and if the two differ, it is that form alone.
+    """
+    form = written.source
+    whole = [(Factor(_ONE), written)]
     groups: dict[Expr, list[ufl.Integral]] = {}
-    for integral in pinned(form).integrals():
-        for factor, rest in _split(integral.integrand()).items():
+    for integral in self_contained(form).integrals() if constants else ():
+        for factor, rest in _split(integral.integrand(), set(constants)).items():
             groups.setdefault(factor, []).append(integral.reconstruct(integrand=rest))
-    if list(groups) == [_ONE]:
-        return plain
-    terms = [
-        Term(Factor(factor), fine.compiler.form(ufl.Form(integrals)))
-        for factor, integrals in groups.items()
-    ]
+    if set(groups) <= {_ONE}:
+        return whole
+    terms = [(Factor(g), fine.compiler.form(ufl.Form(parts))) for g, parts in groups.items()]
+    copies = perturbed_copies([*form.constants(), *form.coefficients()])
 
-    def by_terms() -> Reals:
-        return np.sum([term.factor() * fine.vector(term.form) for term in terms], axis=0)
+    def vector(compiled: Compiled) -> Block:
+        return fine.vector(with_data(compiled, copies))
 
-    alike = assemble_alike(fine.comm, data_of(form), lambda: fine.vector(written), by_terms)
-    return terms if alike else plain
+    def by_terms() -> Block:
+        return np.sum([factor(copies) * vector(part) for factor, part in terms], axis=0)
+
+    return terms if assemble_alike(fine.comm, lambda: vector(written), by_terms) else whole
 
 
-def _split(expression: Expr) -> dict[Expr, Expr]:
+def _split(expression: Expr, constants: set[fem.Constant]) -> dict[Expr, Expr]:
     """Return {factor: rest} such that the expression is the sum of the products."""
-    if _is_factor(expression):
+    if _is_factor(expression, constants):
         return {expression: _ONE}
     operands = expression.ufl_operands
     if isinstance(expression, classes.Conj):  # all numbers are real
-        return _split(operands[0])
+        return _split(operands[0], constants)
     if isinstance(expression, classes.Sum):
-        pairs = [pair for operand in operands for pair in _split(operand).items()]
+        pairs = [pair for operand in operands for pair in _split(operand, constants).items()]
     elif isinstance(expression, classes.Product):
-        left, right = map(_split, operands)
+        left, right = (_split(each, constants) for each in operands)
         pairs = [(f * g, classes.Product(r, s)) for f, r in left.items() for g, s in right.items()]
-    elif isinstance(expression, classes.Division) and _is_factor(operands[1]):
-        pairs = [(factor / operands[1], rest) for factor, rest in _split(operands[0]).items()]
+    elif isinstance(expression, classes.Division) and _is_factor(operands[1], constants):
+        pairs = [
+            (factor / operands[1], rest) for factor, rest in _split(operands[0], constants).items()
+        ]
     elif isinstance(expression, classes.Division):
-        pairs = [(factor, rest / operands[1]) for factor, rest in _split(operands[0]).items()]
+        pairs = [
+            (factor, rest / operands[1]) for factor, rest in _split(operands[0], constants).items()
+        ]
     else:
         return {_ONE: expression}
     terms: dict[Expr, Expr] = {}
@@ -126,13 +124,13 @@ def _split(expression: Expr) -> dict[Expr, Expr]:
     return terms if len(terms) <= _MOST_TERMS else {_ONE: expression}
 
 
-def _is_factor(expression: Expr) -> bool:
+def _is_factor(expression: Expr, constants: set[fem.Constant]) -> bool:
     if expression.ufl_shape or expression.ufl_free_indices:
         return False
     terminals = list(traverse_unique_terminals(expression))
     if not all(isinstance(t, (*_LEAVES, classes.Label)) for t in terminals):
         return False
-    return any(isinstance(t, ufl.Constant) for t in terminals) and all(
+    return not constants.isdisjoint(terminals) and all(
         isinstance(node, (*_LEAVES, classes.Indexed)) or type(node).__name__ in _OPERATIONS
         for node in unique_pre_traversal(_unrolled(expression))
     )

@@ -109,23 +109,23 @@ class Species:
         return unrolled(self._dofmap.list, self._dofmap.bs)
 
     @functools.cached_property
-    def fields(self) -> Ints:
+    def of_dofs(self) -> Ints:
         """The species of each owned dof."""
-        fields = np.zeros(self.dofs.size_local + len(self.dofs.ghosts), np.int32)
+        species = np.zeros(self.dofs.size_local + len(self.dofs.ghosts), np.int32)
         for number, scalar in enumerate(self.scalars[1:], 1):
-            fields[self.cell_dofs[:, scalar.columns]] = number
-        return fields[: self.dofs.size_local]
+            species[self.cell_dofs[:, scalar.columns]] = number
+        return species[: self.dofs.size_local]
 
     @functools.cached_property
     def selections(self) -> list[Selection]:
         """The owned dofs of each species."""
-        return selections_of(self.fields, self.count)
+        return selections_of(self.of_dofs, self.count)
 
     def vector(self) -> la.Vector:
         """Return zeros for all dofs, ghosts too."""
         return la.vector(self._dofmap.index_map, self._dofmap.index_map_bs)
 
 
-def selections_of(fields: Ints, count: int) -> list[Selection]:
+def selections_of(species: Ints, count: int) -> list[Selection]:
     """Return the dofs of each species, given the species of each dof."""
-    return [np.flatnonzero(fields == j) for j in range(count)] if count > 1 else [slice(None)]
+    return [np.flatnonzero(species == j) for j in range(count)] if count > 1 else [slice(None)]

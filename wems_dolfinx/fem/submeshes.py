@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 from scipy.sparse import csr_array
 
-from ..multiscale.neighborhoods import Neighborhood
-from ..multiscale.overlap import Overlap
+from ..linalg.arrays import Block, Ints, Reals
+from ..linalg.communicator import Communicator
+from ..linalg.layout import Layout, Route
 from .assembly import global_numbers
-from .compiler import Compiled
 from .dofs import dof_points
-from .integrals import Bound, Integral, bind, integrals_of
+from .dolfinx_internals import Bound, Compiled, Integral, bind, integrals_of, with_data
+from .rewriting import assemble_alike, by_tags, perturbed_copies, self_contained
+from .system import FineSystem
 
 
 class _Parcel(NamedTuple):
@@ -29,13 +32,14 @@ class _Parcel(NamedTuple):
     integrals: list[Integral]
 
 
-class Patch:
+class Submeshes:
     """The cells of a form's integrals that touch this rank's rows. Building it is collective."""
 
-    def __init__(self, overlap: Overlap, space: fem.FunctionSpace, form: Compiled) -> None:
+    def __init__(self, form: Compiled, layout: Layout, route: Callable[[Block], Route]) -> None:
+        space = form.source.arguments()[0].ufl_function_space()
         self._form = form
         self._element = space.ufl_element()
-        parcels = overlap.comm.alltoall(_parcels(overlap, space, form))
+        parcels = layout.comm.alltoall(_parcels(layout.comm, space, form, route(dof_points(space))))
         numbers, first = np.unique(np.concatenate([p.cells for p in parcels]), return_index=True)
         if not len(numbers):
             self._mesh = None
@@ -44,7 +48,7 @@ class Patch:
         self._mesh = _serial_mesh(space.mesh, nodes, points)
         order = self._mesh.topology.original_cell_index
         renumbered = np.argsort(order)
-        self._dofs = overlap.numbering.find(dofs[order])
+        self._dofs = layout.numbering.find(dofs[order])
         self._integrals = []
         self._touching = []
         for parts in zip(*(parcel.integrals for parcel in parcels), strict=True):
@@ -54,15 +58,35 @@ class Patch:
                 np.concatenate([part.coefficients for part in parts]),
             )
             integral = integral.moved(renumbered[np.searchsorted(numbers, integral.cells)])
-            overlap_dofs = self._dofs[integral.cells]
-            where = np.nonzero(overlap_dofs >= 0)
-            shape = overlap.dof_count, len(overlap_dofs)
+            layout_dofs = self._dofs[integral.cells]
+            where = np.nonzero(layout_dofs >= 0)
+            shape = layout.dof_count, len(layout_dofs)
             self._integrals.append(integral)
             self._touching.append(
-                csr_array((np.ones(len(where[0])), (overlap_dofs[where], where[0])), shape)
+                csr_array((np.ones(len(where[0])), (layout_dofs[where], where[0])), shape)
             )
 
-    def restrict(self, neighborhood: Neighborhood) -> tuple[Bound, np.ndarray] | None:
+    def matrix(self, unknowns: Ints) -> tuple[csr_array, Ints] | None:
+        """Assemble a bilinear form on the submesh of the cells around some dofs of the layout.
+
+        Returns:
+            The matrix and the layout's number of each of its dofs, or None if the form has no
+            integral there.
+        """
+        if (restricted := self._restrict(unknowns)) is None:
+            return None
+        a, dofs = restricted
+        matrix = fem.assemble_matrix(a.form, None, 1.0, a.constants, a.coefficients)
+        return csr_array(matrix.to_scipy(), copy=True), dofs
+
+    def vector(self, unknowns: Ints) -> tuple[Reals, Ints] | None:
+        """Assemble a linear form, as `matrix` does a bilinear one."""
+        if (restricted := self._restrict(unknowns)) is None:
+            return None
+        L, dofs = restricted
+        return fem.assemble_vector(L.form, L.constants, L.coefficients).array.copy(), dofs
+
+    def _restrict(self, unknowns: Ints) -> tuple[Bound, np.ndarray] | None:
         """Return the form on the neighborhood's submesh, and the overlap dof of each dof there.
 
         Returns None if the form has no integral there.
@@ -70,7 +94,7 @@ class Patch:
         if self._mesh is None:
             return None
         integrals = [
-            integral.select(np.unique(touching[neighborhood.unknowns].indices))
+            integral.select(np.unique(touching[unknowns].indices))
             for integral, touching in zip(self._integrals, self._touching, strict=True)
         ]
         cells = np.unique(np.concatenate([integral.cells.ravel() for integral in integrals]))
@@ -79,9 +103,9 @@ class Patch:
         submesh, inside = _submesh(self._mesh, cells)
         space = fem.functionspace(submesh, self._element)
         integrals = [i.moved(inside[np.searchsorted(cells, i.cells)]) for i in integrals]
-        overlap_dofs = np.empty(space.dofmap.index_map.size_local, dtype=np.int32)
-        overlap_dofs[space.dofmap.list[inside]] = self._dofs[cells]
-        return bind(self._form, integrals, space), overlap_dofs
+        layout_dofs = np.empty(space.dofmap.index_map.size_local, dtype=np.int32)
+        layout_dofs[space.dofmap.list[inside]] = self._dofs[cells]
+        return bind(self._form, integrals, space), layout_dofs
 
 
 def _serial_mesh(like: mesh.Mesh, nodes: np.ndarray, points: np.ndarray) -> mesh.Mesh:
@@ -109,22 +133,22 @@ def _submesh(whole: mesh.Mesh, cells: np.ndarray) -> tuple[mesh.Mesh, np.ndarray
     return submesh, cell_map.sub_topology_to_topology(cells, inverse=True)
 
 
-def _parcels(overlap: Overlap, space: fem.FunctionSpace, form: Compiled) -> list[_Parcel]:
+def _parcels(
+    comm: Communicator, space: fem.FunctionSpace, form: Compiled, route: Route
+) -> list[_Parcel]:
     """Return for each rank the local entities that touch its rows, with their cells."""
     domain = space.mesh
     dofmap = space.dofmap.list
-    ranks = overlap.comm.size
     geometry = domain.geometry
     dimension = domain.geometry.dim
-    positions = overlap.grid.positions(dof_points(space))
-    bounds, dofs = overlap.holders(positions, np.arange(len(positions), dtype=np.int32))
+    bounds, dofs = route
     cell_numbers = global_numbers(domain.topology.index_map(domain.topology.dim))
     dof_numbers = global_numbers(space.dofmap.index_map)
     node_numbers = global_numbers(geometry.index_map())
-    with overlap.comm.collective_errors():
+    with comm.collective_errors():
         integrals = integrals_of(form)
-        parcels = []
-    for rank in range(ranks):
+    parcels = []
+    for rank in range(comm.size):
         is_row = np.zeros(len(dof_numbers), dtype=np.bool_)
         is_row[dofs[bounds[rank] : bounds[rank + 1]]] = True
         wanted = is_row[dofmap].any(axis=1) if is_row.any() else np.zeros(len(dofmap), np.bool_)
@@ -141,3 +165,35 @@ def _parcels(overlap: Overlap, space: fem.FunctionSpace, form: Compiled) -> list
             )
         )
     return parcels
+
+
+def shifted_sum(
+    fine: FineSystem, forms: list[Compiled], like: la.MatrixCSR, shift: fem.Constant
+) -> Compiled | None:
+    """Return one form for `shift` times the first plus the second, if there is one. Collective.
+
+    Args:
+        fine: The space.
+        forms: The two forms.
+        like: A matrix with the pattern of both, which is overwritten.
+        shift: The factor.
+    """
+    m, a = (form.source for form in forms)
+    if not isinstance(a, ufl.Form):
+        return None
+    both, *others = by_tags(
+        [*(shift * self_contained(m)).integrals(), *self_contained(a).integrals()]
+    )
+    if others:  # the two use different tags or meshes
+        return None
+    total = fine.compiler.form(both)
+
+    copies = perturbed_copies([*both.constants(), *both.coefficients()])
+
+    def entries(form: Compiled) -> Reals:
+        return fine.entries(like, with_data(form, copies))
+
+    def apart() -> Reals:
+        return copies[shift].value * entries(forms[0]) + entries(forms[1])
+
+    return total if assemble_alike(fine.comm, apart, lambda: entries(total)) else None

@@ -16,17 +16,19 @@ from dolfinx import cpp, fem, la
 from dolfinx.fem import petsc
 from scipy.sparse import csr_array, safely_cast_index_arrays
 
+from ..errors import NotFiniteError
 from ..linalg.arrays import Block, ConstInts, ConstReals, Flags, Ints, Longs, Reals, touching
 from ..linalg.communicator import Communicator
 from ..linalg.jit import kernel
 from ..linalg.redistribution import Rows
 from .assembly import Assembler, global_numbers
-from .blocks import Part
-from .compiler import Compiled, Compiler
+from .blocks import UserSpace
+from .compiler import Compiler
 from .constraints import Constraints
 from .dirichlet import Dirichlet
+from .dolfinx_internals import Compiled, bind, cpp_object, integrals_of, is_foreign
 from .element_loop import cells_of, has_simple_integrals, is_simple
-from .integrals import bind, integrals_of, is_foreign
+from .rewriting import with_finer_quadrature
 from .species import Selection, Species, component, selections_of
 
 _UNROLLED = la.BlockMode.expanded
@@ -52,14 +54,18 @@ class FineSystem:
     """
 
     def __init__(
-        self, space: fem.FunctionSpace, bcs: Any = None, parts: Sequence[Part] = (), **options: Any
+        self,
+        space: fem.FunctionSpace,
+        bcs: Any = None,
+        parts: Sequence[UserSpace] = (),
+        **options: Any,
     ) -> None:
         self.space = space
         self.comm = Communicator.of(space.mesh.comm)
         self.compiler = Compiler(self.comm, **options)
         self.own_compiler = dataclasses.replace(self.compiler, form_options=None)
         self.species = Species(space)
-        self._parts = parts or [Part(space)]
+        self._parts = parts or [UserSpace(space)]
         self._full_count = self.species.dofs.size_local
         tied = [part for part in parts if part.mpc is not None]
         self._constraints = Constraints(self.comm, self._full_count, tied) if tied else None
@@ -76,7 +82,7 @@ class FineSystem:
     @functools.cached_property
     def selections(self) -> list[Selection]:
         """The dofs of each species in an owned vector."""
-        return selections_of(self.species.fields[self.kept], self.species.count)
+        return selections_of(self.species.of_dofs[self.kept], self.species.count)
 
     @functools.cached_property
     def _assembler(self) -> Assembler:
@@ -138,6 +144,11 @@ class FineSystem:
         other = self.summed(fem.assemble_vector(form, constants, functions))
         return np.abs(other - self.summed(fem.assemble_vector(form)))
 
+    def error_of(self, form: Compiled) -> Block:
+        """Return a generous measure of the errors of quadrature and rounding in a load's rows."""
+        finer = self.compiler.form(with_finer_quadrature(form.source))
+        return 2 * np.abs(self.vector(form) - self.vector(finer)) + self.rounding_of(form)
+
     def summed(self, vector: la.Vector) -> Block:
         """Return the owned load, given what each rank's cells give to their dofs."""
         vector.scatter_reverse(la.InsertMode.add)
@@ -151,7 +162,7 @@ class FineSystem:
         """Return one solution at all owned dofs, with its slaves. Collective."""
         return u.ravel() if self._constraints is None else self._constraints.expand(u.ravel())
 
-    def finite_load(self, load: Block) -> Block:
+    def finite_load(self, load: np.ndarray) -> np.ndarray:
         """Return a load, or raise on all ranks if it is not finite."""
         self.require_finite(load, "The load", "the source and the functions in `L`")
         return load
@@ -206,7 +217,7 @@ class FineSystem:
 
     def sums(self, form: fem.Form, count: int) -> Reals:
         """Return this rank's share of a form whose test function is `count` real numbers."""
-        if form.mesh is self.space.mesh._cpp_object and has_simple_integrals(form):
+        if form.mesh is cpp_object(self.space.mesh) and has_simple_integrals(form):
             return self._assembler.loop(form).sums(count)
         sums = fem.assemble_vector(form).array
         return sums if len(sums) else np.zeros(count)  # on a rank without cells
@@ -219,7 +230,6 @@ class FineSystem:
         pattern = fem.create_sparsity_pattern(forms[0])
         for form in forms[1:]:
             simple = is_simple(forms[0], self.space) and is_simple(form, self.space)
-            simple = simple and fem.IntegralType.interior_facet not in form.integral_types
             if self.comm.any(not simple or (cells_of(form) & ~cells_of(forms[0])).any()):
                 fem.build_sparsity_pattern(pattern, form)
         pattern.finalize()
@@ -294,7 +304,7 @@ class FineSystem:
         """Raise on all ranks if some value on some rank is not finite."""
         self.comm.barrier()
         if self.comm.any(not np.isfinite(values).all()):
-            raise ValueError(
+            raise NotFiniteError(
                 f"{what} has NaN or infinite values. Check {where} for a division by zero or an "
                 "unset value."
             )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Collection
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -11,11 +12,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..linalg.arrays import Flags, Reals, touching
-from ..linalg.versions import Cache, new_version
-from ..monitoring import stage
-from .compiler import Compiled
+from ..linalg.arrays import Flags, touching
+from ..linalg.versions import new_version
+from .dolfinx_internals import Compiled, cpp_object, functions_of
 from .system import FineSystem
+
+Datum = Any  # a `Constant` or a `Function`
 
 
 class _Input:
@@ -53,33 +55,35 @@ class Tracker:
 
     def __init__(self, fine: FineSystem) -> None:
         self.fine = fine
-        self._constants: list[_Input] = []
+        self._constants: dict[fem.Constant, _Input] = {}
         self._functions: dict[Any, _Input] = {}
-        self._frame: dict[Any, _Input] = {"walls": _Input(lambda: fine.dirichlet.flags)}
+        self._geometry: dict[Any, _Input] = {"dirichlet": _Input(lambda: fine.dirichlet.flags)}
 
     def track(self, form: ufl.Form | Compiled) -> TrackedForm:
         """Follow a form, after compiling it if need be. Collective."""
         compiled = form if isinstance(form, Compiled) else self.fine.compiler.form(form)
-        self._constants.append(_Input(lambda: fem.pack_constants(compiled)))
-        functions = compiled._cpp_object.coefficients
+        constants = compiled.source.constants() if isinstance(compiled.source, ufl.Form) else []
+        for each in (each for each in constants if each not in self._constants):
+            self._constants[each] = _Input(partial(attrgetter("value"), each))
+        functions = functions_of(compiled)
         for each in (each for each in functions if each not in self._functions):
             self._functions[each] = _Input(partial(attrgetter("x.array"), each))
         for each in (compiled.mesh, compiled.function_spaces[0].mesh):
-            if each not in self._frame:
-                self._frame[each] = _Input(partial(attrgetter("geometry.x"), each))
+            if each not in self._geometry:
+                self._geometry[each] = _Input(partial(attrgetter("geometry.x"), each))
         inputs = {each: self._functions[each] for each in functions}
-        return TrackedForm(self.fine, compiled, self._constants[-1], inputs)
+        return TrackedForm(self, compiled, {c: self._constants[c] for c in constants}, inputs)
 
-    def look(self, functions: bool = True) -> None:
+    def poll(self, functions: bool = True) -> None:
         """Renew the versions of the constants that have changed, and if asked of the functions."""
-        self._look_at([*self._constants, *(self._functions.values() if functions else ())])
+        self._poll([*self._constants.values(), *(self._functions.values() if functions else ())])
 
-    def frame_version(self) -> int:
+    def geometry_version(self) -> int:
         """Look at the meshes' nodes and at which dofs are Dirichlet dofs. Return their version."""
-        self._look_at(list(self._frame.values()))
-        return max(each.version for each in self._frame.values())
+        self._poll(list(self._geometry.values()))
+        return max(each.version for each in self._geometry.values())
 
-    def _look_at(self, inputs: list[_Input]) -> None:
+    def _poll(self, inputs: list[_Input]) -> None:
         changed = self.fine.comm.max(np.array([each.has_changed() for each in inputs], np.int8))
         for j in np.flatnonzero(changed):
             inputs[j].renew()
@@ -89,43 +93,42 @@ class TrackedForm:
     """A compiled form, with a version for the values in it. `Tracker.track` makes one."""
 
     def __init__(
-        self, fine: FineSystem, compiled: Compiled, constants: _Input, functions: dict[Any, _Input]
+        self,
+        tracker: Tracker,
+        compiled: Compiled,
+        constants: dict[fem.Constant, _Input],
+        functions: dict[Any, _Input],
     ) -> None:
         self.compiled = compiled
-        self._fine = fine
+        self._fine = tracker.fine
         self._constants = constants
         self._functions = functions
-        self._vector = Cache[Reals]()
+        self._first_version = new_version()
 
     @property
     def version(self) -> int:
         """Grows whenever the tracker has seen one of the form's values change, on any rank."""
         return self.version_without(())
 
-    def version_without(self, functions: Sequence[fem.Function]) -> int:
-        """Return the version of all values but those of some functions."""
-        ignored = {function._cpp_object for function in functions}
-        others = (values for each, values in self._functions.items() if each not in ignored)
-        return max(each.version for each in (self._constants, *others))
+    def version_without(self, data: Collection[Datum]) -> int:
+        """Return the version of all values but those of some constants and functions."""
+        ignored = {*data, *map(cpp_object, data)}
+        inputs = itertools.chain(self._constants.items(), self._functions.items())
+        versions = (values.version for each, values in inputs if each not in ignored)
+        return max(self._first_version, max(versions, default=0))
 
-    def changed_functions(self, since: int) -> tuple[fem.Function, ...]:
-        """Return the functions in which the tracker has seen a change since a version."""
+    def changed_data(self, since: int) -> tuple[Datum, ...]:
+        """Return the constants and the functions that the tracker has seen change since a version."""
+        constants = (each for each, values in self._constants.items() if values.version > since)
         changed = {each for each, values in self._functions.items() if values.version > since}
-        candidates = self.compiled.source.coefficients() if changed else ()
-        return tuple(function for function in candidates if function._cpp_object in changed)
-
-    def vector(self) -> Reals:
-        """Return a linear form's owned vector: the same object until a change. Collective."""
-        return self._vector.get(self.version, self._assemble)
-
-    def _assemble(self) -> Reals:
-        with stage("assembly"):
-            return self._fine.vector(self.compiled)[:, 0]
+        functions = self.compiled.source.coefficients() if changed else ()
+        return *constants, *(each for each in functions if cpp_object(each) in changed)
 
     def changed_cells(self, since: int) -> Flags:
         """Flag this rank's cells, ghosts too, where a value may have changed since a version."""
-        domain = self._fine.space.mesh._cpp_object
-        cells = np.full(len(self._fine.space.dofmap.list), self._constants.version > since)
+        domain = cpp_object(self._fine.space.mesh)
+        is_everywhere = any(each.version > since for each in self._constants.values())
+        cells = np.full(len(self._fine.space.dofmap.list), is_everywhere)
         for function, values in self._functions.items():
             space = function.function_space
             if values.version <= since:

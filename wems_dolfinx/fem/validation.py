@@ -17,6 +17,8 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
+from ..errors import SingularError
+from .dolfinx_internals import cpp_object, find_map
 from .species import Species, scalars_of
 
 Maps = Sequence[mesh.EntityMap]
@@ -82,9 +84,9 @@ def check_constraint(mpc: Any, space: fem.FunctionSpace) -> None:
     check_same_space("`mpc`", mpc.function_space, space)
 
 
-def saddle_point(finding: str) -> ValueError:
+def saddle_point(finding: str) -> SingularError:
     """Return the error for a species whose own equation does not hold it."""
-    return ValueError(
+    return SingularError(
         f"{finding}, as in a saddle point problem such as Stokes or mixed Darcy. wems_dolfinx "
         "needs each species to appear in its own equation. Use a direct solver for this problem."
     )
@@ -144,19 +146,10 @@ def _same_mesh(first: ufl.Mesh, second: ufl.Mesh) -> bool:
     return first.ufl_cargo() is second.ufl_cargo()
 
 
-def find_map(first: Any, second: Any, maps: Maps) -> mesh.EntityMap | None:
-    """Return the map between two of DOLFINx's compiled meshes, in either direction."""
-    for each in maps:
-        ends = each._cpp_object.topology, each._cpp_object.sub_topology
-        if first.topology in ends and second.topology in ends:
-            return each
-    return None
-
-
 def check_on_mesh(name: str, expression: Any, domain: mesh.Mesh) -> None:
     """Raise if a UFL expression has functions or coordinates of another mesh."""
     varying = (t for t in traverse_unique_terminals(expression) if not isinstance(t, ufl.Constant))
-    if any(d.ufl_cargo() is not domain._cpp_object for t in varying for d in extract_domains(t)):
+    if any(d.ufl_cargo() is not cpp_object(domain) for t in varying for d in extract_domains(t)):
         raise ValueError(
             f"`{name}` uses a function or the coordinates of another mesh than that of the space. "
             "Interpolate it onto that mesh first."

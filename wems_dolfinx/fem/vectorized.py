@@ -14,13 +14,14 @@ import weakref
 from pathlib import Path
 
 import ufl
+from cffi import VerificationError
 from dolfinx import fem, jit
-from llvmlite import binding
 
+from ..linalg.jit import processor
 from ..monitoring import log, stage
 from . import ffcx_internals
-from .compiler import Compiled, Compiler
-from .integrals import Kernels
+from .compiler import Compiler
+from .dolfinx_internals import Compiled, Kernels
 
 _LEAST_WORK = 2**21  # cells times the square of their dofs: that takes half as long as compiling
 _FLAGS = "-O3", "-march=native", "-fopenmp-simd", "-fno-math-errno", "-fno-strict-aliasing", "-w"
@@ -29,12 +30,11 @@ _FLAGS = "-O3", "-march=native", "-fopenmp-simd", "-fno-math-errno", "-fno-stric
 @functools.cache
 def _stamp() -> str:
     """Return a flag by which FFCx's cache tells processors apart, and versions of the language."""
-    processor = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
-    digest = hashlib.sha256(processor.encode() + Path(ffcx_internals.__file__).read_bytes())
+    digest = hashlib.sha256(processor().encode() + Path(ffcx_internals.__file__).read_bytes())
     return f"-DWEMS_STAMP_{digest.hexdigest()[:16]}"
 
 
-class WideKernels:
+class VectorizedKernels:
     """Counts the assemblies of the forms on a space, and compiles their wide kernels."""
 
     def __init__(self, space: fem.FunctionSpace, compiler: Compiler) -> None:
@@ -67,9 +67,11 @@ class WideKernels:
                 **(plain.jit_options or {}),
                 "cffi_extra_compile_args": [*flags, _stamp()],
             }
-            wide = dataclasses.replace(plain, form_options=form_options, jit_options=jit_options)
-            return Kernels(*wide.module(form.source))
-        except Exception as error:  # a compiler need not know GCC's vectors
+            compiler = dataclasses.replace(
+                plain, form_options=form_options, jit_options=jit_options
+            )
+            return Kernels(*compiler.module(form.source))
+        except (VerificationError, NotImplementedError) as error:  # only GCC need take our C
             logging.root.handlers = handlers  # after a failure FFCx leaves its own there
-            log(plain.comm, "a form keeps its plain kernels, since wide ones fail: %s", error)
+            log(plain.comm, "a form keeps its plain kernels, since vectorized ones fail: %s", error)
             return None

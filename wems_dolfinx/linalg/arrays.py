@@ -23,7 +23,8 @@ ConstReals = NDArray[np.float64]
 ConstBlock = NDArray[np.float64]
 
 
-SUM_ROUNDING = 64 * np.finfo(np.float64).eps  # of a sum, relative to its row's size
+EPS = float(np.finfo(np.float64).eps)
+SUM_ROUNDING = 64 * EPS  # of a sum, relative to its row's size
 
 
 def offsets(counts: NDArray[np.integer] | list[int]) -> Longs:

@@ -9,7 +9,7 @@ import contextlib
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import TracebackType
 from typing import Any, ClassVar
 
@@ -58,6 +58,10 @@ class Communicator:
         """Return the maximum of a number or an array over the ranks."""
         return self._reduce(value, MPI.MAX)
 
+    def min(self, value: Any) -> Any:
+        """Return the minimum of a number or an array over the ranks."""
+        return self._reduce(value, MPI.MIN)
+
     def any(self, flag: bool | np.bool_) -> bool:
         """Return whether the flag is set on some rank."""
         return bool(self.max(int(flag)))
@@ -69,6 +73,10 @@ class Communicator:
             self.mpi.Allreduce(MPI.IN_PLACE, result, operation)
         return result if result.ndim else result.item()
 
+    def starts(self, count: int) -> Longs:
+        """Return the first global number of each rank's `count` items, and then their total."""
+        return offsets(self.mpi.allgather(count))
+
     def barrier(self) -> None:
         """Wait for all ranks, asleep: MPI's own waits spin, and starve ranks that share a core."""
         if self.size > 1:
@@ -78,20 +86,24 @@ class Communicator:
                 if time.perf_counter() - started > 2e-4:
                     time.sleep(2e-4)
 
-    @contextlib.contextmanager
-    def collective_errors(self) -> Iterator[None]:
-        """Raise on every rank an error that the block raises on any. The block must not talk."""
-        failure = None
-        try:
-            yield
-        except Exception as error:
-            if self.size == 1:
-                raise
-            failure = error
+    def collective_errors(self) -> contextlib.ExitStack:
+        """Return a context that raises on every rank an error that its block raises on any.
+
+        The block must not communicate.
+        """
+        stack = contextlib.ExitStack()
+        if self.size > 1:
+            stack.push(self._share_error)
+        return stack
+
+    def _share_error(self, _: Any, error: BaseException | None, __: Any) -> None:
+        if error is not None and not isinstance(error, Exception):
+            return  # Ctrl-C does not wait for the other ranks
         self.barrier()
-        if self.any(failure is not None):
-            first = next(e for e in self.mpi.allgather(_portable(failure)) if e is not None)
-            raise failure or first
+        if self.any(error is not None):
+            first = next(each for each in self.mpi.allgather(_portable(error)) if each is not None)
+            if error is None:
+                raise first
 
     def root_first[T](self, task: Callable[[], T]) -> T:
         """Run a task that fills a cache on disk, and return its result on each rank.
@@ -140,7 +152,7 @@ def _portable(error: Exception | None) -> Exception | None:
     """Return the error, or a stand-in with its text if it cannot travel between ranks."""
     try:
         return pickle.loads(pickle.dumps(error))
-    except Exception:
+    except (pickle.PickleError, TypeError, AttributeError):
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .arrays import Block, Flags, Ints, Longs, Reals, offsets
+from .arrays import Block, Flags, Ints, Longs, Reals
 from .communicator import Communicator
 from .indexing import add_at, take
 from .jit import kernel
@@ -116,7 +116,7 @@ class Halo:
         shared = self._shared
         if comm.size == 1:
             return shared, shared, None
-        starts = offsets(comm.mpi.allgather(len(shared)))
+        starts = comm.starts(len(shared))
         numbers = np.zeros((self.dof_count, 1))  # one more than the place among all shared dofs
         numbers[shared, 0] = (starts[comm.rank] + 1 + np.arange(len(shared))) * self.is_primary[
             shared

@@ -9,16 +9,18 @@ so they alone need the range of doubles.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import SingularError
 from .arrays import Block, Ints, Longs, Reals, Singles
 from .jit import inline, kernel
 from .numba_internals import Pointer, at, prefetch
-from .sparse import AHEAD, USUAL_ROW, less_row
+from .sparse import AHEAD, less_row
 
-_ONE_FIELD = np.empty(0, np.int32)
+_ONE_SPECIES = np.empty(0, np.int32)
 
 
 class IncompleteFactors(NamedTuple):
@@ -40,18 +42,18 @@ def incomplete_factors(
     data: Reals,
     relaxation: float = 0.0,
     shift: float = 0.0,
-    fields: Ints = _ONE_FIELD,
+    species: Ints = _ONE_SPECIES,
 ) -> IncompleteFactors:
     """Factorize the square part of compressed rows.
 
     Their columns must increase. The share `relaxation` of the fill that a row drops goes to its
     pivot, and so does the share `shift` of its convection: the sum of the differences between the
-    rest of the row and of the column. If the `fields` of the rows are given, only the entries
-    within a field count towards a pivot, since another species may have any unit. In a
-    negative field none do.
+    rest of the row and of the column. If the `species` of the rows are given, only the entries
+    within a species count towards a pivot, since another species may have any unit. In a
+    negative species none do.
 
     Raises:
-        ValueError: If their pattern is not symmetric, or lacks a part of the diagonal.
+        SingularError: If their pattern is not symmetric, or lacks a part of the diagonal.
     """
     count = len(indptr) - 1
     starts = np.zeros(2 * count + 1, np.int64)
@@ -62,9 +64,9 @@ def incomplete_factors(
     factors = IncompleteFactors(
         starts, np.empty(size, np.int32), np.empty(size, np.float32), np.empty(count)
     )
-    rest = indptr[:-1].copy(), ends, diagonals, indices, data.copy(), fields
+    rest = indptr[:-1].copy(), ends, diagonals, indices, data.copy(), species
     if not (is_whole and _factorize(*rest, relaxation, shift, *factors, np.zeros(count))):
-        raise ValueError(
+        raise SingularError(
             "The matrix lacks a diagonal entry, or its pattern is not symmetric. Check that the "
             "bilinear form covers the whole mesh."
         )
@@ -101,21 +103,21 @@ def _factorize(
     diagonals: Ints,
     indices: Ints,
     data: Reals,
-    fields: Ints,
+    species: Ints,
     relaxation: float,
     shift: float,
     starts: Longs,
     columns: Ints,
     values: Singles,
     inverse_pivots: Reals,
-    room: Reals,
+    workspace: Reals,
 ) -> bool:
     """Eliminate column by column. Return False if the pattern is not symmetric.
 
     What is left of a row is `data[firsts[row]:ends[row]]`.
     """
     n = len(inverse_pivots)
-    pivot_row = at(room, 0)  # by column, and zero outside its pattern
+    pivot_row = at(workspace, 0)  # by column, and zero outside its pattern
     for k in range(n):
         if firsts[k] != diagonals[k]:
             return False
@@ -124,7 +126,7 @@ def _factorize(
         row_sum = column_sum = convection = 0.0
         for e in range(count):
             pivot_row[later[e]] = at(data, diagonals[k] + 1)[e]
-            if len(fields) and not fields[later[e]] == fields[k] >= 0:
+            if len(species) and not species[later[e]] == species[k] >= 0:
                 continue
             row_sum += pivot_row[later[e]]
             mirrored = at(data, at(firsts, later[e])[0])[0]
@@ -201,39 +203,8 @@ def solve_incomplete(
         _solve(starts, columns, values, inverse_pivots, x, 2)
 
 
-@kernel
-def sweep_incomplete(
-    indptr: Ints,
-    indices: Ints,
-    data: Reals,
-    starts: Longs,
-    columns: Ints,
-    values: Singles,
-    inverse_pivots: Reals,
-    weights: Block,
-    load: Block,
-    u: Block,
-    room: Block,
-) -> float:
-    """Add to one column `u` the factors' solution for its residual with a matrix, `load - A u`.
-
-    Return the sum of the squares of that residual, times the weights of its rows. A substitution
-    waits for each row's result, so the product runs beside it almost for free.
-    """
-    n = len(inverse_pivots)
-    squares = 0.0
-    for row in range(n):
-        e = at(indptr, row)[0]
-        prefetch(at(data, e + AHEAD), USUAL_ROW)
-        prefetch(at(indices, e + AHEAD), USUAL_ROW)
-        target = at(room, row)
-        entries = at(data, e), at(indices, e), at(indptr, row)[1] - e
-        less_row(at(load, row), 1.0, entries, at(u, 0), 1, target)
-        squares += (target[0] * at(weights, row)[0]) ** 2
-        _substitute(starts, columns, values, row, 1.0, target, room, 1)
-    for j in range(n, 2 * n):
-        row = 2 * n - 1 - j
-        target = at(room, row)
-        _substitute(starts, columns, values, j, at(inverse_pivots, row)[0], target, room, 1)
-        at(u, row)[0] += target[0]
-    return squares
+def in_pairs(task: Callable[[Block], Block], block: Block) -> Block:
+    """Run a task on two columns at a time. They take little longer than one."""
+    if block.shape[1] <= 2:
+        return task(block)
+    return np.hstack([task(block[:, j : j + 2].copy()) for j in range(0, block.shape[1], 2)])

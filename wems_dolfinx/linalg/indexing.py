@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Block, Ints, Longs, Reals
-from .jit import inline, kernel
+from .jit import kernel
 from .numba_internals import LANES, at, fma, load, spread, store
 
 
@@ -25,15 +25,6 @@ def add_rows(values: Block, rows: Ints, result: Block) -> None:
     """Add `values[j]` to `result[rows[j]]`. NumPy is fast at that only for one column."""
     for column, added in zip(result.T, values.T, strict=True):
         np.add.at(column, rows, added)
-
-
-@inline
-def root_of(parents: Ints, item: int) -> int:
-    """Return the root of an item's tree, and halve the way there."""
-    while parents[item] != item:
-        parents[item] = parents[parents[item]]
-        item = parents[item]
-    return item
 
 
 @kernel

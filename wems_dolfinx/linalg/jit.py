@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import gc
+import hashlib
 import inspect
 import os
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, cast
 
 import numba
+from llvmlite import binding
 from numba import types
-
-from .cache import use_cache
 
 # For the search for faults: every access to an array, by index or by pointer, is checked.
 CHECK_BOUNDS = os.environ.get("WEMS_CHECK_BOUNDS", "0") not in ("", "0")
@@ -41,7 +44,6 @@ _pending: list[Any] = []
 def kernel[F: Callable[..., Any]](function: F, **options: bool) -> F:
     """Declare a function that Python calls. Its annotations give its only signature."""
     dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
-    use_cache(dispatcher)
     _pending.append(dispatcher)
     return cast(F, dispatcher)
 
@@ -68,9 +70,33 @@ def compile_kernels(show: Callable[[list[Any]], Iterable[Any]] = iter) -> None:
     try:
         for dispatcher in show(_pending.copy()):
             parameters = inspect.signature(dispatcher.py_func).parameters.values()
+            dispatcher.py_func.__qualname__ = f"{dispatcher.__name__}_{_digest()}"
+            with contextlib.suppress(
+                RuntimeError
+            ):  # if no folder can be written, there is no cache
+                dispatcher.enable_caching()
             dispatcher.compile(tuple(_TYPES[parameter.annotation] for parameter in parameters))
             dispatcher.disable_compile()
             _pending.remove(dispatcher)
     finally:
         if collecting:
             gc.enable()
+
+
+def processor() -> str:
+    """Return the name and the features of this machine's processor."""
+    return f"{binding.get_host_cpu_name()} {binding.get_host_cpu_features().flatten()}"
+
+
+@functools.cache
+def _digest() -> str:
+    """Return a digest of the processor and of all source files with compiled functions.
+
+    It goes into the name under which numba saves a kernel. numba itself watches only the kernel's
+    own file, and so would miss the edit of a helper in another one.
+    """
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    compiled = b"".join(source for source in sources if b"jit import" in source)
+    return hashlib.sha256(
+        compiled + f"{processor()}{numba.config.CPU_NAME}{CHECK_BOUNDS}".encode()
+    ).hexdigest()[:16]

@@ -21,11 +21,12 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from .arrays import Block, Flags, Ints, Longs, Reals, offsets
+from ..errors import OutOfMemoryError
+from .arrays import Block, Flags, Ints, Longs, Reals
 from .communicator import Communicator
 from .exchange import Exchange, Halo
 from .indexing import add_at, take
-from .redistribution import Rows, ship
+from .redistribution import Rows, send_rows
 from .sparse import overwrite, row_sizes, subtract_product
 
 Route = tuple[Longs, Ints]  # as compressed rows, the owned rows that each rank is to get
@@ -40,23 +41,23 @@ class Dofs(NamedTuple):
             of unity, shape (n, dimension).
         points: The coordinates at which traces are evaluated. Where they are the places, all ranks
             should pass the same array for both.
-        fields: The species of each dof, counted from 0. Each such field gets traces of its own.
+        species: The species of each dof, counted from 0. Each such species gets traces of its own.
         is_dirichlet: Which dofs have given values.
         nodes: With several species, a number that the dofs of one basis function share.
-        broken: The fields that are discontinuous.
+        discontinuous: The species that are discontinuous.
     """
 
     comm: Communicator
     places: Block
     points: Block
-    fields: Ints
+    species: Ints
     is_dirichlet: Flags
     nodes: Ints | None = None
-    broken: tuple[int, ...] = ()
+    discontinuous: tuple[int, ...] = ()
 
-    def count_fields(self) -> int:
-        """Return how many fields there are on all ranks. Collective."""
-        return 1 + self.comm.max(int(self.fields.max(initial=0)))
+    def count_species(self) -> int:
+        """Return how many species there are on all ranks. Collective."""
+        return 1 + self.comm.max(int(self.species.max(initial=0)))
 
 
 class LiftedLoad(NamedTuple):
@@ -64,14 +65,14 @@ class LiftedLoad(NamedTuple):
 
     Attributes:
         free: Vectors of the layout, with the Dirichlet data moved into them.
-        walls: Those data, at the owned Dirichlet dofs.
+        dirichlet: Those data, at the owned Dirichlet dofs.
     """
 
     free: Block
-    walls: Block
+    dirichlet: Block
 
 
-class Arrival:
+class ReceivedRows:
     """The rows that have come to this rank, before its dofs are put in order. Collective.
 
     Attributes:
@@ -83,21 +84,21 @@ class Arrival:
     def __init__(self, comm: Communicator, is_dirichlet: Flags, rows: Rows, route: Route) -> None:
         self.comm = comm
         self.route = route
-        self.walls = np.flatnonzero(is_dirichlet)
-        self.starts = offsets(comm.mpi.allgather(len(is_dirichlet)))
-        self.shipment = ship(comm, rows, int(self.starts[comm.rank]), *route)
-        self.numbering = self.shipment.numbering(self.starts[-1])
+        self.dirichlet_dofs = np.flatnonzero(is_dirichlet)
+        self.starts = comm.starts(len(is_dirichlet))
+        self.transfer = send_rows(comm, rows, int(self.starts[comm.rank]), *route)
+        self.numbering = self.transfer.numbering(self.starts[-1])
         self.exchange = Exchange(comm, self.starts, self.numbering.dofs)
         flags = self.exchange.from_owners(is_dirichlet[:, None].astype(float))
         self.groups = np.where(flags[:, 0], 2, 1)
-        self.groups[self.numbering[self.shipment.dofs]] = 0
+        self.groups[self.numbering[self.transfer.dofs]] = 0
 
 
 class Layout:
     """One rank's rows, and the moves between its vectors and owned ones. All is collective.
 
     Args:
-        arrival: The rows. It is used up.
+        received: The rows. It is used up.
         order: Its dofs in their final order, which keeps the groups in turn.
         is_primary: For each dof in that order: if it is a row, whether this rank answers for it.
 
@@ -105,27 +106,27 @@ class Layout:
         matrix: The rows, as a square matrix with empty rows for the other dofs.
         halo: Sums vectors over the ranks.
         row_count, free_count, dof_count: Where the three groups end.
-        walls: The owned Dirichlet dofs.
-        fields: The species of each dof, which a subclass sets. It may be empty if there is one.
+        dirichlet: The owned Dirichlet dofs.
+        species: The species of each dof, which a subclass sets. It may be empty if there is one.
     """
 
-    fields: Ints
+    species: Ints
 
-    def __init__(self, arrival: Arrival, order: Ints, is_primary: Flags | bool) -> None:
-        self.comm = comm = arrival.comm
-        self.starts = arrival.starts
-        self.numbering = arrival.numbering
+    def __init__(self, received: ReceivedRows, order: Ints, is_primary: Flags | bool) -> None:
+        self.comm = comm = received.comm
+        self.starts = received.starts
+        self.numbering = received.numbering
         self.numbering.reorder(order)
         self.dof_count = len(order)
-        self.row_count = len(arrival.shipment.dofs)
-        self.free_count = int(np.count_nonzero(arrival.groups < 2))
-        self._route = arrival.route
-        self.walls = arrival.walls
+        self.row_count = len(received.transfer.dofs)
+        self.free_count = int(np.count_nonzero(received.groups < 2))
+        self._route = received.route
+        self.dirichlet_dofs = received.dirichlet_dofs
         self._exchange = Exchange(comm, self.starts, self.numbering.dofs)
 
-        rows = arrival.shipment.renumbered(self.numbering, self.numbering[arrival.shipment.dofs])
+        rows = received.transfer.renumbered(self.numbering, self.numbering[received.transfer.dofs])
         if comm.any(len(rows.columns) >= 2**31):
-            raise MemoryError("A rank would hold over 2^31 matrix entries. Use more ranks.")
+            raise OutOfMemoryError("A rank would hold over 2^31 matrix entries. Use more ranks.")
         starts = np.pad(rows.starts.astype(np.int32), (0, self.dof_count - self.row_count), "edge")
         self.matrix = csr_array((rows.values, rows.columns, starts), (self.dof_count,) * 2)
 
@@ -138,9 +139,9 @@ class Layout:
 
     def update(self, matrix: csr_array, rows: Rows, only: Flags | None = None) -> Flags:
         """Put owned rows, all or the flagged ones, into a matrix of ours. Return which changed."""
-        shipment = ship(self.comm, rows, int(self.starts[self.comm.rank]), *self._route, only)
-        places = self.numbering[shipment.dofs]
-        local = shipment.renumbered(self.numbering)
+        transfer = send_rows(self.comm, rows, int(self.starts[self.comm.rank]), *self._route, only)
+        places = self.numbering[transfer.dofs]
+        local = transfer.renumbered(self.numbering)
         changed = np.zeros(self.dof_count, dtype=np.bool_)
         overwrite(matrix.indptr, matrix.indices, matrix.data, places, *local, changed)
         return changed
@@ -157,7 +158,7 @@ class Layout:
         u = self.from_owners(owned)
         image = np.zeros(u.shape)
         subtract_product(matrix.indptr, matrix.indices, matrix.data, image, u, image)
-        return self.to_owners(np.negative(image, out=image), owned[self.walls])
+        return self.to_owners(np.negative(image, out=image), owned[self.dirichlet_dofs])
 
     def distribute(self, rows: Rows) -> csr_array:
         """Return our rows of another matrix, whose pattern lies within that of the first."""
@@ -174,23 +175,23 @@ class Layout:
         free = self.matrix[self.halo.primary][:, : self.free_count].tocoo()
         owned = self.starts[self.comm.rank] + places
         numbers = self.from_owners(owned[:, None].astype(float))[:, 0].astype(np.int32)
-        walls = owned[self.walls]
-        rows = np.append(numbers[self.halo.primary[free.row]], walls)
-        columns = np.append(numbers[free.col], walls)
+        dirichlet = owned[self.dirichlet_dofs]
+        rows = np.append(numbers[self.halo.primary[free.row]], dirichlet)
+        columns = np.append(numbers[free.col], dirichlet)
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        matrix.setValuesCOO(np.append(free.data, np.ones(len(walls))))
+        matrix.setValuesCOO(np.append(free.data, np.ones(len(dirichlet))))
 
     def from_owners(self, owned: Block) -> Block:
         """Return the vector of the layout that has the given values at the owned dofs."""
         return self._exchange.from_owners(owned)
 
-    def to_owners(self, vector: Block, walls: Block | float = 0.0) -> Block:
-        """Return a vector of the layout at the owned dofs, with `walls` at the Dirichlet dofs."""
+    def to_owners(self, vector: Block, dirichlet: Block | float = 0.0) -> Block:
+        """Return a vector of the layout at the owned dofs, with `dirichlet` at the Dirichlet dofs."""
         if self.comm.size == 1:
             owned = take(vector if len(vector) else np.zeros((1, vector.shape[1])), self._places)
         else:
             owned = self._exchange.add_up(self.without_copies(vector))
-        owned[self.walls] = walls
+        owned[self.dirichlet_dofs] = dirichlet
         return owned
 
     @functools.cached_property
@@ -209,7 +210,7 @@ class Layout:
         free = self.from_owners(owned)
         if free[self.free_count :].any():
             free -= (self.matrix if matrix is None else matrix) @ self.dirichlet_part(free)
-        return LiftedLoad(free, owned[self.walls])
+        return LiftedLoad(free, owned[self.dirichlet_dofs])
 
     def dirichlet_part(self, vector: Block) -> Block:
         """Return a copy of a vector that is zero but at the Dirichlet dofs."""

@@ -121,7 +121,7 @@ def _multiply(
     order: Longs,
     x: ConstBlock,
     out: Block,
-    room: Reals,
+    workspace: Reals,
 ) -> None:
     """Put minus the products of the cliques in `order` with `x` into their rows of `out`."""
     k = x.shape[1]
@@ -137,8 +137,8 @@ def _multiply(
                 break
             count += 1
         width = count * k
-        given = at(room, 0)
-        image = at(room, n * width)
+        given = at(workspace, 0)
+        image = at(workspace, n * width)
         for j in range(count):
             gather(at(x, 0), at(dofs, starts[order[first + j]]), n, k, (at(given, j * k), width))
         if width == 1:

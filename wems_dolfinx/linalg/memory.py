@@ -7,8 +7,11 @@ import math
 import resource
 from pathlib import Path
 
+from mpi4py import MPI
+
 import psutil
 
+from ..errors import OutOfMemoryError
 from .communicator import Communicator
 
 
@@ -40,6 +43,21 @@ def available_to_process() -> float:
     return max(limit - psutil.Process().memory_info().vms, 1)
 
 
-def spare_share(comm: Communicator) -> float:
+def memory_per_rank(comm: Communicator) -> float:
     """Return the bytes that this rank may take if all ranks on its machine take as many."""
     return min(available() / comm.machine.size, available_to_process())
+
+
+def tightest(comm: Communicator, need: float) -> tuple[float, float]:
+    """Return (need, available bytes) of the machine or the process where their ratio is worst."""
+    pairs = (comm.machine.allreduce(need), available()), (need, available_to_process())
+    return comm.mpi.allreduce(max((a / b, a, b) for a, b in pairs), MPI.MAX)[1:]
+
+
+def require_memory(need: float, free: float, advice: str) -> None:
+    """Raise if `need` exceeds `free`. The advice says how to need less, and ends with "or "."""
+    if need > free:
+        raise OutOfMemoryError(
+            f"The estimated memory of this problem is {need / 2**30:.3g} GiB, but "
+            f"{free / 2**30:.3g} GiB are available. To need less, {advice}run on more machines."
+        )

@@ -3,7 +3,6 @@
 A panel with p pivots splits what is left of its front into [[P, B], [C, D]], with q rows in D.
 Its lower factor is inv(P) transposed (p, p), then C transposed (p, q). Its upper factor is
 -inv(P) B (p, q). All are row-major. With explicit inverses all other work is matrix products.
-The solves also take *packed* factors: the same numbers in single precision, two to a double.
 
 No solver in the stack does this job: petsc4py does not expose MUMPS's Schur complement, and a
 library factorization of each neighborhood costs as much in all as a well-set fine solver. Rows are
@@ -13,7 +12,6 @@ exchanged only within a panel, which suits forms whose symmetric part is positiv
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .arrays import Block, Ints, Longs, Reals, Table
 from .jit import helper, long_kernel
@@ -211,45 +209,17 @@ def _invert(
     return True
 
 
-def packed_size(size: int) -> int:
-    """Return the doubles that hold so many numbers once they are packed."""
-    return (size + 1) // 2
-
-
-def pack(factors: Reals, packed: Reals) -> None:
-    """Round factors to single precision."""
-    packed.view(np.float32)[: len(factors)] = factors
-
-
-@helper
-def _size(panels: Table) -> int:
-    return panels[0, UPPER] + panels[0, PIVOTS] * panels[0, REST] if len(panels) else 0
-
-
-@helper
-def _unpacked(panels: Table, factors: Reals) -> Reals:
-    if len(factors) == _size(panels):
-        return factors
-    singles = factors.view(np.float32)
-    doubles = np.empty(_size(panels))
-    for j in range(0, len(doubles), LANES):
-        store(at(doubles, j), load(at(singles, j), len(doubles) - j), len(doubles) - j)
-    return doubles
-
-
 @helper
 def forward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
-    """Eliminate from the loads `x` (dofs, k) in place. `spare` has room for a front's rows."""
+    """Eliminate from the loads `x` (dofs, k) in place. `spare` has workspace for a front's rows."""
     if x.shape[1] > 1:
-        _forward_block(panels, index, _unpacked(panels, factors), x, spare)
-    elif len(factors) < _size(panels):
-        _forward_vector(panels, index, factors.view(np.float32), x, spare)
+        _forward_block(panels, index, factors, x, spare)
     else:
         _forward_vector(panels, index, factors, x, spare)
 
 
 @helper
-def _forward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spare: Reals) -> None:
+def _forward_vector(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
     values = at(x, 0)
     loads = at(spare, 0)
     for panel in range(len(panels)):
@@ -287,7 +257,7 @@ def _forward_block(panels: Table, index: Ints, factors: Reals, x: Block, spare: 
         first = 0
         while first < p * k and head[first] == 0.0:
             first += 1
-        if first == p * k:  # traces load only the dofs beside the rim
+        if first == p * k:  # traces load only the dofs beside the interface
             continue
         prefetch(at(inverse, _AHEAD), p * (p + q))
         copy(head, loads, p * k)
@@ -301,15 +271,13 @@ def _forward_block(panels: Table, index: Ints, factors: Reals, x: Block, spare: 
 def backward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
     """Finish the solve that `forward` began, once the border rows of `x` hold their solution."""
     if x.shape[1] > 1:
-        _backward_block(panels, index, _unpacked(panels, factors), x)
-    elif len(factors) < _size(panels):
-        _backward_vector(panels, index, factors.view(np.float32), x, spare)
+        _backward_block(panels, index, factors, x)
     else:
         _backward_vector(panels, index, factors, x, spare)
 
 
 @helper
-def _backward_vector(panels: Table, index: Ints, factors: NDArray, x: Block, spare: Reals) -> None:
+def _backward_vector(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
     values = at(x, 0)
     known = at(spare, 0)
     for panel in range(len(panels) - 1, -1, -1):

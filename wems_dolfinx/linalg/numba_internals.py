@@ -266,22 +266,14 @@ def total(_: Any, vector: Any) -> Any:
 
 @operation
 def load(_: Any, source: Any, count: Any) -> Any:
-    """`load(pointer, count)` reads up to `LANES` numbers; the lanes from `count` on are zero.
-
-    Numbers in single precision become doubles.
-    """
+    """`load(pointer, count)` reads up to `LANES` doubles. The lanes from `count` on are zero."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = source.dtype.bitwidth
-        pointer = _lanes(context, builder, *values)
-        stored = ir.VectorType(context.get_value_type(source.dtype), LANES)
-        pointer = builder.bitcast(pointer, stored.as_pointer())
-        zeros = ir.Constant(stored, None)
-        arguments = [pointer, _INT(bits // 8), _mask(builder, values[1]), zeros]
-        lanes = _call(builder, f"llvm.masked.load.v8f{bits}.p0", stored, arguments)
-        return lanes if bits == 64 else builder.fpext(lanes, _LLVM_VECTOR)
+        zeros = ir.Constant(_LLVM_VECTOR, None)
+        arguments = [_lanes(context, builder, *values), _INT(8), _mask(builder, values[1]), zeros]
+        return _call(builder, "llvm.masked.load.v8f64.p0", _LLVM_VECTOR, arguments)
 
-    return _VECTOR(source, types.int64), emit
+    return _VECTOR(DOUBLES, types.int64), emit
 
 
 @operation

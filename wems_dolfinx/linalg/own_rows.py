@@ -7,8 +7,8 @@ import numpy as np
 from .arrays import Flags, Ints, Reals, offsets
 from .communicator import Communicator
 from .ilu import IncompleteFactors, incomplete_factors
-from .layout import Arrival, Layout, Route
-from .redistribution import Rows, Shipment
+from .layout import Dofs, Layout, ReceivedRows, Route
+from .redistribution import Rows, RowTransfer
 
 
 class OwnRows(Layout):
@@ -23,27 +23,30 @@ class OwnRows(Layout):
         owned: The owned dof of each of the rank's own rows, which are the halo's primary ones.
     """
 
-    def __init__(self, comm: Communicator, is_dirichlet: Flags, fields: Ints, rows: Rows) -> None:
-        arrival = Arrival(comm, is_dirichlet, rows, _route(comm, is_dirichlet, rows))
-        shipment = arrival.shipment
-        places: Reals = np.concatenate([shipment.kept, _places(shipment)], dtype=np.float64)
+    def __init__(self, dofs: Dofs, rows: Rows) -> None:
+        comm = dofs.comm
+        is_dirichlet = dofs.is_dirichlet
+        species = dofs.species
+        received = ReceivedRows(comm, is_dirichlet, rows, _route(comm, is_dirichlet, rows))
+        transfer = received.transfer
+        places: Reals = np.concatenate([transfer.kept, _places(transfer)], dtype=np.float64)
         turns = np.argsort(-places, kind="stable")
-        others = np.flatnonzero(arrival.groups)
-        others = others[np.argsort(arrival.groups[others], kind="stable")]
-        order = np.append(arrival.numbering[shipment.dofs][turns], others).astype(np.int32)
-        super().__init__(arrival, order, np.pad(turns < len(shipment.kept), (0, len(others))))
-        self.owned: Ints = shipment.kept[::-1].copy()
-        self.fields = fields[:0]
-        if comm.any(fields.any()):
-            self.fields = self.from_owners(fields[:, None].astype(float))[:, 0].astype(np.int32)
+        others = np.flatnonzero(received.groups)
+        others = others[np.argsort(received.groups[others], kind="stable")]
+        order = np.append(received.numbering[transfer.dofs][turns], others).astype(np.int32)
+        super().__init__(received, order, np.pad(turns < len(transfer.kept), (0, len(others))))
+        self.owned: Ints = transfer.kept[::-1].copy()
+        self.species = species[:0]
+        if comm.any(species.any()):
+            self.species = self.from_owners(species[:, None].astype(float))[:, 0].astype(np.int32)
 
-    def of_fields(self, chosen: tuple[int, ...]) -> Flags:
+    def of_species(self, chosen: tuple[int, ...]) -> Flags:
         """Flag the dofs of some species."""
-        fields = self.fields
-        return np.isin(fields, chosen) if len(fields) else np.full(self.dof_count, 0 in chosen)
+        species = self.species
+        return np.isin(species, chosen) if len(species) else np.full(self.dof_count, 0 in chosen)
 
     def factors(
-        self, relaxation: float = 0.0, shift: float = 0.0, is_spared: Flags | None = None
+        self, relaxation: float = 0.0, shift: float = 0.0, keeps_pivot: Flags | None = None
     ) -> IncompleteFactors:
         """Return the incomplete factors of this rank's block of the matrix. Collective.
 
@@ -52,12 +55,12 @@ class OwnRows(Layout):
         """
         matrix = self.matrix
         starts = matrix.indptr[: self.row_count + 1]
-        fields = self.fields
-        if is_spared is not None and is_spared.any():
-            fields = np.where(is_spared, np.int32(-1), fields if len(fields) else 0)
-        shares = 0.0 if len(fields) else relaxation, shift
+        species = self.species
+        if keeps_pivot is not None and keeps_pivot.any():
+            species = np.where(keeps_pivot, np.int32(-1), species if len(species) else 0)
+        shares = 0.0 if len(species) else relaxation, shift
         with self.comm.collective_errors():
-            return incomplete_factors(starts, matrix.indices, matrix.data, *shares, fields)
+            return incomplete_factors(starts, matrix.indices, matrix.data, *shares, species)
 
     def owned_rows(self) -> Rows:
         """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""
@@ -69,7 +72,7 @@ class OwnRows(Layout):
 
 def _route(comm: Communicator, is_dirichlet: Flags, rows: Rows) -> Route:
     """Return for each rank the free rows that it owns or that have a column there."""
-    starts = offsets(comm.mpi.allgather(len(is_dirichlet)))
+    starts = comm.starts(len(is_dirichlet))
     first, stop = starts[comm.rank : comm.rank + 2].tolist()
     columns = rows.columns if comm.size > 1 else rows.columns[:0]
     entries = np.flatnonzero((columns < first) | (columns >= stop))
@@ -85,10 +88,10 @@ def _route(comm: Communicator, is_dirichlet: Flags, rows: Rows) -> Route:
     return bounds, np.concatenate([before, free, after], dtype=np.int32)
 
 
-def _places(shipment: Shipment) -> Reals:
+def _places(transfer: RowTransfer) -> Reals:
     """Return for each received row the mean of the owned dofs that it is coupled to."""
-    received = shipment.received
-    dofs = received.columns - shipment.first
-    is_owned = (dofs >= 0) & (dofs < len(shipment.own.starts) - 1)
+    received = transfer.received
+    dofs = received.columns - transfer.first
+    is_owned = (dofs >= 0) & (dofs < len(transfer.own.starts) - 1)
     rows = np.repeat(np.arange(len(received.starts) - 1), np.diff(received.starts))[is_owned]
     return np.bincount(rows, dofs[is_owned]) / np.bincount(rows)

@@ -156,7 +156,7 @@ def _renumber(
             new_row[e] = old_values[order[e]]
 
 
-class Shipment(NamedTuple):
+class RowTransfer(NamedTuple):
     """The rows that a rank needs, with global columns. Its own are not copied.
 
     Attributes:
@@ -188,9 +188,9 @@ class Shipment(NamedTuple):
         return self.own.renumbered(rows, numbering, self.received)
 
 
-def ship(
+def send_rows(
     comm: Communicator, rows: Rows, first: int, bounds: Longs, sent: Ints, only: Flags | None = None
-) -> Shipment:
+) -> RowTransfer:
     """Give each rank r the owned rows `sent[bounds[r]:bounds[r + 1]]`, or the flagged among them.
 
     Collective. `first` is the global dof of the first owned row.
@@ -213,7 +213,7 @@ def ship(
         comm.alltoallv(parcel.values, *by_entry),
     )
     dofs = np.append(kept + first, comm.alltoallv(sent + first, *by_row))
-    return Shipment(rows, received, first, kept, dofs)
+    return RowTransfer(rows, received, first, kept, dofs)
 
 
 @kernel
@@ -222,7 +222,7 @@ def _columns_of(
 ) -> tuple[Ints, Ints]:
     """Return the columns of some owned rows: the owned ones once, and the others repeating."""
     count = len(starts) - 1
-    # Only the part of this room that is used gets memory.
+    # Only the part of this workspace that is used gets memory.
     used = np.zeros(count, np.bool_)
     others = np.empty(len(columns), np.int32)
     total = 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable
@@ -39,45 +40,29 @@ def thread_count() -> int:
     return max(min(cores or 1, int(asked) if asked.isdecimal() else _MOST_THREADS), 1)
 
 
-def in_threads[T, R](task: Callable[[T], R], items: Iterable[T], size: float) -> list[R]:
+def in_threads[T, R](
+    task: Callable[[T], R],
+    items: Iterable[T],
+    size: float,
+    show: Callable[[Iterable[R]], Iterable[R]] = iter,
+) -> list[R]:
     """Return the task's result for each item. No task may use MPI, or depend on another.
 
     Args:
-        task: If it fails for several items, the error of the first is raised.
-        items: They are drawn by one thread at a time.
+        task: The work for one item. If it fails for several, the error of the first is raised.
+        items: The arguments of the tasks.
         size: About how many numbers a task passes through. Small tasks stay in this thread.
+        show: A wrapper of the stream of results, such as a progress bar.
     """
     if size < _LEAST_TASK or (count := thread_count()) == 1:
-        return [task(item) for item in items]
-    waiting = enumerate(items)
-    lock = threading.Lock()
-    stop = threading.Event()
-    results: dict[int, R] = {}
-    errors: dict[int, Exception] = {}
+        return list(show(map(task, items)))
+    numbers = itertools.count()
 
-    def work(number: int) -> None:
-        _worker.number = number
-        while not stop.is_set():
-            with lock:
-                if (drawn := next(waiting, None)) is None:
-                    return
-            try:
-                results[drawn[0]] = task(drawn[1])
-            except Exception as error:
-                errors[drawn[0]] = error
-                stop.set()
+    def start() -> None:
+        _worker.number = next(numbers)
 
-    with ThreadPoolExecutor(count - 1) as pool:
-        helpers = [pool.submit(work, number) for number in range(1, count)]
-        try:
-            work(0)
-        finally:  # after Ctrl-C too, the others end with their current task
-            stop.set()
-    for helper in helpers:
-        helper.result()
-    if errors:
-        raise errors[min(errors)]
-    return [results[j] for j in range(len(results))]
+    with ThreadPoolExecutor(count, initializer=start) as pool:
+        return list(show(pool.map(task, items)))
 
 
 def in_ranges[R](task: Callable[[range], R], count: int, size: float) -> list[R]:

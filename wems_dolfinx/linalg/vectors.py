@@ -35,7 +35,7 @@ class Vectors:
         self._triangle = np.zeros((capacity, capacity))
 
     @property
-    def room(self) -> int:
+    def free_slots(self) -> int:
         """How many vectors may still come."""
         return self.capacity - self.count
 
@@ -58,7 +58,7 @@ class Vectors:
     def include(self, vector: Reals) -> Reals:
         """Return a vector's coordinates, after adding what the span lacks of it. Collective.
 
-        There must be room.
+        There must be workspace.
         """
         unit = self._comm.max(np.abs(vector).max(initial=0.0)) or 1.0  # squares stay in range
         return unit * self._include(vector / unit)

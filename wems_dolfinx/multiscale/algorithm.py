@@ -24,12 +24,12 @@ class Approximation(NamedTuple):
 
     Attributes:
         condensed: The load.
-        galerkin, polished: The system's solution before and after the default variant's last sweep.
+        galerkin, smoothed: The system's solution before and after the default variant's last sweep.
     """
 
     condensed: Condensed
     galerkin: Block
-    polished: Block
+    smoothed: Block
 
 
 class Algorithm:
@@ -73,7 +73,7 @@ class Algorithm:
     def expand(self, result: Approximation) -> Block:
         """Return the overlap vectors of a run's solutions. This can be done once."""
         with stage("sweeps"):
-            return self.system.expand(result.polished, result.condensed)
+            return self.system.expand(result.smoothed, result.condensed)
 
     def precondition(self, load: Block) -> Block:
         """Return the multiscale solution of the fine system."""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import FactorizationError, SingularSystemError
+from ..errors import FactorizationError, SingularError
 from ..linalg.arrays import Block, Reals
 from ..linalg.communicator import Communicator
 from ..linalg.exchange import column_units
@@ -32,7 +32,7 @@ DIRECT: dict[str, Any] = {
     "ksp_type": "preonly",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 60,  # room for the pivots that dependent functions delay
+    "mat_mumps_icntl_14": 60,  # workspace for the pivots that dependent functions delay
 }
 # Block low-rank factors in single precision.
 COMPRESSED = DIRECT | {
@@ -67,7 +67,7 @@ def preferred_solvers(size: int, dimension: int, settings: Settings) -> list[dic
     """Return the options to try before `DIRECT`: none if the user has chosen a solver."""
     if dimension < 3 or size <= _LARGE or is_chosen(settings):
         return []
-    if settings.single:  # an iteration will follow
+    if settings.iterates:
         return [INCOMPLETE, COMPRESSED | {"ksp_rtol": 1e-4}]
     return [COMPRESSED]
 
@@ -163,7 +163,7 @@ class CoarseSolver:
         if self._ksp is None:
             return np.zeros(load.shape)
         if self._comm.any(not np.isfinite(load).all()):
-            raise SingularSystemError(
+            raise SingularError(
                 "The coarse load has NaN or infinite values. Check the sizes of the data."
             )
         units = column_units(self._comm, load)
@@ -178,7 +178,7 @@ class CoarseSolver:
     def _require_solvable(self, load: Block, result: Block) -> None:
         sizes = self._comm.sum([np.square(v).sum(axis=0) for v in (self._shift * result, load)])
         if not (sizes[0] <= 1e-6 * sizes[1]).all():  # the shift carries a part of the load
-            raise SingularSystemError(
+            raise SingularError(
                 "The problem is singular, or nearly so: the coarse system has no solution. Check "
                 "that every connected part of the domain has Dirichlet data, a Robin term or a "
                 "reaction, and that the contrast of the diffusion is below 1e9."

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..errors import FactorizationError
-from ..fem.compiler import Compiled
+from ..fem.dolfinx_internals import Compiled
 from ..linalg.arrays import Block, Ints, Reals, offsets
 from .neighborhoods import Cover, Neighborhood
 
@@ -34,15 +34,13 @@ class LocalLoad(NamedTuple):
 
 @dataclass
 class Storage:
-    """How all local factors of one system are stored.
+    """The decision whether the local factors of one system stay in memory, which all parts share.
 
     Attributes:
-        single: Whether kept factors may be rounded to single precision.
-        keep: Whether factors stay in memory; if not, every pass computes them again. None leaves
-            the choice to the plan of the memory, which makes it before the first is computed.
+        keep: If it is False, every pass computes the factors again. None leaves the choice to
+            `plan_memory`, which makes it before the first factors are computed.
     """
 
-    single: bool
     keep: bool | None
 
 
@@ -57,7 +55,7 @@ class Engine(abc.ABC):
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
 
-    def kind_count(self) -> int:
+    def class_count(self) -> int:
         """Return the kinds of congruent cells on this rank; 0 if none are looked for."""
         return 0
 
@@ -74,7 +72,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
-        """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
+        """Return the local solutions (unknowns, k) with no load and the traces (interface, k)."""
 
     def unknowns(self, neighborhood: Neighborhood) -> Ints:
         """Return the overlap dofs to which the rows of local loads and solutions belong."""

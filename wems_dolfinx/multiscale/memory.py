@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import math
 
-from mpi4py import MPI
-
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..linalg.arrays import Longs, Reals
-from ..linalg.communicator import Communicator
 from ..linalg.layout import Dofs
-from ..linalg.memory import available, available_to_process
+from ..linalg.memory import require_memory, tightest
 from .coarse_grid import CoarseGrid
 from .coarse_solver import INCOMPLETE, preferred_solvers
 from .settings import Settings
@@ -20,24 +16,9 @@ from .system import System
 from .traces import trace_count
 
 _VECTORS = 12  # overlap vectors that a solve has alive at a time
-_COARSE_VECTORS = 20  # as much as the incomplete engine's functions and their image take
 _HEADROOM = 0.8  # factors are kept unasked only within this share of the free memory
 _LOWER = "lower `level`, or "
 _DROP = f"pass `keep_factors=False`, {_LOWER}"
-
-
-def _tightest(comm: Communicator, need: float) -> tuple[float, float]:
-    """Return (need, available bytes) of the machine or the process where their ratio is worst."""
-    pairs = (comm.machine.allreduce(need), available()), (need, available_to_process())
-    return comm.mpi.allreduce(max((a / b, a, b) for a, b in pairs), MPI.MAX)[1:]
-
-
-def _require(need: float, free: float, advice: str = _LOWER) -> None:
-    if need > free:
-        raise MemoryError(
-            f"The estimated memory of this problem is {need / 2**30:.3g} GiB, but "
-            f"{free / 2**30:.3g} GiB are available. To need less, {advice}run on more machines."
-        )
 
 
 def check_before_assembly(
@@ -50,19 +31,12 @@ def check_before_assembly(
     if not settings.on_skeleton:  # each dof is in 2^d neighborhoods, with their hats
         width = (dofs.comm.sum(owned_count) / math.prod(grid.cells)) ** (1 / d)
         vector_count += 2**d * trace_count(d, settings.level, int(width ** (d - 1)))
-    _require(*_tightest(dofs.comm, 12 * entry_count + 8 * vector_count * owned_count))
-
-
-def check_incomplete(comm: Communicator, matrix: csr_array, vector_count: int) -> None:
-    """Raise on all ranks if the incomplete engine cannot fit, with so many Krylov vectors."""
-    factors = 16 * matrix.nnz  # half of it is for their computation
-    vectors = 8 * (vector_count + _VECTORS + _COARSE_VECTORS) * matrix.shape[0]
-    _require(*_tightest(comm, factors + vectors), "coarsen the mesh, or ")
+    require_memory(*tightest(dofs.comm, 12 * entry_count + 8 * vector_count * owned_count), _LOWER)
 
 
 def check_before_refresh(system: System) -> None:
     """Raise on all ranks if the factors cannot fit, now that fewer cells may be congruent."""
-    _require(*_tightest(system.comm, system.memory()[not system.local.storage.keep]), _DROP)
+    require_memory(*tightest(system.comm, system.memory()[not system.local.storage.keep]), _DROP)
 
 
 def _coarse_factors(system: System, widths: Reals | Longs) -> float:
@@ -77,15 +51,15 @@ def _fill(count: int, dimension: int) -> float:
 
 
 def direct_fits(dofs: Dofs) -> bool:
-    """Return whether there is room for MUMPS's factors of the fine matrix, and for its work."""
+    """Return whether there is workspace for MUMPS's factors of the fine matrix, and for its work."""
     count, dimension = dofs.places.shape
-    need, free = _tightest(dofs.comm, 16 * count * _fill(dofs.comm.sum(count), dimension))
+    need, free = tightest(dofs.comm, 16 * count * _fill(dofs.comm.sum(count), dimension))
     return need <= _HEADROOM * free
 
 
 def check_coarse_factors(system: System, widths: Longs) -> None:
     """Raise on all ranks if the coarse factors cannot fit, for blocks of these widths."""
-    _require(*_tightest(system.comm, _coarse_factors(system, widths)))
+    require_memory(*tightest(system.comm, _coarse_factors(system, widths)), _LOWER)
 
 
 def plan_memory(system: System, traces: Reals, settings: Settings) -> bool:
@@ -109,11 +83,11 @@ def plan_memory(system: System, traces: Reals, settings: Settings) -> bool:
     if INCOMPLETE not in preferred_solvers(int(comm.sum(widths.sum())), d, settings):
         coarse += _coarse_factors(system, widths)
     needs = np.array(system.memory()) + basis + coarse + 8 * _VECTORS * overlap.dof_count
-    kept, streamed = (_tightest(comm, need) for need in needs.tolist())
+    kept, streamed = (tightest(comm, need) for need in needs.tolist())
     keep = local.storage.keep
     if keep is None:
         keep = bool(kept[0] <= _HEADROOM * kept[1])
-    _require(
+    require_memory(
         *(kept if keep else streamed), _DROP if keep and streamed[0] <= streamed[1] else _LOWER
     )
     return keep

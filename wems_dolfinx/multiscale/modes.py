@@ -2,7 +2,7 @@
 
 Take the map from a trace to weight times its local solution, less what the hats give. Scale it so
 that a singular value is the mean size of a function over the mean size of its trace, with dofs
-weighted by their row sizes. The modes are its left singular vectors above a *cut*.
+weighted by their row sizes. The modes are its left singular vectors above a *truncation*.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from .system import System
 _FIRST_SAMPLES = (4, 20, 16)  # in one, two and three dimensions
 _OVERSAMPLING = 6  # the samples beyond the modes that show that none is missing
 _ALIKE = 1e-10  # the relative difference up to which two neighborhoods share a basis
-_CANDIDATES = 27  # the bases of a kind that are compared; its rims differ near walls
+_CANDIDATES = 27  # the bases of a kind that are compared; its interfaces differ near walls
 
 
 @functools.lru_cache(maxsize=64)
@@ -33,12 +33,12 @@ def _gaussian(rows: int, first: int, stop: int) -> Block:
     return np.random.default_rng(first).standard_normal((rows, stop - first))
 
 
-class _Setting(NamedTuple):
+class _LocalData(NamedTuple):
     """What a neighborhood's basis depends on, beside the matrix of its local problem.
 
     Attributes:
         scales, weights: The basis's `row_scales`, and the partition of unity, on the support.
-        rows, sizes: The places of the free dofs in the rim, by position, and their row sizes.
+        rows, sizes: The places of the free dofs in the interface, by position, and their row sizes.
     """
 
     scales: Reals
@@ -48,49 +48,49 @@ class _Setting(NamedTuple):
 
 
 class ModeFinder:
-    """Gives congruent neighborhoods their hats and modes, above a cut. A cut of 0 keeps all.
+    """Gives congruent neighborhoods their hats and modes, above a truncation. A truncation of 0 keeps all.
 
-    They share one basis where their supports and rims are alike too. In a periodic medium that
+    They share one basis where their supports and interfaces are alike too. In a periodic medium that
     saves most of the sampling.
     """
 
-    def __init__(self, basis: Basis, cut: float) -> None:
+    def __init__(self, basis: Basis, truncation: float) -> None:
         self._basis = basis
-        self._cut = cut
+        self._truncation = truncation
         self._known: list[tuple[Reals, Neighborhood]] = []
 
     def assign(self, neighborhood: Neighborhood, hats: Callable[[], Block]) -> None:
         """Set the basis of a neighborhood, which must be factorized."""
         basis = self._basis
         system = self._basis.system
-        rim = neighborhood.rim
+        interface = neighborhood.interface
         # The Dirichlet data are in the load, so the rest of the solution vanishes at their dofs.
-        order = system.overlap.position_order(rim)
-        free = np.flatnonzero(rim[order] < system.overlap.free_count)
+        order = system.overlap.position_order(interface)
+        free = np.flatnonzero(interface[order] < system.overlap.free_count)
         rows = order[free].astype(np.int32)
-        setting = _Setting(
+        data = _LocalData(
             basis.row_scales(neighborhood),
             basis.partition.weights(neighborhood),
             rows,
-            system.fine.row_sizes[rim[rows]],
+            system.fine.row_sizes[interface[rows]],
         )
-        mark = np.concatenate([setting.scales, setting.weights, setting.sizes, free], dtype=float)
-        for other_mark, other in self._known[-_CANDIDATES:]:
-            if len(mark) == len(other_mark) and (abs(mark - other_mark) <= _ALIKE * mark).all():
+        key = np.concatenate([data.scales, data.weights, data.sizes, free], dtype=float)
+        for other_key, other in self._known[-_CANDIDATES:]:
+            if len(key) == len(other_key) and (abs(key - other_key) <= _ALIKE * key).all():
                 basis.share(neighborhood, other)
                 return
-        scaled = _hats_and_modes(system, neighborhood, setting, hats(), self._cut)
+        scaled = _hats_and_modes(system, neighborhood, data, hats(), self._truncation)
         basis.assign_orthonormal(neighborhood, scaled)
-        self._known.append((mark, neighborhood))
+        self._known.append((key, neighborhood))
 
 
 def _hats_and_modes(
-    system: System, neighborhood: Neighborhood, setting: _Setting, hats: Block, cut: float
+    system: System, neighborhood: Neighborhood, data: _LocalData, hats: Block, truncation: float
 ) -> Block:
     """Return the functions of the traces `hats` and the modes, for `Basis.assign_orthonormal`."""
-    (scales, weights, free, sizes) = setting
-    rim = neighborhood.rim
-    if cut == 0 or not len(scales):
+    (scales, weights, free, sizes) = data
+    interface = neighborhood.interface
+    if truncation == 0 or not len(scales):
         return np.eye(len(scales))
     weights = weights * scales
     weights /= np.linalg.norm(weights)
@@ -104,7 +104,7 @@ def _hats_and_modes(
     def samples(first: int, stop: int) -> Block:
         exact = stop >= len(free)
         values = np.eye(len(free)) if exact else _gaussian(1 << len(free).bit_length(), first, stop)
-        return add_at(len(rim), free, amplitudes[:, None] * values[: len(free)])
+        return add_at(len(interface), free, amplitudes[:, None] * values[: len(free)])
 
     count = _FIRST_SAMPLES[len(neighborhood.center) - 1]
     both = images(np.hstack([hats, samples(0, count)]))
@@ -113,10 +113,10 @@ def _hats_and_modes(
     rest = outside_span(np.ascontiguousarray(both[:, hats.shape[1] :]), kept)
     while count < len(free):
         # Gaussian samples magnify the singular values by the root of their number.
-        modes = leading_vectors(rest, cut * math.sqrt(count))
+        modes = leading_vectors(rest, truncation * math.sqrt(count))
         if modes.shape[1] + _OVERSAMPLING <= count or kept.shape[1] + modes.shape[1] >= len(scales):
             return np.hstack([kept, modes])
         more = outside_span(images(samples(count, 2 * count)), kept)
         count *= 2
         rest = np.hstack([rest, more]) if count < len(free) else more
-    return np.hstack([kept, leading_vectors(rest, cut)])
+    return np.hstack([kept, leading_vectors(rest, truncation)])

@@ -22,13 +22,13 @@ class Neighborhood:
         node: The node's number in the coarse grid.
         center: The node's position.
         runs: The first and the stop of each entity in which the node's hat is positive.
-        rim: The other dofs that theirs are coupled to, increasing.
+        interface: The other dofs that theirs are coupled to, increasing.
     """
 
     node: int
     center: Reals
     runs: Table
-    rim: Ints
+    interface: Ints
 
     @functools.cached_property
     def unknowns(self) -> Ints:
@@ -66,10 +66,10 @@ class Cover:
         for place in np.flatnonzero(overlap.owner[self.nodes] == overlap.comm.rank).tolist():
             start, stop = self.supports.indptr[place : place + 2]
             entities = self.supports.indices[start:stop].astype(np.int64)
-            rim = _rim(entities, entity_starts, *outside, seen)
-            rim.sort()
+            interface = _interface(entities, entity_starts, *outside, seen)
+            interface.sort()
             self.neighborhoods.append(
-                Neighborhood(int(self.nodes[place]), self.centers[place], runs[entities], rim)
+                Neighborhood(int(self.nodes[place]), self.centers[place], runs[entities], interface)
             )
 
     def touching(self, rows: Flags) -> list[Neighborhood]:
@@ -108,20 +108,20 @@ def _coupled_to_entities(
 
 
 @kernel
-def _rim(entities: Longs, starts: Longs, bounds: Longs, outer: Ints, seen: Flags) -> Ints:
+def _interface(entities: Longs, starts: Longs, bounds: Longs, outer: Ints, seen: Flags) -> Ints:
     most = count = 0
     for entity in entities:
         seen[starts[entity] : starts[entity + 1]] = True
         most += bounds[entity + 1] - bounds[entity]
-    rim = np.empty(most, np.int32)
+    interface = np.empty(most, np.int32)
     for entity in entities:
         for dof in outer[bounds[entity] : bounds[entity + 1]]:
             if not seen[dof]:
                 seen[dof] = True
-                rim[count] = dof
+                interface[count] = dof
                 count = count + 1
     for entity in entities:
         seen[starts[entity] : starts[entity + 1]] = False
-    for dof in rim[:count]:
+    for dof in interface[:count]:
         seen[dof] = False
-    return rim[:count].copy()
+    return interface[:count].copy()

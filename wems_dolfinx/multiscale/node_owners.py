@@ -104,7 +104,7 @@ def holders(
     """Return, as compressed rows, the `dofs` that each rank needs. `owner` has each node's rank."""
     nodes = np.empty(1 << len(shape), np.int64)
     last = np.full(ranks, -1, np.int32)
-    # Only the part of this room that is used gets memory.
+    # Only the part of this workspace that is used gets memory.
     pairs = np.empty((min(len(nodes), ranks) * len(dofs), 2), np.int32)
     bounds = np.zeros(ranks + 2, np.int64)
     total = 0

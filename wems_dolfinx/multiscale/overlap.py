@@ -18,7 +18,7 @@ import numpy as np
 from ..linalg.arrays import Block, Flags, Ints, Longs, offsets
 from ..linalg.indexing import take
 from ..linalg.jit import kernel
-from ..linalg.layout import Arrival, Dofs, Layout, Route
+from ..linalg.layout import Dofs, Layout, ReceivedRows, Route
 from ..linalg.redistribution import Rows
 from .coarse_grid import CoarseGrid, too_fine
 from .node_owners import holders, node_loads, partition
@@ -39,7 +39,7 @@ class Overlap(Layout):
     Attributes:
         owner: The rank of each coarse node.
         positions, trace_positions: The positions of the overlap dofs' places, and of their points.
-        fields, field_count: The field of each overlap dof, and how many there are on all ranks.
+        species, species_count: The species of each overlap dof, and how many there are on all ranks.
         entity_starts: Where each entity of the free dofs starts, and then `free_count`.
     """
 
@@ -57,24 +57,24 @@ class Overlap(Layout):
             self.owner = partition(comm, grid.nodes, node_loads(positions, free, shape))
             route = self.holders(positions, free)
 
-        arrival = Arrival(comm, dofs.is_dirichlet, rows, route)
-        positions = arrival.exchange.from_owners(positions)
-        order, entity_starts = _sorted(positions, shape, arrival.groups)
+        received = ReceivedRows(comm, dofs.is_dirichlet, rows, route)
+        positions = received.exchange.from_owners(positions)
+        order, entity_starts = _sorted(positions, shape, received.groups)
         self.positions = positions = take(positions, order)
         is_primary: Flags | bool = True
         if comm.size > 1:
             first_nodes = np.ravel_multi_index(tuple(positions.astype(np.int64).T), grid.nodes)
             is_primary = self.owner[first_nodes] == comm.rank
-        super().__init__(arrival, order, is_primary)
+        super().__init__(received, order, is_primary)
         self.entity_starts: Longs = entity_starts[entity_starts <= self.free_count]
 
         self.trace_positions = self.positions
         if comm.any(dofs.points is not dofs.places):
             self.trace_positions = self.from_owners(grid.positions(dofs.points))
-        self.field_count: int = dofs.count_fields()
-        self.fields = np.zeros(self.dof_count, np.int32)
-        if self.field_count > 1:
-            self.fields[:] = self.from_owners(dofs.fields[:, None].astype(float))[:, 0]
+        self.species_count: int = dofs.count_species()
+        self.species = np.zeros(self.dof_count, np.int32)
+        if self.species_count > 1:
+            self.species[:] = self.from_owners(dofs.species[:, None].astype(float))[:, 0]
 
     def holders(self, positions: Block, dofs: Ints) -> Route:
         """Return, as compressed rows, the `dofs` at whose positions each rank has rows."""

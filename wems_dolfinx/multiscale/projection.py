@@ -70,13 +70,13 @@ def _block_rows(basis: Basis, widths: Longs) -> list[tuple[Longs, Block]]:
     scratch = Scratch(lambda: (np.full(size, -1, dtype=np.int32), np.empty(2 * CHUNK * widest)))
 
     def block_row(each: Neighborhood) -> tuple[Longs, Block]:
-        place, room = scratch()
+        place, workspace = scratch()
         reached, image = left_product(*matrix, partition.support(each), basis.blocks[each], place)
         over = np.unique(nodes_over_any(partition.positions, reached, shape))
         near = np.minimum(np.searchsorted(cover.nodes, over), len(widths) - 1)
         near = near[cover.nodes[near] == over]  # the others lie over Dirichlet dofs alone
         supports = partition.starts, partition.dofs
-        result = right_product(image, place, near, *supports, addresses, widths, room)
+        result = right_product(image, place, near, *supports, addresses, widths, workspace)
         place[reached] = -1
         return result
 
@@ -203,7 +203,7 @@ def right_product(
     supports: Ints,
     addresses: Longs,
     widths: Longs,
-    room: Reals,
+    workspace: Reals,
 ) -> tuple[Longs, Block]:
     """Return those of the nodes `near` whose bases meet the image, and `image^T` times them."""
     m = image.shape[1]
@@ -223,8 +223,8 @@ def right_product(
         other = neighbors[j]
         rows = 0
         width = widths[other]
-        left = at(room, 0)
-        right = at(room, CHUNK * m)
+        left = at(workspace, 0)
+        right = at(workspace, CHUNK * m)
         target = at(result, column)
         if m * width == 0:
             continue

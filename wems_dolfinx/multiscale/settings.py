@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ..fem.compiler import Compiled
+from ..fem.dolfinx_internals import Compiled
 from ..fem.validation import check_choice, check_count
 from .partition_of_unity import FLAT_TOP
 
@@ -18,9 +18,9 @@ class Settings:
         engine: None leaves the choice to the solver.
         has_grid: Whether the user has chosen the coarse grid.
         modes: Whether the default variant adds modes to the hats of its level.
-        cut: In 2-D, the singular value above which a mode is kept. A lower one makes the build
+        truncation: In 2-D, the singular value above which a mode is kept. A lower one makes the build
             dearer and each solve cheaper.
-        single: Whether factors may be kept in single precision. One run of the method then has
+        iterates: Whether factors may be kept in single precision. One run of the method then has
             small errors, which only an iteration removes.
         local_form: The bilinear form of the local problems, which the submesh engine assembles.
     """
@@ -32,10 +32,11 @@ class Settings:
     petsc_options: dict[str, Any] | None = None
     petsc_options_prefix: str | None = None
     modes: bool = False
-    cut: float = 1e-3
-    single: bool = False
+    truncation: float = 1e-3
+    iterates: bool = False
     local_form: Compiled | None = None
     has_grid: bool = False
+    allows_ilu: bool = False
 
     def __post_init__(self) -> None:
         check_count("level", self.level)

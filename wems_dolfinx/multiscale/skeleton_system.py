@@ -74,7 +74,7 @@ class SkeletonSystem(System):
         fine = self.fine.sparse
         scratch = np.full(self.overlap.dof_count, -1, dtype=np.int32)
         rows = extract(fine.indptr, fine.indices, fine.data, dofs, len(dofs), scratch)
-        shift_diagonal(*rows, cells.kinds.shifts[dofs])
+        shift_diagonal(*rows, cells.congruence.shifts[dofs])
         sparse = csr_array(rows[::-1], shape=(len(dofs), len(dofs)))
         cliques = Cliques(cells.border_starts, self._borders, cells.schur_starts, cells.schur)
         return Matrix(sparse, self.halo, self.fine.row_sizes[dofs], cliques)
@@ -107,9 +107,9 @@ class SkeletonSystem(System):
         parts = [self.local.memory(), *(cells.memory() for cells in self._condensations)]
         return sum(part[0] for part in parts), sum(part[1] for part in parts)
 
-    def kind_count(self) -> int:
+    def class_count(self) -> int:
         """Return the kinds of congruent cells, summed over the ranks."""
-        return self.comm.sum(self._cells.kind_count)
+        return self.comm.sum(self._cells.class_count)
 
     def update(self, fine: Matrix, neighborhoods: list[Neighborhood]) -> None:
         """Take a fine matrix that has changed in these neighborhoods."""
@@ -169,7 +169,7 @@ def build_system(
     `local_matrix` has the overlap rows of the local problems, if they differ from the global ones.
     """
     cover = Cover(overlap)
-    storage = Storage(settings.single, settings.keep_factors)
+    storage = Storage(settings.keep_factors)
     engine: StackEngine | None = None
     if settings.engine == "submesh":
         assert settings.local_form is not None

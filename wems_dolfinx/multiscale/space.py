@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import OutOfMemoryError
 from ..linalg.arrays import Block, Reals
 from ..linalg.indexing import take
 from ..linalg.matrix import Matrix
@@ -22,14 +23,14 @@ from .neighborhoods import Neighborhood
 from .partition_of_unity import FLAT_TOP
 from .settings import Settings
 from .system import System
-from .traces import Walls, trace_count, traces
+from .traces import DirichletPart, trace_count, traces
 
-_SOLID_CUT = 1.0  # in 3-D a mode costs far more, and more iterations are the better buy
-_USUAL_MODES = (0, 16, 12)  # by dimension, at the first cut, for the estimate of the memory
-_LEAST_CUT = 1e-4  # the step below it is to keep every function
+_TRUNCATION_3D = 1.0  # in 3-D a mode costs far more, and more iterations are the better buy
+_USUAL_MODES = (0, 16, 12)  # by dimension, at the first truncation, for the estimate of the memory
+_LEAST_TRUNCATION = 1e-4  # the step below it is to keep every function
 
 
-class Build(NamedTuple):
+class SpaceSummary(NamedTuple):
     """The figures of a space, summed over the ranks.
 
     Attributes:
@@ -45,7 +46,7 @@ class Build(NamedTuple):
 
 
 class Space:
-    """A system's basis: the hats of each neighborhood's level, and its modes above a cut.
+    """A system's basis: the hats of each neighborhood's level, and its modes above a truncation.
 
     Construction and every method are collective. After an exception the space is of no use.
 
@@ -60,15 +61,15 @@ class Space:
         self._all = system.cover.neighborhoods
         self._dimension = system.overlap.grid.dimension
         self._levels = dict.fromkeys(self._all, settings.level)
-        self._first_cut = _SOLID_CUT if self._dimension == 3 else settings.cut
-        self._cut = self._first_cut if settings.margin else None
+        self._first_truncation = _TRUNCATION_3D if self._dimension == 3 else settings.truncation
+        self._truncation = self._first_truncation if settings.margin else None
         with stage("neighborhoods"):
             system.set_margin(settings.margin)
-            expected = self._expected(self._levels, self._cut)
+            expected = self._expected(self._levels, self._truncation)
             system.local.storage.keep = plan_memory(system, expected, settings)
         self.basis = Basis(system)
         self.version = new_version()
-        self.figures = Build()
+        self.summary = SpaceSummary()
         self._rebuild(self._all)
 
     def refresh(self, fine: Matrix, neighborhoods: list[Neighborhood]) -> None:
@@ -78,7 +79,7 @@ class Space:
             check_before_refresh(self._system)
         self._rebuild(neighborhoods)
 
-    def strengthen(self, neighborhoods: list[Neighborhood]) -> bool:
+    def enrich(self, neighborhoods: list[Neighborhood]) -> bool:
         """Make the space a better preconditioner. Return False if it cannot be, or would not fit.
 
         On the skeleton all neighborhoods get modes, or more of them. Otherwise the given ones get
@@ -86,52 +87,60 @@ class Space:
         """
         system = self._system
         levels = dict(self._levels)
-        cut = self._cut
+        truncation = self._truncation
         if self._settings.on_skeleton:
-            neighborhoods = [] if cut == 0 else self._all
-            cut = self._first_cut if cut is None else 0.1 * cut * (cut > 2 * _LEAST_CUT)
+            neighborhoods = [] if truncation == 0 else self._all
+            truncation = (
+                self._first_truncation
+                if truncation is None
+                else 0.1 * truncation * (truncation > 2 * _LEAST_TRUNCATION)
+            )
         else:
-            neighborhoods = [n for n in neighborhoods if self._hat_count(n, levels[n]) < len(n.rim)]
+            neighborhoods = [
+                n for n in neighborhoods if self._hat_count(n, levels[n]) < len(n.interface)
+            ]
             levels |= {each: levels[each] + 1 for each in neighborhoods}
         if not system.comm.any(bool(neighborhoods)):
             return False
         try:
-            plan_memory(system, self._expected(levels, cut), self._settings)
-        except MemoryError:
+            plan_memory(system, self._expected(levels, truncation), self._settings)
+        except OutOfMemoryError:
             return False
-        if self._cut is None and cut is not None:
+        if self._truncation is None and truncation is not None:
             system.set_margin(FLAT_TOP)
             self.basis = Basis(system)
         self._levels = levels
-        self._cut = cut
+        self._truncation = truncation
         self._rebuild(neighborhoods)
         return True
 
     def _hat_count(self, each: Neighborhood, level: int) -> int:
-        return trace_count(self._dimension, level, len(each.rim))
+        return trace_count(self._dimension, level, len(each.interface))
 
-    def _expected(self, levels: dict[Neighborhood, int], cut: float | None) -> Reals:
+    def _expected(self, levels: dict[Neighborhood, int], truncation: float | None) -> Reals:
         """Return about how many functions each neighborhood would get."""
-        if cut == 0:
+        if truncation == 0:
             return np.array([len(self._system.partition.support(n)) for n in levels], np.float64)
         counts = np.array([self._hat_count(n, level) for n, level in levels.items()], np.float64)
-        if cut is None:
+        if truncation is None:
             return counts
-        decades = 1 + math.log10(self._first_cut / cut)
+        decades = 1 + math.log10(self._first_truncation / truncation)
         return counts + decades * _USUAL_MODES[self._dimension - 1]
 
     def _rebuild(self, neighborhoods: list[Neighborhood]) -> None:
         system = self._system
         basis = self.basis
-        cut = self._cut
-        walls: Walls = "joined"
+        truncation = self._truncation
+        dirichlet_part: DirichletPart = "joined"
         if self._settings.variant == "default":
-            walls = "split" if cut is None else "dropped"
+            dirichlet_part = "split" if truncation is None else "dropped"
 
         def build(members: Congruent) -> int:
-            finder = None if cut is None else ModeFinder(basis, cut)
+            finder = None if truncation is None else ModeFinder(basis, truncation)
             for each in members:
-                hats = functools.partial(traces, system.overlap, each, self._levels[each], walls)
+                hats = functools.partial(
+                    traces, system.overlap, each, self._levels[each], dirichlet_part
+                )
                 if finder is None:
                     basis.assign(each, system.on_support(each, system.local.extend(each, hats())))
                 else:
@@ -142,8 +151,8 @@ class Space:
             _ = system.matrix  # on the skeleton, this eliminates the cells for the local problems
         count = self._visit(neighborhoods, build)
         total = system.comm.sum(len(self._all))
-        dimension = self.figures.coarse_dimension
-        self.figures = Build(self.version, count, total, system.kind_count(), dimension)
+        dimension = self.summary.coarse_dimension
+        self.summary = SpaceSummary(self.version, count, total, system.class_count(), dimension)
         log(
             system.comm,
             "built %d neighborhoods; the space has %d basis functions",
@@ -167,5 +176,5 @@ class Space:
         count, dimension = comm.sum([changed, self.basis.starts()[-1]]).tolist()
         if count:
             self.version = new_version()
-        self.figures = self.figures._replace(coarse_dimension=dimension)
+        self.summary = self.summary._replace(coarse_dimension=dimension)
         return count

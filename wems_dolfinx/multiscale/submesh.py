@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..fem.compiler import Compiled
-from ..fem.submeshes import Patch
+from ..fem.dolfinx_internals import Compiled
+from ..fem.submeshes import Submeshes
 from ..linalg.arrays import Block, Ints, Reals
 from ..linalg.indexing import take
 from ..linalg.jit import kernel
+from ..linalg.layout import Route
 from ..linalg.numba_internals import at
 from ..linalg.short_rows import axpy
 from ..linalg.symbolic import SMALLEST_PIVOT
@@ -31,7 +31,7 @@ class _LocalProblem:
     than their factors need.
     """
 
-    to_rim: sparse.csr_array
+    to_interface: sparse.csr_array
     lower: sparse.csc_array
     upper: sparse.csc_array
     row_order: Ints
@@ -56,10 +56,19 @@ class SubmeshEngine(StackEngine):
 
     def __init__(self, cover: Cover, storage: Storage, form: Compiled) -> None:
         super().__init__(cover, storage)
-        self._space = space = form.source.arguments()[0].ufl_function_space()
         self._form = form
         self._problems: dict[Neighborhood, _LocalProblem] = {}
-        self._patch = Patch(cover.overlap, space, form)
+        self._submeshes = self._submeshes_of(form)
+
+    def _submeshes_of(self, form: Compiled) -> Submeshes:
+        """Bring the cells of this rank's neighborhoods here, with the form's present values."""
+        overlap = self.cover.overlap
+
+        def route(points: Block) -> Route:
+            every = np.arange(len(points), dtype=np.int32)
+            return overlap.holders(overlap.grid.positions(points), every)
+
+        return Submeshes(form, overlap, route)
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
@@ -68,13 +77,13 @@ class SubmeshEngine(StackEngine):
         # The entries of L and U under nested dissection, which minimum degree comes close to.
         n = np.array([len(each.unknowns) for each in self.cover.neighborhoods], dtype=np.float64)
         entries = (4 * n, 6 * n * np.log2(n + 1), 22 * n ** (4 / 3))[
-            self._space.mesh.topology.dim - 1
+            self.cover.overlap.grid.dimension - 1
         ]
         return int(12 * entries.sum()), int(36 * entries.max(initial=0))
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed. Collective."""
-        self._patch = Patch(self.cover.overlap, self._space, self._form)
+        self._submeshes = self._submeshes_of(self._form)
         for neighborhood in neighborhoods:
             self._problems.pop(neighborhood, None)
 
@@ -94,12 +103,11 @@ class SubmeshEngine(StackEngine):
                 del self._problems[neighborhood]
 
     def _factorize(self, neighborhood: Neighborhood) -> _LocalProblem:
-        if (restricted := self._patch.restrict(neighborhood)) is None:
+        if (assembled := self._submeshes.matrix(neighborhood.unknowns)) is None:
             raise breakdown(self.cover, neighborhood.center)
-        a, submesh_dofs = restricted
-        matrix = fem.assemble_matrix(a.form, None, 1.0, a.constants, a.coefficients).to_scipy()
+        matrix, submesh_dofs = assembled
         unknowns = _selection(neighborhood.unknowns, submesh_dofs)
-        rows = unknowns @ sparse.csr_array(matrix)
+        rows = unknowns @ matrix
         try:
             lu = splu(sparse.csc_array(rows @ unknowns.T), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         except RuntimeError as error:
@@ -107,13 +115,13 @@ class SubmeshEngine(StackEngine):
         pivots = np.abs(lu.U.diagonal())[lu.perm_r]
         if not (pivots > SMALLEST_PIVOT * abs(rows).sum(axis=1)).all():
             raise breakdown(self.cover, neighborhood.center)
-        to_rim = rows @ _selection(neighborhood.rim, submesh_dofs).T
-        return _LocalProblem(to_rim, lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy())
+        to_interface = rows @ _selection(neighborhood.interface, submesh_dofs).T
+        return _LocalProblem(to_interface, lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy())
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
-        """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
+        """Return the local solutions (unknowns, k) with no load and the traces (interface, k)."""
         problem = self._problems[neighborhood]
-        return problem.solve(-(problem.to_rim @ traces))
+        return problem.solve(-(problem.to_interface @ traces))
 
     def solve_stacked(self, loads: Block) -> Block:
         """Solve with zero trace on all neighborhoods, in place on their rows of the `stack`."""
@@ -126,16 +134,15 @@ class SubmeshEngine(StackEngine):
         ready = self._factorized(self.cover.neighborhoods)
         if load.form is None or load.dirichlet is None:
             return ((n, self._problems[n].solve(load.vector[n.unknowns])) for n in ready)
-        patch = Patch(self.cover.overlap, self._space, load.form)
+        submeshes = self._submeshes_of(load.form)
         dirichlet = load.dirichlet
-        return ((each, self._bubble(each, patch, dirichlet)) for each in ready)
+        return ((each, self._bubble(each, submeshes, dirichlet)) for each in ready)
 
-    def _bubble(self, neighborhood: Neighborhood, patch: Patch, dirichlet: Block) -> Block:
-        load = -(self._problems[neighborhood].to_rim @ dirichlet[neighborhood.rim])
-        if (restricted := patch.restrict(neighborhood)) is not None:
-            L, submesh_dofs = restricted
-            vector = fem.assemble_vector(L.form, L.constants, L.coefficients)
-            load[:, 0] += _selection(neighborhood.unknowns, submesh_dofs) @ vector.array
+    def _bubble(self, neighborhood: Neighborhood, submeshes: Submeshes, dirichlet: Block) -> Block:
+        load = -(self._problems[neighborhood].to_interface @ dirichlet[neighborhood.interface])
+        if (assembled := submeshes.vector(neighborhood.unknowns)) is not None:
+            vector, submesh_dofs = assembled
+            load[:, 0] += _selection(neighborhood.unknowns, submesh_dofs) @ vector
         return self._problems[neighborhood].solve(load)
 
 

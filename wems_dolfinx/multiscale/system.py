@@ -58,9 +58,9 @@ class System:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
         return self.local.memory()
 
-    def kind_count(self) -> int:
+    def class_count(self) -> int:
         """Return the kinds of congruent cells, summed over the ranks; 0 if none are looked for."""
-        return self.comm.sum(self.local.kind_count())
+        return self.comm.sum(self.local.class_count())
 
     def update(self, fine: Matrix, neighborhoods: list[Neighborhood]) -> None:
         """Take a fine matrix that has changed in these neighborhoods."""

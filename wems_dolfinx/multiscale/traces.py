@@ -13,14 +13,14 @@ from ..linalg.jit import kernel
 from .neighborhoods import Neighborhood
 from .overlap import Overlap
 
-Walls = Literal["joined", "split", "dropped"]
+DirichletPart = Literal["joined", "split", "dropped"]
 
 
-def trace_count(dimension: int, level: int, rim: int) -> int:
-    """Return the number of traces of a rim with that many dofs, before any are split."""
+def trace_count(dimension: int, level: int, interface: int) -> int:
+    """Return the number of traces of a interface with that many dofs, before any are split."""
     level = min(level, 31)
     hats = (2**level + 1) ** dimension - (2**level - 1) ** dimension
-    return rim if dimension == 1 else min(hats, rim)
+    return interface if dimension == 1 else min(hats, interface)
 
 
 @functools.cache
@@ -39,21 +39,23 @@ def hierarchy(dimension: int, level: int) -> Table:
     return np.array(sorted(hats, key=lambda hat: (max(hat), hat)), dtype=np.int64)
 
 
-def traces(overlap: Overlap, neighborhood: Neighborhood, level: int, walls: Walls) -> Block:
-    """Return the traces at the rim dofs, shape (rim, traces).
+def traces(
+    overlap: Overlap, neighborhood: Neighborhood, level: int, dirichlet_part: DirichletPart
+) -> Block:
+    """Return the traces at the interface dofs, shape (interface, traces).
 
     Args:
         overlap: The overlap dofs.
         neighborhood: Whose traces are wanted.
         level: A side of the neighborhood's box has 2^level + 1 nodes. Once there would be as many
-            hats as rim dofs, each rim dof is a trace of its own.
-        walls: What becomes of a hat's part on the Dirichlet dofs: it stays "joined" to the rest,
+            hats as interface dofs, each interface dof is a trace of its own.
+        dirichlet_part: What becomes of a hat's part on the Dirichlet dofs: it stays "joined" to the rest,
             is "split" off as a trace of its own, or is "dropped".
     """
     grid = overlap.grid
-    rim = neighborhood.rim
-    if trace_count(grid.dimension, level, len(rim)) == len(rim):
-        return np.eye(len(rim))
+    interface = neighborhood.interface
+    if trace_count(grid.dimension, level, len(interface)) == len(interface):
+        return np.eye(len(interface))
     box = np.array(
         [
             (lines[max(i - 1, 0)], lines[i], lines[min(i + 1, len(lines) - 1)])
@@ -61,28 +63,32 @@ def traces(overlap: Overlap, neighborhood: Neighborhood, level: int, walls: Wall
         ]
     )
     table = hierarchy(len(box), level)
-    hats = _evaluate(overlap.trace_positions, rim, neighborhood.center, box, table)
-    if overlap.field_count > 1:
-        fields = overlap.fields[rim, None]
-        hats = np.hstack([hats * (fields == field) for field in range(overlap.field_count)])
-    if walls != "joined" and rim[-1] >= overlap.free_count:
-        on_dirichlet = (rim >= overlap.free_count)[:, None]
-        hats = np.hstack([hats * ~on_dirichlet, hats * (on_dirichlet & (walls == "split"))])
-    used = hats.max(axis=0) > 1e-10  # the others vanish on this rim, but for rounding
+    hats = _evaluate(overlap.trace_positions, interface, neighborhood.center, box, table)
+    if overlap.species_count > 1:
+        species = overlap.species[interface, None]
+        hats = np.hstack(
+            [hats * (species == own_species) for own_species in range(overlap.species_count)]
+        )
+    if dirichlet_part != "joined" and interface[-1] >= overlap.free_count:
+        on_dirichlet = (interface >= overlap.free_count)[:, None]
+        hats = np.hstack(
+            [hats * ~on_dirichlet, hats * (on_dirichlet & (dirichlet_part == "split"))]
+        )
+    used = hats.max(axis=0) > 1e-10  # the others vanish on this interface, but for rounding
     return hats if used.all() else np.ascontiguousarray(hats[:, used])
 
 
 @kernel
-def _evaluate(positions: Block, rim: Ints, center: Reals, box: Block, hats: Table) -> Block:
-    """Evaluate hats at the rim, clamped to the box. `box[axis]` is (low, node, high)."""
-    values = np.ones((len(rim), len(hats)))
+def _evaluate(positions: Block, interface: Ints, center: Reals, box: Block, hats: Table) -> Block:
+    """Evaluate hats at the interface, clamped to the box. `box[axis]` is (low, node, high)."""
+    values = np.ones((len(interface), len(hats)))
     line = np.empty(hats[-1].max() + 1)  # the last hat is of the highest level
-    for j in range(len(rim)):
+    for j in range(len(interface)):
         for axis in range(len(center)):
             low = box[axis, 0]
             node = box[axis, 1]
             high = box[axis, 2]
-            step = min(max(positions[rim[j], axis] - center[axis], -1.0), 1.0)
+            step = min(max(positions[interface[j], axis] - center[axis], -1.0), 1.0)
             s = (node - low + step * (high - node if step > 0.0 else node - low)) / (high - low)
             line[0] = 1.0 - s
             line[1] = s

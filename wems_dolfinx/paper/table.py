@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import csv
 import io
@@ -85,7 +84,7 @@ class ErrorTable:
             Communicator.of(self._comm).collective_errors(),
         ):
             if self._comm.rank == 0:
-                draft.write_bytes(self._csv().encode(errors="surrogateescape"))
+                draft.write_text(self._csv(), encoding="utf-8")
         if self._comm.rank == 0:
             _size_file(self._path).unlink(missing_ok=True)
 
@@ -169,11 +168,14 @@ def _size_file(path: Path) -> Path:
 
 
 def _text(path: Path) -> str:
-    """Return a file's text. Bytes of an unknown code page, as in a remark, are written back."""
-    data = path.read_bytes() if path.exists() else b""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    return data.decode("utf-8-sig", "surrogateescape")
+    """Return a file's text, or none if it does not exist."""
+    try:
+        return path.read_text(encoding="utf-8-sig") if path.exists() else ""
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"{path} is not in UTF-8 ({error.reason} at byte {error.start}). Save it again as "
+            '"CSV UTF-8".'
+        ) from None
 
 
 def _word(cell: str) -> str:

@@ -9,12 +9,12 @@ import numpy as np
 import ufl
 
 from ..fem.blocks import Blocks, Forms
-from ..fem.compiler import Compiled
+from ..fem.dolfinx_internals import Compiled
 from ..fem.system import FineSystem
 from ..linalg.arrays import Block
 from ..linalg.numba_internals import LANES
 from ..monitoring import progress
-from .steady_forms import Version
+from .steady_operator import Version
 
 # In the loads of one batch, on one rank. The C library does not reuse blocks beyond 32 MiB.
 _MOST_VALUES = 4 * 10**6

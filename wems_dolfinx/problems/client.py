@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from petsc4py import PETSc
 
-from ..fem.coefficients import Extremes
+from ..errors import IllConditionedError
+from ..fem.coefficients import CoefficientBounds
 from ..fem.compiler import load_kernels
 from ..fem.dofs import describe_dofs
 from ..fem.system import FineSystem
@@ -18,12 +19,13 @@ from ..multiscale.coarse_grid import Coarse, CoarseGrid
 from ..multiscale.grid_choice import place_grid
 from ..multiscale.memory import check_before_assembly
 from ..multiscale.settings import Settings
-from ..multiscale.space import Build
 from ..report import Report
 from ..solver.solver import Solver
 
+DEFAULT_TOL = 1e-3
 
-def at_work[F: Callable[..., Any]](method: F) -> F:
+
+def collective_call[F: Callable[..., Any]](method: F) -> F:
     """Run a problem's collective method with one BLAS thread, and its times in the report."""
 
     @functools.wraps(method)
@@ -61,14 +63,35 @@ def new_solver(
     return Solver(dofs, grid, settings), grid
 
 
-def fill_report(report: Report, grid: CoarseGrid, extremes: Extremes, build: Build | None) -> None:
+def fill_report(
+    report: Report,
+    grid: CoarseGrid,
+    bounds: CoefficientBounds,
+    solver: Solver,
+    engines: Sequence[str],
+) -> None:
     """Put the figures of the grid, the coefficients and the multiscale space into a report."""
     report.coarse_cells = grid.cells
     report.coarse_lines = tuple(tuple(lines.tolist()) for lines in grid.lines)
-    report.coarse_peclet = extremes.coarse_peclet
-    report.fine_peclet = extremes.fine_peclet
-    if build is not None:
-        report.rebuilt = build.rebuilt
-        report.neighborhoods = build.neighborhoods
-        report.cell_kinds = build.cell_kinds
-        report.coarse_dimension = build.coarse_dimension
+    report.coarse_peclet = bounds.coarse_peclet
+    report.fine_peclet = bounds.fine_peclet
+    report.engine = " + ".join(engines)
+    report.variant = solver.settings.variant if solver.settings.exact_engine in engines else ""
+    if (summary := solver.summary()) is not None:
+        report.rebuilt = summary.rebuilt
+        report.neighborhoods = summary.neighborhoods
+        report.cell_kinds = summary.cell_kinds
+        report.coarse_dimension = summary.coarse_dimension
+
+
+def ill_conditioned(error: float, tol: float | None) -> IllConditionedError:
+    """Return the error for a solution that rounding has left with too large an error."""
+    start = "The residual is at rounding level" if tol is None else f"`tol` is {tol:.2g}"
+    advice = "It may even be singular."
+    if tol is not None and error < 0.1:
+        advice = f"Choose `tol` above {5 * error:.1g}."
+    return IllConditionedError(
+        f"{start}, but rounding errors alone change the solution by {error:.1e} of its largest "
+        "value, as they would in a direct solve. A high contrast of the diffusion makes a problem "
+        f"that ill-conditioned, and so does a very fast exchange between species. {advice}"
+    )

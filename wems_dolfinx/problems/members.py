@@ -85,5 +85,6 @@ class PetscSystem:
 
     def fill(self, solver: Solver, load: Block) -> None:
         """Take a solver's matrix, and one of its loads. Collective."""
-        solver.fill(self.matrix, self._places)
-        self.vector.array_w[self._places] = solver.lifted(load).ravel()
+        layout = solver.layout
+        layout.fill(self.matrix, self._places)
+        self.vector.array_w[self._places] = layout.to_owners(*layout.load(load)).ravel()

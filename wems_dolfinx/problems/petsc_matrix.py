@@ -17,7 +17,8 @@ from ..linalg.layout import Dofs
 from ..linalg.redistribution import Rows
 from ..multiscale.coarse_grid import CoarseGrid
 from ..multiscale.settings import Settings
-from ..solver.solver import Solver, Traits
+from ..solver.choice import MatrixInfo
+from ..solver.solver import Solver
 
 _PLAIN = "seqaij", "mpiaij"
 _CONVERTIBLE = "seqbaij", "mpibaij", "seqdense", "mpidense"
@@ -48,7 +49,7 @@ class MatrixReader:
         self,
         spaces: Sequence[fem.FunctionSpace],
         matrix: PETSc.Mat,
-        prepare: Callable[[Rows, Dofs], Traits],
+        prepare: Callable[[Rows, Dofs], MatrixInfo],
     ) -> None:
         """Give the solver a matrix. `prepare` may change its free rows, and tells their traits."""
         fine = FineSystem(spaces[0])
@@ -58,7 +59,7 @@ class MatrixReader:
         owned = _owned_rows(matrix)
         fine.require_finite(owned.data, "The matrix", "the coefficients of the bilinear form")
         first = matrix.getOwnershipRange()[0]
-        diagonal = _take_walls(*_as_rows(owned), first)
+        diagonal = _clear_dirichlet_rows(*_as_rows(owned), first)
         is_dirichlet = diagonal != 0
 
         PETSc.garbage_cleanup(fine.comm.mpi)
@@ -117,7 +118,9 @@ def _as_rows(owned: csr_array) -> Rows:
 
 
 @kernel
-def _take_walls(starts: ConstLongs, columns: ConstInts, values: Reals, first: int) -> Reals:
+def _clear_dirichlet_rows(
+    starts: ConstLongs, columns: ConstInts, values: Reals, first: int
+) -> Reals:
     """Clear the Dirichlet rows. Return their diagonal entries, and 0 for the other rows.
 
     DOLFINx leaves only that entry in such a row. `first` is the global dof of the first row.

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
+from ..errors import NotFiniteError
 from ..fem.dofs import describe_dofs
+from ..fem.loads import Load, separated_loads
 from ..fem.points import point_weights
-from ..fem.separation import separate
-from ..fem.tracking import TrackedForm, Tracker
+from ..fem.tracking import Tracker
 from ..linalg.arrays import Reals
 from ..linalg.versions import new_version
 from ..multiscale.coarse_grid import bounding_box
@@ -20,7 +21,7 @@ from ..stepping.data import Data, Outputs
 from ..stepping.pencil import Pencil
 
 
-class Read(NamedTuple):
+class StepInput(NamedTuple):
     """The data of a step.
 
     Attributes:
@@ -33,7 +34,7 @@ class Read(NamedTuple):
     unsteady: bool
 
 
-def _witnesses(pencil: Pencil) -> list[Reals]:
+def _species_outputs(pencil: Pencil) -> list[Reals]:
     """Return an output for each of several species, which holds it within `tol` of its own size.
 
     An output keeps the whole error below `tol` times its range over its sensitivity. That quotient
@@ -47,14 +48,14 @@ def _witnesses(pencil: Pencil) -> list[Reals]:
     low, high = bounding_box(fine.comm, dofs.points)
     slopes = np.sqrt([2.0, 3.0, 5.0][: len(low)])
     weights = pencil.volumes * np.exp((dofs.points - low) / (high - low) @ slopes)
-    return [weights * pencil.free * (dofs.fields == j) for j in range(fine.species.count)]
+    return [weights * pencil.free * (dofs.species == j) for j in range(fine.species.count)]
 
 
 class DataReader:
     """Keeps the pencil and the vectors up to the forms. All methods are collective.
 
     Attributes:
-        outputs: As of the last `read`. The user's come first, and then the `_witnesses`.
+        outputs: As of the last `read`. The user's come first, and then the `_species_outputs`.
         output_count: How many are the user's.
     """
 
@@ -64,60 +65,60 @@ class DataReader:
         self._pencil = pencil
         self._tracker = tracker
         self._fine = fine = pencil.fine
-        terms = separate(L, fine)
-        self._factors = [term.factor for term in terms]
-        self._loads = [tracker.track(term.form) for term in terms]
+        terms = separated_loads(L, tracker)
+        self._factors = [factor for factor, _ in terms]
+        self._loads = [load for _, load in terms]
         rows: list[Reals] = []
-        self._output_forms: dict[int, TrackedForm] = {}
+        self._output_forms: dict[int, Load] = {}
         for output in outputs:
             if isinstance(output, ufl.BaseForm):
-                self._output_forms[len(rows)] = tracker.track(output)
+                self._output_forms[len(rows)] = Load(output, tracker)
                 rows.append(np.zeros(fine.owned_count))
             else:
                 rows.extend(point_weights(fine, output))
         self.output_count = len(rows)
-        rows += _witnesses(pencil)
+        rows += _species_outputs(pencil)
         self.outputs = Outputs.of(np.reshape(rows, (len(rows), fine.owned_count)), pencil)
         self._dirichlet = fine.dirichlet_values()
-        self._frame_version = tracker.frame_version()
+        self._geometry_version = tracker.geometry_version()
         self._read_version = new_version()
-        self._assembled: dict[TrackedForm, int] = {}  # the version of each one's last assembly
-        with contextlib.suppress(ValueError):  # `update` may yet have to set their functions
+        self._assembled: dict[Load, int] = {}  # the version of each one's last assembly
+        with contextlib.suppress(NotFiniteError):  # `update` may yet have to set their functions
             self._assemble(list(self._output_forms.values()))
 
     def require_same_mesh(self) -> None:
         """Raise if the mesh's nodes have moved."""
-        if self._tracker.frame_version() != self._frame_version:
+        if self._tracker.geometry_version() != self._geometry_version:
             raise RuntimeError("The mesh has moved. Create a new `TransientProblem` on it.")
 
-    def read(self, functions: bool) -> Read:
+    def read(self, functions: bool) -> StepInput:
         """Return the current data. The forms' functions are looked at only if `functions`."""
         fine = self._fine
         factors = np.array([factor() for factor in self._factors])
-        same_wall = np.array_equal(fine.dirichlet.values(), self._dirichlet)
-        flags = not np.isfinite(factors).all(), not same_wall or fine.dirichlet.replaced()
-        undefined, new_wall = fine.comm.max(np.array(flags, np.int8))
+        same_dirichlet = np.array_equal(fine.dirichlet.values(), self._dirichlet)
+        flags = not np.isfinite(factors).all(), not same_dirichlet or fine.dirichlet.replaced()
+        undefined, new_dirichlet = fine.comm.max(np.array(flags, np.int8))
         if undefined:
             fine.require_finite(factors, "The load", "the constants in `L`")
-        if new_wall:
-            self._dirichlet = self._read_walls()
+        if new_dirichlet:
+            self._dirichlet = self._read_dirichlet()
 
-        self._tracker.look(functions)
-        used = [form for form, factor in zip(self._loads, factors, strict=True) if factor]
-        unsteady = any(form.version > self._read_version for form in used)
+        self._tracker.poll(functions)
+        used = [load for load, factor in zip(self._loads, factors, strict=True) if factor]
+        unsteady = any(load.form.version > self._read_version for load in used)
         needed = [*used, *self._output_forms.values()]
-        missing = [form for form in needed if self._assembled.get(form) != form.version]
+        missing = [load for load in needed if self._assembled.get(load) != load.form.version]
         assembled = bool(missing) or not self._pencil.is_current
         if assembled:
             self.require_same_mesh()
         operator = self._pencil.latest()
         self._assemble(missing)
-        loads = [form.vector() if form in used else None for form in self._loads]
+        loads = [load.vector() if load in used else None for load in self._loads]
         self._read_version = new_version()
         data = Data(operator, factors, loads, self._dirichlet, self.outputs)
-        return Read(data, assembled, unsteady)
+        return StepInput(data, assembled, unsteady)
 
-    def _read_walls(self) -> Reals:
+    def _read_dirichlet(self) -> Reals:
         dirichlet = self._fine.dirichlet
         with self._fine.comm.collective_errors():
             if dirichlet.replaced() and not np.array_equal(dirichlet.listed(), dirichlet.flags):
@@ -127,11 +128,11 @@ class DataReader:
                 )
         return self._fine.dirichlet_values()
 
-    def _assemble(self, forms: list[TrackedForm]) -> None:
-        vectors = {form: form.vector() for form in forms}
-        if new := [j for j, form in self._output_forms.items() if form in vectors]:
+    def _assemble(self, forms: list[Load]) -> None:
+        vectors = {load: load.vector() for load in forms}
+        if new := [j for j, load in self._output_forms.items() if load in vectors]:
             rows = self.outputs.rows.copy()
             rows[new] = [vectors[self._output_forms[j]] for j in new]
             if self._fine.comm.any(not np.array_equal(rows, self.outputs.rows)):
                 self.outputs = Outputs.of(rows, self._pencil)
-        self._assembled |= {form: form.version for form in forms}
+        self._assembled |= {load: load.form.version for load in forms}

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
 from ..fem.norms import Comparison, Norms
 from ..linalg.arrays import Block, Reals
-from ..linalg.layout import LiftedLoad
+from ..linalg.krylov import Result
 from ..monitoring import log
-from ..multiscale.local_problems import LocalLoad
 from ..multiscale.neighborhoods import Cover, Neighborhood
 from ..multiscale.partition_of_unity import node_weights
 from .estimate import Estimate, estimate
+from .fixed_space import BubbleLoad, exact_method
 from .multiscale import Multiscale
+from .solver import Solver
 
 SAFETY = 0.9  # an estimate must be below this fraction of the tolerance
 _ROUNDS = 30
@@ -23,32 +23,26 @@ _MARGIN = 0.25  # unmarked neighborhoods may keep this fraction of the tolerance
 _WORTHWHILE = 1e-6  # of the error's amplitude
 
 
-class Adapted(NamedTuple):
-    """The owned solution of the last run, its errors, and whether those in L2 and H1 will do.
-
-    For that, an offset of the solution is counted in its favor.
-    """
-
-    u: Block
-    errors: Comparison
-    reached: bool
-
-
 def adapt(
-    method: Multiscale, norms: Norms, load: LiftedLoad, local: LocalLoad, tol: float
-) -> Adapted:
-    """Enrich the space until one run of the method is within `tol` in L2 and H1. Collective."""
-    if method.settings.single:  # no iteration follows that would remove the rounding errors
-        method.configure(single=False)
+    solver: Solver, owned_load: Block, bubbles: BubbleLoad, norms: Norms, tol: float
+) -> tuple[Result, Comparison]:
+    """Enrich the space until one run of the method is within `tol` in L2 and H1. Collective.
+
+    Returns:
+        The result of the last run, and its estimated errors.
+    """
+    if solver.settings.iterates:  # no iteration follows that would remove an inexact coarse solve
+        solver.choice.configure(iterates=False)
+    method, load, local = exact_method(solver, owned_load, bubbles)
     earlier_h1 = np.inf
     earlier_centered = np.inf
     for attempt in itertools.count():
-        algorithm = method.current()
+        algorithm = method.set_up()
         result = algorithm.approximate(load.free, local)
         u = algorithm.expand(result)
         found = estimate(method, norms, load, u)
         errors = found.errors
-        state = attempt + 1, algorithm.space.figures.coarse_dimension, errors.errors
+        state = attempt + 1, algorithm.space.summary.coarse_dimension, errors.errors
         log(method.layout.comm, "adapt, round %d: %d basis functions, estimated error %s", *state)
         reached = found.trusted and max(errors.l2, errors.sloped_h1) < SAFETY * tol
         centered = max(errors.without_offset.errors)
@@ -62,7 +56,8 @@ def adapt(
             break
         earlier_h1 = errors.h1
         earlier_centered = centered
-    return Adapted(method.layout.to_owners(u, load.walls), errors, reached)
+    owned = method.layout.to_owners(u, load.dirichlet)
+    return Result(owned, 0, reached, max(errors.errors), (method.name,)), errors
 
 
 def _enrich(
@@ -79,7 +74,7 @@ def _enrich(
         everywhere: Whether to enrich the neighborhoods with a small error too.
     """
     overlap = method.layout
-    cover = method.current().system.cover
+    cover = method.set_up().system.cover
     h1 = found.errors.h1
     marked = cover.neighborhoods  # unless H1 is what is too large, its density says little
     if not everywhere and h1 > max(SAFETY * tol, _MARGIN * found.errors.centered):
@@ -96,7 +91,7 @@ def _enrich(
         if found.trusted and size and space.add_function(marked, error / size / _WORTHWHILE):
             return True
         # The error itself is out of reach, so the space must first become a better preconditioner.
-        return space.strengthen(marked)
+        return space.enrich(marked)
 
 
 def _largest(cover: Cover, shares: Reals, left: float) -> list[Neighborhood]:

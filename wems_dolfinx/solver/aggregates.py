@@ -12,10 +12,12 @@ import numpy as np
 
 from ..linalg.arrays import Block, Ints, Longs, Reals
 from ..linalg.communicator import Communicator
-from ..linalg.indexing import root_of
-from ..linalg.jit import kernel
+from ..linalg.jit import inline, kernel
+from ..linalg.layout import Dofs
 from ..linalg.matrix import Matrix
 from ..linalg.numba_internals import at
+from ..linalg.own_rows import OwnRows
+from ..multiscale.coarse_grid import CoarseGrid
 
 _WEAK = 1e-3  # of the geometric mean of two rows' sizes
 _LEAST_MEAN = 8  # dofs in an aggregate; splitting boxes further would make a second fine system
@@ -25,7 +27,23 @@ _LEAST_SIZES = (8, 36, 216)  # by dimension
 _BALANCE = 0.4
 
 
-def best_size(dof_count: int, entry_count: int, dimension: int) -> float:
+def aggregates_of(
+    dofs: Dofs, grid: CoarseGrid, layout: OwnRows, matrix: Matrix, follows_grid: bool
+) -> Ints:
+    """Return the aggregate of each of this rank's own rows, or -1. Collective.
+
+    If `follows_grid`, the boxes are the cells of the grid. Otherwise their size is chosen here.
+    """
+    comm = layout.comm
+    count = dofs.count_species()
+    entry_count = np.diff(layout.matrix.indptr)[layout.halo.primary].sum()
+    totals = comm.sum([len(layout.owned), entry_count]).tolist()
+    wanted = None if follows_grid else count * _best_size(totals[0], totals[1], grid.dimension)
+    boxes, size = in_boxes(comm, grid.positions(dofs.places[layout.owned]), grid.cells, wanted)
+    return aggregates(matrix, boxes * count + dofs.species[layout.owned], size / count)
+
+
+def _best_size(dof_count: int, entry_count: int, dimension: int) -> float:
     """Return the dofs of an aggregate at which the coarse factors cost as much as they save.
 
     In 3-D they cost the square of the aggregates' number, and a sweep costs the entries.
@@ -104,7 +122,7 @@ def _join(
         parents[row] = row
     for across in range(2):
         for row in range(n):
-            own = root_of(parents, row)
+            own = _root_of(parents, row)
             if boxes[row] < 0 or (across and 2 * counts[own] > size):
                 continue
             for e in range(indptr[row], indptr[row + 1]):
@@ -115,7 +133,7 @@ def _join(
                     continue
                 if abs(data[e]) < weak * roots[row] * roots[column]:
                     continue
-                other = root_of(parents, column)
+                other = _root_of(parents, column)
                 total = counts[own] + counts[other]
                 if other != own and not (across and total > size):
                     parents[max(own, other)] = own = min(own, other)
@@ -130,3 +148,12 @@ def _join(
         else:
             parents[row] = -1
     return parents
+
+
+@inline
+def _root_of(parents: Ints, item: int) -> int:
+    """Return the root of an item's tree, and halve the way there."""
+    while parents[item] != item:
+        parents[item] = parents[parents[item]]
+        item = parents[item]
+    return item

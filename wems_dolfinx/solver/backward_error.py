@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..errors import SingularError
 from ..linalg.arrays import Block, ConstBlock, ConstInts, ConstReals, Flags
 from ..linalg.jit import inline, kernel
-from ..linalg.layout import Layout
+from ..linalg.layout import Dofs, Layout
 from ..linalg.matrix import Matrix
 from ..linalg.numba_internals import at
 
@@ -32,11 +33,12 @@ class Equations:
         has_empty_rows: Whether the equation of some free dof has no terms.
     """
 
-    def __init__(self, layout: Layout, matrix: Matrix, count: int) -> None:
+    def __init__(self, layout: Layout, matrix: Matrix, dofs: Dofs, count: int) -> None:
+        self._dirichlet_species = dofs.species[layout.dirichlet_dofs]
         self.layout = layout
         self.matrix = matrix
         self.count = count
-        self._fields = layout.fields if count > 1 else layout.fields[:0]
+        self._species = layout.species if count > 1 else layout.species[:0]
         # The size of each row, over the columns of each species.
         self._sizes = matrix.row_sizes.reshape(-1, 1)
         rows = layout.halo.is_primary
@@ -44,29 +46,37 @@ class Equations:
         if count > 1:
             sparse = matrix.sparse
             self._sizes = np.zeros((layout.dof_count, count))
-            _add_sizes(sparse.indptr, sparse.indices, sparse.data, self._fields, self._sizes)
-            members = rows & (self._fields == np.arange(count)[:, None])
+            _add_sizes(sparse.indptr, sparse.indices, sparse.data, self._species, self._sizes)
+            members = rows & (self._species == np.arange(count)[:, None])
         sums = [[*self._sizes.sum(axis=0, where=each[:, None]), each.sum()] for each in members]
         self._couplings, self._row_counts = np.hsplit(layout.comm.sum(sums), [count])
-        self.has_empty_rows = layout.comm.any((rows & (matrix.row_sizes == 0)).any())
+        if layout.comm.any((rows & (matrix.row_sizes == 0)).any()):
+            raise SingularError(
+                "The problem is singular: the matrix has rows of zeros. Check that the bilinear "
+                "form covers the whole mesh, and that its coefficients do not all vanish somewhere."
+            )
 
     def at_dofs(self, figures: np.ndarray) -> np.ndarray:
         """Return figures in a shape that broadcasts to the layout's vectors. Not collective."""
-        return figures[self._fields] if self.count > 1 else figures
+        return figures[self._species] if self.count > 1 else figures
 
     def peaks(self, u: Block) -> Block:
         """Return the largest magnitude of each species. A NaN counts as infinite."""
-        return self.layout.comm.max(species_peaks(u, self._fields, self.count))
+        return self.layout.comm.max(species_peaks(u, self._species, self.count))
+
+    def dirichlet_peaks(self, values: Block) -> Block:
+        """Return the largest magnitude of each species' Dirichlet data."""
+        return self.layout.comm.max(species_peaks(values, self._dirichlet_species, self.count))
 
     def backward_errors(self, residual: Block, load: Block, peaks: Block) -> Block:
         """Return for the rows of each species the largest share that the residual has of them."""
-        rows = self.layout.halo.is_primary, self._fields, self._sizes
+        rows = self.layout.halo.is_primary, self._species, self._sizes
         return self.layout.comm.max(_worst_rows(residual, load, *rows, np.maximum(peaks, _TINY)))
 
     def share_below(self, u: Block, levels: Block) -> Block:
         """Return the share of each species' free dofs at which a vector is smaller than a level."""
         is_below = (np.abs(u) < self.at_dofs(levels)) & self.layout.halo.is_primary[:, None]
-        each = (is_below[self._fields == j] for j in range(self.count))
+        each = (is_below[self._species == j] for j in range(self.count))
         counts = [part.sum(axis=0) for part in (each if self.count > 1 else [is_below])]
         return self.layout.comm.sum(counts) / np.maximum(self._row_counts, 1)
 
@@ -91,11 +101,11 @@ class Equations:
 
 @kernel
 def _add_sizes(
-    starts: ConstInts, columns: ConstInts, values: ConstReals, fields: ConstInts, sizes: Block
+    starts: ConstInts, columns: ConstInts, values: ConstReals, species: ConstInts, sizes: Block
 ) -> None:
     for row in range(len(sizes)):
         for e in range(starts[row], starts[row + 1]):
-            sizes[row, fields[columns[e]]] += abs(values[e])
+            sizes[row, species[columns[e]]] += abs(values[e])
 
 
 @inline
@@ -105,8 +115,8 @@ def _bits(value: float) -> int:
 
 
 @kernel
-def species_peaks(u: ConstBlock, fields: ConstInts, count: int) -> Block:
-    """Return this rank's largest magnitudes. `fields` is not read if there is one species."""
+def species_peaks(u: ConstBlock, species: ConstInts, count: int) -> Block:
+    """Return this rank's largest magnitudes. `species` is not read if there is one species."""
     peaks = np.zeros((count, u.shape[1]), np.int64)
     if peaks.size == 1:
         peak = 0
@@ -115,7 +125,7 @@ def species_peaks(u: ConstBlock, fields: ConstInts, count: int) -> Block:
         peaks[0, 0] = peak
         return peaks.view(np.float64)
     for row in range(len(u)):
-        own = at(peaks, fields[row] * u.shape[1] if count > 1 else 0)
+        own = at(peaks, species[row] * u.shape[1] if count > 1 else 0)
         for c in range(u.shape[1]):
             own[c] = max(own[c], _bits(u[row, c]))
     return peaks.view(np.float64)
@@ -126,7 +136,7 @@ def _worst_rows(
     residual: ConstBlock,
     load: ConstBlock,
     counted: Flags,
-    fields: ConstInts,
+    species: ConstInts,
     sizes: ConstBlock,
     peaks: Block,
 ) -> Block:
@@ -143,10 +153,10 @@ def _worst_rows(
     for row in range(len(counted)):
         if not counted[row]:
             continue
-        own = at(worst, fields[row] * k if count > 1 else 0)
+        own = at(worst, species[row] * k if count > 1 else 0)
         for c in range(k):
             scale = abs(load[row, c]) + _TINY
-            for species in range(count):
-                scale += sizes[row, species] * peaks[species, c]
+            for j in range(count):
+                scale += sizes[row, j] * peaks[j, c]
             own[c] = max(own[c], _bits(residual[row, c] / scale))
     return worst.view(np.float64)

@@ -45,19 +45,15 @@ class Decoupling:
 
     def __init__(self, dofs: Dofs) -> None:
         self._comm = dofs.comm
-        self._first = sum(dofs.comm.mpi.allgather(len(dofs.fields))[: dofs.comm.rank])
+        self._first = int(dofs.comm.starts(len(dofs.species))[dofs.comm.rank])
         self._nodes: Table | None = None  # the dof of each species, or -1
         self._blocks: Block | None = None
         if dofs.nodes is not None:
             free = np.flatnonzero(~dofs.is_dirichlet)
             is_shared = np.bincount(dofs.nodes[free]) > 1
             free = free[is_shared[dofs.nodes[free]]]
-            self._nodes = np.full((np.count_nonzero(is_shared), dofs.count_fields()), -1)
-            self._nodes[(np.cumsum(is_shared) - 1)[dofs.nodes[free]], dofs.fields[free]] = free
-
-    def give_up(self) -> None:
-        """Be the identity from now on."""
-        self._nodes = self._blocks = None
+            self._nodes = np.full((np.count_nonzero(is_shared), dofs.count_species()), -1)
+            self._nodes[(np.cumsum(is_shared) - 1)[dofs.nodes[free]], dofs.species[free]] = free
 
     def fitted(self, rows: Rows) -> tuple[float, Block, Flags]:
         """Return this rank's strongest coupling, the blocks of W, and the exchanging dofs."""

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..linalg.arrays import Block, Reals
+from ..linalg.communicator import Communicator
 from ..monitoring import stage
-from .refinement import Goal
-from .solver import Solved, Solver
+from .preconditioner import Preconditioner
 
 _MOST = 12  # changes; more save less than they cost
 _SKETCH = 256
@@ -25,45 +25,45 @@ class History:
         solver: Has the matrix, which may change between the solves.
     """
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver = solver
+    def __init__(self, comm: Communicator, owned_count: int) -> None:
+        self._comm = comm
         self._weights = np.empty(0)  # a random sign over the size of each row
         self._last: tuple[Block, Block, int] | None = None  # solution, load and matrix's version
-        self._changes = np.empty((_MOST, len(solver.dofs.fields)))  # untouched rows take no memory
+        self._pending = np.zeros(_SKETCH)  # the sketch of the last solution's residual
+        self._changes = np.empty((_MOST, owned_count))  # untouched rows take no memory
         self._images = np.zeros((_MOST, _SKETCH))  # under the matrices of their time, sketched
         self._count = 0
 
-    def solve(self, load: Block, goal: Goal) -> Solved:
-        """Solve for one load, and remember the solution. Neither may be changed afterwards."""
-        solver = self.solver
+    def guess(self, load: Block, preconditioner: Preconditioner, version: int) -> Block | None:
+        """Return a guess for one owned load, with the preconditioner's matrix of that version."""
         if self._last is None:
-            solved = solver.solve(load, None, goal)
-        else:
-            u, image, version = self._last
+            return None
+        u, image, last_version = self._last
+        layout = preconditioner.layout
+        with stage("guess"), np.errstate(all="ignore"):
+            if version != last_version:
+                image = layout.product(u)
+            if not self._count:
+                signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], len(load))
+                sizes = layout.to_owners(preconditioner.matrix.row_sizes[:, None], 1.0)
+                self._weights = signs / sizes[:, 0]
+            self._pending = self._sketch(load[:, 0] - image[:, 0])
+            return u + self._change_for(self._pending)[:, None]
+
+    def remember(self, u: Block, load: Block, version: int) -> None:
+        """Take the solution for the load of the last `guess`. Neither may be changed afterwards."""
+        if self._last is not None:
             with stage("guess"), np.errstate(all="ignore"):
-                if version != solver.version:
-                    image = solver.product(u)
-                sketch = self._sketch(load[:, 0] - image[:, 0])
-                guess = u + self._change_for(sketch)[:, None]
-            solved = solver.solve(load, guess, goal)
-            if not solved.failure:
-                with stage("guess"), np.errstate(all="ignore"):
-                    self._add(solved.u[:, 0], u[:, 0], sketch)
-        if not solved.failure:
-            self._last = solved.u, load, solver.version
-        return solved
+                self._add(u[:, 0], self._last[0][:, 0], self._pending)
+        self._last = u, load, version
 
     def _sketch(self, load: Reals) -> Reals:
         """Return sums of the weighted rows, whose norm is about that of all of them."""
-        comm = self.solver.dofs.comm
-        if not self._count:
-            signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], len(load))
-            self._weights = signs / self.solver.row_sizes()
         load *= self._weights
         whole = len(load) // _SKETCH * _SKETCH
         sums = load[:whole].reshape(-1, _SKETCH).sum(axis=0)
         sums[: len(load) - whole] += load[whole:]
-        return comm.sum(sums)
+        return self._comm.sum(sums)
 
     def _change_for(self, sketch: Reals) -> Reals:
         count = min(self._count, _MOST)
@@ -73,7 +73,7 @@ class History:
             units = np.abs(images).max(axis=1)
             factors = np.linalg.lstsq(images.T / units, sketch, _DEPENDENT)[0] / units
             # With nearly dependent images, the factors may depend on the processor.
-            comm = self.solver.dofs.comm
+            comm = self._comm
             factors = comm.sum(factors if comm.rank == 0 else np.zeros(count))
         return factors @ self._changes[:count]
 

@@ -1,17 +1,16 @@
-"""The multiscale method as a preconditioner: built when needed, and renewed when it must be."""
+"""The multiscale method as a preconditioner, which is built when it is first needed."""
 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..linalg.arrays import Block, Flags, Reals
+from ..linalg.arrays import Block, Flags
+from ..linalg.krylov import Result, Stop
 from ..linalg.matrix import Matrix
 from ..linalg.redistribution import Rows
 from ..monitoring import stage
@@ -19,101 +18,45 @@ from ..multiscale.algorithm import Algorithm
 from ..multiscale.overlap import Overlap
 from ..multiscale.settings import Settings
 from ..multiscale.skeleton_system import build_system
-from ..multiscale.space import Build, Space
-from .krylov import Iteration
-from .method import Method
-from .refinement import Effort, Outcome
-from .reuse import OUTDATED_PACE, Reuse
+from ..multiscale.space import Space, SpaceSummary
+from .preconditioner import Preconditioner
 
-# The iterations for each digit beyond which a richer space is the faster way, by variant.
-_PACE = {"default": 4, "paper": 10}
-# Strengthening doubles a space, and with twice this share of the dofs its coarse system is about as
-# dear as the fine one.
-_BLOATED = 1 / 16
-_CHEAP = 1000  # functions; so few cost next to nothing
+_UNSHARED = 0.25  # the share of a set-up that remains if all coarse cells are congruent
+_SMALL = 100_000  # dofs; with fewer, the fixed costs of a set-up outweigh what congruence saves
+_DRIFT = 2.0  # the factor by which a row's size may change before the old factors are useless
 
 
-class Multiscale(Method[Overlap]):
-    """The method for the matrix of an overlap. All methods are collective.
+class Multiscale(Preconditioner[Overlap]):
+    """Algorithm 1, or our variant of it, for one matrix. All methods are collective.
 
-    The method is *outdated* while the factors and the basis of an earlier matrix serve.
+    After an `update` it is *outdated*: the factors and the basis of the earlier matrix serve until
+    `renew` or `set_up` is called. Then only the neighborhoods that have changed are built again.
 
     Args:
         layout: The rows of the first matrix.
         settings: The user's choices.
-        local: The owned rows of the local problems' matrix, if it is another.
-        has_successor: Says whether it may give up, rather than grow beyond its use.
+        local: The owned rows of the local problems' matrix, if that is another one.
 
     Attributes:
-        local_matrix: That of the local problems.
+        settings: They may be replaced. The local factors then stay, and the basis is built again.
+        local_matrix: The matrix of the local problems, if that is another one.
+        is_outdated: Whether the factors of an earlier matrix serve.
     """
 
-    def __init__(
-        self,
-        layout: Overlap,
-        settings: Settings,
-        local: Rows | None,
-        has_successor: Callable[[], bool],
-    ) -> None:
-        super().__init__(settings.exact_engine, layout, Matrix.of(layout))
+    def __init__(self, layout: Overlap, settings: Settings, local: Rows | None = None) -> None:
+        super().__init__(settings.exact_engine, layout)
         self.settings = settings
         self.local_matrix = None if local is None else layout.distribute(local)
-        self._has_successor = has_successor
+        self.is_outdated = False
         self._algorithm: Algorithm | None = None
-        self._changed = np.zeros(layout.dof_count, dtype=np.bool_)  # rows, since its build
-        self._reuse: Reuse | None = None
-        self._strongest = 0  # the version of a space that could not be strengthened
+        self._changed = np.zeros(layout.dof_count, dtype=np.bool_)  # the rows, since its set-up
 
-    @property
-    def is_outdated(self) -> bool:
-        """Whether old factors serve."""
-        return self._reuse is not None
-
-    @property
-    def figures(self) -> Build | None:
-        """Those of the space, if it has been built. Not collective."""
-        return None if self._algorithm is None else self._algorithm.space.figures
-
-    def update(self, rows: Rows, only: Flags | None, local: Rows | None, lasting: bool) -> None:
-        """Take new values, as `Solver.update` does, and decide whether the old method serves."""
-        layout = self.layout
-        changed = layout.update(layout.matrix, rows, only)
-        if self.local_matrix is not None and local is not None:
-            changed |= layout.update(self.local_matrix, local, only)
-        if layout.comm.any(changed.any()):
-            usable = self._usable()
-            self.matrix = Matrix.of(layout)
-            self._changed |= changed
-            if usable is not None and not lasting:
-                self._reuse = (self._reuse or Reuse()).for_matrix(
-                    usable, self.matrix, self._changed
-                )
-        if lasting:
-            self._reuse = None
-
-    def _usable(self) -> Algorithm | None:
-        """Return the method, unless it is yet to be built or mended."""
+    def set_up(self) -> Algorithm:
+        """Return the algorithm for the present matrix and settings."""
+        self.is_outdated = False
         algorithm = self._algorithm
-        if algorithm is None or algorithm.settings is not self.settings:
-            return None
-        return algorithm if self.is_outdated or algorithm.system.fine is self.matrix else None
-
-    def configure(self, **changes: Any) -> None:
-        """Replace some settings. The local factors stay, unless their precision changes."""
-        before = self.settings
-        self.settings = dataclasses.replace(before, **changes)
-        self._reuse = None
-        if self.settings.single != before.single:
-            self._algorithm = None
-
-    def algorithm(self) -> Algorithm:
-        """Return the method, after building or mending what must be."""
-        if (usable := self._usable()) is not None:
-            return usable
-        algorithm = self._algorithm
-        self._algorithm = None  # half a build is not kept
+        self._algorithm = None  # half a set-up is not kept
         if algorithm is None:
-            self._reuse = None
             with stage("neighborhoods"):
                 system = build_system(self.layout, self.matrix, self.local_matrix, self.settings)
             algorithm = Algorithm(system, self.settings)
@@ -125,94 +68,85 @@ class Multiscale(Method[Overlap]):
         self._algorithm = algorithm
         return algorithm
 
-    def current(self) -> Algorithm:
-        """Return the method for the matrix as it is now, not for an earlier one."""
-        self._reuse = None
-        return self.algorithm()
+    def apply(self, residual: Block) -> Block:
+        """Return the result of one run of the method."""
+        return self.set_up().precondition(residual)
+
+    def iterate(self, residual: Block, stop: Stop) -> Result:
+        """Condense the residuals to the skeleton, iterate there, and fill in the cells."""
+        old = self._algorithm
+        if self.is_outdated and old is not None and old.settings is self.settings:
+            with stage("iteration"):  # the old Schur complement is not that of the new matrix
+                return self._gmres.solve(self.matrix, old.precondition, residual, stop)
+        algorithm = self.set_up()
+        algorithm.coarse()
+        system = algorithm.system
+        apply = functools.partial(algorithm.apply, with_bubble=not self._skips_bubble)
+        with stage("iteration"):
+            condensed = system.condense(residual)
+            result = self._gmres.solve(system.matrix, apply, condensed.load, stop)
+            return result._replace(u=system.expand(result.u, condensed))
+
+    @property
+    def _skips_bubble(self) -> bool:
+        """In 3-D a sweep costs so much that more iterations with one sweep each are cheaper."""
+        return self.settings.margin > 0 and self.layout.grid.dimension == 3
+
+    def update(self, rows: Rows, only: Flags | None = None, local: Rows | None = None) -> None:
+        """Take new values of the matrix, and note which rows have changed."""
+        layout = self.layout
+        changed = layout.update(layout.matrix, rows, only)
+        if self.local_matrix is not None and local is not None:
+            changed |= layout.update(self.local_matrix, local, only)
+        if layout.comm.any(changed.any()):
+            self.matrix = Matrix.of(layout)
+            self._changed |= changed
+            self.is_outdated = self._algorithm is not None
+
+    def summary(self) -> SpaceSummary | None:
+        """Return the dimensions of the multiscale space, if it has been built. Not collective."""
+        return None if self._algorithm is None else self._algorithm.space.summary
+
+    @property
+    def blocks(self) -> list[Multiscale]:
+        """The preconditioner of each diagonal block of the matrix. There is one block here."""
+        return [self]
+
+    def renew(self) -> None:
+        """Bring the factors and the basis up to date at their next use. Not collective."""
+        self.is_outdated = False
+
+    def release(self) -> None:
+        """Free the factors and the basis. Not collective."""
+        self._algorithm = None
+        self.is_outdated = False
+
+    def renewal_share(self) -> float:
+        """Return the share of a whole set-up that `renew` costs, or 0 if it cannot be avoided."""
+        if self._algorithm is None or not self._algorithm.system.local.storage.keep:
+            return 0.0
+        system = self._algorithm.system
+        summary = self._algorithm.space.summary
+        new = self.matrix.row_sizes
+        old = system.fine.row_sizes
+        if system.comm.any(((new > _DRIFT * old) | (old > _DRIFT * new)).any()):
+            return 0.0
+        touched = system.comm.sum(len(system.cover.touching(self._changed)))
+        distinct = 1.0
+        if self.name == "condensed" and self.layout.starts[-1] > _SMALL:
+            distinct = min(summary.cell_kinds / math.prod(self.layout.grid.cells), 1.0)
+        return float(touched / max(summary.neighborhoods, 1) * max(distinct, _UNSHARED))
 
     @contextlib.contextmanager
     def changing_space(self) -> Iterator[Space]:
-        """Lend the current space for a change. If that breaks off, the method is built afresh."""
-        algorithm = self.current()
+        """Lend the space for a change. If an exception interrupts that, all is built afresh."""
+        algorithm = self.set_up()
         self._algorithm = None
         yield algorithm.space
         self._algorithm = algorithm
 
-    def build(self) -> None:
-        """Build or mend now what the next solve would."""
-        self.algorithm()
-
-    def release(self) -> None:
-        """Free the factors and the basis. The next use builds them again."""
-        self._algorithm = self._reuse = None
-
-    def precondition(self, load: Block) -> Block:
-        """Return the result of one run of the method."""
-        return self.current().precondition(load)
-
-    def correct(self, residual: Block, targets: Reals, effort: Effort) -> Outcome:
-        """Solve for fine residuals: on the skeleton, where there is one and it is current."""
-        algorithm = self.algorithm()
-        algorithm.coarse()
-        pace = self._pace if effort.adaptive else math.inf
-        with stage("iteration"):
-            if self._reuse is not None:  # the system no longer stands for the fine matrix
-                limit = min(effort.left, max(self._reuse.allowance - effort.spent, 1))
-                iteration = Iteration(self.matrix, algorithm.precondition, pace)
-                return iteration.correct(residual, targets, limit)
-            system = algorithm.system
-            inverse = functools.partial(algorithm.apply, with_bubble=not self._saves_sweeps)
-            condensed = system.condense(residual)
-            iteration = Iteration(system.matrix, inverse, pace)
-            outcome = iteration.correct(condensed.load, targets, effort.left)
-            return outcome._replace(correction=system.expand(outcome.correction, condensed))
-
-    @property
-    def _saves_sweeps(self) -> bool:
-        """In 3-D a sweep costs so much that more iterations with one are cheaper."""
-        return self.settings.margin > 0 and self.layout.grid.dimension == 3
-
-    @property
-    def _pace(self) -> float:
-        """The iterations for each digit beyond which it is better to `improve` than to go on."""
-        if self.is_outdated:
-            return OUTDATED_PACE
-        if not (self._can_strengthen() or self._has_successor()):
-            return math.inf
-        return _PACE[self.settings.variant] * (1.5 if self._saves_sweeps else 1)
-
-    def _can_strengthen(self) -> bool:
-        return self.algorithm().space.version != self._strongest
-
-    def improve(self) -> bool:
-        """Give up old factors, or else strengthen the space, unless it is too large already."""
-        if self.is_outdated:
-            self._reuse = None
-            return True
-        count = self.algorithm().space.figures.coarse_dimension
-        is_bloated = count > max(_BLOATED * self.layout.starts[-1], _CHEAP)
-        is_final = (is_bloated and self.settings.on_skeleton) or not self._can_strengthen()
-        if is_final and self._has_successor():
-            self.complaint = f"its {count} functions do not hold the solutions"
-            return False
-        if self._can_strengthen():
-            neighborhoods = self.algorithm().system.cover.neighborhoods
-            with self.changing_space() as space:
-                if not space.strengthen(neighborhoods):
-                    self._strongest = space.version
-        return True
-
-    def sharpen(self) -> bool:
-        """Give up old factors, or else rounded ones. Return False if there are neither."""
-        if self.is_outdated:
-            self._reuse = None
-        elif self.settings.single:
-            self.configure(single=False)
-        else:
-            return False
-        return True
-
-    def record(self, iterations: int) -> None:
-        """Note what a solve has cost. The next one gets new factors if the old no longer pay."""
-        if self._reuse is not None:
-            self._reuse = self._reuse.after_solve(iterations)
+    def enrich(self) -> bool:
+        """Give all neighborhoods more basis functions. Return False if that is not possible."""
+        neighborhoods = self.set_up().system.cover.neighborhoods
+        with self.changing_space() as space:
+            return space.enrich(neighborhoods)

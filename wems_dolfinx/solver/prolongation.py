@@ -77,7 +77,7 @@ def times_prolongation(
     """
     indptr = matrix.indptr[: row_count + 1]
     starts = np.zeros(row_count + 1, np.int64)
-    # Only the part of this room that is used gets memory.
+    # Only the part of this workspace that is used gets memory.
     found = np.empty(indptr[-1], np.int32)
     _image_pattern(indptr, matrix.indices, groups, count, starts, found)
     result = MatrixProlongation(starts, found[: starts[-1]].copy(), np.zeros((starts[-1], WIDTH)))

@@ -7,20 +7,22 @@ last correction is the estimate of the error. Each species of each load is judge
 
 from __future__ import annotations
 
+import math
 import sys
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Block, Flags, Reals
+from ..errors import ConvergenceError, NotFiniteError
+from ..linalg.arrays import EPS, Block, Reals
+from ..linalg.krylov import DEEPEST, Result, Stop
 from ..monitoring import log
 from .backward_error import Equations
+from .preconditioner import Preconditioner
 
 MAX_ITERATIONS = 500
-UNLIMITED = sys.maxsize
-ROUNDING = 4 * float(np.finfo(np.float64).eps)  # the backward error of a rounded solution
+ROUNDING = 4 * EPS  # the backward error of a rounded solution
 SETTLED = 1e-11  # after a correction of this share of the solution, no round need check it
-DEEPEST = 1e-12  # the most that a round is asked to gain: beyond it, a Krylov recurrence drifts
 _NEAR = 32 * ROUNDING  # a backward error that stops falling below this is rounding too
 _CANCELLED = 1e-4  # if a round leaves less of a species, the rest is only that round's own error
 _REGION = 0.01  # the least share of the dofs that counts as a region
@@ -46,170 +48,209 @@ class Goal(NamedTuple):
     tail: float = 0.0
     drops_noise: bool = True
     limit: int = MAX_ITERATIONS
-    total: int = UNLIMITED
+    total: int = sys.maxsize
     adaptive: bool = True
 
 
-class Effort(NamedTuple):
-    """The iterations that a round may take, those that the solve has taken, and `Goal.adaptive`."""
-
-    left: int = UNLIMITED
-    spent: int = 0
-    adaptive: bool = False
-
-
-class Outcome(NamedTuple):
-    """What a round has found, its iterations, and whether it has met its targets."""
-
-    correction: Block
-    iterations: int
-    converged: bool
-
-
-class Corrector(Protocol):
-    """A preconditioned iteration, which carries out the rounds. All methods are collective."""
-
-    def correct(self, residual: Block, targets: Reals, effort: Effort) -> Outcome:
-        """Solve for some residuals, until the `load_norms` of what is left are the targets."""
-
-    def improve(self) -> bool:
-        """Become a better preconditioner, since a round was too slow. Return False to give up."""
-
-    def sharpen(self) -> bool:
-        """Drop what limits the digits of a correction. Return False if nothing does."""
-
-
-class Refined(NamedTuple):
-    """Solutions, and the iterations that they have taken.
-
-    Attributes:
-        peaks, errors: The largest magnitudes, and the relative sizes of the last corrections. Both
-            have the shape (species, loads).
-        failure: If the goal has not been reached, a sentence for the user.
-    """
-
-    u: Block
-    peaks: Block
-    errors: Block
-    iterations: int
-    failure: str = ""
-
-
 def refine(
-    equations: Equations, corrector: Corrector, load: Block, guess: Block | None, goal: Goal
-) -> Refined:
-    """Solve to rounding, with vectors of the equations' layout. Collective.
+    equations: Equations,
+    preconditioner: Preconditioner,
+    load: Block,
+    guess: Block | None,
+    goal: Goal,
+    allowance: float = math.inf,
+) -> Result:
+    """Solve to rounding, for owned loads and from owned guesses. Collective.
+
+    Args:
+        equations: The preconditioner's matrix, with the scales of its rows.
+        preconditioner: Its Krylov iteration solves the error equation of each step.
+        load: The loads, with the Dirichlet values at their dofs.
+        guess: The first iterate. It is dropped if its residual is larger than that of zero.
+        goal: The accuracy to reach, and the limit of the iterations.
+        allowance: The iterations within which the solve should end; see `Stop.allowance`.
 
     Raises:
-        ValueError: If a row is empty, or the solution is beyond the range of doubles.
+        ConvergenceError: If the iteration is too slow, stalls, or reaches its limit.
+        NotFiniteError: If the solution is beyond the range of doubles.
     """
-    if equations.has_empty_rows:
-        raise ValueError(
-            "The problem is singular: the matrix has rows of zeros. Check that the bilinear form "
-            "covers the whole mesh, and that its coefficients do not all vanish somewhere."
-        )
-    matrix = equations.matrix
-    u, residual = _start(equations, load, guess)
-    peaks = np.maximum(equations.peaks(u), goal.least_peaks)
-    backward = equations.backward_errors(residual, load, peaks)
-    errors = np.full(peaks.shape, np.inf)
-    is_open = np.ones(peaks.shape, dtype=np.bool_)
-    is_settled = ~is_open
+    layout = equations.layout
+    free, dirichlet = layout.load(load)
+    least_peaks = np.maximum(equations.dirichlet_peaks(dirichlet), goal.least_peaks)
+    start = None if guess is None else layout.guess(guess)
+    iterate = _Iterate(equations, free, start, goal._replace(least_peaks=least_peaks))
     spent = 0
-    while spent < goal.limit:
-        # The rounding errors in the rows of a finished species would drown a smaller one.
-        rest, sizes, units = _normalized(equations, residual, is_open)
-        targets = sizes * _reductions(equations, u, peaks, backward * is_open, goal)
-        if goal.rtol:
-            reached = equations.reduction(residual, load, peaks) if spent else 1.0
-            targets = np.maximum(targets, sizes * min(goal.rtol / (2 * reached), 0.1))
-        outcome = corrector.correct(rest, targets, Effort(goal.limit - spent, spent, goal.adaptive))
-        spent += max(outcome.iterations, 1)
-        changes = equations.peaks(outcome.correction)
-        if not np.isfinite(changes).all():
-            break
 
+    def result() -> Result:
+        u = layout.to_owners(iterate.u, dirichlet)
+        error = float(iterate.errors.max())
+        return Result(u, spent, iterate.is_done, error, (preconditioner.name,))
+
+    def failure(cause: Literal["slow", "stalled", "limit"]) -> ConvergenceError:
+        message = (
+            f"The iteration did not converge: after {spent} iterations, the residual of some row "
+            f"is still {iterate.backward.max():.1e} of its terms."
+        )
+        return ConvergenceError(message, result(), "limit" if spent >= goal.limit else cause)
+
+    while not iterate.is_done:
+        if spent >= goal.limit:
+            raise failure("limit")
+        residual, targets, units = iterate.error_equation()
+        stop = Stop(targets, goal.limit - spent, allowance - spent)
+        correction = preconditioner.iterate(residual, stop)
+        spent += max(correction.iterations, 1)
+        if not iterate.add(correction.u, units):
+            raise failure("stalled")
+        log(layout.comm, "iteration %d: backward error %.1e", spent, iterate.backward.max())
+        if iterate.is_done:
+            break
+        if not correction.converged and allowance < math.inf:
+            raise failure("slow")
+        if correction.converged and iterate.has_stalled():
+            raise failure("stalled")
+    if goal.drops_noise and not goal.rtol:
+        iterate.drop_noise(load)
+    return result()
+
+
+class _Iterate:
+    """The solutions so far. Arrays of figures have the shape (species, loads).
+
+    Attributes:
+        u: The solutions, in the layout of the equations.
+        backward: The backward errors.
+        errors: The sizes of the last corrections, relative to the solutions.
+        is_done: Whether the goal has been reached.
+    """
+
+    def __init__(self, equations: Equations, load: Block, guess: Block | None, goal: Goal) -> None:
+        matrix = equations.matrix
+        self._equations = equations
+        self._load = load
+        self._goal = goal
+        self.u = np.zeros(load.shape)
+        self._residual = load
+        if guess is not None:
+            residual = matrix.residual(load, guess)
+            if (matrix.load_norms(residual) < matrix.load_norms(load)).all():
+                self.u = guess
+                self._residual = residual
+        self._peaks = np.maximum(equations.peaks(self.u), goal.least_peaks)
+        self.backward = equations.backward_errors(self._residual, load, self._peaks)
+        self.errors = np.full(self._peaks.shape, np.inf)
+        self.is_done = False
+        self._is_open = np.ones(self._peaks.shape, dtype=np.bool_)  # whether it needs another step
+        self._is_settled = ~self._is_open  # whether its last correction was small
+        self._before = self.backward, self._is_open  # at the start of the last step
+        self._residual_norms = np.zeros(load.shape[1])  # of the open rows, at the same time
+
+    def error_equation(self) -> tuple[Block, Reals, Reals]:
+        """Return the loads of the next step, the norms of the residuals to reach, and their units.
+
+        The loads leave out the rows of finished species, whose rounding errors would drown a
+        smaller one. The units are powers of two near their norms, so that nothing underflows.
+        """
+        equations = self._equations
+        goal = self._goal
+        residual = self._residual
+        if not self._is_open.all():
+            residual = residual * equations.at_dofs(self._is_open)
+        self._residual_norms = _finite(equations.matrix.load_norms(residual))
+        units = np.ldexp(0.5, np.frexp(self._residual_norms)[1])
+        reductions = self._reductions()
+        if goal.rtol:
+            reached = 1.0 if self._residual is self._load else self._reduction() or 1.0
+            reductions = np.maximum(reductions, min(goal.rtol / (2 * reached), 0.1))
+        return residual / units, self._residual_norms / units * reductions, units
+
+    def _reduction(self) -> float:
+        return self._equations.reduction(self._residual, self._load, self._peaks)
+
+    def _reductions(self) -> Reals:
+        """Return the factors by which the next step is to lower the residuals.
+
+        The last correction has to be small, so a step from afar stops short of rounding.
+        """
+        goal = self._goal
+        worst = np.maximum((self.backward * self._is_open).max(axis=0), ROUNDING)
+        is_last = worst <= goal.settled
+        aims = np.where(is_last, ROUNDING / 2, max(goal.settled / 100, _NEAR))
+        if goal.tail and is_last.any():
+            has_tail = self._equations.share_below(self.u, goal.tail * self._peaks) > _REGION
+            aims[is_last & has_tail.any(axis=0)] = 0.0
+        return np.clip(aims / worst, DEEPEST, 0.1)
+
+    def add(self, correction: Block, units: Reals) -> bool:
+        """Add a correction, and judge the new iterate. Return False if it is not finite."""
+        equations = self._equations
+        goal = self._goal
+        changes = equations.peaks(correction)
+        if not np.isfinite(changes).all():
+            return False
         with np.errstate(over="ignore", invalid="ignore"):
             changes *= units
-            u += np.multiply(outcome.correction, units, out=outcome.correction)
-        peaks = _finite(equations.peaks(u))
+            self.u += np.multiply(correction, units, out=correction)
+        peaks = _finite(equations.peaks(self.u))
         if (is_cancelled := peaks < _CANCELLED * changes).any():
-            u *= equations.at_dofs(~is_cancelled)
-        peaks = np.maximum(peaks * ~is_cancelled, goal.least_peaks)
-        residual = matrix.residual(load, u)
-        before = backward
-        backward = equations.backward_errors(residual, load, peaks)
-        log(equations.layout.comm, "iteration %d: backward error %.1e", spent, backward.max())
-
+            self.u *= equations.at_dofs(~is_cancelled)
+        self._peaks = np.maximum(peaks * ~is_cancelled, goal.least_peaks)
+        self._residual = equations.matrix.residual(self._load, self.u)
+        before = self.backward
+        self._before = before, self._is_open
+        self.backward = backward = equations.backward_errors(
+            self._residual, self._load, self._peaks
+        )
         with np.errstate(over="ignore"):
-            changes /= equations.magnitudes(peaks)
-        is_noise = (before <= _NEAR) & (changes > errors / 2)
-        is_settled = np.where(is_open, (changes <= goal.settled) | is_noise, is_settled)
-        errors = np.where(is_open, changes, errors)
-        has_stalled = (before / 2 < backward) & (backward <= np.minimum(2 * before, _NEAR))
-        is_rounding = (backward <= ROUNDING) | has_stalled
-        was_open = is_open
-        is_open = ~(is_rounding & is_settled)
-        if not is_open.any():
-            return Refined(u, peaks, errors, spent)
-        if goal.rtol and equations.reduction(residual, load, peaks) <= goal.rtol:
-            return Refined(u, peaks, errors, spent)
+            changes /= equations.magnitudes(self._peaks)
+        is_noise = (before <= _NEAR) & (changes > self.errors / 2)
+        is_small = (changes <= goal.settled) | is_noise
+        self._is_settled = np.where(self._is_open, is_small, self._is_settled)
+        self.errors = np.where(self._is_open, changes, self.errors)
+        stays_near = (before / 2 < backward) & (backward <= np.minimum(2 * before, _NEAR))
+        self._is_open = ~(((backward <= ROUNDING) | stays_near) & self._is_settled)
+        self.is_done = not self._is_open.any() or (goal.rtol > 0 and self._reduction() <= goal.rtol)
+        return True
 
+    def has_stalled(self) -> bool:
+        """Return whether the last step has halved neither a backward error nor a residual."""
+        equations = self._equations
+        before, was_open = self._before
         # While one species gets its last check, its rounding can keep a smaller one from falling.
-        is_checking = (was_open & (backward <= _NEAR)).any(axis=0)
-        if not outcome.converged:
-            if goal.adaptive and spent < goal.limit and not corrector.improve():
-                break
-        elif ((backward > np.maximum(_NEAR, before / 2)) & was_open & ~is_checking).any():
-            left = matrix.load_norms(residual * equations.at_dofs(was_open)) / units
-            if not (left < sizes / 2).any() and not corrector.sharpen():
-                break
-    failure = (
-        f"The iteration did not converge: after {spent} iterations, the residual of some row is "
-        f"still {backward.max():.1e} of its terms."
-    )
-    return Refined(u, peaks, errors, spent, failure)
+        is_checking = (was_open & (self.backward <= _NEAR)).any(axis=0)
+        if not ((self.backward > np.maximum(_NEAR, before / 2)) & was_open & ~is_checking).any():
+            return False
+        norms = equations.matrix.load_norms(self._residual * equations.at_dofs(was_open))
+        return not (norms < self._residual_norms / 2).any()
 
+    def drop_noise(self, owned_load: Block) -> None:
+        """Set the values to zero that are nothing but the iteration's own error.
 
-def _start(equations: Equations, load: Block, guess: Block | None) -> tuple[Block, Block]:
-    """Return the first iterate and its residual. A guess that is worse than none is dropped."""
-    if guess is not None:
-        matrix = equations.matrix
-        residual = matrix.residual(load, guess)
-        if (matrix.load_norms(residual) < matrix.load_norms(load)).all():
-            return guess, residual
-    return np.zeros(load.shape), load
-
-
-def _normalized(
-    equations: Equations, residual: Block, is_open: Flags
-) -> tuple[Block, Reals, Reals]:
-    """Return the open species' rows of some residuals, their norms, and the units of both.
-
-    The units are powers of two near the norms, so that no engine underflows or overflows.
-    """
-    if not is_open.all():
-        residual = residual * equations.at_dofs(is_open)
-    sizes = _finite(equations.matrix.load_norms(residual))
-    units = np.ldexp(0.5, np.frexp(sizes)[1])
-    return residual / units, sizes / units, units
-
-
-def _reductions(equations: Equations, u: Block, peaks: Block, backward: Block, goal: Goal) -> Reals:
-    """Return the factors by which a round is to lower the residuals, given their backward errors.
-
-    The last correction is to be small, so a round from afar stops short of rounding.
-    """
-    worst = np.maximum(backward.max(axis=0), ROUNDING)
-    is_last = worst <= goal.settled
-    aims = np.where(is_last, ROUNDING / 2, max(goal.settled / 100, _NEAR))
-    if goal.tail and is_last.any():
-        has_tail = equations.share_below(u, goal.tail * peaks) > _REGION
-        aims[is_last & has_tail.any(axis=0)] = 0.0
-    return np.clip(aims / worst, DEEPEST, 0.1)
+        Where the solution of a monotone scheme is next to zero, LU keeps its sign and its size. An
+        iteration leaves noise of either sign there, which a root cannot take and which a growing
+        reaction amplifies.
+        """
+        equations = self._equations
+        u = self.u
+        errors = 4 * np.minimum(self.errors, 1.0) * self._peaks  # with a margin for the estimate
+        floors = ROUNDING * self._peaks
+        if self._goal.tail:
+            u[np.abs(u) < equations.at_dofs(np.minimum(DEEPEST * errors, floors))] = 0.0
+        # A load that is negative only by the rounding of its assembly does not count.
+        extremes = [each.max(axis=0, initial=0.0) for each in (-owned_load, owned_load)]
+        lowest, highest = equations.layout.comm.max(extremes)
+        is_positive = lowest <= ROUNDING * highest
+        if is_positive.any():
+            # Deeper negative values show a scheme that is not monotone, whose small ones are real.
+            depths = equations.peaks(np.minimum(u, 0.0))
+            floors = np.where(depths <= errors, depths, floors) * is_positive
+            if depths.any():
+                u[(u < 0) & (u >= -equations.at_dofs(floors))] = 0.0
 
 
 def _finite(figures: np.ndarray) -> np.ndarray:
     if not np.isfinite(figures).all():
-        raise ValueError("The solution has NaN or infinite values. Check the sizes of the data.")
+        raise NotFiniteError(
+            "The solution has NaN or infinite values. Check the sizes of the data."
+        )
     return figures

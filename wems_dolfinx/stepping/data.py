@@ -1,4 +1,4 @@
-"""The operator, the loads, the Dirichlet data and the outputs of a step, and their shapes."""
+"""The operator, the loads, the Dirichlet data and the outputs of a step, and their bases."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from ..linalg.vectors import Vectors, norms, padded
 from .pencil import Operator, Pencil
 
 _NOISE = 1e-13
-_SPARE = 12  # the shapes that are held, beyond one for each term
+_SPARE = 12  # the bases that are held, beyond one for each term
 
 
 class Outputs(NamedTuple):
-    """The rows whose products with a field are recorded, and their `Reading.sensitivities`."""
+    """The rows whose products with a field are recorded, and their `Measurement.sensitivities`."""
 
     rows: Block
     sensitivities: Reals
@@ -54,7 +54,7 @@ class Data(NamedTuple):
         return Data(operator, factors, self.loads + start.loads, self.dirichlet, self.outputs)
 
 
-class Shapes:
+class SnapshotBasis:
     """Writes some changing vectors, one in each slot, in a basis of those seen so far.
 
     Args:
@@ -75,7 +75,7 @@ class Shapes:
             if vector is None:
                 continue
             if slot not in self._last or self._last[slot][0] is not vector:
-                if not self.basis.room:
+                if not self.basis.free_slots:
                     return None
                 units = self._units
                 scaled = np.divide(vector, units, np.zeros(len(units)), where=units > 0)
@@ -87,33 +87,33 @@ class Shapes:
         """Return the vector with these coordinates."""
         return self.basis.combine(coordinates) * self._units
 
-    def shape(self, index: int) -> Reals:
+    def basis_vector(self, index: int) -> Reals:
         """Return a vector of the basis."""
         return self.vector(np.eye(index + 1)[index])
 
 
-class DataShapes:
-    """The shapes of the loads and of the Dirichlet data, for steps with `shift M + A`.
+class DataBases:
+    """The bases of the loads and of the Dirichlet data, for steps with `shift M + A`.
 
     Loads are divided by the row sizes. Otherwise a source would be only rounding beside a penalty.
     """
 
     def __init__(self, pencil: Pencil, shift: float, data: Data) -> None:
         units = pencil.free * data.operator.sizes(shift)
-        self.loads = Shapes(pencil.comm, units, len(data.loads))
-        self.walls = Shapes(pencil.comm, np.ones(len(data.dirichlet)), 1)
+        self.loads = SnapshotBasis(pencil.comm, units, len(data.loads))
+        self.boundaries = SnapshotBasis(pencil.comm, np.ones(len(data.dirichlet)), 1)
 
     @property
     def count(self) -> int:
-        """The shapes of both kinds."""
-        return self.loads.basis.count + self.walls.basis.count
+        """The bases of both kinds."""
+        return self.loads.basis.count + self.boundaries.basis.count
 
-    def of_wall(self, dirichlet: Reals) -> Reals | None:
+    def of_boundary(self, dirichlet: Reals) -> Reals | None:
         """Return the coordinates of Dirichlet data, or None if the basis is full. Collective."""
-        return self.walls.coordinates(np.ones(1), [dirichlet])
+        return self.boundaries.coordinates(np.ones(1), [dirichlet])
 
     def of(self, data: Data) -> tuple[Reals, Reals] | None:
-        """Return the coordinates of load and wall, or None if a basis is full. Collective."""
+        """Return the coordinates of load and boundary, or None if a basis is full. Collective."""
         load = self.loads.coordinates(data.factors, data.loads)
-        wall = self.of_wall(data.dirichlet)
-        return None if load is None or wall is None else (load, wall)
+        boundary = self.of_boundary(data.dirichlet)
+        return None if load is None or boundary is None else (load, boundary)

@@ -13,7 +13,7 @@ from ..linalg.arrays import Reals
 from ..linalg.vectors import Vectors
 from .data import Outputs
 from .pencil import Pencil
-from .tolerance import Reading
+from .tolerance import Measurement
 
 _MASSLESS = 1e-7  # a space whose vectors have no more mass than this cannot make up for any
 _CANCELLATION = 1e-13  # of the square of a field's norm, in that of its variation
@@ -40,7 +40,7 @@ class Functionals:
         scales, capacity, _ = operator.norm
         weights = scales**2
         stacked = np.reshape(lifts, (len(lifts), len(scales)))
-        balance = [operator.mass.balance / capacity, operator.rest.balance / capacity]
+        balance = [operator.mass.balance / capacity, operator.stiffness.balance / capacity]
         rows = np.vstack([*balance, weights, stacked * weights, outputs.rows])
         self._on_lifts = self._comm.sum(rows @ stacked.T)
         self._rows = np.divide(rows, scales, out=rows)
@@ -61,28 +61,28 @@ class Functionals:
         """Return the coordinates of the sum of the free rows of `M + A / shift`."""
         return (self._table[_MASS] + self._table[_OUTFLOW] / shift)[: self._count]
 
-    def totals(self, inner: Reals, wall: Reals) -> Reals:
+    def totals(self, inner: Reals, boundary: Reals) -> Reals:
         """Return the mass and the outflow of a field, given its two parts."""
         of_vectors = self._table[_MASS : _OUTFLOW + 1]
         of_lifts = of_vectors[:, self._count :]
-        return of_vectors[:, : len(inner)] @ inner + of_lifts[:, : len(wall)] @ wall
+        return of_vectors[:, : len(inner)] @ inner + of_lifts[:, : len(boundary)] @ boundary
 
     def least_change(self, amount: float, dt: float) -> Reals:
         """Return the shortest vector for which mass plus `dt` times outflow is that amount."""
         row = (self._table[_MASS] + dt * self._table[_OUTFLOW])[: self._count]
         return row * (amount / (row @ row + _MASSLESS**2 * self._volume))
 
-    def read(self, field: Reals, center: float) -> Reading:
-        """Return the reading of a field, whose variation is that about the value `center`."""
+    def read(self, field: Reals, center: float) -> Measurement:
+        """Return the measurement of a field, whose variation is that about the value `center`."""
         outputs = self._table[self._first_output :] @ field
         unit = max(np.abs(field).max(initial=0.0), abs(center)) or 1.0  # squares stay in range
         field = field / unit
         center /= unit
         inner = field[: self._count]
-        wall = field[self._count :]
+        boundary = field[self._count :]
         rows = self._table[_FIRST_LIFT : self._first_output]
-        square = abs(inner @ inner + wall @ (rows @ field + rows[:, : len(inner)] @ inner))
+        square = abs(inner @ inner + boundary @ (rows @ field + rows[:, : len(inner)] @ inner))
         offset = center * (center * self._volume - 2 * self._table[_CONSTANT] @ field)
         variation = math.sqrt(max(square * (1 - _CANCELLATION) + offset, 0.0))
         size = math.sqrt(square)
-        return Reading(unit * size, unit * variation, outputs, self.outputs.sensitivities)
+        return Measurement(unit * size, unit * variation, outputs, self.outputs.sensitivities)

@@ -19,12 +19,13 @@ import scipy.linalg
 from ..linalg.arrays import Block, Reals
 from ..linalg.vectors import Vectors, length, padded
 from ..monitoring import stage
+from ..solver.choice import COSTS
 from .shifted_solver import ShiftedSolver
 
 _NOISE = 1e-14
 _USUAL_VECTORS = 100
 _USUAL_STEPS = 500  # unless more are known of
-_COST = 16  # of the build for a new shift, in vectors
+_BUILD = COSTS["multiscale in time"]  # a new shift needs new factors, and each vector one solve
 _RECENT = 8
 
 
@@ -55,11 +56,11 @@ class KrylovSpace:
         """Return the fine vector with these coordinates."""
         return self.vectors.combine(coordinates) / self._scales
 
-    def solve(self, load: Reals, walls: Reals | float = 0.0) -> Reals:
+    def solve(self, load: Reals, boundaries: Reals | float = 0.0) -> Reals:
         """Return the fine solution for the current shift, with these Dirichlet values."""
-        self._solver.prepare(self.shift, lasting=True)
+        self._solver.prepare(self.shift, many_solves=True)
         self.solve_count += 1
-        return self._solver.solve(load, walls)
+        return self._solver.solve(load, boundaries)
 
     def _include(self, u: Reals) -> Reals:
         before = self.vectors.count
@@ -146,4 +147,8 @@ class ShiftAdvisor:
             better = math.sqrt(better * shift)
             expected = expected // 2
         saving = 1 - 2 * shift * better / (shift**2 + better**2)
-        return better if expected * saving > _COST and len(self._steps) >= _RECENT else 0.0
+        return (
+            better
+            if expected * saving * _BUILD.solve > _BUILD.set_up and len(self._steps) >= _RECENT
+            else 0.0
+        )

@@ -16,17 +16,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import ufl
-from dolfinx import common, fem, la
 from scipy.sparse import csr_array
 
-from ..fem.coefficients import STABLE_PECLET, Physics
-from ..fem.compiler import Compiled
-from ..fem.linear_hats import Hats
-from ..fem.sums import shifted_sum
-from ..fem.tracking import Tracker
-from ..linalg.arrays import SUM_ROUNDING, Flags, Ints, Reals, offsets
+from ..errors import OutOfMemoryError
+from ..fem.coefficients import STABLE_PECLET, CoefficientCheck
+from ..fem.dolfinx_internals import Compiled
+from ..fem.linear_hats import LinearHats
+from ..fem.submeshes import shifted_sum
+from ..fem.system import FineSystem
+from ..fem.tracking import Datum, TrackedForm
+from ..linalg.arrays import SUM_ROUNDING, Flags, Ints, Reals
 from ..linalg.communicator import Communicator
+from ..linalg.exchange import Exchange
 from ..linalg.redistribution import Rows
 from ..linalg.sparse import row_sizes
 from ..linalg.vectors import norm
@@ -37,7 +38,6 @@ from ..solver.singularity import require_diagonals
 _NEGLIGIBLE = 0.1  # a growth by this share is within the margins of the bounds
 _OUTLAST = 10  # a reserve is for a run that many times as long as expected
 _LEAST_CAPACITY = 1e-6  # of the largest; where there is none, the norm must still see the field
-_TAG = 1  # of the messages with which DOLFINx finds the ranks that have our dofs
 
 
 class Growth(NamedTuple):
@@ -96,13 +96,13 @@ class Operator:
     """M and A at one time."""
 
     mass: RowBlock
-    rest: RowBlock
+    stiffness: RowBlock
     norm: Norm
     growth: Growth
 
     def sizes(self, shift: float) -> Reals:
         """Return about the row sizes of `shift M + A`."""
-        return shift * self.mass.sizes + self.rest.sizes
+        return shift * self.mass.sizes + self.stiffness.sizes
 
 
 class Pencil:
@@ -112,37 +112,37 @@ class Pencil:
         operator: The one with which the solvers work. The stepper makes it the `latest`.
         free: 1 at the free dofs, 0 at the Dirichlet dofs.
         volumes: The volume of each dof.
-        extremes: Those of the coefficients, at their last check.
+        bounds: Those of the coefficients, at their last check.
     """
 
-    def __init__(self, m: ufl.Form, a: ufl.Form, tracker: Tracker, grid: CoarseGrid) -> None:
-        self.fine = fine = tracker.fine
+    def __init__(self, fine: FineSystem, m: TrackedForm, a: TrackedForm, grid: CoarseGrid) -> None:
+        self.fine = fine
         self.comm = fine.comm
         self.free = (~fine.dirichlet.flags).astype(np.float64)
         self._grid = grid
         with stage("compilation"):
-            self._tracked = [tracker.track(m), tracker.track(a)]
+            self._tracked = [m, a]
             self._forms = [each.compiled for each in self._tracked]
-            self._physics = Physics(a, fine)
+            self._check = CoefficientCheck(a.compiled.source, fine)
         with stage("assembly"):
             self.volumes = fine.volumes()
             self._buffer = fine.new_matrix(self._forms)
             self._pattern = fine.rows(self._buffer)
-            self._hats = Hats(fine)
+            self._hats = LinearHats(fine)
         if self.comm.any(len(self._pattern.columns) >= 2**31):
-            raise MemoryError("A rank would hold over 2^31 matrix entries. Use more ranks.")
+            raise OutOfMemoryError("A rank would hold over 2^31 matrix entries. Use more ranks.")
         self._starts = self._pattern.starts.astype(np.int32)
-        self._columns, self._ghosted = _with_ghosts(self.comm, self._pattern)
+        self._columns, self._ghost_count, self._ghosts = _with_ghosts(self.comm, self._pattern)
         self._versions = [each.version for each in self._tracked]  # those of the last assembly
         self._changes_in_a_row = 0
         with stage("checks"):
-            self.extremes = self._physics.check(grid)
+            self.bounds = self._check.check(grid.lines)
         with stage("assembly"):
-            mass, rest = (self._part(self._entries(form)) for form in self._forms)
-            diagonal = np.abs(mass.matrix.diagonal()) + np.abs(rest.matrix.diagonal())
+            mass, stiffness = (self._part(self._entries(form)) for form in self._forms)
+            diagonal = np.abs(mass.matrix.diagonal()) + np.abs(stiffness.matrix.diagonal())
             species = fine.species
-            require_diagonals(self.comm, diagonal, species.fields[fine.kept], species.count)
-            self._latest = self._operator(mass, rest, self._norm(mass))
+            require_diagonals(self.comm, diagonal, species.of_dofs[fine.kept], species.count)
+            self._latest = self._operator(mass, stiffness, self._norm(mass))
         self.operator = self._latest
 
     @property
@@ -158,7 +158,7 @@ class Pencil:
         # A check costs as much as an assembly, so it thins out: at 1, 2, 4, 8, ...
         if (self._changes_in_a_row + 1).bit_count() == 1:
             with stage("checks"):
-                self.extremes = self._physics.check(self._grid)
+                self.bounds = self._check.check(self._grid.lines)
         versions = [each.version for each in self._tracked]
         with stage("assembly"):
             self._latest = self._assembled(np.not_equal(versions, self._versions))
@@ -168,31 +168,33 @@ class Pencil:
 
     def _assembled(self, changed: Flags) -> Operator:
         old = self._latest
-        parts = [old.mass, old.rest]
+        parts = [old.mass, old.stiffness]
         for j in np.flatnonzero(changed):
             values = self._entries(self._forms[j])
             # The time may stand in a form that seldom changes, as in a pump that starts.
             if self.comm.any(not np.array_equal(values, parts[j].matrix.data)):
                 parts[j] = self._part(values)
-        mass, rest = parts
-        if mass is old.mass and rest is old.rest:
+        mass, stiffness = parts
+        if mass is old.mass and stiffness is old.stiffness:
             return old
-        return self._operator(mass, rest, old.norm if mass is old.mass else self._norm(mass))
+        return self._operator(mass, stiffness, old.norm if mass is old.mass else self._norm(mass))
 
     def mean(self, first: Operator, second: Operator) -> Operator:
         """Return the operator whose matrices are the means of two others'."""
         if first is second:
             return first
-        mass, rest = (
+        mass, stiffness = (
             one if one is other else self._part((one.matrix.data + other.matrix.data) / 2)
-            for one, other in ((first.mass, second.mass), (first.rest, second.rest))
+            for one, other in ((first.mass, second.mass), (first.stiffness, second.stiffness))
         )
-        return self._operator(mass, rest, first.norm if mass is first.mass else self._norm(mass))
+        return self._operator(
+            mass, stiffness, first.norm if mass is first.mass else self._norm(mass)
+        )
 
-    def _entries(self, form: fem.Form) -> Reals:
+    def _entries(self, form: Compiled) -> Reals:
         return self.fine.entries(self._buffer, form).copy()
 
-    def shifted_form(self, shift: fem.Constant) -> Compiled | None:
+    def shifted_form(self, shift: Datum) -> Compiled | None:
         """Return one form for `shift M + A`, or None if no single form gives that matrix."""
         return shifted_sum(self.fine, self._forms, self._buffer, shift)
 
@@ -209,33 +211,33 @@ class Pencil:
         if self.comm.sum(mass.matrix.data.sum()) < 0:
             raise ValueError("The form `m` is negative. Check its sign, and that of the capacity.")
         shares = np.maximum(capacities / largest, _LEAST_CAPACITY)
-        least = -self.comm.max(-shares.min(initial=1.0))
+        least = self.comm.min(shares.min(initial=1.0))
         return Norm(np.sqrt(shares * self.volumes), largest, 1 / math.sqrt(least))
 
-    def _operator(self, mass: RowBlock, rest: RowBlock, norm: Norm) -> Operator:
+    def _operator(self, mass: RowBlock, stiffness: RowBlock, norm: Norm) -> Operator:
         constants = np.zeros((self.fine.species.count, len(self.free)))
         for ones, dofs in zip(constants, self.fine.selections, strict=True):
             ones[dofs] = 1.0
-        rows = np.array([self.product(rest.matrix, ones) for ones in constants])
-        columns = np.array([self._column_sums(rest.matrix, ones) for ones in constants])
+        rows = np.array([self.product(stiffness.matrix, ones) for ones in constants])
+        columns = np.array([self._column_sums(stiffness.matrix, ones) for ones in constants])
         weights = norm.scales**2
         masses = norm.capacity * weights
-        rates = self._hats.rates(rows, columns, rest.sizes, masses)
-        # The sums take the rest of A, and M, to be positive. The diagonals show a gross breach.
-        breach = (rest.matrix.diagonal() < -(rates[0] * masses + SUM_ROUNDING * rest.sizes)) | (
-            mass.matrix.diagonal() < 0
-        )
+        rates = self._hats.rates(rows, columns, stiffness.sizes, masses)
+        # The sums take the stiffness of A, and M, to be positive. The diagonals show a gross breach.
+        breach = (
+            stiffness.matrix.diagonal() < -(rates[0] * masses + SUM_ROUNDING * stiffness.sizes)
+        ) | (mass.matrix.diagonal() < 0)
         if self.comm.any((breach * self.free).any()):
             rates = [math.inf]
         # The peak and the total obey their rates only where the scheme does not oscillate.
-        lasting = min(rates) if self.extremes.stabilized_peclet <= STABLE_PECLET else rates[0]
-        lightest = -self.comm.max(-weights.min(initial=math.inf))
+        lasting = min(rates) if self.bounds.stabilized_peclet <= STABLE_PECLET else rates[0]
+        lightest = self.comm.min(weights.min(initial=math.inf))
         concentration = math.sqrt(self.comm.sum(weights.sum()) / lightest)
-        return Operator(mass, rest, norm, Growth(rates[0], lasting, concentration))
+        return Operator(mass, stiffness, norm, Growth(rates[0], lasting, concentration))
 
     def matrix(self, values: Reals) -> csr_array:
         """Return the owned rows with these values, for `product`. Their memory is shared."""
-        matrix = csr_array((self.fine.owned_count, len(self._ghosted.array)))
+        matrix = csr_array((self.fine.owned_count, self.fine.owned_count + self._ghost_count))
         matrix.indptr = self._starts
         matrix.indices = self._columns
         matrix.data = values
@@ -245,38 +247,32 @@ class Pencil:
         """Return the owned rows with these values, and global columns."""
         return self._pattern._replace(values=values)
 
-    def with_ghosts(self, u: Reals) -> Reals:
-        """Return a vector at all columns of the owned rows. The next call overwrites it."""
-        self._ghosted.array[: len(u)] = u
-        self._ghosted.scatter_forward()
-        return self._ghosted.array
-
     def product(self, matrix: csr_array, u: Reals) -> Reals:
         """Return the product of one of our matrices with a vector."""
-        return matrix @ self.with_ghosts(u)
+        if self.comm.size > 1:
+            u = np.append(u, self._ghosts.from_owners(u[:, None]))
+        return matrix @ u
 
     def mass_times(self, u: Reals) -> Reals:
         """Return `M u`."""
         return self.product(self.operator.mass.matrix, u)
 
     def _column_sums(self, matrix: csr_array, weights: Reals) -> Reals:
-        self._ghosted.array[:] = weights @ matrix
-        self._ghosted.scatter_reverse(la.InsertMode.add)
-        return self._ghosted.array[: len(weights)].copy()
+        own, ghosts = np.split(weights @ matrix, [len(weights)])
+        return own + self._ghosts.add_up(ghosts[:, None])[:, 0]
 
     def norm(self, u: Reals) -> float:
         """Return the norm of a vector."""
         return norm(self.comm, self.operator.norm.scales * u)
 
 
-def _with_ghosts(comm: Communicator, rows: Rows) -> tuple[Ints, la.Vector]:
-    """Return the local columns of some owned rows, and a vector over those. Collective."""
+def _with_ghosts(comm: Communicator, rows: Rows) -> tuple[Ints, int, Exchange]:
+    """Return local columns for some owned rows, the number of ghosts, and their exchange."""
     count = len(rows.starts) - 1
-    starts = offsets(comm.mpi.allgather(count))
+    starts = comm.starts(count)
     columns = rows.columns - np.int32(starts[comm.rank]) if comm.size > 1 else rows.columns
     outside = np.flatnonzero((columns < 0) | (columns >= count))
-    ghosts, places = np.unique(rows.columns[outside].astype(np.int64), return_inverse=True)
+    ghosts, places = np.unique(rows.columns[outside], return_inverse=True)
     if len(outside):
         columns[outside] = count + places
-    owners = (np.searchsorted(starts, ghosts, "right") - 1).astype(np.int32)
-    return columns, la.vector(common.IndexMap(comm.mpi, count, ghosts, owners, _TAG))
+    return columns, len(ghosts), Exchange(comm, starts, ghosts.astype(np.int32))

@@ -74,7 +74,7 @@ class ReducedModel:
         responses = space.responses()
         self._matrix = tests.T @ space.images
         self._loads = tests.T @ responses
-        self._leaks = space.frontier.T @ np.hstack([space.images, -responses])
+        self._residual_map = space.frontier.T @ np.hstack([space.images, -responses])
         self._points = 1j * frequencies.at(space.shift)
         self._forcing = space.shift + self._points
         self._factors = Cache[tuple[Block, np.ndarray]]()
@@ -82,7 +82,7 @@ class ReducedModel:
     def start(self, states: list[Reals]) -> ModelState:
         """Return the state for the coordinates of the last two fields, which are exact."""
         later, earlier = (padded(each, len(self.known)) @ self.known for each in states)
-        none = np.zeros((len(self._leaks), len(self._points)), np.complex128)
+        none = np.zeros((len(self._residual_map), len(self._points)), np.complex128)
         return ModelState((later, earlier), (none, none))
 
     def step(self, state: ModelState, step: Step, amplitudes: Reals) -> ModelState:
@@ -92,7 +92,7 @@ class ReducedModel:
         past = step.past(state.coefficients)
         new = propagator @ np.concatenate([past, amplitudes])
         rest = (step.rate - self._shift) * new - past
-        z = self._leaks @ np.concatenate([rest, amplitudes])
+        z = self._residual_map @ np.concatenate([rest, amplitudes])
         errors = step.past(state.errors)
         errors += z[:, None] * self._forcing
         errors *= damping

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from dolfinx import fem
 from scipy.sparse import csr_array
 
-from ..linalg.arrays import Block, Reals
-from ..solver.guess import History
+from ..errors import ConvergenceError
+from ..fem.tracking import Datum
+from ..linalg.arrays import Reals
+from ..solver.choice import MatrixInfo
 from ..solver.refinement import Goal
-from ..solver.solver import Solved, Solver, Traits
+from ..solver.solver import Solver
 from .pencil import Operator, Pencil
 from .tolerance import MOST_NOISE
 
@@ -42,7 +43,7 @@ class ShiftedSolver:
         noise: The largest relative error that rounding may have left in a solve.
     """
 
-    def __init__(self, pencil: Pencil, solver: Solver, shift: fem.Constant, choose: bool) -> None:
+    def __init__(self, pencil: Pencil, solver: Solver, shift: Datum) -> None:
         self.pencil = pencil
         self.solve_count = 0
         self.iterations = 0
@@ -50,12 +51,10 @@ class ShiftedSolver:
         self.noise = 0.0
         self._solver = solver
         self._shift = shift
-        self._choose = choose
         self._shifted: _Shifted | None = None
-        self._history = History(solver)
 
-    def prepare(self, shift: float, lasting: bool) -> None:
-        """Choose the shift. It is `lasting` if many solves will follow."""
+    def prepare(self, shift: float, many_solves: bool) -> None:
+        """Choose the shift. It is `many_solves` if many solves will follow."""
         pencil = self.pencil
         operator = pencil.operator
         before = self._shifted
@@ -63,11 +62,13 @@ class ShiftedSolver:
             return
         self._shifted = before = None
         matrix = pencil.matrix(shift * operator.mass.matrix.data)
-        matrix.data += operator.rest.matrix.data
-        mass, rest = pencil.comm.sum([operator.mass.sizes.sum(), operator.rest.sizes.sum()])
-        traits = Traits(lasting, stiffness=rest / (shift * mass), allows_ilu=self._choose)
+        matrix.data += operator.stiffness.matrix.data
+        mass, stiffness = pencil.comm.sum(
+            [operator.mass.sizes.sum(), operator.stiffness.sizes.sum()]
+        )
+        info = MatrixInfo(many_solves, stiffness=stiffness / (shift * mass))
         self._shift.value = shift
-        self._solver.update(pencil.rows(matrix.data), traits)
+        self._solver.update(pencil.rows(matrix.data), info)
         self._shifted = _Shifted(operator, shift, matrix)
 
     def residual(self, load: Reals, u: Reals) -> Reals:
@@ -75,23 +76,23 @@ class ShiftedSolver:
         assert self._shifted is not None, "No shift has been prepared."
         return (load - self.pencil.product(self._shifted.matrix, u)) * self.pencil.free
 
-    def solve(self, load: Reals, walls: Reals | float) -> Reals:
+    def solve(self, load: Reals, dirichlet: Reals | float) -> Reals:
         """Return the solution for a load and Dirichlet values that no earlier ones foretell."""
-        return self._noted(self._solver.solve(self._given(load, walls), None, _OF_VECTOR))
+        return self._solve(load, dirichlet, _OF_VECTOR, in_sequence=False)
 
-    def solve_step(self, load: Reals, walls: Reals, grows: bool) -> Reals:
+    def solve_step(self, load: Reals, dirichlet: Reals, grows: bool) -> Reals:
         """Return the stage of a fine step. It starts from those before it."""
         goal = _UNDER_GROWTH if grows else Goal()
-        return self._noted(self._history.solve(self._given(load, walls), goal))
+        return self._solve(load, dirichlet, goal, in_sequence=True)
 
-    def _given(self, load: Reals, walls: Reals | float) -> Block:
-        return self.pencil.fine.dirichlet.imposed(load[:, None].copy(), walls)
-
-    def _noted(self, solved: Solved) -> Reals:
+    def _solve(self, load: Reals, dirichlet: Reals | float, goal: Goal, in_sequence: bool) -> Reals:
+        given = self.pencil.fine.dirichlet.imposed(load[:, None].copy(), dirichlet)
+        try:
+            result = self._solver.solve(given, goal, in_sequence=in_sequence)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{error} Stabilize the forms, or take shorter steps.") from None
         self.solve_count += 1
-        self.iterations = solved.iterations
-        self.engines += [each for each in solved.engines if each not in self.engines]
-        if solved.failure:
-            raise RuntimeError(f"{solved.failure} Stabilize the forms, or take shorter steps.")
-        self.noise = max(self.noise, solved.error)
-        return solved.u[:, 0]
+        self.iterations = result.iterations
+        self.engines += [each for each in result.engines if each not in self.engines]
+        self.noise = max(self.noise, result.error)
+        return result.u[:, 0]

@@ -16,8 +16,8 @@ from ..monitoring import log
 from .data import Data, Outputs
 from .scheme import Clock, Step
 from .shifted_solver import ShiftedSolver
-from .steps import Job, RunState, Steps
-from .tolerance import Budget, Yardstick, check_species
+from .steps import RunState, StepRequest, Steps
+from .tolerance import Budget, Scales, check_species
 
 
 class Stepper:
@@ -36,9 +36,7 @@ class Stepper:
     ) -> None:
         self._pencil = solver.pencil
         self._steps = Steps(solver, field)
-        self._state = RunState(
-            [field, field], Yardstick.of(self._steps.read(field, outputs)), clock
-        )
+        self._state = RunState([field, field], Scales.of(self._steps.read(field, outputs)), clock)
         self._budget = Budget(tol, self._pencil.operator.norm.distortion, 1.0)
         self._outputs = outputs
         count = self._pencil.fine.species.count
@@ -53,19 +51,19 @@ class Stepper:
     @property
     def error(self) -> float:
         """A bound for the error of the current field, in the sense of `tol`."""
-        scale = self._budget.scale(self._state.yardstick.for_last(self._species_count))
+        scale = self._budget.scale(self._state.scales.for_last(self._species_count))
         return self._state.error / scale if scale else 0.0
 
     def check_species(self) -> None:
         """Warn if a species has stayed so faint that rounding may take it beyond `tol`."""
         if self._species_count and self._state.step_count:
-            check_species(self._budget, self._state.yardstick, self._species_count)
+            check_species(self._budget, self._state.scales, self._species_count)
 
     def field(self) -> Reals:
         """Return the current field."""
         state = self._state
-        if state.window and state.mark:
-            return state.window.fields(state.mark, 1)[0]
+        if state.window and state.checkpoint:
+            return state.window.fields(state.checkpoint, 1)[0]
         return state.fields[0]
 
     def outputs(self, count: int) -> Block:
@@ -91,18 +89,18 @@ class Stepper:
         grows = data.operator.growth.lasts(duration)
         self._follow(data, duration, grows)
         if unsteady and not self._state.step_count:
-            steps.patience.disturb()
-        job = Job(step, data, ahead, self._budget)
+            steps.trigger.reset()
+        request = StepRequest(step, data, ahead, self._budget)
         after = None
-        if not grows and len(data.outputs.rows) and (ahead > 1 or self._state.told):
-            after = self._provisional(job)
+        if not grows and len(data.outputs.rows) and (ahead > 1 or self._state.committed):
+            after = self._provisional(request)
         if after is None:
-            self._settle()
-            after = (steps.under_growth if grows else steps.advanced)(self._state, job)
+            self._commit()
+            after = (steps.under_growth if grows else steps.advanced)(self._state, request)
         self._values[after.step_count] = after.outputs
         self._state = after._replace(clock=clock)
         if ahead == 1:
-            self._settle()
+            self._commit()
 
     def _follow(self, data: Data, duration: float, grows: bool) -> None:
         """Adopt a step's operator and outputs, after finishing what needs the old ones."""
@@ -114,44 +112,44 @@ class Stepper:
         reserve = old.reserve if grows else max(old.reserve, operator.growth.reserve(duration))
         budget = Budget(old.tol, operator.norm.distortion, reserve, 0.0, old.to_rounding or grows)
         if changed or grows or data.outputs is not self._outputs:
-            self._settle()
+            self._commit()
         if changed or grows:
             worse = grows or reserve * budget.distortion > 2 * old.reserve * old.distortion
             if worse and not old.to_rounding:
                 self._redo_window()
             self._state = steps.closed(self._state)
-            steps.patience.disturb()
+            steps.trigger.reset()
         pencil.operator = operator
         self._budget = budget
         self._outputs = data.outputs
 
-    def _provisional(self, job: Job) -> RunState | None:
+    def _provisional(self, request: StepRequest) -> RunState | None:
         """Step in a window with a view to the field alone. The outputs' ranges are yet to show."""
-        lenient = job._replace(budget=job.budget._replace(assumed=math.inf))
+        lenient = request._replace(budget=request.budget._replace(assumed=math.inf))
         self._state = state = self._steps.opened(self._state, lenient)
-        told = state.told or state
+        committed = state.committed or state
         after = self._steps.in_window(state, lenient)
-        return None if after is None else after._replace(told=told)
+        return None if after is None else after._replace(committed=committed)
 
-    def _settle(self) -> None:
+    def _commit(self) -> None:
         """Take the provisional steps again, until their outputs are within `tol`."""
         last = state = self._state
-        first = last.told
+        first = last.committed
         if first is None:
             return
-        assumed = state.yardstick.for_field
-        while state.yardstick.for_outputs < assumed:
-            assumed = state.yardstick.for_outputs / 2
+        assumed = state.scales.for_field
+        while state.scales.for_outputs < assumed:
+            assumed = state.scales.for_outputs / 2
             budget = self._budget._replace(assumed=assumed)
             again = None
             start = first
-            if first.origin is not None and not first.mark:
+            if first.origin is not None and not first.checkpoint:
                 # If the window cannot do it, replace it whole. A new one from the middle of a run
                 # would need far more vectors than one from the old origin.
                 again = self._again(first, last, budget, self._steps.in_window, self._values)
                 start = first.origin
             state = again or self._again(start, last, budget, self._steps.advanced, self._values)
-        self._state = state._replace(told=None)
+        self._state = state._replace(committed=None)
 
     def _redo_window(self) -> None:
         """Take all steps of the open window again, as exactly as rounding allows."""
@@ -162,27 +160,29 @@ class Stepper:
         log(self._pencil.comm, "errors may grow now, so Krylov space %d is rebuilt", number)
         budget = self._budget._replace(to_rounding=True)
         state = self._again(last.origin, last, budget, self._steps.advanced, {})
-        self._state = state._replace(yardstick=last.yardstick)  # the outputs stay as they were told
+        self._state = state._replace(scales=last.scales)  # the outputs stay as they were committed
 
     def _again[S: RunState | None](
         self,
         first: RunState,
         last: RunState,
         budget: Budget,
-        advance: Callable[[RunState, Job], S],
+        advance: Callable[[RunState, StepRequest], S],
         values: dict[int, Reals],
     ) -> RunState | S:
         """Return `last` as it comes out from `first` on other terms, or None if `advance` fails.
 
         The window of `last` has all the steps between the two. Their outputs go into `values`.
         """
-        if last.window is None or last.mark is None:
+        if last.window is None or last.checkpoint is None:
             return last
         count = last.step_count - first.step_count
-        past = last.window.past_steps(last.mark, len(last.mark.records) - count, self._outputs)
+        past = last.window.past_steps(
+            last.checkpoint, len(last.checkpoint.records) - count, self._outputs
+        )
         state = first
         for done, (step, data) in enumerate(past):
-            after = advance(state, Job(step, data, count - done, budget))
+            after = advance(state, StepRequest(step, data, count - done, budget))
             if after is None:
                 return after
             state = after

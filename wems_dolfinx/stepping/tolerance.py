@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import IllConditionedError
 from ..linalg.arrays import Reals
 from ..monitoring import warn
 from ..solver.refinement import ROUNDING
@@ -28,7 +29,7 @@ _OUTPUT_FLOOR = 1e-10  # of the field; a smaller error is no reason for a warnin
 _SPECIES_FLOOR = 1e-12  # of the largest species
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     """What is looked at of one field.
 
     Attributes:
@@ -43,7 +44,7 @@ class Reading(NamedTuple):
     sensitivities: Reals
 
 
-class Yardstick(NamedTuple):
+class Scales(NamedTuple):
     """The extremes of all readings so far."""
 
     size: float
@@ -53,30 +54,30 @@ class Yardstick(NamedTuple):
     sensitivities: Reals
 
     @classmethod
-    def of(cls, first: Reading) -> Yardstick:
+    def of(cls, first: Measurement) -> Scales:
         """Return that of the initial state."""
         return cls(first.size, first.variation, first.outputs, first.outputs, first.sensitivities)
 
-    def including(self, reading: Reading) -> Yardstick:
-        """Return the extremes with one more reading."""
-        size = max(self.size, reading.size)
-        variation = max(self.variation, reading.variation)
+    def including(self, measurement: Measurement) -> Scales:
+        """Return the extremes with one more measurement."""
+        size = max(self.size, measurement.size)
+        variation = max(self.variation, measurement.variation)
         if not len(self.lows):
             return self._replace(size=size, variation=variation)
-        lows = np.minimum(self.lows, reading.outputs)
-        highs = np.maximum(self.highs, reading.outputs)
-        sensitivities = np.maximum(self.sensitivities, reading.sensitivities)
-        return Yardstick(size, variation, lows, highs, sensitivities)
+        lows = np.minimum(self.lows, measurement.outputs)
+        highs = np.maximum(self.highs, measurement.outputs)
+        sensitivities = np.maximum(self.sensitivities, measurement.sensitivities)
+        return Scales(size, variation, lows, highs, sensitivities)
 
     @property
     def for_field(self) -> float:
         """The L2 norm to which the field's error is relative. An offset does not add to it."""
         return min(self.size, self.variation)
 
-    def for_last(self, count: int) -> Yardstick:
-        """Return the yardstick whose variation is no more than what the last outputs allow."""
+    def for_last(self, count: int) -> Scales:
+        """Return the scales whose variation is no more than what the last outputs allow."""
         first = len(self.lows) - count
-        last = Yardstick(self.size, self.variation, *(each[first:] for each in self[2:]))
+        last = Scales(self.size, self.variation, *(each[first:] for each in self[2:]))
         return last._replace(variation=min(self.variation, last.for_outputs))
 
     @property
@@ -93,19 +94,19 @@ class Yardstick(NamedTuple):
         return min((span / each for span, each in pairs if each > 0), default=math.inf)
 
 
-class Spent(NamedTuple):
+class ErrorBound(NamedTuple):
     """A bound for the error that steps have left behind, and for its change in the last step."""
 
     error: float = 0.0
     slope: float = 0.0
 
-    def after(self, step: Step) -> Spent:
-        """Return the bounds after a step, which carries on the earlier errors."""
+    def after(self, step: Step) -> ErrorBound:
+        """Return the extremes after a step, which carries on the earlier errors."""
         slope = step.inertia * self.slope
-        return Spent(self.error + slope, slope)
+        return ErrorBound(self.error + slope, slope)
 
 
-class Aim(NamedTuple):
+class Target(NamedTuple):
     """What a window is to reach.
 
     Attributes:
@@ -130,8 +131,8 @@ class Budget(NamedTuple):
         tol: The relative error of the field and of the outputs.
         distortion: That of the operator's norm.
         reserve: The factor by which an error may grow later.
-        assumed: A value that `Yardstick.for_outputs` is taken to reach before they are told.
-        to_rounding: Whether to aim at the floor, however much is left.
+        assumed: A value that `Scales.for_outputs` is taken to reach before they are committed.
+        to_rounding: Whether to target at the floor, however much is left.
     """
 
     tol: float
@@ -140,79 +141,79 @@ class Budget(NamedTuple):
     assumed: float = 0.0
     to_rounding: bool = False
 
-    def scale(self, yardstick: Yardstick) -> float:
+    def scale(self, scales: Scales) -> float:
         """Return the norm against which the field's error must stay below `tol`."""
-        least = min(_LEAST_TOLERANCE / self.tol, 1.0) * yardstick.size
-        return max(yardstick.for_field, least)
+        least = min(_LEAST_TOLERANCE / self.tol, 1.0) * scales.size
+        return max(scales.for_field, least)
 
-    def aim(self, yardstick: Yardstick, spent: Spent, fraction: float) -> Aim:
-        """Return the aim of a window that may use this fraction of what is left."""
-        for_outputs = max(yardstick.for_outputs, self.assumed)
-        if yardstick.size:
-            left = self.tol * min(yardstick.for_field, for_outputs) - spent.error
-            share = fraction * max(left, 0.0) / yardstick.size
+    def target(self, scales: Scales, accumulated: ErrorBound, fraction: float) -> Target:
+        """Return the target of a window that may use this fraction of what is left."""
+        for_outputs = max(scales.for_outputs, self.assumed)
+        if scales.size:
+            left = self.tol * min(scales.for_field, for_outputs) - accumulated.error
+            share = fraction * max(left, 0.0) / scales.size
         else:  # the first field that is not zero will be its own variation
             share = fraction * self.tol * (for_outputs == math.inf)
         reachable = _WINDOW_FLOOR * self.distortion
         if fraction * self.tol < reachable:  # `tol` itself is too near to rounding to be let off
-            return Aim(_WINDOW_FLOOR, self.distortion)
+            return Target(_WINDOW_FLOOR, self.distortion)
         wanted = 0.0 if self.to_rounding else share / self.reserve
         if wanted > reachable:
-            return Aim(wanted / self.distortion, self.reserve * self.distortion)
-        return Aim(_WINDOW_FLOOR, self.reserve * self.distortion, share * yardstick.size)
+            return Target(wanted / self.distortion, self.reserve * self.distortion)
+        return Target(_WINDOW_FLOOR, self.reserve * self.distortion, share * scales.size)
 
 
 def check_field(
-    budget: Budget, yardstick: Yardstick, error: float, noise: float, has_grown: bool
+    budget: Budget, scales: Scales, error: float, noise: float, has_grown: bool
 ) -> None:
     """Raise unless the field is within `tol`.
 
     Args:
         budget: The terms of the step.
-        yardstick: The extremes, with this step.
+        scales: The extremes, with this step.
         error: The bound for the field's error.
         noise: The relative error that rounding gives to one solve.
         has_grown: Whether the step's operator lets errors grow.
     """
     tol = budget.tol
-    allowed = tol * budget.scale(yardstick)
+    allowed = tol * budget.scale(scales)
     if not error <= allowed and has_grown:
-        raise RuntimeError(
+        raise IllConditionedError(
             f"The error estimate has reached `tol` = {tol:.2g}: under this operator, the errors of "
             "earlier steps, or rounding errors, grow much faster than the field. Choose a larger "
             "`tol`, or accept the current state and start a new `TransientProblem` from it."
         )
     if not error <= allowed:
-        raise RuntimeError(
+        raise IllConditionedError(
             f"The error estimate has reached `tol` = {tol:.2g}, through rounding errors or a "
             "sudden rise of `dt`. Choose a larger `tol`, or raise `dt` by smaller factors."
         )
     noise = noise if noise > MOST_NOISE else ROUNDING  # a smaller figure is only an upper bound
-    if noise * yardstick.size > allowed:
-        raise RuntimeError(
+    if noise * scales.size > allowed:
+        raise IllConditionedError(
             f"`tol` is {tol:.2g}, but rounding errors alone change a step by {noise:.1e} of the "
             "field. A high contrast does that, or a huge coefficient that ends within a cell. "
             "Lower it, or choose a larger `tol`."
         )
 
 
-def check_outputs_by_bound(budget: Budget, yardstick: Yardstick, error: float) -> None:
+def check_outputs_by_bound(budget: Budget, scales: Scales, error: float) -> None:
     """Warn if an error of that norm could take an output beyond `tol`."""
-    scale = max(yardstick.for_outputs, budget.assumed)
-    if error > max(budget.tol * scale, _OUTPUT_FLOOR * yardstick.size):
+    scale = max(scales.for_outputs, budget.assumed)
+    if error > max(budget.tol * scale, _OUTPUT_FLOOR * scales.size):
         _warn()
 
 
-def check_outputs(budget: Budget, yardstick: Yardstick, errors: Reals) -> None:
+def check_outputs(budget: Budget, scales: Scales, errors: Reals) -> None:
     """Warn if one of the outputs' own errors is beyond `tol`."""
-    floors = _OUTPUT_FLOOR * yardstick.size * yardstick.sensitivities
-    if (np.abs(errors) > np.maximum(budget.tol * yardstick.ranges, floors)).any():
+    floors = _OUTPUT_FLOOR * scales.size * scales.sensitivities
+    if (np.abs(errors) > np.maximum(budget.tol * scales.ranges, floors)).any():
         _warn()
 
 
-def check_species(budget: Budget, yardstick: Yardstick, count: int) -> None:
+def check_species(budget: Budget, scales: Scales, count: int) -> None:
     """Warn if one of the species, which have the last outputs, is below the floor but not zero."""
-    peaks = np.maximum(yardstick.highs, -yardstick.lows) / yardstick.sensitivities
+    peaks = np.maximum(scales.highs, -scales.lows) / scales.sensitivities
     shares = peaks[-count:] / (peaks[-count:].max() or 1.0)
     for species in np.flatnonzero((shares > 0) & (budget.tol * shares < _SPECIES_FLOOR)):
         warn(

@@ -13,7 +13,7 @@ from ...linalg.versions import Cache, new_version
 from ...monitoring import progress
 from ..local_problems import Storage, breakdown
 from ..neighborhoods import Cover, Neighborhood
-from .congruence import Kinds, find_kinds
+from .congruence import Congruence, find_congruence
 from .factors import FACTORIZATION, Batch, Factors, eliminate, run_pass, substitute
 from .substructures import Substructure, Substructures
 
@@ -21,7 +21,7 @@ from .substructures import Substructure, Substructures
 class Condensation:
     """The factors and the Schur complements of one rank's coarse cells. Nothing here is collective.
 
-    Congruent cells share both with the first of their kind.
+    Congruent cells share both with the representative of their kind.
 
     Args:
         cover: The neighborhoods.
@@ -46,9 +46,11 @@ class Condensation:
         self._number = {cell: j for j, cell in enumerate(cells)}
         self._factors = Factors(substructures, cells, matrix, storage)
         self._eliminated: set[Substructure] = set()  # the cells whose Schur complements are valid
-        self._slots: dict[Substructure, int] = {}  # in `schur`, of all that were ever the first
-        self._kinds = Cache[Kinds]()
-        self._groups: list[Batch] = []
+        self._slots: dict[
+            Substructure, int
+        ] = {}  # in `schur`, of all that were ever the representative
+        self._congruence = Cache[Congruence]()
+        self._batches: list[Batch] = []
         self.border_starts = substructures.border_starts
         self.border_dofs = joined([cell.border for cell in cells], np.int32)
         self.schur_starts: Longs = np.empty(0, np.int64)
@@ -56,22 +58,22 @@ class Condensation:
         self.version = new_version()
 
     @property
-    def kinds(self) -> Kinds:
+    def congruence(self) -> Congruence:
         """The congruent cells."""
         arguments = self._source, self._cells, self._matrix
-        return self._kinds.get(self.version, lambda: find_kinds(*arguments))
+        return self._congruence.get(self.version, lambda: find_congruence(*arguments))
 
     @property
-    def kind_count(self) -> int:
+    def class_count(self) -> int:
         """How many kinds there are."""
-        return len(self.kinds.members)
+        return len(self.congruence.members)
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
         factors = self._factors
-        firsts = self.kinds.members
-        schur = sum(len(cell.border) ** 2 for cell in firsts if cell not in self._slots)
-        return 8 * (schur + factors.size_to_keep(firsts)), 8 * (schur + factors.work_size)
+        representatives = self.congruence.members
+        schur = sum(len(cell.border) ** 2 for cell in representatives if cell not in self._slots)
+        return 8 * (schur + factors.size_to_keep(representatives)), 8 * (schur + factors.work_size)
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
@@ -81,32 +83,37 @@ class Condensation:
 
     def update(self) -> None:
         """Factorize the kinds that are new or have changed."""
-        kinds = self.kinds
-        if new := [cell for cell in kinds.members if cell not in self._slots]:
+        congruence = self.congruence
+        if new := [cell for cell in congruence.members if cell not in self._slots]:
             slots = len(self.schur) + offsets([len(cell.border) ** 2 for cell in new])
             self._slots |= zip(new, slots.tolist(), strict=False)
             earlier = self.schur
             self.schur = np.empty(slots[-1])
             self.schur[: len(earlier)] = earlier
-        self.schur_starts = np.array([self._slots[kinds.first[c]] for c in self._cells], np.int64)
-        self._groups = [
+        self.schur_starts = np.array(
+            [self._slots[congruence.representative[c]] for c in self._cells], np.int64
+        )
+        self._batches = [
             Batch(
-                first,
-                joined([c.ordered for c in members], np.int32) if members[1:] else first.ordered,
+                representative,
+                joined([c.ordered for c in members], np.int32)
+                if members[1:]
+                else representative.ordered,
                 self.border_starts[[self._number[cell] for cell in members]],
             )
-            for first, members in kinds.members.items()
+            for representative, members in congruence.members.items()
         ]
-        self._factors.reserve(kinds.members)
-        missing = [cell for cell in kinds.members if cell not in self._eliminated]
+        self._factors.reserve(congruence.members)
+        missing = [cell for cell in congruence.members if cell not in self._eliminated]
 
         def renew(cell: Substructure) -> None:
             self._factors.forget(cell)
             with self._factors.using(cell, lambda _: self._factorize(cell, self.schur_of(cell))):
                 self._eliminated.add(cell)
 
-        shown = progress(self._cover.overlap.comm, missing, len(missing), "cells")
-        in_threads(renew, shown, FACTORIZATION * self._factors.largest_size)
+        comm = self._cover.overlap.comm
+        size = FACTORIZATION * self._factors.largest_size
+        in_threads(renew, missing, size, lambda done: progress(comm, done, len(missing), "cells"))
 
     def schur_of(self, cell: Substructure) -> Block:
         """Return the Schur complement of a cell."""
@@ -126,20 +133,20 @@ class Condensation:
         partial = np.zeros(load.shape)
         borders = np.empty((len(self.border_dofs), load.shape[1]))
         blocks = load, partial, borders
-        run_pass(eliminate, self._factors, self._factorize_again, self._groups, *blocks)
+        run_pass(eliminate, self._factors, self._factorize_again, self._batches, *blocks)
         return partial, borders
 
     def substitute(self, u: Block, borders: Block) -> None:
         """Solve in the interiors of what `eliminate` has given, for values at `border_dofs`."""
-        run_pass(substitute, self._factors, self._factorize_again, self._groups, u, borders)
+        run_pass(substitute, self._factors, self._factorize_again, self._batches, u, borders)
 
     def substitute_within(self, neighborhood: Neighborhood, place: Ints, u: Block) -> None:
         """Solve without a load in a neighborhood's cells. `place` has each dof's row in `u`."""
         for cell in self._source.crosses[neighborhood].cells:
-            first = self.kinds.first[cell]
+            representative = self.congruence.representative[cell]
             rows = place[cell.ordered]
             x = take(u, rows)
-            if x.size:  # a neighborhood without a rim has no traces
-                with self._factors.using(first, self._factorize_again):
-                    backward(*self._factors[first], x, np.empty(x.size))
+            if x.size:  # a neighborhood without a interface has no traces
+                with self._factors.using(representative, self._factorize_again):
+                    backward(*self._factors[representative], x, np.empty(x.size))
             u[rows] = x

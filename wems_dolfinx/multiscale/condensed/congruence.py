@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...linalg.arrays import Ints, Reals
+from ...linalg.arrays import EPS, Ints, Reals
 from ...linalg.jit import kernel
 from ...linalg.numba_internals import at
 from ...linalg.sparse import row_sizes
@@ -29,10 +29,10 @@ from .substructures import Substructure, Substructures
 # Relative to the size of a row. The width of a cell is a difference of coordinates, so an entry has
 # lost about as many digits as the number of cells along an axis has.
 _ENTRY_TOLERANCE = 1e-12
-_SUM_TOLERANCE = 8 * np.finfo(np.float64).eps
+_SUM_TOLERANCE = 8 * EPS
 
 
-class Kinds(NamedTuple):
+class Congruence(NamedTuple):
     """A division of substructures into kinds.
 
     Attributes:
@@ -42,55 +42,60 @@ class Kinds(NamedTuple):
             Crosses have no border, so theirs are those of their cells.
     """
 
-    first: dict[Substructure, Substructure]
+    representative: dict[Substructure, Substructure]
     members: dict[Substructure, list[Substructure]]
     shifts: Reals
 
 
-def find_kinds(
-    source: Substructures, subs: list[Substructure], matrix: csr_array, cells: Kinds | None = None
-) -> Kinds:
+def find_congruence(
+    source: Substructures,
+    subs: list[Substructure],
+    matrix: csr_array,
+    cells: Congruence | None = None,
+) -> Congruence:
     """Return the kinds of cells, or given those the kinds of crosses."""
     alike: dict[Hashable, list[Substructure]] = {}
     for sub in subs:
-        around = [] if cells is None else [cells.first[cell] for cell in sub.cells]
+        around = [] if cells is None else [cells.representative[cell] for cell in sub.cells]
         alike.setdefault((sub.shape, sub.picks.tobytes(), *around), []).append(sub)
 
     @functools.lru_cache(maxsize=256)
     def values(sub: Substructure) -> tuple[Ints, Reals]:
         return source.rows(sub, matrix.data)[::2]
 
-    first = dict(zip(subs, subs, strict=True))
+    representative = dict(zip(subs, subs, strict=True))
     shifts = np.zeros(matrix.shape[0]) if cells is None else cells.shifts
     for group in (group for group in alike.values() if len(group) > 1):
         group.sort(key=lambda sub: -len(sub.symbolic.entries))
         inner = values(group[0])[0][group[0].eliminated_count]
         weights = np.random.default_rng(0).uniform(0.5, 1.0, inner)
         weights[::2] *= -1
-        marks: list[float] = []  # a weighted sum of the entries of each first so far, increasing
-        firsts: list[Substructure] = []
+        checksums: list[
+            float
+        ] = []  # a weighted sum of the entries of each first so far, increasing
+        candidates: list[Substructure] = []
         for sub in group:
             starts, _, own = source.rows(sub, matrix.data)
-            mark = float(weights @ own[:inner])
+            checksum = float(weights @ own[:inner])
             reach = 2 * _ENTRY_TOLERANCE * np.abs(own).sum()
-            place = bisect.bisect(marks, mark)
-            near = range(max(place - 2, 0), min(place + 2, len(marks)))
-            for other in (firsts[j] for j in near if abs(marks[j] - mark) <= reach):
+            place = bisect.bisect(checksums, checksum)
+            near = range(max(place - 2, 0), min(place + 2, len(checksums)))
+            for other in (candidates[j] for j in near if abs(checksums[j] - checksum) <= reach):
                 sizes = row_sizes(matrix.indptr, matrix.data, sub.dofs)
                 sums = np.empty(len(sizes))
                 strict = sub.eliminated_count if cells is None else 0
                 if _agree(starts, own, *values(other), sizes, strict, sums):
-                    first[sub] = other
+                    representative[sub] = other
                     shifts[sub.border] += sums[sub.eliminated_count :]
                     break
             else:
-                marks.insert(place, mark)
-                firsts.insert(place, sub)
+                checksums.insert(place, checksum)
+                candidates.insert(place, sub)
 
     members: dict[Substructure, list[Substructure]] = {}
     for sub in subs:
-        members.setdefault(first[sub], []).append(sub)
-    return Kinds(first, members, shifts)
+        members.setdefault(representative[sub], []).append(sub)
+    return Congruence(representative, members, shifts)
 
 
 @kernel

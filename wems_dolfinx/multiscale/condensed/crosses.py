@@ -2,7 +2,7 @@
 
 The dofs that the cells' borders and the crosses have in common.
 
-Moves the traces on a neighborhood's rim into the load of its local problem.
+Moves the traces on a neighborhood's interface into the load of its local problem.
 """
 
 from __future__ import annotations
@@ -24,12 +24,14 @@ from ...monitoring import progress
 from ..local_problems import Congruent, LocalLoad, StackEngine, Storage, breakdown
 from ..neighborhoods import Cover, Neighborhood
 from .cells import Condensation
-from .congruence import Kinds, find_kinds
+from .congruence import Congruence, find_congruence
 from .factors import FACTORIZATION, Batch, Factors, run_pass, solve_batch, solve_in_place
 from .substructures import Substructure, Substructures
 
 _LEAST_SHARED = 40_000  # numbers in factors; with fewer, threads mostly wait for Python's lock
-ELSEWHERE = np.iinfo(np.int32).min  # the place of a dof that is neither an unknown nor in the rim
+ELSEWHERE = np.iinfo(
+    np.int32
+).min  # the place of a dof that is neither an unknown nor in the interface
 
 
 class CrossEngine(StackEngine):
@@ -57,29 +59,35 @@ class CrossEngine(StackEngine):
         self._source = substructures
         self._crosses = substructures.crosses
         self._factors = Factors(substructures, list(self._crosses.values()), matrix, storage)
-        self._known_kinds = Cache[Kinds]()
-        self._groups = Cache[list[Batch]]()
+        self._known_congruence = Cache[Congruence]()
+        self._batches = Cache[list[Batch]]()
         self._place = Scratch(lambda: np.full(cover.overlap.dof_count, ELSEWHERE, dtype=np.int32))
 
     @property
-    def _kinds(self) -> Kinds:
-        return self._known_kinds.get(self.cells.version, self._find_kinds)
+    def _congruence(self) -> Congruence:
+        return self._known_congruence.get(self.cells.version, self._find_congruence)
 
-    def _find_kinds(self) -> Kinds:
+    def _find_congruence(self) -> Congruence:
         crosses = list(self._crosses.values())
-        return find_kinds(self._source, crosses, self._matrix, self.cells.kinds)
+        return find_congruence(self._source, crosses, self._matrix, self.cells.congruence)
 
-    def _find_groups(self) -> list[Batch]:
+    def _find_batches(self) -> list[Batch]:
         start = {self._crosses[each]: rows.start for each, rows in self.stack.items()}
         return [
-            Batch(first, first.ordered, np.array([start[each] for each in members], np.int64))
-            for first, members in self._kinds.members.items()
+            Batch(
+                representative,
+                representative.ordered,
+                np.array([start[each] for each in members], np.int64),
+            )
+            for representative, members in self._congruence.members.items()
         ]
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
         factors = self._factors
-        kept = factors.size_to_keep(self._kinds.members) + (0 if factors else factors.work_size)
+        kept = factors.size_to_keep(self._congruence.members) + (
+            0 if factors else factors.work_size
+        )
         return 8 * kept, 8 * factors.work_size
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
@@ -93,41 +101,47 @@ class CrossEngine(StackEngine):
 
     def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
         """Call the task for the neighborhoods of each kind, in threads. Return the sum."""
-        by_kind: dict[Substructure, list[Neighborhood]] = {}
+        by_class: dict[Substructure, list[Neighborhood]] = {}
         for each in neighborhoods:
-            by_kind.setdefault(self._kinds.first[self._crosses[each]], []).append(each)
-        self._factors.reserve(self._kinds.members)
+            by_class.setdefault(self._congruence.representative[self._crosses[each]], []).append(
+                each
+            )
+        self._factors.reserve(self._congruence.members)
 
-        def run(first: Substructure) -> int:
-            with self._factors.using(first, self._factorize):
-                return task(by_kind[first])
+        def run(representative: Substructure) -> int:
+            with self._factors.using(representative, self._factorize):
+                return task(by_class[representative])
 
-        shown = progress(self.cover.overlap.comm, by_kind, len(by_kind), "basis")
+        comm = self.cover.overlap.comm
         size = self._factors.largest_size
-        return sum(in_threads(run, shown, FACTORIZATION * size if size > _LEAST_SHARED else 0))
+        size *= FACTORIZATION if size > _LEAST_SHARED else 0
+        show = functools.partial(progress, comm, total=len(by_class), what="basis")
+        return sum(in_threads(run, by_class, size, show))
 
     def _factorize(self, cross: Substructure) -> None:
         cliques = [self.cells.schur_of(cell) for cell in cross.cells]
-        if not self._factors.compute(cross, cliques, np.empty((0, 0)), self._kinds.shifts):
+        if not self._factors.compute(cross, cliques, np.empty((0, 0)), self._congruence.shifts):
             raise breakdown(self.cover, cross.origin)
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
-        """Return the local solutions (cross, k) with no load and the traces (rim, k)."""
+        """Return the local solutions (cross, k) with no load and the traces (interface, k)."""
         cross = self._crosses[neighborhood]
         place = self._place()
-        load = lifted(self._matrix, cross.ordered, neighborhood.rim, place, traces)
+        load = lifted(self._matrix, cross.ordered, neighborhood.interface, place, traces)
         if load.size:
             for cell in cross.cells:
                 schur = self.cells.schur_of(cell)
-                room = np.empty(len(schur) * (len(schur) // 4 + 1 + traces.shape[1]))
-                lift_dense(schur, cell.border, place, traces, load, room)
-            solve_in_place(*self._factors[self._kinds.first[cross]], load, np.empty(load.size))
-        place[cross.ordered] = place[neighborhood.rim] = ELSEWHERE
+                workspace = np.empty(len(schur) * (len(schur) // 4 + 1 + traces.shape[1]))
+                lift_dense(schur, cell.border, place, traces, load, workspace)
+            solve_in_place(
+                *self._factors[self._congruence.representative[cross]], load, np.empty(load.size)
+            )
+        place[cross.ordered] = place[neighborhood.interface] = ELSEWHERE
         return load
 
     def solve_stacked(self, loads: Block) -> Block:
         """Solve with zero trace on all crosses, in place on their rows of the `stack`."""
-        groups = self._groups.get(self.cells.version, self._find_groups)
+        groups = self._batches.get(self.cells.version, self._find_batches)
         run_pass(solve_batch, self._factors, self._factorize, groups, loads)
         return loads
 
@@ -175,13 +189,13 @@ class Links:
         return take(load, self.dofs) + self._inward @ borders
 
 
-def lifted(matrix: csr_array, unknowns: Ints, rim: Ints, place: Ints, traces: Block) -> Block:
+def lifted(matrix: csr_array, unknowns: Ints, interface: Ints, place: Ints, traces: Block) -> Block:
     """Return the load (unknowns, k) that the sparse entries give.
 
-    `place` is left with j at unknown j, and with -1 - j at rim dof j.
+    `place` is left with j at unknown j, and with -1 - j at interface dof j.
     """
     place[unknowns] = np.arange(len(unknowns))
-    place[rim] = -1 - np.arange(len(rim))
+    place[interface] = -1 - np.arange(len(interface))
     load = np.zeros((len(unknowns), traces.shape[1]))
     _lift_sparse(matrix.indptr, matrix.indices, matrix.data, unknowns, place, traces, load)
     return load
@@ -200,7 +214,7 @@ def _lift_sparse(
 
 @kernel
 def lift_dense(
-    schur: Block, border: Ints, place: Ints, traces: Block, load: Block, room: Reals
+    schur: Block, border: Ints, place: Ints, traces: Block, load: Block, workspace: Reals
 ) -> None:
     """Move the traces to the load, through the Schur complement of a cell."""
     k = load.shape[1]
@@ -217,9 +231,9 @@ def lift_dense(
             n += 1
     if m == 0 or n == 0:
         return
-    block = at(room, 0)
-    given = at(room, m * n)
-    lifted = at(room, m * n + n * k)
+    block = at(workspace, 0)
+    given = at(workspace, m * n)
+    lifted = at(workspace, m * n + n * k)
     for i in range(m):
         for j in range(n):
             block[i * n + j] = schur[rows[i], columns[j]]

@@ -43,9 +43,9 @@ class CondensedEngine(Engine):
         kept, streamed = np.add(self._cells.memory(), self._crosses.memory()) + vectors
         return kept, streamed
 
-    def kind_count(self) -> int:
+    def class_count(self) -> int:
         """Return the kinds of congruent cells on this rank."""
-        return self._cells.kind_count
+        return self._cells.class_count
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed."""
@@ -58,11 +58,11 @@ class CondensedEngine(Engine):
         return self._crosses.visit(neighborhoods, task)
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
-        """Return the local solutions (unknowns, k) with no load and the traces (rim, k)."""
+        """Return the local solutions (unknowns, k) with no load and the traces (interface, k)."""
         count = len(neighborhood.unknowns)
         place = self._place()
         place[neighborhood.unknowns] = np.arange(count)
-        place[neighborhood.rim] = count + np.arange(len(traces))
+        place[neighborhood.interface] = count + np.arange(len(traces))
         u = np.zeros((count + len(traces), traces.shape[1]))
         u[count:] = traces
         on_cross = self._crosses.extend(neighborhood, traces)

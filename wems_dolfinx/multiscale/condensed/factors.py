@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 from ...linalg.arrays import Block, Ints, Longs, Reals, Table, offsets
 from ...linalg.indexing import address
 from ...linalg.jit import helper, long_kernel
-from ...linalg.multifrontal import backward, factorize, forward, pack, packed_size
+from ...linalg.multifrontal import backward, factorize, forward
 from ...linalg.numba_internals import at
 from ...linalg.short_rows import clear, copy_rows, gather, scatter
 from ...linalg.sparse import row_sizes
@@ -28,8 +28,6 @@ from ..local_problems import Storage
 from .substructures import Substructure, Substructures
 
 FACTORIZATION = 20  # takes about as long as this many passes through its factors
-_LEAST_PACKED = 2**22  # numbers; fewer are not worth the loss of digits
-_RANGE = 1e20  # with row sizes within this factor of 1, single precision has room for the factors
 _KEPT = contextlib.nullcontext()
 _WIDTH = 16  # the columns of a block, unless one substructure has more
 
@@ -51,7 +49,7 @@ class Factors:
         self._source = source
         self._matrix = matrix
         self._storage = storage
-        self._rooms: dict[Substructure, Reals] = {}  # the lasting memory of the kept factors
+        self._memory: dict[Substructure, Reals] = {}  # the lasting memory of the kept factors
         self._valid: dict[Substructure, Reals] = {}  # those of them that fit the present matrix
         self._fresh = Scratch[dict[Substructure, Reals]](dict)  # within `using`
         self._work_size = max((each.symbolic.work_size for each in subs), default=0)
@@ -61,7 +59,7 @@ class Factors:
 
     def __bool__(self) -> bool:
         """Return whether some factors are being kept."""
-        return bool(self._rooms)
+        return bool(self._memory)
 
     def __getitem__(self, sub: Substructure) -> tuple[Table, Ints, Reals]:
         """Return the arguments that `forward` and `backward` start with."""
@@ -74,22 +72,20 @@ class Factors:
         return thread_count() * (self._work_size + self.largest_size)
 
     def _sizes(self, subs: Collection[Substructure]) -> dict[Substructure, int]:
-        """Return the doubles of room for those that have none yet."""
-        sizes = {sub: sub.symbolic.factor_size for sub in subs}
-        packs = self._storage.single and sum(sizes.values()) >= _LEAST_PACKED
-        return {s: packed_size(n) if packs else n for s, n in sizes.items() if s not in self._rooms}
+        """Return the size of the factors of each substructure that has no memory for them yet."""
+        return {sub: sub.symbolic.factor_size for sub in subs if sub not in self._memory}
 
     def size_to_keep(self, subs: Collection[Substructure]) -> int:
         """Return the doubles that it would take to keep their factors."""
         return sum(self._sizes(subs).values())
 
     def reserve(self, subs: Collection[Substructure]) -> None:
-        """Set aside lasting room for their factors, if factors are kept. Not for threads."""
+        """Set aside lasting workspace for their factors, if factors are kept. Not for threads."""
         new = self._sizes(subs) if self._storage.keep else {}
         if new:
             # One allocation gets large pages, and so a fraction of the page faults.
             starts = offsets(list(new.values()))
-            self._rooms |= zip(new, np.split(np.empty(starts[-1]), starts[1:-1]), strict=True)
+            self._memory |= zip(new, np.split(np.empty(starts[-1]), starts[1:-1]), strict=True)
 
     def forget(self, sub: Substructure) -> None:
         """Drop the factors of a substructure whose matrix has changed."""
@@ -113,8 +109,8 @@ class Factors:
         try:
             yield
         finally:
-            if self._fresh().pop(sub, None) is not None and sub in self._rooms:
-                self._valid[sub] = self._rooms[sub]
+            if self._fresh().pop(sub, None) is not None and sub in self._memory:
+                self._valid[sub] = self._memory[sub]
 
     def compute(
         self, sub: Substructure, cliques: list[Block], schur: Block, shifts: Reals | None = None
@@ -126,9 +122,7 @@ class Factors:
         symbolic = sub.symbolic
         matrix = self._matrix
         sizes = row_sizes(matrix.indptr, matrix.data, sub.ordered[: sub.eliminated_count])
-        factors = room = self._rooms.get(sub)
-        if factors is None or len(factors) < symbolic.factor_size:
-            factors = np.empty(symbolic.factor_size)
+        factors = self._memory[sub] if sub in self._memory else np.empty(symbolic.factor_size)
         succeeded = factorize(
             symbolic.fronts,
             symbolic.panels,
@@ -145,15 +139,9 @@ class Factors:
             factors,
             schur,
         )
-        if not succeeded:
-            return False
-        if room is not None and room is not factors:
-            if sizes.min() > 1 / _RANGE and sizes.max() < _RANGE:
-                pack(factors, room)
-            else:
-                self._rooms[sub] = factors
-        self._fresh()[sub] = factors
-        return True
+        if succeeded:
+            self._fresh()[sub] = factors
+        return succeeded
 
 
 class Batch(NamedTuple):
@@ -184,19 +172,21 @@ def run_pass(
     k = blocks[0].shape[1]
 
     def run(part: range) -> None:
-        room, spare = np.empty((2, factors.longest * max(k, _WIDTH)))
+        workspace, spare = np.empty((2, factors.longest * max(k, _WIDTH)))
         for first, dofs, starts in groups[part.start : part.stop]:
             with factors.using(first, factorize):
-                action(*factors[first], dofs, starts, first.eliminated_count, *blocks, room, spare)
+                action(
+                    *factors[first], dofs, starts, first.eliminated_count, *blocks, workspace, spare
+                )
 
     mean_size = sum(len(each.starts) for each in groups) / max(len(groups), 1)
     in_ranges(run, len(groups), k * mean_size * factors.largest_size)
 
 
 @helper
-def _as_block(room: Reals, rows: int, columns: int) -> Block:
+def _as_block(workspace: Reals, rows: int, columns: int) -> Block:
     """Return the start of a work space as a block."""
-    return room[: rows * columns].reshape((rows, columns))
+    return workspace[: rows * columns].reshape((rows, columns))
 
 
 @long_kernel
@@ -210,7 +200,7 @@ def eliminate(
     loads: Block,
     result: Block,
     borders: Block,
-    room: Reals,
+    workspace: Reals,
     spare: Reals,
 ) -> None:
     """Eliminate `count` dofs of each cell. Their rows go to `result`, the updates to `borders`."""
@@ -220,13 +210,15 @@ def eliminate(
     for first in range(0, len(starts), step):
         width = min(step, len(starts) - first) * k
         for c in range(width // k):
-            gather(at(loads, 0), at(dofs, (first + c) * n), count, k, (at(room, c * k), width))
-        clear(at(room, count * width), (n - count) * width)
-        forward(panels, index, factors, _as_block(room, n, width), spare)
+            gather(at(loads, 0), at(dofs, (first + c) * n), count, k, (at(workspace, c * k), width))
+        clear(at(workspace, count * width), (n - count) * width)
+        forward(panels, index, factors, _as_block(workspace, n, width), spare)
         for c in range(width // k):
-            scatter((at(room, c * k), width), at(dofs, (first + c) * n), count, k, at(result, 0))
+            scatter(
+                (at(workspace, c * k), width), at(dofs, (first + c) * n), count, k, at(result, 0)
+            )
             border = at(borders, starts[first + c] * k), k
-            copy_rows((at(room, count * width + c * k), width), border, n - count, k)
+            copy_rows((at(workspace, count * width + c * k), width), border, n - count, k)
 
 
 @long_kernel
@@ -239,7 +231,7 @@ def substitute(
     count: int,
     u: Block,
     borders: Block,
-    room: Reals,
+    workspace: Reals,
     spare: Reals,
 ) -> None:
     """Finish `eliminate` in place on its `result`, given the solution on the borders."""
@@ -249,12 +241,12 @@ def substitute(
     for first in range(0, len(starts), step):
         width = min(step, len(starts) - first) * k
         for c in range(width // k):
-            gather(at(u, 0), at(dofs, (first + c) * n), count, k, (at(room, c * k), width))
+            gather(at(u, 0), at(dofs, (first + c) * n), count, k, (at(workspace, c * k), width))
             border = at(borders, starts[first + c] * k), k
-            copy_rows(border, (at(room, count * width + c * k), width), n - count, k)
-        backward(panels, index, factors, _as_block(room, n, width), spare)
+            copy_rows(border, (at(workspace, count * width + c * k), width), n - count, k)
+        backward(panels, index, factors, _as_block(workspace, n, width), spare)
         for c in range(width // k):
-            scatter((at(room, c * k), width), at(dofs, (first + c) * n), count, k, at(u, 0))
+            scatter((at(workspace, c * k), width), at(dofs, (first + c) * n), count, k, at(u, 0))
 
 
 @long_kernel
@@ -266,7 +258,7 @@ def solve_batch(
     starts: Longs,
     count: int,
     x: Block,
-    room: Reals,
+    workspace: Reals,
     spare: Reals,
 ) -> None:
     """Solve in place on crosses of `count` dofs, whose rows in `x` begin at `starts`."""
@@ -275,10 +267,10 @@ def solve_batch(
     for first in range(0, len(starts), step):
         width = min(step, len(starts) - first) * k
         for c in range(width // k):
-            copy_rows((at(x, starts[first + c] * k), k), (at(room, c * k), width), count, k)
-        solve_in_place(panels, index, factors, _as_block(room, count, width), spare)
+            copy_rows((at(x, starts[first + c] * k), k), (at(workspace, c * k), width), count, k)
+        solve_in_place(panels, index, factors, _as_block(workspace, count, width), spare)
         for c in range(width // k):
-            copy_rows((at(room, c * k), width), (at(x, starts[first + c] * k), k), count, k)
+            copy_rows((at(workspace, c * k), width), (at(x, starts[first + c] * k), k), count, k)
 
 
 @long_kernel

@@ -1,0 +1,206 @@
+"""A compiled form taken apart, so that it can be assembled on fewer cells or on another mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem, mesh
+from dolfinx.fem import IntegralType
+from dolfinx.fem.forms import get_integration_domains
+from numpy.typing import NDArray
+
+from ..linalg.arrays import Block, Flags, Ints, Reals
+
+
+def cpp_object(wrapper: Any) -> Any:
+    """Return the C++ object behind a mesh, a space or a function, as compiled forms list them."""
+    return wrapper._cpp_object
+
+
+class Compiled(fem.Form):
+    """A compiled form that remembers the UFL form and the entity maps behind it."""
+
+    def __init__(self, form: fem.Form, source: ufl.Form, maps: Sequence[mesh.EntityMap]) -> None:
+        super().__init__(form._cpp_object, form.ufcx_form, form.code, form.module)
+        self.source = source
+        self.entity_maps = maps
+
+
+def find_map(first: Any, second: Any, maps: Sequence[mesh.EntityMap]) -> mesh.EntityMap | None:
+    """Return the map between two of DOLFINx's compiled meshes, in either direction."""
+    for each in maps:
+        ends = each._cpp_object.topology, each._cpp_object.sub_topology
+        if first.topology in ends and second.topology in ends:
+            return each
+    return None
+
+
+def applies_to(bc: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
+    """Return whether a Dirichlet condition is on a space, or on one of its subspaces."""
+    return bool(space._cpp_object.contains(bc._cpp_object.function_space))
+
+
+def functions_of(form: fem.Form) -> list[Any]:
+    """Return the C++ functions of a compiled form, in the order in which its kernels take them."""
+    return list(form._cpp_object.coefficients)
+
+
+def needs_facet_permutations(form: fem.Form) -> bool:
+    """Return whether a form's kernels must know how the facets are turned."""
+    return bool(form._cpp_object.needs_facet_permutations)
+
+
+@dataclass(frozen=True)
+class Integral:
+    """The data of one kernel of a form.
+
+    Attributes:
+        entities: Shape (n, sides, 1 or 2): the cell, and for a facet, an edge or a vertex its
+            number in the cell.
+        coefficients: Shape (n, sides, values): the form's functions, as DOLFINx packs them.
+    """
+
+    entities: NDArray[np.int32]
+    coefficients: NDArray[np.float64]
+
+    @property
+    def cells(self) -> NDArray[np.int32]:
+        """The cells of each entity, shape (n, sides)."""
+        return self.entities[:, :, 0]
+
+    def select(self, which: Flags | NDArray[np.integer]) -> Integral:
+        """Return the integral over some of the entities."""
+        return Integral(self.entities[which], self.coefficients[which])
+
+    def moved(self, cells: NDArray[np.integer]) -> Integral:
+        """Return the integral with other numbers for its `cells`."""
+        entities = self.entities.copy()
+        entities[:, :, 0] = cells
+        return replace(self, entities=entities)
+
+
+def keys_of(form: fem.Form) -> list[tuple[IntegralType, int]]:
+    """Return the type of each integral of a form, and its number among those of that type."""
+    kinds = sorted(form.integral_types, key=lambda kind: kind.value)
+    return [(kind, j) for kind in kinds for j in range(form.num_integrals(kind, 0))]
+
+
+class Kernels(NamedTuple):
+    """The UFCx object of a form, and the module that holds its code."""
+
+    ufcx_form: Any
+    module: Any
+
+
+def kernel_address(form: fem.Form | Kernels, kind: IntegralType, j: int) -> int:
+    """Return the address of the C function for an integral."""
+    ufcx = form.ufcx_form
+    integral = ufcx.form_integrals[ufcx.form_integral_offsets[kind.value] + j]
+    return int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+
+
+def integrals_of(form: Compiled) -> list[Integral]:
+    """Return the integrals of a form on its space's mesh, with its functions' current values."""
+    packed = fem.pack_coefficients(form)
+    integrals = []
+    for kind, j in keys_of(form):
+        sides = 2 if kind == IntegralType.interior_facet else 1
+        width = 1 if kind == IntegralType.cell else 2
+        entities = np.array(entities_of(form, kind, j), np.int32).reshape(-1, sides, width)
+        values = packed[kind, j]
+        shape = len(entities), sides, values.size // max(len(entities) * sides, 1)
+        integrals.append(_on_own_mesh(form, Integral(entities, values.reshape(shape))))
+    return integrals
+
+
+def entities_of(form: Any, kind: IntegralType, j: int) -> np.ndarray:
+    """Return the entities of an integral. Over vertices and edges, the form must be `Compiled`."""
+    if kind not in (IntegralType.vertex, IntegralType.ridge):
+        return form._cpp_object.domains(kind, j)
+    # DOLFINx does not tell these, so they are found again as it has found them.
+    ufcx = form.ufcx_form
+    domain = form.source.ufl_domain()
+    if (tag := ufcx.form_integral_ids[ufcx.form_integral_offsets[kind.value] + j]) != -1:
+        tags = form.source.subdomain_data()[domain][kind.name][0]
+        return dict(get_integration_domains(kind, tags, [tag]))[tag]
+    topology = domain.ufl_cargo().topology
+    count = topology.index_map(0 if kind == IntegralType.vertex else topology.dim - 2).size_local
+    return cpp.fem.compute_integration_domains(kind, topology, np.arange(count, dtype=np.int32))
+
+
+def is_foreign(form: fem.Form) -> bool:
+    """Return whether a form is integrated over another mesh than that of its space."""
+    return form.mesh is not form.function_spaces[0].mesh
+
+
+def _on_own_mesh(form: Compiled, integral: Integral) -> Integral:
+    if not is_foreign(form):
+        return integral
+    own = form.function_spaces[0].mesh
+    link = find_map(own, form.mesh, form.entity_maps)
+    if link is None or own.topology.dim != form.mesh.topology.dim:
+        raise ValueError(
+            'With `engine="submesh"`, integrate over a mesh of the same dimension as the space.'
+        )
+    inverse = link._cpp_object.sub_topology is own.topology
+    cells = link.sub_topology_to_topology(integral.cells.flatten(), inverse)
+    integral = integral.moved(np.reshape(cells, integral.cells.shape))
+    return integral.select((integral.cells >= 0).all(axis=1))
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A form with the values that DOLFINx's assemblers take beside it."""
+
+    form: fem.Form
+    constants: Reals
+    coefficients: dict[tuple[IntegralType, int], Block]
+
+
+def bind(form: fem.Form, integrals: list[Integral], space: fem.FunctionSpace) -> Bound:
+    """Return the compiled kernels of `form` over the given integrals of the space's mesh."""
+    values = {}
+    kernels: dict[IntegralType, list[tuple[int, int, Ints, Ints]]] = {}
+    for (kind, j), integral in zip(keys_of(form), integrals, strict=True):
+        item = (j, kernel_address(form, kind, j), integral.entities.ravel(), np.empty(0, np.int32))
+        kernels.setdefault(kind, []).append(item)
+        # The assemblers want a row for each side of an entity.
+        values[kind, j] = integral.coefficients.reshape(
+            integral.cells.size, integral.coefficients.shape[2]
+        )
+    bound = fem.form_cpp_class(np.float64)(
+        [space._cpp_object] * form.rank,
+        kernels,
+        [],
+        [],
+        form._cpp_object.needs_facet_permutations,
+        [],
+        space.mesh._cpp_object,
+    )
+    return Bound(fem.Form(bound), fem.pack_constants(form), values)
+
+
+def with_data(form: Compiled, substitutes: Mapping[Any, Any]) -> fem.Form:
+    """Return a form with the same kernels, in which other functions and constants take the places of some."""
+    ufcx = form.ufcx_form
+    replaced = {old._cpp_object: new._cpp_object for old, new in substitutes.items()}
+    functions = [replaced.get(each, each) for each in functions_of(form)]
+    constants = [
+        replaced.get(each._cpp_object, each._cpp_object) for each in form.source.constants()
+    ]
+    kernels: dict[IntegralType, list[tuple[int, int, Ints, Ints]]] = {}
+    for kind, j in keys_of(form):
+        enabled = ufcx.form_integrals[
+            ufcx.form_integral_offsets[kind.value] + j
+        ].enabled_coefficients
+        used = np.array([i for i in range(len(functions)) if enabled[i]], np.int32)
+        entities = np.array(entities_of(form, kind, j), np.int32).ravel()
+        kernels.setdefault(kind, []).append((j, kernel_address(form, kind, j), entities, used))
+    maps = [each._cpp_object for each in form.entity_maps]
+    arguments = kernels, functions, constants, needs_facet_permutations(form), maps, form.mesh
+    twin = fem.form_cpp_class(np.float64)(form.function_spaces, *arguments)
+    return fem.Form(twin, ufcx, form.code, form.module)

@@ -1,0 +1,137 @@
+"""Hands the matrices of a steady problem to its solver, assembling only what has changed."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+
+from ..fem.coefficients import CoefficientBounds, CoefficientCheck
+from ..fem.dofs import describe_dofs
+from ..fem.system import FineSystem
+from ..fem.tracking import Tracker
+from ..linalg.arrays import Flags
+from ..linalg.redistribution import Rows
+from ..linalg.versions import Cache
+from ..monitoring import stage
+from ..multiscale.coarse_grid import Coarse
+from ..multiscale.settings import Settings
+from ..solver.choice import MatrixInfo, stiffness_of
+from ..solver.mean import Means
+from .client import new_solver
+
+
+class Version(NamedTuple):
+    """That of the mesh with its Dirichlet dofs, and that of the values in the bilinear forms."""
+
+    geometry: int
+    values: int
+
+
+class SteadyOperator:
+    """The bilinear forms of a problem, and the solver for them. All methods are collective.
+
+    Args:
+        fine: The space and the Dirichlet conditions.
+        forms: That of the global system, and then that of the local problems if it is another.
+        coarse: The coarse grid, as the user gave it.
+        settings: The rest of the user's choices.
+        means: Those that the user has fixed, by species.
+
+    Attributes:
+        version: That of the solver's matrix. `values` is 0 while it has none.
+        bounds: Those of the coefficients in that matrix.
+    """
+
+    def __init__(
+        self,
+        fine: FineSystem,
+        forms: Sequence[ufl.Form],
+        coarse: Coarse | None,
+        settings: Settings,
+        means: dict[int, float],
+    ) -> None:
+        self._fine = fine
+        self._coarse = coarse
+        self.tracker = Tracker(fine)
+        with stage("compilation"):
+            self.forms = [self.tracker.track(form) for form in forms]
+            self._check = CoefficientCheck(forms[0], fine)
+        settings = dataclasses.replace(settings, local_form=self.forms[-1].compiled)
+        self.solver, self.grid = new_solver(fine, coarse, settings)
+        self._targets = means
+        self._means = Cache[Means]()
+        self.version = Version(self.tracker.geometry_version(), 0)
+        self.bounds = CoefficientBounds()
+        self._changes_in_a_row = 0
+
+    def means(self, version: Version) -> Means | None:
+        """Return the conditions on the means, if there are any."""
+        if not self._targets:
+            return None
+        fine = self._fine
+        return self._means.get(
+            version.geometry, lambda: Means(describe_dofs(fine), fine.integrals(), self._targets)
+        )
+
+    def set_level(self, level: int) -> None:
+        """Choose the level of the hats, and with it an exact engine. Not collective."""
+        engine = self.solver.settings.engine or "condensed"
+        self.solver.choice.configure(level=level, engine=engine, allows_ilu=False)
+
+    def poll(self) -> Version:
+        """Return the version of the data as they are now, with the conditions as last read."""
+        self.tracker.poll()
+        return Version(self.tracker.geometry_version(), max(form.version for form in self.forms))
+
+    def update(self, version: Version, many_solves: bool) -> None:
+        """Bring the solver up to what `poll` has found."""
+        if version.geometry != self.version.geometry:
+            self.solver, self.grid = new_solver(self._fine, self._coarse, self.solver.settings)
+            self.version = Version(version.geometry, 0)
+        since = self.version.values
+        if version.values == since:
+            if self._changes_in_a_row.bit_count() > 1:  # the last one had no check
+                self.bounds = self._checked(None)
+            self._changes_in_a_row = 0
+            return
+        cells = None
+        if since and not self._targets and not self.solver.uses_ilu:
+            cells = np.any([form.changed_cells(since) for form in self.forms], axis=0)
+        bounds = self.bounds
+        # A check costs more than a solve by ILU. So of its matrices in a row, 1, 2, 4, ... get one.
+        count = self._changes_in_a_row + 1 if self.solver.uses_ilu else 0
+        if count.bit_count() <= 1:
+            bounds = self._checked(cells)
+        self._changes_in_a_row = count
+        with stage("assembly"):
+            dofs, matrix, local = self._assembled(cells)
+            stiffness = stiffness_of(self._fine.comm, matrix)
+            if means := self.means(version):
+                means.pin(matrix)
+        if dofs is not None:  # the other cells are not looked at again, so these are bounds
+            bounds = CoefficientBounds(*np.maximum(bounds, self.bounds).tolist())
+        self.bounds = bounds
+        self.version = Version(version.geometry, 0)  # after an exception, all rows must come anew
+        self.solver.update(matrix, MatrixInfo(many_solves, bounds, stiffness), dofs, local)
+        self.solver.require_regular()
+        self.version = version
+
+    def _checked(self, cells: Flags | None) -> CoefficientBounds:
+        with stage("checks"):
+            return self._check.check(self.grid.lines, cells)
+
+    def _assembled(self, cells: Flags | None) -> tuple[Flags | None, Rows, Rows | None]:
+        """Return the dofs of some cells unless they are all, and the matrices with their rows."""
+        fine = self._fine
+        forms = [form.compiled for form in self.forms]
+        dofs = None if cells is None else fine.dofs_of(cells, forms)
+        if dofs is None or not fine.comm.any(not dofs.all()):
+            dofs = None
+            matrix, *local = fine.matrices(forms)
+        else:
+            matrix, *local = (fine.matrix_at(form, dofs) for form in forms)
+        return dofs, matrix, local[0] if local else None

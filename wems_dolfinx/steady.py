@@ -1,0 +1,514 @@
+"""The steady problem: the multiscale counterpart of DOLFINx's `LinearProblem`."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple, overload
+
+import numpy as np
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+
+from .errors import ConvergenceError
+from .fem import validation
+from .fem.blocks import Blocks, Forms
+from .fem.dolfinx_internals import Compiled
+from .fem.loads import Load
+from .fem.norms import Errors, Norms
+from .fem.system import FineSystem
+from .linalg.arrays import Block
+from .linalg.krylov import Result
+from .linalg.versions import new_version
+from .monitoring import recording, stage, warn
+from .multiscale.coarse_grid import Coarse
+from .multiscale.settings import Settings
+from .problems.batch import in_batches
+from .problems.client import (
+    DEFAULT_TOL,
+    check_literal,
+    collective_call,
+    fill_report,
+    ill_conditioned,
+)
+from .problems.members import Convergence, FixedArguments, PetscSystem, Reason
+from .problems.steady_operator import SteadyOperator, Version
+from .report import Report
+from .solver.adapt import SAFETY, adapt
+from .solver.estimate import estimate
+from .solver.fixed_space import BubbleLoad, solve_in_fixed_space
+from .solver.mean import checked_means
+from .solver.refinement import MAX_ITERATIONS, SETTLED, Goal
+
+_TRUNCATION = 0.1  # for the few solves of a steady problem, more modes cost more than they save
+
+
+def _copy_of(function: fem.Function) -> fem.Function:
+    """A new function takes two of MPI's few communicators. Its copies share them."""
+    copy = function.copy()
+    copy.name = "u"
+    return copy
+
+
+class _Last(NamedTuple):
+    """The owned load and solution of the last solve, and the version of its matrix."""
+
+    load: Block
+    u: Block
+    version: Version
+
+
+class MultiscaleProblem(FixedArguments):
+    """Solves `a(u, v) = L(v)` with the wavelet-based edge multiscale method.
+
+    With no more than `bcs`, it iterates until the solution is that of LU. The constructor checks
+    the arguments and compiles the forms, and the first solve builds the basis. Every solve sees the
+    current values of the forms' constants and functions and of the boundary conditions, and
+    rebuilds at most the neighborhoods in which `a` has changed. All methods are collective. Of the
+    arguments, only `bcs` and `level` may be assigned later.
+
+    Args:
+        a: A bilinear UFL form on Lagrange or DG elements, with one species or several. Or a list of
+            rows of such forms, with None for an empty block; `L`, `u`, `mpc` and the solution are
+            then lists too.
+        L: A linear UFL form.
+        bcs: Dirichlet conditions. A list may be changed later, in place too.
+        tol: A solve raises if rounding alone leaves a larger error than this, relative to the
+            largest value of a species. It is 1e-3 by default, and does not steer the iteration. But
+            on a scalar, continuous space with no `mpc` or `mean`, `coarse` without `tol` fixes the
+            space: a solve then runs the method once, and warns when it is far off.
+        coarse: The coarse grid over the mesh: a number of cells, one number for each axis, or the
+            grid lines of each axis. By default it is chosen from the mesh.
+        level: A side of a neighborhood has `2**level + 1` nodes for its hats. It is 1, or 0 where
+            modes join the hats: in the default variant with a `tol`.
+        variant: `"paper"` is Algorithm 1 of the paper. `"default"`, the default, runs it on the
+            skeleton between the coarse cells, and ends with one more sweep.
+        engine: `"condensed"` solves the local problems exactly, and `"submesh"` does so on DOLFINx
+            submeshes, far more slowly. `"incomplete"` has incomplete factors in their place, and
+            no fixed space; if it is too slow or breaks down, an exact engine takes over. By
+            default it starts in 3-D, unless one of `coarse`, `level`, `variant`,
+            `local_forms` and `keep_factors` is given. Otherwise the default is `"condensed"`.
+        local_forms: Forms `(a, L)` for the local problems, such as SUPG under a Galerkin system.
+        keep_factors: Whether the local factors stay in memory. Without them a solve is several
+            times slower. By default they are kept if they fit.
+        u: The function that receives the solution. By default a new one.
+        petsc_options: Options for the coarse solver. They win over PETSc's database, which wins
+            over our own choice.
+        petsc_options_prefix: Their prefix in that database, by default `"wems_coarse_"`.
+        form_compiler_options: Options for FFCx.
+        jit_options: Options for the C compiler.
+        entity_maps: For functions or measures of a submesh or its parent, the maps between them.
+        mpc: A finalized `MultiPointConstraint` of dolfinx_mpc, as for periodic sides.
+        mean: That of a solution which is known only up to a constant. For several species, one
+            number for all, or a list with a number or None for each.
+        kind: Is ignored. `LinearProblem` chooses the type of its matrix by it.
+
+    Example:
+        >>> import wems_dolfinx as wems
+        >>> from wems_dolfinx import paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=(1, 0.5), source=1)
+        >>> problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+        >>> u = problem.solve()
+        >>> problem.report.estimated_error < 1e-10
+        True
+        >>> v, w = problem.solve_many([L, L + L])
+        >>> fixed = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=1)
+        >>> u = fixed.adapt(1e-4)
+        >>> fixed.estimate_error().h1 < 1e-4
+        True
+    """
+
+    def __init__(
+        self,
+        a: Forms,
+        L: Forms,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        tol: float | None = None,
+        coarse: Coarse | None = None,
+        level: int | None = None,
+        variant: Literal["default", "paper"] | None = None,
+        engine: Literal["condensed", "submesh", "incomplete"] | None = None,
+        local_forms: tuple[Forms, Forms] | None = None,
+        keep_factors: bool | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        petsc_options: dict[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[mesh.EntityMap] | None = None,
+        mpc: Any = None,
+        mean: float | Sequence[float | None] | None = None,
+        kind: Any = None,
+    ) -> None:
+        self._blocks = blocks = Blocks({"a": a}, entity_maps, mpc)
+        self._written = a, L
+        pairs = [(blocks.form("a", a, 2), blocks.form("L", L, 1))]
+        blocks.refuse_saddle_point(pairs[0][0])
+        if local_forms is not None:
+            if not isinstance(local_forms, (tuple, list)) or len(local_forms) != 2:
+                raise TypeError("`local_forms` must be a pair (a, L) of UFL forms.")
+            local_a, local_L = local_forms
+            local_a = blocks.form("local_forms[0]", local_a, 2)
+            pairs.append((local_a, blocks.form("local_forms[1]", local_L, 1)))
+        self._functions = blocks.functions(u)
+        self._fine = fine = FineSystem(
+            blocks.space,
+            bcs,
+            blocks.parts,
+            form_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=blocks.maps,
+        )
+        means = checked_means(mean, fine.species.count)
+        is_plain = fine.is_plain and not means
+        check_literal(is_plain, variant=variant, engine=engine, local_forms=local_forms)
+        if tol is not None:
+            validation.check_positive("tol", tol, below=1)
+        if engine == "incomplete" and local_forms is not None:
+            raise ValueError("`local_forms` need exact local problems: leave out `engine`.")
+        is_fixed = coarse is not None and engine != "incomplete" and is_plain
+        self._tol = tol = DEFAULT_TOL if tol is None and not is_fixed else tol
+        settings = Settings.chosen(
+            engine,
+            coarse,
+            level,
+            variant,
+            local_forms,
+            keep_factors,
+            variant="default" if variant is None else variant,
+            keep_factors=keep_factors,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+            modes=tol is not None and variant != "paper",
+            truncation=Settings.truncation if tol is None else _TRUNCATION,
+            iterates=tol is not None,
+        )
+        settings = dataclasses.replace(settings, allows_ilu=settings.engine is None)
+        self._report = Report(fine_dimension=fine.species.dofs.size_global)
+        with recording(self._report.times):
+            self._operator = SteadyOperator(
+                fine, [pair[0] for pair in pairs], coarse, settings, means
+            )
+        self._own_load = Load(pairs[0][1], self._operator.tracker)
+        self._loads = [self._own_load.form.compiled]
+        self._loads += [fine.compiler.form(pair[1]) for pair in pairs[1:]]
+        self._convergence = Convergence()
+        self._started = new_version()  # of the present solve, to tell what it has rebuilt
+        self._fill_report()
+        self._last: _Last | None = None
+        self._system: PetscSystem | None = None
+
+    @property
+    def a(self) -> Any:
+        """The compiled bilinear form, or the rows of such."""
+        return self._compiled_lists[0] if self._blocks.is_list else self._operator.forms[0].compiled
+
+    @property
+    def L(self) -> Any:
+        """The compiled linear form, or the list of such."""
+        return self._compiled_lists[1] if self._blocks.is_list else self._loads[0]
+
+    @functools.cached_property
+    def _compiled_lists(self) -> Any:
+        return self._fine.compiler.forms(self._written)
+
+    @property
+    def bcs(self) -> list[fem.DirichletBC]:
+        """The Dirichlet conditions. They may be set; on other dofs they need a new basis."""
+        return self._fine.dirichlet.bcs
+
+    @bcs.setter
+    def bcs(self, bcs: Sequence[fem.DirichletBC] | None) -> None:
+        self._fine.dirichlet.assign(bcs)
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The fine matrix of the last solve, as `LinearProblem` has it.
+
+        The first use of it or of `b` builds both, and is collective. Later solves update them.
+        """
+        return self._petsc_system().matrix
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The load of the last solve, with the Dirichlet data as `LinearProblem` applies them."""
+        return self._petsc_system().vector
+
+    def _petsc_system(self) -> PetscSystem:
+        if self._system is None:
+            self._system = self._new_petsc_system()
+        return self._system
+
+    @collective_call
+    def _new_petsc_system(self) -> PetscSystem:
+        if self._last is not None and self._last.version == self._operator.version:
+            load = self._last.load
+        else:
+            load = self._load(self._loads[0])
+            self._update()
+        system = PetscSystem(self._fine, self._blocks)
+        system.fill(self._operator.solver, load)
+        return system
+
+    @property
+    def solver(self) -> Convergence:
+        """Answers `getIterationNumber()` and `getConvergedReason()` for the last solve.
+
+        The reason is negative after an iteration that has failed, or a warning that the solution
+        is far off.
+        """
+        return self._convergence
+
+    @property
+    def u(self) -> Any:
+        """The function that `solve` and `adapt` fill and return, or the list of such."""
+        return self._blocks.as_given(self._functions)
+
+    @property
+    def level(self) -> int:
+        """The level of the hats. Setting it keeps the local factors, and undoes `adapt`."""
+        return self._operator.solver.settings.level
+
+    @level.setter
+    def level(self, level: int) -> None:
+        self._operator.set_level(level)
+
+    @property
+    def report(self) -> Report:
+        """Dimensions, Peclet numbers, error, iterations and times, as of the last solve."""
+        return self._report
+
+    @collective_call
+    def solve(self, rtol: float | None = None, *, max_iterations: int = MAX_ITERATIONS) -> Any:
+        """Return the solution. Like `LinearProblem`, every call fills the same function.
+
+        It starts from the earlier solutions, and iterates until the residual is at the level of
+        rounding. In a fixed space it runs the method once, unless `rtol` is given.
+
+        Args:
+            rtol: In a fixed space, iterate until the residual, with each row divided by its size,
+                has fallen by this factor. Any other solve goes on to rounding anyway.
+            max_iterations: The most iterations of each engine.
+
+        Raises:
+            RuntimeError: If the iteration fails, or rounding alone leaves more than `tol`. The
+                function keeps its values.
+            ValueError: If a load is not compatible with `mean`.
+        """
+        if rtol is not None:
+            validation.check_positive("rtol", rtol, below=1)
+        validation.check_count("max_iterations", max_iterations)
+        load, bubbles, version = self._loads_now()
+        self._update(version)
+        if self._tol is not None:
+            return self._keep(*self._iterate(load, self._goal(max_iterations), in_sequence=True))
+        if rtol is None:
+            return self._keep(load, self._one_run(load, bubbles))
+        goal = Goal(rtol=rtol, limit=max_iterations, adaptive=False)
+        return self._keep(*self._iterate(load, goal))
+
+    def _goal(self, limit: int = MAX_ITERATIONS) -> Goal:
+        """A last correction above `tol` must not end a solve, unless it is only rounding."""
+        return Goal(min(SETTLED, self._tol or SETTLED), limit=limit)
+
+    def _load(self, form: Compiled) -> Block:
+        """Return the owned vector of a linear form, with the Dirichlet data at their dofs."""
+        dirichlet = self._fine.dirichlet_values()
+        with stage("assembly"):
+            return self._fine.dirichlet.imposed(self._fine.vector(form), dirichlet)
+
+    def _loads_now(self) -> tuple[Block, BubbleLoad, Version]:
+        """Begin a solve: return the problem's own load, that of its bubbles, and what it is for."""
+        self._report.iterations = self._convergence.its = 0
+        self._convergence.reason = Reason.ITERATING
+        self._started = new_version()
+        dirichlet = self._fine.dirichlet_values()
+        version = self._operator.poll()
+        load = self._own_load.vector(version.geometry)[:, None].copy()
+        self._fine.dirichlet.imposed(load, dirichlet)
+        local = list(map(self._load, self._loads[1:]))
+        form = self._loads[-1] if self._operator.solver.settings.engine == "submesh" else None
+        bubbles = BubbleLoad(local[0] if local else None, form)
+        return self._balanced(load, self._loads[0], version), bubbles, version
+
+    def _update(self, version: Version | None = None) -> None:
+        """Give the solver the present matrix."""
+        self._operator.update(version or self._operator.poll(), many_solves=self._tol is None)
+
+    def _iterate(self, load: Block, goal: Goal, in_sequence: bool = False) -> tuple[Block, Block]:
+        """Return the loads as the solver's matrix takes them, and their solutions."""
+        solver = self._operator.solver
+        with self._failures_recorded():
+            if means := self._operator.means(self._operator.version):
+                load, result = means.solve(solver, load, goal, in_sequence=in_sequence)
+            else:
+                result = solver.solve(load, goal, in_sequence=in_sequence)
+        return load, self._accepted(result, self._tol)
+
+    @contextlib.contextmanager
+    def _failures_recorded(self) -> Iterator[None]:
+        """Leave a negative reason if the block fails, and add advice to a `ConvergenceError`."""
+        self._convergence.reason = Reason.DIVERGED_MAX_IT
+        try:
+            yield
+        except ConvergenceError as error:
+            self._record(error.result, Reason.DIVERGED_MAX_IT)
+            advice = "Stabilize the forms, or raise `max_iterations`."
+            if self._tol is None:
+                advice += " In a fixed space, raise `level` or pass `tol`."
+            raise ConvergenceError(f"{error} {advice}", error.result, error.cause) from None
+
+    def _accepted(self, result: Result, tol: float | None) -> Block:
+        """Return an iteration's solutions, unless rounding has left a larger error than `tol`."""
+        if tol is not None and not result.error <= tol:
+            self._record(result, Reason.DIVERGED_MAX_IT)
+            raise ill_conditioned(result.error, tol)
+        self._record(result, Reason.CONVERGED_RTOL)
+        return result.u
+
+    def _one_run(self, load: Block, bubbles: BubbleLoad) -> Block:
+        """Return the solutions in the fixed space, and warn if one is far off."""
+        solver = self._operator.solver
+        peclet = self._operator.bounds.fine_peclet
+        with self._failures_recorded():
+            result, finding = solve_in_fixed_space(
+                solver, load, bubbles, lambda: self._norms, peclet
+            )
+        self._record(result, Reason.CONVERGED_ITS if result.converged else Reason.DIVERGED_MAX_IT)
+        if finding:
+            advice = "For the fine solution, pass `tol` or leave out `coarse`."
+            warn(f"The solution {finding}. {advice}")
+        return result.u
+
+    def _record(self, result: Result, reason: int) -> None:
+        """Put the result of a solve into `report` and `solver`."""
+        self._report.iterations = self._convergence.its = result.iterations
+        self._report.estimated_error = result.error
+        self._convergence.reason = reason
+        self._fill_report(result.engines)
+
+    def _fill_report(self, engines: Sequence[str] = ()) -> None:
+        operator = self._operator
+        summary = operator.solver.summary()
+        fill_report(self._report, operator.grid, operator.bounds, operator.solver, engines)
+        if summary is None or summary.version < self._started:
+            self._report.rebuilt = 0
+
+    @functools.cached_property
+    def _norms(self) -> Norms:
+        with stage("compilation"):
+            return Norms(self._fine)
+
+    def _stored(self, u: Block, functions: list[fem.Function]) -> Any:
+        self._fine.require_finite(u, "The solution", "the sizes of the data and the forms")
+        return self._blocks.as_given(self._fine.store_parts(u, functions))
+
+    def _keep(self, load: Block, u: Block) -> Any:
+        solution = self._stored(u, self._functions)
+        self._last = _Last(load, u, self._operator.version)
+        if self._system is not None:
+            self._system.fill(self._operator.solver, load)
+        return solution
+
+    @overload
+    def solve_many(self, loads: Sequence[Forms]) -> list[Any]: ...
+    @overload
+    def solve_many(self, loads: Iterator[Forms]) -> Iterator[Any]: ...
+    def solve_many(self, loads: Iterable[Forms]) -> Iterable[Any]:
+        """Return a new function for each linear form, solved in batches.
+
+        A list of forms gives a list. An iterator gives an iterator, so that memory stays bounded
+        however many there are. Each form is solved with the data as they are when it is drawn, so a
+        generator may yield one form again and again with new values in its coefficients. With
+        `local_forms`, each load serves the local problems too.
+        """
+        stages = self._draw, self._begin_batch, self._solve_batch
+        return in_batches(self._fine, self._blocks, loads, *stages)
+
+    def _draw(self, form: Compiled) -> tuple[Block, Version]:
+        with recording(self._report.times):
+            load = self._load(form)
+            version = self._operator.poll()
+            return self._balanced(load, form, version), version
+
+    def _balanced(self, load: Block, form: Compiled, version: Version) -> Block:
+        means = self._operator.means(version)
+        return load if means is None else means.balanced(load, lambda: self._fine.error_of(form))
+
+    @collective_call
+    def _begin_batch(self, version: Version) -> None:
+        self._started = new_version()
+        self._update(version)
+        if self._operator.solver.settings.engine == "submesh":
+            self._operator.solver.set_up()  # it reads the forms, which may change next
+
+    @collective_call
+    def _solve_batch(self, loads: Block, version: Version) -> list[Any]:
+        if version != self._operator.version:
+            raise RuntimeError(
+                "The problem was solved with another operator while `solve_many` had loads "
+                "waiting. Use a second problem for that."
+            )
+        if self._tol is None:
+            solutions = self._one_run(loads, BubbleLoad())
+        else:
+            solutions = self._iterate(loads, self._goal())[1]
+        return [
+            self._stored(u, list(map(_copy_of, self._functions)))
+            for u in np.ascontiguousarray(solutions.T)
+        ]
+
+    @collective_call
+    def estimate_error(self) -> Errors:
+        """Return the relative errors `.l2` and `.h1` of the last solution against the fine one.
+
+        This is for a fixed space; after an iteration it finds only rounding errors. It costs a few
+        solves, and warns if the space is too poor for the estimate to hold.
+        """
+        last = self._last
+        if last is None or last.version != self._operator.version:
+            raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
+        preconditioner = self._operator.solver.choice.preconditioner()
+        layout = preconditioner.layout
+        found = estimate(preconditioner, self._norms, layout.load(last.load), layout.guess(last.u))
+        if not found.trusted and self._tol is None:
+            warn(
+                f"The space is too poor for the error estimate ({found.errors.errors}) "
+                "to hold: the true error may be much larger. Pass `tol`, or call `adapt`."
+            )
+        return found.errors.errors
+
+    @collective_call
+    def adapt(self, tol: float) -> Any:
+        """Enrich the space until the estimated errors in L2 and H1 are below `tol`, and solve.
+
+        Later solves use the enriched space. The solution that is returned is iterated to rounding
+        unless the space is fixed, and also if its diffusive flux could be off by more than `tol`.
+
+        Raises:
+            RuntimeError: If the tolerance is out of reach. `u` then holds the last solution.
+        """
+        validation.check_positive("tol", tol, below=1)
+        load, bubbles, version = self._loads_now()
+        self._update(version)
+        if self._operator.means(version):
+            load = self._iterate(load, self._goal())[0]
+        result, found = adapt(self._operator.solver, load, bubbles, self._norms, tol)
+        self._keep(load, result.u)
+        self._record(result, Reason.CONVERGED_RTOL if result.converged else Reason.DIVERGED_MAX_IT)
+        if not result.converged:
+            raise ConvergenceError(
+                f"`adapt` stopped at an estimated error of {max(found.errors):.2g}, with `tol` "
+                f"{tol:.2g} and {self._report.coarse_dimension} basis functions. Choose a larger "
+                "`tol`, stabilize the forms, or use `solve(rtol=...)`."
+            )
+        flux = found.h1 * self._operator.bounds.contrast  # a bound for its error
+        if self._tol is None and found.centered < SAFETY * tol and flux < tol:
+            return self.u
+        with self._failures_recorded():
+            result = self._operator.solver.solve(load, self._goal(), result.u)
+        return self._keep(load, self._accepted(result, min(tol, self._tol or tol)))

@@ -1,0 +1,252 @@
+"""Time stepping, within a tolerance of the same scheme on the fine mesh."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import ufl
+from dolfinx import fem, mesh
+
+from .fem import validation
+from .fem.blocks import Blocks, Forms
+from .fem.initial import initial_state
+from .fem.norms import Errors
+from .fem.system import FineSystem
+from .fem.tracking import Tracker
+from .linalg.arrays import Block
+from .monitoring import progress, recording, stage
+from .multiscale.coarse_grid import Coarse
+from .multiscale.settings import Settings
+from .problems.client import check_literal, collective_call, fill_report, new_solver
+from .problems.members import FixedArguments
+from .problems.transient_data import DataReader, StepInput
+from .report import Report
+from .stepping.data import Data
+from .stepping.pencil import Pencil
+from .stepping.scheme import SCHEMES, Clock
+from .stepping.shifted_solver import ShiftedSolver
+from .stepping.stepper import Stepper
+
+_TRUNCATION = 1e-6  # so many solves follow that a rich space pays
+
+
+class TransientProblem(FixedArguments):
+    """Steps `m(du/dt, v) + a(u, v) = L(v)`, within `tol` of the same scheme on the fine mesh.
+
+    While `m` and `a` stay the same and the data keep a few bases, as in `sin(time) * f`, most
+    steps are small dense products in a Krylov space. Any other step is taken on the fine mesh.
+    The constructor assembles the matrices, and the first step builds the rest.
+
+    `coarse`, `level`, `engine` and PETSc's options steer the multiscale solver. With none of them,
+    ILU takes that solver's place where it is cheaper, and in 3-D the incomplete engine comes next.
+    All methods are collective. Of the arguments, only `dt` may be assigned later.
+
+    Args:
+        m: The bilinear form of the time derivative; see `mass_form`.
+        a: The bilinear form of the steady problem. The spaces are those of `MultiscaleProblem`, and
+            `m`, `a` and `L` may be lists as there.
+        L: The linear form.
+        bcs: Dirichlet conditions. Others on the same dofs may take their places in the list.
+        u0: The initial state: a function, a number, a UFL expression or a callable of `x`. With
+            lists of forms it is a list of such, and on a blocked or mixed space it may be one.
+        dt: The time step.
+        scheme: `"euler"` is implicit Euler. `"bdf2"` is of second order, and starts with Euler.
+            `"crank-nicolson"` is of second order too, and damps no fast mode. Its step takes the
+            mean of each form at its two ends, and so first calls `update` for the initial time.
+        tol: The error of every step. For the field it is in L2, and relative to its largest
+            difference so far from the initial mean. For an output it is relative to its range.
+            Each species counts by itself.
+        coarse: The coarse grid of the multiscale solver, as for `MultiscaleProblem`.
+        level: The level of its hats.
+        time: A constant that the forms use as the time. Its value is the initial time, and it is
+            set to the end of each step.
+        update: Called with the time at the end of each step, before that step is taken. Set
+            boundary values here.
+        outputs: What `advance` records: linear forms, and points at which to take the value. A
+            point gives a column for each species.
+        engine: As for `MultiscaleProblem`.
+        petsc_options: Options for the coarse solver.
+        petsc_options_prefix: Their prefix in PETSc's database.
+        entity_maps, mpc: As for `MultiscaleProblem`.
+
+    Example:
+        >>> import wems_dolfinx as wems
+        >>> from wems_dolfinx import paper
+        >>> V, bcs = paper.unit_box(2, 32)
+        >>> transport = {"diffusion": 0.01, "velocity": (1, 0.5)}
+        >>> a, L = wems.convection_diffusion(V, **transport, source=1)
+        >>> m = wems.mass_form(V, **transport)
+        >>> run = wems.TransientProblem(m, a, L, bcs=bcs, u0=0.0, dt=0.01, outputs=[(0.7, 0.6)])
+        >>> values = run.advance(10)
+        >>> print(f"{values[-1, 0]:.2f} at t = {run.t:.2f}")
+        0.10 at t = 0.10
+        >>> u = run.solution()
+    """
+
+    def __init__(
+        self,
+        m: Forms,
+        a: Forms,
+        L: Forms,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        u0: Any,
+        dt: float,
+        scheme: Literal["euler", "bdf2", "crank-nicolson"] = "euler",
+        tol: float = 1e-3,
+        coarse: Coarse | None = None,
+        level: int | None = None,
+        time: fem.Constant | None = None,
+        update: Callable[[float], Any] | None = None,
+        outputs: Sequence[Any] = (),
+        engine: Literal["condensed", "submesh", "incomplete"] | None = None,
+        petsc_options: dict[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        entity_maps: Sequence[mesh.EntityMap] | None = None,
+        mpc: Any = None,
+    ) -> None:
+        self._blocks = blocks = Blocks({"a": a, "m": m}, entity_maps, mpc)
+        a = blocks.form("a", a, 2)
+        m = blocks.form("m", m, 2)
+        L = blocks.form("L", L, 1)
+        blocks.refuse_saddle_point(m, a)
+        validation.check_positive("dt", dt)
+        validation.check_positive("tol", tol, below=1)
+        validation.check_choice("scheme", scheme, list(SCHEMES))
+        if time is not None and (not isinstance(time, fem.Constant) or time.ufl_shape):
+            raise TypeError(f"`time` must be a scalar fem.Constant, not {time!r}.")
+        if update is not None and not callable(update):
+            raise TypeError(f"`update` must be a function of the time, not {update!r}.")
+        if isinstance(outputs, ufl.BaseForm):
+            raise TypeError("`outputs` must be a list of linear forms and points.")
+        outputs = [blocks.output(o) if isinstance(o, ufl.BaseForm) else o for o in outputs]
+        steered = (coarse, level, petsc_options, petsc_options_prefix)
+        allows_ilu = engine in (None, "condensed") and all(each is None for each in steered)
+        settings = Settings.chosen(
+            engine,
+            coarse,
+            level,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+            modes=True,
+            allows_ilu=allows_ilu,
+            truncation=_TRUNCATION,
+        )
+        self._fine = fine = FineSystem(blocks.space, bcs, blocks.parts, entity_maps=blocks.maps)
+        check_literal(fine.is_plain, engine=engine)
+        self._report = Report(fine_dimension=fine.species.dofs.size_global, estimated_error=0.0)
+        self._dt = float(dt)
+        self._scheme = SCHEMES[scheme]
+        self._time = time
+        self._update = update
+        self._ends: dict[Clock, Data] = {}  # the data at both ends of a step, if it needs them
+        self._functions = blocks.functions()
+        field = initial_state(fine, blocks, u0)
+        tracker = Tracker(fine)
+        shift = fem.Constant(fine.space.mesh, 1.0)
+        with recording(self._report.times):
+            self._solver, self._grid = new_solver(fine, coarse, settings)
+            with stage("compilation"):
+                tracked = tracker.track(m), tracker.track(a)
+            pencil = Pencil(fine, *tracked, self._grid)
+            with stage("compilation"):
+                self._reader = DataReader(pencil, L, outputs, tracker)
+                if engine == "submesh":
+                    # The other engine solves the same local problems, and needs no single form.
+                    form = pencil.shifted_form(shift)
+                    self._solver.choice.configure(
+                        local_form=form, engine=engine if form else "condensed"
+                    )
+        self._shifted = ShiftedSolver(pencil, self._solver, shift)
+        start = 0.0 if time is None else float(time.value)
+        clock = Clock(start, start)
+        self._stepper = Stepper(self._shifted, field, clock, self._reader.outputs, tol)
+        self._fill_report()
+
+    @property
+    def t(self) -> float:
+        """The time of the current state."""
+        return self._stepper.clock.t
+
+    @property
+    def dt(self) -> float:
+        """The length of the coming steps. It may be set; each scheme keeps its order.
+
+        If `update` sets it, it holds from the next step.
+        """
+        return self._dt
+
+    @dt.setter
+    def dt(self, dt: float) -> None:
+        validation.check_positive("dt", dt)
+        self._dt = float(dt)
+
+    @property
+    def report(self) -> Report:
+        """Dimensions, Peclet numbers, the error bound, the steps with fine work, and times."""
+        return self._report
+
+    @collective_call
+    def advance(self, steps: int = 1) -> Block:
+        """Take steps, and return the outputs after each: shape (steps, outputs), on all ranks.
+
+        After an exception, the state, `t` and the constant `time` are those of the last complete
+        step, and the run can go on. The outputs of that call are lost.
+        """
+        validation.check_count("steps", steps)
+        try:
+            with stage("steps"):
+                for j in progress(self._fine.comm, range(steps), steps, "steps"):
+                    self._step(steps - j, functions=j == 0 or self._update is not None)
+        finally:
+            if self._time is not None:
+                self._time.value = self.t
+            self._fill_report()
+        return self._stepper.outputs(steps)[:, : self._reader.output_count]
+
+    def _step(self, ahead: int, functions: bool) -> None:
+        before = self._stepper.clock
+        clock = before.after(self._dt)  # a `dt` that `update` sets is for the steps after this one
+        step = self._scheme(clock.dt, before.dt)
+        if step.reach and before not in self._ends:
+            self._ends = {before: self._read(before.t, functions).data}
+        data, assembled, unsteady = self._read(clock.t, functions)
+        if step.reach:
+            self._ends = {before: self._ends[before], clock: data}
+            data = data.mean_with(self._ends[before], self._shifted.pencil)
+        solve_count = self._shifted.solve_count
+        self._stepper.step(step, clock, data, ahead, unsteady)
+        self._report.estimated_error = self._stepper.error
+        if assembled or self._shifted.solve_count > solve_count:
+            self._report.fine_steps += 1
+            self._fill_report()
+
+    def _read(self, t: float, functions: bool) -> StepInput:
+        if self._time is not None:
+            self._time.value = t
+        if self._update is not None:
+            self._update(t)
+        return self._reader.read(functions)
+
+    def _fill_report(self) -> None:
+        shifted = self._shifted
+        fill_report(self._report, self._grid, shifted.pencil.bounds, self._solver, shifted.engines)
+        self._report.estimated_error = self._stepper.error
+        self._report.iterations = shifted.iterations
+
+    def estimate_error(self) -> Errors:
+        """Return as `.l2` a bound for the current error, in the sense of `tol`. It costs nothing.
+
+        There is none for the gradient, so `.h1` is NaN.
+        """
+        return Errors(self._stepper.error, math.nan)
+
+    @collective_call
+    def solution(self) -> Any:
+        """Return the fine field at the current time. Every call fills the same function or list."""
+        self._reader.require_same_mesh()
+        self._stepper.check_species()
+        field = self._stepper.field()
+        return self._blocks.as_given(self._fine.store_parts(field, self._functions))
