@@ -14,7 +14,7 @@ from unittest import mock
 
 import wems_dolfinx as wems
 from mpi4py import MPI
-from wems_dolfinx.files import replacing
+from wems_dolfinx import demo
 from wems_dolfinx.paper import EXAMPLES, unit_box
 
 import numpy as np
@@ -66,7 +66,7 @@ def forms(name: str, fine: int) -> tuple[Any, Any, list]:
         # gmsh takes a minute for a million nodes, so the jobs share its mesh.
         if not (path := Path(tempfile.gettempdir(), f"wems_hemker_{fine}.npz")).exists():
             geometry = channel(fine).geometry
-            with replacing(path, MPI.COMM_WORLD) as draft:
+            with demo.output(path) as draft:
                 np.savez(draft, cells=geometry.dofmaps[0].astype(np.int64), x=geometry.x[:, :2])
         saved, triangle = np.load(path), element("P", "triangle", 1, shape=(2,))
         return hemker(mesh.create_mesh(MPI.COMM_WORLD, saved["cells"], triangle, saved["x"]), 1e-4)

@@ -13,8 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-from wems_dolfinx.files import replacing
+from wems_dolfinx import demo
 
 import numpy as np
 import ufl
@@ -77,7 +76,7 @@ def reference(name: str, cells: int) -> str:
         iterate = run.varying or run.space.mesh.topology.dim == 3
         options = KRYLOV["BiCGStab + ILU"] | {"ksp_rtol": 1e-10} if iterate else peers.PETSC_LU
         fields = [u.x.array.copy() for u in marked(runs.fine_steps(run, options), run.steps)]
-        with replacing(path, MPI.COMM_WORLD) as draft:
+        with demo.output(path) as draft:
             np.save(draft, fields)
     return str(path)
 
