@@ -84,7 +84,7 @@ def clock[T](task: Callable[[], T]) -> tuple[T, float]:
 
 @contextlib.contextmanager
 def as_if_large() -> Iterator[None]:
-    """Let a tiny mesh load the wide kernels too, as a large one does."""
+    """Let a tiny mesh load the vectorized kernels too, as a large one does."""
     with mock.patch("wems_dolfinx.fem.vectorized._LEAST_WORK", 0):
         yield
 

@@ -7,7 +7,6 @@ from typing import Any
 from unittest import mock
 
 import wems_dolfinx as wems
-from wems_dolfinx.solver.fixed_space import FixedSpace
 
 import peers
 from cases import clock, forms, warm_up
@@ -32,11 +31,11 @@ def check_shares(name: str, fine: int, options: dict[str, Any]) -> list:
     problem, created = clock(lambda: wems.MultiscaleProblem(a, L, bcs=bcs, **options))
     build = created + clock(lambda: algorithm_of(problem).coarse())[1]
 
-    def one_run(solver: FixedSpace, _: Any) -> Any:
-        return solver._algorithm.precondition(solver._load.free), ""
+    def unchecked(method: Any, _: Any, run: Any, *__: Any) -> Any:
+        return method.set_up().expand(run), ""
 
     # The first run sets up the sweeps, with or without the check.
-    with mock.patch.object(FixedSpace, "solve", one_run):
+    with mock.patch("wems_dolfinx.solver.fixed_space._checked", unchecked):
         whole, plain = build + clock(problem.solve)[1], clock(problem.solve)[1]
     first, again = (clock(problem.solve)[1] for _ in range(2))
     error = problem.estimate_error().h1

@@ -14,25 +14,20 @@ from petsc4py import PETSc
 
 import accuracy
 import parts
+import publish
 import reuse
 import scaling
 import shortcuts
 import steady
 import transient
 
-
-def headline(output: Path) -> str:
-    """The README's figures: one solve and time stepping, beside the leading peers."""
-    return f"{steady.finals()}\n\n{transient.briefly()}"
-
-
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(headline, steady.overview, steady.square, steady.cube, steady.hemker),
+        *(steady.overview, steady.leaders, steady.square, steady.cube, steady.hemker),
         *(other_spaces.spaces, other_spaces.festim),
         *(parts.coarse, parts.warning, shortcuts.shortcuts),
-        *(reuse.reuse, transient.stepping, own_loops.own),
+        *(reuse.reuse, transient.transient, transient.stepping, own_loops.own),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.sweeps, scaling.large),
         *(accuracy.exactness, accuracy.peclet, accuracy.control, accuracy.layers),
     )
@@ -41,7 +36,7 @@ SUITES = {
 
 def main() -> None:
     """Run the chosen suites, one at a time."""
-    listing = "\n".join(f"  {name:10}{suite.__doc__}" for name, suite in SUITES.items())
+    listing = "\n".join(f"  {name:11}{suite.__doc__}" for name, suite in SUITES.items())
     flags = argparse.ArgumentParser(
         description=__doc__,
         epilog=f"suites:\n{listing}",
@@ -49,11 +44,17 @@ def main() -> None:
     )
     flags.add_argument("suites", nargs="*", metavar="SUITE", help="default: square cube; or all")
     flags.add_argument("--folder", type=Path, default=Path("output"), help="for tables and plots")
+    flags.add_argument(
+        "--publish",
+        action="store_true",
+        help="write the results into the docs and the README; by default for all suites there",
+    )
     args = flags.parse_args()
-    names = list(SUITES) if args.suites == ["all"] else args.suites or ["square", "cube"]
+    usual = publish.published_suites() if args.publish else ["square", "cube"]
+    names = list(SUITES) if args.suites == ["all"] else args.suites or usual
     if unknown := set(names) - set(SUITES):
         flags.error(f"no suite is called {unknown.pop()}; see --help")
-    with_hypre = set(names) & {"headline", "overview", "square", "cube", "hemker", "spaces"}
+    with_hypre = set(names) & {"leaders", "overview", "square", "cube", "hemker", "spaces"}
     if with_hypre and not PETSc.Sys.hasExternalPackage("hypre"):
         print("This PETSc has no hypre, so BoomerAMG is left out. See environment.yml.\n")
     args.folder.mkdir(parents=True, exist_ok=True)
@@ -62,6 +63,8 @@ def main() -> None:
         text = SUITES[name](args.folder)
         print(text, end="\n\n", flush=True)
         (args.folder / f"{name}.md").write_text(text + "\n")
+        if args.publish:
+            publish.publish(name, text, args.folder)
 
 
 if __name__ == "__main__":

@@ -106,8 +106,8 @@ def _leaders(rows: list[dict[str, str]], column: str) -> list[str]:
     return [name for seconds, name in timed[:_FINALISTS] if seconds <= _CLOSE * timed[0][0]]
 
 
-def finals() -> str:
-    """Race on each case the peers that lead in the published `overview`."""
+def leaders(output: Path) -> str:
+    """One solve: all cases, beside only the peers that lead in the published `overview`."""
     with _RANKING.open(newline="") as file:
         ranking = [row for row in csv.DictReader(file) if row["solver"] != OURS]
     races = {}

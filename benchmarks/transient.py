@@ -217,8 +217,8 @@ def _fastest(results: dict[str, dict]) -> str:
     return min(results, key=lambda name: results[name]["seconds"] or np.inf)
 
 
-def briefly() -> str:
-    """Return the table of some shorter runs, beside the fastest peer of each."""
+def transient(output: Path) -> str:
+    """Four runs of `TransientProblem`, beside the leading peers."""
     rows = []
     for label, case in BRIEF.items():
         exact = job(reference, *case)

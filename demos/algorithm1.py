@@ -57,11 +57,11 @@ def local_solutions(V: fem.FunctionSpace, node: np.ndarray, H: float, level: int
     patch, cell_map, *_ = mesh.create_submesh(V.mesh, 2, cells)
     W = fem.functionspace(patch, V.ufl_element())
     patch.topology.create_connectivity(1, 2)
-    rim = fem.locate_dofs_topological(W, 1, mesh.exterior_facet_indices(patch.topology))
+    interface = fem.locate_dofs_topological(W, 1, mesh.exterior_facet_indices(patch.topology))
     trace, source = fem.Function(W), fem.Constant(patch, 1.0)
     local = petsc.LinearProblem(
         *forms(W, source, supg=True),
-        bcs=[fem.dirichletbc(trace, rim)],
+        bcs=[fem.dirichletbc(trace, interface)],
         petsc_options_prefix="local_",
         petsc_options=LU,
     )
@@ -79,7 +79,7 @@ def local_solutions(V: fem.FunctionSpace, node: np.ndarray, H: float, level: int
     return values
 
 
-def solve(V: fem.FunctionSpace, wall: fem.DirichletBC, coarse: int, level: int) -> fem.Function:
+def solve(V: fem.FunctionSpace, bc: fem.DirichletBC, coarse: int, level: int) -> fem.Function:
     """Return the multiscale solution: the glued bubbles, plus a Galerkin solution in the basis."""
     u, H, width = fem.Function(V), 1 / coarse, 2 ** (level + 2)
     first, end = V.dofmap.index_map.local_range
@@ -91,7 +91,7 @@ def solve(V: fem.FunctionSpace, wall: fem.DirichletBC, coarse: int, level: int) 
     # The coarse hats add up to one. They glue the local solutions into global functions.
     for i, node in enumerate(nodes):
         chi = hat(points, node, H)
-        rows = np.setdiff1d(np.flatnonzero(chi > 1e-9), wall.dof_indices()[0]).astype(PETSc.IntType)
+        rows = np.setdiff1d(np.flatnonzero(chi > 1e-9), bc.dof_indices()[0]).astype(PETSc.IntType)
         glued = chi[rows] * local_solutions(V, node, H, level)[:, rows]
         u.x.array[rows] += glued[0]
         basis.setValues(first + rows, range(i * width, (i + 1) * width), glued[1:].T.copy())

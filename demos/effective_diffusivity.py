@@ -1,7 +1,7 @@
 """How much a periodic array of eddies enhances diffusion. It needs dolfinx_mpc.
 
 Over many eddies, a solute spreads with an effective diffusivity that one problem on a torus gives.
-That problem has no wall, so `mean` fixes its constant. At a high Peclet number, the enhancement
+That problem has no Dirichlet data, so `mean` fixes its constant. At a high Peclet number, the enhancement
 nears 1.0655 times its square root (Soward, 1987).
 """
 

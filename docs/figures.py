@@ -26,7 +26,7 @@ def neighborhood() -> Figure:
     x, y = np.mgrid[-8:9, -8:9] / 6
     distance, on_line = np.maximum(abs(x), abs(y)), (x == 0) | (y == 0)
     roles = {
-        "rim": (distance == 1, "C3", "s"),
+        "interface": (distance == 1, "C3", "s"),
         "cross": ((distance < 1) & on_line, "C0", "D"),
         "interiors of the cells": ((distance < 1) & ~on_line, "0.3", "."),
         "other dofs": (distance > 1, "0.8", "."),
@@ -50,7 +50,7 @@ def neighborhood() -> Figure:
     right.set_xticks([0, 0.5, 1], ["corner", "middle", "corner"])
     right.tick_params(left=False)
     right.spines[["left", "top", "right"]].set_visible(False)
-    right.set_title("The edge hats on one side of the rim")
+    right.set_title("The edge hats on one side of the interface")
     return figure
 
 

@@ -28,9 +28,10 @@ jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = ["-O1", "-g0"], ""
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--few", action="store_true", help="a quarter of each test's cases, rounded up"
-    )
+    parser.addoption("--few", action="store_true", help="a quarter of each test's cases")
+    parser.addoption("--quick", action="store_true", help="those, but for the `slow` tests")
+    parser.addoption("--rest", action="store_true", help="all that --quick leaves out")
+    parser.addoption("--half", type=int, choices=[0, 1], help="every other case")
 
 
 def few_of(items):
@@ -47,6 +48,11 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
     if config.getoption("--few"):
         items[:] = few_of(items)
+    if config.getoption("--quick") or config.getoption("--rest"):
+        quick = {item for item in few_of(items) if not item.get_closest_marker("slow")}
+        items[:] = [item for item in items if (item in quick) == config.getoption("--quick")]
+    if config.getoption("--half") is not None:
+        items[:] = items[config.getoption("--half") :: 2]
     gc.freeze()  # keeps the collection after each test short
 
 

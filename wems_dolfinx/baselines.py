@@ -1,15 +1,13 @@
 """Methods to compare with: the fine solve, and coarse Q1 finite elements, SUPG and Stab-MsFEM.
 
-Each coarse one is a Galerkin projection of fine forms onto coarse functions that are written in the
-fine space. So the fine mesh supplies quadrature that resolves the coefficients, and the result can
-be compared with fine solutions. On a grid that follows a mesh of rectangles or boxes these are the
-textbook methods. On other meshes the coarse hats are interpolated, and a node whose hat reaches a
-Dirichlet dof takes the value of the nearest one.
+Each coarse method is a Galerkin projection of the fine forms onto coarse functions that are written
+in the fine space. So the fine mesh supplies a quadrature that resolves the coefficients, and the
+result can be compared with fine solutions. On a grid that follows a mesh of rectangles or boxes,
+these are the textbook methods. On other meshes the coarse hats are interpolated, and a node whose
+hat reaches a Dirichlet dof takes the value of the nearest one.
 
-The coarse ones take the arguments of `convection_diffusion`, and `bcs` and `coarse` as
-`MultiscaleProblem` does. All are collective, and return a function on the fine space.
-
-The fine solution, by DOLFINx's own `LinearProblem`.
+The coarse methods take the arguments of `convection_diffusion`, and take `bcs` and `coarse` as
+`MultiscaleProblem` does. All calls are collective, and return a function on the fine space.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Writes results so that a killed run never leaves half of one in place of a good one."""
+"""Writes result files so that a killed run never leaves half of one in place of a good one."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl.checks import is_cellwise_constant
 from ufl.domain import extract_domains
 
-from .fem.terms import has_quadrature_data
+from .fem.species import has_quadrature_data
 from .fem.validation import check_plain
 
 Stabilization = Literal["auto", "supg"] | None

@@ -1,11 +1,4 @@
-"""The method as the linear solver of a problem that DOLFINx, or another library, has made.
-
-How far the linear solves within Newton's method must lower their residuals.
-
-A step from a residual F leaves about `C F^2` through the nonlinearity, so a linear residual far
-below that is wasted (Eisenstat and Walker, 1996). C is taken from the last step. A step after which
-Newton's method may stop is solved to rounding, so that the result is the one that LU gives.
-"""
+"""The multiscale method as the linear solver of another library's problem, such as DOLFINx's."""
 
 from __future__ import annotations
 
@@ -222,7 +215,7 @@ class LinearSolver:
         return np.vstack([fine.rounding_of(form) for fine, form in pairs])
 
     def _store(self, result: Result, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> float:
-        """Put a solution into x, and return the norm of its residual by PETSc's own product.
+        """Put a result into x and the KSP. Return its residual's norm by PETSc's own product.
 
         Raises:
             StaleMatrixError: If that product is not the one with the matrix that has been read.
@@ -283,7 +276,13 @@ def _reason_at_the_limit(ksp: PETSc.KSP, first: float, last: float) -> int:
 
 
 class Forcing:
-    """Follows the residuals of Newton's method, over all its solves."""
+    """Chooses how far the linear solves within Newton's method must lower their residuals.
+
+    A step from a residual F leaves about `C F^2` through the nonlinearity, so a linear residual far
+    below that is wasted (Eisenstat and Walker, 1996). C is taken from the last step. A step after
+    which Newton's method may stop is solved to rounding, so that the result is the one that LU
+    gives.
+    """
 
     def __init__(self) -> None:
         self._first = 0.0  # the norms of the residuals in this solve
@@ -293,7 +292,7 @@ class Forcing:
 
     @property
     def fallen(self) -> float:
-        """The first residual of this solve over the last one."""
+        """The first residual of this nonlinear solve, divided by the latest one."""
         return self._first / self._last if self._last else 1.0
 
     def may_stop_at(self, snes: PETSc.SNES, size: float) -> bool:

@@ -1,10 +1,6 @@
-"""The package's logger. It is silent until the user lowers its level.
+"""Tells the user about the work: the log, warnings, progress bars and the times of the stages.
 
-Warnings that point at the user's code.
-
-Shows the progress of long loops.
-
-Times the stages of a solve, for whichever problem is at work.
+The logger is silent until the user lowers its level.
 """
 
 from __future__ import annotations
@@ -27,7 +23,7 @@ _times: contextvars.ContextVar[dict[str, float]] = contextvars.ContextVar("times
 
 
 def log(comm: Any, message: str, *values: object) -> None:
-    """Log at the level INFO, on rank 0 alone."""
+    """Log a message at the level INFO, on rank 0 of a communicator only."""
     if comm.rank == 0:
         LOGGER.info(message, *values, stacklevel=2)
 
@@ -39,7 +35,7 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
 
 
 def progress[T](comm: Any, items: Iterable[T], total: int | None, what: str) -> Iterable[T]:
-    """Show a bar while a loop takes long, on rank 0 and on a terminal only."""
+    """Show a progress bar while a loop takes long, on rank 0 and only on a terminal."""
     if comm.rank or sys.stderr is None or not sys.stderr.isatty():
         return items
     return tqdm(items, what, total, leave=False, delay=0.5)
@@ -57,7 +53,7 @@ def recording(times: dict[str, float]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def stage(name: str) -> Iterator[None]:
-    """Count the block's time for a stage, less the time of the stages inside it."""
+    """Add the time of the block to a stage, without the time of the stages inside it."""
     times = _times.get({})
     started = time.perf_counter()
     before = sum(times.values())

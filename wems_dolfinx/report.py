@@ -1,4 +1,4 @@
-"""The figures of a problem that its user can read and print."""
+"""The report of a problem: its dimensions, error, iterations and times."""
 
 from __future__ import annotations
 
@@ -8,33 +8,37 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Report:
-    """Figures of a problem, filled in by its solves. `print` shows them as a table.
+    """The figures of a problem, which its solves fill in. `print` shows them as a table.
 
     Attributes:
-        fine_dimension: The dofs of the function space.
-        coarse_dimension: The basis functions.
-        coarse_cells: The coarse cells along each axis.
-        neighborhoods: The neighborhoods that have unknowns, or the incomplete engine's aggregates.
-        rebuilt: Those of them that the last solve had to build.
-        coarse_peclet: The largest `|b| H / diffusion`, with H a coarse cell's diameter.
-        fine_peclet: The largest `|b| h / (2 diffusion)`, with h the dof spacing along the flow.
-        iterations: Those of the last solve, over all engines; 0 in a fixed space without `rtol`.
+        fine_dimension: The number of dofs of the function space.
+        coarse_dimension: The number of multiscale basis functions.
+        coarse_cells: The number of coarse cells along each axis.
+        neighborhoods: The number of neighborhoods that have unknowns. With the incomplete engine,
+            it is the number of aggregates.
+        rebuilt: How many of the neighborhoods the last solve had to build.
+        coarse_peclet: The largest `|b| H / diffusion`, where H is a coarse cell's diameter.
+        fine_peclet: The largest `|b| h / (2 diffusion)`, where h is the dof spacing along the flow.
+        iterations: The Krylov iterations of the last solve, summed over all engines. In a fixed
+            space without `rtol` there are none.
         times: This rank's seconds in each stage, summed over all solves. The names of the stages
             may change.
         estimated_error: After a solve, an estimate of the error that rounding has left, relative to
-            the largest value of a species. In a fixed space it is NaN, and after `adapt` there the
-            larger of the estimates in L2 and in H1. In time stepping, it is the bound for the
-            current step.
-        fine_steps: The time steps that needed an assembly or a solve on the fine mesh.
-        cell_kinds: The coarse cells that have factors of their own. On a rank, cells with the same
-            matrix share them. It is 0 where none are looked for: in Algorithm 1 on submeshes,
-            and in the incomplete and the direct engine.
+            the largest value of a species. In a fixed space it is NaN, and after `adapt` there it
+            is the larger of the estimates in L2 and in H1. In time stepping, it is the bound for
+            the current step.
+        fine_steps: The number of time steps that needed an assembly or a solve on the fine mesh.
+        cell_kinds: The number of coarse cells that have factors of their own. On a rank, congruent
+            cells share their factors. It is 0 where nobody looks for congruent cells: in Algorithm
+            1 on submeshes, and in the incomplete and the direct engine.
         coarse_lines: The coordinates of the coarse grid's lines, for each axis.
-        engine: What has done the work: `"incomplete"`, `"condensed"`, `"submesh"`, `"ilu"` where a
-            mass term or a reaction dominates, or as the last resort `"direct"`, which is MUMPS on
-            the fine matrix. If a solve or a run has used several, it names them in their order, as
-            in `"incomplete + condensed"`. It is empty before any work.
-        variant: That of the multiscale method, `"default"` or `"paper"`, with an exact engine.
+        engine: The preconditioner that has done the work. It is `"incomplete"`, `"condensed"` or
+            `"submesh"`; or `"ilu"` where a mass term or a reaction dominates; or as the last resort
+            `"direct"`, which is MUMPS on the fine matrix. If a solve or a run has used several,
+            they are named in their order, as in `"incomplete + condensed"`. It is empty before any
+            work.
+        variant: The variant of the multiscale method, `"default"` or `"paper"`, if an exact engine
+            has worked.
 
     Example:
         >>> import wems_dolfinx as wems

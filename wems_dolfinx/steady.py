@@ -46,14 +46,14 @@ _TRUNCATION = 0.1  # for the few solves of a steady problem, more modes cost mor
 
 
 def _copy_of(function: fem.Function) -> fem.Function:
-    """A new function takes two of MPI's few communicators. Its copies share them."""
+    """Return a copy of a function. A new one would take two of MPI's few communicators."""
     copy = function.copy()
     copy.name = "u"
     return copy
 
 
 class _Last(NamedTuple):
-    """The owned load and solution of the last solve, and the version of its matrix."""
+    """The load and the solution of the last solve at the owned dofs, and its matrix's version."""
 
     load: Block
     u: Block
@@ -63,47 +63,53 @@ class _Last(NamedTuple):
 class MultiscaleProblem(FixedArguments):
     """Solves `a(u, v) = L(v)` with the wavelet-based edge multiscale method.
 
-    With no more than `bcs`, it iterates until the solution is that of LU. The constructor checks
-    the arguments and compiles the forms, and the first solve builds the basis. Every solve sees the
-    current values of the forms' constants and functions and of the boundary conditions, and
-    rebuilds at most the neighborhoods in which `a` has changed. All methods are collective. Of the
-    arguments, only `bcs` and `level` may be assigned later.
+    With no other argument than `bcs`, it iterates until it has the solution of LU. The constructor
+    checks the arguments and compiles the forms, and the first solve builds the basis. Every solve
+    sees the current values of the forms' constants and functions and of the boundary conditions,
+    and rebuilds at most the neighborhoods in which `a` has changed. All methods are collective. Of
+    the arguments, only `bcs` and `level` may be assigned later.
 
     Args:
-        a: A bilinear UFL form on Lagrange or DG elements, with one species or several. Or a list of
-            rows of such forms, with None for an empty block; `L`, `u`, `mpc` and the solution are
-            then lists too.
+        a: A bilinear UFL form on Lagrange or DG elements, with one species or several. It may also
+            be a list of rows of such forms, with None for an empty block. Then `L`, `u`, `mpc` and
+            the solution are lists too.
         L: A linear UFL form.
-        bcs: Dirichlet conditions. A list may be changed later, in place too.
-        tol: A solve raises if rounding alone leaves a larger error than this, relative to the
-            largest value of a species. It is 1e-3 by default, and does not steer the iteration. But
-            on a scalar, continuous space with no `mpc` or `mean`, `coarse` without `tol` fixes the
-            space: a solve then runs the method once, and warns when it is far off.
+        bcs: The Dirichlet conditions. A list may be changed later, also in place.
+        tol: A solve raises an error if rounding alone leaves a larger error than this, relative to
+            the largest value of a species. It is 1e-3 by default, and does not steer the iteration.
+            There is one exception: on a scalar, continuous space with no `mpc` or `mean`, `coarse`
+            without `tol` fixes the multiscale space. A solve then runs the method once, as the
+            paper does, and warns if the result is far off.
         coarse: The coarse grid over the mesh: a number of cells, one number for each axis, or the
             grid lines of each axis. By default it is chosen from the mesh.
-        level: A side of a neighborhood has `2**level + 1` nodes for its hats. It is 1, or 0 where
-            modes join the hats: in the default variant with a `tol`.
-        variant: `"paper"` is Algorithm 1 of the paper. `"default"`, the default, runs it on the
-            skeleton between the coarse cells, and ends with one more sweep.
-        engine: `"condensed"` solves the local problems exactly, and `"submesh"` does so on DOLFINx
-            submeshes, far more slowly. `"incomplete"` has incomplete factors in their place, and
-            no fixed space; if it is too slow or breaks down, an exact engine takes over. By
-            default it starts in 3-D, unless one of `coarse`, `level`, `variant`,
-            `local_forms` and `keep_factors` is given. Otherwise the default is `"condensed"`.
-        local_forms: Forms `(a, L)` for the local problems, such as SUPG under a Galerkin system.
+        level: The level of the edge basis: a side of a neighborhood has `2**level + 1` nodes. The
+            default is 1. It is 0 where the default variant iterates, since that adds modes to the
+            hats.
+        variant: `"paper"` is Algorithm 1 of the paper. `"default"` runs that algorithm on the
+            skeleton between the coarse cells, and ends with one more sweep of local solves.
+        engine: How the local problems are solved. `"condensed"` solves them exactly from the
+            assembled matrix, and `"submesh"` assembles them on DOLFINx submeshes, which is much
+            slower. `"incomplete"` has ILU smoothing and aggregates in their place, and has no fixed
+            space. If it is too slow or breaks down, an exact engine takes over. By default it
+            starts in 3-D, unless one of `coarse`, `level`, `variant`, `local_forms` and
+            `keep_factors` is given. Otherwise the default is `"condensed"`.
+        local_forms: Other forms `(a, L)` for the local problems, such as SUPG under a Galerkin
+            system.
         keep_factors: Whether the local factors stay in memory. Without them a solve is several
             times slower. By default they are kept if they fit.
-        u: The function that receives the solution. By default a new one.
-        petsc_options: Options for the coarse solver. They win over PETSc's database, which wins
-            over our own choice.
-        petsc_options_prefix: Their prefix in that database, by default `"wems_coarse_"`.
+        u: The function that receives the solution. By default a new one is created.
+        petsc_options: Options for the coarse solver. They take precedence over PETSc's database,
+            which takes precedence over our own choice.
+        petsc_options_prefix: The coarse solver's prefix in that database, by default
+            `"wems_coarse_"`.
         form_compiler_options: Options for FFCx.
         jit_options: Options for the C compiler.
-        entity_maps: For functions or measures of a submesh or its parent, the maps between them.
-        mpc: A finalized `MultiPointConstraint` of dolfinx_mpc, as for periodic sides.
-        mean: That of a solution which is known only up to a constant. For several species, one
-            number for all, or a list with a number or None for each.
-        kind: Is ignored. `LinearProblem` chooses the type of its matrix by it.
+        entity_maps: The maps between a submesh and its parent, if the forms use functions or
+            measures of both.
+        mpc: A finalized `MultiPointConstraint` of dolfinx_mpc, for example for periodic sides.
+        mean: The prescribed mean value, for pure Neumann or periodic problems. For several species,
+            give one number for all, or a list with a number or None for each.
+        kind: This is ignored. `LinearProblem` chooses the type of its matrix by it.
 
     Example:
         >>> import wems_dolfinx as wems
@@ -204,12 +210,12 @@ class MultiscaleProblem(FixedArguments):
 
     @property
     def a(self) -> Any:
-        """The compiled bilinear form, or the rows of such."""
+        """The compiled bilinear form, or the rows of compiled forms."""
         return self._compiled_lists[0] if self._blocks.is_list else self._operator.forms[0].compiled
 
     @property
     def L(self) -> Any:
-        """The compiled linear form, or the list of such."""
+        """The compiled linear form, or the list of compiled forms."""
         return self._compiled_lists[1] if self._blocks.is_list else self._loads[0]
 
     @functools.cached_property
@@ -218,7 +224,7 @@ class MultiscaleProblem(FixedArguments):
 
     @property
     def bcs(self) -> list[fem.DirichletBC]:
-        """The Dirichlet conditions. They may be set; on other dofs they need a new basis."""
+        """The Dirichlet conditions. They may be set; conditions on other dofs need a new basis."""
         return self._fine.dirichlet.bcs
 
     @bcs.setter
@@ -265,7 +271,7 @@ class MultiscaleProblem(FixedArguments):
 
     @property
     def u(self) -> Any:
-        """The function that `solve` and `adapt` fill and return, or the list of such."""
+        """The function that `solve` and `adapt` fill and return, or the list of functions."""
         return self._blocks.as_given(self._functions)
 
     @property
@@ -312,7 +318,7 @@ class MultiscaleProblem(FixedArguments):
         return self._keep(*self._iterate(load, goal))
 
     def _goal(self, limit: int = MAX_ITERATIONS) -> Goal:
-        """A last correction above `tol` must not end a solve, unless it is only rounding."""
+        """Return the goal of an iteration, whose last correction must not exceed `tol`."""
         return Goal(min(SETTLED, self._tol or SETTLED), limit=limit)
 
     def _load(self, form: Compiled) -> Block:
@@ -322,7 +328,7 @@ class MultiscaleProblem(FixedArguments):
             return self._fine.dirichlet.imposed(self._fine.vector(form), dirichlet)
 
     def _loads_now(self) -> tuple[Block, BubbleLoad, Version]:
-        """Begin a solve: return the problem's own load, that of its bubbles, and what it is for."""
+        """Begin a solve. Return the load, the load of the bubbles, and the version of the data."""
         self._report.iterations = self._convergence.its = 0
         self._convergence.reason = Reason.ITERATING
         self._started = new_version()

@@ -35,40 +35,41 @@ _TRUNCATION = 1e-6  # so many solves follow that a rich space pays
 class TransientProblem(FixedArguments):
     """Steps `m(du/dt, v) + a(u, v) = L(v)`, within `tol` of the same scheme on the fine mesh.
 
-    While `m` and `a` stay the same and the data keep a few bases, as in `sin(time) * f`, most
-    steps are small dense products in a Krylov space. Any other step is taken on the fine mesh.
-    The constructor assembles the matrices, and the first step builds the rest.
+    While `m` and `a` stay the same and the data are combinations of a few fixed functions, as in
+    `sin(time) * f`, most steps are small dense products in a Krylov space. Any other step is taken
+    on the fine mesh. The constructor assembles the matrices, and the first step builds the rest.
 
-    `coarse`, `level`, `engine` and PETSc's options steer the multiscale solver. With none of them,
-    ILU takes that solver's place where it is cheaper, and in 3-D the incomplete engine comes next.
-    All methods are collective. Of the arguments, only `dt` may be assigned later.
+    `coarse`, `level`, `engine` and PETSc's options steer the multiscale solver. If none of them is
+    given, ILU takes that solver's place where it is cheaper, and in 3-D the incomplete engine comes
+    next. All methods are collective. Of the arguments, only `dt` may be assigned later.
 
     Args:
         m: The bilinear form of the time derivative; see `mass_form`.
-        a: The bilinear form of the steady problem. The spaces are those of `MultiscaleProblem`, and
-            `m`, `a` and `L` may be lists as there.
+        a: The bilinear form of the steady problem. All spaces of `MultiscaleProblem` work, and `m`,
+            `a` and `L` may be lists as there.
         L: The linear form.
-        bcs: Dirichlet conditions. Others on the same dofs may take their places in the list.
+        bcs: The Dirichlet conditions. Others on the same dofs may later take their places in the
+            list.
         u0: The initial state: a function, a number, a UFL expression or a callable of `x`. With
-            lists of forms it is a list of such, and on a blocked or mixed space it may be one.
+            lists of forms it is a list of these, and on a blocked or mixed space it may be one.
         dt: The time step.
-        scheme: `"euler"` is implicit Euler. `"bdf2"` is of second order, and starts with Euler.
-            `"crank-nicolson"` is of second order too, and damps no fast mode. Its step takes the
-            mean of each form at its two ends, and so first calls `update` for the initial time.
-        tol: The error of every step. For the field it is in L2, and relative to its largest
-            difference so far from the initial mean. For an output it is relative to its range.
-            Each species counts by itself.
+        scheme: `"euler"` is implicit Euler. `"bdf2"` is of second order, and starts with an Euler
+            step. `"crank-nicolson"` is of second order too, and damps no fast mode. Its step takes
+            the mean of each form at its two ends, so it first calls `update` for the initial time.
+        tol: The error allowed in every step. The error of the field is measured in L2, relative to
+            the field's largest difference so far from the initial mean. The error of an output is
+            relative to its range. Each species is measured by itself.
         coarse: The coarse grid of the multiscale solver, as for `MultiscaleProblem`.
-        level: The level of its hats.
+        level: The level of its edge basis.
         time: A constant that the forms use as the time. Its value is the initial time, and it is
             set to the end of each step.
-        update: Called with the time at the end of each step, before that step is taken. Set
-            boundary values here.
+        update: A function that is called with the time at the end of each step, before that step is
+            taken. Set boundary values there.
         outputs: What `advance` records: linear forms, and points at which to take the value. A
             point gives a column for each species.
         engine: As for `MultiscaleProblem`.
         petsc_options: Options for the coarse solver.
-        petsc_options_prefix: Their prefix in PETSc's database.
+        petsc_options_prefix: The coarse solver's prefix in PETSc's database.
         entity_maps, mpc: As for `MultiscaleProblem`.
 
     Example:

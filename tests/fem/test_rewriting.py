@@ -2,7 +2,7 @@
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
-from wems_dolfinx.fem import separation, submeshes
+from wems_dolfinx.fem import loads, submeshes
 
 import basix.ufl
 import numpy as np
@@ -69,7 +69,7 @@ def verdicts(monkeypatch):
         found.append(compare(*arguments))
         return found[-1]
 
-    for module in (submeshes, separation):
+    for module in (submeshes, loads):
         monkeypatch.setattr(module, "assemble_alike", recorded)
     return found
 
@@ -131,7 +131,7 @@ def test_two_changing_forms_keep_their_own_tags(engine):
 
 
 def test_a_rewrite_that_changes_a_form_is_dropped(monkeypatch, verdicts):
-    for module in (submeshes, separation):
+    for module in (submeshes, loads):
         monkeypatch.setattr(module, "self_contained", lambda form: form)
     s = Square()
     L = (s.t * s.disk + 1e-3 * ufl.sin(3 * s.x[1])) * s.v * dx

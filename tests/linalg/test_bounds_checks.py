@@ -1,6 +1,6 @@
 """With WEMS_CHECK_BOUNDS=1, a kernel that leaves an array raises an error."""
 
-from wems_dolfinx.linalg.indexing import scale_rows
+from wems_dolfinx.linalg.arrays import scale_rows
 from wems_dolfinx.linalg.jit import CHECK_BOUNDS
 from wems_dolfinx.linalg.matrix import Cliques
 from wems_dolfinx.linalg.sparse import row_sizes, subtract_product

@@ -1,7 +1,7 @@
 """Our own kernels, against dense linear algebra."""
 
+from wems_dolfinx.linalg.arrays import add_at, scale_rows, take
 from wems_dolfinx.linalg.ilu import incomplete_factors, solve_incomplete
-from wems_dolfinx.linalg.indexing import add_at, scale_rows, take
 from wems_dolfinx.multiscale.projection import left_product
 
 import numpy as np

@@ -293,6 +293,7 @@ def test_options_in_the_database_win_over_our_own_choice():
 
 @pytest.mark.serial
 @pytest.mark.parametrize(("engine", "coarse"), [("condensed", 64), ("submesh", 45)])
+@pytest.mark.slow
 def test_a_rank_may_have_more_neighborhoods_than_mpi_has_communicators(engine, coarse):
     a, L, bcs = standard(n=2 * coarse)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=coarse, level=0, engine=engine)

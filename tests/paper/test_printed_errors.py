@@ -56,6 +56,7 @@ def assert_agrees_with_the_paper(example, fresh):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_example_1_has_the_printed_errors():
     run = paper_tables.Run("1a", 1024)
     keys = (16, "wems", "0"), (16, "wems", "1"), (16, "fem", ""), (16, "supg", "")
@@ -67,6 +68,7 @@ def test_example_1_has_the_printed_errors():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_example_1_at_its_highest_peclet_number_has_them_and_is_far_better_by_default():
     run = paper_tables.Run("1b", 1024)
     assert wems.relative_errors(run.solve(32, "wems-default", "1")[0], run.reference).h1 < 5e-4
@@ -121,6 +123,7 @@ def test_the_stabilized_baselines_keep_a_linear_solution_on_any_grid(baseline):
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_stab_msfem_has_the_papers_errors():
     V, bcs = unit_box(2, 512)
     reference = fine_solution(*EXAMPLES["4b"].forms(V), bcs)

@@ -168,6 +168,6 @@ def test_a_file_that_is_not_in_utf_8_is_left_alone_and_the_message_says_how_to_s
     folder, encoding
 ):
     data = ("Fehler für Tabelle 3\n" + PLAIN).encode(encoding)
-    with pytest.raises(ValueError, match='t.csv is not in UTF-8.*Save it again as "CSV UTF-8"'):
+    with pytest.raises(ValueError, match=r't\.csv is not in UTF-8.*Save it again as "CSV UTF-8"'):
         ErrorTable(path := stored(folder / "t.csv", data))
     assert path.read_bytes() == data

@@ -1,8 +1,7 @@
 """What the pictures show, and on what scales."""
 
 from wems_dolfinx import plot
-from wems_dolfinx.plot import panels
-from wems_dolfinx.plot.panels import scale_for
+from wems_dolfinx.plot.panels import _render_window, scale_for
 from wems_dolfinx.plot.pixels import Pixels
 
 import numpy as np
@@ -33,8 +32,8 @@ def figures(monkeypatch):
 )
 def test_a_picture_shows_every_ranks_cells(folder, monkeypatch, cell, degree, scene):
     if not scene:
-        monkeypatch.setattr(panels, "_render_window", lambda: None)
-    elif panels._render_window() is None:
+        monkeypatch.setattr("wems_dolfinx.plot.panels._render_window", lambda: None)
+    elif _render_window() is None:
         pytest.skip("needs the system libraries for off-screen scenes")
     V = box(cell, 6, degree)
     u, pixels = field(V, lambda x: x[0] + 2 * x[1]), Pixels(V)

@@ -62,6 +62,7 @@ def test_rows_basis_and_coarse_matrix_are_spread():
         (8, "interval or 12-1-1 or spread", 6),
     ],
 )
+@pytest.mark.slow
 def test_on_more_ranks(ranks, selection, count):
     code, output = finish(launch("-m", "pytest", __file__, "-k", selection, ranks=ranks))
     assert code == 0, output

@@ -32,6 +32,7 @@ pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The forms are
     ],
     ids=["small steps", "offset", "many turns", "drift", "tiny unit", "ringing", "stiff"],
 )
+@pytest.mark.slow
 def test_errors_do_not_add_up_over_thousands_of_steps(values, engine):
     loop = Theta("triangle", 16, **values)
     loop.follow(2000, every=250)

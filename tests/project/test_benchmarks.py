@@ -8,8 +8,11 @@ import pytest
 from petsc4py import PETSc
 
 import peers
+import publish
 import race
 import referee
+import shortcuts
+from helpers import ROOT
 from jobs import job
 
 pytestmark = pytest.mark.serial
@@ -38,3 +41,21 @@ def test_a_peer_that_cannot_reach_the_error_gets_no_time(system):
     result = race._peer(system, weak, 100.0)
     assert (result["seconds"], result["verdict"]) == (math.inf, "fails")
     assert race._peer(system, peers.KRYLOV["BiCGStab + ILU(0)"], 0.0)["verdict"] == "slower"
+
+
+def test_publishing_replaces_the_marked_tables_and_nothing_else():
+    page = "A\n\n<!-- suite: x -->\n\n| 1 |\n| 2 |\n\n| kept |\n\n<!-- suite: x -->\n\n| 3 |\n"
+    expected = page.replace("| 1 |\n| 2 |", "| a |").replace("| 3 |", "| b |")
+    assert publish.with_tables(page, "x", ["| a |", "| b |"]) == expected
+    assert publish.with_tables(page, "y", ["| a |"]) == page
+    with pytest.raises(ValueError, match="1 tables, but 2 marks"):
+        publish.with_tables(page, "x", ["| a |"])
+
+
+def test_the_readme_has_the_ratios_of_the_docs():
+    assert publish.headline(publish.PAGES[0].read_text()) in (ROOT / "README.md").read_text()
+
+
+def test_each_shortcut_is_switched_off_by_a_name_that_exists():
+    for shortcut in shortcuts.SHORTCUTS.values():
+        assert shortcuts._without(shortcut.off, lambda: "ran") == "ran"

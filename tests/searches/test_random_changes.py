@@ -122,6 +122,7 @@ class Changes(RuleBasedStateMachine):
             self.counts["solves"] += 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", MESHES)
 def test_the_solution_is_that_of_lu_after_any_change(cell):
     """Set WEMS_EXAMPLES for a longer search."""

@@ -63,6 +63,7 @@ class Traps:
         return wems.MultiscaleProblem(*self.forms, bcs=self.bcs, engine=engine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", MESHES)
 def test_any_exchange_is_solved_as_exactly_as_by_lu(cell):
     """Set WEMS_EXAMPLES for a longer search."""

@@ -268,6 +268,7 @@ class OtherScript(Script):
             assert errors(problem.solve(), expected).max() < 1e-8  # the exchange takes six digits
 
 
+@pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("turn", "cell", "kind"),
@@ -284,6 +285,7 @@ def test_any_script_on_another_space_gives_the_answer_of_lu(turn, cell, kind):
     run_state_machine_as_test(lambda: OtherScript(cell, turn, kind), settings=options)
 
 
+@pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("turn", "cell"),

@@ -79,6 +79,7 @@ class Loops(RuleBasedStateMachine):
         assert gap(self.loop.problem.solve(), self.loop.lu.solve()) < self.loop.rounding
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", [("triangle", 20, 1), ("interval", 40, 2), ("hexahedron", 7, 1)])
 def test_any_loop_follows_the_loop_with_lu(space):
     """Set WEMS_EXAMPLES for a longer search."""

@@ -208,6 +208,7 @@ class Run(RuleBasedStateMachine):
         self.follow(steps + 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "n", "degree", "kind"),
     [

@@ -203,3 +203,14 @@ def test_asking_for_the_estimate_keeps_ilu():
     assert max(problem.estimate_error()) < 1e-12
     assert all(gap(u, fine_solution(a, L, bcs)) < 1e-13 for u in problem.solve_many([L] * 3))
     assert problem.report.engine == "ilu"
+
+
+def test_richardson_steps_give_what_gmres_gives(monkeypatch):
+    a, L, bcs = standard(reaction=1e3)
+    solutions = []
+    for gain in (0.0, np.inf):
+        monkeypatch.setattr("wems_dolfinx.solver.ilu._LEAST_GAIN", gain)
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+        solutions.append(problem.solve())
+        assert problem.report.engine == "ilu"
+    assert max(gap(*solutions), gap(solutions[0], fine_solution(a, L, bcs))) < 1e-13

@@ -61,7 +61,8 @@ def test_noise_far_ahead_of_a_slow_front_does_not_ignite(solver):
     assert_follows_lu(box("triangle", 96), solver, 4e-5, 40, 1e-3)
 
 
-def test_nor_does_it_upstream_in_long_steps():
+@pytest.mark.slow
+def test_noise_upstream_of_a_front_does_not_ignite_in_long_steps():
     domain = mesh.create_rectangle(COMM, [[0, 0], [8, 0.125]], [2048, 32])
     V = fem.functionspace(domain, ("P", 1))
     assert_follows_lu(V, wems.MultiscaleProblem, 2e-3, 40, 1e-3, speed=-0.05)

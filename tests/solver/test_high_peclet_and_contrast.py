@@ -68,7 +68,8 @@ def test_the_solution_is_that_of_lu(name, engine):
     cell=st.sampled_from(["triangle", "quadrilateral", "tetrahedron"]),
     seed=st.integers(0, 10**6),
 )
-def test_so_it_is_on_random_meshes_flows_and_contrasts(cell, seed):
+@pytest.mark.slow
+def test_the_solution_is_that_of_lu_on_random_meshes_flows_and_contrasts(cell, seed):
     case = gallery.random_case(cell, seed)
     for engine in ("condensed", "incomplete"):
         assert_near_lu(case, 1e-8, engine=engine)

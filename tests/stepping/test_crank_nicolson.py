@@ -43,6 +43,7 @@ def test_a_rough_state_that_rings_for_ever(tol):
 
 
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")
+@pytest.mark.slow
 def test_a_hill_that_turns_with_next_to_no_diffusion_in_long_steps():
     V = box("triangle", 20)
     x, y = ufl.SpatialCoordinate(V.mesh)

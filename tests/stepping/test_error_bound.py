@@ -65,6 +65,7 @@ def patch(x, peak):
 
 
 @pytest.mark.parametrize(("scheme", "degree"), [("euler", 1), ("bdf2", 2)])
+@pytest.mark.slow
 def test_a_faint_seed_grows_in_a_patch(scheme, degree):
     V, u, v, x = square(40 // degree, degree)
     a = (2e-3 * inner(grad(u), grad(v)) - 0.1 * u.dx(0) * v - patch(x, 20) * u * v) * dx
@@ -289,6 +290,7 @@ def test_after_an_exception_in_update_the_times_agree_and_the_run_goes_on(error)
 
 @pytest.mark.serial
 @pytest.mark.parametrize("steering", [{}, {"coarse": 2}], ids=str)
+@pytest.mark.slow
 def test_ctrl_c_at_any_line_loses_nothing(steering):
     forms, options = interruptible()
     package = str(ROOT / "wems_dolfinx")

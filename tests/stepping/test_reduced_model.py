@@ -18,7 +18,7 @@ N, DT, STEPS = 40, 0.02, 50
 
 
 class Dense:
-    """Stands in for the fine solver of `du/dt + A u = f`, with periodic convection and diffusion."""
+    """Stands in for the fine solver of `du/dt + A u = f`, for a periodic transport problem."""
 
     def __init__(self, diffusion):
         ahead = np.roll(np.eye(N), 1, axis=1)

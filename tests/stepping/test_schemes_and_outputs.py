@@ -98,6 +98,7 @@ def test_a_function_changed_between_calls_is_seen():
 
 @pytest.mark.long
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
+@pytest.mark.slow
 def test_10000_steps_end_in_the_steady_state(scheme):
     V = box("quadrilateral", 24)
     m, a, L = forms(V, velocity=(1.0, 0.0))

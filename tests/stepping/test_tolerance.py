@@ -84,6 +84,7 @@ def test_a_front_is_as_near_to_ogata_and_banks_as_the_fine_one():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_rotating_hill_keeps_its_peak():
     assert extremes(assert_follows(runs.hill(), coarse=8)[0])[1] == pytest.approx(0.935, abs=1e-3)
 
@@ -189,6 +190,7 @@ def test_forms_with_tags_and_a_switch_in_time_keep_their_windows(engine, own_tag
     tol=st.sampled_from([1e-2, 1e-3, 1e-5]),
     seed=st.integers(0, 10**6),
 )
+@pytest.mark.slow
 def test_tol_holds_on_random_problems_with_random_steps(cell, scheme, tol, seed):
     a, L, bcs, _ = gallery.random_case(cell, seed)
     V, random = a.arguments()[0].ufl_function_space(), np.random.default_rng(seed)

@@ -1,4 +1,4 @@
-"""Assembles the usual forms in threads, and their pattern in a fraction of DOLFINx's time."""
+"""Assembles integrals over cells and exterior facets in threads, with their sparsity pattern."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def global_numbers(index_map: common.IndexMap | DofRange) -> np.ndarray:
 
 
 class Assembler:
-    """For the forms on a space that `is_simple`. All methods are collective."""
+    """Assembles the forms on a space for which `is_simple` holds. All methods are collective."""
 
     def __init__(
         self, space: fem.FunctionSpace, species: Species, nodes: np.ndarray, compiler: Compiler

@@ -18,10 +18,10 @@ Forms = Any  # a UFL form, a list of linear ones, or a list of rows of bilinear 
 
 
 class UserSpace(NamedTuple):
-    """One of the user's spaces.
+    """One of the user's spaces, of which a list of forms has several.
 
     Attributes:
-        dofs: For each of its owned dofs, that of the space in which we solve.
+        dofs: For each of its owned dofs, the dof of the space in which we solve.
         mpc: Its constraint of dolfinx_mpc, or None.
     """
 
@@ -34,12 +34,12 @@ class Blocks:
     """The spaces of a problem's bilinear forms. Construction is collective.
 
     Args:
-        forms: Those forms, by the names of their arguments.
-        entity_maps, mpc: The arguments of the problem.
+        forms: The bilinear forms, by the names of their arguments.
+        entity_maps, mpc: The problem's arguments with these names.
 
     Attributes:
         is_list: Whether the user has given lists.
-        space: The only space, or a mixed one of all.
+        space: The only space, or a mixed space of all.
         parts: The user's spaces.
     """
 
@@ -134,7 +134,7 @@ def _is_absent(form: Any) -> bool:
 
 
 def _spaces_of(forms: dict[str, Forms]) -> list[fem.FunctionSpace]:
-    """Return the space of each row: that of its diagonal block, in any of the forms."""
+    """Return the space of each row, which is the space of its diagonal block in any form."""
     count = len(forms["a"])
     spaces = {}
     for name, rows in forms.items():
@@ -155,7 +155,7 @@ def _spaces_of(forms: dict[str, Forms]) -> list[fem.FunctionSpace]:
 
 
 def _places(spaces: list[fem.FunctionSpace], mixed: fem.FunctionSpace) -> list[Ints]:
-    """Return each space's `UserSpace.dofs`. A dof belongs to the rank of its entity, in any space."""
+    """Return each space's `UserSpace.dofs`. In any space, a dof is on the rank of its entity."""
     places = []
     rest = Species(mixed).cell_dofs
     for species in map(Species, spaces):

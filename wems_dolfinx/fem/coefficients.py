@@ -1,33 +1,67 @@
-"""Checks the diffusion of a bilinear form, and finds its Peclet numbers."""
+"""Reads the diffusion K and the velocity b out of a bilinear form, and checks them.
+
+The check finds a negative diffusion, the Peclet numbers, the contrast and the anisotropy.
+"""
 
 from __future__ import annotations
 
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..linalg.arrays import Block, Flags, Ints, Reals
 from ..linalg.jit import kernel
 from ..monitoring import warn
 from .dolfinx_internals import cpp_object
 from .rewriting import tagged
+from .species import has_quadrature_data
 from .system import FineSystem
-from .terms import has_quadrature_data, transport_terms
 
 STABLE_PECLET = 2  # beyond it, the fine solution oscillates
 _CHUNK = 1 << 17
 _DIFFUSION = 4  # places among the values of `_worst_cells`
 _RESISTANCE = 5
+_MESH_SIZES = (
+    classes.CellDiameter,
+    classes.CellVolume,
+    classes.Circumradius,
+    classes.Jacobian,
+    classes.JacobianDeterminant,
+    classes.JacobianInverse,
+    classes.MaxCellEdgeLength,
+    classes.MinCellEdgeLength,
+)
+# A zero operand of these is a term that drops out, or makes the whole vanish.
+_LINEAR = (
+    classes.ComponentTensor,
+    classes.Conj,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ListTensor,
+    classes.Product,
+    classes.Sum,
+    classes.Variable,
+)
 
 
 class CoefficientBounds(NamedTuple):
-    """The largest Peclet numbers, diffusion and reciprocal of the diffusion; NaN if unknown.
+    """The largest values of some quantities of a form. They are NaN if unknown.
 
-    `stabilized_peclet` counts the diffusion that stabilization adds along the flow.
-    `anisotropy` is the ratio of the diffusion's eigenvalues, where the Peclet number is below 1.
+    Attributes:
+        coarse_peclet, fine_peclet: The Peclet numbers of the coarse and of the fine cells.
+        diffusion, resistance: The diffusion, and its reciprocal.
+        stabilized_peclet: The fine Peclet number, with the diffusion that stabilization adds.
+        anisotropy: The ratio of the diffusion's eigenvalues, where the Peclet number is below 1.
     """
 
     coarse_peclet: float = np.nan
@@ -74,7 +108,7 @@ class CoefficientCheck:
         self._metric = fine.own_compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
 
     def check(self, lines: list[Reals], only: Flags | None = None) -> CoefficientBounds:
-        """Return the extremes of the flagged cells, or of all. Collective.
+        """Return the bounds on the flagged cells, or on all, for these grid lines. Collective.
 
         Raises:
             ValueError: If the diffusion is negative.
@@ -199,3 +233,69 @@ def _worst_cells(
             worst[3] = max(worst[3], speed2**2 / (2 * rate * abs(along)))
         if peclet < 1:
             worst[6] = max(worst[6], largest / abs(smallest))
+
+
+def transport_terms(integrand: Any, space: fem.FunctionSpace) -> list[Any]:
+    """Return for each species the rows of K, then b, in its own equation, as one UFL vector."""
+    axes = range(space.mesh.geometry.dim)
+    found = []
+    for term in _readers(integrand, space):
+        diffusion = [term(i, j) for i in axes for j in axes]
+        # SUPG tests a reaction, or a step's mass term, with a gradient too. That is no flow.
+        velocity = [term(None, j) - _unstabilized(term(j, None)) for j in axes]
+        found.append(ufl.as_vector(diffusion + velocity))
+    return found
+
+
+def _readers(integrand: Any, space: fem.FunctionSpace) -> list[Callable[..., Any]]:
+    """Return `_term` for each species."""
+    integrand = apply_derivatives(apply_algebra_lowering(integrand))
+    d = space.mesh.geometry.dim
+    units = np.eye(math.prod(space.value_shape))
+    return [partial(_term, integrand, unit.reshape(space.value_shape), d) for unit in units]
+
+
+def _term(integrand: Any, unit: np.ndarray, d: int, *probes: int | None) -> Any:
+    """Put in, for the test and the trial function, the value 1 (None) or a unit gradient."""
+
+    def substitute(node: Any, *operands: Any) -> Any:
+        inner = node
+        order = 0
+        while isinstance(inner, classes.Grad):
+            inner = inner.ufl_operands[0]
+            order = order + 1
+        if not isinstance(inner, ufl.Argument):
+            is_same = all(map(operator.is_, operands, node.ufl_operands))
+            return node if is_same else node._ufl_expr_reconstruct_(*operands)
+        axis = probes[inner.number()]
+        if order > 1:
+            return ufl.zero(*node.ufl_shape)
+        factors = [axis == i for i in range(d)] if order else axis is None
+        values = np.multiply.outer(unit, factors).tolist()
+        return ufl.as_tensor(values) if node.ufl_shape else ufl.as_ufl(values)
+
+    return _rewrite(integrand, substitute, {})
+
+
+def _rewrite(node: Any, rule: Any, done: dict[int, Any]) -> Any:
+    if id(node) not in done:
+        leaf = isinstance(node, classes.Grad)
+        operands = () if leaf else [_rewrite(o, rule, done) for o in node.ufl_operands]
+        done[id(node)] = rule(node, *operands)
+    return done[id(node)]
+
+
+def _unstabilized(expression: Any) -> Any:
+    """Return an expression without the terms that depend on a cell's size."""
+    sized: set[int] = set()
+
+    def drop(node: Any, *operands: Any) -> Any:
+        if not isinstance(node, _MESH_SIZES) and sized.isdisjoint(map(id, node.ufl_operands)):
+            return node
+        sized.add(id(node))
+        quotient = isinstance(node, classes.Division) and id(node.ufl_operands[1]) not in sized
+        if quotient or isinstance(node, _LINEAR):
+            return node._ufl_expr_reconstruct_(*operands)
+        return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+
+    return _rewrite(expression, drop, {})

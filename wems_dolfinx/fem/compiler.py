@@ -1,4 +1,4 @@
-"""Compiles forms and expressions on all ranks, past the locks that other runs hold or have left."""
+"""Compiles forms, expressions and our own kernels on all ranks."""
 
 from __future__ import annotations
 
@@ -27,9 +27,9 @@ def load_kernels(comm: Communicator) -> None:
 
 @dataclass(frozen=True)
 class Compiler:
-    """The options of FFCx and of the C compiler and the entity maps, as `LinearProblem` takes them.
+    """Holds the options of FFCx and of the C compiler, and the entity maps.
 
-    All methods are collective.
+    They are given as `LinearProblem` takes them. All methods are collective.
     """
 
     comm: Communicator

@@ -1,4 +1,4 @@
-"""Eliminates the slaves of dolfinx_mpc's constraints, such as those of periodic sides.
+"""Eliminates the slave dofs of dolfinx_mpc's constraints, for example on periodic sides.
 
 With `u = K v`, where v has all dofs but the slaves, the system becomes `K^T A K v = K^T f`.
 """
@@ -23,11 +23,11 @@ class Constraints:
 
     Args:
         comm: The ranks.
-        count: The dofs that this rank owns, with the slaves.
-        parts: Those of the user's spaces that have a constraint.
+        count: The number of dofs that this rank owns, with the slaves.
+        parts: The user's spaces that have a constraint.
 
     Attributes:
-        kept: The owned dofs that are no slaves.
+        kept: The owned dofs that are not slaves.
     """
 
     def __init__(self, comm: Communicator, count: int, parts: Sequence[UserSpace]) -> None:

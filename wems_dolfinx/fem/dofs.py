@@ -1,4 +1,4 @@
-"""Describes the dofs of a function space for the solver: place, point, number, Dirichlet or not."""
+"""Describes the dofs of a space for the solver: their coordinates, species and conditions."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""A compiled form taken apart, so that it can be assembled on fewer cells or on another mesh."""
+"""All that leans on the internals of DOLFINx: its C++ objects, and the parts of a compiled form.
+
+A form is taken apart so that it can be assembled on fewer cells, on another mesh or with other
+data.
+"""
 
 from __future__ import annotations
 
@@ -185,7 +189,10 @@ def bind(form: fem.Form, integrals: list[Integral], space: fem.FunctionSpace) ->
 
 
 def with_data(form: Compiled, substitutes: Mapping[Any, Any]) -> fem.Form:
-    """Return a form with the same kernels, in which other functions and constants take the places of some."""
+    """Return a form with the same kernels, but with substitutes for some of its data.
+
+    `substitutes` maps functions and constants of the form to others on the same spaces.
+    """
     ufcx = form.ufcx_form
     replaced = {old._cpp_object: new._cpp_object for old, new in substitutes.items()}
     functions = [replaced.get(each, each) for each in functions_of(form)]

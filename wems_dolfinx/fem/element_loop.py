@@ -1,9 +1,8 @@
 """Runs the kernels that FFCx has compiled for a form, for a range of its rows.
 
 DOLFINx's own loops hold Python's lock, and first copy all coefficients into one large array. This
-one can run in threads. Each takes the rows of some dofs, so that no sum depends on their number.
-
-The inner loops of the assembly: gather an entity's data, call FFCx's kernel, and add it up.
+loop can run in threads. Each thread takes the rows of some dofs, so that no sum depends on the
+number of threads.
 """
 
 from __future__ import annotations
@@ -38,7 +37,7 @@ def is_simple(form: fem.Form, space: fem.FunctionSpace) -> bool:
 
 
 def has_simple_integrals(form: fem.Form) -> bool:
-    """Return whether a form lives on one mesh, on cells and facets, with untransformed dofs."""
+    """Return whether a form has only cells and exterior facets of one mesh, and plain dofs."""
     functions = functions_of(form)
     spaces = [*form.function_spaces, *(function.function_space for function in functions)]
     return (
@@ -58,10 +57,10 @@ def cells_of(form: fem.Form) -> Flags:
 
 
 class ElementLoop:
-    """Assembles a linear or bilinear form that `is_simple`, with its present values.
+    """Assembles a linear or bilinear form for which `is_simple` holds, with its present values.
 
     `cells` has the dofs of each cell, and `nodes` its nodes. The integrals over cells take the
-    `vectorized` kernels, if there are such.
+    `vectorized` kernels, if there are any.
     """
 
     def __init__(
@@ -112,7 +111,7 @@ class ElementLoop:
 
 @inline
 def _aligned(count: int) -> Reals:
-    """Return zeros that start where a vectorized kernel's vectors must."""
+    """Return zeros at an address that suits the vectors of a vectorized kernel."""
     workspace = np.zeros(count + LANES)
     first = (LANES - np.int64(workspace.ctypes.data) // 8 % LANES) % LANES
     return workspace[first : first + count]

@@ -1,9 +1,10 @@
-"""A language for FFCx, in which a kernel computes eight cells at once.
+"""All that leans on the internals of FFCx: its choice of quadrature, and a kernel language.
 
-It is FFCx's C, with a vector of eight doubles for every number that is not in a table. So each
-cell gets the operations of the plain kernel, in the same order. Only the C library's sines,
-cosines, exponentials and logarithms may round otherwise. FFCx finds this module by its name,
-and looks for `integral`, `form`, `expression` and `file` in it.
+In that language, a kernel computes eight cells at once. It is FFCx's C, with a vector of eight
+doubles for every number that is not in a table. So each cell gets the operations of the plain
+kernel, in the same order. Only the C library's sines, cosines, exponentials and logarithms may
+round differently. FFCx finds this module by its name, and looks for `integral`, `form`,
+`expression` and `file` in it.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from ffcx.codegeneration.C.formatter import math_table
 from ffcx.codegeneration.integral_generator import IntegralGenerator
 
 from ..linalg.numba_internals import LANES
-from .terms import has_quadrature_data
+from .species import has_quadrature_data
 
 _PRELUDE = f"""
 #define LANES {LANES}

@@ -1,4 +1,4 @@
-"""Linear hat functions."""
+"""Tests a matrix's row sums with linear hat functions, to find how fast solutions can grow."""
 
 from __future__ import annotations
 
@@ -42,8 +42,8 @@ class LinearHats:
         """Return the largest rates of growth: of the norm, of the peak and of the total.
 
         Args:
-            rows: Their sums in A, over the dofs of each species.
-            columns: The same for those.
+            rows: The row sums of A, over the dofs of each species.
+            columns: The column sums, in the same way.
             sizes: The row sizes of A, which tell what is only rounding.
             masses: The lumped M.
         """

@@ -1,7 +1,4 @@
-"""The relative error between two fine functions.
-
-Norms of fine functions, summed over the ranks.
-"""
+"""Relative errors between fine functions, in L2 and in the H1 seminorm."""
 
 from __future__ import annotations
 
@@ -81,12 +78,12 @@ class Errors(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """An error against a reference. Each species counts by its own size, and the worst for all.
+    """An error against a reference. Each species is measured by its own size, and the worst counts.
 
     Attributes:
-        l2, h1: Its relative size in L2 and in the H1 seminorm. Gradients are taken cell by cell.
-        centered: Its L2 norm over that of the reference less its mean. It is at least `l2`.
-        sloped_h1: Its size in H1, for the species that are not constant.
+        l2, h1: The relative error in L2 and in the H1 seminorm. Gradients are taken cell by cell.
+        centered: The error in L2, relative to the reference less its mean. It is at least `l2`.
+        sloped_h1: The error in H1 of the species that are not constant.
     """
 
     l2: float
@@ -117,12 +114,12 @@ class _Span(NamedTuple):
 
     @property
     def unit(self) -> float:
-        """In it, no square overflows."""
+        """A unit of the species in which no square overflows."""
         return self.peak or 1.0
 
     @property
     def offset(self) -> float:
-        """Without it, the species keeps its digits in the gradient and in the variance."""
+        """The constant to subtract, so that the gradient and the variance keep their digits."""
         return min(max(self.lowest, 0.0), self.highest)
 
     @property

@@ -1,7 +1,7 @@
-"""Prepares forms to be joined or split, and compares the result with the form as written.
+"""Prepares forms to be joined or split, and compares the result with the form as it was written.
 
-To DOLFINx an integral does not stand alone. Its quadrature is chosen for the sum of all integrands
-with the same measure, and its tags are those of the form's first integral of its type.
+To DOLFINx, an integral does not stand alone. Its quadrature is chosen for the sum of all integrands
+with the same measure, and it takes the tags of the form's first integral of its type.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from ufl.utils.sorting import canonicalize_metadata
 from ..errors import NotFiniteError
 from ..linalg.communicator import Communicator
 from .ffcx_internals import chosen_quadrature
-from .terms import has_quadrature_data
+from .species import has_quadrature_data
 
 
 def tagged(form: ufl.Form) -> list[ufl.Integral]:
@@ -33,7 +33,7 @@ def tagged(form: ufl.Form) -> list[ufl.Integral]:
 
 
 def self_contained(form: ufl.Form) -> ufl.Form:
-    """Return the same form, with integrals that keep their tags and quadrature in any company."""
+    """Return the same form, with integrals that keep their tags and quadrature anywhere."""
     groups: dict[Any, list[ufl.Integral]] = {}
     for integral in tagged(form):
         place = integral.ufl_domain(), integral.integral_type(), id(integral.subdomain_data())
@@ -99,7 +99,7 @@ def _with_tags(integral: ufl.Integral, tags: Any) -> ufl.Integral:
 
 
 def in_one_form(integrals: Sequence[ufl.Integral]) -> ufl.Form:
-    """Return the sum of some `self_contained` integrals. Where their tags differ, they get new ones."""
+    """Return the sum of `self_contained` integrals. Where their tags differ, they get new ones."""
     if len({each.ufl_domain() for each in integrals}) > 1:
         raise ValueError("The forms of a list are integrated over different meshes. Use one.")
     forms = by_tags(integrals)

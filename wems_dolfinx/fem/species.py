@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import basix
 import numpy as np
 from dolfinx import common, fem, la
+from ufl.algorithms import extract_coefficients
 
 from ..linalg.arrays import Block, Ints, Longs
 
@@ -19,7 +20,7 @@ Selection = slice | Longs  # picks some dofs out of a vector
 
 
 class Scalar(NamedTuple):
-    """One species: its element, and which of a cell's dofs are its own."""
+    """One species: its element, and which of a cell's dofs belong to it."""
 
     element: Any
     columns: Longs
@@ -75,19 +76,19 @@ class DofRange(NamedTuple):
 
     @classmethod
     def of(cls, blocks: common.IndexMap, size: int) -> DofRange:
-        """Return that of blocks of that size."""
+        """Return the range for an index map of blocks of that size."""
         first, stop = (size * each for each in blocks.local_range)
         ghosts = unrolled(blocks.ghosts, size), np.repeat(blocks.owners, size)
         return cls(stop - first, size * blocks.size_global, (first, stop), *ghosts)
 
 
 class Species:
-    """The species of a space. Nothing but `vector` is collective.
+    """The species of a space. Only `vector` is collective.
 
     Attributes:
-        scalars: One for each.
-        dofs: This rank's range.
-        degree: The highest one.
+        scalars: The description of each species.
+        dofs: This rank's range of dofs.
+        degree: The highest degree of a species.
     """
 
     def __init__(self, space: fem.FunctionSpace) -> None:
@@ -129,3 +130,8 @@ class Species:
 def selections_of(species: Ints, count: int) -> list[Selection]:
     """Return the dofs of each species, given the species of each dof."""
     return [np.flatnonzero(species == j) for j in range(count)] if count > 1 else [slice(None)]
+
+
+def has_quadrature_data(expression: Any) -> bool:
+    """Return whether it has a function that is known at quadrature points alone."""
+    return any(f.ufl_element().has_custom_quadrature for f in extract_coefficients(expression))

@@ -1,4 +1,8 @@
-"""Brings the fine cells of one rank's neighborhoods to that rank, as a serial DOLFINx mesh."""
+"""Assembles a form on the DOLFINx submesh of each coarse neighborhood.
+
+A neighborhood's cells may lie on several ranks. So the cells that a rank needs are first brought to
+it, as one serial mesh, from which the submeshes are cut.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +37,13 @@ class _Parcel(NamedTuple):
 
 
 class Submeshes:
-    """The cells of a form's integrals that touch this rank's rows. Building it is collective."""
+    """The cells of a form's integrals that touch the rows of a layout. Construction is collective.
+
+    Args:
+        form: A linear or bilinear form, with its present values.
+        layout: This rank's rows.
+        route: Gives, for the coordinates of the local dofs, the dofs that each rank needs.
+    """
 
     def __init__(self, form: Compiled, layout: Layout, route: Callable[[Block], Route]) -> None:
         space = form.source.arguments()[0].ufl_function_space()
@@ -87,10 +97,7 @@ class Submeshes:
         return fem.assemble_vector(L.form, L.constants, L.coefficients).array.copy(), dofs
 
     def _restrict(self, unknowns: Ints) -> tuple[Bound, np.ndarray] | None:
-        """Return the form on the neighborhood's submesh, and the overlap dof of each dof there.
-
-        Returns None if the form has no integral there.
-        """
+        """Return the form on the submesh around some dofs, and the layout's dofs there."""
         if self._mesh is None:
             return None
         integrals = [

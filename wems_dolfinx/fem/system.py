@@ -1,7 +1,4 @@
-"""The user's function space and Dirichlet data, and assembly on the mesh's own partition.
-
-Random samples of a mesh's cells that are the same on any partition.
-"""
+"""The user's function space and Dirichlet data, and assembly on the mesh's own partition."""
 
 from __future__ import annotations
 
@@ -210,7 +207,7 @@ class FineSystem:
         return rows
 
     def diagonal(self, form: fem.Form) -> Reals:
-        """Return that of a bilinear form's matrix at all owned dofs, whatever its values."""
+        """Return the diagonal of a bilinear form's matrix at all owned dofs, finite or not."""
         matrix = fem.assemble_matrix(self.new_matrix([form]), form)
         matrix.scatter_reverse()
         return matrix.to_scipy().diagonal()[: self._full_count]
@@ -314,7 +311,7 @@ class FineSystem:
         return _filled(function, self.expanded(owned))
 
     def store_parts(self, owned: Block, functions: list[fem.Function]) -> list[fem.Function]:
-        """Do the same for a function on each of the user's spaces."""
+        """Copy an owned solution into a function on each of the user's spaces."""
         values = self.expanded(owned)
         pairs = zip(functions, self._parts, strict=True)
         return [_filled(function, values[part.dofs]) for function, part in pairs]
@@ -339,7 +336,10 @@ def _filled(function: fem.Function, values: Reals) -> fem.Function:
 
 
 def draw_lots(x: np.ndarray, nodes: np.ndarray) -> Ints:
-    """Return a number below `LOTS` for each cell: a hash of the coordinates of its nodes."""
+    """Return a pseudo-random number below `LOTS` for each cell, the same on any partition.
+
+    It is a hash of the coordinates of the cell's nodes.
+    """
     lots = np.empty(len(nodes), np.int32)
     _draw(x.ravel(), nodes.ravel(), nodes.shape[1], np.empty(len(x), np.int64), lots)
     return lots

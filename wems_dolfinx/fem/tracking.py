@@ -48,9 +48,9 @@ class _Input:
 
 
 class Tracker:
-    """The inputs of the forms of one problem. Versions change only when it looks, on all ranks.
+    """Watches the data of one problem's forms. Versions change only in `poll`, and on all ranks.
 
-    Forms often share a large function, which is then compared once for all of them.
+    Forms often share a large function, which is then compared only once for all of them.
     """
 
     def __init__(self, fine: FineSystem) -> None:
@@ -79,7 +79,7 @@ class Tracker:
         self._poll([*self._constants.values(), *(self._functions.values() if functions else ())])
 
     def geometry_version(self) -> int:
-        """Look at the meshes' nodes and at which dofs are Dirichlet dofs. Return their version."""
+        """Poll the meshes' nodes and the set of Dirichlet dofs, and return their version."""
         self._poll(list(self._geometry.values()))
         return max(each.version for each in self._geometry.values())
 
@@ -118,7 +118,7 @@ class TrackedForm:
         return max(self._first_version, max(versions, default=0))
 
     def changed_data(self, since: int) -> tuple[Datum, ...]:
-        """Return the constants and the functions that the tracker has seen change since a version."""
+        """Return the constants and the functions that have changed since a version."""
         constants = (each for each, values in self._constants.items() if values.version > since)
         changed = {each for each, values in self._functions.items() if values.version > since}
         functions = self.compiled.source.coefficients() if changed else ()

@@ -35,7 +35,7 @@ def _stamp() -> str:
 
 
 class VectorizedKernels:
-    """Counts the assemblies of the forms on a space, and compiles their wide kernels."""
+    """Counts the assemblies of the forms on a space, and compiles their vectorized kernels."""
 
     def __init__(self, space: fem.FunctionSpace, compiler: Compiler) -> None:
         topology = space.mesh.topology
@@ -46,7 +46,7 @@ class VectorizedKernels:
         self._known = weakref.WeakKeyDictionary[fem.Form, Kernels | None]()
 
     def for_assembly(self, form: fem.Form) -> Kernels | None:
-        """Count an assembly, and return the wide kernels if it is to use them. Collective."""
+        """Count an assembly. Return the vectorized kernels if it is to use them. Collective."""
         self._work[form] = work = self._work.get(form, 0) + self._each
         if work < _LEAST_WORK or not isinstance(form, Compiled):
             return None

@@ -1,12 +1,16 @@
-"""Names for the array types of the package. All are C-contiguous.
+"""The array types of the package, and operations on their indices and rows.
 
-`jit.kernel` reads these names from annotations to fix a kernel's signature.
+All arrays are C-contiguous. `jit.kernel` reads the names of these types from a function's
+annotations to fix its signature.
 """
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .jit import kernel
+from .numba_internals import LANES, at, fma, load, spread, store
 
 Flags = NDArray[np.bool_]  # one axis
 Ints = NDArray[np.int32]  # one axis
@@ -51,3 +55,38 @@ def touching(table: NDArray[np.integer], flags: Flags) -> Flags:
     for column in table.T:
         result |= flags[column]
     return result
+
+
+def take(values: Block, rows: Ints | Longs) -> Block:
+    """Return `values[rows]`. Plain indexing is several times slower for short rows."""
+    return values.take(rows, axis=0)
+
+
+def add_at(size: int, rows: Ints, values: Block) -> Block:
+    """Return `size` rows of zeros, with `values[j]` added to row `rows[j]`."""
+    result = np.zeros((size, values.shape[1]))
+    add_rows(values, rows, result)
+    return result
+
+
+def add_rows(values: Block, rows: Ints, result: Block) -> None:
+    """Add `values[j]` to `result[rows[j]]`. NumPy is fast at that only for one column."""
+    for column, added in zip(result.T, values.T, strict=True):
+        np.add.at(column, rows, added)
+
+
+@kernel
+def address(block: Block) -> int:
+    """Return where a block's data start, faster than `block.ctypes.data` does from Python."""
+    return block.ctypes.data
+
+
+@kernel
+def scale_rows(block: Block, scales: Reals) -> Block:
+    """Scale the rows of a block in place, and return it."""
+    m = block.shape[1]
+    for j in range(len(block)):
+        for c in range(0, m, LANES):
+            row = at(block, j * m + c)
+            store(row, fma(spread(scales[j]), load(row, m - c), spread(0.0)), m - c)
+    return block

@@ -1,7 +1,4 @@
-"""The communicator of the package: reductions, all-to-all messages and collective errors.
-
-Ends an MPI run when one rank has an uncaught exception.
-"""
+"""The communicator of the package: reductions, all-to-all messages and collective errors."""
 
 from __future__ import annotations
 

@@ -1,7 +1,4 @@
-"""Moves values between the ranks that own some dofs and those that have copies of them.
-
-Keeps the copies of dofs that several ranks have in step.
-"""
+"""Moves values between the ranks that own some dofs and the ranks that have copies of them."""
 
 from __future__ import annotations
 
@@ -12,9 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .arrays import Block, Flags, Ints, Longs, Reals
+from .arrays import Block, Flags, Ints, Longs, Reals, add_at, take
 from .communicator import Communicator
-from .indexing import add_at, take
 from .jit import kernel
 
 _LEAST_SQUARE = 1e-250  # a smaller sum of squares may have lost terms to underflow
@@ -27,11 +23,11 @@ def _row_type(width: int) -> MPI.Datatype:
 
 
 class Exchange:
-    """Links the owned dofs with their copies: by an index on one rank, by PETSc between ranks.
+    """Links the owned dofs with their copies: by an index on one rank, and by PETSc between ranks.
 
     Args:
         comm: The ranks.
-        starts: The first global dof of each rank, then the number of dofs.
+        starts: The first global dof of each rank, followed by the number of dofs.
         wanted: The global dofs of which this rank has copies.
     """
 
@@ -83,14 +79,17 @@ class Exchange:
 
 
 class Halo:
-    """A rank's numbering of some dofs, and the exchange of those that other ranks have too.
+    """A rank's numbering of some dofs, which keeps the copies on different ranks in step.
+
+    Of all copies of a free dof, exactly one is *primary*: it is the one that counts in sums and
+    norms.
 
     Args:
         comm: The ranks.
         starts: The first global dof of each rank in the mesh's partition, then the number of dofs.
         dofs: The global number of each dof.
         is_shared: Which dofs other ranks have too.
-        is_primary: Which dofs this rank answers for. Each free dof is primary on one rank.
+        is_primary: Which dofs are primary on this rank.
 
     Attributes:
         is_primary, primary: The primary dofs, as flags and as an increasing list.
@@ -111,7 +110,7 @@ class Halo:
         self._copies, self._orphans, self._from_primaries = self._links()
 
     def _links(self) -> tuple[Ints, Ints, Exchange | None]:
-        """Return the copies that have a primary, the others, and the way from the primaries."""
+        """Return the copies with a primary, those without, and the exchange for the first."""
         comm = self.comm
         shared = self._shared
         if comm.size == 1:

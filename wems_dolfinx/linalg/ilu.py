@@ -18,7 +18,7 @@ from ..errors import SingularError
 from .arrays import Block, Ints, Longs, Reals, Singles
 from .jit import inline, kernel
 from .numba_internals import Pointer, at, prefetch
-from .sparse import AHEAD, less_row
+from .sparse import AHEAD, USUAL_ROW, less_row
 
 _ONE_SPECIES = np.empty(0, np.int32)
 
@@ -44,16 +44,20 @@ def incomplete_factors(
     shift: float = 0.0,
     species: Ints = _ONE_SPECIES,
 ) -> IncompleteFactors:
-    """Factorize the square part of compressed rows.
+    """Return the ILU(0) factors of the square part of some compressed rows.
 
-    Their columns must increase. The share `relaxation` of the fill that a row drops goes to its
-    pivot, and so does the share `shift` of its convection: the sum of the differences between the
-    rest of the row and of the column. If the `species` of the rows are given, only the entries
-    within a species count towards a pivot, since another species may have any unit. In a
-    negative species none do.
+    Args:
+        indptr: The start of each row.
+        indices: The columns, which must increase within a row.
+        data: The values.
+        relaxation: The share of a row's dropped fill that is added to its pivot.
+        shift: The share of a row's convection that is added to its pivot. The convection is the sum
+            of the differences between the rest of the row and the rest of the column.
+        species: The species of each row. Only entries within a species count towards a pivot, since
+            another may have any unit. If it is negative, no entry counts.
 
     Raises:
-        SingularError: If their pattern is not symmetric, or lacks a part of the diagonal.
+        SingularError: If the pattern is not symmetric, or lacks a part of the diagonal.
     """
     count = len(indptr) - 1
     starts = np.zeros(2 * count + 1, np.int64)
@@ -204,7 +208,45 @@ def solve_incomplete(
 
 
 def in_pairs(task: Callable[[Block], Block], block: Block) -> Block:
-    """Run a task on two columns at a time. They take little longer than one."""
+    """Run a task on two columns at a time, which take little longer than one."""
     if block.shape[1] <= 2:
         return task(block)
     return np.hstack([task(block[:, j : j + 2].copy()) for j in range(0, block.shape[1], 2)])
+
+
+@kernel
+def richardson_step(
+    indptr: Ints,
+    indices: Ints,
+    data: Reals,
+    starts: Longs,
+    columns: Ints,
+    values: Singles,
+    inverse_pivots: Reals,
+    weights: Block,
+    load: Block,
+    u: Block,
+    workspace: Block,
+) -> float:
+    """Add to one column `u` the factors' solution for its residual with a matrix, `load - A u`.
+
+    Return the sum of the squares of that residual, times the weights of its rows. A substitution
+    waits for each row's result, so the product runs beside it almost for free.
+    """
+    n = len(inverse_pivots)
+    squares = 0.0
+    for row in range(n):
+        e = at(indptr, row)[0]
+        prefetch(at(data, e + AHEAD), USUAL_ROW)
+        prefetch(at(indices, e + AHEAD), USUAL_ROW)
+        target = at(workspace, row)
+        entries = at(data, e), at(indices, e), at(indptr, row)[1] - e
+        less_row(at(load, row), 1.0, entries, at(u, 0), 1, target)
+        squares += (target[0] * at(weights, row)[0]) ** 2
+        _substitute(starts, columns, values, row, 1.0, target, workspace, 1)
+    for j in range(n, 2 * n):
+        row = 2 * n - 1 - j
+        target = at(workspace, row)
+        _substitute(starts, columns, values, j, at(inverse_pivots, row)[0], target, workspace, 1)
+        at(u, row)[0] += target[0]
+    return squares

@@ -1,4 +1,4 @@
-"""How numba kernels are declared and compiled."""
+"""Declares the numba kernels, compiles them, and keeps them in numba's cache on disk."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def kernel[F: Callable[..., Any]](function: F, **options: bool) -> F:
 
 
 def long_kernel[F: Callable[..., Any]](function: F) -> F:
-    """Declare a kernel beside which other threads may run. For a short one that does not pay."""
+    """Declare a kernel that releases Python's lock. For a short kernel that does not pay."""
     return kernel(function, nogil=True)
 
 

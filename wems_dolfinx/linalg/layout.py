@@ -1,15 +1,14 @@
-"""All that the solver knows of a function space.
-
-The matrix rows with which a rank works, in a numbering of its own.
+"""The matrix rows with which a rank works, in a numbering of its own: its *layout*.
 
 A layout has three groups of dofs, in this order:
 
-1. its *rows*: the free dofs whose matrix rows it holds;
-2. the other free dofs that those are coupled to;
+1. its *rows*, which are the free dofs whose matrix rows it holds;
+2. the other free dofs that these are coupled to;
 3. the Dirichlet dofs that they are coupled to.
 
 A vector of the layout is a `Block` with one row for each of these dofs. A solution is valid on all
-of them, and zero at the Dirichlet dofs. A load is valid on the rows only.
+of them, and is zero at the Dirichlet dofs. A load is valid on the rows only. An *owned* vector, in
+contrast, has the dofs that the rank owns in the mesh's partition.
 """
 
 from __future__ import annotations
@@ -22,10 +21,9 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ..errors import OutOfMemoryError
-from .arrays import Block, Flags, Ints, Longs, Reals
+from .arrays import Block, Flags, Ints, Longs, Reals, add_at, take
 from .communicator import Communicator
 from .exchange import Exchange, Halo
-from .indexing import add_at, take
 from .redistribution import Rows, send_rows
 from .sparse import overwrite, row_sizes, subtract_product
 
@@ -33,16 +31,18 @@ Route = tuple[Longs, Ints]  # as compressed rows, the owned rows that each rank 
 
 
 class Dofs(NamedTuple):
-    """The dofs that this rank owns. Their global numbers run through the ranks in order.
+    """All that the solver knows of a function space: the dofs that this rank owns.
+
+    Their global numbers run through the ranks in order.
 
     Attributes:
         comm: The ranks.
         places: The coordinates that decide each dof's coarse cell and its weights in the partition
-            of unity, shape (n, dimension).
-        points: The coordinates at which traces are evaluated. Where they are the places, all ranks
+            of unity, shape (n, dimension). All dofs of a DG cell have one place.
+        points: The coordinates at which traces are evaluated. If they are the places, all ranks
             should pass the same array for both.
-        species: The species of each dof, counted from 0. Each such species gets traces of its own.
-        is_dirichlet: Which dofs have given values.
+        species: The species of each dof, counted from 0. Each species gets traces of its own.
+        is_dirichlet: Which dofs have Dirichlet data.
         nodes: With several species, a number that the dofs of one basis function share.
         discontinuous: The species that are discontinuous.
     """
@@ -61,11 +61,11 @@ class Dofs(NamedTuple):
 
 
 class LiftedLoad(NamedTuple):
-    """Loads as a layout holds them.
+    """Loads in a layout, with the Dirichlet data lifted.
 
     Attributes:
-        free: Vectors of the layout, with the Dirichlet data moved into them.
-        dirichlet: Those data, at the owned Dirichlet dofs.
+        free: Vectors of the layout: the loads, less the matrix times the Dirichlet data.
+        dirichlet: The Dirichlet data, at the owned Dirichlet dofs.
     """
 
     free: Block
@@ -95,19 +95,22 @@ class ReceivedRows:
 
 
 class Layout:
-    """One rank's rows, and the moves between its vectors and owned ones. All is collective.
+    """One rank's rows, and the transfers between its vectors and owned ones.
+
+    All methods are collective.
 
     Args:
-        received: The rows. It is used up.
-        order: Its dofs in their final order, which keeps the groups in turn.
-        is_primary: For each dof in that order: if it is a row, whether this rank answers for it.
+        received: The rows. This object is used up.
+        order: Its dofs in their final order, which keeps the three groups in turn.
+        is_primary: For each dof in that order that is a row: whether it is primary on this rank.
 
     Attributes:
         matrix: The rows, as a square matrix with empty rows for the other dofs.
-        halo: Sums vectors over the ranks.
+        halo: Keeps the copies of the dofs in step.
         row_count, free_count, dof_count: Where the three groups end.
-        dirichlet: The owned Dirichlet dofs.
-        species: The species of each dof, which a subclass sets. It may be empty if there is one.
+        dirichlet_dofs: The owned Dirichlet dofs.
+        species: The species of each dof, which a subclass sets. It may be empty if there is only
+            one.
     """
 
     species: Ints
@@ -153,7 +156,7 @@ class Layout:
         return self.halo.spread_primary(sizes[:, None])[:, 0]
 
     def product(self, owned: Block) -> Block:
-        """Return the owned loads of which some owned vectors are the solutions."""
+        """Return the matrix times some owned vectors. The Dirichlet rows are the identity's."""
         matrix = self.matrix
         u = self.from_owners(owned)
         image = np.zeros(u.shape)
@@ -186,7 +189,7 @@ class Layout:
         return self._exchange.from_owners(owned)
 
     def to_owners(self, vector: Block, dirichlet: Block | float = 0.0) -> Block:
-        """Return a vector of the layout at the owned dofs, with `dirichlet` at the Dirichlet dofs."""
+        """Return a vector of the layout at the owned dofs, with given values at Dirichlet dofs."""
         if self.comm.size == 1:
             owned = take(vector if len(vector) else np.zeros((1, vector.shape[1])), self._places)
         else:
@@ -196,7 +199,7 @@ class Layout:
 
     @functools.cached_property
     def _places(self) -> Longs:
-        """On one rank: the row of each free dof."""
+        """The row of each free dof, if there is only one rank."""
         places = np.zeros(self.starts[1], np.int64)
         places[self.numbering.dofs[: self.row_count]] = np.arange(self.row_count)
         return places
@@ -206,7 +209,7 @@ class Layout:
         return add_at(self.dof_count, self.halo.primary, take(vector, self.halo.primary))
 
     def load(self, owned: Block, matrix: csr_array | None = None) -> LiftedLoad:
-        """Return owned loads, whose entries at the Dirichlet dofs are the data, in the layout."""
+        """Return owned loads in the layout. Their entries at the Dirichlet dofs are the data."""
         free = self.from_owners(owned)
         if free[self.free_count :].any():
             free -= (self.matrix if matrix is None else matrix) @ self.dirichlet_part(free)

@@ -1,4 +1,4 @@
-"""A rank's rows of a matrix: sparse ones, plus the dense cliques of a Schur complement."""
+"""A rank's rows of a matrix: sparse rows, plus the dense blocks (cliques) of a Schur complement."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .arrays import Block, ConstBlock, Ints, Longs, Reals
+from .arrays import Block, ConstBlock, Ints, Longs, Reals, add_rows
 from .exchange import Halo
-from .indexing import add_rows
 from .jit import long_kernel
 from .layout import Layout
 from .numba_internals import at, gemm, prefetch
@@ -57,8 +56,8 @@ class Matrix:
     """The rows, with all that an iteration needs. All methods but `own_residual` are collective.
 
     Attributes:
-        row_sizes: What residuals are divided by, so that units do not matter. Usually that is the
-            sum of the magnitudes in each row of the fine matrix. It is 0 at the Dirichlet dofs.
+        row_sizes: The sum of the magnitudes in each row of the fine matrix, and 0 at the Dirichlet
+            dofs. Residuals are divided by it, so that the units of the equations do not matter.
     """
 
     sparse: csr_array
@@ -90,7 +89,7 @@ class Matrix:
 
     @functools.cached_property
     def weights(self) -> Block:
-        """The factor of each row in `load_norms`: 0 where another rank, or none, counts it."""
+        """The factor of each row in `load_norms`. It is 0 where the dof is not primary."""
         zeros = np.zeros(self.halo.dof_count)
         return np.divide(1.0, self.row_sizes, zeros, where=self.halo.is_primary)[:, None]
 

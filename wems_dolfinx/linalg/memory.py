@@ -1,4 +1,4 @@
-"""The free memory."""
+"""Finds the free memory of the machine, the control groups and the process."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def memory_per_rank(comm: Communicator) -> float:
 
 
 def tightest(comm: Communicator, need: float) -> tuple[float, float]:
-    """Return (need, available bytes) of the machine or the process where their ratio is worst."""
+    """Return the need and the free bytes where their ratio is worst, on any rank. Collective."""
     pairs = (comm.machine.allreduce(need), available()), (need, available_to_process())
     return comm.mpi.allreduce(max((a / b, a, b) for a, b in pairs), MPI.MAX)[1:]
 

@@ -211,7 +211,7 @@ def _invert(
 
 @helper
 def forward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
-    """Eliminate from the loads `x` (dofs, k) in place. `spare` has workspace for a front's rows."""
+    """Eliminate from the loads `x` (dofs, k) in place. `spare` has room for a front's rows."""
     if x.shape[1] > 1:
         _forward_block(panels, index, factors, x, spare)
     else:

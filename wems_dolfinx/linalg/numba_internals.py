@@ -1,10 +1,11 @@
-"""Pointers for use inside kernels: raw ones, or with `CHECK_BOUNDS` ones that know their array.
+"""All that leans on the internals of numba: pointers, SIMD vectors, and calls of BLAS and UFCx.
 
-Vectors of eight doubles and BLAS, for use inside kernels.
+These are operations for use inside kernels, written in LLVM's own instructions. Pointers are raw,
+unless `CHECK_BOUNDS` makes them know their array.
 
 The rows in the local solves are 4 to 32 numbers long. At that length a loop that the compiler
-vectorizes by itself, or a BLAS call, spends most of its time getting started. LLVM maps these
-vectors to whatever the processor has.
+vectorizes by itself, or a BLAS call, spends most of its time getting started. So there is a type
+for vectors of eight doubles, which LLVM maps to whatever the processor has.
 """
 
 from __future__ import annotations

@@ -12,12 +12,12 @@ from .redistribution import Rows, RowTransfer
 
 
 class OwnRows(Layout):
-    """The rows are in the reverse of DOLFINx's order. Construction is collective.
+    """A layout for ILU, in the reverse of DOLFINx's order. Construction is collective.
 
     DOLFINx numbers the dofs in fronts, as the Cuthill-McKee order does. Incomplete factors drop
-    less in the reverse order, which with quadratic elements halves their iterations. Another rank's
-    row stands among the rows that it is coupled to, so that the fronts run on across the border.
-    Without those rows, flat cells take four times the iterations on two ranks.
+    less in the reverse order, which halves their iterations with quadratic elements. A row of
+    another rank stands among the rows that it is coupled to, so that the fronts run on across the
+    border. Without those rows, flat cells take four times the iterations on two ranks.
 
     Attributes:
         owned: The owned dof of each of the rank's own rows, which are the halo's primary ones.
@@ -50,8 +50,9 @@ class OwnRows(Layout):
     ) -> IncompleteFactors:
         """Return the incomplete factors of this rank's block of the matrix. Collective.
 
-        The spared dofs keep their plain pivots. With any of those there is no relaxation, nor with
-        several species, since the fill between them has the wrong unit.
+        The dofs flagged in `keeps_pivot` are exempt from the rule that raises pivots. If there are
+        any, there is no relaxation. Nor is there with several species, since the fill between them
+        has the wrong unit.
         """
         matrix = self.matrix
         starts = matrix.indptr[: self.row_count + 1]

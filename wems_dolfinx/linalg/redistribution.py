@@ -1,9 +1,4 @@
-"""The map from the mesh's global dof numbers to one rank's own.
-
-Sparse matrix rows in transit between the mesh's numbering and a rank's own.
-
-Sends matrix rows from the ranks that own them to those that need them.
-"""
+"""Sends matrix rows from their owners to the ranks that need them, and renumbers their columns."""
 
 from __future__ import annotations
 
@@ -157,13 +152,14 @@ def _renumber(
 
 
 class RowTransfer(NamedTuple):
-    """The rows that a rank needs, with global columns. Its own are not copied.
+    """The rows that a rank needs, with global columns. The rows that it owns are not copied.
 
     Attributes:
-        own, received: All rows that it owns, and those that it has got from other ranks.
+        own: All rows that it owns.
+        received: The rows that it has got from other ranks.
         first: The global dof of the first own row.
         kept: The own rows that it needs.
-        dofs: The global dofs of those, then of the received rows.
+        dofs: The global dofs of the kept rows, followed by those of the received rows.
     """
 
     own: Rows

@@ -1,4 +1,4 @@
-"""A growing orthonormal basis of long vectors, at two passes over them for each new one."""
+"""An orthonormal basis of long vectors that grows, at two passes over it for each new vector."""
 
 from __future__ import annotations
 
@@ -16,12 +16,12 @@ _CACHE = 2**17  # numbers that stay in a core's cache
 class Vectors:
     """Orthonormal vectors, spread over the ranks.
 
-    One round of Gram-Schmidt makes the stored rows nearly orthonormal. A small triangular matrix
-    holds the second round, which is never applied to them.
+    One pass of Gram-Schmidt makes the stored rows nearly orthonormal. A small triangular matrix
+    holds the second pass, which is never applied to them.
 
     Args:
         comm: The ranks.
-        length: This rank's entries of a vector.
+        length: The number of this rank's entries in a vector.
         capacity: The most vectors. Their memory is taken only as they come.
         noise: A vector with no more than this share outside the span adds nothing.
     """
@@ -56,9 +56,9 @@ class Vectors:
         return weights[first:] @ self._rows[first:count]
 
     def include(self, vector: Reals) -> Reals:
-        """Return a vector's coordinates, after adding what the span lacks of it. Collective.
+        """Add to the span what it lacks of a vector, and return its coordinates. Collective.
 
-        There must be workspace.
+        There must be a free slot.
         """
         unit = self._comm.max(np.abs(vector).max(initial=0.0)) or 1.0  # squares stay in range
         return unit * self._include(vector / unit)

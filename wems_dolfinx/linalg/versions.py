@@ -26,6 +26,6 @@ class Cache[T]:
     def get(self, version: Hashable, compute: Callable[[], T]) -> T:
         """Return the value for this version. If `compute` fails, nothing is kept."""
         if self._entry is None or self._entry[0] != version:
-            self._entry = None  # the old value makes workspace for the new one
+            self._entry = None  # the old value makes room for the new one
             self._entry = version, compute()
         return self._entry[1]

@@ -1,4 +1,10 @@
-"""Algorithm 1 of the paper, on the fine system or on its Schur complement."""
+"""Algorithm 1 of the paper, on the fine system or on its Schur complement on the skeleton.
+
+The solution is the sum of two parts. The *bubble* solves the local problems with the load and with
+zero boundary data, and glues the results with the partition of unity. The rest is the Galerkin
+solution for the bubble's residual in the multiscale space, whose basis functions are weight times
+the local solution for one edge trace.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +26,12 @@ from .system import Condensed, System
 
 
 class Approximation(NamedTuple):
-    """One run of the method.
+    """The result of one run of the method.
 
     Attributes:
-        condensed: The load.
-        galerkin, smoothed: The system's solution before and after the default variant's last sweep.
+        condensed: The load, as the system takes it.
+        galerkin: The solution of Algorithm 1.
+        smoothed: The same after the default variant's last sweep of local solves.
     """
 
     condensed: Condensed
@@ -33,7 +40,10 @@ class Approximation(NamedTuple):
 
 
 class Algorithm:
-    """The multiscale method for one system. Construction builds the space. All is collective."""
+    """The multiscale method for one system. Construction builds the multiscale space.
+
+    All methods are collective.
+    """
 
     def __init__(self, system: System, settings: Settings) -> None:
         self.system = system
@@ -42,7 +52,7 @@ class Algorithm:
         self._coarse = Cache[CoarseSolver]()
 
     def steps(self, load: Block, bubble: Block | None) -> tuple[Block, Block]:
-        """Return the result of Algorithm 1 for a load and its bubble, and the variant's result."""
+        """Return the result of Algorithm 1 for a load and its bubble, and then the variant's."""
         system = self.system
         basis = self.space.basis
         coarse = self.coarse()
@@ -63,7 +73,7 @@ class Algorithm:
         return self.steps(load, bubble)[1]
 
     def approximate(self, load: Block, local: LocalLoad | None = None) -> Approximation:
-        """Run the method for fine loads, which the bubbles take too unless given `local`."""
+        """Run the method for fine loads. The bubbles take the same, unless `local` is given."""
         local = LocalLoad(load) if local is None else local
         with stage("sweeps"):
             condensed = self.system.condense(load)
@@ -71,7 +81,7 @@ class Algorithm:
         return Approximation(condensed, *self.steps(condensed.load, bubble))
 
     def expand(self, result: Approximation) -> Block:
-        """Return the overlap vectors of a run's solutions. This can be done once."""
+        """Return a run's solutions on the whole overlap. This can be done only once."""
         with stage("sweeps"):
             return self.system.expand(result.smoothed, result.condensed)
 

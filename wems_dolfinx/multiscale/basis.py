@@ -1,12 +1,11 @@
-"""The multiscale space: its basis Phi, stored as one dense block for each neighborhood."""
+"""The basis Phi of the multiscale space, stored as one dense block for each neighborhood."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.arrays import Block, Ints, Longs, Reals, Table, offsets
+from ..linalg.arrays import Block, Ints, Longs, Reals, Table, address, offsets, scale_rows
 from ..linalg.dense import RANK_CUT, leading_vectors, orthonormalizer, outside_span
-from ..linalg.indexing import address, scale_rows
 from ..linalg.jit import inline, kernel
 from ..linalg.numba_internals import Pointer, at, doubles_at, gemm
 from ..linalg.short_rows import CHUNK, add_rows_times, gather, scatter_add
@@ -45,7 +44,7 @@ class Basis:
         return np.sqrt(self.system.row_sizes(neighborhood))
 
     def assign(self, neighborhood: Neighborhood, local: Block) -> None:
-        """Make weight times the local functions (support, k) a neighborhood's basis."""
+        """Make the partition of unity times local functions (support, k) a neighborhood's basis."""
         scales = self.row_scales(neighborhood)
         scaled = scale_rows(local, self.partition.weights(neighborhood) * scales)
         self.assign_orthonormal(neighborhood, scaled @ orthonormalizer(scaled))
@@ -64,9 +63,9 @@ class Basis:
         self._version = new_version()
 
     def append(self, neighborhood: Neighborhood, local: Block) -> bool:
-        """Add what the basis lacks of weight times the local functions. Return whether it grew.
+        """Add the weighted local functions, as far as the basis lacks them. Return if it grew.
 
-        The functions come scaled so that a part with a mean size below 1 is not worth adding.
+        The caller scales the functions so that a part with a mean size below 1 is not worth adding.
         """
         scales = self.row_scales(neighborhood)[:, None]
         old = scales * self.blocks[neighborhood]
@@ -94,7 +93,7 @@ class Basis:
         return self.system.halo.accumulate(result)
 
     def _layout(self) -> Table:
-        """Return a table of the blocks' addresses. A loop in Python would dwarf small products."""
+        """Return a table of the blocks' addresses, since a Python loop would take too long."""
         return self._table.get(self._version, self._tabulate)
 
     def _tabulate(self) -> Table:

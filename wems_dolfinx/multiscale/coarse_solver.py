@@ -1,7 +1,4 @@
-"""The coarse system: a PETSc matrix spread over the ranks, and its solver.
-
-Lends options to PETSc's global database.
-"""
+"""The coarse system: a small PETSc matrix that is spread over the ranks, and its solver."""
 
 from __future__ import annotations
 
@@ -32,7 +29,7 @@ DIRECT: dict[str, Any] = {
     "ksp_type": "preonly",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 60,  # workspace for the pivots that dependent functions delay
+    "mat_mumps_icntl_14": 60,  # room for the pivots that dependent functions delay
 }
 # Block low-rank factors in single precision.
 COMPRESSED = DIRECT | {
@@ -58,7 +55,7 @@ _LARGE = 25_000  # coarse unknowns from which, in 3-D, inexact factors save time
 
 
 def is_chosen(settings: Settings) -> bool:
-    """Return whether the user has chosen a solver."""
+    """Return whether the user has chosen a coarse solver by PETSc's options."""
     database = PETSc.Options(settings.petsc_options_prefix or PREFIX)
     return any(key in (settings.petsc_options or {}) or database.hasName(key) for key in DIRECT)
 
@@ -86,10 +83,11 @@ class CoarseSolver:
     Args:
         comm: The ranks.
         matrix: The coarse matrix.
-        settings: The user's PETSc options win over our choice of solver.
-        preferred: Our choices of solver. When one fails the next takes over, and at last `DIRECT`.
-        before_fallback: Is called before the next one takes over, and may raise an error.
-        shift: Is added to the diagonal. A matrix that is no Galerkin one needs none.
+        settings: The user's PETSc options, which take precedence over our choice of solver.
+        preferred: The options of the solvers to try first. When one fails the next takes over, and
+            the last is `DIRECT`.
+        before_fallback: It is called before the next solver takes over, and may raise an error.
+        shift: It is added to the diagonal. Only a Galerkin matrix needs it.
     """
 
     def __init__(
@@ -226,10 +224,10 @@ def _failure(what: str) -> FactorizationError:
 
 @contextlib.contextmanager
 def options_set(prefix: str, defaults: dict[str, Any], chosen: dict[str, Any]) -> Iterator[None]:
-    """Set options for a while, and then put the database back as it was.
+    """Set options in PETSc's database for the block, and then put it back as it was.
 
-    What is there already wins over `defaults`, so that the command line works. It loses to
-    `chosen`, since a `LinearProblem` leaves its own options behind.
+    What is there already takes precedence over `defaults`, so that the command line works. But
+    `chosen` takes precedence over it, since a `LinearProblem` leaves its own options behind.
     """
     database = PETSc.Options(prefix)
     values = {key: value for key, value in defaults.items() if not database.hasName(key)} | chosen

@@ -1,9 +1,8 @@
-"""Lays the coarse grid over a space's mesh: the user's grid, or one of our choice.
+"""Lays the coarse grid over a mesh: the user's grid, or one that is chosen from the mesh.
 
-Chooses grid lines so that the coarse cells hold similar numbers of dofs.
-
-Along each axis, distance is counted in the fine cells that are found there. Lines at equal such
-distances make a coarse cell about as many fine cells long as wide, on graded and flat cells too.
+A chosen grid has similar numbers of dofs in its cells. Along each axis, distance is counted in the
+fine cells that are found there. Lines at equal such distances make a coarse cell about as many fine
+cells long as wide, also on graded and flat cells.
 """
 
 from __future__ import annotations
@@ -14,8 +13,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..fem.system import FineSystem
-from ..linalg.arrays import Block, Reals
-from ..linalg.indexing import take
+from ..linalg.arrays import Block, Reals, take
 from .coarse_grid import Coarse, CoarseGrid, bounding_box, too_fine
 
 _SAMPLED_CELLS = 30_000  # about this many cells guide the choice
@@ -81,15 +79,15 @@ def choose_lines(
     degree: int,
     dimension: int,
 ) -> list[Reals]:
-    """Return the lines of each axis.
+    """Return the grid lines of each axis.
 
     Args:
         boxes: The lowest and highest corners of a sample of the fine cells, shape (2, n, axes).
-        box: The same for the whole mesh.
-        cell_count: The cells of the mesh.
-        dof_count: Its dofs.
+        box: The lowest and highest corner of the whole mesh.
+        cell_count: The number of cells of the mesh.
+        dof_count: The number of dofs.
         degree: The degree of the element.
-        dimension: That of the cells, which is less than the number of axes on a manifold.
+        dimension: The dimension of the cells. On a manifold it is less than the number of axes.
     """
     middles = boxes.mean(axis=0)
     extents = boxes[1] - boxes[0]

@@ -1,4 +1,4 @@
-"""What the method asks of a solver of local problems."""
+"""The interface of an *engine*, which solves the local problems on the neighborhoods."""
 
 from __future__ import annotations
 
@@ -17,13 +17,14 @@ Congruent = list[Neighborhood]  # neighborhoods whose local problems have the sa
 
 
 class LocalLoad(NamedTuple):
-    """The load of the bubble problems, in every shape that an engine can use.
+    """The load of the bubble problems, in every form that an engine can use.
 
     Attributes:
-        vector: The overlap vector, with the Dirichlet data moved into it.
+        vector: The load on the overlap, with the Dirichlet data lifted.
         form: The linear form behind it, if there is one.
-        dirichlet: The overlap vector of the Dirichlet data that go with the form.
-        borders: What eliminating the cells from `vector` adds to their borders, if it is known.
+        dirichlet: The Dirichlet data that go with the form, as a vector on the overlap.
+        borders: What the elimination of the cells from `vector` adds to their borders, if it is
+            known.
     """
 
     vector: Block
@@ -53,10 +54,10 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def memory(self) -> tuple[int, int]:
-        """Return the bytes that are still to be taken if the factors are kept, and if not."""
+        """Return the bytes that are still needed if the factors are kept, and if they are not."""
 
     def class_count(self) -> int:
-        """Return the kinds of congruent cells on this rank; 0 if none are looked for."""
+        """Return the number of congruence classes of cells on this rank, or 0 if unknown."""
         return 0
 
     @abc.abstractmethod
@@ -65,7 +66,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
-        """Call the task for the neighborhoods, each time with some that are ready to be solved on.
+        """Call a task for the neighborhoods, each time with congruent ones that are factorized.
 
         The calls come in any order, and may run in threads. Return the sum of their results.
         """
@@ -84,7 +85,7 @@ class Engine(abc.ABC):
 
 
 class StackEngine(Engine):
-    """An engine that takes a load of its own for each neighborhood, as the skeleton needs."""
+    """An engine that takes a separate load for each neighborhood, as the skeleton system needs."""
 
     @functools.cached_property
     def stack(self) -> dict[Neighborhood, slice]:

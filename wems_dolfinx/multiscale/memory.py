@@ -51,7 +51,7 @@ def _fill(count: int, dimension: int) -> float:
 
 
 def direct_fits(dofs: Dofs) -> bool:
-    """Return whether there is workspace for MUMPS's factors of the fine matrix, and for its work."""
+    """Return whether MUMPS's factors of the fine matrix fit into the memory. Collective."""
     count, dimension = dofs.places.shape
     need, free = tightest(dofs.comm, 16 * count * _fill(dofs.comm.sum(count), dimension))
     return need <= _HEADROOM * free

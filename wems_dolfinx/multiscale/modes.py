@@ -1,8 +1,8 @@
-"""The modes of a neighborhood: the local functions that matter, found by random sampling.
+"""The modes of a neighborhood: the local solutions that matter most, found by random sampling.
 
 Take the map from a trace to weight times its local solution, less what the hats give. Scale it so
-that a singular value is the mean size of a function over the mean size of its trace, with dofs
-weighted by their row sizes. The modes are its left singular vectors above a *truncation*.
+that a singular value is the mean size of a function over the mean size of its trace, with the dofs
+weighted by their row sizes. The modes are its left singular vectors above a *truncation* tolerance.
 """
 
 from __future__ import annotations
@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Block, Ints, Reals
+from ..linalg.arrays import Block, Ints, Reals, add_at, scale_rows
 from ..linalg.dense import leading_vectors, orthonormalizer, outside_span
-from ..linalg.indexing import add_at, scale_rows
 from .basis import Basis
 from .neighborhoods import Neighborhood
 from .system import System
@@ -24,7 +23,7 @@ from .system import System
 _FIRST_SAMPLES = (4, 20, 16)  # in one, two and three dimensions
 _OVERSAMPLING = 6  # the samples beyond the modes that show that none is missing
 _ALIKE = 1e-10  # the relative difference up to which two neighborhoods share a basis
-_CANDIDATES = 27  # the bases of a kind that are compared; its interfaces differ near walls
+_CANDIDATES = 27  # the bases of a class that are compared; they differ near the boundary
 
 
 @functools.lru_cache(maxsize=64)
@@ -37,8 +36,10 @@ class _LocalData(NamedTuple):
     """What a neighborhood's basis depends on, beside the matrix of its local problem.
 
     Attributes:
-        scales, weights: The basis's `row_scales`, and the partition of unity, on the support.
-        rows, sizes: The places of the free dofs in the interface, by position, and their row sizes.
+        scales: The basis's `row_scales` on the support.
+        weights: The partition of unity there.
+        rows: The places of the free dofs in the interface, ordered by position.
+        sizes: Their row sizes.
     """
 
     scales: Reals
@@ -48,10 +49,10 @@ class _LocalData(NamedTuple):
 
 
 class ModeFinder:
-    """Gives congruent neighborhoods their hats and modes, above a truncation. A truncation of 0 keeps all.
+    """Gives congruent neighborhoods their hats and modes. A truncation of 0 keeps every function.
 
-    They share one basis where their supports and interfaces are alike too. In a periodic medium that
-    saves most of the sampling.
+    Neighborhoods share one basis if their supports and interfaces are alike too. In a periodic
+    medium that saves most of the sampling.
     """
 
     def __init__(self, basis: Basis, truncation: float) -> None:

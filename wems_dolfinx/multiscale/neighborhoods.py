@@ -1,4 +1,4 @@
-"""The neighborhoods that one rank owns."""
+"""The coarse neighborhoods that one rank owns. Each is the support of one coarse node's hat."""
 
 from __future__ import annotations
 
@@ -10,19 +10,19 @@ from scipy.sparse import csr_array
 
 from ..linalg.arrays import Flags, Ints, Longs, Reals, Table, ranges
 from ..linalg.jit import kernel
-from .node_owners import nodes_over_each
-from .overlap import Overlap
+from .overlap import Overlap, nodes_over_each
 
 
 @dataclass(eq=False)
 class Neighborhood:
-    """The fine dofs around one coarse node, in overlap numbering.
+    """The fine dofs around one coarse node, in the numbering of the overlap.
 
     Attributes:
         node: The node's number in the coarse grid.
         center: The node's position.
-        runs: The first and the stop of each entity in which the node's hat is positive.
-        interface: The other dofs that theirs are coupled to, increasing.
+        runs: The range of dofs of each grid entity in which the node's hat is positive.
+        interface: The dofs outside that these are coupled to, increasing. They carry the Dirichlet
+            data of the local problems.
     """
 
     node: int

@@ -1,7 +1,7 @@
-"""The weights that glue local functions into global ones.
+"""The partition of unity: the weights that glue local functions into global ones.
 
-Along each axis a node's weight falls linearly from 1 to 0 over a coarse cell, less a *margin* at
-both ends. With no margin the weights are the coarse hats.
+Along each axis, a node's weight falls linearly from 1 to 0 over a coarse cell, less a *margin* at
+both ends. With no margin the weights are the coarse hats, as in the paper.
 """
 
 from __future__ import annotations

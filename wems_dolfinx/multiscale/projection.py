@@ -1,7 +1,4 @@
-"""The Galerkin projection Phi^T A Phi, one block row for each neighborhood.
-
-The kernels for one block row of the coarse matrix, `(A^T Phi_i)^T Phi`.
-"""
+"""The Galerkin matrix Phi^T A Phi. Each neighborhood i gives one block row, `(A^T Phi_i)^T Phi`."""
 
 from __future__ import annotations
 
@@ -10,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..linalg.arrays import Block, Ints, Longs, Reals, joined, offsets, ranges
-from ..linalg.indexing import address
+from ..linalg.arrays import Block, Ints, Longs, Reals, address, joined, offsets, ranges
 from ..linalg.jit import helper, long_kernel
 from ..linalg.numba_internals import at, doubles_at, gemm
 from ..linalg.redistribution import Rows
@@ -19,7 +15,7 @@ from ..linalg.short_rows import CHUNK, axpy, copy
 from ..linalg.threads import Scratch, in_threads
 from .basis import Basis
 from .neighborhoods import Neighborhood
-from .node_owners import nodes_over_any
+from .overlap import nodes_over_any
 
 
 class _Request(NamedTuple):

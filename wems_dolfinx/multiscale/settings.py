@@ -12,17 +12,17 @@ from .partition_of_unity import FLAT_TOP
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `MultiscaleProblem` with these names, and some that follow.
+    """The arguments of `MultiscaleProblem` with these names, and some choices that follow.
 
     Attributes:
         engine: None leaves the choice to the solver.
-        has_grid: Whether the user has chosen the coarse grid.
         modes: Whether the default variant adds modes to the hats of its level.
-        truncation: In 2-D, the singular value above which a mode is kept. A lower one makes the build
-            dearer and each solve cheaper.
-        iterates: Whether factors may be kept in single precision. One run of the method then has
-            small errors, which only an iteration removes.
+        truncation: In 2-D, the singular value above which a mode is kept. A lower one makes the
+            set-up more expensive and each solve cheaper.
+        iterates: Whether an iteration always follows, so that the coarse solve may be inexact.
         local_form: The bilinear form of the local problems, which the submesh engine assembles.
+        has_grid: Whether the user has chosen the coarse grid.
+        allows_ilu: Whether ILU alone may serve where it is cheaper.
     """
 
     level: int = 1
@@ -58,9 +58,9 @@ class Settings:
         """Return the settings for a client's arguments, in which None leaves a choice open.
 
         Args:
-            engine: If it is None, any of the next three makes it the condensed one.
+            engine: If it is None but one of the next three is given, it is the condensed one.
             coarse: The coarse grid.
-            level: It is 0 by default if there are modes, and otherwise 1.
+            level: By default it is 0 if there are modes, and otherwise 1.
             others: More arguments that only exact local problems have.
             rest: The other attributes.
         """
@@ -81,5 +81,5 @@ class Settings:
 
     @property
     def margin(self) -> float:
-        """That of the partition of unity. Modes need a flat top."""
+        """The margin of the partition of unity. Modes need weights with a flat top."""
         return FLAT_TOP if self.modes and self.on_skeleton else 0.0

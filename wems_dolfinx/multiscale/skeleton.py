@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Block, Flags, Ints
-from ..linalg.indexing import take
+from ..linalg.arrays import Block, Flags, Ints, take
 from ..linalg.jit import kernel
 from .overlap import Overlap
 

@@ -1,15 +1,11 @@
-"""The fine system with the cells' interiors eliminated: the Schur complement on the skeleton.
-
-Puts the system together from the engine and the variant that the settings ask for.
-"""
+"""The Schur complement on the skeleton: the fine system without the coarse cells' interiors."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..linalg.arrays import Block, Ints, Reals, joined
-from ..linalg.indexing import add_rows, take
+from ..linalg.arrays import Block, Ints, Reals, add_rows, joined, take
 from ..linalg.matrix import Cliques, Matrix
 from ..linalg.sparse import extract, shift_diagonal
 from ..linalg.versions import Cache
@@ -28,16 +24,17 @@ from .system import Condensed, System
 
 
 class SkeletonSystem(System):
-    """The Schur complement, with the local problems of the fine system. All methods are collective.
+    """The Schur complement, with the local problems of the fine system.
 
-    Its vectors have a row for each skeleton dof, and are valid on all of them.
+    Its vectors have a row for each skeleton dof, and are valid on all of them. All methods are
+    collective.
 
     Args:
-        local: Solves on the crosses, or on the whole neighborhoods.
+        local: The engine, which solves on the crosses or on the whole neighborhoods.
         fine: The fine matrix.
-        skeleton: The dofs.
-        cells: The condensation of the fine matrix, and then any other that `local` needs.
-        margin: That of the partition of unity.
+        skeleton: The dofs of the skeleton.
+        cells: The condensation of the fine matrix, followed by any other that `local` needs.
+        margin: The margin of the partition of unity.
     """
 
     local: StackEngine
@@ -108,7 +105,7 @@ class SkeletonSystem(System):
         return sum(part[0] for part in parts), sum(part[1] for part in parts)
 
     def class_count(self) -> int:
-        """Return the kinds of congruent cells, summed over the ranks."""
+        """Return the number of congruence classes of cells, summed over the ranks."""
         return self.comm.sum(self._cells.class_count)
 
     def update(self, fine: Matrix, neighborhoods: list[Neighborhood]) -> None:
@@ -126,7 +123,7 @@ class SkeletonSystem(System):
         return Condensed(self.halo.spread_primary(condensed), partial, borders)
 
     def expand(self, x: Block, condensed: Condensed | None = None) -> Block:
-        """Return the fine solution for the system's. This uses up `condensed`; none is no load."""
+        """Return the fine solution for the system's. This uses up `condensed`, the load."""
         u = None if condensed is None else condensed.partial
         u = np.zeros((self.overlap.dof_count, x.shape[1])) if u is None else u
         add_rows(x, self._skeleton.dofs, u)
@@ -143,7 +140,7 @@ class SkeletonSystem(System):
         return take(local, self._picks[neighborhood])
 
     def sweep(self, load: Block) -> Block:
-        """Return the sum of weight times local solution with this load and zero trace."""
+        """Solve all local problems with this load and zero trace, and glue the solutions."""
         padded = np.vstack([load, np.zeros((1, load.shape[1]))])  # row -1 serves the interiors
         with self.comm.collective_errors():
             stacked = self.local.solve_stacked(take(padded, self._sources))

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import OutOfMemoryError
-from ..linalg.arrays import Block, Reals
-from ..linalg.indexing import take
+from ..linalg.arrays import Block, Reals, take
 from ..linalg.matrix import Matrix
 from ..linalg.versions import new_version
 from ..monitoring import log, stage
@@ -31,11 +30,11 @@ _LEAST_TRUNCATION = 1e-4  # the step below it is to keep every function
 
 
 class SpaceSummary(NamedTuple):
-    """The figures of a space, summed over the ranks.
+    """The dimensions of a multiscale space, summed over the ranks.
 
     Attributes:
-        version: That of the space when neighborhoods were last built.
-        rebuilt: How many there were.
+        version: The version of the space when neighborhoods were last built.
+        rebuilt: How many were built then.
     """
 
     version: int = 0
@@ -46,13 +45,13 @@ class SpaceSummary(NamedTuple):
 
 
 class Space:
-    """A system's basis: the hats of each neighborhood's level, and its modes above a truncation.
+    """The multiscale space: the hats of each neighborhood's level, and its modes if there are any.
 
-    Construction and every method are collective. After an exception the space is of no use.
+    Construction and all methods are collective. After an exception the space is of no use.
 
     Attributes:
-        basis: The functions. It is replaced when the partition of unity changes.
-        version: Is renewed whenever the basis has changed on some rank.
+        basis: The basis functions. The object is replaced when the partition of unity changes.
+        version: It is renewed whenever the basis has changed on some rank.
     """
 
     def __init__(self, system: System, settings: Settings) -> None:
@@ -80,10 +79,10 @@ class Space:
         self._rebuild(neighborhoods)
 
     def enrich(self, neighborhoods: list[Neighborhood]) -> bool:
-        """Make the space a better preconditioner. Return False if it cannot be, or would not fit.
+        """Add functions for a faster iteration. Return False if there are none, or no memory.
 
-        On the skeleton all neighborhoods get modes, or more of them. Otherwise the given ones get
-        the next level.
+        On the skeleton, all neighborhoods get modes, or more of them. Otherwise the given
+        neighborhoods get the next level.
         """
         system = self._system
         levels = dict(self._levels)
@@ -161,7 +160,7 @@ class Space:
         )
 
     def add_function(self, neighborhoods: list[Neighborhood], function: Block) -> int:
-        """Add weight times a vector, scaled as for `Basis.append`. Return how many grew."""
+        """Add weight times a vector, scaled as for `Basis.append`. Return how many bases grew."""
         support = self._system.partition.support
 
         def add(members: Congruent) -> int:

@@ -1,4 +1,4 @@
-"""The plain engine: each neighborhood is a DOLFINx submesh with a sparse LU of its own."""
+"""The submesh engine: each local problem is a UFL form on a DOLFINx submesh, with a sparse LU."""
 
 from __future__ import annotations
 
@@ -11,8 +11,7 @@ from scipy.sparse.linalg import splu
 
 from ..fem.dolfinx_internals import Compiled
 from ..fem.submeshes import Submeshes
-from ..linalg.arrays import Block, Ints, Reals
-from ..linalg.indexing import take
+from ..linalg.arrays import Block, Ints, Reals, take
 from ..linalg.jit import kernel
 from ..linalg.layout import Route
 from ..linalg.numba_internals import at
@@ -50,7 +49,7 @@ class SubmeshEngine(StackEngine):
 
     Args:
         cover: The neighborhoods.
-        storage: Whether the factors are kept. They are never rounded.
+        storage: Says whether the factors are kept.
         form: The bilinear form of the local problems.
     """
 

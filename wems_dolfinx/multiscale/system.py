@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Block, Reals
-from ..linalg.indexing import add_rows, scale_rows
+from ..linalg.arrays import Block, Reals, add_rows, scale_rows
 from ..linalg.matrix import Matrix
 from .local_problems import Engine, LocalLoad
 from .neighborhoods import Neighborhood
@@ -52,14 +51,14 @@ class System:
         return self.fine.row_sizes[self.partition.support(neighborhood)]
 
     def set_margin(self, margin: float) -> None:
-        """Choose the partition of unity. On all dofs it is always that of the hats."""
+        """Choose the partition of unity. On the whole fine system it is always the coarse hats."""
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
         return self.local.memory()
 
     def class_count(self) -> int:
-        """Return the kinds of congruent cells, summed over the ranks; 0 if none are looked for."""
+        """Return the number of congruence classes of cells on all ranks, or 0 if unknown."""
         return self.comm.sum(self.local.class_count())
 
     def update(self, fine: Matrix, neighborhoods: list[Neighborhood]) -> None:
@@ -72,7 +71,7 @@ class System:
         return Condensed(load)
 
     def expand(self, x: Block, condensed: Condensed | None = None) -> Block:
-        """Return the fine solution for the system's. This uses up `condensed`; none is no load."""
+        """Return the fine solution for the system's. This uses up `condensed`, the load."""
         return x
 
     def select(self, vector: Block) -> Block:
@@ -84,7 +83,7 @@ class System:
         return local
 
     def sweep(self, load: Block) -> Block:
-        """Return the sum of weight times local solution with this load and zero trace."""
+        """Solve all local problems with this load and zero trace, and glue the solutions."""
         return self.bubble(LocalLoad(load), None)
 
     def bubble(self, load: LocalLoad, condensed: Condensed | None) -> Block:

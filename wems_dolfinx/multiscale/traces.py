@@ -1,4 +1,4 @@
-"""Hierarchical edge bases: the Dirichlet data of a neighborhood's local problems."""
+"""The hierarchical edge basis, whose functions are the Dirichlet data of the local problems."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ DirichletPart = Literal["joined", "split", "dropped"]
 
 
 def trace_count(dimension: int, level: int, interface: int) -> int:
-    """Return the number of traces of a interface with that many dofs, before any are split."""
+    """Return the number of traces on an interface of that many dofs, before any are split."""
     level = min(level, 31)
     hats = (2**level + 1) ** dimension - (2**level - 1) ** dimension
     return interface if dimension == 1 else min(hats, interface)
@@ -42,15 +42,15 @@ def hierarchy(dimension: int, level: int) -> Table:
 def traces(
     overlap: Overlap, neighborhood: Neighborhood, level: int, dirichlet_part: DirichletPart
 ) -> Block:
-    """Return the traces at the interface dofs, shape (interface, traces).
+    """Return the values of the traces at a neighborhood's interface, shape (interface, traces).
 
     Args:
-        overlap: The overlap dofs.
-        neighborhood: Whose traces are wanted.
-        level: A side of the neighborhood's box has 2^level + 1 nodes. Once there would be as many
-            hats as interface dofs, each interface dof is a trace of its own.
-        dirichlet_part: What becomes of a hat's part on the Dirichlet dofs: it stays "joined" to the rest,
-            is "split" off as a trace of its own, or is "dropped".
+        overlap: The overlap's dofs.
+        neighborhood: The neighborhood.
+        level: A side of its box has 2^level + 1 nodes. Once there would be as many hats as
+            interface dofs, each interface dof is a trace of its own.
+        dirichlet_part: What becomes of a hat's part on the problem's Dirichlet dofs. It stays
+            "joined" to the rest, is "split" off as a trace of its own, or is "dropped".
     """
     grid = overlap.grid
     interface = neighborhood.interface
@@ -66,9 +66,7 @@ def traces(
     hats = _evaluate(overlap.trace_positions, interface, neighborhood.center, box, table)
     if overlap.species_count > 1:
         species = overlap.species[interface, None]
-        hats = np.hstack(
-            [hats * (species == own_species) for own_species in range(overlap.species_count)]
-        )
+        hats = np.hstack([hats * (species == each) for each in range(overlap.species_count)])
     if dirichlet_part != "joined" and interface[-1] >= overlap.free_count:
         on_dirichlet = (interface >= overlap.free_count)[:, None]
         hats = np.hstack(

@@ -1,7 +1,4 @@
-"""The paper's examples: a unit square or cube, a source of 1, and zero on the boundary.
-
-The basis functions of one neighborhood as the paper defines them, for a picture.
-"""
+"""The paper's examples, on a unit square or cube with a source of 1 and zero boundary values."""
 
 from __future__ import annotations
 
@@ -53,8 +50,10 @@ def unit_box(
     else:
         domain = mesh.create_unit_cube(comm, cells, cells, cells, mesh.CellType.hexahedron)
     V = fem.functionspace(domain, ("Lagrange", 1))
-    wall = fem.locate_dofs_geometrical(V, lambda x: (abs(x[:dimension] - 0.5) > 0.5 - 1e-9).any(0))
-    return V, [fem.dirichletbc(0.0, wall, V)]
+    boundary = fem.locate_dofs_geometrical(
+        V, lambda x: (abs(x[:dimension] - 0.5) > 0.5 - 1e-9).any(0)
+    )
+    return V, [fem.dirichletbc(0.0, boundary, V)]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What both problem classes do as clients of the solver: set it up, and fill the report."""
+"""What both problem classes do as clients of the solver: they set it up, and fill the report."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ DEFAULT_TOL = 1e-3
 
 
 def collective_call[F: Callable[..., Any]](method: F) -> F:
-    """Run a problem's collective method with one BLAS thread, and its times in the report."""
+    """Decorate a problem's collective method: use one BLAS thread, and record the times."""
 
     @functools.wraps(method)
     def run(self: Any, *args: Any, **kwargs: Any) -> Any:
@@ -39,7 +39,7 @@ def collective_call[F: Callable[..., Any]](method: F) -> F:
 
 
 def check_literal(is_plain: bool, **choices: Any) -> None:
-    """Raise if the paper's own algorithm, or its forms, are asked of a problem beyond its kind."""
+    """Raise if the paper's algorithm is asked of a problem that it does not cover."""
     for name, value in choices.items():
         is_literal = value is not None and (name == "local_forms" or value in ("paper", "submesh"))
         if is_literal and not is_plain:
@@ -70,7 +70,7 @@ def fill_report(
     solver: Solver,
     engines: Sequence[str],
 ) -> None:
-    """Put the figures of the grid, the coefficients and the multiscale space into a report."""
+    """Copy the grid, the Peclet numbers, the engines and the space's dimensions into a report."""
     report.coarse_cells = grid.cells
     report.coarse_lines = tuple(tuple(lines.tolist()) for lines in grid.lines)
     report.coarse_peclet = bounds.coarse_peclet

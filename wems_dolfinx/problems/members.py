@@ -1,4 +1,4 @@
-"""The members that scripts know from `LinearProblem`, and a guard against lost assignments."""
+"""The members that scripts know from `LinearProblem`, and a guard against assignments to them."""
 
 from __future__ import annotations
 
@@ -40,12 +40,12 @@ def _fixed_names(owner: type) -> set[str]:
 
 @dataclass(slots=True)
 class Convergence:
-    """How the last solve has ended, under the names that a PETSc KSP has for that.
+    """Tells how the last solve has ended, under the names that a PETSc KSP has for that.
 
     Attributes:
-        its: The iterations.
-        reason: Positive after a success. 0 before a solve and after bad input. Negative if an
-            iteration has failed, or the solution is far off.
+        its: The number of iterations.
+        reason: It is positive after a success, and 0 before a solve and after bad input. It is
+            negative if an iteration has failed, or if the solution is far off.
     """
 
     its: int = 0
@@ -84,7 +84,7 @@ class PetscSystem:
             self.vector = petsc.create_vector(spaces, "mpi" if blocks.is_list else None)
 
     def fill(self, solver: Solver, load: Block) -> None:
-        """Take a solver's matrix, and one of its loads. Collective."""
+        """Copy a solver's matrix and one of its loads. Collective."""
         layout = solver.layout
         layout.fill(self.matrix, self._places)
         self.vector.array_w[self._places] = layout.to_owners(*layout.load(load)).ravel()

@@ -25,7 +25,10 @@ _CONVERTIBLE = "seqbaij", "mpibaij", "seqdense", "mpidense"
 
 
 class MatrixReader:
-    """Keeps one solver while the pattern and the Dirichlet rows stay. All is collective."""
+    """Keeps one solver for as long as the pattern and the Dirichlet rows stay the same.
+
+    All methods are collective.
+    """
 
     def __init__(self, grid: CoarseGrid, settings: Settings) -> None:
         self._grid = grid
@@ -37,7 +40,7 @@ class MatrixReader:
 
     @property
     def solver(self) -> Solver:
-        """That of the last matrix."""
+        """The solver of the last matrix."""
         assert self._solver is not None, "No matrix has been read."
         return self._solver
 
@@ -51,7 +54,7 @@ class MatrixReader:
         matrix: PETSc.Mat,
         prepare: Callable[[Rows, Dofs], MatrixInfo],
     ) -> None:
-        """Give the solver a matrix. `prepare` may change its free rows, and tells their traits."""
+        """Give the solver a matrix. `prepare` may change its free rows, and describes it."""
         fine = FineSystem(spaces[0])
         require_readable(matrix)
         if matrix.getType() not in _PLAIN:

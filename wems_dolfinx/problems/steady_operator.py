@@ -25,7 +25,7 @@ from .client import new_solver
 
 
 class Version(NamedTuple):
-    """That of the mesh with its Dirichlet dofs, and that of the values in the bilinear forms."""
+    """The version of the mesh with its Dirichlet dofs, and that of the bilinear forms' data."""
 
     geometry: int
     values: int
@@ -36,14 +36,15 @@ class SteadyOperator:
 
     Args:
         fine: The space and the Dirichlet conditions.
-        forms: That of the global system, and then that of the local problems if it is another.
+        forms: The form of the global system, followed by that of the local problems if it differs.
         coarse: The coarse grid, as the user gave it.
-        settings: The rest of the user's choices.
-        means: Those that the user has fixed, by species.
+        settings: The user's other choices.
+        means: The prescribed mean values, by species.
 
     Attributes:
-        version: That of the solver's matrix. `values` is 0 while it has none.
-        bounds: Those of the coefficients in that matrix.
+        version: The version of the solver's matrix. Its `values` is 0 while there is no matrix.
+        bounds: The extreme values of the coefficients in that matrix.
+        tracker: Watches the data of the forms.
     """
 
     def __init__(
@@ -125,7 +126,7 @@ class SteadyOperator:
             return self._check.check(self.grid.lines, cells)
 
     def _assembled(self, cells: Flags | None) -> tuple[Flags | None, Rows, Rows | None]:
-        """Return the dofs of some cells unless they are all, and the matrices with their rows."""
+        """Return the dofs of some cells, or None for all dofs, and the matrices with their rows."""
         fine = self._fine
         forms = [form.compiled for form in self.forms]
         dofs = None if cells is None else fine.dofs_of(cells, forms)

@@ -26,7 +26,7 @@ class StepInput(NamedTuple):
 
     Attributes:
         assembled: Whether something had to be assembled for them.
-        unsteady: Whether a load has changed by more than its factor.
+        unsteady: Whether a load has changed by more than its scalar factor.
     """
 
     data: Data
@@ -35,11 +35,11 @@ class StepInput(NamedTuple):
 
 
 def _species_outputs(pencil: Pencil) -> list[Reals]:
-    """Return an output for each of several species, which holds it within `tol` of its own size.
+    """Return an extra output for each of several species, which keeps its error within `tol`.
 
     An output keeps the whole error below `tol` times its range over its sensitivity. That quotient
-    is at most twice the variation of the species. The weight has no symmetry, so that it is seldom
-    far less.
+    is at most twice the variation of the species. The output's weight function has no symmetry, so
+    that the quotient is seldom much smaller.
     """
     fine = pencil.fine
     if fine.species.count == 1:
@@ -52,11 +52,12 @@ def _species_outputs(pencil: Pencil) -> list[Reals]:
 
 
 class DataReader:
-    """Keeps the pencil and the vectors up to the forms. All methods are collective.
+    """Keeps the matrices and the vectors up to date with the forms. All methods are collective.
 
     Attributes:
-        outputs: As of the last `read`. The user's come first, and then the `_species_outputs`.
-        output_count: How many are the user's.
+        outputs: The outputs as of the last `read`. The user's come first, then the
+            `_species_outputs`.
+        output_count: How many of them are the user's.
     """
 
     def __init__(

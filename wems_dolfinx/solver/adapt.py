@@ -66,9 +66,9 @@ def _enrich(
     """Enrich the space once, and return whether it grew. Collective.
 
     Args:
-        method: Its space is changed.
+        method: The method whose space is changed.
         error: The error of the system's solution before the last sweep.
-        found: The estimate for the solution after it.
+        found: The estimate for the solution after that sweep.
         norms: Measures the error.
         tol: The relative error to reach.
         everywhere: Whether to enrich the neighborhoods with a small error too.

@@ -55,13 +55,13 @@ def _best_size(dof_count: int, entry_count: int, dimension: int) -> float:
 def in_boxes(
     comm: Communicator, positions: Block, cells: tuple[int, ...], size: float | None
 ) -> tuple[Longs, float]:
-    """Return each dof's box, and the dofs that a box should have. Collective.
+    """Return each dof's box, and the number of dofs that a box should have. Collective.
 
     Args:
         comm: The ranks.
-        positions: Those of this rank's dofs in a coarse grid.
-        cells: Its cells along each axis.
-        size: The dofs that a box should have. With None, the boxes are the grid's cells.
+        positions: The coordinates of this rank's dofs in a coarse grid.
+        cells: The number of the grid's cells along each axis.
+        size: The number of dofs that a box should have. With None, the boxes are the grid's cells.
     """
     counts = np.array(cells)
     boxes, _ = _cells_and_offsets(positions, counts)
@@ -90,9 +90,10 @@ def _cells_and_offsets(positions: Block, counts: Longs) -> tuple[Longs, Block]:
 
 
 def aggregates(matrix: Matrix, boxes: Longs, size: float) -> Ints:
-    """Return the aggregate of each primary row, from 0. One with no strong coupling has -1.
+    """Return the aggregate of each primary row, or -1 if it has no strong coupling.
 
-    `boxes` has the box of each of them.
+    `boxes` has the box of each primary row, and `size` is the number of rows that an aggregate
+    should have.
     """
     sparse = matrix.sparse
     primary = matrix.halo.primary

@@ -1,12 +1,11 @@
-"""One application of the incomplete engine: a Galerkin coarse solve, and then two sweeps.
+"""Two-level aggregation with ILU smoothing, which users know as the incomplete engine.
 
-With one sweep, the coarse solves and the Krylov vectors would cost more than the second one does.
+A cycle is a Galerkin coarse correction, followed by two ILU smoothing steps. With only one, the
+coarse solves and the Krylov vectors would cost more than the second step does.
 
-A sweep with incomplete factors, and the factors with which sweeps let no error grow much.
-
-In a fast flow a sweep can amplify a rough error a little in each cell that it carries it through.
-On a fine mesh that adds up, until no iteration converges. Larger pivots stop it, but slow the
-iteration where they are not needed. So they are fitted to the growth that a test shows.
+In a fast flow, smoothing can amplify a rough error a little in each cell that it carries it
+through. On a fine mesh that adds up, until no iteration converges. Larger pivots stop it, but they
+slow the iteration where they are not needed. So they are shifted only if a test shows such growth.
 """
 
 from __future__ import annotations
@@ -95,17 +94,17 @@ class Aggregation(Preconditioner[OwnRows]):
 
 
 class _Cycle:
-    """The factors and the coarse space of one matrix. Construction and `apply` are collective.
+    """The smoother and the coarse space of one matrix. Construction and `apply` are collective.
 
     Args:
         layout, matrix: The rows.
         factors: Their incomplete factors.
         own_groups: The aggregate of each of the rank's own rows, or -1.
-        positions: Those of the layout's dofs in the coarse grid. With the constant, they are the
-            functions of each aggregate.
-        settings: They choose the coarse solver.
-        relax: Whether the positions are first relaxed towards solutions of `A e = 0`. That bends
-            them to the jumps of a coefficient, and gains nothing without such.
+        positions: The coordinates of the layout's dofs in the coarse grid. They and the constant
+            are the coarse functions of each aggregate.
+        settings: The user's choice of the coarse solver.
+        relax: Whether the coordinates are first relaxed towards solutions of `A e = 0`. That bends
+            them at the jumps of a coefficient, and gains nothing without such jumps.
     """
 
     def __init__(
@@ -213,7 +212,7 @@ def _with_ghosts(layout: OwnRows, groups: Ints, first: int, count: int) -> tuple
 
 
 def _smoothing_step(matrix: Matrix, factors: IncompleteFactors, load: Block, u: Block) -> Block:
-    """Return what a sweep adds to `u` at the rows: the factors' solution for its residual."""
+    """Return what one ILU step adds to `u` at the rows: the factors' solution for its residual."""
     rest = matrix.own_residual(load, u, np.empty(u.shape))
     solve_incomplete(*factors, rest)
     return rest
@@ -222,9 +221,9 @@ def _smoothing_step(matrix: Matrix, factors: IncompleteFactors, load: Block, u: 
 def _stable_factors(layout: OwnRows, matrix: Matrix, keeps_pivot: Flags) -> IncompleteFactors:
     """Return the factors with the least shift that is enough, or that still helps. Collective.
 
-    The spared dofs keep their plain pivots. The slow part of a fast exchange is what remains when
-    large entries cancel, and a raised pivot would swamp it. With DG it would spoil the elimination
-    within each cell, which is exact.
+    Some dofs keep their plain pivots. The slow part of a fast exchange between species is what
+    remains when large entries cancel, and a raised pivot would swamp it. With DG, it would spoil
+    the elimination within each cell, which is exact.
     """
     before = math.inf
     for shift in _SHIFTS:
@@ -243,9 +242,9 @@ def _stable_factors(layout: OwnRows, matrix: Matrix, keeps_pivot: Flags) -> Inco
 def _error_growth(
     layout: OwnRows, matrix: Matrix, factors: IncompleteFactors, keeps_pivot: Flags
 ) -> float:
-    """Return the peak of an error of random signs after two sweeps. Collective.
+    """Return the peak of an error with random signs after two smoothing steps. Collective.
 
-    The spared dofs do not count, since no shift would help them.
+    The dofs that keep their pivots do not count, since no shift would help them.
     """
     load = np.zeros((layout.dof_count, 1))
     error = load.copy()

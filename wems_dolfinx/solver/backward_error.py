@@ -1,8 +1,8 @@
-"""Compares a residual with what rounding alone leaves in it, row by row.
+"""The backward error: a residual compared with what rounding alone leaves in it, row by row.
 
-In row i that is the machine's precision times `|f_i| + sum_j |a_ij| p_j`, where `p_j` is the
-largest magnitude of the species of dof j. So a penalty cannot hide the other rows, nor a large
-species a small one. Arrays of figures have the shape (species, loads).
+In row i, rounding leaves the machine's precision times `|f_i| + sum_j |a_ij| p_j`, where the *peak*
+`p_j` is the largest magnitude of the species of dof j. So a penalty cannot hide the other rows, and
+a large species cannot hide a small one. Arrays of figures have the shape (species, loads).
 """
 
 from __future__ import annotations
@@ -25,12 +25,13 @@ class Equations:
     """The user's matrix in a layout, with the scales of its rows. All methods are collective.
 
     Args:
-        layout: Has the rows.
+        layout: The rows.
         matrix: The same rows, with their sizes.
+        dofs: The owned dofs.
         count: The number of species.
 
-    Attributes:
-        has_empty_rows: Whether the equation of some free dof has no terms.
+    Raises:
+        SingularError: If the equation of some free dof has no terms.
     """
 
     def __init__(self, layout: Layout, matrix: Matrix, dofs: Dofs, count: int) -> None:
@@ -69,7 +70,7 @@ class Equations:
         return self.layout.comm.max(species_peaks(values, self._dirichlet_species, self.count))
 
     def backward_errors(self, residual: Block, load: Block, peaks: Block) -> Block:
-        """Return for the rows of each species the largest share that the residual has of them."""
+        """Return for each species the largest backward error among its rows."""
         rows = self.layout.halo.is_primary, self._species, self._sizes
         return self.layout.comm.max(_worst_rows(residual, load, *rows, np.maximum(peaks, _TINY)))
 

@@ -31,8 +31,10 @@ from ..multiscale.memory import direct_fits
 from ..multiscale.overlap import Overlap
 from ..multiscale.settings import Settings
 from .aggregation import Aggregation
+from .direct import Direct
+from .ilu import Ilu
 from .multiscale import Multiscale
-from .preconditioner import Direct, Ilu, Preconditioner
+from .preconditioner import Preconditioner
 from .species import SpeciesBlocks
 
 
@@ -157,7 +159,7 @@ class Choice:
                 each.renew()
 
     def _with_coarse_space(self, rows: Rows, local: Rows | None = None) -> Preconditioner:
-        """Return the first preconditioner with a coarse space, or the one that has served before."""
+        """Return the first preconditioner with a coarse space, or the one on standby."""
         standby = self._standby
         self._standby = None
         if standby is not None:
@@ -215,8 +217,10 @@ class Choice:
         current = self.preconditioner()
         multiscale = self._multiscale_cost
         if isinstance(current, Ilu):
-            in_3d = self._grid.dimension == 3 and self.settings.engine is None
-            return COSTS["ilu"], COSTS["incomplete"] if in_3d else multiscale
+            if self._grid.dimension == 3 and self.settings.engine is None:
+                return COSTS["ilu"], COSTS["incomplete"]
+            is_rich = self._info.many_solves and self._grid.dimension < 3
+            return COSTS["ilu"], COSTS["multiscale in time"] if is_rich else multiscale
         if isinstance(current, Aggregation) and self._prefers_direct:
             direct = COSTS["direct in 3-D"]
             set_up = direct.set_up * max(current.layout.starts[-1] / 1e5, 0.2)

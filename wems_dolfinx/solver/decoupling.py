@@ -1,12 +1,12 @@
 """Combines the equations at each node, so that a stiff reaction no longer drowns the transport.
 
 Beside a fast reaction, the slow part of the solution hardly shows in a residual, and the functions
-that hold it are the wrong ones to test with. So each equation gets the multiples of the others at
-its node that remove their species there. That is the alternate block factorization of Bank, Chan,
-Coughran and Smith (1989), with a unit diagonal. The solution stays the same.
+that span it are the wrong ones to test with. So each equation gets those multiples of the others at
+its node that remove their species there: A becomes `W A`. That is the alternate block factorization
+of Bank, Chan, Coughran and Smith (1989), with a unit diagonal. The solution stays the same.
 
-Only exact local problems need that. Incomplete factors eliminate within each node anyway, and in
-single precision they could not bear the rounding errors that it magnifies.
+Only exact local problems need this. Incomplete factors eliminate within each node anyway, and in
+single precision they could not bear the rounding errors that W magnifies.
 """
 
 from __future__ import annotations

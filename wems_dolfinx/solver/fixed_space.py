@@ -13,9 +13,8 @@ import numpy as np
 
 from ..fem.dolfinx_internals import Compiled
 from ..fem.norms import Comparison, Norms
-from ..linalg.arrays import Block, Reals
+from ..linalg.arrays import Block, Reals, take
 from ..linalg.exchange import column_units
-from ..linalg.indexing import take
 from ..linalg.krylov import DEEPEST, Result
 from ..linalg.layout import LiftedLoad
 from ..monitoring import stage

@@ -19,11 +19,7 @@ _DEPENDENT = 1e-14  # a singular value of the sketches below this share is round
 
 
 class History:
-    """The last solution of a solver, and its last few changes. All methods are collective.
-
-    Attributes:
-        solver: Has the matrix, which may change between the solves.
-    """
+    """The last solution of a sequence, and its last few changes. All methods are collective."""
 
     def __init__(self, comm: Communicator, owned_count: int) -> None:
         self._comm = comm

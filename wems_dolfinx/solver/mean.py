@@ -1,9 +1,10 @@
-"""Fixes the mean of a solution that is known only up to a constant.
+"""Prescribes the mean of a solution that is known only up to a constant.
 
-The solver gets the matrix B: it is A with one diagonal entry doubled, at the *pin*. If `B v = g`
-and v is zero at the pin, then `A v = g` too. We seek `u = v + c` with `A u = f - s w`, where w has
-the integrals of the basis functions. The pin and the mean give c and the *imbalance* s. So the
-constants need not solve the equation, or its adjoint, exactly: quadrature seldom lets them.
+The solver gets the matrix B, which is A with one diagonal entry doubled, at the *pinned* dof. If `B
+v = g` and v is zero at that dof, then `A v = g` too. We seek `u = v + c` with `A u = f - s w`,
+where w has the integrals of the basis functions. The pinned value and the mean give c and the
+*imbalance* s. So the constants need not solve the equation or its adjoint exactly, which quadrature
+seldom allows.
 """
 
 from __future__ import annotations
@@ -52,11 +53,11 @@ class Means:
 
     Args:
         dofs: The owned dofs.
-        integrals: Those of their basis functions.
-        means: By species.
+        integrals: The integrals of their basis functions.
+        means: The prescribed means, by species.
 
     Attributes:
-        targets: The means, in the order of their species. They may be set.
+        targets: The prescribed means, in the order of their species. They may be set.
     """
 
     def __init__(self, dofs: Dofs, integrals: Reals, means: dict[int, float]) -> None:
@@ -80,7 +81,7 @@ class Means:
         return self._comm.sum(self._weights.T @ u)
 
     def pin(self, rows: Rows) -> None:
-        """Turn the owned rows of A into those of B. The pins are where A is first the stiffest."""
+        """Turn the owned rows of A into rows of B, at the first matrix's largest diagonal."""
         row_of = np.repeat(np.arange(len(self._ones)), np.diff(rows.starts))
         entries = np.zeros(len(self._ones), np.int64)
         on_diagonal = np.flatnonzero(rows.columns == self._first + row_of)
@@ -100,7 +101,7 @@ class Means:
         return self._added.sum(axis=1, keepdims=True) * u
 
     def balanced(self, load: Block, errors: Callable[[], Block]) -> Block:
-        """Balance a load, if the errors in its rows, which are seldom needed, explain the lack."""
+        """Remove a load's imbalance if the `errors` of its rows explain it."""
         totals, sizes = self._comm.sum([load.T @ self._ones, np.abs(load.T) @ self._ones])
         if (np.abs(totals) <= _BALANCE * sizes).all():
             return load
@@ -178,6 +179,6 @@ class Means:
         return SingularError(
             f"The load{which} is not compatible with `mean`: its imbalance is {imbalance:.3g}, "
             f"beside {size:.3g} for the sum of its magnitudes. In a closed domain the sources and "
-            "the fluxes through the boundary must add up to zero, so subtract the imbalance over the "
-            "volume from the source. With a reaction or a Robin term, leave out `mean`."
+            "the fluxes through the boundary must add up to zero, so subtract the imbalance over "
+            "the volume from the source. With a reaction or a Robin term, leave out `mean`."
         )

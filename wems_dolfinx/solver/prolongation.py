@@ -1,4 +1,4 @@
-"""Kernels for a basis that has a few functions on each aggregate, and for its image."""
+"""The prolongation P, which has a few functions on each aggregate, and the product `A P`."""
 
 from __future__ import annotations
 
@@ -26,27 +26,29 @@ _DEPENDENT = 1e-7  # what is left of a function that the earlier ones span
 
 
 class Prolongation(NamedTuple):
-    """`WIDTH` functions on each aggregate. Vectors have the shape (n, k), where k is 1 or 2.
+    """The matrix P, with `WIDTH` columns for each aggregate.
+
+    Vectors have the shape (n, k), where k is 1 or 2.
 
     Attributes:
         groups: The aggregate of each row, or -1.
-        values: Those of its functions there.
+        values: The values of that aggregate's functions at the row.
     """
 
     groups: Ints
     values: Block
 
     def add_to(self, vectors: Block, weights: Block) -> None:
-        """Add the product with some weights (k, columns) to the first rows of some vectors."""
+        """Add P times some coefficients (k, columns) to the first rows of some vectors."""
         _add_functions(*self, weights, vectors)
 
     def restrict(self, vectors: Block, count: int) -> Block:
-        """Return some vectors times the functions of `count` aggregates: shape (k, columns)."""
+        """Return P^T times some vectors, for `count` aggregates: shape (k, columns)."""
         return _test_functions(*self, vectors, count)
 
 
 class MatrixProlongation(NamedTuple):
-    """A matrix times a basis, as compressed rows of groups of `WIDTH` entries."""
+    """The product `A P`, as compressed rows whose entries are groups of `WIDTH` values."""
 
     starts: Longs
     aggregates: Ints
@@ -57,7 +59,7 @@ class MatrixProlongation(NamedTuple):
         _add_product(*self, weights, vectors)
 
     def tested_by(self, basis: Prolongation, shape: tuple[int, int]) -> csr_array:
-        """Return the transpose of a basis times this matrix. `shape` counts their aggregates."""
+        """Return the Galerkin matrix `P^T A P`. `shape` counts the aggregates."""
         starts, columns, blocks = _galerkin(basis.groups, basis.values, *self, *shape)
         parts = blocks.reshape(-1, WIDTH, WIDTH), columns, starts
         return bsr_array(parts, (WIDTH * shape[0], WIDTH * shape[1])).tocsr()
@@ -66,14 +68,14 @@ class MatrixProlongation(NamedTuple):
 def times_prolongation(
     matrix: csr_array, row_count: int, groups: Ints, values: Block, count: int
 ) -> MatrixProlongation:
-    """Return the product of a matrix's first rows with a basis.
+    """Return `A P` for the first rows of a matrix A.
 
     Args:
-        matrix: The rows.
-        row_count: How many of them count.
-        groups: The aggregate of each column, below `count`. It is -1 where there is none.
-        values: The values of its functions there.
-        count: How many aggregates there are.
+        matrix: The matrix A.
+        row_count: How many of its rows count.
+        groups: The aggregate of each column, or -1 where there is none.
+        values: The values of that aggregate's functions there.
+        count: The number of aggregates.
     """
     indptr = matrix.indptr[: row_count + 1]
     starts = np.zeros(row_count + 1, np.int64)

@@ -1,8 +1,9 @@
-"""Iterative refinement: the one rule that ends every iteration, whatever its engine.
+"""Iterative refinement: the one rule that ends every iteration, whatever its preconditioner.
 
-Each *round* solves the error equation `A e = f - A u` roughly, and adds `e` to `u`. As in LAPACK,
-rounds go on until the backward error is at the level of rounding, or stops falling there, and the
-last correction is the estimate of the error. Each species of each load is judged by itself.
+Each step solves the error equation `A e = f - A u` roughly, by a Krylov iteration, and adds `e` to
+`u`. As in LAPACK, the steps go on until the backward error is at the level of rounding or stops
+falling there, and the last correction is the estimate of the error. Each species of each load is
+judged by itself.
 """
 
 from __future__ import annotations
@@ -22,24 +23,25 @@ from .preconditioner import Preconditioner
 
 MAX_ITERATIONS = 500
 ROUNDING = 4 * EPS  # the backward error of a rounded solution
-SETTLED = 1e-11  # after a correction of this share of the solution, no round need check it
+SETTLED = 1e-11  # after a correction of this share of the solution, no step need check it
 _NEAR = 32 * ROUNDING  # a backward error that stops falling below this is rounding too
-_CANCELLED = 1e-4  # if a round leaves less of a species, the rest is only that round's own error
+_CANCELLED = 1e-4  # if a step leaves less of a species, the rest is only that step's own error
 _REGION = 0.01  # the least share of the dofs that counts as a region
 
 
 class Goal(NamedTuple):
-    """What a solve is to reach, and at what cost. By default that is rounding.
+    """What a solve is to reach, and at what cost. By default that is the level of rounding.
 
     Attributes:
-        settled: The relative size of a last correction that needs no further round as a check.
+        settled: The relative size of a last correction that needs no further step as a check.
         rtol: If it is not 0, the solve of one load also ends once its residual has fallen that far.
-        least_peaks: Sizes of the species, where the solution is only a change of a larger vector.
-        tail: Where a solution is below this share of its peak in a whole region, as ahead of a
-            front, the last round is as deep as a round can be.
+        least_peaks: The sizes of the species, if the solution is only a change of a larger vector.
+        tail: If a solution is below this share of its peak in a whole region, as it is ahead of a
+            front, the last step gains as many digits as one can.
         drops_noise: Whether values that are only the solve's own error are set to zero.
-        limit, total: The most iterations of each engine, and of all together.
-        adaptive: Whether the coarse space may grow, and another engine take over.
+        limit: The most iterations of each engine.
+        total: The most iterations of all engines together.
+        adaptive: Whether the coarse space may grow, and another engine may take over.
     """
 
     settled: float = SETTLED

@@ -1,4 +1,4 @@
-"""Detects a singular problem: a part of the domain, or a species, that nothing holds in place."""
+"""Detects a singular problem, in which a part of the domain or a species has no fixed level."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ _MOST_COUPLING = 1e10  # of the diagonal entries
 
 
 def require_regular(layout: Layout, dofs: Dofs) -> None:
-    """Raise if the matrix or its transpose maps the constants to zero. Collective.
+    """Raise if the matrix or its transpose maps a constant to zero. Collective.
 
-    Those are the constants of a connected part, or of a species.
+    The constant may be that of a connected part of the domain, or that of one species.
     """
     matrix = layout.matrix
     if (count := dofs.count_species()) > 1:
@@ -33,8 +33,8 @@ def require_regular(layout: Layout, dofs: Dofs) -> None:
         own, whole = layout.comm.sum(sums)
         for number in np.flatnonzero(whole > _MOST_COUPLING * own):
             raise SingularError(
-                f"Species {number} has couplings of {whole[number] / own[number]:.0e} times its own "
-                "terms, so rounding would take all its digits. Measure it in a larger unit."
+                f"Species {number} has couplings of {whole[number] / own[number]:.0e} times its "
+                "own terms, so rounding would take all its digits. Measure it in a larger unit."
             )
         dirichlet_counts = layout.comm.sum(
             np.bincount(dofs.species[dofs.is_dirichlet], minlength=count)

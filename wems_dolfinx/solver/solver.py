@@ -26,7 +26,8 @@ from .aggregation import Aggregation
 from .backward_error import Equations, species_peaks
 from .choice import Choice, MatrixInfo
 from .guess import History
-from .preconditioner import Ilu, Preconditioner
+from .ilu import Ilu
+from .preconditioner import Preconditioner
 from .refinement import ROUNDING, Goal, refine
 from .singularity import require_regular
 

@@ -1,4 +1,4 @@
-"""The operator, the loads, the Dirichlet data and the outputs of a step, and their bases."""
+"""The data of a time step: the operator, the loads, the Dirichlet values and the outputs."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..linalg.vectors import Vectors, norms, padded
 from .pencil import Operator, Pencil
 
 _NOISE = 1e-13
-_SPARE = 12  # the bases that are held, beyond one for each term
+_SPARE = 12  # the vectors of a basis, beyond one for each term
 
 
 class Outputs(NamedTuple):
@@ -26,7 +26,7 @@ class Outputs(NamedTuple):
         """Return the outputs with these owned rows. Collective."""
         weights = pencil.free / np.sqrt(pencil.volumes)  # there is no error at Dirichlet dofs
         sensitivities = norms(pencil.comm, [row * weights for row in rows])
-        if (count := pencil.fine.species.count) > 1:  # the last ones witness the species
+        if (count := pencil.fine.species.count) > 1:  # the last outputs stand for the species
             sensitivities[-count:] *= 2
         # An output that is switched off awaits its signal, like one that has not been reached.
         sensitivities[norms(pencil.comm, list(rows)) == 0] = np.finfo(np.float64).tiny
@@ -34,7 +34,7 @@ class Outputs(NamedTuple):
 
 
 class Data(NamedTuple):
-    """What a step needs of the user's forms. What has not changed is the same object.
+    """What a step needs of the user's forms. What has not changed is the same object as before.
 
     Attributes:
         factors, loads: The load is the sum of their products. A load is None if its factor is 0.
@@ -55,12 +55,12 @@ class Data(NamedTuple):
 
 
 class SnapshotBasis:
-    """Writes some changing vectors, one in each slot, in a basis of those seen so far.
+    """An orthonormal basis of the values that some changing vectors have had so far.
 
     Args:
         comm: The ranks.
         units: What counts as 1 in each entry. An entry whose unit is 0 is dropped.
-        slot_count: The vectors.
+        slot_count: The number of changing vectors.
     """
 
     def __init__(self, comm: Communicator, units: Reals, slot_count: int) -> None:
@@ -69,7 +69,7 @@ class SnapshotBasis:
         self._last: dict[int, tuple[Reals, Reals]] = {}
 
     def coordinates(self, factors: Reals, vectors: list[Reals | None]) -> Reals | None:
-        """Return those of a combination, or None if the basis is full. Collective."""
+        """Return the coordinates of a combination, or None if the basis is full. Collective."""
         total = np.zeros(self.basis.capacity)
         for slot, (factor, vector) in enumerate(zip(factors, vectors, strict=True)):
             if vector is None:
@@ -93,7 +93,7 @@ class SnapshotBasis:
 
 
 class DataBases:
-    """The bases of the loads and of the Dirichlet data, for steps with `shift M + A`.
+    """The snapshot bases of the loads and of the Dirichlet data, for steps with `shift M + A`.
 
     Loads are divided by the row sizes. Otherwise a source would be only rounding beside a penalty.
     """
@@ -105,7 +105,7 @@ class DataBases:
 
     @property
     def count(self) -> int:
-        """The bases of both kinds."""
+        """The number of vectors in both bases."""
         return self.loads.basis.count + self.boundaries.basis.count
 
     def of_boundary(self, dirichlet: Reals) -> Reals | None:
@@ -113,7 +113,7 @@ class DataBases:
         return self.boundaries.coordinates(np.ones(1), [dirichlet])
 
     def of(self, data: Data) -> tuple[Reals, Reals] | None:
-        """Return the coordinates of load and boundary, or None if a basis is full. Collective."""
+        """Return the coordinates of load and Dirichlet data, or None if a basis is full."""
         load = self.loads.coordinates(data.factors, data.loads)
         boundary = self.of_boundary(data.dirichlet)
         return None if load is None or boundary is None else (load, boundary)

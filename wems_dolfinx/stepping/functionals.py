@@ -1,4 +1,4 @@
-"""What a window must know of its fields without building them: norms, mass balance and outputs.
+"""The norms, the mass balance and the outputs of a window's fields, without forming the fields.
 
 A field is given by its coordinates in the Krylov space, followed by the weights of the lifts.
 """
@@ -21,12 +21,9 @@ _MASS, _OUTFLOW, _CONSTANT, _FIRST_LIFT = range(4)  # the rows; the outputs foll
 
 
 class Functionals:
-    """The products of some rows with the vectors and the lifts, on all ranks.
+    """The products of some fixed rows with the Krylov vectors and the lifts, on all ranks.
 
-    Masses count in units of the largest capacity. Construction and `update` are collective.
-
-    Attributes:
-        outputs: As they were given.
+    Masses are counted in units of the largest capacity. Construction and `update` are collective.
     """
 
     def __init__(
@@ -73,7 +70,7 @@ class Functionals:
         return row * (amount / (row @ row + _MASSLESS**2 * self._volume))
 
     def read(self, field: Reals, center: float) -> Measurement:
-        """Return the measurement of a field, whose variation is that about the value `center`."""
+        """Return the measurement of a field, whose variation is taken about the value `center`."""
         outputs = self._table[self._first_output :] @ field
         unit = max(np.abs(field).max(initial=0.0), abs(center)) or 1.0  # squares stay in range
         field = field / unit

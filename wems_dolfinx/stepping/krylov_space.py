@@ -1,9 +1,8 @@
-"""A rational Krylov space of `G = (shift M + A)^-1 M`, which can change its shift.
+"""A rational Krylov space of `G = (shift M + A)^-1 M`, and the choice of its shift.
 
-All small arrays are in the coordinates of its orthonormal vectors. They split the space in two: the
-*known* part, on which the solves so far give G, and the *frontier*, on which they do not.
-
-Chooses the shift of a Krylov space.
+All small arrays are in the coordinates of the space's orthonormal vectors. The space has two parts.
+On the *known* part, the solves so far give G. The *frontier* holds the newest vectors, to which G
+has not been applied yet.
 
 With the shift s, frequencies up to omega take vectors at a rate in proportion to `s + omega^2 / s`,
 which is least at `s = omega`. So m vectors cover a time T best with a shift near `m / T`.
@@ -74,7 +73,7 @@ class KrylovSpace:
         return coordinates
 
     def add_load(self, load: Reals) -> None:
-        """Add the solution for a shape of the load. This takes room for one vector."""
+        """Add the solution for a basis vector of the loads. This takes one free slot."""
         self._responses.append((self.shift, self._include(self.solve(load))))
 
     def responses(self) -> Block:
@@ -87,7 +86,7 @@ class KrylovSpace:
         return columns
 
     def add_state(self, u: Reals) -> Reals:
-        """Make a vector part of the known space, and return its coordinates. Takes room for two."""
+        """Add a vector to the known part, and return its coordinates. This takes two slots."""
         coordinates = self._include(u)
         direction = coordinates @ self.frontier
         if self._pencil.comm.any(length(direction) > _NOISE * length(coordinates)):
@@ -95,7 +94,7 @@ class KrylovSpace:
         return coordinates
 
     def expand(self, direction: Reals) -> None:
-        """Make a direction within the frontier known. This takes one solve, and room for it."""
+        """Apply G to a direction in the frontier. This takes one solve and one slot."""
         comm = self._pencil.comm
         # The sign of a singular vector may depend on the processor.
         direction = comm.sum(direction / length(direction) * (comm.rank == 0))
@@ -128,7 +127,7 @@ def first_shift(dt: float, steps: int) -> float:
 
 
 class ShiftAdvisor:
-    """Follows what the vectors of one shift were needed for."""
+    """Records the frequencies for which vectors were needed, and proposes a better shift."""
 
     def __init__(self, shift: float) -> None:
         self._shift = shift

@@ -1,10 +1,4 @@
-"""Tells from the sums of A's rows and columns by how much the errors of a run may grow.
-
-With a positive diffusion, growth can only come from the lower terms. A row's sum is the reaction
-c, and bounds the growth of the peak. A column's sum is `c - div b`, and bounds that of the total.
-Their mean bounds the growth of the L2 norm. Robin terms and an inflow count in the same way.
-
-The fine matrices M and A of `M du/dt + A u = f`, kept in step with the user's forms.
+"""The fine matrices M and A of `M du/dt + A u = f`, and bounds for the growth of its solutions.
 
 Vectors in this folder are flat arrays over the dofs that a rank owns.
 """
@@ -41,11 +35,16 @@ _LEAST_CAPACITY = 1e-6  # of the largest; where there is none, the norm must sti
 
 
 class Growth(NamedTuple):
-    """Bounds for the exponential growth of solutions without data.
+    """Bounds for the exponential growth of solutions without data, and so of errors.
+
+    With a positive diffusion, growth can only come from the lower terms. The sum of a row of A is
+    the reaction c, and bounds the growth of the peak. The sum of a column is `c - div b`, and
+    bounds the growth of the total. Their mean bounds the growth of the L2 norm. Robin terms and an
+    inflow count in the same way.
 
     Attributes:
-        norm_rate: The rate for their norm.
-        lasting_rate: The least of that and the rates for their peak and their total.
+        norm_rate: The rate for the norm.
+        lasting_rate: The least of the rates for the norm, the peak and the total.
         concentration: The most that the norm can grow while the peak or the total does not.
     """
 
@@ -68,7 +67,7 @@ class RowBlock(NamedTuple):
 
     Attributes:
         matrix: The rows, for `Pencil.product`.
-        sizes: Their sizes.
+        sizes: The sum of the magnitudes in each row.
         balance: The sum of the free rows, which belongs to the mass balance.
     """
 
@@ -78,10 +77,10 @@ class RowBlock(NamedTuple):
 
 
 class Norm(NamedTuple):
-    """The norm of the lumped M, divided by the largest capacity. It never exceeds that of L2.
+    """The norm of the lumped M, divided by the largest capacity. It never exceeds the L2 norm.
 
     Attributes:
-        scales: The norm of u is the Euclidean one of `scales * u`.
+        scales: The norm of u is the Euclidean norm of `scales * u`.
         capacity: The largest capacity.
         distortion: By how much the L2 norm can exceed this one.
     """
@@ -106,13 +105,13 @@ class Operator:
 
 
 class Pencil:
-    """Assembles M and A with one pattern. All methods are collective.
+    """Assembles M and A with one pattern, and keeps them up to date. All methods are collective.
 
     Attributes:
-        operator: The one with which the solvers work. The stepper makes it the `latest`.
-        free: 1 at the free dofs, 0 at the Dirichlet dofs.
+        operator: The operator with which the solvers work. The stepper replaces it by the `latest`.
+        free: A vector that is 1 at the free dofs and 0 at the Dirichlet dofs.
         volumes: The volume of each dof.
-        bounds: Those of the coefficients, at their last check.
+        bounds: The extreme values of the coefficients, at their last check.
     """
 
     def __init__(self, fine: FineSystem, m: TrackedForm, a: TrackedForm, grid: CoarseGrid) -> None:
@@ -151,7 +150,7 @@ class Pencil:
         return self._versions == [each.version for each in self._tracked]
 
     def latest(self) -> Operator:
-        """Return the operator for those values. It is the same object until its entries change."""
+        """Return the operator for the present data. It is the same object until it changes."""
         if self.is_current:
             self._changes_in_a_row = 0
             return self._latest
@@ -223,7 +222,7 @@ class Pencil:
         weights = norm.scales**2
         masses = norm.capacity * weights
         rates = self._hats.rates(rows, columns, stiffness.sizes, masses)
-        # The sums take the stiffness of A, and M, to be positive. The diagonals show a gross breach.
+        # The sums take the rest of A, and M, to be positive. The diagonals show a gross breach.
         breach = (
             stiffness.matrix.diagonal() < -(rates[0] * masses + SUM_ROUNDING * stiffness.sizes)
         ) | (mass.matrix.diagonal() < 0)

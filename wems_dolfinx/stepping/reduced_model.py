@@ -1,14 +1,13 @@
-"""The time scheme within a Krylov space, and a bound for its error. Nothing here is fine.
+"""The time scheme within a Krylov space, and a bound for its error.
 
-With G and the shift s of the space, and y the solution for the load, the fine scheme reads
-`G (du/dt - s u) + u = y`. Take u in the known part and meet the equation there. What is left, z,
-lies along the frontier, and the error solves `de/dt + B e = -(s + B) z` with `B = M^-1 A`.
+No vector on the fine mesh is used here. With G and the shift s of the space, and with the solution
+y for the load, the fine scheme reads `G (du/dt - s u) + u = y`. We take u in the known part of the
+space, and meet the equation there. Its residual z lies in the frontier, and the error solves `de/dt
++ B e = -(s + B) z` with `B = M^-1 A`.
 
-So the error is a function of B, applied to the frontier. If B does not make the norm grow, that
-function's size on the imaginary axis bounds it (von Neumann's inequality). The same scheme, run for
-scalars `B = i omega`, gives its values there.
-
-The imaginary scalars at which a window's error bound is sampled.
+So the error is a function of B, applied to the frontier. If B does not make the norm grow, the size
+of that function on the imaginary axis bounds the error (von Neumann's inequality). The same scheme,
+run for scalars `B = i omega`, gives the function's values there.
 """
 
 from __future__ import annotations
@@ -39,7 +38,7 @@ class ModelState(NamedTuple):
     """The model after a step. Pairs have that step first, and then the one before.
 
     Attributes:
-        coefficients: Those of the known part.
+        coefficients: The coefficients of the known part.
         errors: For each direction of the frontier and each frequency, the function of B.
     """
 
@@ -48,13 +47,13 @@ class ModelState(NamedTuple):
 
 
 class ReducedModel:
-    """The model for a space as it is now.
+    """The reduced model for a Krylov space as it is now.
 
     Args:
         space: The Krylov space.
-        balance: The coordinates of the sum of the free rows of `M + A / shift`. It vanishes on z,
-            so that the mass balance of the fine scheme holds.
-        frequencies: Those of the bound.
+        balance: The coordinates of the sum of the free rows of `M + A / shift`. It vanishes on the
+            residual, so that the mass balance of the fine scheme holds.
+        frequencies: The points on the imaginary axis at which the bound is sampled.
     """
 
     def __init__(self, space: KrylovSpace, balance: Reals, frequencies: Frequencies) -> None:
@@ -128,10 +127,11 @@ def _squares(errors: np.ndarray) -> Reals:
 
 
 class Frequencies:
-    """Those that suit the steps so far.
+    """The points on the imaginary axis at which the error bound is sampled.
 
     A scheme that damps fast modes needs only the frequencies of the space. Under Crank-Nicolson a
-    mode of any frequency remembers all steps, so the error has peaks as narrow as the run is long.
+    mode of any frequency remembers all steps, so the longer the run, the narrower the peaks of the
+    error.
     """
 
     def __init__(self) -> None:
@@ -159,7 +159,7 @@ class Frequencies:
         return True
 
     def at(self, shift: float) -> Reals:
-        """Return them for a space with this shift."""
+        """Return the frequencies for a space with this shift."""
         if not self._planned:
             return shift * _OF_SPACE
         lengths = 2.0 ** np.array(list(self._planned))

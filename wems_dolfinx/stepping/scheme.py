@@ -41,14 +41,14 @@ class Clock(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step. It solves for a *stage* u, at which `du/dt` is `rate * u - past(earlier states)`.
+    """One time step. It solves for a *stage* u, at which `du/dt = rate * u - past(earlier states)`.
 
     Attributes:
-        dt: Its length.
+        dt: The length of the step.
         rate: The weight of the stage.
-        weights: Those of the two earlier states, the later one first.
-        reach: The step goes on beyond its stage, by this multiple of the way there. If that is 1,
-            the stage is in the middle, and takes the mean of the data at both ends.
+        weights: The weights of the two earlier states, the later one first.
+        reach: The step goes on beyond its stage by this multiple of the way there. If that is 1,
+            the stage is in the middle of the step, and takes the mean of the data at both ends.
     """
 
     dt: float

@@ -20,7 +20,7 @@ _UNDER_GROWTH = Goal(tail=1.0, drops_noise=False)  # the least value may be the 
 
 
 class _Shifted(NamedTuple):
-    """`shift M + A`, as a `RowBlock` of the pencil has it."""
+    """The matrix `shift M + A` of an operator."""
 
     operator: Operator
     shift: float
@@ -28,18 +28,17 @@ class _Shifted(NamedTuple):
 
 
 class ShiftedSolver:
-    """All methods are collective.
+    """Solves with `shift M + A`. All methods are collective.
 
     Args:
-        pencil: The matrices.
-        solver: Solves with their sums.
-        shift: The constant that the solver's local form has for the shift.
-        choose: Whether the solver may take ILU where that is cheaper.
+        pencil: The matrices M and A.
+        solver: The solver that gets their sums.
+        shift: The constant that stands for the shift in the solver's local form.
 
     Attributes:
-        solve_count: The solves so far.
-        iterations: Those of the last one.
-        engines: Those that have done work, in their order.
+        solve_count: The number of solves so far.
+        iterations: The iterations of the last solve.
+        engines: The engines that have done work, in their order.
         noise: The largest relative error that rounding may have left in a solve.
     """
 
@@ -54,7 +53,7 @@ class ShiftedSolver:
         self._shifted: _Shifted | None = None
 
     def prepare(self, shift: float, many_solves: bool) -> None:
-        """Choose the shift. It is `many_solves` if many solves will follow."""
+        """Choose the shift, and say whether many solves with it will follow."""
         pencil = self.pencil
         operator = pencil.operator
         before = self._shifted
@@ -77,11 +76,11 @@ class ShiftedSolver:
         return (load - self.pencil.product(self._shifted.matrix, u)) * self.pencil.free
 
     def solve(self, load: Reals, dirichlet: Reals | float) -> Reals:
-        """Return the solution for a load and Dirichlet values that no earlier ones foretell."""
+        """Return the solution for a load and Dirichlet values, with no initial guess."""
         return self._solve(load, dirichlet, _OF_VECTOR, in_sequence=False)
 
     def solve_step(self, load: Reals, dirichlet: Reals, grows: bool) -> Reals:
-        """Return the stage of a fine step. It starts from those before it."""
+        """Return the stage of a fine step, with a guess from the steps before it."""
         goal = _UNDER_GROWTH if grows else Goal()
         return self._solve(load, dirichlet, goal, in_sequence=True)
 

@@ -1,6 +1,7 @@
-"""Leads a run from step to step, and takes steps again where they must be more exact.
+"""Leads a run from step to step, and repeats steps where they must be more exact.
 
-That is needed if the outputs turn out to be faint, or a new operator lets errors grow. A step
+That is needed if the outputs turn out to be small, or if a new operator lets errors grow. So steps
+are provisional until they are *committed*, which is before their outputs are returned. A step
 replaces the state at its very end, so an exception loses nothing.
 """
 
@@ -21,14 +22,14 @@ from .tolerance import Budget, Scales, check_species
 
 
 class Stepper:
-    """All methods but `field` and `outputs` are collective.
+    """Takes the steps of one run. All methods but `field` and `outputs` are collective.
 
     Args:
         solver: Solves with the shifted matrix.
         field: The initial state.
-        clock: Its time.
-        outputs: Those at that time.
-        tol: The relative error of every step.
+        clock: The initial time.
+        outputs: The outputs at that time.
+        tol: The relative error allowed in every step.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Stepper:
         return self._state.error / scale if scale else 0.0
 
     def check_species(self) -> None:
-        """Warn if a species has stayed so faint that rounding may take it beyond `tol`."""
+        """Warn if a species has stayed so small that rounding may take it beyond `tol`."""
         if self._species_count and self._state.step_count:
             check_species(self._budget, self._state.scales, self._species_count)
 
@@ -67,7 +68,7 @@ class Stepper:
         return state.fields[0]
 
     def outputs(self, count: int) -> Block:
-        """Return the outputs of the last steps, once. None may be known to come after them."""
+        """Return the outputs of the last steps, once. They must have been committed."""
         last = self._state.step_count
         values = [self._values[number] for number in range(last - count + 1, last + 1)]
         self._values.clear()
@@ -77,12 +78,12 @@ class Stepper:
         """Take a step. An exception keeps the state.
 
         Args:
-            step: The scheme.
-            clock: The time at its end.
-            data: Those that the scheme asks for.
-            ahead: The steps that are known to come, with this one. Until the last of them, the
-                outputs may be revised.
-            unsteady: Whether a shape of the load has just changed.
+            step: The weights of the scheme.
+            clock: The time at the end of the step.
+            data: The data at the step's stage.
+            ahead: The number of steps that are known to come, with this one. Until the last of
+                them, the outputs may be revised.
+            unsteady: Whether a load has just changed by more than its scalar factor.
         """
         steps = self._steps
         duration = clock.elapsed + step.dt * self._state.expected_steps(ahead)
@@ -124,7 +125,7 @@ class Stepper:
         self._outputs = data.outputs
 
     def _provisional(self, request: StepRequest) -> RunState | None:
-        """Step in a window with a view to the field alone. The outputs' ranges are yet to show."""
+        """Step in a window for the field's accuracy alone, since the outputs' ranges are open."""
         lenient = request._replace(budget=request.budget._replace(assumed=math.inf))
         self._state = state = self._steps.opened(self._state, lenient)
         committed = state.committed or state
@@ -132,7 +133,7 @@ class Stepper:
         return None if after is None else after._replace(committed=committed)
 
     def _commit(self) -> None:
-        """Take the provisional steps again, until their outputs are within `tol`."""
+        """Repeat the provisional steps until their outputs are within `tol`, and commit them."""
         last = state = self._state
         first = last.committed
         if first is None:
@@ -170,9 +171,9 @@ class Stepper:
         advance: Callable[[RunState, StepRequest], S],
         values: dict[int, Reals],
     ) -> RunState | S:
-        """Return `last` as it comes out from `first` on other terms, or None if `advance` fails.
+        """Repeat the steps from `first` to `last` with another budget. Return None if that fails.
 
-        The window of `last` has all the steps between the two. Their outputs go into `values`.
+        The window of `last` has all steps between the two. Their new outputs go into `values`.
         """
         if last.window is None or last.checkpoint is None:
             return last

@@ -1,12 +1,6 @@
-"""Takes one step, in a Krylov window or on the fine mesh.
+"""Takes one step, in the Krylov space of a window or on the fine mesh.
 
 The state of a run is one value. A step returns a new one, and leaves the old one as it was.
-
-Decides when the data of a run have been quiet for long enough that a window should pay.
-
-Follows the error itself through the steps of an operator under which solutions can grow.
-
-No bound of use is known beforehand then: an error may grow where the field is still faint.
 """
 
 from __future__ import annotations
@@ -47,13 +41,14 @@ class RunState(NamedTuple):
 
     Attributes:
         fields: The last two fields before the window, the later one first.
-        accumulated: The errors, without those of the window.
-        window, checkpoint: The open window, and its last step if it has taken one.
-        target: That of this step.
+        accumulated: The bound for the errors so far, without the errors of the window.
+        window: The open window.
+        checkpoint: Its last step, if it has taken one.
+        target: The accuracy that this step was to reach.
         origin: The state from which the window has started.
-        committed: The last state with final outputs, if that is not this one.
-        propagated: The errors, while they are being followed.
-        outputs: Their values after this step.
+        committed: The last state whose outputs are final, if that is not this one.
+        propagated: The errors themselves, while they are being propagated.
+        outputs: The values of the outputs after this step.
     """
 
     fields: list[Reals]
@@ -83,7 +78,7 @@ class RunState(NamedTuple):
 
 
 class StepRequest(NamedTuple):
-    """A step, its data, the steps known to come with this one, and its terms."""
+    """A step with its data, the number of steps known to come, and its error budget."""
 
     step: Step
     data: Data
@@ -238,7 +233,11 @@ class Steps:
 
 
 class WindowTrigger:
-    """Counts the fine steps in a row that have brought neither a new operator nor a new shape."""
+    """Decides when the data have been quiet for long enough that a window should pay.
+
+    It counts the fine steps in a row that have brought neither a new operator nor a new basis
+    vector of the data.
+    """
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
@@ -256,7 +255,7 @@ class WindowTrigger:
         self._quiet = -1
 
     def release_bases(self) -> None:
-        """Free the bases, once a window keeps its own."""
+        """Free the snapshot bases, once a window keeps its own."""
         self._bases = None
 
     def note_window(self, step_count: int, solve_count: int) -> None:
@@ -282,13 +281,17 @@ class WindowTrigger:
 
 
 class PropagatedError(NamedTuple):
-    """The errors of the last field and of the one before. All methods are collective."""
+    """The errors of the last field and of the one before, carried through the fine steps.
+
+    Under an operator that lets solutions grow, no useful bound is known beforehand: an error may
+    grow where the field is still tiny. All methods are collective.
+    """
 
     errors: list[Reals]
 
     @classmethod
     def even(cls, pencil: Pencil, error: float) -> PropagatedError:
-        """Return errors of that norm and of unknown shape. Being even, they seed any growth."""
+        """Return constant errors of that norm, in place of unknown ones. They seed any growth."""
         even = pencil.free * (error / (pencil.norm(pencil.free) or 1.0))
         return cls([even, even])
 

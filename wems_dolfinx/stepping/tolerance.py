@@ -1,10 +1,8 @@
-"""What `tol` is relative to: the variation of the field, and the range of each output.
+"""What the tolerance of a run refers to, how it is shared out, and the checks after each step.
 
-Shares out the tolerance among the windows of a run. Fine steps are solved to rounding.
-
-Each gets a fraction of what is left, so no run uses it up. Errors are absolute, in L2.
-
-The checks at the end of a step: errors that cannot be undone raise, or warn for an output.
+`tol` is relative to the variation of the field and to the range of each output. Each window gets a
+fraction of what is left of it, so that no run uses it up. Fine steps are solved to rounding. Errors
+are absolute here, and are measured in L2.
 """
 
 from __future__ import annotations
@@ -30,11 +28,12 @@ _SPECIES_FLOOR = 1e-12  # of the largest species
 
 
 class Measurement(NamedTuple):
-    """What is looked at of one field.
+    """The norms and the outputs of one field.
 
     Attributes:
-        size, variation: The norms of the field, and of its difference from the initial mean.
-        outputs: Their values.
+        size: The norm of the field.
+        variation: The norm of its difference from the initial mean.
+        outputs: The values of the outputs.
         sensitivities: The most that each output gives for an error whose L2 norm is 1.
     """
 
@@ -45,7 +44,7 @@ class Measurement(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """The extremes of all readings so far."""
+    """The reference scales of `tol`: the extremes of all measurements so far."""
 
     size: float
     variation: float
@@ -55,11 +54,11 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, first: Measurement) -> Scales:
-        """Return that of the initial state."""
+        """Return the scales of the initial state."""
         return cls(first.size, first.variation, first.outputs, first.outputs, first.sensitivities)
 
     def including(self, measurement: Measurement) -> Scales:
-        """Return the extremes with one more measurement."""
+        """Return the scales with one more measurement."""
         size = max(self.size, measurement.size)
         variation = max(self.variation, measurement.variation)
         if not len(self.lows):
@@ -82,7 +81,7 @@ class Scales(NamedTuple):
 
     @property
     def ranges(self) -> Reals:
-        """That to which each output's error is relative: its range, or its peak if that is less."""
+        """The scale of each output's error: its range, or its peak if that is smaller."""
         return np.minimum(self.highs - self.lows, np.maximum(self.highs, -self.lows))
 
     @property
@@ -107,12 +106,12 @@ class ErrorBound(NamedTuple):
 
 
 class Target(NamedTuple):
-    """What a window is to reach.
+    """The accuracy that a window is to reach.
 
     Attributes:
         accuracy: The error in the operator's norm, relative to the field.
         charge: What each unit of that norm takes from the tolerance.
-        most: The most that is taken. What the floor forces beyond is rounding, and is let off.
+        most: The most that is taken. Any error beyond it is forced by rounding, and is not counted.
     """
 
     accuracy: float
@@ -125,14 +124,15 @@ class Target(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """The terms on which one step is taken.
+    """The error budget of one step.
 
     Attributes:
-        tol: The relative error of the field and of the outputs.
-        distortion: That of the operator's norm.
+        tol: The relative error allowed in the field and in the outputs.
+        distortion: By how much the L2 norm can exceed the operator's norm.
         reserve: The factor by which an error may grow later.
-        assumed: A value that `Scales.for_outputs` is taken to reach before they are committed.
-        to_rounding: Whether to target at the floor, however much is left.
+        assumed: The value that `Scales.for_outputs` is assumed to reach before the outputs are
+            returned.
+        to_rounding: Whether to aim at the level of rounding, however much of the budget is left.
     """
 
     tol: float
@@ -155,7 +155,9 @@ class Budget(NamedTuple):
         else:  # the first field that is not zero will be its own variation
             share = fraction * self.tol * (for_outputs == math.inf)
         reachable = _WINDOW_FLOOR * self.distortion
-        if fraction * self.tol < reachable:  # `tol` itself is too near to rounding to be let off
+        if (
+            fraction * self.tol < reachable
+        ):  # `tol` itself is so near to rounding that this must count
             return Target(_WINDOW_FLOOR, self.distortion)
         wanted = 0.0 if self.to_rounding else share / self.reserve
         if wanted > reachable:
@@ -169,10 +171,10 @@ def check_field(
     """Raise unless the field is within `tol`.
 
     Args:
-        budget: The terms of the step.
-        scales: The extremes, with this step.
+        budget: The error budget of the step.
+        scales: The reference scales, with this step.
         error: The bound for the field's error.
-        noise: The relative error that rounding gives to one solve.
+        noise: The relative error that rounding leaves in one solve.
         has_grown: Whether the step's operator lets errors grow.
     """
     tol = budget.tol
@@ -212,18 +214,18 @@ def check_outputs(budget: Budget, scales: Scales, errors: Reals) -> None:
 
 
 def check_species(budget: Budget, scales: Scales, count: int) -> None:
-    """Warn if one of the species, which have the last outputs, is below the floor but not zero."""
+    """Warn if a species is tiny beside the others, but not zero. They have the last outputs."""
     peaks = np.maximum(scales.highs, -scales.lows) / scales.sensitivities
     shares = peaks[-count:] / (peaks[-count:].max() or 1.0)
     for species in np.flatnonzero((shares > 0) & (budget.tol * shares < _SPECIES_FLOOR)):
         warn(
-            f"Species {species} has stayed so faint that rounding in the others may take it beyond "
+            f"Species {species} has stayed so small that rounding in the others may take it beyond "
             "`tol`. Unless it is zero, measure it in a smaller unit."
         )
 
 
 def _warn() -> None:
     warn(
-        "An output may be off by more than `tol`, or a faint species: a form or `dt` has changed "
+        "An output may be off by more than `tol`, or a small species: a form or `dt` has changed "
         "so much that the earlier steps are not exact enough for it. Choose a smaller `tol`."
     )

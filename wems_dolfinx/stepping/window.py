@@ -1,7 +1,7 @@
-"""A stretch of steps in one Krylov space, which grows whenever the error bound asks for it.
+"""A *window* is a stretch of time steps in one Krylov space, which grows when the error bound asks.
 
-A field is a vector of the space plus *lifts*, which carry the bases of the Dirichlet data. After
-the space has grown, all steps of the window are taken again, so that old errors shrink too.
+A field is a vector of the space plus *lifts*, which carry the Dirichlet data. After the space has
+grown, all steps of the window are taken again, so that old errors shrink too.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _CAPACITY = (32, 320)  # vectors; between these, a third of the free memory deci
 
 
 class _Record(NamedTuple):
-    """A step, the coordinates of its load and its boundary, and the amplitudes of the space's loads."""
+    """A step, the coordinates of its load and Dirichlet data, and the space's load amplitudes."""
 
     step: Step
     load: Reals
@@ -40,11 +40,13 @@ class Checkpoint(NamedTuple):
 
     Attributes:
         records: The steps.
-        model, state: The model that has taken them, and its state.
-        fields, boundaries, totals: The two parts, and the mass and the outflow, of the last field and
-            of the one before.
-        measurement: That of the last field.
-        bound, fixed: The errors that more vectors can and cannot lower.
+        model, state: The reduced model that has taken them, and its state.
+        fields: The coordinates in the space of the last field and of the one before.
+        boundaries: The weights of their lifts.
+        totals: Their masses and outflows.
+        measurement: The measurement of the last field.
+        bound: The error that more vectors can lower.
+        fixed: The error that they cannot lower.
     """
 
     records: tuple[_Record, ...]
@@ -72,14 +74,16 @@ class _Lift(NamedTuple):
 
 
 class Window:
-    """Steps from any of its marks. All methods but `fields` and `past_steps` are collective.
+    """Takes steps from any of its checkpoints.
+
+    All methods but `fields` and `past_steps` are collective.
 
     Args:
         solver: Solves with the shifted matrix.
         fields: The last two fields, the later one first.
         center: The value about which the variation of a field is measured.
         shift: The first shift.
-        data: Those of the first step.
+        data: The data of the first step.
     """
 
     def __init__(
@@ -180,10 +184,11 @@ class Window:
         """Return the checkpoint after one more step, or None if the window cannot take it.
 
         Args:
-            checkpoint: Where to step from. None is the start.
-            step: The scheme.
-            data: Those at its end.
-            allowed: Gives the error that the window may have added, for the new field's measurement.
+            checkpoint: Where to step from. None is the start of the window.
+            step: The weights of the scheme.
+            data: The data at the step's stage.
+            allowed: Gives the error that the window may have added, for the new field's
+                measurement.
         """
         if not self._is_consistent or (
             checkpoint is not None and len(checkpoint.records) == MOST_STEPS
@@ -198,7 +203,7 @@ class Window:
         return after
 
     def _coordinates(self, data: Data) -> tuple[Reals, Reals] | None:
-        """Return those of the load and the boundary, once the model knows their bases."""
+        """Return the coordinates of the load and the Dirichlet data, and extend the model."""
         found = self._bases.of(data)
         missing = self._bases.count - len(self._sources) - len(self._lifts)
         if found is None or missing > self._space.vectors.free_slots:
@@ -251,8 +256,8 @@ class Window:
             checkpoint.state if checkpoint and checkpoint.model is model else self._replay(records)
         )
         state = model.step(before, step, record.amplitudes)
-        # A replay revises the past outflow, but the user has been committed the old one. A small change
-        # keeps the mass in balance with that.
+        # A replay revises the past outflow, but the user has got the old one. A small
+        # change keeps the mass in balance with that.
         earlier = [model.known @ each for each in before.coefficients]
         totals = [functionals.totals(*pair) for pair in zip(earlier, boundaries, strict=True)]
         committed = checkpoint.totals if checkpoint else totals

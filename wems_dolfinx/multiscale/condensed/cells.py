@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...linalg.arrays import Block, Ints, Longs, Reals, joined, offsets
-from ...linalg.indexing import take
+from ...linalg.arrays import Block, Ints, Longs, Reals, joined, offsets, take
 from ...linalg.multifrontal import backward
 from ...linalg.threads import in_threads
 from ...linalg.versions import Cache, new_version
@@ -19,21 +18,21 @@ from .substructures import Substructure, Substructures
 
 
 class Condensation:
-    """The factors and the Schur complements of one rank's coarse cells. Nothing here is collective.
+    """The factors and the Schur complements of one rank's coarse cells.
 
-    Congruent cells share both with the representative of their kind.
+    Congruent cells share both with the representative of their class. Nothing here is collective.
 
     Args:
         cover: The neighborhoods.
-        storage: How the factors are stored. The Schur complements are always kept, in full.
-        substructures: Their cells and crosses.
-        matrix: The overlap rows. Changes to it must be followed by `forget`.
+        storage: Says whether the factors are kept. The Schur complements always are.
+        substructures: The cells and crosses of the neighborhoods.
+        matrix: The overlap's rows. A change to them must be followed by `forget`.
 
     Attributes:
         border_starts, border_dofs: The overlap dofs on each cell's border, as compressed rows.
-        schur_starts, schur: Where, after `update`, each cell has the square matrix that its
+        schur_starts, schur: After `update`, where each cell has the square matrix that its
             elimination adds to those dofs.
-        version: Is renewed when a cell's matrix has changed on this rank.
+        version: It is renewed when a cell's matrix has changed on this rank.
     """
 
     def __init__(
@@ -46,9 +45,7 @@ class Condensation:
         self._number = {cell: j for j, cell in enumerate(cells)}
         self._factors = Factors(substructures, cells, matrix, storage)
         self._eliminated: set[Substructure] = set()  # the cells whose Schur complements are valid
-        self._slots: dict[
-            Substructure, int
-        ] = {}  # in `schur`, of all that were ever the representative
+        self._slots: dict[Substructure, int] = {}  # in `schur`, of all representatives so far
         self._congruence = Cache[Congruence]()
         self._batches: list[Batch] = []
         self.border_starts = substructures.border_starts
@@ -59,13 +56,13 @@ class Condensation:
 
     @property
     def congruence(self) -> Congruence:
-        """The congruent cells."""
+        """The congruence classes of the cells."""
         arguments = self._source, self._cells, self._matrix
         return self._congruence.get(self.version, lambda: find_congruence(*arguments))
 
     @property
     def class_count(self) -> int:
-        """How many kinds there are."""
+        """The number of congruence classes."""
         return len(self.congruence.members)
 
     def memory(self) -> tuple[int, int]:
@@ -82,7 +79,7 @@ class Condensation:
             self.version = new_version()
 
     def update(self) -> None:
-        """Factorize the kinds that are new or have changed."""
+        """Factorize the representatives that are new or have changed."""
         congruence = self.congruence
         if new := [cell for cell in congruence.members if cell not in self._slots]:
             slots = len(self.schur) + offsets([len(cell.border) ** 2 for cell in new])

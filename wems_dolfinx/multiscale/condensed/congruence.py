@@ -1,13 +1,15 @@
-"""Finds the substructures that have the same matrix but for rounding, as in a periodic medium.
+"""Finds *congruent* substructures, whose matrices are equal but for rounding.
 
-The first of such a *kind* stands for all, so only it is factorized and stored. That perturbs the
-entries a little, which is harmless. But it must not perturb the row sums: they hold the level of a
-highly conductive lens or a closed eddy. So an interior row must have the same sum to the last
-digits. A row on a cell's border is shared with other cells, and its diagonal entry makes up for the
-difference.
+A periodic medium has many of them.
 
-A cell at a wall, or at the end of a rank's overlap, lacks some rows of its border. Nothing reads
-the results in those rows, so a cell that has them can stand for it.
+Only the representative of each congruence class is factorized and stored. That perturbs the entries
+a little, which is harmless. But it must not perturb the row sums, since they determine the level of
+the solution in a highly conductive lens or a closed eddy. So an interior row must have the same sum
+to the last digits. A row on a cell's border is shared with other cells, and its diagonal entry
+makes up for the difference.
+
+A cell at a Dirichlet boundary, or at the end of a rank's overlap, lacks some rows of its border.
+Nothing reads the results in those rows, so a cell that has them can represent it.
 """
 
 from __future__ import annotations
@@ -33,13 +35,13 @@ _SUM_TOLERANCE = 8 * EPS
 
 
 class Congruence(NamedTuple):
-    """A division of substructures into kinds.
+    """A division of substructures into congruence classes.
 
     Attributes:
-        first: For each substructure, the first of its kind.
-        members: For each of those, all of its kind.
+        representative: The representative of each substructure's class.
+        members: The class of each representative.
         shifts: For each overlap dof, what its diagonal entry must gain for its row to keep its sum.
-            Crosses have no border, so theirs are those of their cells.
+            Crosses have no border, so they take the shifts of their cells.
     """
 
     representative: dict[Substructure, Substructure]
@@ -53,7 +55,7 @@ def find_congruence(
     matrix: csr_array,
     cells: Congruence | None = None,
 ) -> Congruence:
-    """Return the kinds of cells, or given those the kinds of crosses."""
+    """Return the congruence classes of cells, or if `cells` gives those, the classes of crosses."""
     alike: dict[Hashable, list[Substructure]] = {}
     for sub in subs:
         around = [] if cells is None else [cells.representative[cell] for cell in sub.cells]

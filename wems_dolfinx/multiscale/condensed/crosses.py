@@ -1,9 +1,4 @@
-"""Solves the local problems on their crosses alone, from the Schur complements of the cells.
-
-The dofs that the cells' borders and the crosses have in common.
-
-Moves the traces on a neighborhood's interface into the load of its local problem.
-"""
+"""Solves the local problems on their crosses alone, from the Schur complements of the cells."""
 
 from __future__ import annotations
 
@@ -13,8 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...linalg.arrays import Block, Ints, Reals, joined, offsets
-from ...linalg.indexing import take
+from ...linalg.arrays import Block, Ints, Reals, joined, offsets, take
 from ...linalg.jit import kernel
 from ...linalg.numba_internals import at, gemm
 from ...linalg.short_rows import axpy, copy
@@ -39,10 +33,10 @@ class CrossEngine(StackEngine):
 
     Args:
         cover: The neighborhoods.
-        storage: How the factors are stored.
-        substructures: Their cells and crosses.
-        matrix: The overlap rows of the local problems' matrix.
-        cells: Its condensation, which the caller keeps up to date.
+        storage: Says whether the factors are kept.
+        substructures: The cells and crosses of the neighborhoods.
+        matrix: The overlap's rows of the local problems' matrix.
+        cells: The condensation of that matrix, which the caller keeps up to date.
     """
 
     def __init__(
@@ -100,7 +94,7 @@ class CrossEngine(StackEngine):
         return self._crosses[neighborhood].ordered
 
     def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
-        """Call the task for the neighborhoods of each kind, in threads. Return the sum."""
+        """Call the task for each congruence class, in threads. Return the sum of the results."""
         by_class: dict[Substructure, list[Neighborhood]] = {}
         for each in neighborhoods:
             by_class.setdefault(self._congruence.representative[self._crosses[each]], []).append(
@@ -147,7 +141,7 @@ class CrossEngine(StackEngine):
 
     @functools.cached_property
     def links(self) -> Links:
-        """Those between the cells and the `stack`."""
+        """The dofs that the cells' borders and the `stack` have in common."""
         return Links(self._source)
 
     def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:

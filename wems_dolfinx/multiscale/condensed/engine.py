@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...linalg.arrays import Block
-from ...linalg.indexing import add_at, add_rows, take
+from ...linalg.arrays import Block, add_at, add_rows, take
 from ...linalg.threads import Scratch
 from ..local_problems import Congruent, Engine, LocalLoad
 from ..neighborhoods import Neighborhood
@@ -44,7 +43,7 @@ class CondensedEngine(Engine):
         return kept, streamed
 
     def class_count(self) -> int:
-        """Return the kinds of congruent cells on this rank."""
+        """Return the number of congruence classes of cells on this rank."""
         return self._cells.class_count
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
@@ -53,7 +52,7 @@ class CondensedEngine(Engine):
         self._crosses.forget(neighborhoods)
 
     def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
-        """Call the task for the neighborhoods of each kind, in threads. Return the sum."""
+        """Call the task for each congruence class, in threads. Return the sum of the results."""
         self._cells.update()
         return self._crosses.visit(neighborhoods, task)
 

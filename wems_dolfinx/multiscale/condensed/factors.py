@@ -1,8 +1,6 @@
-"""The storage of the numeric factors of some substructures.
+"""Stores the numeric factors of the substructures, and passes loads through them.
 
-Passes through the factors of many substructures.
-
-Substructures of one kind share their factors. Their loads stand side by side as the columns of one
+Congruent substructures share their factors. Their loads stand side by side as the columns of one
 block, so that the factors are read once for all of them.
 """
 
@@ -16,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...linalg.arrays import Block, Ints, Longs, Reals, Table, offsets
-from ...linalg.indexing import address
+from ...linalg.arrays import Block, Ints, Longs, Reals, Table, address, offsets
 from ...linalg.jit import helper, long_kernel
 from ...linalg.multifrontal import backward, factorize, forward
 from ...linalg.numba_internals import at
@@ -35,12 +32,9 @@ _WIDTH = 16  # the columns of a block, unless one substructure has more
 class Factors:
     """Factorizes substructures of one matrix. Threads may work on it at the same time.
 
-    Large sets of kept factors are rounded to single precision if the storage allows it. That halves
-    the memory that they take and that each pass reads.
-
     Attributes:
-        largest_size: The doubles in the largest factors.
-        longest: The most dofs of a substructure.
+        largest_size: The number of doubles in the largest factors.
+        longest: The largest number of dofs of a substructure.
     """
 
     def __init__(
@@ -80,7 +74,7 @@ class Factors:
         return sum(self._sizes(subs).values())
 
     def reserve(self, subs: Collection[Substructure]) -> None:
-        """Set aside lasting workspace for their factors, if factors are kept. Not for threads."""
+        """Set aside memory for the factors of these, if factors are kept. Not for threads."""
         new = self._sizes(subs) if self._storage.keep else {}
         if new:
             # One allocation gets large pages, and so a fraction of the page faults.
@@ -94,9 +88,9 @@ class Factors:
     def using(
         self, sub: Substructure, factorize: Callable[[Substructure], None]
     ) -> contextlib.AbstractContextManager[None]:
-        """Have the factors of a substructure within the block. `factorize` must call `compute`.
+        """Provide the factors of a substructure within the block. `factorize` must call `compute`.
 
-        Afterwards they are dropped, unless they are kept. Those may lose digits then.
+        Afterwards they are dropped, unless factors are kept.
         """
         # A pass comes here for each cell, and a generator would add a quarter to its time.
         return _KEPT if sub in self._valid else self._computed(sub, factorize)
@@ -145,10 +139,10 @@ class Factors:
 
 
 class Batch(NamedTuple):
-    """The substructures of one kind.
+    """The substructures of one congruence class.
 
     Attributes:
-        first: The one whose factors serve all.
+        first: The representative, whose factors serve all.
         dofs: For cells, the ordered dofs of each in turn.
         starts: Where each cell starts in the list of all borders, or each cross in the stack.
     """
@@ -165,7 +159,7 @@ def run_pass(
     groups: list[Batch],
     *blocks: Block,
 ) -> None:
-    """Run `eliminate`, `substitute` or `solve_batch` on its blocks for each group, in threads.
+    """Run `eliminate`, `substitute` or `solve_batch` on the blocks for each batch, in threads.
 
     Factors that are not kept are computed by `factorize`, and dropped after their use.
     """

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.arrays import Block, Ints, Longs, Reals, joined, offsets
+from ...linalg.arrays import Block, Ints, Longs, Reals, joined, offsets, take
 from ...linalg.dissection import cross_fronts, cross_tree, dissect
-from ...linalg.indexing import take
 from ...linalg.jit import kernel
 from ...linalg.sparse import coupled, extract, shift_diagonal, sort_rows
 from ...linalg.symbolic import SymbolicFactors, symbolic_factors
@@ -28,19 +27,20 @@ _NOTHING = np.empty(0, np.int32)
 
 @dataclass(eq=False, slots=True)
 class Substructure:
-    """Dofs that are eliminated together.
+    """Dofs that are eliminated together: the interior of a coarse cell, or a cross.
 
     Attributes:
-        dofs: The overlap dofs to eliminate, increasing, then their border, by position.
-        ordered: The same, in the order of elimination.
+        dofs: The overlap dofs to eliminate, increasing, followed by their border, by position.
+        ordered: The same dofs in the order of elimination.
         eliminated_count: How many are eliminated.
         origin: The position of a cell's first corner, or of a cross's node.
-        shape: Is equal where the eliminated rows have one pattern, and then so is their order.
-        ranks: For a cell with border dofs that have no rows, as at a wall: the place of each dof by
-            position. Its entries are listed in that order, as those of the other cells are.
+        shape: A number that is equal where the eliminated rows have one pattern, and so one order.
+        ranks: The place of each dof by position, for a cell with border dofs that have no rows, as
+            at a Dirichlet boundary. Its entries are listed in that order, as they are in the other
+            cells.
         cells: For a cross, the cells around it.
-        starts, picks, members: For a cross and each of its cells, as compressed lists: which of
-            the cell's border dofs are in the cross, and their places in `dofs`.
+        starts, picks, members: For a cross and each of its cells, as compressed lists: which of the
+            cell's border dofs are in the cross, and their places in `dofs`.
     """
 
     dofs: Ints
@@ -62,7 +62,7 @@ class Substructure:
 
 
 class _Shape(NamedTuple):
-    """The tree for one pattern of the eliminated rows, and the factors for each of the border's."""
+    """The elimination tree of one pattern, and its symbolic factors for each border."""
 
     number: int
     tree: tuple[Ints, Ints]

@@ -1,0 +1,78 @@
+"""The direct solver as a preconditioner."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import FactorizationError, SingularError
+from ..linalg.arrays import Block, Flags
+from ..linalg.layout import Layout
+from ..linalg.redistribution import Rows
+from ..linalg.versions import Cache, new_version
+from ..monitoring import stage
+from ..multiscale.coarse_solver import CoarseSolver
+from ..multiscale.settings import Settings
+from ..multiscale.space import SpaceSummary
+from .preconditioner import Preconditioner
+
+
+class Direct(Preconditioner[Layout]):
+    """MUMPS on the fine matrix: the last resort, if the others are too slow or break down.
+
+    Attributes:
+        previous: The preconditioner that it has replaced, whose layout it shares.
+    """
+
+    def __init__(self, previous: Preconditioner) -> None:
+        super().__init__("direct", previous.layout)
+        self.previous = previous
+        self._factors = Cache[tuple[CoarseSolver, Block]]()
+        self._summary: SpaceSummary | None = None
+
+    def update(self, rows: Rows, only: Flags | None = None, local: Rows | None = None) -> None:
+        """Take new values of the matrix."""
+        self.previous.update(rows, only, local)
+        self.matrix = self.previous.matrix
+
+    def summary(self) -> SpaceSummary | None:
+        """Return the dimension of the fine space, in place of a coarse one."""
+        return self._summary
+
+    def set_up(self) -> tuple[CoarseSolver, Block]:
+        """Return the factors of `S A S`, which has no units, and the diagonal of S."""
+        return self._factors.get(self.matrix.version, self._factorize)
+
+    def _factorize(self) -> tuple[CoarseSolver, Block]:
+        layout = self.layout
+        comm = layout.comm
+        sizes = self.matrix.row_sizes[:, None]
+        scales = np.divide(1.0, np.sqrt(sizes), np.zeros(sizes.shape), where=sizes > 0)
+        owned = layout.to_owners(scales, 1.0)[:, 0]
+        # One rank orders by METIS. Several order in parallel, or MUMPS would gather the pattern.
+        options = {"mat_mumps_icntl_28": 2} if comm.size > 1 else {"mat_mumps_icntl_7": 5}
+        settings = Settings(petsc_options=options, petsc_options_prefix="wems_direct_")
+        with stage("coarse factorization"):
+            matrix = PETSc.Mat().create(comm.mpi)
+            matrix.setSizes([(len(owned), PETSc.DECIDE)] * 2)
+            matrix.setType("aij")
+            layout.fill(matrix, np.arange(len(owned)))
+            vector = PETSc.Vec().createWithArray(owned.copy(), comm=comm.mpi)
+            matrix.diagonalScale(vector, vector)
+            try:
+                solver = CoarseSolver(comm, matrix, settings, shift=0.0)
+            except FactorizationError as error:
+                raise SingularError(
+                    "The problem is singular, or MUMPS has too little memory for it: the direct "
+                    "factorization has failed. Check that the diffusion is positive, and that "
+                    "every part of the domain has Dirichlet data, a Robin term or a reaction."
+                ) from error
+        self._summary = SpaceSummary(new_version(), coarse_dimension=int(layout.starts[-1]))
+        return solver, scales
+
+    def apply(self, residual: Block) -> Block:
+        """Solve with the exact factors."""
+        solver, scales = self.set_up()
+        with stage("coarse solve"):
+            u = solver.solve(self.layout.to_owners(scales * residual))
+            return scales * self.layout.from_owners(u)
