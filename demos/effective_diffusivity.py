@@ -1,8 +1,8 @@
 """How much a periodic array of eddies enhances diffusion. It needs dolfinx_mpc.
 
 Over many eddies, a solute spreads with an effective diffusivity that one problem on a torus gives.
-That problem has no Dirichlet data, so `mean` fixes its constant. At a high Peclet number, the enhancement
-nears 1.0655 times its square root (Soward, 1987).
+That problem has no Dirichlet data, so `mean` fixes its constant. At a high Peclet number, the
+enhancement nears 1.0655 times its square root (Soward, 1987).
 """
 
 from collections.abc import Sequence

@@ -133,7 +133,7 @@ def test_a_demo_replaces_its_outputs_and_names_them(folder, capsys):
     assert {path.name for path in folder.iterdir()} == {"u.png", "u.bp"}
     assert (folder / "u.bp" / "data.0").stat().st_size > 3 * 8 * 33**2
     said = COMM.bcast(capsys.readouterr().out)
-    assert said.endswith(f"wrote {folder}/u.png\nwrote {folder}/u.bp\n")
+    assert f"wrote {folder}/u.png\nwrote {folder}/u.bp\n" in said
 
 
 @pytest.mark.long

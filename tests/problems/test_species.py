@@ -196,7 +196,7 @@ def test_a_species_below_the_floor_of_time_stepping_gets_a_warning():
     m, a, L, bcs = three("blocked", "vanishing", n=12)
     problem = wems.TransientProblem(m, a, L, bcs=bcs, u0=0.0, dt=0.01)
     problem.advance(5)
-    with pytest.warns(RuntimeWarning, match="Species [12] has stayed so faint"):
+    with pytest.warns(RuntimeWarning, match="Species [12] has stayed so small"):
         problem.solution()
 
 
