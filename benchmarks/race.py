@@ -93,7 +93,7 @@ def _peer(
 
 
 def race(
-    case: Case, rivals: Sequence[str] | None = None, repeated: bool = False
+    case: Case, chosen: Sequence[str] | None = None, repeated: bool = False
 ) -> dict[str, dict]:
     """Return the best result of our solver and of some peers, by default all, the fastest first.
 
@@ -102,7 +102,7 @@ def race(
     options = peers.of_one_solve(case.dimension, case.groups)
     if not PETSc.Sys.hasExternalPackage("hypre"):
         options = {label: each for label, each in options.items() if "BoomerAMG" not in label}
-    rivals = [label for label in rivals or () if label in options]
+    chosen = [label for label in chosen or () if label in options]
     with tempfile.TemporaryDirectory() as folder:
         assembly = job(assemble, case.name, case.fine, folder)
         job(referee.find_reference, folder, options.get(case.reference, options["MUMPS"]))
@@ -111,7 +111,7 @@ def race(
         target = max(EXACT, 10 * own["error"])  # where rounding stops us, it stops a peer too
         patience = 3 * own["seconds"]
         results = {}
-        for label in rivals or options:
+        for label in chosen or options:
             calls[label] = partial(_peer, folder, options[label], patience, target)
             results[label] = calls[label]()
             patience = min(patience, _SLACK * results[label]["seconds"])

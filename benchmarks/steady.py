@@ -81,8 +81,8 @@ def _rows(label: str, results: dict[str, dict]) -> list[list[str]]:
     return [[label, name, cell(r, "seconds"), cell(r, "rough")] for name, r in results.items()]
 
 
-def _raced(label: str, rivals: list[str] | None = None) -> dict[str, dict]:
-    results = race((CASES | SPACES)[label], rivals, repeated=rivals is not None)
+def _raced(label: str, peers: list[str] | None = None) -> dict[str, dict]:
+    results = race((CASES | SPACES)[label], peers, repeated=peers is not None)
     print(label, *(row[1:] for row in _rows(label, results)), file=sys.stderr, flush=True)
     return results
 
@@ -113,8 +113,8 @@ def leaders(output: Path) -> str:
     races = {}
     for label in CASES:
         rows = [row for row in ranking if row["case"] == label]
-        rivals = [name for key in ("seconds", "seconds to 1e-3") for name in _leaders(rows, key)]
-        races[label] = _raced(label, list(dict.fromkeys(rivals)))
+        peers = [name for key in ("seconds", "seconds to 1e-3") for name in _leaders(rows, key)]
+        races[label] = _raced(label, list(dict.fromkeys(peers)))
     return tables(races)
 
 

@@ -42,15 +42,15 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float]:
     example = {1: "4a", 1 / 64: "4b"}.get(args.period)
     reference, errors = demo.compare(problem, a, L, bcs, args, example)
 
-    rival = baselines.stab_msfem(
+    stabilized = baselines.stab_msfem(
         V, diffusion=k, velocity=(1.0, 1.0), source=1.0, bcs=bcs, coarse=args.coarse
     )
-    demo.say(f"Stab-MsFEM: {wems.relative_errors(rival, reference)}")
+    demo.say(f"Stab-MsFEM: {wems.relative_errors(stabilized, reference)}")
 
     # A UFL condition limits an error to a region.
     peclet = 128  # the largest velocity component over the mean diffusion
     layer = ufl.max_value(x, y) > 1 - 2 / peclet * ufl.ln(peclet / 2)
-    for name, solution in (("multiscale", u), ("Stab-MsFEM", rival)):
+    for name, solution in (("multiscale", u), ("Stab-MsFEM", stabilized)):
         inside = 100 * wems.relative_errors(solution, reference, layer).h1
         outside = 100 * wems.relative_errors(solution, reference, ufl.Not(layer)).h1
         demo.say(f"{name}, H1 inside the layer {inside:.3g} %, outside {outside:.3g} %")

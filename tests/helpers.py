@@ -49,7 +49,7 @@ def box(cell, n, degree=1, comm=COMM):
     return fem.functionspace(domain, ("Lagrange", degree))
 
 
-def wall(V, value=0.0, where=lambda x: np.full(x.shape[1], True)):
+def dirichlet(V, value=0.0, where=lambda x: np.full(x.shape[1], True)):
     """Return Dirichlet data, a number, Constant or callable, on a part of the boundary."""
     dim = V.mesh.topology.dim - 1
     dofs = fem.locate_dofs_topological(V, dim, mesh.locate_entities_boundary(V.mesh, dim, where))
@@ -76,7 +76,7 @@ def standard(cell="quadrilateral", n=24, degree=1, comm=COMM, **changes):
     """Return (a, L, bcs) of a small problem with Dirichlet data that are not zero."""
     V = box(cell, n, degree, comm)
     data = {"diffusion": 0.05, "velocity": swirl(V), "source": 1.0} | changes
-    return *wems.convection_diffusion(V, **data), [wall(V, lambda x: np.cos(3 * x[0]) + x[1])]
+    return *wems.convection_diffusion(V, **data), [dirichlet(V, lambda x: np.cos(3 * x[0]) + x[1])]
 
 
 def space(form):

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
-from helpers import COMM, box, field, wall
+from helpers import COMM, box, dirichlet, field
 from plate import largest
 
 DEFAULTS = {
@@ -48,7 +48,7 @@ class Theta:
         tau = c["supg"] / ufl.sqrt(1 + 4 * ufl.dot(b, b) / h**2 + (12 * k / h**2) ** 2)
         F = rest * (v + tau * ufl.dot(b, ufl.grad(v))) + k * ufl.dot(ufl.grad(middle), ufl.grad(v))
         self.a, self.L = ufl.system(F * ufl.dx(degree=2 * degree))
-        self.bcs = [wall(V, self.level, lambda x: x[0] == 0)]
+        self.bcs = [dirichlet(V, self.level, lambda x: x[0] == 0)]
         self.problem = wems.MultiscaleProblem(self.a, self.L, bcs=self.bcs, **options or {})
         lu = DIRECT if COMM.size > 1 else {"ksp_type": "preonly", "pc_type": "lu"}
         self.lu = LinearProblem(self.a, self.L, petsc_options=lu, petsc_options_prefix="theta_")

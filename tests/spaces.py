@@ -41,7 +41,8 @@ def listed(u):
 
 def by_lu(a, L, bcs=(), mpc=None):
     """Return the problem of DOLFINx or dolfinx_mpc, with MUMPS and two steps of refinement."""
-    options = DIRECT | {"mat_mumps_icntl_10": -2}
+    # Without full partial pivoting, MUMPS on two ranks loses two digits of a stiff exchange.
+    options = DIRECT | {"mat_mumps_icntl_10": -2, "mat_mumps_cntl_1": 1.0}
     common = {"bcs": list(bcs), "petsc_options": options, "petsc_options_prefix": "lu_"}
     if mpc is None:
         return LinearProblem(a, L, **common)

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
-from helpers import both_engines, box, field, gap, wall
+from helpers import both_engines, box, dirichlet, field, gap
 from plain_scheme import follow
 
 pytestmark = pytest.mark.checked
@@ -54,7 +54,7 @@ class Square:
         return field(fem.functionspace(self.V.mesh, element), lambda x: 1.1 + np.sin(70 * x[0]))
 
     def follow(self, m, a, L, **options):
-        bcs = [wall(self.V, 0.0, lambda x: x[0] == 0)]
+        bcs = [dirichlet(self.V, 0.0, lambda x: x[0] == 0)]
         options |= {"bcs": bcs, "u0": 0.0, "dt": 0.02, "time": self.t, "tol": 1e-7}
         return follow(m, a, L, [12], **options)[0]
 
@@ -165,7 +165,7 @@ def test_integrals_may_lie_on_ghost_cells(engine, measure):
     k = field(fem.functionspace(s.V.mesh, ("DG", 0)), lambda x: 0.01 + 0.1 * x[0] * x[1])
     a = s.flux * dx + (1 + s.t) * k * s.flux * dy
     L = s.v * dx + ufl.cos(s.t) * k * s.v * dy
-    bcs = [wall(s.V, 1.0, lambda x: x[0] == 0)]
+    bcs = [dirichlet(s.V, 1.0, lambda x: x[0] == 0)]
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine=engine, coarse=2, tol=1e-8)
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-8
     s.follow(s.mass * dx + s.t * k * s.mass * dy, a, L, engine=engine, coarse=2, outputs=[L])

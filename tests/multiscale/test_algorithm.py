@@ -18,7 +18,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
-from helpers import both_engines, both_variants, box, field, gap, space, standard, swirl, wall
+from helpers import both_engines, both_variants, box, dirichlet, field, gap, space, standard, swirl
 from support.inside import algorithm_of
 
 pytestmark = pytest.mark.checked
@@ -39,7 +39,7 @@ def test_one_dimension_is_exact_at_level_zero(engine, variant, degree, coarse):
 def test_supg_gives_the_exact_boundary_layer_at_the_nodes():
     V = box("interval", 32)
     a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=1.0, source=1.0)
-    u = wems.MultiscaleProblem(a, L, bcs=[wall(V)], coarse=4, level=0).solve()
+    u = wems.MultiscaleProblem(a, L, bcs=[dirichlet(V)], coarse=4, level=0).solve()
     x = V.tabulate_dof_coordinates()[:, 0]
     assert u.x.array == pytest.approx(x - np.exp((x - 1) / 0.01), abs=1e-11)
 
@@ -110,7 +110,9 @@ def test_the_paper_variant_is_algorithm_one_written_out(local):
 
     for engine in ("condensed", "submesh"):
         options = {"variant": "paper", "engine": engine, "local_forms": local and forms[1]}
-        problem = wems.MultiscaleProblem(*forms[0], bcs=[wall(V)], coarse=N, level=1, **options)
+        problem = wems.MultiscaleProblem(
+            *forms[0], bcs=[dirichlet(V)], coarse=N, level=1, **options
+        )
         assert problem.solve().x.array == pytest.approx(expected, abs=1e-8)
 
 
@@ -161,7 +163,7 @@ def test_the_default_variant_is_algorithm_one_on_the_schur_complement(local, mon
     expected[on] += run(residual, sweep[np.ix_(on, on)] @ residual)
     expected[off] = np.linalg.solve(A[np.ix_(off, off)], F[off] - A[np.ix_(off, on)] @ expected[on])
 
-    bcs = [wall(V, lambda x: x[1] ** 2)]
+    bcs = [dirichlet(V, lambda x: x[1] ** 2)]
     assert np.abs(expected - fine_solution(*forms[0], bcs).x.array).max() > 1e-7
     for engine in ("condensed", "submesh"):
         options = {"engine": engine, "local_forms": local and forms[1]}
@@ -197,7 +199,7 @@ def test_dependent_basis_functions_give_one_answer(level):
     V = box("quadrilateral", 32)
     a, L = wems.convection_diffusion(V, diffusion=0.02, velocity=(1.0, 0.0), source=1.0)
     L += ufl.sin(4 * ufl.SpatialCoordinate(V.mesh)[1]) * ufl.TestFunction(V) * ufl.dx
-    bcs = [wall(V, where=lambda x: np.isclose(x[0], 0))]
+    bcs = [dirichlet(V, where=lambda x: np.isclose(x[0], 0))]
     condensed, submesh = (
         wems.MultiscaleProblem(a, L, bcs=bcs, coarse=4, level=level, engine=engine).solve()
         for engine in ("condensed", "submesh")
@@ -231,7 +233,7 @@ def test_factors_that_an_exception_has_left_behind_serve_no_later_matrix(monkeyp
     V = box("triangle", 12)
     k = fem.Constant(V.mesh, 0.1)
     a, L = wems.convection_diffusion(V, diffusion=k, velocity=(1, 0.3), source=1)
-    options = {"bcs": [wall(V)], "coarse": 3, "variant": variant, "keep_factors": False}
+    options = {"bcs": [dirichlet(V)], "coarse": 3, "variant": variant, "keep_factors": False}
     problem = wems.MultiscaleProblem(a, L, **options)
     problem.solve()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):

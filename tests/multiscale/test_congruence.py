@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from helpers import COMM, box, field, gap, wall
+from helpers import COMM, box, dirichlet, field, gap
 from support.inside import algorithm_of
 
 pytestmark = pytest.mark.checked
@@ -21,7 +21,7 @@ def periodic(cell, n, comm=COMM):
     x, d = 6 * ufl.pi * ufl.SpatialCoordinate(V.mesh), V.mesh.geometry.dim
     k = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 0.02 + 0 * x[0])
     b = ufl.as_vector([ufl.sin(x[(i + 1) % d]) for i in range(d)])
-    return *wems.convection_diffusion(V, diffusion=k, velocity=b, source=1.0), [wall(V)], k
+    return *wems.convection_diffusion(V, diffusion=k, velocity=b, source=1.0), [dirichlet(V)], k
 
 
 @pytest.mark.long
@@ -67,7 +67,7 @@ def test_the_kinds_are_counted_and_follow_a_change():
 def test_cells_at_walls_and_between_ranks_join_the_kind_of_the_others(monkeypatch, held):
     V = box("triangle", 48)
     a, L = wems.convection_diffusion(V, diffusion=0.02, velocity=(1.0, 0.3), source=1.0)
-    bcs = [wall(V, lambda x: 1 + x[0] * x[1], held)]
+    bcs = [dirichlet(V, lambda x: 1 + x[0] * x[1], held)]
     shared, separate = (wems.MultiscaleProblem(a, L, bcs=bcs, coarse=12, level=1) for _ in range(2))
     shared.solve()
     monkeypatch.setattr("wems_dolfinx.multiscale.condensed.congruence._ENTRY_TOLERANCE", -1.0)
@@ -87,7 +87,7 @@ def test_a_lens_keeps_its_level_although_its_cells_differ_in_the_last_digits():
 
     k = field(fem.functionspace(V.mesh, ("DG", 0)), lens)
     a, L = wems.convection_diffusion(V, diffusion=k, velocity=(0, 0), source=0.0)
-    problem = wems.MultiscaleProblem(a, L, bcs=[wall(V, 1.0)], coarse=12, level=2)
+    problem = wems.MultiscaleProblem(a, L, bcs=[dirichlet(V, 1.0)], coarse=12, level=2)
     # The exact solution is 1; the fine solver's own rounding errors are 5e-8. Perturbed row
     # sums would make that 1e-5.
     assert gap(problem.solve(), field(V, lambda x: 1 + 0 * x[0])) < 1e-6

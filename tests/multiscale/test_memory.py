@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 
-from helpers import COMM, box, field, gap, standard, wall
+from helpers import COMM, box, dirichlet, field, gap, standard
 
 GROUPS = {
     "v2": ("0::/job/task", "job", "memory.max", "anon"),
@@ -74,7 +74,7 @@ def test_cells_that_cease_to_be_congruent_are_checked_again(monkeypatch):
     V = box("quadrilateral", 96)
     k = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 1 + 0 * x[0])
     a, L = wems.convection_diffusion(V, diffusion=k, velocity=(1, 0), source=1)
-    problem = wems.MultiscaleProblem(a, L, bcs=[wall(V)], coarse=8)
+    problem = wems.MultiscaleProblem(a, L, bcs=[dirichlet(V)], coarse=8)
     good = problem.solve().x.array.copy()
     k.interpolate(lambda x: 2 + np.sin(x[0] + 3 * x[1]))
     monkeypatch.setattr(memory, "available", lambda: 500_000)

@@ -17,7 +17,7 @@ import pytest
 import ufl
 
 import paper_tables
-from helpers import COMM, ROOT, box, field, gap, wall
+from helpers import COMM, ROOT, box, dirichlet, field, gap
 
 PUBLISHED = ErrorTable(ROOT / "docs/data/tables.csv").errors
 INDEPENDENT = {
@@ -103,7 +103,7 @@ def test_coarse_fem_is_dolfinx_on_the_coarse_mesh():
     for n in (24, 4):
         V = box("quadrilateral", n)
         data = {"diffusion": 0.1, "velocity": (1.0, 0.5), "source": 2.0, "reaction": 1.0}
-        bcs = [wall(V, lambda x: x[0] * x[1])]
+        bcs = [dirichlet(V, lambda x: x[0] * x[1])]
         u = fine_solution(*wems.convection_diffusion(V, **data, stabilization=None), bcs)
         solutions.append(baselines.coarse_fem(V, **data, bcs=bcs, coarse=4) if n == 24 else u)
     points = (u.function_space.tabulate_dof_coordinates().round(9).tolist() for u in solutions)
@@ -119,7 +119,7 @@ def test_the_stabilized_baselines_keep_a_linear_solution_on_any_grid(baseline):
     V = box("triangle", 21)
     exact = field(V, lambda x: 1 + x[0] - 2 * x[1])
     data = {"diffusion": 0.01, "velocity": (1.0, 2.0), "source": -3.0}
-    assert gap(baseline(V, **data, bcs=[wall(V, exact)], coarse=(3, 7)), exact) < 1e-10
+    assert gap(baseline(V, **data, bcs=[dirichlet(V, exact)], coarse=(3, 7)), exact) < 1e-10
 
 
 @pytest.mark.long

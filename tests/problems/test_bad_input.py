@@ -12,11 +12,11 @@ from helpers import (
     assert_reaches_fine,
     both_engines,
     box,
+    dirichlet,
     field,
     space,
     standard,
     swirl,
-    wall,
 )
 
 
@@ -72,7 +72,9 @@ def test_values_that_are_not_finite(name, value):
     V = box("quadrilateral", 12)
     data = {"diffusion": 0.1, "velocity": swirl(V), "source": 1.0}
     with pytest.raises(ValueError, match="NaN or infinite"):
-        solve(*wems.convection_diffusion(V, **data | {name: in_corner(V, value, 1.0)}), [wall(V)])
+        solve(
+            *wems.convection_diffusion(V, **data | {name: in_corner(V, value, 1.0)}), [dirichlet(V)]
+        )
     with pytest.raises(ValueError, match=f"`{name}`.*NaN"):
         wems.convection_diffusion(V, **data | {name: value})
 
@@ -80,7 +82,7 @@ def test_values_that_are_not_finite(name, value):
 def test_dirichlet_data_that_are_not_finite():
     a, L, _ = standard()
     with pytest.raises(ValueError, match="Dirichlet data"):
-        solve(a, L, [wall(space(a), lambda x: np.where(x[0] + x[1] < 1e-9, np.nan, 0))])
+        solve(a, L, [dirichlet(space(a), lambda x: np.where(x[0] + x[1] < 1e-9, np.nan, 0))])
 
 
 @pytest.mark.parametrize("kind", ["number", "one cell", "tensor", "own form"])
@@ -90,10 +92,12 @@ def test_negative_diffusion(kind):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     with pytest.raises(ValueError, match=r"diffusion`? is negative"):
         if kind == "own form":
-            solve((u.dx(0) * v.dx(0) - 0.1 * u.dx(1) * v.dx(1)) * ufl.dx, v * ufl.dx, [wall(V)])
+            solve(
+                (u.dx(0) * v.dx(0) - 0.1 * u.dx(1) * v.dx(1)) * ufl.dx, v * ufl.dx, [dirichlet(V)]
+            )
         else:
             data = {"diffusion": diffusion[kind], "velocity": (1, 1), "source": 1}
-            solve(*wems.convection_diffusion(V, **data), [wall(V)])
+            solve(*wems.convection_diffusion(V, **data), [dirichlet(V)])
 
 
 @pytest.mark.parametrize("conservative", [False, True])
@@ -112,8 +116,8 @@ def test_a_part_of_the_domain_that_floats(start):
     V = fem.functionspace(mesh.create_submesh(whole, 2, cells[kept])[0], ("Lagrange", 1))
     a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=(0.3, 0), source=1.0)
     with pytest.raises(ValueError, match="singular"):
-        solve(a, L, [wall(V, where=lambda x: x[0] < 1e-9)], coarse=4)
-    assert_reaches_fine(a, L, [wall(V, where=lambda x: abs(x[0] - 0.5) > 0.499)], coarse=4)
+        solve(a, L, [dirichlet(V, where=lambda x: x[0] < 1e-9)], coarse=4)
+    assert_reaches_fine(a, L, [dirichlet(V, where=lambda x: abs(x[0] - 0.5) > 0.499)], coarse=4)
 
 
 @both_engines
@@ -122,7 +126,7 @@ def test_a_local_matrix_that_vanishes(engine):
     diffusion = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 1.0 * (x[0] + x[1] > 0.5))
     a, L = wems.convection_diffusion(V, diffusion=diffusion, velocity=(0, 0), source=1.0)
     with pytest.raises(RuntimeError, match="local factorization failed"):
-        solve(a, L, [wall(V)], engine=engine)
+        solve(a, L, [dirichlet(V)], engine=engine)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from helpers import box, field, gap, wall
+from helpers import box, dirichlet, field, gap
 
 
 def matrix(V, **data):
@@ -43,7 +43,7 @@ def test_supg_is_consistent(degree, tensor):
     f = -ufl.div(K * ufl.grad(exact)) + ufl.dot(b, ufl.grad(exact)) + 3 * exact
     a, L = wems.convection_diffusion(V, diffusion=K, velocity=b, reaction=3.0, source=f)
     u = field(V, lambda x: x[0] ** degree + 2 * x[1])
-    assert gap(fine_solution(a, L, [wall(V, u)]), u) < 1e-11
+    assert gap(fine_solution(a, L, [dirichlet(V, u)]), u) < 1e-11
 
 
 def test_errors_have_their_closed_forms_and_split_by_region():

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
-from helpers import COMM, both_engines, box, field, gap, space, standard, swirl, wall
+from helpers import COMM, both_engines, box, dirichlet, field, gap, space, standard, swirl
 from support import runs
 
 
@@ -39,23 +39,23 @@ def test_edge_stabilization_follows_its_velocity(engine):
     a, L = wems.convection_diffusion(V, diffusion=1e-3, velocity=b, source=1.0, stabilization=None)
     jumps = ufl.jump(ufl.grad(u), n) * ufl.jump(ufl.grad(v), n)
     a += 1e-3 * abs(ufl.dot(b, n)("+")) * jumps * ufl.dS
-    problem = assert_solves(a, L, [wall(V)], engine=engine)
+    problem = assert_solves(a, L, [dirichlet(V)], engine=engine)
     b.x.array[:] *= 1.01
-    assert gap(problem.solve(rtol=1e-10), fine_solution(a, L, [wall(V)])) < 1e-8
+    assert gap(problem.solve(rtol=1e-10), fine_solution(a, L, [dirichlet(V)])) < 1e-8
 
 
 def test_conditions_can_be_replaced_and_keep_the_basis_on_the_same_dofs():
     a, L, bcs = standard()
     problem, V = assert_solves(a, L, bcs), space(a)
     assert problem.bcs is bcs
-    bcs[0] = wall(V, 2.0)
+    bcs[0] = dirichlet(V, 2.0)
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-10
     assert problem.report.rebuilt == 0
-    problem.bcs = inlet = [wall(V, 1.0, lambda x: x[0] < 1e-9)]
+    problem.bcs = inlet = [dirichlet(V, 1.0, lambda x: x[0] < 1e-9)]
     assert gap(problem.solve(), fine_solution(a, L, inlet)) < 1e-10
     with pytest.raises(TypeError, match="DirichletBC"):
         problem.bcs = [3]
-    inlet.append(wall(box("quadrilateral", 4)))
+    inlet.append(dirichlet(box("quadrilateral", 4)))
     with pytest.raises(ValueError, match="another function space"):
         problem.solve()
     inlet.pop()
@@ -71,14 +71,14 @@ def small_run(V=None, source=1.0, **options):
 
 def test_a_run_takes_new_conditions_on_the_same_dofs_and_refuses_others():
     V = box("quadrilateral", 12)
-    bcs, levels = [wall(V, 0.0)], {step: wall(V, float(step)) for step in range(1, 7)}
+    bcs, levels = [dirichlet(V, 0.0)], {step: dirichlet(V, float(step)) for step in range(1, 7)}
 
     def update(t):
         bcs[0] = levels[round(10 * t)]
 
     run = small_run(V, bcs=bcs, update=update)
     assert_steps(run)
-    levels[2] = wall(V, 1.0, lambda x: x[0] < 1e-9)
+    levels[2] = dirichlet(V, 1.0, lambda x: x[0] < 1e-9)
     problem = run.problem()
     for _ in range(2):
         with pytest.raises(RuntimeError, match="other dofs"):
@@ -105,7 +105,7 @@ def test_assigning_to_an_argument_takes_effect_or_raises():
     steady = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=3, level=0)
     steady.solve()
     steady.level = 1
-    steady.bcs = [wall(space(a), 2.0)]
+    steady.bcs = [dirichlet(space(a), 2.0)]
     fresh = wems.MultiscaleProblem(a, L, bcs=steady.bcs, coarse=3, level=1)
     assert gap(steady.solve(), fresh.solve()) < 1e-9
     assert steady.report.coarse_dimension == fresh.report.coarse_dimension
@@ -120,7 +120,7 @@ def test_solve_many_notices_a_moving_mesh_and_new_conditions():
             if j % 2:
                 V.mesh.geometry.x[:, 0] *= 1.1
             if j == 4:
-                bcs[0] = wall(V, 1.0, lambda x: x[0] < 1e-9)
+                bcs[0] = dirichlet(V, 1.0, lambda x: x[0] < 1e-9)
             expected.append(fine_solution(a, L, bcs))
             yield L
 
@@ -156,7 +156,7 @@ def test_a_large_submesh_with_constant_coefficients():
     V = fem.functionspace(part, ("P", 1))
     a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=(3.0, 0.0), source=1.0)
     assert part.topology.index_map(2).size_global > 100_000
-    assert assert_solves(a, L, [wall(V)]).report.fine_peclet == pytest.approx(
+    assert assert_solves(a, L, [dirichlet(V)]).report.fine_peclet == pytest.approx(
         3 / 240 / 0.02, rel=0.01
     )
 
@@ -178,7 +178,7 @@ def test_a_velocity_from_another_mesh(home, engine):
     everywhere = tagged if home == "parent" else inside
     a = (k * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(b, ufl.grad(u)) * v) * inside
     a += 0.01 * ufl.inner(ufl.grad(u), ufl.grad(v)) * everywhere
-    L, bcs = k * v * inside, [wall(V)]
+    L, bcs = k * v * inside, [dirichlet(V)]
     with pytest.raises(ValueError, match="`entity_maps`"):
         wems.MultiscaleProblem(a, L, bcs=bcs)
     problem = assert_solves(a, L, bcs, [link], engine=engine)
@@ -201,7 +201,7 @@ def test_a_bernstein_space(engine):
     exact = field(V, lambda x: x[0] ** 2 * x[1])
     x, y = ufl.SpatialCoordinate(V.mesh)
     a, L = wems.convection_diffusion(V, diffusion=0.5, velocity=(1, 0), source=2 * x * y - y)
-    problem = assert_solves(a, L, [wall(V, exact)], engine=engine)
+    problem = assert_solves(a, L, [dirichlet(V, exact)], engine=engine)
     assert gap(problem.u, exact) < 1e-10
 
 
@@ -212,9 +212,9 @@ def test_a_diffusion_at_quadrature_points(degree):
     k = fem.Function(fem.functionspace(V.mesh, points))
     k.x.array[:] = 1e-3
     data = {"velocity": (1.0, 0.5), "source": 1.0}
-    problem = assert_solves(*wems.convection_diffusion(V, diffusion=k, **data), [wall(V)])
+    problem = assert_solves(*wems.convection_diffusion(V, diffusion=k, **data), [dirichlet(V)])
     plain = wems.convection_diffusion(V, diffusion=1e-3, **data)
-    assert gap(problem.u, fine_solution(*plain, [wall(V)])) < 1e-10
+    assert gap(problem.u, fine_solution(*plain, [dirichlet(V)])) < 1e-10
 
 
 @both_engines
@@ -287,7 +287,7 @@ def test_the_members_of_linear_problem():
     )
     assert problem.solver.getIterationNumber() == problem.report.iterations > 0
     assert problem.solver.getConvergedReason() > 0
-    problem.bcs = [wall(space(a), 5.0)]  # so that the last solution is no guess for the next
+    problem.bcs = [dirichlet(space(a), 5.0)]  # so that the last solution is no guess for the next
     with pytest.raises(RuntimeError):
         problem.solve(max_iterations=1)
     assert problem.solver.getConvergedReason() < 0

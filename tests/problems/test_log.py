@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from helpers import COMM, both_engines, both_variants, box, standard, wall
+from helpers import COMM, both_engines, both_variants, box, dirichlet, standard
 
 
 def messages(caplog, level):
@@ -64,7 +64,7 @@ def test_the_report_names_the_solvers_of_the_time_steps(options, first, then):
     V = box("triangle", 160 if first == "ilu" else 8)
     u, v, t = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
     a = (1 + t) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    options = options | {"bcs": [wall(V)], "u0": 0.0, "dt": 1e-6, "time": t}
+    options = options | {"bcs": [dirichlet(V)], "u0": 0.0, "dt": 1e-6, "time": t}
     problem = wems.TransientProblem(u * v * ufl.dx, a, v * ufl.dx, **options)
     problem.advance(3)
     assert problem.report.engine == first

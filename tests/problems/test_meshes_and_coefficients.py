@@ -10,7 +10,17 @@ from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from helpers import CELLS, COMM, assert_reaches_fine, both_engines, box, field, gap, swirl, wall
+from helpers import (
+    CELLS,
+    COMM,
+    assert_reaches_fine,
+    both_engines,
+    box,
+    dirichlet,
+    field,
+    gap,
+    swirl,
+)
 
 
 def side_tags(domain):
@@ -43,8 +53,8 @@ def test_the_iteration_ends_at_the_fine_solution(
     V = box(cell, n.tolist(), degree)
     domain, tags = V.mesh, side_tags(V.mesh)
     bcs = {
-        "dirichlet": [wall(V, lambda x: np.sin(3 * x[0] + x[1]))],
-        "inflow": [wall(V, 2.0, lambda x: np.isclose(x[0], 0))],
+        "dirichlet": [dirichlet(V, lambda x: np.sin(3 * x[0] + x[1]))],
+        "inflow": [dirichlet(V, 2.0, lambda x: np.isclose(x[0], 0))],
     }.get(boundary, [])
     domain.geometry.x[:, 0] **= random.uniform(1, 1.5)
     coarse = []
@@ -90,7 +100,7 @@ def test_cell_tags_tensor_diffusion_and_facet_tags():
         ufl.grad(u), ufl.grad(v)
     ) * dx(2)
     a += ufl.dot(swirl(V), ufl.grad(u)) * v * dx + 2 * u * v * ds(3)
-    bcs = [wall(V, 1.0, lambda x: np.isclose(x[0], 0))]
+    bcs = [dirichlet(V, 1.0, lambda x: np.isclose(x[0], 0))]
     assert_both_engines_work(a, 5 * v * dx(2) + 0.1 * v * ds(2), bcs, 0.1, coarse=4, level=2)
 
 
@@ -101,7 +111,7 @@ def test_an_l_shape_with_a_hole_has_empty_boxes():
     kept = ~(x > 0.5).all(axis=1) & ~(np.abs(x - 0.25) < 0.07).all(axis=1)
     V = fem.functionspace(mesh.create_submesh(whole, 2, cells[kept])[0], ("Lagrange", 2))
     a, L = wems.convection_diffusion(V, diffusion=0.02, velocity=swirl(V), source=1.0)
-    assert_both_engines_work(a, L, [wall(V, lambda x: x[0])], 0.02, coarse=7)
+    assert_both_engines_work(a, L, [dirichlet(V, lambda x: x[0])], 0.02, coarse=7)
 
 
 def test_interior_penalty_and_a_flux_conforming_velocity():
@@ -111,7 +121,7 @@ def test_interior_penalty_and_a_flux_conforming_velocity():
     a, L = wems.convection_diffusion(V, diffusion=5e-3, velocity=b, source=1.0, stabilization=None)
     jumps = (ufl.jump(ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
     a += 1e-4 * ufl.inner(*jumps) * ufl.dS
-    assert_both_engines_work(a, L, [wall(V)], 0.1, coarse=3, level=2)
+    assert_both_engines_work(a, L, [dirichlet(V)], 0.1, coarse=3, level=2)
 
 
 def test_degree_three_and_a_coefficient_at_quadrature_points():
@@ -119,7 +129,7 @@ def test_degree_three_and_a_coefficient_at_quadrature_points():
     K = fem.Function(fem.functionspace(V.mesh, quadrature_element("triangle", degree=7)))
     K.x.array[:] = 0.1
     a, L = wems.convection_diffusion(V, diffusion=K, velocity=(1, 1), source=1, stabilization=None)
-    assert_both_engines_work(a, L, [wall(V)], 0.05, coarse=3)
+    assert_both_engines_work(a, L, [dirichlet(V)], 0.05, coarse=3)
 
 
 @pytest.mark.long
@@ -129,7 +139,7 @@ def test_the_units_do_not_matter(engine, length, speed, amount):
     results = []
     for X, U, C in ((1.0, 1.0, 1.0), (length, speed, amount)):
         V = box("triangle", 30)
-        bcs = [wall(V, C, lambda x: np.isclose(x[0], 0))]
+        bcs = [dirichlet(V, C, lambda x: np.isclose(x[0], 0))]
         V.mesh.geometry.x[:] = X * (V.mesh.geometry.x + np.array([7, -3, 0]))
         data = {"diffusion": 1e-2 * U * X, "velocity": (U, 0.4 * U), "source": C * U / X}
         a, L = wems.convection_diffusion(V, **data, reaction=0.5 * U / X)
@@ -144,7 +154,7 @@ def test_the_units_do_not_matter(engine, length, speed, amount):
 def test_zero_data_give_zero_and_no_error():
     V = box("quadrilateral", 8)
     a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=(1, 0), source=0)
-    problem = wems.MultiscaleProblem(a, L, bcs=[wall(V)], coarse=2)
+    problem = wems.MultiscaleProblem(a, L, bcs=[dirichlet(V)], coarse=2)
     assert not problem.solve().x.array.any()
     assert not problem.solve(rtol=1e-8).x.array.any()
     assert problem.estimate_error() == (0.0, 0.0)
@@ -154,7 +164,7 @@ def test_zero_data_give_zero_and_no_error():
 def test_a_mesh_without_free_dofs_returns_the_dirichlet_data(engine):
     V = box("quadrilateral", (4, 1))
     a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=(1, 0), source=1)
-    problem = wems.MultiscaleProblem(a, L, bcs=[wall(V, 3.0)], coarse=1, engine=engine)
+    problem = wems.MultiscaleProblem(a, L, bcs=[dirichlet(V, 3.0)], coarse=1, engine=engine)
     assert (problem.solve().x.array == 3).all()
 
 
@@ -177,12 +187,13 @@ def test_a_users_own_supg_with_a_velocity_from_a_mixed_function(cell, size):
     residual = ufl.div(b * u - 1e-3 * ufl.grad(u)) - 1
     F += h / (2 * ufl.sqrt(ufl.dot(b, b))) * ufl.dot(b, ufl.grad(v)) * residual * ufl.dx(degree=3)
     a, L = ufl.system(F)
-    assert_both_engines_work(a, L, [wall(V)], 0.1, coarse=4)
+    assert_both_engines_work(a, L, [dirichlet(V)], 0.1, coarse=4)
 
-    problem = wems.MultiscaleProblem(a, L, bcs=[wall(V)], coarse=4)
+    problem = wems.MultiscaleProblem(a, L, bcs=[dirichlet(V)], coarse=4)
     problem.solve()
     flow.sub(0).interpolate(lambda x: np.array([1 + x[1] + (x[0] < 0.1), x[0]]))
     assert (
-        gap(problem.solve(), wems.MultiscaleProblem(a, L, bcs=[wall(V)], coarse=4).solve()) < 1e-9
+        gap(problem.solve(), wems.MultiscaleProblem(a, L, bcs=[dirichlet(V)], coarse=4).solve())
+        < 1e-9
     )
     assert problem.report.rebuilt == 10

@@ -12,7 +12,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from helpers import COMM, box, field, wall
+from helpers import COMM, box, dirichlet, field
 
 
 def entries(form, bcs):
@@ -67,7 +67,7 @@ def test_a_preconditioner_does_as_well_as_a_new_one_on_another_pattern(change):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (1e-2 * ufl.inner(ufl.grad(u), ufl.grad(v)) + u.dx(0) * v + u * v) * ufl.dx
     jumps = 1e-3 * ufl.inner(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v))) * ufl.dS
-    bcs = [wall(V, where=lambda x: x[0] < 1e-9)]
+    bcs = [dirichlet(V, where=lambda x: x[0] < 1e-9)]
     first = entries(a, bcs)
     free = sorted({i for (i, j), value in first.items() if i != j and value})
 
@@ -81,7 +81,7 @@ def test_a_preconditioner_does_as_well_as_a_new_one_on_another_pattern(change):
         "moved link": lambda: link(free[0], free[60]),
         "one-way links": lambda: first | {(i, free[-1]): -0.005 for i in free[:100:7]},
         "no zeros": lambda: {place: value for place, value in first.items() if value},
-        "other walls": lambda: entries(a, [wall(V)]),
+        "other walls": lambda: entries(a, [dirichlet(V)]),
     }[change]()
     if change == "moved link":
         first = link(free[0], free[70])

@@ -1,4 +1,4 @@
-"""Periodic sides and other constraints, and domains with no Dirichlet wall."""
+"""Periodic sides and other constraints, and domains with no Dirichlet data."""
 
 import re
 
@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 
-from helpers import box, field, first_engines, gap, space, standard, swirl, wall
+from helpers import box, dirichlet, field, first_engines, gap, space, standard, swirl
 from spaces import Euler, by_lu, errors, periodic, total
 from support.gallery import random_eddies
 from support.mixtures import Kind, Mixture, mixture
@@ -47,7 +47,7 @@ def wavy(V, reaction=0.0, diffusion=1e-2):
 )
 def test_periodic_sides_give_the_solution_of_dolfinx_mpc(cell, n, degree, axes, scale, engine):
     V = box(cell, n, degree)
-    bcs = [] if 1 in axes else [wall(V, 1.0, lambda x: x[1] == 0)]
+    bcs = [] if 1 in axes else [dirichlet(V, 1.0, lambda x: x[1] == 0)]
     mpc, (a, L) = periodic(V, axes, bcs, scale), wavy(V, reaction=0.1)
     expected = by_lu(a, L, bcs, mpc).solve()
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, mpc=mpc, engine=engine)

@@ -16,7 +16,7 @@ from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from petsc4py import PETSc
 from ufl import dot, dx, grad
 
-from helpers import COMM, box, gap, wall
+from helpers import COMM, box, dirichlet, gap
 from spaces import DIRECT, by_lu, three
 
 PREFIXES = (f"contract{j}_" for j in itertools.count())
@@ -27,7 +27,7 @@ def slab(n=32):
     """Return a conductivity k, and a problem whose solution is `5 x (1 - x) / k` at the nodes."""
     V = box("quadrilateral", n)
     k, u, v = fem.Constant(V.mesh, 1.0), ufl.TrialFunction(V), ufl.TestFunction(V)
-    bcs = [wall(V, 0.0, lambda x: np.abs(x[0] - 0.5) > 0.499)]
+    bcs = [dirichlet(V, 0.0, lambda x: np.abs(x[0] - 0.5) > 0.499)]
     return k, k * dot(grad(u), grad(v)) * dx, 10 * v * dx, bcs
 
 

@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from petsc4py import PETSc
 
-from helpers import COMM, box, gap, space, standard, swirl, wall
+from helpers import COMM, box, dirichlet, gap, space, standard, swirl
 
 pytestmark = pytest.mark.long
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -28,7 +28,7 @@ def heated(V, rate=0.0, growth=1.0, **options):
     rate, growth = fem.Constant(V.mesh, rate), fem.Constant(V.mesh, growth)
     F = 0.03 * (1 + growth * u**2) * ufl.dot(ufl.grad(u), ufl.grad(v))
     F += (rate * (u - old) + ufl.dot(swirl(V), ufl.grad(u)) - 1) * v
-    arguments = {"bcs": [wall(V, 0.5)], "petsc_options": LU | {"snes_rtol": 1e-10} | options}
+    arguments = {"bcs": [dirichlet(V, 0.5)], "petsc_options": LU | {"snes_rtol": 1e-10} | options}
     problem = NonlinearProblem(
         F * ufl.dx(degree=3), u, petsc_options_prefix=next(PREFIXES), **arguments
     )
@@ -84,10 +84,14 @@ def test_a_linear_problem_follows_its_matrix_and_its_walls(cell):
     V = box(cell, 10)
     k = fem.Constant(V.mesh, 0.05)
     a, L = wems.convection_diffusion(V, diffusion=k, velocity=swirl(V), source=1.0)
-    bcs = [wall(V, 283.0)]
+    bcs = [dirichlet(V, 283.0)]
     problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="l_", petsc_options=LU)
     wems.precondition(wems.precondition(problem))
-    for k.value, walls in ((0.05, bcs), (0.051, bcs), (5.0, [wall(V, 1.0, lambda x: x[0] == 0)])):
+    for k.value, walls in (
+        (0.05, bcs),
+        (0.051, bcs),
+        (5.0, [dirichlet(V, 1.0, lambda x: x[0] == 0)]),
+    ):
         problem.bcs = walls
         assert gap(problem.solve(), fine_solution(a, L, walls)) < 1e-12
         assert problem.solver.getConvergedReason() > 0 < problem.solver.getIterationNumber()

@@ -14,7 +14,7 @@ from dolfinx import fem
 from own_loop import Theta, assembled
 from scipy import sparse
 
-from helpers import box, field, gap, swirl, wall
+from helpers import box, dirichlet, field, gap, swirl
 
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The forms are not stabilized")]
 
@@ -96,7 +96,7 @@ def test_a_mesh_that_moves_and_walls_that_change():
     loop = Theta("triangle", 12, dt=0.01)
     for step in range(12):
         loop.V.mesh.geometry.x[:, 1] *= 1.01 if step > 8 else 1.0
-        loop.bcs[1:] = [wall(loop.V, 2.0, lambda x: x[0] == 1)] * (step == 10)
+        loop.bcs[1:] = [dirichlet(loop.V, 2.0, lambda x: x[0] == 1)] * (step == 10)
         loop.follow(1)
 
 
@@ -131,11 +131,11 @@ def test_a_guess_saves_iterations_in_a_sweep_over_sources():
     x, turn = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 0.0)
     source = ufl.cos(turn) + ufl.sin(turn) * x[0]
     a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=swirl(V), source=source)
-    problem, counts = wems.MultiscaleProblem(a, L, bcs=[wall(V)]), []
+    problem, counts = wems.MultiscaleProblem(a, L, bcs=[dirichlet(V)]), []
     for turn.value in (0.0, 1.0, 2.0, 3.0, 4.0):
         u = problem.solve()
         counts.append(problem.report.iterations)
-    assert gap(u, fine_solution(a, L, [wall(V)])) < 1e-10
+    assert gap(u, fine_solution(a, L, [dirichlet(V)])) < 1e-10
     assert counts[-1] < counts[0] / 2
 
 

@@ -229,7 +229,7 @@ class OtherScript(Script):
             self.a += 50 * ufl.jump(self.us[0]) * ufl.jump(self.vs[0]) * ufl.dS
         elif self.kind == "periodic":
             self.mpc = periodic(self.V, [1])
-        else:  # a faint, immobile species in a stiff balance with the first
+        else:  # a small, immobile species in a stiff balance with the first
             (u, p), (v, q) = self.us, self.vs
             rate = 1e6 * self.coefficient("P1")
             trade = [[1e-7 * rate * u, -rate * p], [-1e-7 * rate * u, (1 + rate) * p]]

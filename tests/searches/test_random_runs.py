@@ -20,7 +20,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from helpers import CELLS, box, field, swirl, wall
+from helpers import CELLS, box, dirichlet, field, swirl
 from plain_scheme import PlainScheme
 from spaces import periodic
 
@@ -107,7 +107,7 @@ class Run(RuleBasedStateMachine):
             across = ufl.dot(b, ufl.FacetNormal(V.mesh))
             a += ufl.avg(100 * k) * ufl.jump(u) * ufl.jump(v) * ufl.dS
             a += ufl.jump(u) * ufl.jump(ufl.max_value(-across, 0) * v) * ufl.dS
-        for p, q in zip(daughter, its_test, strict=True):  # it is faint, and hardly moves
+        for p, q in zip(daughter, its_test, strict=True):  # it is small, and hardly moves
             m += p * q * ufl.dx
             a += (1e-3 * ufl.dot(ufl.grad(p), ufl.grad(q)) + (p - 1e-5 * u) * q) * ufl.dx
         ds = ufl.ds(subdomain_data=self.tags())
@@ -145,7 +145,7 @@ class Run(RuleBasedStateMachine):
             return [first, 0 * first] if self.V.value_shape else first
 
         held = self.V.sub(0) if self.V.value_shape else self.V
-        bcs = [wall(held, level, lambda x: x[0] == 0)] if walled else []
+        bcs = [dirichlet(held, level, lambda x: x[0] == 0)] if walled else []
         arguments = {"bcs": bcs, "dt": dt, "scheme": scheme, "tol": tol, "update": update}
         arguments |= {"time": self.time, "outputs": [functionals[j] for j in sorted(outputs)]}
         if self.kind == "periodic":

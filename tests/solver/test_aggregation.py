@@ -17,7 +17,7 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 from scipy import sparse
 
-from helpers import CELLS, COMM, box, gap, space, standard, swirl, wall
+from helpers import CELLS, COMM, box, dirichlet, gap, space, standard, swirl
 from plate import Plate
 from support import gallery, solids
 from support.inside import grid_of, preconditioner_of
@@ -134,7 +134,7 @@ def test_the_iterations_hardly_grow_with_the_mesh():
 def test_ranks_without_unknowns_take_part(cell, n, degree):
     V = box(cell, n if cell == "interval" else (2, 1, 1), degree)
     a, L = wems.convection_diffusion(V, diffusion=1.0, velocity=swirl(V), source=1.0)
-    for bcs in ([wall(V, 1.0, lambda x: x[0] < 1e-9)], [wall(V, 1.0)]):
+    for bcs in ([dirichlet(V, 1.0, lambda x: x[0] < 1e-9)], [dirichlet(V, 1.0)]):
         problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="incomplete", tol=1e-8)
         assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-10
         assert problem.report.engine == "incomplete"
@@ -231,7 +231,7 @@ def test_a_problem_that_cannot_fit_is_refused_before_the_factors(monkeypatch):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 def test_a_fast_flow_across_the_ranks_does_not_slow_it():
-    """Example 5 has no stabilization, so a wall at the end of a rank's rows would oscillate."""
+    """Example 5 is not stabilized, so Dirichlet data where a rank's rows end would oscillate."""
     case = gallery.example("5d", 40)
     problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs)
     problem.solve()

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
-from helpers import both_engines, both_variants, gap, space, standard, wall
+from helpers import both_engines, both_variants, dirichlet, gap, space, standard
 from support import gallery
 
 
@@ -106,7 +106,7 @@ def test_linear_problem_takes_the_preconditioner_through_options():
     V, bcs = unit_box(2, 48)
     diffusion = fem.Constant(V.mesh, 0.02)
     a, L = wems.convection_diffusion(V, diffusion=diffusion, velocity=(1.0, 0.3), source=1.0)
-    bcs = [wall(V, 0.5)]
+    bcs = [dirichlet(V, 0.5)]
     options = wems.preconditioner_options(V, coarse=6, level=2) | {"ksp_rtol": 1e-10}
     problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="plain_", petsc_options=options)
     for diffusion.value in (0.02, 0.2):

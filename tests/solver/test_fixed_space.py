@@ -7,17 +7,17 @@ from wems_dolfinx.baselines import fine_solution
 
 import pytest
 
-from helpers import both_variants, box, standard, wall
+from helpers import both_variants, box, dirichlet, standard
 from support import gallery
 
 
 def driven_eddies():
-    """Only the wall drives these eddies, so their levels hardly show in the residual."""
+    """Only the Dirichlet data drive these eddies, so their levels hardly show in the residual."""
     V = box("quadrilateral", 96)
     a, L = wems.convection_diffusion(
         V, diffusion=1e-9, velocity=gallery.random_eddies(V.mesh, 3), source=0.0
     )
-    return a, L, [wall(V, lambda x: x[0] + x[1] ** 2)], None
+    return a, L, [dirichlet(V, lambda x: x[0] + x[1] ** 2)], None
 
 
 CASES = {

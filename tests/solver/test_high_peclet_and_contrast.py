@@ -14,13 +14,13 @@ from helpers import (
     COMM,
     both_engines,
     both_variants,
+    dirichlet,
     every_way,
     field,
     first_engines,
     gap,
     space,
     standard,
-    wall,
 )
 from support import gallery, solids
 from support.inside import grid_of
@@ -136,7 +136,7 @@ def test_every_load_of_a_batch_has_the_solution_of_lu(engine):
 @first_engines
 def test_a_constant_solution_has_no_gradient_to_miss(value, engine):
     a, L, _ = standard(source=0.0)
-    u = wems.MultiscaleProblem(a, L, bcs=[wall(space(a), value)], engine=engine).solve()
+    u = wems.MultiscaleProblem(a, L, bcs=[dirichlet(space(a), value)], engine=engine).solve()
     assert u.x.array == pytest.approx(value, rel=1e-12)
 
 
@@ -145,7 +145,7 @@ def test_a_constant_solution_has_no_gradient_to_miss(value, engine):
 )
 def test_a_mesh_of_ten_cells(cell, n):
     a, L, _ = standard(cell, n)
-    bcs = [wall(space(a), 1.0, lambda x: x[0] < 1e-9)]
+    bcs = [dirichlet(space(a), 1.0, lambda x: x[0] < 1e-9)]
     assert gap(wems.MultiscaleProblem(a, L, bcs=bcs).solve(), fine_solution(a, L, bcs)) < 1e-10
 
 

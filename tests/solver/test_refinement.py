@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import sparse
 
-from helpers import COMM, box, field, gap, space, standard, wall
+from helpers import COMM, box, dirichlet, field, gap, space, standard
 from plate import largest
 from spaces import by_lu, errors
 from support.gallery import random_eddies
@@ -74,7 +74,9 @@ def test_an_exact_solution_in_the_space_is_found_to_rounding():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (0.05 * ufl.dot(ufl.grad(u), ufl.grad(v)) + u.dx(0) * v) * ufl.dx
     exact = field(V, lambda x: x[0] ** 2 * x[1])
-    problem = wems.MultiscaleProblem(a, (2 * x * y - 0.1 * y) * v * ufl.dx, bcs=[wall(V, exact)])
+    problem = wems.MultiscaleProblem(
+        a, (2 * x * y - 0.1 * y) * v * ufl.dx, bcs=[dirichlet(V, exact)]
+    )
     assert gap(problem.solve(), exact) < 1e-13
 
 
@@ -86,7 +88,7 @@ def test_a_singular_problem_that_no_check_shows_is_an_error():
     eigenvalue = 6 * n**2 * (1 - np.cos(np.pi / n)) / (2 + np.cos(np.pi / n))
     a = (u.dx(0) * v.dx(0) - eigenvalue * u * v) * ufl.dx
     with pytest.raises(RuntimeError, match="rounding errors alone"):
-        wems.MultiscaleProblem(a, v * ufl.dx, bcs=[wall(V)]).solve()
+        wems.MultiscaleProblem(a, v * ufl.dx, bcs=[dirichlet(V)]).solve()
 
 
 @pytest.mark.parametrize("engine", [None, "condensed", "incomplete"])
@@ -135,7 +137,7 @@ def test_a_field_washes_out_through_the_subnormal_numbers(engine, unit):
     scale = fem.Constant(V.mesh, unit)
     a = scale * (20 * u * v + u.dx(0) * v + 0.05 * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
     old.x.array[:] = 1e-270
-    bcs = [wall(V, 0.0, lambda x: x[0] == 0)]
+    bcs = [dirichlet(V, 0.0, lambda x: x[0] == 0)]
     problem = wems.MultiscaleProblem(a, scale * old * v * ufl.dx, bcs=bcs, u=old, engine=engine)
     for _ in range(60):
         problem.solve()
@@ -145,7 +147,7 @@ def test_a_field_washes_out_through_the_subnormal_numbers(engine, unit):
 def test_a_load_of_zero_after_another_gives_zero():
     strength = fem.Constant(space(standard()[0]).mesh, 1.0)
     a, L, _ = standard(source=strength)
-    problem = wems.MultiscaleProblem(a, L, bcs=[wall(space(a))])
+    problem = wems.MultiscaleProblem(a, L, bcs=[dirichlet(space(a))])
     problem.solve()
     strength.value = 0.0
     assert largest(problem.solve().x.array) == 0

@@ -12,7 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from helpers import COMM, both_engines, box, field, gap, space, standard, swirl, wall
+from helpers import COMM, both_engines, box, dirichlet, field, gap, space, standard, swirl
 from support import gallery
 from support.inside import algorithm_of
 
@@ -33,7 +33,7 @@ class Case:
         self.forms = wems.convection_diffusion(V, **data, stabilization=None)
         supg = wems.convection_diffusion(V, **data, stabilization="supg") if local else None
         self.options = {
-            "bcs": [wall(V, self.wall)],
+            "bcs": [dirichlet(V, self.wall)],
             "coarse": 8,
             "engine": engine,
             "local_forms": supg,
@@ -181,7 +181,7 @@ def sweep(steps, n=64, **options):
     diffusion, speed = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
     velocity = speed * gallery.random_eddies(V.mesh, 0)
     a, L = wems.convection_diffusion(V, diffusion=diffusion, velocity=velocity, source=0.0)
-    bcs = [wall(V, lambda x: x[0] + x[1] ** 2)]
+    bcs = [dirichlet(V, lambda x: x[0] + x[1] ** 2)]
     problem, rebuilt = wems.MultiscaleProblem(a, L, bcs=bcs, **options), []
     for diffusion.value, speed.value in steps:
         assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-10
@@ -209,7 +209,7 @@ def test_a_large_change_rebuilds_even_if_the_rows_hardly_show_it(change):
 @pytest.mark.long
 def test_a_picard_loop_converges_with_few_builds():
     V = box("triangle", 48)
-    w, bcs = fem.Function(V), [wall(V)]
+    w, bcs = fem.Function(V), [dirichlet(V)]
     a, L = wems.convection_diffusion(
         V, diffusion=0.05 * (1 + w**2), velocity=(1.0, 0.5), source=1.0
     )

@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from helpers import box, field, gap, swirl, wall
+from helpers import box, dirichlet, field, gap, swirl
 from plain_scheme import follow
 
 pytestmark = pytest.mark.long
@@ -30,7 +30,7 @@ def test_a_mode_gets_the_factor_of_the_textbook(wave):
     rate = 6 * n**2 * (1 - np.cos(angle)) / (2 + np.cos(angle))
     factor = ((2 - dt * rate) / (2 + dt * rate)) ** steps
     options = {"u0": lambda x: np.sin(np.pi * wave * x[0]), "dt": dt, "tol": 1e-8}
-    problem = wems.TransientProblem(*heat(V), bcs=[wall(V)], **options, **CENTERED)
+    problem = wems.TransientProblem(*heat(V), bcs=[dirichlet(V)], **options, **CENTERED)
     problem.advance(steps)
     assert gap(problem.solution(), field(V, lambda x: factor * options["u0"](x))) < 1e-6
 
@@ -39,7 +39,7 @@ def test_a_mode_gets_the_factor_of_the_textbook(wave):
 def test_a_rough_state_that_rings_for_ever(tol):
     V = box("quadrilateral", 24)
     options = {"u0": lambda x: np.sign(np.sin(31 * x[0] * x[1] + 0.1)), "dt": 0.5, "tol": tol}
-    follow(*heat(V), [1, 2, 50, 97], bcs=[wall(V, 1.0)], **options, **CENTERED)
+    follow(*heat(V), [1, 2, 50, 97], bcs=[dirichlet(V, 1.0)], **options, **CENTERED)
 
 
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")
@@ -51,7 +51,7 @@ def test_a_hill_that_turns_with_next_to_no_diffusion_in_long_steps():
     b = ufl.as_vector([x * (1 - x) * (1 - 2 * y), -y * (1 - y) * (1 - 2 * x)])
     a += ufl.dot(b, ufl.grad(ufl.TrialFunction(V))) * ufl.TestFunction(V) * ufl.dx
     options = {"u0": lambda x: np.exp(-60 * ((x[0] - 0.3) ** 2 + (x[1] - 0.5) ** 2)), "dt": 1.0}
-    follow(m, a, L, [100, 300], bcs=[wall(V)], **options, **CENTERED)
+    follow(m, a, L, [100, 300], bcs=[dirichlet(V)], **options, **CENTERED)
 
 
 def test_most_steps_are_cheap_under_changing_data_and_a_changing_dt():
@@ -63,7 +63,7 @@ def test_most_steps_are_cheap_under_changing_data_and_a_changing_dt():
     def update(time):
         level.value = np.sin(2 * time)
 
-    options = {"bcs": [wall(V, level)], "u0": 0.0, "dt": 0.005, "time": t, "update": update}
+    options = {"bcs": [dirichlet(V, level)], "u0": 0.0, "dt": 0.005, "time": t, "update": update}
     m = wems.mass_form(V, **transport)
     problem, plain = follow(m, a, L, [200], outputs=[(0.4, 0.6)], **options, **CENTERED)
     for dt in (0.013, 0.002):

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 from ufl import ds, dx, grad, inner
 
-from helpers import COMM, ROOT, box, wall
+from helpers import COMM, ROOT, box, dirichlet
 from plain_scheme import PlainScheme, follow
 
 pytestmark = pytest.mark.long
@@ -26,7 +26,7 @@ def square(n, degree=1):
 
 
 def side(V, at, value):
-    return wall(V, value, lambda x: np.isclose(x[0], at))
+    return dirichlet(V, value, lambda x: np.isclose(x[0], at))
 
 
 def hill(x0, width):

@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from helpers import COMM, box, field, gap, swirl, wall
+from helpers import COMM, box, dirichlet, field, gap, swirl
 from plain_scheme import follow
 
 pytestmark = pytest.mark.checked
@@ -37,7 +37,7 @@ def test_the_schemes_have_their_orders(scheme, order, pattern):
         t.value = 0.0
         options = {"dt": 1 / steps, "scheme": scheme, "tol": 1e-7, "time": t}
         problem = wems.TransientProblem(
-            m, a, L, bcs=[wall(V, g)], u0=shape, update=exact, **options
+            m, a, L, bcs=[dirichlet(V, g)], u0=shape, update=exact, **options
         )
         for share in pattern * (steps // len(pattern)):
             problem.dt = share / steps
@@ -61,7 +61,7 @@ def test_separable_data_and_outputs_need_no_fine_work(monkeypatch):
         g.x.array[:] = np.cos(t) * shape
 
     options = {"dt": 0.1, "coarse": 4, "time": t, "update": update, "outputs": outputs}
-    problem = wems.TransientProblem(m, a, L, bcs=[wall(V, g)], u0=lambda x: x[1], **options)
+    problem = wems.TransientProblem(m, a, L, bcs=[dirichlet(V, g)], u0=lambda x: x[1], **options)
     problem.advance(200)
     before = problem.report.fine_steps
     with monkeypatch.context() as patch:
@@ -86,7 +86,7 @@ def test_separable_data_and_outputs_need_no_fine_work(monkeypatch):
 
 def test_a_function_changed_between_calls_is_seen():
     V = box("quadrilateral", 32)
-    source, bcs = fem.Function(V), [wall(V)]
+    source, bcs = fem.Function(V), [dirichlet(V)]
     m, a, L = forms(V, source, diffusion=0.05)
     problem = wems.TransientProblem(m, a, L, bcs=bcs, u0=0.0, dt=1e6, coarse=4, level=2)
     problem.advance()
@@ -102,7 +102,7 @@ def test_a_function_changed_between_calls_is_seen():
 def test_10000_steps_end_in_the_steady_state(scheme):
     V = box("quadrilateral", 24)
     m, a, L = forms(V, velocity=(1.0, 0.0))
-    bcs = [wall(V, where=lambda x: np.isclose(x[0], 0))]
+    bcs = [dirichlet(V, where=lambda x: np.isclose(x[0], 0))]
     options = {"dt": 1e-3, "scheme": scheme, "coarse": 4, "outputs": [(0.8, 0.4)]}
     problem = wems.TransientProblem(m, a, L, bcs=bcs, u0=0.0, **options)
     assert np.abs(problem.advance(10_000)).max() < 1
@@ -141,7 +141,7 @@ def test_a_run_restarts_from_its_solution_and_its_time():
     V = box("triangle", 24)
     t = fem.Constant(V.mesh, 0.0)
     m, a, L = forms(V, ufl.sin(9 * t))
-    options = {"bcs": [wall(V)], "dt": 0.01, "time": t, "tol": 1e-6}
+    options = {"bcs": [dirichlet(V)], "dt": 0.01, "time": t, "tol": 1e-6}
     first = wems.TransientProblem(m, a, L, u0=0.0, **options)
     first.advance(30)
     second = wems.TransientProblem(m, a, L, u0=first.solution(), **options)
@@ -169,7 +169,7 @@ def test_dt_may_be_set_in_update_and_is_checked():
 @pytest.mark.parametrize("where", ["shifted_solver.ShiftedSolver._solve", "window.Window._replay"])
 def test_an_interrupt_within_a_step_keeps_the_state(monkeypatch, where):
     V = box("quadrilateral", 24)
-    options = {"bcs": [wall(V)], "u0": 1.0, "dt": 0.01, "tol": 1e-6, "scheme": "bdf2"}
+    options = {"bcs": [dirichlet(V)], "u0": 1.0, "dt": 0.01, "tol": 1e-6, "scheme": "bdf2"}
     problem, undisturbed = (wems.TransientProblem(*forms(V), **options) for _ in range(2))
     undisturbed.advance(80)
     problem.advance(5)
@@ -200,7 +200,7 @@ def test_a_mass_form_without_capacity_and_a_tolerance_below_rounding_are_errors(
 def test_a_failed_step_keeps_the_state():
     V = box("quadrilateral", 16)
     source = field(V, lambda x: 1 + x[0])
-    options = {"bcs": [wall(V)], "u0": 0.0, "dt": 0.1, "tol": 1e-8, "scheme": "bdf2"}
+    options = {"bcs": [dirichlet(V)], "u0": 0.0, "dt": 0.1, "tol": 1e-8, "scheme": "bdf2"}
     problem, undisturbed = (wems.TransientProblem(*forms(V, source), **options) for _ in range(2))
     undisturbed.advance(4)
     problem.advance(2)

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import erfc, erfcx
 
-from helpers import COMM, both_engines, box, field, swirl, wall
+from helpers import COMM, both_engines, box, dirichlet, field, swirl
 from support import gallery, runs
 
 
@@ -57,7 +57,7 @@ def standard_run(cell="triangle", n=24, degree=1, steps=60, source=1.0, reaction
     m = wems.mass_form(V, **data)
     data.pop("capacity", None)
     a, L = wems.convection_diffusion(V, **data, source=source, reaction=reaction)
-    return runs.Run(m, a, L, [wall(V)], 0.01, steps, u0=lambda x: np.sin(7 * x[0] + x[1]))
+    return runs.Run(m, a, L, [dirichlet(V)], 0.01, steps, u0=lambda x: np.sin(7 * x[0] + x[1]))
 
 
 @pytest.mark.long
@@ -156,7 +156,7 @@ def test_every_change_of_the_data_is_followed(engine, change):
         if change in ("wall", "wave"):
             g.interpolate(lambda x: t * np.sin(5 * x[1] * (1 + 9 * t * (change == "wave"))))
 
-    run = runs.Run(*forms, [wall(V, g)], 0.02, 30, update=update, varying="all")
+    run = runs.Run(*forms, [dirichlet(V, g)], 0.02, 30, update=update, varying="all")
     problem, _ = assert_follows(run, engine=engine, coarse=2)
     assert change == "wave" or problem.report.fine_steps < 30
 
@@ -173,7 +173,7 @@ def test_forms_with_tags_and_a_switch_in_time_keep_their_windows(engine, own_tag
     pump, flux = ufl.conditional(t > 0.505, 2, 1), ufl.inner(ufl.grad(u), ufl.grad(v))
     a = pump * flux * dx(0) + 0.1 * flux * dx(1)
     m, same = (pump * u * v * (dy(0) + dy(1)), pump * u * v * dx)
-    run = runs.Run(same, a, v * dx, [wall(V)], 0.01, 100, time=t, varying="all")
+    run = runs.Run(same, a, v * dx, [dirichlet(V)], 0.01, 100, time=t, varying="all")
     *_, expected = runs.fine_steps(run)
     run.m = m if own_tags else pump * u * v * ufl.dx
     problem = run.problem(engine=engine, coarse=2)

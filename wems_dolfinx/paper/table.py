@@ -122,7 +122,7 @@ class ErrorTable:
         if wrong := [column for column in ours if names.count(column) != 1]:
             raise ValueError(
                 f"{name}, line {first[0]}: this is not the header of a table of errors, which has "
-                f"the column {wrong[0]} once. Mend it, or choose another file."
+                f"the column {wrong[0]} once. Correct it, or choose another file."
             )
         self._title = _title(name, lines[:start], delimiter)
         if "fine" not in ours and size.strip() and not size.strip().isdecimal():
@@ -136,7 +136,7 @@ class ErrorTable:
                 cells += [""] * (len(names) - len(cells))
                 key = self._take(dict(zip(names, cells, strict=False)), size.strip())
             except ValueError as error:
-                raise ValueError(f"{name}, line {line}: {error}. Mend or delete it.") from None
+                raise ValueError(f"{name}, line {line}: {error}. Correct or delete it.") from None
             self._extras.setdefault(key, [cells[j] for j in others])
         return "fine" in ours or bool(size.strip())
 
@@ -228,7 +228,7 @@ def _rows(
                 yield line, cells
             line = start + reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"{name}, line {line}: {error}. Mend its quotes.") from None
+        raise ValueError(f"{name}, line {line}: {error}. Check its quotes.") from None
 
 
 def _whole(row: dict[str, str], column: str) -> int:
