@@ -27,16 +27,16 @@ from support import loops, runs
 Task = Callable[[], Any]
 
 
-def first(name: str, fine: int, **options: Any) -> Task:
+def first(name: str, fine: int) -> Task:
     """Return a solve with its build."""
     a, L, bcs = forms(name, fine)
-    return lambda: wems.MultiscaleProblem(a, L, bcs=bcs, **options).solve()
+    return lambda: wems.MultiscaleProblem(a, L, bcs=bcs).solve()
 
 
-def again(name: str, fine: int, **options: Any) -> Task:
+def again(name: str, fine: int) -> Task:
     """Return a solve with kept factors, and with no earlier solution to start from."""
     a, L, bcs = forms(name, fine)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs, **options)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
     problem.solve()
     return lambda: problem.solve_many([L])
 
@@ -57,9 +57,9 @@ def stepped(name: str, cells: int, steps: int, pulsing: bool = False) -> Task:
     return lambda: run.problem().advance(steps)
 
 
-def looped(steps: int, courant: float = 1.0) -> Task:
+def looped(steps: int, dimension: int, cells: int, **options: Any) -> Task:
     """Return a user's own loop, with its set-up."""
-    loop = loops.stirred(2, 361, courant=courant)
+    loop = loops.stirred(dimension, cells, **options)
     start = loop.old.x.array.copy()
 
     def task() -> None:
@@ -97,15 +97,17 @@ _FIRST = "Example 1 (8, 48), 1024^2", partial(first, "1b", 1024)
 _SMALLER = "Example 1 (8, 48), 512^2", partial(first, "1b", 512)
 _AGAIN = "A later solve of it", partial(again, "1b", 512)
 _SPECIES = "Three species, 204^2", partial(first, "stiff chain", 204)
-_DUCT = "Duct, P1, 32 cells across", partial(first, "duct", 32)
-_EXACT = {"engine": "condensed"}
 _CHANGED = "A change on 1 % of 1024^2", changed
-_LOOP = "An own loop, 361^2, 200 steps", partial(looped, 200)
+_LOOP = "An own loop, 361^2, 200 steps", partial(looped, 200, 2, 361)
 SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
         *_FIRST, {"fem.system.is_simple": _never, "fem.system.has_simple_integrals": _never}
     ),
-    "Kernels for eight cells at once": Shortcut(*_DUCT, {"fem.vectorized._LEAST_WORK": 10**18}),
+    "Kernels for eight cells at once": Shortcut(
+        "A changing velocity, 35^3, 15 steps",
+        partial(looped, 15, 3, 35, is_changing=True),
+        {"fem.vectorized._LEAST_WORK": 10**18},
+    ),
     "Assembly of the changed rows alone": Shortcut(
         *_CHANGED,
         {"fem.system.FineSystem.matrix_at": lambda fine, form, _: fine.matrices([form])[0]},
@@ -117,11 +119,6 @@ SHORTCUTS = {
     "Kernels for the products with the basis": Shortcut(
         *_AGAIN,
         {"multiscale.basis.Basis.restrict": _restrict, "multiscale.basis.Basis.extend": _extend},
-    ),
-    "One sweep for each iteration in 3-D": Shortcut(
-        "A later solve on the duct, 44 across, condensed",
-        partial(again, "duct", 44, **_EXACT),
-        {"solver.multiscale.Multiscale._skips_bubble": False},
     ),
     "Decoupling of a stiff reaction": Shortcut(
         *_SPECIES, {"solver.decoupling._STIFF": float("inf")}
@@ -143,7 +140,7 @@ SHORTCUTS = {
     "A guess from the earlier solutions": Shortcut(*_LOOP, {"solver.guess.History.guess": _never}),
     "Richardson steps before GMRES": Shortcut(
         "An own loop at a Courant number of 5, 100 steps",
-        partial(looped, 100, 5.0),
+        partial(looped, 100, 2, 361, courant=5.0),
         {"solver.ilu.Ilu.iterate": Preconditioner.iterate},
     ),
 }

@@ -1,4 +1,4 @@
-"""The shortcuts of the exact engine in 3-D give what the plain ways give."""
+"""The exact engine gives the answer of LU in 3-D, with each of its coarse solvers."""
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
@@ -23,13 +23,7 @@ def test_a_large_coarse_system_in_3d_is_iterated_on_while_that_works(monkeypatch
     assert kind == ("bjacobi" if works else "lu")
 
 
-def test_one_sweep_for_each_iteration_gives_what_two_give(monkeypatch):
+def test_the_exact_engine_gives_the_answer_of_lu_in_random_eddies():
     case = gallery.flow("random", 1e-5, 14, 3)
-    reference = fine_solution(*case[:3])
-    counts = []
-    for saves in (True, False):
-        monkeypatch.setattr("wems_dolfinx.solver.multiscale.Multiscale._skips_bubble", saves)
-        problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, engine="condensed")
-        assert max(case.errors(problem.solve(), reference)) < 1e-10
-        counts.append(problem.report.iterations)
-    assert counts[1] < counts[0] < 2 * counts[1]
+    problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, engine="condensed")
+    assert max(case.errors(problem.solve(), fine_solution(*case[:3]))) < 1e-10

@@ -51,25 +51,24 @@ class Algorithm:
         self.space = Space(system, settings)
         self._coarse = Cache[CoarseSolver]()
 
-    def steps(self, load: Block, bubble: Block | None) -> tuple[Block, Block]:
+    def steps(self, load: Block, bubble: Block) -> tuple[Block, Block]:
         """Return the result of Algorithm 1 for a load and its bubble, and then the variant's."""
         system = self.system
         basis = self.space.basis
         coarse = self.coarse()
         with stage("coarse solve"):
-            rest = load if bubble is None else system.matrix.residual(load, bubble)
+            rest = system.matrix.residual(load, bubble)
             u = basis.extend(coarse.solve(basis.restrict(rest)))
-            if bubble is not None:
-                u += bubble
+            u += bubble
         if self.settings.variant == "paper":
             return u, u
         with stage("sweeps"):
             return u, u + system.sweep(system.matrix.residual(load, u))
 
-    def apply(self, load: Block, with_bubble: bool = True) -> Block:
-        """Return the multiscale solution of the system. Without the bubble it saves a sweep."""
+    def apply(self, load: Block) -> Block:
+        """Return the multiscale solution of the system."""
         with stage("sweeps"):
-            bubble = self.system.sweep(load) if with_bubble else None
+            bubble = self.system.sweep(load)
         return self.steps(load, bubble)[1]
 
     def approximate(self, load: Block, local: LocalLoad | None = None) -> Approximation:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator
 
@@ -81,16 +80,10 @@ class Multiscale(Preconditioner[Overlap]):
         algorithm = self.set_up()
         algorithm.coarse()
         system = algorithm.system
-        apply = functools.partial(algorithm.apply, with_bubble=not self._skips_bubble)
         with stage("iteration"):
             condensed = system.condense(residual)
-            result = self._gmres.solve(system.matrix, apply, condensed.load, stop)
+            result = self._gmres.solve(system.matrix, algorithm.apply, condensed.load, stop)
             return result._replace(u=system.expand(result.u, condensed))
-
-    @property
-    def _skips_bubble(self) -> bool:
-        """In 3-D a sweep costs so much that more iterations with one sweep each are cheaper."""
-        return self.settings.margin > 0 and self.layout.grid.dimension == 3
 
     def update(self, rows: Rows, only: Flags | None = None, local: Rows | None = None) -> None:
         """Take new values of the matrix, and note which rows have changed."""
