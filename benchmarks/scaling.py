@@ -30,15 +30,15 @@ WAYS: dict[str, dict[str, Any]] = {
 
 
 def speedup(output: Path) -> str:
-    """Seconds (speed-up) with two ranks, and with two threads."""
+    """The speed-up over one core, with two ranks and with two threads."""
     rows = []
     for label, case in CASES.items():
         best = fastest(
             {way: partial(job, solve_once, *case, **how) for way, how in WAYS.items()}, 3, 8
         )
         base, *others = (best[way]["seconds"] for way in WAYS)
-        rows.append([label, base, *(f"{each:.3g} ({base / each:.2f})" for each in others)])
-    return table(["case", *WAYS], rows)
+        rows.append([label, *(f"{base / each:.2f}" for each in others)])
+    return table(["case", *list(WAYS)[1:]], rows)
 
 
 def footprint(name: str, fine: int, options: dict[str, Any]) -> dict[str, Any]:

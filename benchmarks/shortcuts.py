@@ -165,6 +165,8 @@ def seconds(label: str) -> list[float]:
 
 def shortcuts(output: Path) -> str:
     """Each shortcut beside the plain way."""
-    rows: list[list[Any]] = [[name, s.case, *job(seconds, name)] for name, s in SHORTCUTS.items()]
-    header = ["shortcut", "case", "s with it", "s without", "ratio"]
-    return table(header, ([*row, row[3] / row[2]] for row in rows))
+    rows = []
+    for name, shortcut in SHORTCUTS.items():
+        with_it, without = job(seconds, name)
+        rows.append([name, shortcut.case, without / with_it])
+    return table(["shortcut", "case", "time without it / with it"], rows)
