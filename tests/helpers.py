@@ -19,6 +19,8 @@ COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 SOLIDS = {"prism": 3}  # DOLFINx has no integrals over their facets
+# On several ranks, the last digits of MUMPS depend on the order in which its messages arrive.
+REPEATABLE = {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}
 both_engines = pytest.mark.parametrize("engine", ["condensed", "submesh"])
 both_variants = pytest.mark.parametrize("variant", ["paper", "default"])
 first_engines = pytest.mark.parametrize("engine", ["condensed", "incomplete"])

@@ -17,7 +17,7 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 from scipy import sparse
 
-from helpers import CELLS, COMM, box, dirichlet, gap, space, standard, swirl
+from helpers import CELLS, COMM, REPEATABLE, box, dirichlet, gap, space, standard, swirl
 from plate import Plate
 from support import gallery, solids
 from support.inside import grid_of, preconditioner_of
@@ -142,7 +142,7 @@ def test_ranks_without_unknowns_take_part(cell, n, degree):
 
 def test_a_solve_repeats_to_the_digit_and_leaves_no_memory_behind():
     a, L, bcs = standard("tetrahedron", 8)
-    problems = [wems.MultiscaleProblem(a, L, bcs=bcs) for _ in range(2)]
+    problems = [wems.MultiscaleProblem(a, L, bcs=bcs, petsc_options=REPEATABLE) for _ in range(2)]
     assert np.array_equal(*(each.solve().x.array for each in problems))
     cycle = weakref.ref(engine_of(problems[0]).set_up())
     problems.clear()

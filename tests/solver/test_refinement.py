@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import sparse
 
-from helpers import COMM, box, dirichlet, field, gap, space, standard
+from helpers import COMM, REPEATABLE, box, dirichlet, field, gap, space, standard
 from plate import largest
 from spaces import by_lu, errors
 from support.gallery import random_eddies
@@ -54,7 +54,10 @@ def test_every_row_of_the_residual_is_at_the_level_of_rounding(options, reaction
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_tol_does_not_steer_the_iteration(cell):
     a, L, bcs = standard(cell, 12)
-    problems = [wems.MultiscaleProblem(a, L, bcs=bcs, tol=tol) for tol in (0.5, 1e-3, 1e-11)]
+    problems = [
+        wems.MultiscaleProblem(a, L, bcs=bcs, tol=tol, petsc_options=REPEATABLE)
+        for tol in (0.5, 1e-3, 1e-11)
+    ]
     loose, *others = (each.solve().x.array for each in problems)
     assert all(np.array_equal(loose, each) for each in others)
     assert len({(each.report.iterations, each.report.estimated_error) for each in problems}) == 1

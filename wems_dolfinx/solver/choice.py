@@ -6,7 +6,7 @@ successor: the first is kept until its solves with the present matrix have cost 
 up the second and solving with that. The same rule decides between outdated factors and new ones,
 and between a multiscale space and a richer one.
 
-Costs are counted and not timed, so that a run repeats exactly. Their unit is one GMRES iteration
+Costs are counted and not timed, so that the choice repeats. Their unit is one GMRES iteration
 with ILU on the fine matrix.
 """
 
