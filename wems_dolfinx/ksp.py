@@ -18,10 +18,10 @@ from .fem.dofs import describe_dofs
 from .fem.system import FineSystem
 from .fem.validation import check_space, saddle_point
 from .linalg.arrays import Block
+from .linalg.dense import serial_blas
 from .linalg.krylov import Result
 from .linalg.layout import Dofs
 from .linalg.redistribution import Rows
-from .linalg.threads import serial_blas
 from .monitoring import log, warn
 from .multiscale.grid_choice import place_grid
 from .multiscale.settings import Settings

@@ -14,7 +14,7 @@ from .fem.compiler import load_kernels
 from .fem.dofs import describe_dofs
 from .fem.system import FineSystem
 from .fem.validation import check_choice, check_space
-from .linalg.threads import serial_blas
+from .linalg.dense import serial_blas
 from .multiscale.coarse_grid import Coarse, CoarseGrid
 from .multiscale.coarse_solver import PREFIX
 from .multiscale.grid_choice import place_grid

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,20 +19,13 @@ from .fem.loads import Load
 from .fem.norms import Errors, Norms
 from .fem.system import FineSystem
 from .linalg.arrays import Block
-from .linalg.krylov import Result
-from .linalg.versions import new_version
 from .monitoring import recording, stage, warn
 from .multiscale.coarse_grid import Coarse
 from .multiscale.settings import Settings
 from .problems.batch import in_batches
-from .problems.client import (
-    DEFAULT_TOL,
-    check_literal,
-    collective_call,
-    fill_report,
-    ill_conditioned,
-)
+from .problems.client import DEFAULT_TOL, check_literal, collective_call
 from .problems.members import Convergence, FixedArguments, PetscSystem, Reason
+from .problems.outcome import Outcome
 from .problems.steady_operator import SteadyOperator, Version
 from .report import Report
 from .solver.adapt import SAFETY, adapt
@@ -202,9 +194,7 @@ class MultiscaleProblem(FixedArguments):
         self._own_load = Load(pairs[0][1], self._operator.tracker)
         self._loads = [self._own_load.form.compiled]
         self._loads += [fine.compiler.form(pair[1]) for pair in pairs[1:]]
-        self._convergence = Convergence()
-        self._started = new_version()  # of the present solve, to tell what it has rebuilt
-        self._fill_report()
+        self._outcome = Outcome(self._report, self._operator)
         self._last: _Last | None = None
         self._system: PetscSystem | None = None
 
@@ -267,7 +257,7 @@ class MultiscaleProblem(FixedArguments):
         The reason is negative after an iteration that has failed, or a warning that the solution
         is far off.
         """
-        return self._convergence
+        return self._outcome.convergence
 
     @property
     def u(self) -> Any:
@@ -329,9 +319,7 @@ class MultiscaleProblem(FixedArguments):
 
     def _loads_now(self) -> tuple[Block, BubbleLoad, Version]:
         """Begin a solve. Return the load, the load of the bubbles, and the version of the data."""
-        self._report.iterations = self._convergence.its = 0
-        self._convergence.reason = Reason.ITERATING
-        self._started = new_version()
+        self._outcome.begin()
         dirichlet = self._fine.dirichlet_values()
         version = self._operator.poll()
         load = self._own_load.vector(version.geometry)[:, None].copy()
@@ -348,61 +336,26 @@ class MultiscaleProblem(FixedArguments):
     def _iterate(self, load: Block, goal: Goal, in_sequence: bool = False) -> tuple[Block, Block]:
         """Return the loads as the solver's matrix takes them, and their solutions."""
         solver = self._operator.solver
-        with self._failures_recorded():
+        with self._outcome.recording_failures(self._tol is None):
             if means := self._operator.means(self._operator.version):
                 load, result = means.solve(solver, load, goal, in_sequence=in_sequence)
             else:
                 result = solver.solve(load, goal, in_sequence=in_sequence)
-        return load, self._accepted(result, self._tol)
-
-    @contextlib.contextmanager
-    def _failures_recorded(self) -> Iterator[None]:
-        """Leave a negative reason if the block fails, and add advice to a `ConvergenceError`."""
-        self._convergence.reason = Reason.DIVERGED_MAX_IT
-        try:
-            yield
-        except ConvergenceError as error:
-            self._record(error.result, Reason.DIVERGED_MAX_IT)
-            advice = "Stabilize the forms, or raise `max_iterations`."
-            if self._tol is None:
-                advice += " In a fixed space, raise `level` or pass `tol`."
-            raise ConvergenceError(f"{error} {advice}", error.result, error.cause) from None
-
-    def _accepted(self, result: Result, tol: float | None) -> Block:
-        """Return an iteration's solutions, unless rounding has left a larger error than `tol`."""
-        if tol is not None and not result.error <= tol:
-            self._record(result, Reason.DIVERGED_MAX_IT)
-            raise ill_conditioned(result.error, tol)
-        self._record(result, Reason.CONVERGED_RTOL)
-        return result.u
+        return load, self._outcome.accepted(result, self._tol)
 
     def _one_run(self, load: Block, bubbles: BubbleLoad) -> Block:
         """Return the solutions in the fixed space, and warn if one is far off."""
         solver = self._operator.solver
         peclet = self._operator.bounds.fine_peclet
-        with self._failures_recorded():
+        with self._outcome.recording_failures(self._tol is None):
             result, finding = solve_in_fixed_space(
                 solver, load, bubbles, lambda: self._norms, peclet
             )
-        self._record(result, Reason.CONVERGED_ITS if result.converged else Reason.DIVERGED_MAX_IT)
+        self._outcome.record(result, Reason.CONVERGED_ITS)
         if finding:
             advice = "For the fine solution, pass `tol` or leave out `coarse`."
             warn(f"The solution {finding}. {advice}")
         return result.u
-
-    def _record(self, result: Result, reason: int) -> None:
-        """Put the result of a solve into `report` and `solver`."""
-        self._report.iterations = self._convergence.its = result.iterations
-        self._report.estimated_error = result.error
-        self._convergence.reason = reason
-        self._fill_report(result.engines)
-
-    def _fill_report(self, engines: Sequence[str] = ()) -> None:
-        operator = self._operator
-        summary = operator.solver.summary()
-        fill_report(self._report, operator.grid, operator.bounds, operator.solver, engines)
-        if summary is None or summary.version < self._started:
-            self._report.rebuilt = 0
 
     @functools.cached_property
     def _norms(self) -> Norms:
@@ -447,7 +400,7 @@ class MultiscaleProblem(FixedArguments):
 
     @collective_call
     def _begin_batch(self, version: Version) -> None:
-        self._started = new_version()
+        self._outcome.begin()
         self._update(version)
         if self._operator.solver.settings.engine == "submesh":
             self._operator.solver.set_up()  # it reads the forms, which may change next
@@ -505,7 +458,7 @@ class MultiscaleProblem(FixedArguments):
             load = self._iterate(load, self._goal())[0]
         result, found = adapt(self._operator.solver, load, bubbles, self._norms, tol)
         self._keep(load, result.u)
-        self._record(result, Reason.CONVERGED_RTOL if result.converged else Reason.DIVERGED_MAX_IT)
+        self._outcome.record(result)
         if not result.converged:
             raise ConvergenceError(
                 f"`adapt` stopped at an estimated error of {max(found.errors):.2g}, with `tol` "
@@ -515,6 +468,6 @@ class MultiscaleProblem(FixedArguments):
         flux = found.h1 * self._operator.bounds.contrast  # a bound for its error
         if self._tol is None and found.centered < SAFETY * tol and flux < tol:
             return self.u
-        with self._failures_recorded():
+        with self._outcome.recording_failures(self._tol is None):
             result = self._operator.solver.solve(load, self._goal(), result.u)
-        return self._keep(load, self._accepted(result, min(tol, self._tol or tol)))
+        return self._keep(load, self._outcome.accepted(result, min(tol, self._tol or tol)))

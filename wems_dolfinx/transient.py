@@ -233,7 +233,13 @@ class TransientProblem(FixedArguments):
 
     def _fill_report(self) -> None:
         shifted = self._shifted
-        fill_report(self._report, self._grid, shifted.pencil.bounds, self._solver, shifted.engines)
+        fill_report(
+            self._report,
+            self._grid,
+            shifted.pencil.coefficients.bounds,
+            self._solver,
+            shifted.engines,
+        )
         self._report.estimated_error = self._stepper.error
         self._report.iterations = shifted.iterations
 

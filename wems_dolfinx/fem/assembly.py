@@ -1,15 +1,14 @@
-"""Assembles integrals over cells and exterior facets in threads, with their sparsity pattern."""
+"""Assembles integrals over cells and exterior facets, with their sparsity pattern."""
 
 from __future__ import annotations
 
 import numpy as np
 from dolfinx import common, fem, la
 
-from ..linalg.arrays import ConstInts, Ints, Longs, Reals, joined, offsets
-from ..linalg.jit import kernel, long_kernel
+from ..linalg.arrays import ConstInts, Ints, Longs, Reals, offsets
+from ..linalg.jit import kernel
 from ..linalg.numba_internals import at
 from ..linalg.redistribution import Rows
-from ..linalg.threads import in_ranges
 from .compiler import Compiler
 from .element_loop import ElementLoop, cells_of
 from .species import DofRange, Species
@@ -36,7 +35,6 @@ class Assembler:
         self._owned_cell_count = domain.topology.index_map(domain.topology.dim).size_local
         self._nodes = nodes
         self._owned = self._map.size_local
-        self._work = self._cells.shape[1] ** 2  # for each row, roughly
 
     def loop(self, form: fem.Form) -> ElementLoop:
         """Return the loop for one assembly of a form."""
@@ -44,10 +42,8 @@ class Assembler:
 
     def vector(self, form: fem.Form) -> la.Vector:
         """Return what this rank's cells give to its dofs, ghosts too."""
-        loop = self.loop(form)
         vector = self._species.vector()
-        values = vector.array
-        in_ranges(lambda rows: loop.add_to_vector(rows, values), len(values), self._work)
+        self.loop(form).add_to_vector(vector.array)
         return vector
 
     def matrices(self, forms: list[fem.Form]) -> list[Rows]:
@@ -101,38 +97,20 @@ class Assembler:
     def _assemble(
         self, loops: list[ElementLoop], cells: np.ndarray, rows: range, column_count: int
     ) -> list[Rows]:
-        def pattern(part: range) -> tuple[Ints, Ints]:
-            first = rows.start + part.start
-            stop = rows.start + part.stop
-            return _pattern(cells.ravel(), cells.shape[1], first, stop, column_count)
-
-        lengths, parts = zip(*in_ranges(pattern, len(rows), self._work), strict=True)
-        starts = offsets(np.concatenate(lengths))
-        columns = parts[0] if len(parts) == 1 else joined(list(parts), np.int32)
-        del parts
+        width = cells.shape[1]
+        lengths, columns = _pattern(cells.ravel(), width, rows.start, rows.stop, column_count)
+        starts = offsets(lengths)
         matrices = [Rows(starts, columns, np.zeros(len(columns))) for _ in loops]
-        self._fill(loops, matrices, rows.start, column_count)
+        for loop, matrix in zip(loops, matrices, strict=True):
+            loop.add_to_matrix(rows, matrix, column_count)
         return matrices
 
     def add_to(self, matrix: Rows, form: fem.Form, column_count: int) -> None:
         """Add this rank's cells to a matrix with local columns, and rows for the ghosts too."""
-        self._fill([self.loop(form)], [matrix], 0, column_count)
-
-    def _fill(
-        self, loops: list[ElementLoop], matrices: list[Rows], first: int, column_count: int
-    ) -> None:
-        """Add this rank's cells to matrices with local columns, whose rows begin at dof `first`."""
-
-        def add(part: range) -> None:
-            rows = range(first + part.start, first + part.stop)
-            for loop, matrix in zip(loops, matrices, strict=True):
-                moved = matrix._replace(starts=matrix.starts[part.start :])
-                loop.add_to_matrix(rows, moved, column_count)
-
-        in_ranges(add, len(matrices[0].starts) - 1, self._work)
+        self.loop(form).add_to_matrix(range(len(matrix.starts) - 1), matrix, column_count)
 
 
-@long_kernel
+@kernel
 def _pattern(cells: ConstInts, n: int, first: int, stop: int, size: int) -> tuple[Ints, Ints]:
     """Return the lengths and the columns of the rows `first` to `stop`, for cells of n dofs."""
     ends = np.zeros(stop - first + 1, np.int64)

@@ -21,7 +21,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..linalg.arrays import Block, Flags, Ints, Reals
 from ..linalg.jit import kernel
-from ..monitoring import warn
+from ..monitoring import stage, warn
 from .dolfinx_internals import cpp_object
 from .rewriting import tagged
 from .species import has_quadrature_data
@@ -80,7 +80,11 @@ class CoefficientBounds(NamedTuple):
 class CoefficientCheck:
     """The terms `K grad u . grad v` and `(b . grad u) v` of a form's cell integrals, by species.
 
-    They are evaluated at cell midpoints. K includes what stabilization adds along the flow.
+    They are evaluated at cell midpoints. K includes what stabilization adds along the flow. All
+    methods are collective, and a check raises a `ValueError` if the diffusion is negative.
+
+    Attributes:
+        bounds: What the last check has found.
     """
 
     def __init__(self, a: ufl.Form, fine: FineSystem) -> None:
@@ -88,6 +92,8 @@ class CoefficientCheck:
         space = fine.space
         self._mesh = space.mesh
         self._comm = fine.comm
+        self.bounds = CoefficientBounds()
+        self._changes_in_a_row = 0
         self._has_warned = False
         self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
         cell = space.mesh.basix_cell()
@@ -107,12 +113,34 @@ class CoefficientCheck:
                 self._terms.setdefault(species, []).append((integral, expression))
         self._metric = fine.own_compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
 
-    def check(self, lines: list[Reals], only: Flags | None = None) -> CoefficientBounds:
-        """Return the bounds on the flagged cells, or on all, for these grid lines. Collective.
+    def check(self, lines: list[Reals], only: Flags | None = None) -> None:
+        """Check the flagged cells, or all, for these grid lines."""
+        with stage("checks"):
+            bounds = self._measured(lines, only)
+        if only is not None and not self._comm.any(not only.all()):
+            only = None
+        if only is not None:  # the other cells are not looked at again
+            bounds = CoefficientBounds(*np.maximum(bounds, self.bounds).tolist())
+        self.bounds = bounds
+        self._changes_in_a_row = 0
 
-        Raises:
-            ValueError: If the diffusion is negative.
+    def note_change(self, lines: list[Reals]) -> None:
+        """Take note of a change in a time loop. Of those in a row, 1, 2, 4, ... get a check.
+
+        A check costs as much as an assembly, and more than a short step's solve.
         """
+        count = self._changes_in_a_row + 1
+        if count.bit_count() == 1:
+            self.check(lines)
+        self._changes_in_a_row = count
+
+    def note_pause(self, lines: list[Reals]) -> None:
+        """Take note that nothing has changed, and check the last change if it has had no check."""
+        if self._changes_in_a_row.bit_count() > 1:
+            self.check(lines)
+        self._changes_in_a_row = 0
+
+    def _measured(self, lines: list[Reals], only: Flags | None) -> CoefficientBounds:
         if not self._terms:
             return CoefficientBounds()
         topology = self._mesh.topology

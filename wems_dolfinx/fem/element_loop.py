@@ -1,8 +1,7 @@
 """Runs the kernels that FFCx has compiled for a form, for a range of its rows.
 
-DOLFINx's own loops hold Python's lock, and first copy all coefficients into one large array. This
-loop can run in threads. Each thread takes the rows of some dofs, so that no sum depends on the
-number of threads.
+DOLFINx's own loops first copy all coefficients into one large array, and cannot call the kernels
+for eight cells at once.
 """
 
 from __future__ import annotations
@@ -12,7 +11,7 @@ from dolfinx import fem
 from dolfinx.fem import IntegralType
 
 from ..linalg.arrays import ConstInts, ConstLongs, ConstReals, Flags, Ints, Longs, Reals, Table
-from ..linalg.jit import inline, long_kernel
+from ..linalg.jit import inline, kernel
 from ..linalg.numba_internals import LANES, Pointer, at, call_ufcx_kernel, doubles_at, ints_at
 from ..linalg.redistribution import Rows
 from .dolfinx_internals import (
@@ -86,15 +85,15 @@ class ElementLoop:
             )
         self._functions = np.array(table, np.int64).reshape(-1, 6)
 
-    def add_to_vector(self, rows: range, vector: Reals) -> None:
-        """Add to some rows of a vector over the local dofs."""
-        self._run(rows, *_NO_PATTERN, vector[rows.start :], 0)
+    def add_to_vector(self, vector: Reals) -> None:
+        """Add to a vector over the local dofs."""
+        self._run(range(len(vector)), *_NO_PATTERN, vector, 0)
 
     def sums(self, count: int) -> Reals:
         """Return this rank's share of a form whose test function is `count` real numbers."""
         self._dofs = (np.arange(count, dtype=np.int32), count, 0)
         sums = np.zeros(count)
-        self.add_to_vector(range(count), sums)
+        self.add_to_vector(sums)
         return sums
 
     def add_to_matrix(self, rows: range, matrix: Rows, column_count: int) -> None:
@@ -180,7 +179,7 @@ def _scatter(
             j += 1
 
 
-@long_kernel
+@kernel
 def _loop(
     address: int,
     lanes: int,

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
 import numpy as np
 from scipy.linalg import lapack, svd
+from threadpoolctl import ThreadpoolController
 
 from .arrays import Block, Reals
 from .jit import kernel
@@ -12,6 +17,18 @@ from .short_rows import CHUNK
 
 RANK_CUT = 1e-7  # singular values below this fraction of the largest are dropped
 _SAFE_GRAM = 1e-9  # above this ratio of its eigenvalues, a Gram matrix is accurate enough
+_pools = functools.cache(ThreadpoolController)
+
+
+def serial_blas[F: Callable[..., Any]](function: F) -> F:
+    """Run a function with one BLAS thread, since our products are small."""
+
+    @functools.wraps(function)
+    def limited(*args: Any, **kwargs: Any) -> Any:
+        with _pools().limit(limits=1, user_api="blas"):
+            return function(*args, **kwargs)
+
+    return cast(F, limited)
 
 
 def orthonormalizer(columns: Block) -> Block:

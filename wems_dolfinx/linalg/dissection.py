@@ -11,7 +11,7 @@ import functools
 import numpy as np
 
 from .arrays import Block, Ints, Reals
-from .jit import helper, kernel, long_kernel
+from .jit import helper, kernel
 
 _LEAF = 12  # larger leaves store more zeros, smaller ones spend their time in calls
 
@@ -25,7 +25,7 @@ def dissect(positions: Block, lowest: Block) -> tuple[Ints, Ints]:
     return last - front, last - parent[::-1]
 
 
-@long_kernel
+@kernel
 def _dissect(positions: Block, lowest: Block) -> tuple[Ints, Ints]:
     n = len(positions)
     dofs = np.empty(n, np.int32)

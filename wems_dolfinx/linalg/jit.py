@@ -41,16 +41,11 @@ _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _pending: list[Any] = []
 
 
-def kernel[F: Callable[..., Any]](function: F, **options: bool) -> F:
+def kernel[F: Callable[..., Any]](function: F) -> F:
     """Declare a function that Python calls. Its annotations give its only signature."""
-    dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     _pending.append(dispatcher)
     return cast(F, dispatcher)
-
-
-def long_kernel[F: Callable[..., Any]](function: F) -> F:
-    """Declare a kernel that releases Python's lock. For a short kernel that does not pay."""
-    return kernel(function, nogil=True)
 
 
 def helper[F: Callable[..., Any]](function: F) -> F:

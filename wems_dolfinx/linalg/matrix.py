@@ -11,18 +11,16 @@ from scipy.sparse import csr_array
 
 from .arrays import Block, ConstBlock, Ints, Longs, Reals, add_rows
 from .exchange import Halo
-from .jit import long_kernel
+from .jit import kernel
 from .layout import Layout
 from .numba_internals import at, gemm, prefetch
 from .short_rows import copy_rows, dot, gather
 from .sparse import subtract_product
-from .threads import in_threads
 from .versions import new_version
 
 _STIFF = 1e3  # a row this many times the typical size is stiff
 _ROUNDED_SUM = 1e-11  # of a row's size
 _WIDTH = 32  # cliques that share their values are multiplied together, up to so many columns
-_PART = 64  # cliques in one task
 
 
 class Cliques(NamedTuple):
@@ -42,12 +40,7 @@ class Cliques(NamedTuple):
         k = u.shape[1]
         images = np.empty((len(self.dofs), k))
         widest = np.diff(self.starts).max()
-
-        def multiply(part: Longs) -> None:
-            _multiply(*self, part, u, images, np.empty(2 * widest * max(k, _WIDTH)))
-
-        parts = [order[first : first + _PART] for first in range(0, len(order), _PART)]
-        in_threads(multiply, parts, min(_PART, len(order)) * widest**2 * k)
+        _multiply(*self, order, u, images, np.empty(2 * widest * max(k, _WIDTH)))
         add_rows(images, self.dofs, result)
 
 
@@ -111,7 +104,7 @@ class Matrix:
         return self.halo.comm.any((sums[rows] < -_ROUNDED_SUM * self.row_sizes[rows]).any())
 
 
-@long_kernel
+@kernel
 def _multiply(
     starts: Longs,
     dofs: Ints,

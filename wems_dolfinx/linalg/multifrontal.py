@@ -14,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Block, Ints, Longs, Reals, Table
-from .jit import helper, long_kernel
+from .jit import helper, kernel
 from .numba_internals import (
     LANES,
     Pointer,
@@ -48,7 +48,7 @@ from .symbolic import (
 _AHEAD = 512  # numbers by which the solves prefetch: they are bound by the latency of memory
 
 
-@long_kernel
+@kernel
 def factorize(
     fronts: Table,
     panels: Table,
@@ -267,7 +267,7 @@ def _forward_block(panels: Table, index: Ints, factors: Reals, x: Block, spare: 
         add_products(-1.0, (at(inverse, p * p), 1, q), pivots, (values, rest, q), k)
 
 
-@long_kernel
+@kernel
 def backward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
     """Finish the solve that `forward` began, once the border rows of `x` hold their solution."""
     if x.shape[1] > 1:

@@ -8,9 +8,8 @@ import numpy as np
 
 from .arrays import ConstInts, ConstLongs, ConstReals, Flags, Ints, Longs, Reals, offsets, ranges
 from .communicator import Communicator
-from .jit import kernel, long_kernel
+from .jit import kernel
 from .numba_internals import at, prefetch
-from .threads import in_ranges
 
 PAGE = 10  # `Numbering` stores 2^PAGE consecutive global dofs together
 _AHEAD = 8  # rows; they are read in no order
@@ -89,18 +88,12 @@ class Rows(NamedTuple):
         lengths = [np.diff(source.starts) for source in sources]
         starts = offsets(np.concatenate(lengths)[rows])
         result = Rows(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
-
-        def renumber(part: range) -> None:
-            target = result._replace(starts=result.starts[part.start :])
-            chosen = rows[part.start : part.stop]
-            for source, first in zip(sources, (0, len(lengths[0])), strict=False):
-                _renumber(*source, first, chosen, numbering.pages, numbering.local, *target)
-
-        in_ranges(renumber, len(rows), len(result.columns) / max(len(rows), 1))
+        for source, first in zip(sources, (0, len(lengths[0])), strict=False):
+            _renumber(*source, first, rows, numbering.pages, numbering.local, *result)
         return result
 
 
-@long_kernel
+@kernel
 def _renumber(
     starts: ConstLongs,
     columns: ConstInts,

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Ints, Longs, Table
-from .jit import long_kernel
+from .jit import kernel
 
 SMALLEST_PIVOT = 1e-13  # relative to its row of the fine matrix; a smaller one is a breakdown
 PANEL = 32  # pivots that are eliminated together; rows are exchanged only among them
@@ -68,7 +68,7 @@ def symbolic_factors(
     )
 
 
-@long_kernel
+@kernel
 def _analyse(
     place: Ints,
     bounds: Longs,

@@ -68,7 +68,7 @@ class Engine(abc.ABC):
     def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
         """Call a task for the neighborhoods, each time with congruent ones that are factorized.
 
-        The calls come in any order, and may run in threads. Return the sum of their results.
+        The calls come in any order. Return the sum of their results.
         """
 
     @abc.abstractmethod

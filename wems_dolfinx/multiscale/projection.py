@@ -8,11 +8,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..linalg.arrays import Block, Ints, Longs, Reals, address, joined, offsets, ranges
-from ..linalg.jit import helper, long_kernel
+from ..linalg.jit import helper, kernel
 from ..linalg.numba_internals import at, doubles_at, gemm
 from ..linalg.redistribution import Rows
 from ..linalg.short_rows import CHUNK, axpy, copy
-from ..linalg.threads import Scratch, in_threads
 from .basis import Basis
 from .neighborhoods import Neighborhood
 from .overlap import nodes_over_any
@@ -62,11 +61,10 @@ def _block_rows(basis: Basis, widths: Longs) -> list[tuple[Longs, Block]]:
     incidence = cliques_of.indptr.astype(np.int32), cliques_of.indices.astype(np.int32)
     matrix = sparse.indptr, sparse.indices, sparse.data, *cliques, *incidence
     shape = np.array(cover.overlap.grid.nodes)
-    widest = widths.max(initial=0)
-    scratch = Scratch(lambda: (np.full(size, -1, dtype=np.int32), np.empty(2 * CHUNK * widest)))
+    place = np.full(size, -1, dtype=np.int32)
+    workspace = np.empty(2 * CHUNK * widths.max(initial=0))
 
     def block_row(each: Neighborhood) -> tuple[Longs, Block]:
-        place, workspace = scratch()
         reached, image = left_product(*matrix, partition.support(each), basis.blocks[each], place)
         over = np.unique(nodes_over_any(partition.positions, reached, shape))
         near = np.minimum(np.searchsorted(cover.nodes, over), len(widths) - 1)
@@ -76,8 +74,7 @@ def _block_rows(basis: Basis, widths: Longs) -> list[tuple[Longs, Block]]:
         place[reached] = -1
         return result
 
-    work = widest * np.diff(partition.starts).max(initial=0) * len(shape) ** 3
-    return in_threads(block_row, cover.neighborhoods, work)
+    return list(map(block_row, cover.neighborhoods))
 
 
 def _bases(basis: Basis) -> dict[int, Block]:
@@ -109,7 +106,7 @@ def _bases(basis: Basis) -> dict[int, Block]:
     return bases
 
 
-@long_kernel
+@kernel
 def left_product(
     indptr: Ints,
     indices: Ints,
@@ -190,7 +187,7 @@ def _transposed_product(left: Block, right: Block, rows: int, product: Block) ->
     gemm(True, (n, m, rows), 1.0, (at(left, 0), n), (at(right, 0), m), 0.0, (at(product, 0), m))
 
 
-@long_kernel
+@kernel
 def right_product(
     image: Block,
     place: Ints,

@@ -13,7 +13,7 @@ from ..fem.coefficients import CoefficientBounds
 from ..fem.compiler import load_kernels
 from ..fem.dofs import describe_dofs
 from ..fem.system import FineSystem
-from ..linalg.threads import serial_blas
+from ..linalg.dense import serial_blas
 from ..monitoring import recording, stage
 from ..multiscale.coarse_grid import Coarse, CoarseGrid
 from ..multiscale.grid_choice import place_grid

@@ -43,7 +43,6 @@ class SteadyOperator:
 
     Attributes:
         version: The version of the solver's matrix. Its `values` is 0 while there is no matrix.
-        bounds: The extreme values of the coefficients in that matrix.
         tracker: Watches the data of the forms.
     """
 
@@ -66,8 +65,11 @@ class SteadyOperator:
         self._targets = means
         self._means = Cache[Means]()
         self.version = Version(self.tracker.geometry_version(), 0)
-        self.bounds = CoefficientBounds()
-        self._changes_in_a_row = 0
+
+    @property
+    def bounds(self) -> CoefficientBounds:
+        """The extreme values of the coefficients in the solver's matrix. Not collective."""
+        return self._check.bounds
 
     def means(self, version: Version) -> Means | None:
         """Return the conditions on the means, if there are any."""
@@ -95,35 +97,24 @@ class SteadyOperator:
             self.version = Version(version.geometry, 0)
         since = self.version.values
         if version.values == since:
-            if self._changes_in_a_row.bit_count() > 1:  # the last one had no check
-                self.bounds = self._checked(None)
-            self._changes_in_a_row = 0
+            self._check.note_pause(self.grid.lines)
             return
         cells = None
         if since and not self._targets and not self.solver.uses_ilu:
             cells = np.any([form.changed_cells(since) for form in self.forms], axis=0)
-        bounds = self.bounds
-        # A check costs more than a solve by ILU. So of its matrices in a row, 1, 2, 4, ... get one.
-        count = self._changes_in_a_row + 1 if self.solver.uses_ilu else 0
-        if count.bit_count() <= 1:
-            bounds = self._checked(cells)
-        self._changes_in_a_row = count
+        if self.solver.uses_ilu:
+            self._check.note_change(self.grid.lines)
+        else:
+            self._check.check(self.grid.lines, cells)
         with stage("assembly"):
             dofs, matrix, local = self._assembled(cells)
             stiffness = stiffness_of(self._fine.comm, matrix)
             if means := self.means(version):
                 means.pin(matrix)
-        if dofs is not None:  # the other cells are not looked at again, so these are bounds
-            bounds = CoefficientBounds(*np.maximum(bounds, self.bounds).tolist())
-        self.bounds = bounds
         self.version = Version(version.geometry, 0)  # after an exception, all rows must come anew
-        self.solver.update(matrix, MatrixInfo(many_solves, bounds, stiffness), dofs, local)
+        self.solver.update(matrix, MatrixInfo(many_solves, self.bounds, stiffness), dofs, local)
         self.solver.require_regular()
         self.version = version
-
-    def _checked(self, cells: Flags | None) -> CoefficientBounds:
-        with stage("checks"):
-            return self._check.check(self.grid.lines, cells)
 
     def _assembled(self, cells: Flags | None) -> tuple[Flags | None, Rows, Rows | None]:
         """Return the dofs of some cells, or None for all dofs, and the matrices with their rows."""

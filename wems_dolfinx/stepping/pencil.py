@@ -111,7 +111,7 @@ class Pencil:
         operator: The operator with which the solvers work. The stepper replaces it by the `latest`.
         free: A vector that is 1 at the free dofs and 0 at the Dirichlet dofs.
         volumes: The volume of each dof.
-        bounds: The extreme values of the coefficients, at their last check.
+        coefficients: Checks the coefficients of A.
     """
 
     def __init__(self, fine: FineSystem, m: TrackedForm, a: TrackedForm, grid: CoarseGrid) -> None:
@@ -122,7 +122,7 @@ class Pencil:
         with stage("compilation"):
             self._tracked = [m, a]
             self._forms = [each.compiled for each in self._tracked]
-            self._check = CoefficientCheck(a.compiled.source, fine)
+            self.coefficients = CoefficientCheck(a.compiled.source, fine)
         with stage("assembly"):
             self.volumes = fine.volumes()
             self._buffer = fine.new_matrix(self._forms)
@@ -133,9 +133,7 @@ class Pencil:
         self._starts = self._pattern.starts.astype(np.int32)
         self._columns, self._ghost_count, self._ghosts = _with_ghosts(self.comm, self._pattern)
         self._versions = [each.version for each in self._tracked]  # those of the last assembly
-        self._changes_in_a_row = 0
-        with stage("checks"):
-            self.bounds = self._check.check(grid.lines)
+        self.coefficients.check(grid.lines)
         with stage("assembly"):
             mass, stiffness = (self._part(self._entries(form)) for form in self._forms)
             diagonal = np.abs(mass.matrix.diagonal()) + np.abs(stiffness.matrix.diagonal())
@@ -152,17 +150,13 @@ class Pencil:
     def latest(self) -> Operator:
         """Return the operator for the present data. It is the same object until it changes."""
         if self.is_current:
-            self._changes_in_a_row = 0
+            self.coefficients.note_pause(self._grid.lines)
             return self._latest
-        # A check costs as much as an assembly, so it thins out: at 1, 2, 4, 8, ...
-        if (self._changes_in_a_row + 1).bit_count() == 1:
-            with stage("checks"):
-                self.bounds = self._check.check(self._grid.lines)
+        self.coefficients.note_change(self._grid.lines)
         versions = [each.version for each in self._tracked]
         with stage("assembly"):
             self._latest = self._assembled(np.not_equal(versions, self._versions))
         self._versions = versions
-        self._changes_in_a_row += 1
         return self._latest
 
     def _assembled(self, changed: Flags) -> Operator:
@@ -229,7 +223,8 @@ class Pencil:
         if self.comm.any((breach * self.free).any()):
             rates = [math.inf]
         # The peak and the total obey their rates only where the scheme does not oscillate.
-        lasting = min(rates) if self.bounds.stabilized_peclet <= STABLE_PECLET else rates[0]
+        is_stable = self.coefficients.bounds.stabilized_peclet <= STABLE_PECLET
+        lasting = min(rates) if is_stable else rates[0]
         lightest = self.comm.min(weights.min(initial=math.inf))
         concentration = math.sqrt(self.comm.sum(weights.sum()) / lightest)
         return Operator(mass, stiffness, norm, Growth(rates[0], lasting, concentration))

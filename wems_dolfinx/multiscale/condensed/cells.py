@@ -7,13 +7,12 @@ from scipy.sparse import csr_array
 
 from ...linalg.arrays import Block, Ints, Longs, Reals, joined, offsets, take
 from ...linalg.multifrontal import backward
-from ...linalg.threads import in_threads
 from ...linalg.versions import Cache, new_version
 from ...monitoring import progress
 from ..local_problems import Storage, breakdown
 from ..neighborhoods import Cover, Neighborhood
 from .congruence import Congruence, find_congruence
-from .factors import FACTORIZATION, Batch, Factors, eliminate, run_pass, substitute
+from .factors import Batch, Factors, eliminate, run_pass, substitute
 from .substructures import Substructure, Substructures
 
 
@@ -102,15 +101,10 @@ class Condensation:
         ]
         self._factors.reserve(congruence.members)
         missing = [cell for cell in congruence.members if cell not in self._eliminated]
-
-        def renew(cell: Substructure) -> None:
+        for cell in progress(self._cover.overlap.comm, missing, len(missing), "cells"):
             self._factors.forget(cell)
-            with self._factors.using(cell, lambda _: self._factorize(cell, self.schur_of(cell))):
+            with self._factors.using(cell, lambda c: self._factorize(c, self.schur_of(c))):
                 self._eliminated.add(cell)
-
-        comm = self._cover.overlap.comm
-        size = FACTORIZATION * self._factors.largest_size
-        in_threads(renew, missing, size, lambda done: progress(comm, done, len(missing), "cells"))
 
     def schur_of(self, cell: Substructure) -> Block:
         """Return the Schur complement of a cell."""

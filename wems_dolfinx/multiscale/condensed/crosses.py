@@ -12,20 +12,17 @@ from ...linalg.arrays import Block, Ints, Reals, joined, offsets, take
 from ...linalg.jit import kernel
 from ...linalg.numba_internals import at, gemm
 from ...linalg.short_rows import axpy, copy
-from ...linalg.threads import Scratch, in_threads
 from ...linalg.versions import Cache
 from ...monitoring import progress
 from ..local_problems import Congruent, LocalLoad, StackEngine, Storage, breakdown
 from ..neighborhoods import Cover, Neighborhood
 from .cells import Condensation
 from .congruence import Congruence, find_congruence
-from .factors import FACTORIZATION, Batch, Factors, run_pass, solve_batch, solve_in_place
+from .factors import Batch, Factors, run_pass, solve_batch, solve_in_place
 from .substructures import Substructure, Substructures
 
-_LEAST_SHARED = 40_000  # numbers in factors; with fewer, threads mostly wait for Python's lock
-ELSEWHERE = np.iinfo(
-    np.int32
-).min  # the place of a dof that is neither an unknown nor in the interface
+# The place of a dof that is neither an unknown nor in the interface.
+ELSEWHERE = np.iinfo(np.int32).min
 
 
 class CrossEngine(StackEngine):
@@ -55,7 +52,7 @@ class CrossEngine(StackEngine):
         self._factors = Factors(substructures, list(self._crosses.values()), matrix, storage)
         self._known_congruence = Cache[Congruence]()
         self._batches = Cache[list[Batch]]()
-        self._place = Scratch(lambda: np.full(cover.overlap.dof_count, ELSEWHERE, dtype=np.int32))
+        self._place = np.full(cover.overlap.dof_count, ELSEWHERE, dtype=np.int32)
 
     @property
     def _congruence(self) -> Congruence:
@@ -94,23 +91,17 @@ class CrossEngine(StackEngine):
         return self._crosses[neighborhood].ordered
 
     def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
-        """Call the task for each congruence class, in threads. Return the sum of the results."""
+        """Call the task for each congruence class. Return the sum of the results."""
         by_class: dict[Substructure, list[Neighborhood]] = {}
         for each in neighborhoods:
-            by_class.setdefault(self._congruence.representative[self._crosses[each]], []).append(
-                each
-            )
+            representative = self._congruence.representative[self._crosses[each]]
+            by_class.setdefault(representative, []).append(each)
         self._factors.reserve(self._congruence.members)
-
-        def run(representative: Substructure) -> int:
+        total = 0
+        for representative in progress(self.cover.overlap.comm, by_class, len(by_class), "basis"):
             with self._factors.using(representative, self._factorize):
-                return task(by_class[representative])
-
-        comm = self.cover.overlap.comm
-        size = self._factors.largest_size
-        size *= FACTORIZATION if size > _LEAST_SHARED else 0
-        show = functools.partial(progress, comm, total=len(by_class), what="basis")
-        return sum(in_threads(run, by_class, size, show))
+                total += task(by_class[representative])
+        return total
 
     def _factorize(self, cross: Substructure) -> None:
         cliques = [self.cells.schur_of(cell) for cell in cross.cells]
@@ -120,7 +111,7 @@ class CrossEngine(StackEngine):
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (cross, k) with no load and the traces (interface, k)."""
         cross = self._crosses[neighborhood]
-        place = self._place()
+        place = self._place
         load = lifted(self._matrix, cross.ordered, neighborhood.interface, place, traces)
         if load.size:
             for cell in cross.cells:

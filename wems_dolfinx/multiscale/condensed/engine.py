@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...linalg.arrays import Block, add_at, add_rows, take
-from ...linalg.threads import Scratch
 from ..local_problems import Congruent, Engine, LocalLoad
 from ..neighborhoods import Neighborhood
 from .crosses import CrossEngine
@@ -25,7 +24,7 @@ class CondensedEngine(Engine):
         overlap = self.cover.overlap
         self._crosses = crosses
         self._cells = crosses.cells
-        self._place = Scratch(lambda: np.empty(overlap.dof_count, dtype=np.int32))
+        self._place = np.empty(overlap.dof_count, dtype=np.int32)
         bits = 2 ** np.arange(overlap.grid.dimension)
         self._color_count = 2 ** len(bits)
         self._colors = {n: int(n.center % 2 @ bits) for n in self.cover.neighborhoods}
@@ -52,14 +51,14 @@ class CondensedEngine(Engine):
         self._crosses.forget(neighborhoods)
 
     def visit(self, neighborhoods: list[Neighborhood], task: Callable[[Congruent], int]) -> int:
-        """Call the task for each congruence class, in threads. Return the sum of the results."""
+        """Call the task for each congruence class. Return the sum of the results."""
         self._cells.update()
         return self._crosses.visit(neighborhoods, task)
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (unknowns, k) with no load and the traces (interface, k)."""
         count = len(neighborhood.unknowns)
-        place = self._place()
+        place = self._place
         place[neighborhood.unknowns] = np.arange(count)
         place[neighborhood.interface] = count + np.arange(len(traces))
         u = np.zeros((count + len(traces), traces.shape[1]))

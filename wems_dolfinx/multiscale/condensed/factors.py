@@ -7,7 +7,6 @@ block, so that the factors are read once for all of them.
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
@@ -15,25 +14,23 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...linalg.arrays import Block, Ints, Longs, Reals, Table, address, offsets
-from ...linalg.jit import helper, long_kernel
+from ...linalg.jit import helper, kernel
 from ...linalg.multifrontal import backward, factorize, forward
 from ...linalg.numba_internals import at
 from ...linalg.short_rows import clear, copy_rows, gather, scatter
 from ...linalg.sparse import row_sizes
-from ...linalg.threads import Scratch, in_ranges, thread_count
 from ..local_problems import Storage
 from .substructures import Substructure, Substructures
 
-FACTORIZATION = 20  # takes about as long as this many passes through its factors
 _KEPT = contextlib.nullcontext()
 _WIDTH = 16  # the columns of a block, unless one substructure has more
 
 
 class Factors:
-    """Factorizes substructures of one matrix. Threads may work on it at the same time.
+    """Factorizes substructures of one matrix.
 
     Attributes:
-        largest_size: The number of doubles in the largest factors.
+        work_size: The doubles that the fronts take, and the factors that are not kept.
         longest: The largest number of dofs of a substructure.
     """
 
@@ -45,11 +42,11 @@ class Factors:
         self._storage = storage
         self._memory: dict[Substructure, Reals] = {}  # the lasting memory of the kept factors
         self._valid: dict[Substructure, Reals] = {}  # those of them that fit the present matrix
-        self._fresh = Scratch[dict[Substructure, Reals]](dict)  # within `using`
-        self._work_size = max((each.symbolic.work_size for each in subs), default=0)
-        self.largest_size = max((each.symbolic.factor_size for each in subs), default=0)
+        self._fresh: dict[Substructure, Reals] = {}  # within `using`
+        self._work = np.empty(max((each.symbolic.work_size for each in subs), default=0))
+        largest = max((each.symbolic.factor_size for each in subs), default=0)
+        self.work_size = len(self._work) + largest
         self.longest = max((len(each.dofs) for each in subs), default=0)
-        self._work = Scratch(functools.partial(np.empty, self._work_size))
 
     def __bool__(self) -> bool:
         """Return whether some factors are being kept."""
@@ -57,13 +54,8 @@ class Factors:
 
     def __getitem__(self, sub: Substructure) -> tuple[Table, Ints, Reals]:
         """Return the arguments that `forward` and `backward` start with."""
-        factors = self._valid[sub] if sub in self._valid else self._fresh()[sub]
+        factors = self._valid[sub] if sub in self._valid else self._fresh[sub]
         return sub.symbolic.panels, sub.symbolic.index, factors
-
-    @property
-    def work_size(self) -> int:
-        """The doubles that the threads need for their fronts, and for factors that are not kept."""
-        return thread_count() * (self._work_size + self.largest_size)
 
     def _sizes(self, subs: Collection[Substructure]) -> dict[Substructure, int]:
         """Return the size of the factors of each substructure that has no memory for them yet."""
@@ -74,7 +66,7 @@ class Factors:
         return sum(self._sizes(subs).values())
 
     def reserve(self, subs: Collection[Substructure]) -> None:
-        """Set aside memory for the factors of these, if factors are kept. Not for threads."""
+        """Set aside memory for the factors of these, if factors are kept."""
         new = self._sizes(subs) if self._storage.keep else {}
         if new:
             # One allocation gets large pages, and so a fraction of the page faults.
@@ -103,7 +95,7 @@ class Factors:
         try:
             yield
         finally:
-            if self._fresh().pop(sub, None) is not None and sub in self._memory:
+            if self._fresh.pop(sub, None) is not None and sub in self._memory:
                 self._valid[sub] = self._memory[sub]
 
     def compute(
@@ -129,12 +121,12 @@ class Factors:
             np.array([(address(c), len(c)) for c in cliques], dtype=np.int64).reshape(-1, 2),
             sub.picks,
             sizes,
-            self._work(),
+            self._work,
             factors,
             schur,
         )
         if succeeded:
-            self._fresh()[sub] = factors
+            self._fresh[sub] = factors
         return succeeded
 
 
@@ -159,22 +151,15 @@ def run_pass(
     groups: list[Batch],
     *blocks: Block,
 ) -> None:
-    """Run `eliminate`, `substitute` or `solve_batch` on the blocks for each batch, in threads.
+    """Run `eliminate`, `substitute` or `solve_batch` on the blocks for each batch.
 
     Factors that are not kept are computed by `factorize`, and dropped after their use.
     """
     k = blocks[0].shape[1]
-
-    def run(part: range) -> None:
-        workspace, spare = np.empty((2, factors.longest * max(k, _WIDTH)))
-        for first, dofs, starts in groups[part.start : part.stop]:
-            with factors.using(first, factorize):
-                action(
-                    *factors[first], dofs, starts, first.eliminated_count, *blocks, workspace, spare
-                )
-
-    mean_size = sum(len(each.starts) for each in groups) / max(len(groups), 1)
-    in_ranges(run, len(groups), k * mean_size * factors.largest_size)
+    workspace, spare = np.empty((2, factors.longest * max(k, _WIDTH)))
+    for first, dofs, starts in groups:
+        with factors.using(first, factorize):
+            action(*factors[first], dofs, starts, first.eliminated_count, *blocks, workspace, spare)
 
 
 @helper
@@ -183,7 +168,7 @@ def _as_block(workspace: Reals, rows: int, columns: int) -> Block:
     return workspace[: rows * columns].reshape((rows, columns))
 
 
-@long_kernel
+@kernel
 def eliminate(
     panels: Table,
     index: Ints,
@@ -215,7 +200,7 @@ def eliminate(
             copy_rows((at(workspace, count * width + c * k), width), border, n - count, k)
 
 
-@long_kernel
+@kernel
 def substitute(
     panels: Table,
     index: Ints,
@@ -243,7 +228,7 @@ def substitute(
             scatter((at(workspace, c * k), width), at(dofs, (first + c) * n), count, k, at(u, 0))
 
 
-@long_kernel
+@kernel
 def solve_batch(
     panels: Table,
     index: Ints,
@@ -267,7 +252,7 @@ def solve_batch(
             copy_rows((at(workspace, c * k), width), (at(x, starts[first + c] * k), k), count, k)
 
 
-@long_kernel
+@kernel
 def solve_in_place(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
     """Solve on one cross, whose rows are `x`."""
     forward(panels, index, factors, x, spare)

@@ -5,7 +5,6 @@ What is left of a neighborhood without the interiors of its 2^d cells is its *cr
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -17,7 +16,6 @@ from ...linalg.dissection import cross_fronts, cross_tree, dissect
 from ...linalg.jit import kernel
 from ...linalg.sparse import coupled, extract, shift_diagonal, sort_rows
 from ...linalg.symbolic import SymbolicFactors, symbolic_factors
-from ...linalg.threads import Scratch
 from ..neighborhoods import Cover, Neighborhood
 from ..skeleton import Interiors
 
@@ -80,7 +78,7 @@ class Substructures:
         self._overlap = overlap = cover.overlap
         self._matrix = overlap.matrix
         self._positions = overlap.positions
-        self._local = Scratch(functools.partial(np.full, overlap.dof_count, -1, np.int32))
+        self._local = np.full(overlap.dof_count, -1, np.int32)
         self._shapes: dict[bytes, _Shape] = {}
         pattern = overlap.matrix.indptr, overlap.matrix.indices
         interior, lowest = interiors
@@ -131,7 +129,7 @@ class Substructures:
     def _extract(
         self, data: Reals, dofs: Ints, count: int, ranks: Longs | None = None
     ) -> tuple[Ints, Ints, Reals]:
-        rows = extract(self._matrix.indptr, self._matrix.indices, data, dofs, count, self._local())
+        rows = extract(self._matrix.indptr, self._matrix.indices, data, dofs, count, self._local)
         if ranks is not None:
             sort_rows(*rows, ranks)
         return rows
@@ -157,7 +155,7 @@ class Substructures:
     ) -> Substructure:
         borders = [cell.border for cell in cells]
         starts, picks, members = _overlaps(
-            dofs, offsets([len(b) for b in borders]), joined(borders, np.int32), self._local()
+            dofs, offsets([len(b) for b in borders]), joined(borders, np.int32), self._local
         )
         fronts = cross_fronts(self._positions, lowest, dofs, center)
         tree = (fronts, cross_tree(len(center)))
