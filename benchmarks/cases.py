@@ -54,6 +54,8 @@ def forms(name: str, fine: int) -> tuple[Any, Any, list]:
         return _SOLIDS[name](fine)[:3]
     if name in _MIXTURES:
         return _MIXTURES[name](fine)[1:]
+    if name == "cylinder":
+        return gallery.cylinder(1 / fine)[:3]
     if name == "pressure":
         return gallery.darcy(1e3, fine)[:3]
     if name == "age":  # the time since the water has entered

@@ -1,4 +1,4 @@
-"""What two parts of a steady solve cost: the check of a fixed space, and the coarse solver."""
+"""What parts of a steady solve cost: the check of a fixed space, the coarse solver, the engine."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from unittest import mock
 import wems_dolfinx as wems
 
 import peers
-from cases import clock, forms, warm_up
+from cases import clock, forms, solve_once, warm_up
 from jobs import job, table
 from support.inside import algorithm_of
 
@@ -83,3 +83,15 @@ def coarse(output: Path) -> str:
     }
     rows = ([label, *job(coarse_seconds, *case)] for label, case in cases.items())
     return table(["case", "coarse unknowns", *COARSE_SOLVERS], rows)
+
+
+def engines(output: Path) -> str:
+    """Algorithm 1 for Example 5 (1, 4 pi) on 64^3, with coarse 8 and level 0, on both engines."""
+    options = {"coarse": 8, "level": 0, "variant": "paper"}
+    names = "condensed", "submesh"
+    results = [job(solve_once, "5a", 64, options | {"engine": name}) for name in names]
+    rows = (
+        [name, each["seconds"], each["peak"], each["seconds"] / results[0]["seconds"]]
+        for name, each in zip(names, results, strict=True)
+    )
+    return table(["engine", "s", "peak GiB", "over the condensed one"], rows)

@@ -27,6 +27,7 @@ _HEADLINE = {
     "Your own loop with a fixed operator": "Fixed operator, 131,000 unknowns in 2-D, 200 steps",
     "Your own loop with a changing velocity": "Changing velocity, 131,000 in 2-D, 100 steps",
     "`TransientProblem` in a periodic flow": "A pulse through eddies, 512^2, 1000 steps",
+    "`TransientProblem` in random eddies": "A pulsed source in random eddies, 768^2, 1000 steps",
 }
 
 

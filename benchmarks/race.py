@@ -109,7 +109,7 @@ def race(
         calls = {OURS: partial(job, ours, case.name, case.fine, folder)}
         own = calls[OURS]()
         target = max(EXACT, 10 * own["error"])  # where rounding stops us, it stops a peer too
-        patience = 3 * own["seconds"]
+        patience = 6 * own["seconds"]
         results = {}
         for label in chosen or options:
             calls[label] = partial(_peer, folder, options[label], patience, target)

@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import wems_dolfinx as wems
+from mpi4py import MPI
 from wems_dolfinx.paper import EXAMPLES, unit_box
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem, assemble_vector, set_bc
 from petsc4py import PETSc
+from scipy.ndimage import gaussian_filter
 
 import peers
 from cases import clock, warm_up
 from jobs import job, table
+from support import gallery
 
 FINE = 1024
 CHANGES = "a new source", "the diffusion on 1 % of the domain", "the diffusion by 1 % everywhere"
-OURS: dict[str, dict] = {"ours": {}, "ours, coarse 32, level 1": {"coarse": 32, "level": 1}}
 PEERS: dict[str, dict] = {
     "MUMPS": peers.MUMPS | peers.BEST_MUMPS,
-    "MUMPS, single": peers.MUMPS | peers.BEST_MUMPS | {"pc_precision": "single"},
     "PETSc LU": peers.PETSC_LU,
 }
+_PREFIXES = (f"peer{j}_" for j in itertools.count())  # DOLFINx leaves some options behind
+_BATCH = 32
 
 
 def least(*tasks: Callable[[], Any], rounds: int = 5) -> list[float]:
@@ -39,30 +43,40 @@ def solved(options: peers.Options, a: Any, L: Any, bcs: list) -> LinearProblem:
     """Return a solved `LinearProblem`."""
     peers.flush_subnormals()
     options = options | {"ksp_error_if_not_converged": True}
-    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="peer_", petsc_options=options)
+    problem = LinearProblem(
+        a,
+        L,
+        bcs=bcs,
+        petsc_options_prefix=next(_PREFIXES),
+        petsc_options=options,
+        jit_options=peers.TUNED_C,
+    )
     problem.solve()
     return problem
 
 
 def sources() -> list[list]:
-    """Time a new source, singly and in batches of 64, with its assembly."""
+    """Time a new source with its assembly, singly and in a batch, after 32 earlier ones."""
     V, bcs = unit_box(2, FINE)
     source = fem.Function(V)
     source.x.array[:] = np.random.default_rng(0).random(len(source.x.array))
-    data = EXAMPLES["1a"].coefficients(V) | {"source": source}
-    a, L = wems.convection_diffusion(V, **data, stabilization=None)
-    ours = [wems.MultiscaleProblem(a, L, bcs=bcs, **options) for options in OURS.values()]
+    data = {"diffusion": 1e-5, "velocity": gallery.random_eddies(V.mesh, 0), "source": source}
+    a, L = wems.convection_diffusion(V, **data)
+    ours = wems.MultiscaleProblem(a, L, bcs=bcs)
     theirs = [solved(options, a, L, bcs) for options in PEERS.values()]
-    for problem in ours:
-        problem.solve()
+
+    def renewed() -> Any:
+        source.x.array[:] = np.roll(source.x.array, 12345)  # no earlier solution helps with it
+        return L
 
     def load(peer: LinearProblem) -> PETSc.Vec:
+        renewed()
         peer.b.zeroEntries()
         set_bc(assemble_vector(peer.b, peer.L), bcs)
         return peer.b
 
     def batch(peer: LinearProblem) -> None:
-        loads = PETSc.Mat().createDense((len(source.x.array), 64))
+        loads = PETSc.Mat().createDense((len(source.x.array), _BATCH))
         loads.setUp()
         for column in loads.getDenseArray().T:
             column[:] = load(peer).array
@@ -75,15 +89,53 @@ def sources() -> list[list]:
     def single(peer: LinearProblem) -> None:
         peer.solver.solve(load(peer), peer.x)
 
-    def renewed(solve: Callable[[], Any]) -> None:
-        source.x.array[:] = np.roll(source.x.array, 12345)  # no earlier solution helps with it
-        solve()
+    def our_batch() -> None:
+        list(ours.solve_many(renewed() for _ in range(_BATCH)))
 
-    solves = [each.solve for each in ours] + [partial(single, each) for each in theirs]
-    singly = least(*(partial(renewed, each) for each in solves))
-    batches = [partial(each.solve_many, [L] * 64) for each in ours]
-    many = least(*batches, *(partial(batch, each) for each in theirs), rounds=2)
-    return [["a new source", *singly], ["a source in a batch of 64", *(s / 64 for s in many)]]
+    our_batch()
+    many = least(our_batch, *(partial(batch, each) for each in theirs), rounds=1)
+    singly = least(
+        lambda: (renewed(), ours.solve()), *(partial(single, p) for p in theirs), rounds=8
+    )
+    return [
+        _row("A later source, 1024^2", ours, singly, PEERS),
+        _row("The same in a batch, for each source", ours, [s / _BATCH for s in many], PEERS),
+    ]
+
+
+def _row(label: str, problem: wems.MultiscaleProblem, seconds: list[float], names: Any) -> list:
+    best, name = min(zip(seconds[1:], names, strict=True))
+    return [label, problem.report.engine, seconds[0], name, best, seconds[0] / best]
+
+
+def rocks() -> list[list]:
+    """Time the pressure in a new lognormal rock, whose logarithm has a variance of 4."""
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 256, 256), ("Lagrange", 1))
+    K = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    cells = (256 * K.function_space.tabulate_dof_coordinates()[:, :2].T).astype(int)
+    bcs = [
+        gallery.fixed(V, 1.0, lambda x: x[0] < 1e-9),
+        gallery.fixed(V, 0.0, lambda x: x[0] > 1 - 1e-9),
+    ]
+    a, L = wems.convection_diffusion(V, diffusion=K, velocity=(0.0, 0.0), source=0.0)
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(8, 256, 256)), (0, 8, 8))
+    fields = [np.exp(2 * each / each.std())[*cells] for each in noise]
+
+    def solve_all(problem: Any) -> None:
+        for K.x.array[:] in fields:
+            problem.solve()
+
+    K.x.array[:] = fields[-1]
+    rivals = dict(PEERS)
+    if PETSc.Sys.hasExternalPackage("hypre"):
+        rivals |= {n: o | {"ksp_rtol": 1e-10} for n, o in peers.KRYLOV.items() if "Boomer" in n}
+    problems = [
+        wems.MultiscaleProblem(a, L, bcs=bcs),
+        *(solved(o, a, L, bcs) for o in rivals.values()),
+    ]
+    seconds = least(*(partial(solve_all, each) for each in problems), rounds=2)
+    label = "A new random rock for each solve, 256^2"
+    return [_row(label, problems[0], [s / len(fields) for s in seconds], rivals)]
 
 
 def changeable() -> tuple[Callable[[], wems.MultiscaleProblem], dict[str, Callable[[], None]]]:
@@ -134,8 +186,8 @@ def measure(what: str) -> list[list]:
 
 
 def reuse(output: Path) -> str:
-    """Example 1 (2, 24) on 1024^2 cells."""
-    rows = ([*row, row[1] / row[3], row[1] / min(row[3:])] for row in job(measure, "sources"))
-    loads = table(["task", *OURS, *PEERS, "ours / MUMPS", "ours / fastest peer"], rows)
+    """Later solves of one problem: for a new source, a new rock, or a changed diffusion."""
+    header = ["task", "our engine", "ours, s", "fastest peer", "its s", "ours / peer"]
+    first = table(header, job(measure, "sources") + job(measure, "rocks"))
     header = ["what has changed", "s", "a fresh build, s", "ratio"]
-    return f"{loads}\n\n{table(header, job(measure, 'coefficient'))}"
+    return f"{first}\n\n{table(header, job(measure, 'coefficient'))}"

@@ -26,9 +26,9 @@ SUITES = {
     for suite in (
         *(steady.overview, steady.leaders, steady.square, steady.cube, steady.hemker),
         *(other_spaces.spaces, other_spaces.festim),
-        *(parts.coarse, parts.warning, shortcuts.shortcuts),
+        *(parts.coarse, parts.warning, parts.engines, shortcuts.shortcuts),
         *(reuse.reuse, transient.transient, transient.stepping, own_loops.own),
-        *(scaling.speedup, scaling.growth, scaling.ranks, scaling.sweeps, scaling.large),
+        *(scaling.speedup, scaling.growth, scaling.ranks, scaling.large),
         *(accuracy.exactness, accuracy.peclet, accuracy.control, accuracy.layers),
     )
 }

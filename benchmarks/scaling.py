@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from mpi4py import MPI
 from wems_dolfinx.linalg.communicator import Communicator
 
-import psutil
-
 from cases import forms, solve_once, timed_solve, warm_up
 from jobs import fastest, job, table
-from support.inside import algorithm_of
+from support.inside import preconditioner_of
 
 CASES: dict[str, tuple[str, int, dict]] = {
     "Example 1 (8, 48), 1024^2": ("1b", 1024, {}),
@@ -22,40 +22,40 @@ CASES: dict[str, tuple[str, int, dict]] = {
     "Random eddies, eps 1e-5, 64^3": ("solid eddies", 64, {}),
     "Duct, P1 tetrahedra": ("duct", 44, {}),
 }
-WAYS: dict[str, dict[str, Any]] = {
-    "one core": {},
-    "two ranks": {"ranks": 2},
-    "two threads": {"variables": {"OMP_NUM_THREADS": "2"}},
-}
+
+
+def _two_copies(name: str, fine: int, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the slower of two separate jobs that run side by side."""
+    with ThreadPoolExecutor(2) as pool:
+        jobs = [pool.submit(job, solve_once, name, fine, options) for _ in range(2)]
+    return max((each.result() for each in jobs), key=lambda result: result["seconds"])
 
 
 def speedup(output: Path) -> str:
-    """The speed-up over one core, with two ranks and with two threads."""
+    """The speed-up on two ranks, beside the machine's limit: that of two separate solves."""
     rows = []
     for label, case in CASES.items():
-        best = fastest(
-            {way: partial(job, solve_once, *case, **how) for way, how in WAYS.items()}, 3, 8
-        )
-        base, *others = (best[way]["seconds"] for way in WAYS)
-        rows.append([label, *(f"{base / each:.2f}" for each in others)])
-    return table(["case", *list(WAYS)[1:]], rows)
+        alone = partial(job, solve_once, *case)
+        calls = {"one": alone, "two": partial(alone, ranks=2), "both": partial(_two_copies, *case)}
+        one, two, both = (each["seconds"] for each in fastest(calls, 2).values())
+        rows.append([label, f"{one / two:.2f}", f"{2 * one / both:.2f}"])
+    return table(["case", "two ranks", "the machine's limit"], rows)
 
 
-def footprint(name: str, fine: int, options: dict[str, Any]) -> dict[str, Any]:
-    """Return a job's figures, with this rank's share of the work, as the largest over the ranks."""
-    warm_up(name)
+def counts(name: str, fine: int) -> list:
+    """Return the iterations of a solve, and the work and the messages of its busiest rank."""
     problem, comm = forms(name, fine), Communicator.of(MPI.COMM_WORLD)
-    before, sent = psutil.Process().memory_info().rss / 2**30, comm.bytes_sent
-    solved, result = timed_solve(*problem, options)
-    built = comm.bytes_sent
-    solved.solve()
-    shares = {
-        "neighborhoods": len(algorithm_of(solved).system.cover.neighborhoods),
-        "memory": result["peak"] - before,
-        "build": (built - sent) / 2**20,
-        "again": (comm.bytes_sent - built) / 2**20,
-    }
-    return result | {key: comm.max(value) for key, value in shares.items()}
+    with (
+        mock.patch.object(comm, "count_sent", wraps=comm.count_sent) as exchanges,
+        mock.patch.object(comm, "_reduce", wraps=comm._reduce) as sums,
+    ):
+        solved = timed_solve(*problem, {})[0]
+    iterations = solved.report.iterations
+    layout = preconditioner_of(solved).layout
+    share = comm.max(layout.row_count) / comm.sum(len(layout.halo.primary))
+    messages = [round(comm.max(each.call_count) / iterations) for each in (exchanges, sums)]
+    figures = [*messages, comm.max(comm.bytes_sent) / 2**20] if comm.size > 1 else [None] * 3
+    return [comm.size, iterations, share * comm.size, *figures]
 
 
 def growth(output: Path) -> str:
@@ -69,34 +69,19 @@ def growth(output: Path) -> str:
 
 
 def ranks(output: Path) -> str:
-    """The busiest rank's share, with random eddies on 1024^2. These are counts, not times."""
-    keys = ("neighborhoods", "memory", "build", "again")
-    results = {n: job(footprint, "eddies", 1024, {}, ranks=n) for n in (2, 4, 8, 16)}
-    header = [
-        "ranks",
-        "neighborhoods",
-        "GiB added",
-        "MiB sent, first solve",
-        "MiB sent, next solve",
-    ]
-    return table(header, ([n, *(result[key] for key in keys)] for n, result in results.items()))
-
-
-def counted(name: str, fine: int) -> str:
-    """Return the sweeps of a solve with the incomplete engine, and its coarse unknowns."""
-    report = timed_solve(*forms(name, fine), {})[0].report
-    assert report.engine == "incomplete"
-    return f"{2 * report.iterations} ({report.coarse_dimension:,})"
-
-
-def sweeps(output: Path) -> str:
-    """The incomplete engine's sweeps (coarse unknowns) on 1 to 16 ranks."""
-    counts = (1, 2, 4, 8, 16)
-    labels = ("Random eddies, eps 1e-5, 64^3", "Duct, P1 tetrahedra")
+    """Iterations, work and messages on 1 to 16 ranks. These are counts, not times."""
+    cases = {
+        "Random eddies, eps 1e-5, 64^3": ("solid eddies", 64),
+        "Random eddies, eps 1e-5, 512^2": ("eddies", 512),
+    }
     sleepy = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # the ranks may have to share cores
-    run = partial(job, counted, variables=sleepy)
-    rows = ([label, *(run(*CASES[label][:2], ranks=n) for n in counts)] for label in labels)
-    return table(["case", *map(str, counts)], rows)
+    rows = (
+        [label, *job(counts, *case, ranks=n, variables=sleepy)]
+        for label, case in cases.items()
+        for n in (1, 2, 4, 16)
+    )
+    header = ["case", "ranks", "iterations", "rows over an even share"]
+    return table([*header, "exchanges for an iteration", "sums for one", "MiB sent"], rows)
 
 
 def largest(name: str, fine: int) -> list:
@@ -105,13 +90,16 @@ def largest(name: str, fine: int) -> list:
     problem, result = timed_solve(*forms(name, fine), {})
     report = problem.report
     sizes = result["unknowns"], result["dimension"], report.iterations
-    each = result["peak"] * 2**30 / 1000 / result["unknowns"]
+    each = (
+        1e6 * result["seconds"] / result["unknowns"],
+        result["peak"] * 2**30 / 1000 / result["unknowns"],
+    )
     return [
         report.engine,
         *sizes,
         result["seconds"],
         result["peak"],
-        each,
+        *each,
         f"{report.estimated_error:.0e}",
     ]
 
@@ -120,8 +108,9 @@ def large(output: Path) -> str:
     """Ten million cells in 2-D, and seven million in 3-D."""
     cases = {
         "Example 1 (8, 48), 3200^2": ("1b", 3200),
+        "Random eddies, eps 1e-5, 64^3": ("solid eddies", 64),
         "Random eddies, eps 1e-5, 192^3": ("solid eddies", 192),
     }
     header = ["case", "engine", "unknowns", "coarse", "iterations", "s", "peak GiB"]
-    header += ["KB for each unknown", "estimated error"]
+    header += ["microseconds for each unknown", "KB for each", "estimated error"]
     return table(header, ([label, *job(largest, *case)] for label, case in cases.items()))

@@ -103,10 +103,13 @@ SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
         *_FIRST, {"fem.system.is_simple": _never, "fem.system.has_simple_integrals": _never}
     ),
-    "Kernels for eight cells at once": Shortcut(
+    "Kernels for several cells at once": Shortcut(
         "A changing velocity, 35^3, 15 steps",
         partial(looped, 15, 3, 35, is_changing=True),
         {"fem.vectorized._LEAST_WORK": 10**18},
+    ),
+    "A sample of the coefficients": Shortcut(
+        "Duct, P1, 32 across", partial(first, "duct", 32), {"fem.coefficients._SAMPLE": 10**18}
     ),
     "Assembly of the changed rows alone": Shortcut(
         *_CHANGED,

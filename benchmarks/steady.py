@@ -17,6 +17,7 @@ CASES = {
     "Random eddies, eps 1e-2, 1024^2": Case("mild eddies", 1024),
     "Random eddies, eps 1e-5, 1024^2": Case("eddies", 1024),
     "Hemker, a million unknowns": Case("hemker", 672),
+    "A cylinder on graded cells": Case("cylinder", 264),
     "Darcy pressure, 446^2": Case("pressure", 446),
     "Darcy transport, 446^2": Case("age", 446),
     "Example 5 (4, 8 pi), 64^3": Case("5d", 64, 3, _ILU),

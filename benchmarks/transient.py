@@ -36,6 +36,7 @@ CASES = {
     "A moving source, 512^2, 200 steps": ("moving_source", 512),
 }
 BRIEF = {
+    "A pulsed source in random eddies, 768^2, 1000 steps": ("pulsed_source", 768),
     "A pulse through eddies, 512^2, 1000 steps": ("pulse", 512),
     "A tracer in a Darcy flow, 446^2, 300 steps": ("tracer", 446),
     "A pulse in Example 5 (1, 4 pi), 48^3, 1000 steps": ("pulse_3d", 48),
@@ -218,18 +219,20 @@ def _fastest(results: dict[str, dict]) -> str:
 
 
 def transient(output: Path) -> str:
-    """Four runs of `TransientProblem`, beside the leading peers."""
+    """Five runs of `TransientProblem`, beside the leading peers."""
     rows = []
     for label, case in BRIEF.items():
         exact = job(reference, *case)
         own = job(ours, *case, exact, True)
-        results = race(case, exact, own, _LEADERS)
+        is_kept = case[0] not in ("pulse_3d", "reversing")  # whether MUMPS is worth keeping
+        results = race(case, exact, own, (*_LEADERS, *["MUMPS"] * is_kept))
         best = _fastest(results)
         seconds = results[best]["seconds"]
         row = [label, own["engine"], own["seconds"], f"{own['error']:.0e}", best, seconds]
-        rows.append([*row, own["seconds"] / seconds])
+        kept = results["MUMPS"]["seconds"] if is_kept else None
+        rows.append([*row, own["seconds"] / seconds, kept and own["seconds"] / kept])
     header = ["run", "our engine", "ours, s", "our error", "fastest peer", "its s", "ours / peer"]
-    return table(header, rows)
+    return table([*header, "ours / kept MUMPS"], rows)
 
 
 def compare(label: str) -> tuple[list, dict[str, Any]]:

@@ -29,6 +29,7 @@ class Run:
     Attributes:
         varying: What must be assembled in each step: nothing, "L", or "all".
         jit_options: Those for its forms.
+        factor: The only thing in `L` that changes, if `L` is a multiple of it.
     """
 
     m: ufl.Form
@@ -43,6 +44,7 @@ class Run:
     update: Callable[[float], Any] | None = None
     varying: str = ""
     jit_options: dict[str, Any] | None = None
+    factor: fem.Constant | None = None
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -104,7 +106,12 @@ def fine_steps(
         if source is None or run.varying:
             source = assemble_vector(right)
             source.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        mass.multAdd(past.x.petsc_vec, source, load) if fixed else source.copy(load)
+            assembled_at = 1.0 if run.factor is None else float(run.factor.value)
+        if fixed:
+            mass.mult(past.x.petsc_vec, load)
+            load.axpy(1.0 if run.factor is None else run.factor.value / assembled_at, source)
+        else:
+            source.copy(load)
         set_bc(load, run.bcs, alpha=scale)
         change, earlier, before = u.x.array - earlier, u.x.array.copy(), dt
         u.x.array[:] += change
@@ -215,6 +222,19 @@ def pulse(cells: int = 1024) -> Run:
     b = EXAMPLES["1a"].velocity(ufl.SpatialCoordinate(V.mesh)) + ufl.as_vector([1.0, 0.0])
     inflow = _inflow(V, lambda t: float(np.sin(np.pi * min(t / 0.05, 1)) ** 2))
     return Run(*_forms(V, diffusion=2e-3, velocity=b), dt=1e-3, steps=1000, **inflow)
+
+
+def pulsed_source(cells: int = 768) -> Run:
+    """Return a source that is switched on and off five times, in random eddies."""
+    V, bcs = unit_box(2, cells)
+    (x, y), rate = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 0.0)
+    source = rate * ufl.exp(-((x - 0.3) ** 2 + (y - 0.55) ** 2) / 0.04**2)
+    forms = _forms(V, source, diffusion=1e-3, velocity=gallery.random_eddies(V.mesh, 0))
+
+    def update(t: float) -> None:
+        rate.value = np.sin(5 * np.pi * t) ** 2
+
+    return Run(*forms, bcs, 1e-3, 1000, update=update, factor=rate)
 
 
 def from_rest(cells: int = 1024) -> Run:

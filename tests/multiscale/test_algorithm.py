@@ -258,7 +258,7 @@ def test_compressed_coarse_factors_give_the_exact_ones_result(monkeypatch, varia
     options = {"bcs": bcs, "coarse": 4, "level": 0, "variant": variant}
     exact, compressed = (wems.MultiscaleProblem(a, L, **options) for _ in range(2))
     exact.solve()
-    monkeypatch.setattr("wems_dolfinx.multiscale.coarse_solver._LARGE", 0)
+    monkeypatch.setattr("wems_dolfinx.multiscale.coarse_solver._LARGE", (0, 0, 0))
     assert coarse_ksp(compressed).getPC().getFactorMatrix().getMumpsIcntl(35) == 2
     assert gap(compressed.solve(), exact.u) < 1e-8
     if variant == "paper":  # exact factors would take one iteration

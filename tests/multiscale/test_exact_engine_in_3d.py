@@ -13,9 +13,9 @@ from support.inside import algorithm_of
 
 @pytest.mark.parametrize("works", [True, False])
 def test_a_large_coarse_system_in_3d_is_iterated_on_while_that_works(monkeypatch, works):
-    monkeypatch.setattr(coarse_solver, "_LARGE", 0)
+    monkeypatch.setattr(coarse_solver, "_LARGE", (0, 0, 0))
     if not works:
-        monkeypatch.setitem(coarse_solver.INCOMPLETE, "ksp_max_it", 0)
+        monkeypatch.setitem(coarse_solver.MULTIGRID, "ksp_max_it", 0)
     a, L, bcs = standard("hexahedron", 16)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="condensed")
     assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-10

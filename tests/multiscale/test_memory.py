@@ -85,14 +85,14 @@ def test_cells_that_cease_to_be_congruent_are_checked_again(monkeypatch):
 
 @pytest.mark.parametrize("converges", [True, False])
 def test_coarse_factors_need_to_fit_only_once_the_iteration_has_failed(monkeypatch, converges):
-    monkeypatch.setattr(coarse_solver, "_LARGE", 0)
+    monkeypatch.setattr(coarse_solver, "_LARGE", (0, 0, 0))
     monkeypatch.setattr(estimates, "_coarse_factors", lambda *_: 1e18)
     a, L, bcs = standard("hexahedron", 12)
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="condensed")
     if converges:
         assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-10
     else:
-        monkeypatch.setitem(coarse_solver.INCOMPLETE, "ksp_max_it", 1)
-        monkeypatch.setitem(coarse_solver.INCOMPLETE, "ksp_rtol", 1e-30)
+        monkeypatch.setitem(coarse_solver.MULTIGRID, "ksp_max_it", 1)
+        monkeypatch.setitem(coarse_solver.MULTIGRID, "ksp_rtol", 1e-30)
         with pytest.raises(MemoryError, match="estimated memory"):
             problem.solve()

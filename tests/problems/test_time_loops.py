@@ -72,7 +72,9 @@ def test_a_sudden_change_of_the_data(name, value):
 def test_other_spaces_and_engines(cell, n, degree, options):
     loop = Theta(cell, n, degree, options, dt=0.01, theta=0.5, source=1.0)
     loop.follow(20, change=lambda step: {"inflow": np.sin(step / 5)})
-    engines = {"ilu", "incomplete"} if cell == "tetrahedron" else {"ilu"}  # as the ranks cut it
+    engines = (
+        {"ilu", "incomplete", "direct"} if cell == "tetrahedron" else {"ilu"}
+    )  # as the ranks cut it
     if {"engine", "coarse"} & set(options):
         engines = {options.get("engine", "condensed")}
     assert loop.problem.report.engine in engines

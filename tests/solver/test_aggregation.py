@@ -4,10 +4,9 @@ import weakref
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
-from wems_dolfinx.linalg.communicator import Communicator
+from wems_dolfinx.linalg.aggregates import aggregates, in_boxes
 from wems_dolfinx.linalg.ilu import incomplete_factors, solve_incomplete
-from wems_dolfinx.solver.aggregates import aggregates, in_boxes
-from wems_dolfinx.solver.aggregation import _error_growth, _stable_factors
+from wems_dolfinx.linalg.smoother import Smoother
 
 import numpy as np
 import pytest
@@ -95,7 +94,9 @@ def test_no_aggregate_reaches_across_a_liner():
     plate.k[plate.ring((0.5, 0.5), 5, 6)] = 1e-8
     method = engine_of(plate.problem(engine="incomplete"))
     owned = method.layout.owned
-    groups = aggregates(method.matrix, np.zeros(len(owned), np.int64), 1000)
+    matrix, halo = method.matrix, method.layout.halo
+    boxes = np.where(halo.is_primary, 0, -1)
+    groups = aggregates(matrix.sparse, matrix.row_sizes, boxes, 1000)[halo.primary]
     inside = 32 * np.abs(plate.points[:2, owned] - 0.5).max(axis=0) < 5.5
     assert set(groups[inside]) & set(groups[~inside]) <= {-1}
     assert COMM.allreduce(len(set(groups))) >= 2
@@ -114,7 +115,7 @@ def test_the_aggregates_of_a_strong_anisotropy_are_its_lines():
 def test_boxes_are_halved_where_a_mesh_is_refined():
     random = np.random.default_rng(COMM.rank)
     positions = np.vstack([4 * random.random((2000, 3)), 1.7 + 0.01 * random.random((9000, 3))])
-    boxes, _ = in_boxes(Communicator.of(COMM), positions, (4, 4, 4), 50.0)
+    boxes = in_boxes(positions, np.array([4, 4, 4]), 50.0)
     assert np.bincount(boxes).max() <= 4 * 50
 
 
@@ -144,7 +145,7 @@ def test_a_solve_repeats_to_the_digit_and_leaves_no_memory_behind():
     a, L, bcs = standard("tetrahedron", 8)
     problems = [wems.MultiscaleProblem(a, L, bcs=bcs, petsc_options=REPEATABLE) for _ in range(2)]
     assert np.array_equal(*(each.solve().x.array for each in problems))
-    cycle = weakref.ref(engine_of(problems[0]).set_up())
+    cycle = weakref.ref(engine_of(problems[0]).set_up().level)
     problems.clear()
     assert cycle() is None
 
@@ -249,20 +250,22 @@ def test_flat_cells_across_the_ranks_do_not_slow_it():
 
 
 @pytest.mark.long
-def test_the_pivots_are_shifted_where_sweeps_let_an_error_grow():
+def test_the_pivots_are_shifted_where_sweeps_let_an_error_grow(monkeypatch):
     case = gallery.flow("random", 1e-7, 400)
     problem = wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs, engine="incomplete")
     method = preconditioner_of(problem)
     layout, matrix = method.layout, method.matrix
     none = np.zeros(layout.dof_count, dtype=np.bool_)
-    stable = _stable_factors(layout, matrix, none)
-    plain = _error_growth(layout, matrix, layout.factors(), none)
-    assert _error_growth(layout, matrix, stable, none) < 10 < plain
+    stable = Smoother(layout, matrix, none).growth()
+    monkeypatch.setattr("wems_dolfinx.linalg.smoother._SHIFTS", [0.0])
+    assert stable < 10 < Smoother(layout, matrix, none).growth()
 
 
 def test_pivots_that_need_no_shift_get_none():
     case = gallery.flow("random", 1e-5, 12, 3)
     method = engine_of(wems.MultiscaleProblem(case.a, case.L, bcs=case.bcs))
     none = np.zeros(method.layout.dof_count, dtype=np.bool_)
-    factors = _stable_factors(method.layout, method.matrix, none)
-    assert np.array_equal(factors.inverse_pivots, method.layout.factors().inverse_pivots)
+    load = np.ones((len(none), 1))
+    found = Smoother(method.layout, method.matrix, none).solve(load.copy())
+    solve_incomplete(*method.layout.factors(), load)
+    assert np.array_equal(found, load)

@@ -100,7 +100,7 @@ def test_a_breakdown_of_the_incomplete_factors_is_no_error(monkeypatch, log_text
     def spoil(*arguments):
         arguments[-1][:] = np.nan
 
-    monkeypatch.setattr("wems_dolfinx.solver.aggregation.solve_incomplete", spoil)
+    monkeypatch.setattr("wems_dolfinx.linalg.smoother.solve_incomplete", spoil)
     assert solved(eddies()).report.engine == "incomplete + condensed"
     assert "gives way" in log_text()
 
@@ -178,7 +178,7 @@ def test_an_exact_engine_that_breaks_down_hands_over_to_the_direct_one(
 
 
 def test_a_fault_of_our_own_is_not_taken_for_a_breakdown(monkeypatch):
-    monkeypatch.setattr("wems_dolfinx.solver.aggregation.solve_incomplete", lambda *_: int("a bug"))
+    monkeypatch.setattr("wems_dolfinx.linalg.smoother.solve_incomplete", lambda *_: int("a bug"))
     with pytest.raises(ValueError, match="a bug"):
         solved(eddies())
 

@@ -66,7 +66,7 @@ def test_only_with_decoupling_does_a_small_space_hold_the_solution(monkeypatch):
         problem = wems.MultiscaleProblem(a, L, bcs=bcs)
         assert errors(problem.solve(), expected).max() < 1e-7
         engines.append(problem.report.engine)
-    assert engines == ["condensed", "condensed + direct"]
+    assert engines == ["condensed", "condensed + skeleton"]
 
 
 def test_a_closed_stiff_pair_is_singular_until_it_has_a_mean():

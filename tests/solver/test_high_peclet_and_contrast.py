@@ -115,7 +115,8 @@ def test_a_small_space_reaches_rounding_at_any_diffusion(flow, eps, most, bound)
 
 @pytest.mark.long
 def test_a_smooth_flow_keeps_fewer_modes_than_a_sharp_one():
-    smooth, sharp = (assert_near_lu(gallery.flow("random", e, 192)) for e in (1.0, 1e-8))
+    cases = (gallery.flow("random", eps, 192) for eps in (1.0, 1e-8))
+    smooth, sharp = (assert_near_lu(case, engine="condensed") for case in cases)
     assert smooth.report.coarse_dimension < 0.6 * sharp.report.coarse_dimension
 
 

@@ -83,9 +83,9 @@ def test_an_exact_solution_in_the_space_is_found_to_rounding():
     assert gap(problem.solve(), exact) < 1e-13
 
 
-def test_a_singular_problem_that_no_check_shows_is_an_error():
+@pytest.mark.parametrize("n", [16, 8, 10, 24])
+def test_a_singular_problem_that_no_check_shows_is_an_error(n):
     """The reaction is an eigenvalue, so the solution is rounding errors."""
-    n = 16
     V = box("interval", n)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     eigenvalue = 6 * n**2 * (1 - np.cos(np.pi / n)) / (2 + np.cos(np.pi / n))

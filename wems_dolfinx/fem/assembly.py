@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from dolfinx import common, fem, la
 
@@ -20,6 +22,14 @@ def global_numbers(index_map: common.IndexMap | DofRange) -> np.ndarray:
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
+class _Pattern(NamedTuple):
+    """The dofs of some cells, and the compressed rows that they give. None of it may be changed."""
+
+    cells: np.ndarray
+    starts: Longs
+    columns: Ints
+
+
 class Assembler:
     """Assembles the forms on a space for which `is_simple` holds. All methods are collective."""
 
@@ -35,6 +45,7 @@ class Assembler:
         self._owned_cell_count = domain.topology.index_map(domain.topology.dim).size_local
         self._nodes = nodes
         self._owned = self._map.size_local
+        self._patterns: dict[range, _Pattern | None] = {}
 
     def loop(self, form: fem.Form) -> ElementLoop:
         """Return the loop for one assembly of a form."""
@@ -70,8 +81,8 @@ class Assembler:
         matrices = self._assemble(loops, cells, range(self._owned), len(numbers))
         for matrix, entries in zip(matrices, values.T, strict=True):
             _add_entries(pairs[:, 0].copy(), pairs[:, 1].copy(), entries.copy(), *matrix)
-        matrices[0].columns[:] = numbers.astype(np.int32)[matrices[0].columns]
-        return matrices
+        columns = numbers.astype(np.int32)[matrices[0].columns]
+        return [matrix._replace(columns=columns) for matrix in matrices]
 
     def local_matrix(self, form: fem.Form) -> Rows:
         """Return what this rank's cells give to its rows, ghosts too, with local columns."""
@@ -97,13 +108,22 @@ class Assembler:
     def _assemble(
         self, loops: list[ElementLoop], cells: np.ndarray, rows: range, column_count: int
     ) -> list[Rows]:
-        width = cells.shape[1]
-        lengths, columns = _pattern(cells.ravel(), width, rows.start, rows.stop, column_count)
-        starts = offsets(lengths)
+        _, starts, columns = self._pattern_of(cells, rows, column_count)
         matrices = [Rows(starts, columns, np.zeros(len(columns))) for _ in loops]
         for loop, matrix in zip(loops, matrices, strict=True):
             loop.add_to_matrix(rows, matrix, column_count)
         return matrices
+
+    def _pattern_of(self, cells: np.ndarray, rows: range, column_count: int) -> _Pattern:
+        """Return the pattern of some rows. It is kept from its second use on, as in a loop."""
+        kept = self._patterns.get(rows)
+        if kept is not None and (kept.cells is cells or np.array_equal(kept.cells, cells)):
+            return kept
+        width = cells.shape[1]
+        lengths, columns = _pattern(cells.ravel(), width, rows.start, rows.stop, column_count)
+        pattern = _Pattern(cells, offsets(lengths), columns)
+        self._patterns[rows] = pattern if rows in self._patterns else None
+        return pattern
 
     def add_to(self, matrix: Rows, form: fem.Form, column_count: int) -> None:
         """Add this rank's cells to a matrix with local columns, and rows for the ghosts too."""

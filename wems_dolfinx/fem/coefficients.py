@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
+import sys
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
@@ -29,6 +30,7 @@ from .system import FineSystem
 
 STABLE_PECLET = 2  # beyond it, the fine solution oscillates
 _CHUNK = 1 << 17
+_SAMPLE = 50_000  # about so many cells stand for all, if the diffusion is one formula
 _DIFFUSION = 4  # places among the values of `_worst_cells`
 _RESISTANCE = 5
 _MESH_SIZES = (
@@ -100,6 +102,7 @@ class CoefficientCheck:
         midpoint = basix.geometry(cell).mean(axis=0, keepdims=True)
         self._terms: dict[int, list[tuple[Any, fem.Expression]]] = {}  # by species
         integrals = [each for each in tagged(a) if each.integral_type() == "cell"]
+        self._is_smooth = all(each.subdomain_id() == "everywhere" for each in integrals)
         manifold = self._mesh.topology.dim != self._mesh.geometry.dim
         foreign = any(i.ufl_domain().ufl_cargo() is not cpp_object(self._mesh) for i in integrals)
         if manifold or foreign or any(has_quadrature_data(i.integrand()) for i in integrals):
@@ -108,6 +111,8 @@ class CoefficientCheck:
             for species, terms in enumerate(transport_terms(integral.integrand(), space)):
                 if isinstance(terms, ufl.constantvalue.Zero):
                     continue
+                diffusion = [terms[j] for j in range(self._mesh.geometry.dim**2)]
+                self._is_smooth &= not extract_coefficients(_unstabilized(ufl.as_vector(diffusion)))
                 terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh
                 expression = fine.own_compiler.expression(terms, midpoint)
                 self._terms.setdefault(species, []).append((integral, expression))
@@ -143,8 +148,7 @@ class CoefficientCheck:
     def _measured(self, lines: list[Reals], only: Flags | None) -> CoefficientBounds:
         if not self._terms:
             return CoefficientBounds()
-        topology = self._mesh.topology
-        cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+        cells = self._fine.sample(_SAMPLE if self._is_smooth else sys.maxsize)
         cells = cells if only is None else cells[only[cells]]
         found = np.zeros((len(self._terms), 7))
         # An expression's first evaluation can be collective, so a rank without cells joins in.
@@ -266,25 +270,22 @@ def _worst_cells(
 def transport_terms(integrand: Any, space: fem.FunctionSpace) -> list[Any]:
     """Return for each species the rows of K, then b, in its own equation, as one UFL vector."""
     axes = range(space.mesh.geometry.dim)
+    integrand = apply_derivatives(apply_algebra_lowering(integrand))
     found = []
-    for term in _readers(integrand, space):
-        diffusion = [term(i, j) for i in axes for j in axes]
+    for unit in np.eye(math.prod(space.value_shape)):
+        probed = partial(_probed, unit.reshape(space.value_shape), len(axes))
+        tested = {axis: probed(integrand, 0, axis) for axis in (None, *axes)}
+        diffusion = [probed(tested[i], 1, j) for i in axes for j in axes]
         # SUPG tests a reaction, or a step's mass term, with a gradient too. That is no flow.
-        velocity = [term(None, j) - _unstabilized(term(j, None)) for j in axes]
+        velocity = [
+            probed(tested[None], 1, j) - _unstabilized(probed(tested[j], 1, None)) for j in axes
+        ]
         found.append(ufl.as_vector(diffusion + velocity))
     return found
 
 
-def _readers(integrand: Any, space: fem.FunctionSpace) -> list[Callable[..., Any]]:
-    """Return `_term` for each species."""
-    integrand = apply_derivatives(apply_algebra_lowering(integrand))
-    d = space.mesh.geometry.dim
-    units = np.eye(math.prod(space.value_shape))
-    return [partial(_term, integrand, unit.reshape(space.value_shape), d) for unit in units]
-
-
-def _term(integrand: Any, unit: np.ndarray, d: int, *probes: int | None) -> Any:
-    """Put in, for the test and the trial function, the value 1 (None) or a unit gradient."""
+def _probed(unit: np.ndarray, d: int, integrand: Any, number: int, axis: int | None) -> Any:
+    """Give the argument of that number the value `unit` (None), or that slope along an axis."""
 
     def substitute(node: Any, *operands: Any) -> Any:
         inner = node
@@ -292,10 +293,9 @@ def _term(integrand: Any, unit: np.ndarray, d: int, *probes: int | None) -> Any:
         while isinstance(inner, classes.Grad):
             inner = inner.ufl_operands[0]
             order = order + 1
-        if not isinstance(inner, ufl.Argument):
+        if not isinstance(inner, ufl.Argument) or inner.number() != number:
             is_same = all(map(operator.is_, operands, node.ufl_operands))
             return node if is_same else node._ufl_expr_reconstruct_(*operands)
-        axis = probes[inner.number()]
         if order > 1:
             return ufl.zero(*node.ufl_shape)
         factors = [axis == i for i in range(d)] if order else axis is None

@@ -165,8 +165,18 @@ class Bound:
     coefficients: dict[tuple[IntegralType, int], Block]
 
 
-def bind(form: fem.Form, integrals: list[Integral], space: fem.FunctionSpace) -> Bound:
-    """Return the compiled kernels of `form` over the given integrals of the space's mesh."""
+def space_like(space: fem.FunctionSpace, domain: Any) -> Any:
+    """Return the C++ space with the same element on a C++ mesh.
+
+    DOLFINx's own functions for submeshes and spaces spend half of their time on UFL's objects.
+    """
+    element = space._cpp_object.element
+    dofmap = cpp.fem.create_dofmap(domain.comm, domain.topology, element)
+    return cpp.fem.FunctionSpace_float64(domain, element, dofmap)
+
+
+def bind(form: fem.Form, integrals: list[Integral], space: Any) -> Bound:
+    """Return the compiled kernels of `form` over some integrals of a C++ space's mesh."""
     values = {}
     kernels: dict[IntegralType, list[tuple[int, int, Ints, Ints]]] = {}
     for (kind, j), integral in zip(keys_of(form), integrals, strict=True):
@@ -177,13 +187,13 @@ def bind(form: fem.Form, integrals: list[Integral], space: fem.FunctionSpace) ->
             integral.cells.size, integral.coefficients.shape[2]
         )
     bound = fem.form_cpp_class(np.float64)(
-        [space._cpp_object] * form.rank,
+        [space] * form.rank,
         kernels,
         [],
         [],
         form._cpp_object.needs_facet_permutations,
         [],
-        space.mesh._cpp_object,
+        space.mesh,
     )
     return Bound(fem.Form(bound), fem.pack_constants(form), values)
 

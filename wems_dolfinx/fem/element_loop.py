@@ -1,7 +1,7 @@
 """Runs the kernels that FFCx has compiled for a form, for a range of its rows.
 
 DOLFINx's own loops first copy all coefficients into one large array, and cannot call the kernels
-for eight cells at once.
+for several cells at once.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from .dolfinx_internals import (
     keys_of,
     needs_facet_permutations,
 )
+from .ffcx_internals import CELLS_AT_ONCE
 
 _WIDTHS = {IntegralType.cell: 1, IntegralType.exterior_facet: 2}  # the numbers for each entity
 _NO_PATTERN = np.empty(0, np.int64), np.empty(0, np.int32)
@@ -73,7 +74,7 @@ class ElementLoop:
         for kind, j in keys_of(form):
             kernels = vectorized if vectorized and kind == IntegralType.cell else form
             entities = entities_of(form, kind, j).ravel()
-            lanes = LANES if kernels is vectorized else 1
+            lanes = CELLS_AT_ONCE if kernels is vectorized else 1
             self._integrals.append((kernel_address(kernels, kind, j), lanes, entities, kind))
         table = []
         for function in functions_of(form):

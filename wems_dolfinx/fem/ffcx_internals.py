@@ -1,14 +1,15 @@
 """All that leans on the internals of FFCx: its choice of quadrature, and a kernel language.
 
-In that language, a kernel computes eight cells at once. It is FFCx's C, with a vector of eight
-doubles for every number that is not in a table. So each cell gets the operations of the plain
-kernel, in the same order. Only the C library's sines, cosines, exponentials and logarithms may
-round differently. FFCx finds this module by its name, and looks for `integral`, `form`,
-`expression` and `file` in it.
+In that language, a kernel computes several cells at once. It is FFCx's C, with one of the
+processor's vectors for every number that is not in a table, and with fewer products in the loop
+over the element matrix. So its results differ from the plain kernel's by rounding.
+
+FFCx finds this module by its name, and looks for `integral`, `form`, `expression` and `file` in it.
 """
 
 from __future__ import annotations
 
+import itertools
 from types import SimpleNamespace
 from typing import Any
 
@@ -21,11 +22,13 @@ from ffcx.codegeneration.C import integral_template
 from ffcx.codegeneration.C.formatter import math_table
 from ffcx.codegeneration.integral_generator import IntegralGenerator
 
-from ..linalg.numba_internals import LANES
+from ..linalg.jit import processor
 from .species import has_quadrature_data
 
+# The cells of one call. GCC passes vectors that are longer than the processor's through memory.
+CELLS_AT_ONCE = 8 if "+avx512f" in processor() else 4
 _PRELUDE = f"""
-#define LANES {LANES}
+#define LANES {CELLS_AT_ONCE}
 typedef double wide __attribute__((vector_size(8 * LANES)));
 typedef long long flags __attribute__((vector_size(8 * LANES)));
 #define WIDE(x) ((x) - (wide){{0}})
@@ -90,12 +93,64 @@ class _Formatter(C.Formatter):
         return f"({{ wide {given}, y_; {loop} y_; }})"
 
 
+class _Generator(IntegralGenerator):
+    """Factors the test functions out of the terms of an element matrix.
+
+    For each entry FFCx adds one product for each pair of derivatives, which are 30 with SUPG of
+    degree 2 in 3-D. Summed over the trial functions' derivatives first, 4 are left.
+    """
+
+    def generate_block_parts(self, *arguments: Any) -> Any:
+        sections, intermediates = super().generate_block_parts(*arguments)
+        for section in sections:
+            match section.statements:
+                case [
+                    lnodes.ForRange(
+                        body=lnodes.StatementList(statements=[lnodes.ForRange() as inner])
+                    ) as outer
+                ]:
+                    if body := _factored(inner):
+                        outer.body = lnodes.StatementList(body)
+                        section.annotations = []
+        return sections, intermediates
+
+
+def _factored(loop: Any) -> list[Any]:
+    """Return statements that replace a loop over sums of products, or none if it has more loops."""
+    (body,) = loop.body.statements
+    text = C.Formatter(np.float64)
+    entries: dict[str, tuple[Any, dict[str, tuple[Any, list[Any]]]]] = {}
+    for statement in getattr(body, "statements", [body]):
+        if isinstance(statement, lnodes.ForRange):
+            return []
+        entry = statement.expr.lhs
+        term = statement.expr.rhs
+        factors = term.args if isinstance(term, lnodes.Product) else [term]
+        varies = [f"[{loop.index.name}]" in text(each) for each in factors]
+        test = lnodes.float_product(list(itertools.compress(factors, varies)))
+        rest = lnodes.float_product(
+            [each for each, v in zip(factors, varies, strict=True) if not v]
+        )
+        by_test = entries.setdefault(text(entry), (entry, {}))[1]
+        by_test.setdefault(text(test), (test, []))[1].append(rest)
+    sums: list[Any] = []
+    updates = []
+    for entry, by_test in entries.values():
+        products = []
+        for test, rests in by_test.values():
+            name = lnodes.Symbol(f"trial_{len(sums)}", lnodes.DataType.SCALAR)
+            sums.append(lnodes.VariableDecl(name, lnodes.Sum(rests)))
+            products.append(test * name)
+        updates.append(lnodes.AssignAdd(entry, lnodes.Sum(products)))
+    return [*sums, lnodes.ForRange(loop.index, loop.begin, loop.end, updates)]
+
+
 def _integral(ir: Any, domain: Any, options: dict[str, Any]) -> tuple[str, str]:
     """Return the declaration and the code of a kernel. Only one over cells has a body."""
     name = f"{ir.expression.name}_{domain.name}"
     body = ""
     if ir.expression.integral_type == "cell":
-        tree = IntegralGenerator(ir, FFCXBackend(ir, options)).generate(domain)
+        tree = _Generator(ir, FFCXBackend(ir, options)).generate(domain)
         body = _Formatter(np.float64)(tree)
     parameters = "wide* restrict A, const wide* w, const wide* c, const wide* coordinate_dofs"
     code = (

@@ -7,13 +7,13 @@ it, as one serial mesh, from which the submeshes are cut.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import cpp, fem, la, mesh
 from scipy.sparse import csr_array
 
 from ..linalg.arrays import Block, Ints, Reals
@@ -21,7 +21,16 @@ from ..linalg.communicator import Communicator
 from ..linalg.layout import Layout, Route
 from .assembly import global_numbers
 from .dofs import dof_points
-from .dolfinx_internals import Bound, Compiled, Integral, bind, integrals_of, with_data
+from .dolfinx_internals import (
+    Bound,
+    Compiled,
+    Integral,
+    bind,
+    cpp_object,
+    integrals_of,
+    space_like,
+    with_data,
+)
 from .rewriting import assemble_alike, by_tags, perturbed_copies, self_contained
 from .system import FineSystem
 
@@ -43,19 +52,28 @@ class Submeshes:
         form: A linear or bilinear form, with its present values.
         layout: This rank's rows.
         route: Gives, for the coordinates of the local dofs, the dofs that each rank needs.
+        like: The submeshes of another form. With the same cells, the two share their serial mesh.
     """
 
-    def __init__(self, form: Compiled, layout: Layout, route: Callable[[Block], Route]) -> None:
+    def __init__(
+        self,
+        form: Compiled,
+        layout: Layout,
+        route: Callable[[Block], Route],
+        like: Submeshes | None = None,
+    ) -> None:
         space = form.source.arguments()[0].ufl_function_space()
         self._form = form
-        self._element = space.ufl_element()
+        self._space = space
         parcels = layout.comm.alltoall(_parcels(layout.comm, space, form, route(dof_points(space))))
         numbers, first = np.unique(np.concatenate([p.cells for p in parcels]), return_index=True)
+        self._numbers: np.ndarray = numbers
+        self._mesh: mesh.Mesh | None = None
         if not len(numbers):
-            self._mesh = None
             return
         dofs, nodes, points = (np.concatenate([p[j] for p in parcels])[first] for j in (1, 2, 3))
-        self._mesh = _serial_mesh(space.mesh, nodes, points)
+        shared = like._mesh if like is not None and np.array_equal(like._numbers, numbers) else None
+        self._mesh = shared or _serial_mesh(space.mesh, nodes, points)
         order = self._mesh.topology.original_cell_index
         renumbered = np.argsort(order)
         self._dofs = layout.numbering.find(dofs[order])
@@ -108,10 +126,10 @@ class Submeshes:
         if not len(cells):
             return None
         submesh, inside = _submesh(self._mesh, cells)
-        space = fem.functionspace(submesh, self._element)
+        space = space_like(self._space, submesh)
         integrals = [i.moved(inside[np.searchsorted(cells, i.cells)]) for i in integrals]
         layout_dofs = np.empty(space.dofmap.index_map.size_local, dtype=np.int32)
-        layout_dofs[space.dofmap.list[inside]] = self._dofs[cells]
+        layout_dofs[space.dofmap.map()[inside]] = self._dofs[cells]
         return bind(self._form, integrals, space), layout_dofs
 
 
@@ -128,16 +146,16 @@ def _serial_mesh(like: mesh.Mesh, nodes: np.ndarray, points: np.ndarray) -> mesh
     )
 
 
-def _submesh(whole: mesh.Mesh, cells: np.ndarray) -> tuple[mesh.Mesh, np.ndarray]:
-    """Return the submesh of some cells, and the number that each has there."""
+def _submesh(whole: mesh.Mesh, cells: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Return the submesh of some cells as a C++ object, and the number that each has there."""
     if whole.topology.cell_type in (mesh.CellType.prism, mesh.CellType.pyramid):
         # `create_submesh` fails on cells with facets of two shapes.
         nodes = whole.geometry.dofmaps[0][cells]
         geometry = whole.geometry
         submesh = _serial_mesh(whole, nodes, geometry.x[nodes, : geometry.dim])
-        return submesh, np.argsort(submesh.topology.original_cell_index)
-    submesh, cell_map = mesh.create_submesh(whole, whole.topology.dim, cells)[:2]
-    return submesh, cell_map.sub_topology_to_topology(cells, inverse=True)
+        return cpp_object(submesh), np.argsort(submesh.topology.original_cell_index)
+    submesh, cell_map = cpp.mesh.create_submesh(cpp_object(whole), whole.topology.dim, cells)[:2]
+    return submesh, cell_map.sub_topology_to_topology(cells, True)
 
 
 def _parcels(

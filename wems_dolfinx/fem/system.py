@@ -193,7 +193,9 @@ class FineSystem:
         """
         if is_simple(form, self.space):
             starts, columns, values = self._assembler.local_matrix(form)
-            return csr_array((values, columns, starts.astype(np.int32)), (len(starts) - 1,) * 2)
+            return csr_array(
+                (values, columns.copy(), starts.astype(np.int32)), (len(starts) - 1,) * 2
+            )
         # DOLFINx's own matrices have no blocks that are not square, and PETSc's "is" sums nothing.
         matrix = petsc.assemble_matrix(form, kind="is")
         matrix.assemble()
@@ -272,7 +274,7 @@ class FineSystem:
             return self.matrices([form])[0]
         cells = touching(self.species.cell_dofs, dofs)
         integrals = [each.select(touching(each.cells, cells)) for each in integrals_of(form)]
-        part = bind(form, integrals, self.space)
+        part = bind(form, integrals, cpp_object(self.space))
         values = part.constants, part.coefficients
         matrix = fem.assemble_matrix(part.form, None, 1.0, *values, _UNROLLED)
         return self.rows(self._summed(matrix))

@@ -1,4 +1,4 @@
-"""Gives a form kernels for eight cells at once, when it has been assembled enough for them to pay.
+"""Gives a form kernels for several cells at once, once it has been assembled enough for that.
 
 FFCx's kernels take a third to a half of a large solve, and most of a time step whose operator
 changes. A compiler cannot vectorize them, since the loops within one cell are short.

@@ -93,6 +93,7 @@ class Halo:
 
     Attributes:
         is_primary, primary: The primary dofs, as flags and as an increasing list.
+        others: The list of the other dofs.
     """
 
     def __init__(
@@ -105,6 +106,7 @@ class Halo:
         self._is_shared = is_shared
         self.is_primary = is_primary
         self.primary: Ints = np.flatnonzero(is_primary).astype(np.int32)
+        self.others = np.flatnonzero(~is_primary)
         self._shared = np.flatnonzero(is_shared).astype(np.int32)
         self._exchange = Exchange(comm, starts, dofs[self._shared]) if comm.size > 1 else None
         self._copies, self._orphans, self._from_primaries = self._links()

@@ -43,6 +43,7 @@ def incomplete_factors(
     relaxation: float = 0.0,
     shift: float = 0.0,
     species: Ints = _ONE_SPECIES,
+    raises: bool = True,
 ) -> IncompleteFactors:
     """Return the ILU(0) factors of the square part of some compressed rows.
 
@@ -55,6 +56,8 @@ def incomplete_factors(
             of the differences between the rest of the row and the rest of the column.
         species: The species of each row. Only entries within a species count towards a pivot, since
             another may have any unit. If it is negative, no entry counts.
+        raises: Whether pivots are raised to the sums of their rows and columns. That suits a matrix
+            in which the constant function has all coefficients 1.
 
     Raises:
         SingularError: If the pattern is not symmetric, or lacks a part of the diagonal.
@@ -68,7 +71,7 @@ def incomplete_factors(
     factors = IncompleteFactors(
         starts, np.empty(size, np.int32), np.empty(size, np.float32), np.empty(count)
     )
-    rest = indptr[:-1].copy(), ends, diagonals, indices, data.copy(), species
+    rest = indptr[:-1].copy(), ends, diagonals, indices, data.copy(), species, int(raises)
     if not (is_whole and _factorize(*rest, relaxation, shift, *factors, np.zeros(count))):
         raise SingularError(
             "The matrix lacks a diagonal entry, or its pattern is not symmetric. Check that the "
@@ -108,6 +111,7 @@ def _factorize(
     indices: Ints,
     data: Reals,
     species: Ints,
+    raises: int,
     relaxation: float,
     shift: float,
     starts: Longs,
@@ -138,7 +142,7 @@ def _factorize(
             convection += abs(pivot_row[later[e]] - mirrored)
         sign = np.copysign(1.0, data[diagonals[k]])
         shifted = sign * data[diagonals[k]] + shift * convection
-        pivot = sign * max(shifted, -sign * row_sum, -sign * column_sum)
+        pivot = sign * (max(shifted, -sign * row_sum, -sign * column_sum) if raises else shifted)
         inverse = inverse_pivots[k] = 1.0 / pivot if pivot else 1.0
         for e in range(count):
             row = later[e]
@@ -180,9 +184,12 @@ def _substitute(
 ) -> None:
     """Replace a row of x by `scale` times it, less row j of the factors times x."""
     e = at(starts, j)[0]
+    last = at(starts, j)[1] - 1
     prefetch(at(values, e + AHEAD), 1)
     prefetch(at(columns, e + AHEAD), 1)
-    less_row(to, scale, (at(values, e), at(columns, e), at(starts, j)[1] - e), at(x, 0), k, to)
+    less_row(to, scale, (at(values, e), at(columns, e), last - e), at(x, 0), k, to)
+    if last >= e:  # within the loop, the compiler would make the other terms wait for this one
+        less_row(to, 1.0, (at(values, last), at(columns, last), 1), at(x, 0), k, to)
 
 
 @inline

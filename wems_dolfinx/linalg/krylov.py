@@ -1,22 +1,28 @@
-"""GMRES for several loads at once, by PETSc, and the type of every solve's result."""
+"""GMRES for several loads at once, and the type of every solve's result.
+
+The basis is orthonormal in a random sketch, as Balabanov and Grigori (2022) propose. An iteration
+then reads the earlier vectors once, where Gram-Schmidt reads them twice, and needs one global sum.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
-from .arrays import Block, Reals
+from .arrays import EPS, Block, Reals
+from .communicator import Communicator
 from .exchange import Halo
 from .matrix import Matrix
 from .memory import memory_per_rank
+from .versions import Cache
 
 DEEPEST = 1e-12  # the most that one run is asked to gain: beyond it, the recurrence drifts
-_KEPT_VECTORS = 15  # a solver with no more is kept, since a new one costs a few iterations
-_Reason = PETSc.KSP.ConvergedReason
+_KEPT_VECTORS = 15  # so many stay in memory, since fresh pages cost a few iterations
+_SKETCH = 2039  # ten times the longest restart; a prime, so that no period of the dofs meets it
 
 Apply = Callable[[Block], Block]
 
@@ -59,6 +65,39 @@ class Stop(NamedTuple):
     allowance: float = math.inf
 
 
+class Sketch:
+    """Maps a long vector to a few sums with random signs, whose norm is about that of the vector.
+
+    Construction and calls are collective. A vector no longer than the sketch keeps its norm.
+
+    Args:
+        comm: The ranks.
+        length: The number of this rank's entries.
+        size: The number of sums.
+
+    Attributes:
+        size: The number of sums, which is less for a shorter vector.
+        signs: The sign of each entry.
+    """
+
+    def __init__(self, comm: Communicator, length: int, size: int) -> None:
+        starts = comm.starts(length)
+        self._comm = comm
+        self._first = int(starts[comm.rank])
+        self.size = int(np.clip(starts[-1], 1, size))
+        self.signs = 1 - 2 * np.random.default_rng(comm.rank).integers(
+            2, size=length, dtype=np.int8
+        )
+
+    def __call__(self, vector: Reals, factors: Reals) -> Reals:
+        """Return the sketch of a weighted vector. `factors` are the weights times the `signs`."""
+        size = self.size
+        whole = len(vector) // size * size
+        sums = np.einsum("ij,ij->j", *(x[:whole].reshape(-1, size) for x in (vector, factors)))
+        sums[: len(vector) - whole] += vector[whole:] * factors[whole:]
+        return self._comm.sum(np.roll(sums, self._first) if self._first else sums)
+
+
 class Gmres:
     """Restarted GMRES, preconditioned from the right. All methods are collective.
 
@@ -73,8 +112,8 @@ class Gmres:
 
     def __init__(self, restart: int = 200, flexible: bool = True) -> None:
         self._restart = restart
-        self._type = "fgmres" if flexible else "gmres"
-        self._kept: tuple[tuple[int, Halo], PETSc.KSP] | None = None
+        self._flexible = flexible
+        self._workspace = Cache[tuple[Sketch, Block]]()
 
     def solve(self, matrix: Matrix, precondition: Apply, load: Block, stop: Stop) -> Result:
         """Iterate from zero, until the recurrence puts the residuals' norms below the targets.
@@ -88,88 +127,119 @@ class Gmres:
         if not sizes.any():
             return Result(np.zeros(load.shape))
         targets = np.where(sizes > 0, np.clip(stop.targets, DEEPEST * sizes, sizes / 2), 1.0)
-        ksp = self._take_solver(matrix.halo, load)
-        operator = ksp.getOperators()[0]
-        shell = _Shell(matrix, precondition, load.shape)
-        operator.setPythonContext(shell)
-        operator.setUp()
-        ksp.getPC().setPythonContext(shell)
-        ksp.setTolerances(max_it=min(stop.limit, 2**30))
-        ksp.setConvergenceTest(_ConvergenceTest(stop.allowance))
-        # The shell's product is a residual for a zero load, so the load is negated too.
-        scaled = load * matrix.weights
-        scaled /= -targets
-        u = np.empty(load.shape)
-        b, x = (PETSc.Vec().createWithArray(each.ravel(), comm=ksp.comm) for each in (scaled, u))
-        try:
-            ksp.solve(b, x)
-        except PETSc.Error as error:  # an error of our own code is raised as it is
-            raise error.__cause__ or error from None
-        count = max(ksp.getIterationNumber(), 1)
-        converged = ksp.getResidualNorm() <= 1.0
-        # A kept solver must not hold the preconditioner: Python cannot see such a cycle.
-        operator.setPythonContext(None)
-        ksp.getPC().setPythonContext(None)
-        for each in (operator, b, x):
-            each.destroy()
-        if min(count, self._restart) <= _KEPT_VECTORS:
-            self._kept = (load.shape[1], matrix.halo), ksp
-        else:
-            ksp.destroy()
-        u *= targets
-        return Result(matrix.halo.spread_primary(u), count, converged)
+        halo = matrix.halo
+        sketch, rows = self._workspace.get((load.shape[1], halo), lambda: self._reserve(halo, load))
+        shares = targets.min() / targets  # so that one norm serves all loads
+        factors = (sketch.signs.reshape(load.shape) * matrix.weights * shares).ravel()
+        unit = math.hypot(*(sizes * shares))
+        target = targets.min() / unit
+        load = load / unit
+        u = np.zeros(load.shape)
+        count = 0
+        goes_on = True
+        while goes_on:
+            residual = matrix.residual(load, u) if count else load
+            arnoldi = _Arnoldi(matrix, residual, partial(sketch, factors=factors), rows)
+            directions = []
+            while goes_on and not arnoldi.is_full:
+                direction = precondition(arnoldi.next_vector())
+                norm = arnoldi.extend(direction)
+                directions += [direction] if self._flexible else []
+                count += 1
+                scheduled = 10 * target ** (count / max(stop.allowance, 1.0))
+                goes_on = target < norm <= scheduled and count < stop.limit
+            weights = arnoldi.least_squares()
+            if self._flexible:
+                for weight, direction in zip(weights, directions, strict=True):
+                    u += np.multiply(direction, weight, out=direction)
+            else:
+                u += precondition(arnoldi.combination(weights))
+        if count > _KEPT_VECTORS:
+            self._workspace = Cache()
+        u *= unit
+        return Result(halo.spread_primary(u), count, norm <= target)
 
-    def _take_solver(self, halo: Halo, load: Block) -> PETSc.KSP:
-        """Return the kept solver if it fits, or a new one. After an exception it is of no use."""
-        kept = self._kept
-        self._kept = None
-        if kept is not None and kept[0] == (load.shape[1], halo):
-            return kept[1]
-        if kept is not None:
-            kept[1].destroy()
+    def _reserve(self, halo: Halo, load: Block) -> tuple[Sketch, Block]:
+        """Return the sketch and the rows of the basis, which take memory only as they are used."""
         comm = halo.comm
-        size = load.size, PETSc.DECIDE
-        ksp = PETSc.KSP().create(comm.mpi)
-        ksp.setOperators(PETSc.Mat().createPython((size, size), None, comm.mpi))
-        ksp.setType(self._type)
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
-        ksp.getPC().setType("python")
         fitting = comm.min(memory_per_rank(comm) / (6 * max(load.nbytes, 1)))  # in a third of it
-        ksp.setGMRESRestart(int(np.clip(fitting, 5, self._restart)))
-        return ksp
+        restart = int(np.clip(fitting, 5, self._restart))
+        return Sketch(comm, load.size, _SKETCH), np.empty((restart + 1, load.size))
 
 
-class _Shell(NamedTuple):
-    """PETSc's Python context for both the scaled, negated matrix and its preconditioner."""
+class _Arnoldi:
+    """The basis V and the Hessenberg matrix H of `-A Z = V H`. All methods are collective.
 
-    matrix: Matrix
-    precondition: Apply
-    shape: tuple[int, ...]
+    Args:
+        matrix: The matrix A.
+        residual: The first vector, but for its scale.
+        sketch: Gives the inner product.
+        rows: Room for the vector that is being orthogonalized, and then for the basis.
+    """
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        image = y.array_w.reshape(self.shape)
+    def __init__(
+        self, matrix: Matrix, residual: Block, sketch: Callable[[Reals], Reals], rows: Block
+    ) -> None:
+        self._matrix = matrix
+        self._sketch = sketch
+        self._rows = rows
+        self._newest = rows[0].reshape(residual.shape)
+        self._newest[:] = residual
+        self._newest[matrix.halo.others] = 0.0
+        first = sketch(rows[0])
+        self._first_norm = float(np.linalg.norm(first))
+        self._sketches = np.empty((len(rows), len(first)))
+        self._sketches[0] = first / self._first_norm
+        self._columns: list[Reals] = []  # of H
+        self._coefficients = np.array([1 / self._first_norm])  # of the next vector, in the rows
+        self._normal = np.ones(1)  # spans the left null space of H
+
+    @property
+    def is_full(self) -> bool:
+        """Whether there is no room for another vector."""
+        return len(self._columns) + 1 == len(self._rows)
+
+    def next_vector(self) -> Block:
+        """Form the newest vector of the basis, and return it."""
+        count = len(self._coefficients)
+        np.dot(self._coefficients, self._rows[:count], out=self._rows[count])
+        return self._matrix.halo.spread_primary(self._rows[count].reshape(self._newest.shape))
+
+    def extend(self, direction: Block) -> float:
+        """Add a column to Z and to H. Return the norm of the least residual."""
+        image = self._newest
         image[:] = 0.0
-        self.matrix.own_residual(image, x.array_r.reshape(self.shape), image)
-        image *= self.matrix.weights
+        self._matrix.own_residual(image, direction, image)
+        image[self._matrix.halo.others] = 0.0
+        rest = self._sketch(image.ravel())
+        basis = self._sketches[: len(self._columns) + 1]
+        column = np.zeros(len(basis))
+        for _ in range(2):
+            products = basis @ rest
+            rest -= products @ basis
+            column += products
+        length = np.linalg.norm(rest)
+        self._columns.append(np.append(column, length))
+        with np.errstate(all="ignore"):  # a length of zero means that the solution is exact
+            self._sketches[len(basis)] = rest / length
+            self._coefficients = np.append(1.0, -column) / length
+            self._normal = np.append(self._normal, -(self._normal @ column) / length)
+            norm = self._first_norm / np.linalg.norm(self._normal)
+        # All ranks must decide alike, whatever their processors.
+        return float(self._matrix.halo.comm.max(norm if norm < math.inf else math.inf))
 
-    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        load = y.array_w.reshape(self.shape)
-        np.multiply(x.array_r.reshape(self.shape), self.matrix.row_sizes[:, None], out=load)
-        load[:] = self.precondition(self.matrix.halo.spread_primary(load))
+    def least_squares(self) -> Reals:
+        """Return the weights of the columns of Z that leave the least residual."""
+        count = len(self._columns)
+        hessenberg = np.zeros((count + 1, count))
+        for j, column in enumerate(self._columns):
+            hessenberg[: j + 2, j] = column
+        units = np.linalg.norm(hessenberg, axis=0)
+        if not ((units > 0) & (units < math.inf)).all():
+            return np.full(count, np.nan)
+        load = -self._first_norm * np.eye(1, count + 1)[0]
+        return np.linalg.lstsq(hessenberg / units, load, EPS)[0] / units
 
-
-class _ConvergenceTest:
-    """PETSc's test for residuals in units of their targets, with a `Stop.allowance`."""
-
-    def __init__(self, allowance: float) -> None:
-        self._allowance = max(allowance, 1.0)
-        self._digits = math.nan  # that the iteration has to gain in all
-
-    def __call__(self, _: PETSc.KSP, count: int, norm: float) -> int:
-        if norm <= 1.0:
-            return _Reason.CONVERGED_ATOL
-        if count == 0:
-            self._digits = math.log10(norm)
-        scheduled = self._digits * (1 - count / self._allowance)
-        is_on_schedule = norm < math.inf and math.log10(norm) <= scheduled + 1
-        return _Reason.ITERATING if is_on_schedule else _Reason.DIVERGED_DTOL
+    def combination(self, weights: Reals) -> Block:
+        """Return the sum of the basis vectors times some weights."""
+        return (weights @ self._rows[1 : len(weights) + 1]).reshape(self._newest.shape)

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from ..errors import OutOfMemoryError
 from .arrays import Block, Flags, Ints, Longs, Reals, add_at, take
@@ -154,6 +155,12 @@ class Layout:
         matrix = self.matrix
         sizes = row_sizes(matrix.indptr, matrix.data, np.arange(self.dof_count, dtype=np.int32))
         return self.halo.spread_primary(sizes[:, None])[:, 0]
+
+    @functools.cached_property
+    def connected_parts(self) -> Ints:
+        """The connected part of each dof among the rows. Any other is alone. Not collective."""
+        # The pattern is symmetric, so its strong components are its parts, and need no transpose.
+        return connected_components(self.matrix, connection="strong")[1]
 
     def product(self, owned: Block) -> Block:
         """Return the matrix times some owned vectors. The Dirichlet rows are the identity's."""

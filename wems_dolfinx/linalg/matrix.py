@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .arrays import Block, ConstBlock, Ints, Longs, Reals, add_rows
+from .arrays import Block, ConstBlock, Flags, Ints, Longs, Reals, add_rows
 from .exchange import Halo
 from .jit import kernel
 from .layout import Layout
 from .numba_internals import at, gemm, prefetch
+from .redistribution import Rows
 from .short_rows import copy_rows, dot, gather
 from .sparse import subtract_product
 from .versions import new_version
@@ -33,6 +34,16 @@ class Cliques(NamedTuple):
     dofs: Ints = np.empty(0, np.int32)
     value_starts: Longs = np.zeros(0, np.int64)
     values: Reals = np.empty(0)
+
+    def members(self, count: int) -> csr_array:
+        """Return the matrix (cliques, `count`) that is 1 where a dof belongs to a clique."""
+        entries = np.ones(len(self.dofs)), self.dofs, self.starts
+        return csr_array(entries, shape=(len(self.starts) - 1, count))
+
+    def of_dofs(self, count: int) -> tuple[Ints, Ints]:
+        """Return for `count` dofs, as compressed rows, the cliques to which each belongs."""
+        incidence = self.members(count).tocsc()
+        return incidence.indptr.astype(np.int32), incidence.indices.astype(np.int32)
 
     def subtract_from(self, u: Block, result: Block) -> None:
         """Subtract the product with `u` from `result`."""
@@ -75,6 +86,34 @@ class Matrix:
     def residual(self, load: Block, u: Block) -> Block:
         """Return `load - A u`, the same on all ranks even where it is only rounding."""
         return self.halo.spread_primary(self.own_residual(load, u, np.empty(load.shape)))
+
+    def coupled_to(self, flags: Flags) -> Flags:
+        """Flag the rows that have an entry, zero or not, in a flagged column. Not collective."""
+        sparse = self.sparse
+        pattern = csr_array((np.ones(sparse.nnz), sparse.indices, sparse.indptr), sparse.shape)
+        members = self.cliques.members(len(flags))
+        return pattern @ flags + members.T @ (members @ flags) > 0
+
+    def assembled(self, rows: Ints, numbers: Ints, scales: Reals) -> Rows:
+        """Return some rows with the cliques added in. Not collective.
+
+        Each dof gets a new number, or is left out if that is -1. Its row and its column are
+        multiplied by its scale.
+        """
+        sparse = self.sparse
+        cliques = self.cliques
+        bound = sparse.nnz + int((np.diff(cliques.starts) ** 2).sum())
+        result = Rows(np.zeros(len(rows) + 1, np.int64), np.empty(bound, np.int32), np.empty(bound))
+        matrix = (
+            sparse.indptr,
+            sparse.indices,
+            sparse.data,
+            *cliques,
+            *cliques.of_dofs(len(numbers)),
+        )
+        _assemble(*matrix, rows, numbers, scales, *result)
+        size = result.starts[-1]
+        return Rows(result.starts, result.columns[:size], result.values[:size])
 
     def load_norms(self, load: Block) -> Reals:
         """Return the norm of each load, with its rows divided by their sizes."""
@@ -142,3 +181,49 @@ def _multiply(
         for j in range(count):
             copy_rows((at(image, j * k), width), (at(out, starts[order[first + j]] * k), k), n, k)
         first += count
+
+
+@kernel
+def _assemble(
+    indptr: Ints,
+    indices: Ints,
+    data: Reals,
+    starts: Longs,
+    dofs: Ints,
+    value_starts: Longs,
+    values: Reals,
+    clique_starts: Ints,
+    cliques_of: Ints,
+    rows: Ints,
+    numbers: Ints,
+    scales: Reals,
+    new_starts: Longs,
+    new_columns: Ints,
+    new_values: Reals,
+) -> None:
+    sums = np.zeros(len(numbers))
+    last_rows = np.full(len(numbers), -1, np.int32)
+    found = np.empty(len(numbers) + 1, np.int32)
+    for r, row in enumerate(rows):
+        count = 0
+        for e in range(indptr[row], indptr[row + 1]):
+            found[count] = indices[e]
+            last_rows[indices[e]] = row
+            sums[indices[e]] = data[e]
+            count += 1
+        for c in cliques_of[clique_starts[row] : clique_starts[row + 1]]:
+            members = dofs[starts[c] : starts[c + 1]]
+            first = value_starts[c] + len(members) * np.argmax(members == row)
+            for j, dof in enumerate(members):
+                found[count] = dof
+                count += last_rows[dof] != row
+                last_rows[dof] = row
+                sums[dof] += values[first + j]
+        size = new_starts[r]
+        for dof in found[:count]:
+            if numbers[dof] >= 0:
+                new_columns[size] = numbers[dof]
+                new_values[size] = scales[row] * sums[dof] * scales[dof]
+                size += 1
+            sums[dof] = 0.0
+        new_starts[r + 1] = size

@@ -11,9 +11,11 @@ exchanged only within a panel, which suits forms whose symmetric part is positiv
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .arrays import Block, Ints, Longs, Reals, Table
+from .arrays import Block, Ints, Longs, Reals, Table, take
 from .jit import helper, kernel
 from .numba_internals import (
     LANES,
@@ -33,6 +35,8 @@ from .symbolic import (
     FIRST_PANEL,
     INDEX,
     LOWER,
+    NO_STARTS,
+    NOTHING,
     PANEL,
     PARENT,
     PIVOTS,
@@ -43,9 +47,48 @@ from .symbolic import (
     START,
     UPPER,
     WORK,
+    SymbolicFactors,
 )
 
 _AHEAD = 512  # numbers by which the solves prefetch: they are bound by the latency of memory
+
+
+class SparseLu:
+    """The factors of a sparse matrix with no cliques. Its border, if it has one, comes last.
+
+    Args:
+        symbolic: The analysis of its pattern.
+        values: Its entries.
+        sizes: The size of each row.
+
+    Attributes:
+        is_regular: Whether every pivot was usable.
+        schur: The Schur complement on the border.
+    """
+
+    def __init__(self, symbolic: SymbolicFactors, values: Reals, sizes: Reals) -> None:
+        self._tree = symbolic.panels, symbolic.index, np.empty(symbolic.factor_size)
+        self._order: Longs = np.append(symbolic.order, np.arange(len(symbolic.order), len(sizes)))
+        self.schur = np.empty((len(sizes) - len(symbolic.order),) * 2)
+        fronts = symbolic.fronts, symbolic.panels, symbolic.upward, symbolic.entries
+        cliques = NOTHING, NOTHING, NO_STARTS, np.empty((0, 2), np.int64), NOTHING
+        results = np.empty(symbolic.work_size), self._tree[2], self.schur
+        arguments: tuple = *fronts, values, *cliques, sizes[self._order], *results
+        self.is_regular = factorize(*arguments)
+
+    def solve(self, load: Block, on_border: Callable[[Block], Block] = np.asarray) -> Block:
+        """Return the solutions for some loads. `on_border` solves with the Schur complement."""
+        x = take(load, self._order)
+        spare = np.empty(x.size)
+        border = slice(len(x) - len(self.schur), None)
+        if x.size:
+            forward(*self._tree, x, spare)
+        x[border] = on_border(x[border])
+        if x.size:
+            backward(*self._tree, x, spare)
+        u = np.empty(x.shape)
+        u[self._order] = x
+        return u
 
 
 @kernel
@@ -209,7 +252,7 @@ def _invert(
     return True
 
 
-@helper
+@kernel
 def forward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
     """Eliminate from the loads `x` (dofs, k) in place. `spare` has room for a front's rows."""
     if x.shape[1] > 1:

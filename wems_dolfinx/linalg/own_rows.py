@@ -19,23 +19,30 @@ class OwnRows(Layout):
     another rank stands among the rows that it is coupled to, so that the fronts run on across the
     border. Without those rows, flat cells take four times the iterations on two ranks.
 
+    Args:
+        dofs: The owned dofs.
+        rows: Their rows.
+        direction: If it is given, the fronts are the planes across it instead.
+
     Attributes:
         owned: The owned dof of each of the rank's own rows, which are the halo's primary ones.
     """
 
-    def __init__(self, dofs: Dofs, rows: Rows) -> None:
+    def __init__(self, dofs: Dofs, rows: Rows, direction: Reals | None = None) -> None:
         comm = dofs.comm
         is_dirichlet = dofs.is_dirichlet
         species = dofs.species
         received = ReceivedRows(comm, is_dirichlet, rows, _route(comm, is_dirichlet, rows))
         transfer = received.transfer
-        places: Reals = np.concatenate([transfer.kept, _places(transfer)], dtype=np.float64)
+        keys = np.arange(len(species)) if direction is None else dofs.places @ direction
+        places = np.append(keys[transfer.kept], _mean_keys(transfer, keys))
         turns = np.argsort(-places, kind="stable")
         others = np.flatnonzero(received.groups)
         others = others[np.argsort(received.groups[others], kind="stable")]
         order = np.append(received.numbering[transfer.dofs][turns], others).astype(np.int32)
-        super().__init__(received, order, np.pad(turns < len(transfer.kept), (0, len(others))))
-        self.owned: Ints = transfer.kept[::-1].copy()
+        is_own = turns < len(transfer.kept)
+        super().__init__(received, order, np.pad(is_own, (0, len(others))))
+        self.owned: Ints = transfer.kept[turns[is_own]]
         self.species = species[:0]
         if comm.any(species.any()):
             self.species = self.from_owners(species[:, None].astype(float))[:, 0].astype(np.int32)
@@ -46,7 +53,11 @@ class OwnRows(Layout):
         return np.isin(species, chosen) if len(species) else np.full(self.dof_count, 0 in chosen)
 
     def factors(
-        self, relaxation: float = 0.0, shift: float = 0.0, keeps_pivot: Flags | None = None
+        self,
+        relaxation: float = 0.0,
+        shift: float = 0.0,
+        keeps_pivot: Flags | None = None,
+        raises: bool = True,
     ) -> IncompleteFactors:
         """Return the incomplete factors of this rank's block of the matrix. Collective.
 
@@ -61,13 +72,13 @@ class OwnRows(Layout):
             species = np.where(keeps_pivot, np.int32(-1), species if len(species) else 0)
         shares = 0.0 if len(species) else relaxation, shift
         with self.comm.collective_errors():
-            return incomplete_factors(starts, matrix.indices, matrix.data, *shares, species)
+            return incomplete_factors(starts, matrix.indices, matrix.data, *shares, species, raises)
 
     def owned_rows(self) -> Rows:
         """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""
-        rows = self.matrix[self.halo.primary[::-1]]
+        rows = self.matrix[self.halo.primary[np.argsort(self.owned, kind="stable")]]
         lengths = np.zeros(self.starts[self.comm.rank + 1] - self.starts[self.comm.rank], np.int64)
-        lengths[self.owned[::-1]] = np.diff(rows.indptr)
+        lengths[self.owned] = np.diff(self.matrix.indptr)[self.halo.primary]
         return Rows(offsets(lengths), self.numbering.dofs[rows.indices], rows.data)
 
 
@@ -89,10 +100,10 @@ def _route(comm: Communicator, is_dirichlet: Flags, rows: Rows) -> Route:
     return bounds, np.concatenate([before, free, after], dtype=np.int32)
 
 
-def _places(transfer: RowTransfer) -> Reals:
-    """Return for each received row the mean of the owned dofs that it is coupled to."""
+def _mean_keys(transfer: RowTransfer, keys: np.ndarray) -> Reals:
+    """Return for each received row the mean key of the owned dofs that it is coupled to."""
     received = transfer.received
     dofs = received.columns - transfer.first
     is_owned = (dofs >= 0) & (dofs < len(transfer.own.starts) - 1)
     rows = np.repeat(np.arange(len(received.starts) - 1), np.diff(received.starts))[is_owned]
-    return np.bincount(rows, dofs[is_owned]) / np.bincount(rows)
+    return np.bincount(rows, keys[dofs[is_owned]]) / np.bincount(rows)

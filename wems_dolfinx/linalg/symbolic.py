@@ -16,6 +16,10 @@ from .jit import kernel
 SMALLEST_PIVOT = 1e-13  # relative to its row of the fine matrix; a smaller one is a breakdown
 PANEL = 32  # pivots that are eliminated together; rows are exchanged only among them
 
+# The compressed lists of no cliques.
+NO_STARTS = np.zeros(1, np.int64)
+NOTHING = np.empty(0, np.int32)
+
 # Columns of `SymbolicFactors.fronts`.
 PARENT, SIZE, INDEX, WORK, FIRST_ENTRY, FIRST_PANEL = range(6)
 # Columns of `SymbolicFactors.panels`.
@@ -53,9 +57,14 @@ class SymbolicFactors:
 
 
 def symbolic_factors(
-    front: Ints, parent: Ints, starts: Ints, columns: Ints, clique_starts: Longs, members: Ints
+    front: Ints,
+    parent: Ints,
+    starts: Ints,
+    columns: Ints,
+    clique_starts: Longs = NO_STARTS,
+    members: Ints = NOTHING,
 ) -> SymbolicFactors:
-    """Analyse a tree (see `ordering`) with compressed rows and compressed cliques."""
+    """Analyse a tree (see `dissection.py`) with compressed rows and compressed cliques."""
     n = len(front)
     total = len(starts) - 1
     order = np.argsort(front, kind="stable").astype(np.int32)

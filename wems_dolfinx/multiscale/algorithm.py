@@ -14,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Block
+from ..linalg.multigrid import multigrid
 from ..linalg.versions import Cache
 from ..monitoring import log, stage
-from .coarse_solver import CoarseSolver, petsc_matrix, preferred_solvers
+from .coarse_solver import MULTIGRID, CoarseSolver, direct_solver, petsc_matrix, preferred_solvers
 from .local_problems import LocalLoad
 from .memory import check_coarse_factors
-from .projection import project
+from .projection import coarse_system, project
 from .settings import Settings
 from .space import Space
 from .system import Condensed, System
@@ -95,12 +96,18 @@ class Algorithm:
     def _coarse_solver(self) -> CoarseSolver:
         system = self.system
         basis = self.space.basis
+        comm = system.comm
         with stage("projection"):
-            matrix = petsc_matrix(system.comm, project(basis))
+            rows = project(basis)
+            matrix = petsc_matrix(comm, rows)
         size = matrix.getSize()[0]
         with stage("coarse factorization"):
             preferred = preferred_solvers(size, system.overlap.grid.dimension, self.settings)
+            cycle = None
+            if MULTIGRID in preferred:
+                direct = functools.partial(direct_solver, comm, Settings())
+                cycle = multigrid(comm, coarse_system(basis, rows), direct, relax=False)
             check = functools.partial(check_coarse_factors, system, np.diff(basis.starts()))
-            solver = CoarseSolver(system.comm, matrix, self.settings, preferred, check)
-        log(system.comm, "set up the coarse system, with %d unknowns", size)
+            solver = CoarseSolver(comm, matrix, self.settings, preferred, check, cycle)
+        log(comm, "set up the coarse system, with %d unknowns", size)
         return solver

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +14,9 @@ from ..errors import FactorizationError, SingularError
 from ..linalg.arrays import Block, Reals
 from ..linalg.communicator import Communicator
 from ..linalg.exchange import column_units
+from ..linalg.krylov import Apply
 from ..linalg.redistribution import Rows
+from ..monitoring import stage
 from .settings import Settings
 
 # Basis functions of different neighborhoods can be linearly dependent. The coarse matrix is then
@@ -31,6 +34,8 @@ DIRECT: dict[str, Any] = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 60,  # room for the pivots that dependent functions delay
 }
+# For a scaled matrix in 2-D, AMD with no matching or scaling saves a third of the set-up.
+PLANAR = DIRECT | {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0}
 # Block low-rank factors in single precision.
 COMPRESSED = DIRECT | {
     "ksp_type": "fgmres",
@@ -42,16 +47,16 @@ COMPRESSED = DIRECT | {
     "mat_mumps_icntl_36": 1,
     "mat_mumps_cntl_7": 3e-5,
 }
-# Incomplete factors need the well-conditioned basis of the flat-topped weights. In 2-D they can
-# stall even so, where the skew part dominates.
-INCOMPLETE = {
+# Multigrid needs the well-conditioned basis of the flat-topped weights. In 2-D it can stall even
+# so, where the skew part dominates.
+MULTIGRID = {
     "ksp_type": "fgmres",
     "ksp_rtol": 0.1,  # a closer solve saves the outer iteration less than it costs
     "ksp_max_it": 100,
     "ksp_gmres_restart": 100,
-    "pc_type": "bjacobi",
+    "pc_type": "python",
 }
-_LARGE = 25_000  # coarse unknowns from which, in 3-D, inexact factors save time and memory
+_LARGE = (math.inf, 100_000, 25_000)  # coarse unknowns from which exact factors cost too much
 
 
 def is_chosen(settings: Settings) -> bool:
@@ -62,11 +67,20 @@ def is_chosen(settings: Settings) -> bool:
 
 def preferred_solvers(size: int, dimension: int, settings: Settings) -> list[dict[str, Any]]:
     """Return the options to try before `DIRECT`: none if the user has chosen a solver."""
-    if dimension < 3 or size <= _LARGE or is_chosen(settings):
+    if is_chosen(settings):
         return []
-    if settings.iterates:
-        return [INCOMPLETE, COMPRESSED | {"ksp_rtol": 1e-4}]
-    return [COMPRESSED]
+    is_large = size > _LARGE[dimension - 1]
+    iterative = [MULTIGRID] if is_large and settings.iterates else []
+    if dimension < 3:
+        return [*iterative, PLANAR]
+    compressed = COMPRESSED | {"ksp_rtol": 1e-4} if settings.iterates else COMPRESSED
+    return [*iterative, compressed] if is_large else []
+
+
+def direct_solver(comm: Communicator, settings: Settings, rows: Rows) -> Apply:
+    """Return the solver for the coarsest matrix of a multigrid cycle. Collective."""
+    with stage("coarse factorization"):
+        return CoarseSolver(comm, petsc_matrix(comm, rows), settings).solve
 
 
 def petsc_matrix(comm: Communicator, rows: Rows, columns: int | None = None) -> PETSc.Mat:
@@ -87,6 +101,7 @@ class CoarseSolver:
         preferred: The options of the solvers to try first. When one fails the next takes over, and
             the last is `DIRECT`.
         before_fallback: It is called before the next solver takes over, and may raise an error.
+        cycle: The preconditioner of `MULTIGRID`, if that is among the preferred solvers.
         shift: It is added to the diagonal. Only a Galerkin matrix needs it.
     """
 
@@ -97,6 +112,7 @@ class CoarseSolver:
         settings: Settings,
         preferred: Sequence[dict[str, Any]] = (),
         before_fallback: Callable[[], None] = lambda: None,
+        cycle: Apply | None = None,
         shift: float = SHIFT,
     ) -> None:
         self._comm = comm
@@ -108,6 +124,7 @@ class CoarseSolver:
         self._others = [*preferred, DIRECT]
         self._ours = self._others.pop(0)
         self._before_fallback = before_fallback
+        self._cycle = cycle
         self._checked = not shift  # the fine matrix has the iteration's own check
         self._shift = shift
         if matrix.getSize()[0]:
@@ -126,6 +143,9 @@ class CoarseSolver:
         )
         try:
             with options_set(self._prefix, self._ours if kind == "lu" else {}, self._options):
+                if self._ours is MULTIGRID:
+                    ksp.getPC().setType("python")
+                    ksp.getPC().setPythonContext(_Shell(self._cycle))
                 ksp.setFromOptions()
                 ksp.setUp()
             failed = self._comm.any(ksp.getPC().getFailedReason() != 0)
@@ -149,6 +169,7 @@ class CoarseSolver:
     def _fall_back(self, what: str) -> None:
         if self._ours is DIRECT:
             raise _failure(what)
+        self._cycle = None
         self._before_fallback()
         self._ours = self._others.pop(0)
         self._set_up()
@@ -212,6 +233,15 @@ class CoarseSolver:
         loads.destroy()
         solutions.destroy()
         return result
+
+
+class _Shell(NamedTuple):
+    """PETSc's Python context for a preconditioner."""
+
+    cycle: Any
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.cycle(x.array_r[:, None].copy())[:, 0]
 
 
 def _failure(what: str) -> FactorizationError:

@@ -10,7 +10,7 @@ from ..linalg.arrays import Longs, Reals
 from ..linalg.layout import Dofs
 from ..linalg.memory import require_memory, tightest
 from .coarse_grid import CoarseGrid
-from .coarse_solver import INCOMPLETE, preferred_solvers
+from .coarse_solver import MULTIGRID, preferred_solvers
 from .settings import Settings
 from .system import System
 from .traces import trace_count
@@ -80,7 +80,7 @@ def plan_memory(system: System, traces: Reals, settings: Settings) -> bool:
     widths = np.minimum(traces, supports)
     basis = 8 * (supports @ widths + 4 * (unknowns * traces).max(initial=0))
     coarse = 40 * 3**d * (widths @ widths)  # our blocks, PETSc's copy and the solver's
-    if INCOMPLETE not in preferred_solvers(int(comm.sum(widths.sum())), d, settings):
+    if MULTIGRID not in preferred_solvers(int(comm.sum(widths.sum())), d, settings):
         coarse += _coarse_factors(system, widths)
     needs = np.array(system.memory()) + basis + coarse + 8 * _VECTORS * overlap.dof_count
     kept, streamed = (tightest(comm, need) for need in needs.tolist())

@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..linalg.arrays import Block, Ints, Longs, Reals, address, joined, offsets, ranges
 from ..linalg.jit import helper, kernel
+from ..linalg.multigrid import CoarseSystem
 from ..linalg.numba_internals import at, doubles_at, gemm
+from ..linalg.prolongation import WIDTH
 from ..linalg.redistribution import Rows
 from ..linalg.short_rows import CHUNK, axpy, copy
 from .basis import Basis
@@ -46,6 +47,26 @@ def project(basis: Basis) -> Rows:
     return Rows(starts, joined(columns, np.int32), joined(values, np.float64))
 
 
+def coarse_system(basis: Basis, rows: Rows) -> CoarseSystem:
+    """Return the coarse matrix with all that multigrid needs to coarsen it.
+
+    That is the best fit of each neighborhood's basis to its weight, and to that times a coordinate.
+    """
+    partition = basis.partition
+    grid = partition.cover.overlap.grid
+    starts = basis.starts()
+    functions = np.zeros((starts[-1], WIDTH))
+    for first, (each, block) in zip(starts, basis.blocks.items(), strict=False):
+        weights = basis.system.row_sizes(each) * partition.weights(each)
+        points = np.column_stack(
+            [np.ones(len(block)), partition.positions[partition.support(each)]]
+        )
+        functions[first : first + block.shape[1], : points.shape[1]] = (block.T * weights) @ points
+    centers = np.array([each.center for each in basis.blocks]).reshape(-1, grid.dimension)
+    species = np.zeros(len(centers), np.int32)
+    return CoarseSystem(rows, functions, starts, species, centers + 0.5, np.array(grid.nodes))
+
+
 def _block_rows(basis: Basis, widths: Longs) -> list[tuple[Longs, Block]]:
     """Return for each neighborhood the places of the nodes that it is coupled to, and its rows."""
     partition = basis.partition
@@ -56,10 +77,7 @@ def _block_rows(basis: Basis, widths: Longs) -> list[tuple[Longs, Block]]:
     bases = _bases(basis)  # keeps alive what the addresses point to
     addresses = np.zeros(len(widths), dtype=np.int64)
     addresses[list(bases)] = [address(block) for block in bases.values()]
-    members = (np.ones(len(cliques.dofs), np.bool_), cliques.dofs, cliques.starts)
-    cliques_of = csr_array(members, shape=(len(cliques.starts) - 1, size)).tocsc()
-    incidence = cliques_of.indptr.astype(np.int32), cliques_of.indices.astype(np.int32)
-    matrix = sparse.indptr, sparse.indices, sparse.data, *cliques, *incidence
+    matrix = sparse.indptr, sparse.indices, sparse.data, *cliques, *cliques.of_dofs(size)
     shape = np.array(cover.overlap.grid.nodes)
     place = np.full(size, -1, dtype=np.int32)
     workspace = np.empty(2 * CHUNK * widths.max(initial=0))

@@ -26,7 +26,9 @@ class Interiors(NamedTuple):
 def find_interiors(overlap: Overlap) -> Interiors:
     """Return the interiors among the overlap's rows."""
     matrix = overlap.matrix
-    return Interiors(*_find(matrix.indptr, matrix.indices, overlap.positions, overlap.row_count))
+    return Interiors(
+        *find_lowest(matrix.indptr, matrix.indices, overlap.positions, overlap.row_count)
+    )
 
 
 class Skeleton:
@@ -58,7 +60,10 @@ class Skeleton:
 
 
 @kernel
-def _find(indptr: Ints, indices: Ints, positions: Block, row_count: int) -> tuple[Flags, Block]:
+def find_lowest(
+    indptr: Ints, indices: Ints, positions: Block, row_count: int
+) -> tuple[Flags, Block]:
+    """Return the fields of `Interiors` for the first rows of a pattern."""
     flags = np.ones(row_count, np.bool_)
     lowest = np.empty((row_count, positions.shape[1]))
     for row in range(row_count):

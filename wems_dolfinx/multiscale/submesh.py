@@ -1,47 +1,42 @@
-"""The submesh engine: each local problem is a UFL form on a DOLFINx submesh, with a sparse LU."""
+"""The submesh engine: each local problem is a UFL form on a DOLFINx submesh, with its own LU."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_array
 
 from ..fem.dolfinx_internals import Compiled
 from ..fem.submeshes import Submeshes
 from ..linalg.arrays import Block, Ints, Reals, take
-from ..linalg.jit import kernel
+from ..linalg.dissection import dissect
 from ..linalg.layout import Route
-from ..linalg.numba_internals import at
-from ..linalg.short_rows import axpy
-from ..linalg.symbolic import SMALLEST_PIVOT
+from ..linalg.multifrontal import SparseLu
+from ..linalg.sparse import row_sizes
+from ..linalg.symbolic import SymbolicFactors, symbolic_factors
 from ..monitoring import progress
+from .condensed.congruence import are_congruent
 from .local_problems import Congruent, LocalLoad, StackEngine, Storage, breakdown
 from .neighborhoods import Cover, Neighborhood
+from .skeleton import find_interiors
 
 
 @dataclass(frozen=True)
 class _LocalProblem:
-    """One factorized local problem, as arrays only.
+    """One factorized local problem, as arrays only: meshes hold communicators, which are scarce.
 
-    Meshes hold communicators, which are scarce, and SuperLU's own objects hold far more memory
-    than their factors need.
+    Attributes:
+        values: The entries of its rows.
+        to_interface: The columns that belong to the interface.
+        factors: The factors of the others.
     """
 
-    to_interface: sparse.csr_array
-    lower: sparse.csc_array
-    upper: sparse.csc_array
-    row_order: Ints
-    column_order: Ints
-
-    def solve(self, load: Block) -> Block:
-        x = np.empty(load.shape)
-        x[self.row_order] = load
-        for step, factor in ((1, self.lower), (-1, self.upper)):
-            _substitute(factor.indptr, factor.indices, factor.data, step, x)
-        return take(x, self.column_order)
+    values: Reals
+    to_interface: csr_array
+    factors: SparseLu
 
 
 class SubmeshEngine(StackEngine):
@@ -58,8 +53,12 @@ class SubmeshEngine(StackEngine):
         self._form = form
         self._problems: dict[Neighborhood, _LocalProblem] = {}
         self._submeshes = self._submeshes_of(form)
+        self._lowest = find_interiors(cover.overlap).lowest
+        self._symbolic: dict[bytes, SymbolicFactors] = {}  # by the pattern
+        self._known = weakref.WeakValueDictionary[Hashable, _LocalProblem]()  # by a checksum
+        self._place = np.full(cover.overlap.dof_count + 1, -1, np.int32)
 
-    def _submeshes_of(self, form: Compiled) -> Submeshes:
+    def _submeshes_of(self, form: Compiled, like: Submeshes | None = None) -> Submeshes:
         """Bring the cells of this rank's neighborhoods here, with the form's present values."""
         overlap = self.cover.overlap
 
@@ -67,13 +66,13 @@ class SubmeshEngine(StackEngine):
             every = np.arange(len(points), dtype=np.int32)
             return overlap.holders(overlap.grid.positions(points), every)
 
-        return Submeshes(form, overlap, route)
+        return Submeshes(form, overlap, route, like)
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that are still to be taken if the factors are kept, and if not."""
         if self._problems:
             return 0, 0
-        # The entries of L and U under nested dissection, which minimum degree comes close to.
+        # The entries of L and U under nested dissection.
         n = np.array([len(each.unknowns) for each in self.cover.neighborhoods], dtype=np.float64)
         entries = (4 * n, 6 * n * np.log2(n + 1), 22 * n ** (4 / 3))[
             self.cover.overlap.grid.dimension - 1
@@ -105,35 +104,70 @@ class SubmeshEngine(StackEngine):
         if (assembled := self._submeshes.matrix(neighborhood.unknowns)) is None:
             raise breakdown(self.cover, neighborhood.center)
         matrix, submesh_dofs = assembled
-        unknowns = _selection(neighborhood.unknowns, submesh_dofs)
-        rows = unknowns @ matrix
-        try:
-            lu = splu(sparse.csc_array(rows @ unknowns.T), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-        except RuntimeError as error:
-            raise breakdown(self.cover, neighborhood.center) from error
-        pivots = np.abs(lu.U.diagonal())[lu.perm_r]
-        if not (pivots > SMALLEST_PIVOT * abs(rows).sum(axis=1)).all():
+        count = len(neighborhood.unknowns)
+        places = self._places(
+            np.append(neighborhood.unknowns, neighborhood.interface), submesh_dofs
+        )
+        if np.count_nonzero((places >= 0) & (places < count)) < count:
             raise breakdown(self.cover, neighborhood.center)
-        to_interface = rows @ _selection(neighborhood.interface, submesh_dofs).T
-        return _LocalProblem(to_interface, lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy())
+        ordered = np.argsort(np.where(places < 0, len(places), places))
+        rows = matrix[ordered[:count]]
+        rows = csr_array(
+            (rows.data, places[rows.indices], rows.indptr),
+            (count, count + len(neighborhood.interface)),
+        )
+        rows.sort_indices()
+        return self._problem_of(neighborhood, rows)
+
+    def _places(self, dofs: Ints, submesh_dofs: Ints) -> Ints:
+        """Return the place in `dofs` of each dof of a submesh, or -1."""
+        self._place[dofs] = np.arange(len(dofs))
+        places = self._place[submesh_dofs]
+        self._place[dofs] = -1
+        return places
+
+    def _problem_of(self, neighborhood: Neighborhood, rows: csr_array) -> _LocalProblem:
+        """Factorize the rows of a neighborhood, unless an earlier one is congruent."""
+        unknowns = neighborhood.unknowns
+        count = len(unknowns)
+        pattern = rows.indptr.tobytes() + rows.indices.tobytes()
+        if pattern not in self._symbolic:
+            positions = (
+                take(each, unknowns) for each in (self.cover.overlap.positions, self._lowest)
+            )
+            square = rows[:, :count]
+            self._symbolic[pattern] = symbolic_factors(
+                *dissect(*positions), square.indptr, square.indices
+            )
+        symbolic = self._symbolic[pattern]
+        sizes = row_sizes(rows.indptr, rows.data, np.arange(count, dtype=np.int32))
+        key = id(symbolic), f"{np.abs(rows.data) @ np.sqrt(np.arange(rows.nnz)):.9e}"
+        known = self._known.get(key)
+        if known is not None and are_congruent(rows.indptr, rows.data, known.values, sizes):
+            return known
+        factors = SparseLu(symbolic, rows[:, :count].data, sizes)
+        if not factors.is_regular:
+            raise breakdown(self.cover, neighborhood.center)
+        self._known[key] = problem = _LocalProblem(rows.data, rows[:, count:], factors)
+        return problem
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (unknowns, k) with no load and the traces (interface, k)."""
         problem = self._problems[neighborhood]
-        return problem.solve(-(problem.to_interface @ traces))
+        return problem.factors.solve(-(problem.to_interface @ traces))
 
     def solve_stacked(self, loads: Block) -> Block:
         """Solve with zero trace on all neighborhoods, in place on their rows of the `stack`."""
         for each in self._factorized(self.cover.neighborhoods):
-            loads[self.stack[each]] = self._problems[each].solve(loads[self.stack[each]])
+            loads[self.stack[each]] = self._problems[each].factors.solve(loads[self.stack[each]])
         return loads
 
     def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
         """Yield the local solutions for the linear form on each submesh. The call is collective."""
         ready = self._factorized(self.cover.neighborhoods)
         if load.form is None or load.dirichlet is None:
-            return ((n, self._problems[n].solve(load.vector[n.unknowns])) for n in ready)
-        submeshes = self._submeshes_of(load.form)
+            return ((n, self._problems[n].factors.solve(load.vector[n.unknowns])) for n in ready)
+        submeshes = self._submeshes_of(load.form, self._submeshes)
         dirichlet = load.dirichlet
         return ((each, self._bubble(each, submeshes, dirichlet)) for each in ready)
 
@@ -141,32 +175,6 @@ class SubmeshEngine(StackEngine):
         load = -(self._problems[neighborhood].to_interface @ dirichlet[neighborhood.interface])
         if (assembled := submeshes.vector(neighborhood.unknowns)) is not None:
             vector, submesh_dofs = assembled
-            load[:, 0] += _selection(neighborhood.unknowns, submesh_dofs) @ vector
-        return self._problems[neighborhood].solve(load)
-
-
-def _selection(dofs: Ints, submesh_dofs: Ints) -> sparse.csr_array:
-    """Return the matrix that picks the increasing `dofs` from those of a submesh."""
-    columns = np.flatnonzero(np.isin(submesh_dofs, dofs))
-    places = np.searchsorted(dofs, submesh_dofs[columns])
-    return sparse.csr_array(
-        (np.ones(len(columns)), (places, columns)), (len(dofs), len(submesh_dofs))
-    )
-
-
-@kernel
-def _substitute(indptr: Ints, indices: Ints, data: Reals, step: int, x: Block) -> None:
-    """Solve in place with compressed columns: of a lower triangle if `step` is 1, if -1 an upper.
-
-    At these sizes SciPy's `spsolve_triangular` spends most of its time on preparations.
-    """
-    n, k = x.shape
-    for j in range(n):
-        column = j if step > 0 else n - 1 - j
-        for e in range(indptr[column], indptr[column + 1]):
-            if indices[e] == column:
-                for c in range(k):
-                    x[column, c] /= data[e]
-        for e in range(indptr[column], indptr[column + 1]):
-            if indices[e] != column:
-                axpy(-data[e], at(x, column * k), at(x, indices[e] * k), k)
+            places = self._places(neighborhood.unknowns, submesh_dofs)
+            load[places[places >= 0], 0] += vector[places >= 0]
+        return self._problems[neighborhood].factors.solve(load)

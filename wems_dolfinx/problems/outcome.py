@@ -30,14 +30,14 @@ class Outcome:
         self.convergence = Convergence()
         self._report = report
         self._operator = operator
-        self.begin()
+        self._started = new_version()  # of the present solve, to tell what it has rebuilt
         self._fill_report()
 
     def begin(self) -> None:
         """Forget the last solve, since a new one begins."""
         self._report.iterations = self.convergence.its = 0
         self.convergence.reason = Reason.ITERATING
-        self._started = new_version()  # to tell what this solve has rebuilt
+        self._started = new_version()
 
     @contextlib.contextmanager
     def recording_failures(self, is_fixed: bool) -> Iterator[None]:

@@ -1,13 +1,13 @@
 """Chooses the preconditioner, and the one that follows if it is too slow or breaks down.
 
-The order is ILU, aggregation, the multiscale method and the direct solver. Each is more robust than
-the one before, and costs more to set up. One rule decides between a preconditioner and its
-successor: the first is kept until its solves with the present matrix have cost as much as setting
-up the second and solving with that. The same rule decides between outdated factors and new ones,
-and between a multiscale space and a richer one.
+The order is ILU, aggregation, the multiscale method, exact factors of its skeleton, and the direct
+solver. Each is more robust than the one before, and costs more to set up. One rule decides between
+a preconditioner and its successor: the first is kept until its solves with the present matrix have
+cost as much as setting up the second and solving with that. The same rule decides between outdated
+factors and new ones, and between a multiscale space and a richer one.
 
-Costs are counted and not timed, so that the choice repeats. Their unit is one GMRES iteration
-with ILU on the fine matrix.
+Costs are counted and not timed, so that the choice repeats. Their unit is one GMRES iteration with
+ILU on the fine matrix.
 """
 
 from __future__ import annotations
@@ -34,8 +34,9 @@ from .aggregation import Aggregation
 from .direct import Direct
 from .ilu import Ilu
 from .multiscale import Multiscale
-from .preconditioner import Preconditioner
+from .preconditioner import MILD_CONTRAST, Preconditioner
 from .species import SpeciesBlocks
+from .survey import Survey, survey
 
 
 class Cost(NamedTuple):
@@ -49,17 +50,22 @@ class Cost(NamedTuple):
     solve: float
     extra_load: float = 1.0
 
+    def batch(self, load_count: int) -> float:
+        """Return the cost of a batch over that of one load."""
+        return 1 + self.extra_load * (load_count - 1)
+
 
 # fmt: off
 COSTS = {
     #                           set-up  iteration  solve  extra load
     "ilu":                 Cost(     5,       1,     20),
-    "incomplete":          Cost(    50,     2.5,     70),
+    "incomplete":          Cost(    30,     2.5,     60),
     "multiscale":          Cost(   100,     2.5,     25,   0.25),
     "multiscale in time":  Cost(   160,     2.5,     10,   0.25),  # with far more modes
-    "multiscale outdated": Cost(     0,       5,     65,   0.25),
+    "outdated":            Cost(     0,       5,     65,   0.25),  # for an earlier matrix
+    "skeleton":            Cost(   120,       5,      5,   0.25),
     "multiscale in 3-D":   Cost(  1500,      25,    750,   0.25),
-    "direct in 3-D":       Cost(  1560,      30,     60,   0.25),  # for 100,000 dofs
+    "direct":              Cost(  1560,      20,     20,   0.25),  # in 3-D, for 100,000 dofs
 }
 # fmt: on
 
@@ -70,6 +76,13 @@ _ANISOTROPY = 1e3
 # Enriching doubles a space. With twice this share of the dofs, the coarse system costs about as
 # much as the fine one.
 _LARGEST_SPACE = 1 / 16
+# With fewer dofs in 2-D aggregation saves next to no time, and cannot follow a local change.
+_LEAST_EASY = 20_000
+_REASONS = {
+    "limit": "it has used up its iterations",
+    "stalled": "it stalls",
+    "slow": "it converges too slowly",
+}
 
 
 class MatrixInfo(NamedTuple):
@@ -117,43 +130,53 @@ class Choice:
         self._ilu_limit: float = _STIFFEST  # a failure of ILU lowers it
         self._renewal_share = 0.0
         self._excess = 0.0  # what the solves with this matrix have cost beyond the successor's
-        self._is_last = False  # whether no successor fits into the memory
+        self._load_count = 0  # solved with this matrix, or being solved
+        self._too_large: set[str] = set()  # the successors that do not fit into the memory
+        self._is_for_many = (
+            False  # whether many loads, and no failure, have brought the current one
+        )
 
     def configure(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on. Not collective."""
         self.settings = dataclasses.replace(self.settings, **changes)
-        for each in _multiscale_blocks(self.current) + _multiscale_blocks(self._standby):
-            each.settings = self.settings
+        for each in filter(None, (self.current, self._standby)):
+            for block in each.blocks:
+                block.settings = self.settings
+                block.use_skeleton(False)
 
     def update(self, rows: Rows, info: MatrixInfo, only: Flags | None, local: Rows | None) -> None:
         """Take a matrix. The arguments are those of `Solver.update`."""
         current = self.current
         self.current = None  # half an update is not kept
         self._info = info
-        self._is_last = False
-        tries_ilu = self.settings.allows_ilu and only is None and info.stiffness < self._ilu_limit
+        self._load_count = 0
+        self._too_large.clear()
+        if isinstance(current, Direct) and self._is_for_many:
+            current = current.previous
+        limit = self._ilu_limit
+        if info.many_solves and self._may_factorize:  # ILU would get only a few iterations
+            limit = min(limit, _STIFFEST / 10)
+        tries_ilu = self.settings.allows_ilu and only is None and info.stiffness < limit
         with stage("distribution"):
-            if current is not None and isinstance(current, Ilu) == tries_ilu:
+            if current is not None and (current.kind == "ilu") == tries_ilu:
                 current.update(rows, only, local)
             elif tries_ilu:
                 self._standby = current or self._standby
                 current = Ilu(self._dofs, OwnRows(self._dofs, rows))
             else:
                 current = self._with_coarse_space(rows, local)
-        self._adopt(current)
+        self._start_with(current)
 
     def _adopt(self, preconditioner: Preconditioner) -> None:
         """Make it the current one, and decide whether its outdated factors are to serve."""
         self.current = preconditioner
         self._excess = 0.0
         preconditioner.contrast = self._info.bounds.contrast
-        outdated = [each for each in _multiscale_blocks(preconditioner) if each.is_outdated]
+        outdated = [each for each in preconditioner.blocks if each.is_outdated]
         self._renewal_share = min((each.renewal_share() for each in outdated), default=0.0)
         renewed = self._multiscale_cost
         renewed_solve = self._renewal_share * renewed.set_up + renewed.solve
-        is_worthwhile = (
-            self._grid.dimension < 3 and COSTS["multiscale outdated"].solve < renewed_solve
-        )
+        is_worthwhile = self._grid.dimension < 3 and COSTS["outdated"].solve < renewed_solve
         if self._info.many_solves or not is_worthwhile:
             for each in outdated:
                 each.renew()
@@ -166,14 +189,29 @@ class Choice:
             standby.update(rows, None, local)
             return standby
         engine = self.settings.engine
-        # In 3-D, exact local factors cost more than a whole solve without them, unless the mesh is
-        # so small that it is one coarse cell.
-        is_large_3d = self._grid.dimension == 3 and max(self._grid.cells) > 1
-        if engine is None and is_large_3d:
-            log(self._dofs.comm, "starting with the incomplete engine, the cheapest in 3-D")
-        if engine == "incomplete" or (engine is None and is_large_3d):
-            return Aggregation(self._dofs, self._grid, OwnRows(self._dofs, rows), self.settings)
-        return self._new_multiscale(rows, local, splits=engine is None)
+        found = Survey(engine == "incomplete") if engine else self._survey(rows)
+        if not found.is_easy:
+            return self._new_multiscale(rows, local, splits=engine is None)
+        if engine is None:
+            log(
+                self._dofs.comm, "starting with the incomplete engine, which should be the cheapest"
+            )
+        layout = OwnRows(self._dofs, rows, found.direction)
+        return Aggregation(self._dofs, self._grid, layout, self.settings)
+
+    def _survey(self, rows: Rows) -> Survey:
+        """Find out whether exact local factors would cost more than a whole solve without them."""
+        if self._grid.dimension == 3:
+            return Survey(max(self._grid.cells) > 1)
+        bounds = self._info.bounds
+        is_candidate = (
+            self._grid.dimension == 2
+            and self._is_free
+            and not self._info.many_solves
+            and not (bounds.contrast > MILD_CONTRAST or bounds.anisotropy > MILD_CONTRAST)
+            and self._dofs.comm.sum(len(self._dofs.species)) > _LEAST_EASY
+        )
+        return survey(self._dofs, self._grid, rows) if is_candidate else Survey(False)
 
     def _new_multiscale(self, rows: Rows, local: Rows | None, splits: bool) -> Preconditioner:
         dofs = self._dofs
@@ -184,122 +222,166 @@ class Choice:
 
     def preconditioner(self) -> Preconditioner:
         """Return the preconditioner, after leaving one that the settings no longer allow."""
-        if isinstance(self.current, Ilu) and not self.settings.allows_ilu:
-            self._advance()
-        wants_exact = self.settings.engine not in (None, "incomplete")
-        if isinstance(self.current, Aggregation) and wants_exact:
-            self.exact()
         assert self.current is not None, "The solver has no matrix."
+        if self.current.kind == "ilu" and not self.settings.allows_ilu:
+            self._leave_ilu(self.current)
+        if self.current.kind == "incomplete" and self.settings.engine not in (None, "incomplete"):
+            self.exact()
         return self.current
 
     def exact(self) -> Multiscale | SpeciesBlocks:
         """Switch to one multiscale method for all species, and return it."""
         current = self.current.previous if isinstance(self.current, Direct) else self.current
         assert current is not None, "The solver has no matrix."
-        if len(_multiscale_blocks(current)) != 1:
-            assert isinstance(current.layout, OwnRows)
-            current = self._new_multiscale(current.layout.owned_rows(), None, splits=False)
+        if len(current.blocks) != 1:
+            current = self._new_multiscale(_rows_of(current), None, splits=False)
             self._standby = None
         assert isinstance(current, Multiscale | SpeciesBlocks)
+        current.blocks[0].use_skeleton(False)
         self._adopt(current)
         return current
+
+    @property
+    def _is_free(self) -> bool:
+        """Whether the call has left the whole choice to us."""
+        return self.settings.engine is None and self.settings.allows_ilu
+
+    @property
+    def _may_factorize(self) -> bool:
+        """Whether exact factors of the skeleton may take the place of the coarse system."""
+        return self._is_free and self._grid.dimension < 3 and not self.settings.petsc_options
 
     @property
     def _multiscale_cost(self) -> Cost:
         return COSTS["multiscale in 3-D" if self._grid.dimension == 3 else "multiscale"]
 
-    @property
-    def _prefers_direct(self) -> bool:
-        return self._info.bounds.anisotropy > _ANISOTROPY
-
-    def _costs(self) -> tuple[Cost, Cost]:
-        """Return the costs of the current preconditioner, and those of its successor."""
+    def _successors(self) -> dict[str, Cost]:
+        """Return what may follow the current preconditioner if it is too slow, with the costs."""
         current = self.preconditioner()
         multiscale = self._multiscale_cost
-        if isinstance(current, Ilu):
-            if self._grid.dimension == 3 and self.settings.engine is None:
-                return COSTS["ilu"], COSTS["incomplete"]
-            is_rich = self._info.many_solves and self._grid.dimension < 3
-            return COSTS["ilu"], COSTS["multiscale in time"] if is_rich else multiscale
-        if isinstance(current, Aggregation) and self._prefers_direct:
-            direct = COSTS["direct in 3-D"]
-            set_up = direct.set_up * max(current.layout.starts[-1] / 1e5, 0.2)
-            return COSTS["incomplete"], direct._replace(set_up=set_up)
-        if isinstance(current, Aggregation):
-            return COSTS["incomplete"], COSTS["multiscale in 3-D"]
-        if self._is_outdated:
-            renewal = multiscale._replace(set_up=self._renewal_share * multiscale.set_up)
-            return COSTS["multiscale outdated"], renewal
-        return multiscale, multiscale  # the successor is a richer space
+        skeleton = {"skeleton": COSTS["skeleton"]} if self._may_factorize else {}
+        match current.kind:
+            case "ilu" if self._grid.dimension == 3 and self.settings.engine is None:
+                return {"coarse space": COSTS["incomplete"]}
+            case "ilu" if self._info.many_solves and self._grid.dimension < 3:
+                return {"coarse space": COSTS["skeleton" if skeleton else "multiscale in time"]}
+            case "ilu":
+                return {"coarse space": multiscale}
+            case "incomplete" if skeleton:
+                return {"multiscale": multiscale} | skeleton
+            case (
+                "incomplete"
+            ):  # in 2-D the user has named it, so it gets as much patience as in 3-D
+                size = max(current.layout.starts[-1] / 1e5, 0.2)
+                direct = {"direct": COSTS["direct"]._replace(set_up=COSTS["direct"].set_up * size)}
+                if self._info.bounds.anisotropy > _ANISOTROPY and "direct" not in self._too_large:
+                    return direct
+                has_many = self._is_free and self._load_count > 1
+                return {"multiscale": COSTS["multiscale in 3-D"]} | (direct if has_many else {})
+            case "outdated":
+                return {
+                    "renewal": multiscale._replace(set_up=self._renewal_share * multiscale.set_up)
+                }
+            case "multiscale":
+                is_open = skeleton and "skeleton" not in self._too_large
+                return skeleton if is_open else {"richer space": multiscale}
+        return {}
 
-    @property
-    def _is_outdated(self) -> bool:
-        return any(each.is_outdated for each in _multiscale_blocks(self.current))
+    def _successor(self) -> tuple[str, Cost] | None:
+        """Return the successor that would have been the cheapest for all loads of this matrix."""
+        count = max(self._load_count, _MANY_SOLVES if self._info.many_solves else 1)
+        fitting = [pair for pair in self._successors().items() if pair[0] not in self._too_large]
+        return min(fitting, key=lambda pair: pair[1].set_up + count * pair[1].solve, default=None)
 
-    @property
-    def _counts_solves(self) -> bool:
-        """Whether the successor solves so much faster that many solves can pay for its set-up."""
-        if isinstance(self.current, Aggregation):
-            return self.settings.engine is None and not self._is_last
-        return isinstance(self.current, Ilu) or self._is_outdated
+    def _own_cost(self) -> Cost:
+        kind = self.preconditioner().kind
+        return self._multiscale_cost if kind == "multiscale" else COSTS[kind]
+
+    def begin(self, load_count: int) -> None:
+        """Take note that a solve for so many loads begins. Not collective."""
+        self._load_count += load_count
 
     def allowance(self, load_count: int) -> float:
         """Return the iterations after which the successor would have been the cheaper way."""
-        own, successor = self._costs()
-        if isinstance(self.current, Direct) or (self._is_last and not self._counts_solves):
+        if (found := self._successor()) is None:
             return math.inf
-        if not self._counts_solves:
+        name, successor = found
+        own = self._own_cost()
+        if name == "richer space" or self.settings.engine == "incomplete":  # one solve decides
             return (successor.set_up + successor.solve) / own.iteration
         credit = (successor.set_up - self._excess) / (_MANY_SOLVES if self._info.many_solves else 1)
-        budget = credit + successor.solve * _batch(successor, load_count)
-        return budget / (own.iteration * _batch(own, load_count))
+        budget = credit + successor.solve * successor.batch(load_count)
+        return budget / (own.iteration * own.batch(load_count))
 
     def record(self, iterations: int, load_count: int) -> None:
         """Count the cost of a solve. A cheap one makes up for earlier waste, but not for later."""
-        if self._counts_solves:
-            own, successor = self._costs()
-            cost = iterations * own.iteration * _batch(own, load_count)
-            excess = cost - successor.solve * _batch(successor, load_count)
+        if others := self._successors().values():
+            own = self._own_cost()
+            least = min(each.solve * each.batch(load_count) for each in others)
+            excess = iterations * own.iteration * own.batch(load_count) - least
             self._excess = max(self._excess + excess, 0.0)
 
     def give_way(self, error: SolverError) -> bool:
         """Move on from a preconditioner that has failed. Return False if nothing can follow."""
         failed = self.preconditioner()
+        before = failed.name
         cause = error.cause if isinstance(error, ConvergenceError) else "breakdown"
-        if isinstance(failed, Direct):
+        if failed.kind == "direct" or (cause == "limit" and failed.blocks):
             return False
-        if isinstance(failed, Multiscale | SpeciesBlocks):
-            if cause == "limit":
-                return False
-            has_moved = self._improve(failed, cause)
+        if cause != "slow" and failed.kind in ("multiscale", "skeleton"):
+            has_moved = self._take("direct")
         else:
-            has_moved = self._advance()
-        successor = self.preconditioner()
-        if successor is not failed:
-            reasons = {"limit": "it has used up its iterations", "stalled": "it stalls"}
-            reasons |= {
-                "slow": "it converges too slowly",
-                "breakdown": f"it has broken down ({error})",
-            }
-            message = "the %s engine gives way to the %s one: %s"
-            log(self._dofs.comm, message, failed.name, successor.name, reasons[cause])
-        if not has_moved and cause == "slow":  # then it goes on, however long that takes
-            self._is_last = True
-        return has_moved or cause == "slow"
+            while (found := self._successor()) and not self._take(found[0]):
+                self._too_large.add(found[0])
+            has_moved = found is not None
+        self._is_for_many = cause == "slow" and failed.kind == "incomplete" and self._load_count > 1
+        if (after := self.preconditioner().name) != before:
+            reason = _REASONS.get(cause, f"it has broken down ({error})")
+            log(self._dofs.comm, "the %s engine gives way to the %s one: %s", before, after, reason)
+        return has_moved or cause == "slow"  # a slow one then goes on, however long that takes
 
-    def _advance(self) -> bool:
-        """Go from ILU or aggregation to the next preconditioner, if it fits into the memory."""
+    def _take(self, successor: str) -> bool:
+        """Move on to a successor. Return False if it does not fit into the memory."""
         current = self.current
-        assert current is not None and isinstance(current.layout, OwnRows)
-        if isinstance(current, Ilu):
-            self._ilu_limit = self._info.stiffness / 2
-            with stage("distribution"):
-                self._adopt(self._with_coarse_space(current.layout.owned_rows()))
-            return True
-        if self._prefers_direct and self._take_direct(current):
-            return True
-        splits = self.settings.engine is None
-        successor = self._new_multiscale(current.layout.owned_rows(), None, splits)
+        assert current is not None
+        if successor in ("skeleton", "direct") and not direct_fits(self._dofs):
+            return False
+        match successor:
+            case "coarse space":
+                self._leave_ilu(current)
+            case "multiscale":
+                return self._leave_aggregation(current)
+            case "renewal":
+                for each in current.blocks:
+                    each.renew()
+                self._excess = 0.0
+            case "richer space":
+                return self._enrich(current)
+            case "skeleton":
+                if not current.blocks:
+                    current = self._new_multiscale(_rows_of(current), None, splits=True)
+                for each in current.blocks:
+                    each.use_skeleton(True)
+                self._adopt(current)
+            case "direct":
+                current.release()
+                self._adopt(Direct(current))
+        return True
+
+    def _leave_ilu(self, ilu: Preconditioner) -> None:
+        self._ilu_limit = self._info.stiffness / 2
+        with stage("distribution"):
+            self._start_with(self._with_coarse_space(_rows_of(ilu)))
+
+    def _start_with(self, preconditioner: Preconditioner) -> None:
+        """Adopt a matrix's first preconditioner. For many solves, take exact factors at once."""
+        self._adopt(preconditioner)
+        has_space = preconditioner.kind in ("incomplete", "multiscale")
+        if self._info.many_solves and self._may_factorize and has_space:
+            self._take("skeleton")
+
+    def _leave_aggregation(self, aggregation: Preconditioner) -> bool:
+        successor = self._new_multiscale(_rows_of(aggregation), None, self.settings.engine is None)
         try:
             successor.set_up()
         except OutOfMemoryError as error:
@@ -310,38 +392,18 @@ class Choice:
         self._adopt(successor)
         return True
 
-    def _improve(self, current: Multiscale | SpeciesBlocks, cause: str) -> bool:
-        """Renew outdated factors, or else enrich a slow space, or else go to the direct solver."""
-        if self._is_outdated:
-            for each in current.blocks:
-                each.renew()
-            return True
-        if cause != "slow":
-            return self._take_direct(current)
+    def _enrich(self, current: Preconditioner) -> bool:
+        """Enrich the slow spaces. Go to the direct solver if they are too large for that."""
         slow = current.slow if isinstance(current, SpeciesBlocks) else current.blocks
-        if any(map(_is_too_large, slow)) and self._take_direct(current):
+        if any(map(_is_too_large, slow)) and self._take("direct"):
             return True
         enriched = [each.enrich() for each in slow]
-        return any(enriched) or self._take_direct(current)
-
-    def _take_direct(self, current: Preconditioner) -> bool:
-        if not direct_fits(self._dofs):
-            return False
-        for each in [current] if isinstance(current, Aggregation) else _multiscale_blocks(current):
-            each.release()
-        self._adopt(Direct(current))
-        return True
+        return any(enriched) or self._take("direct")
 
 
-def _batch(cost: Cost, load_count: int) -> float:
-    """Return the cost of a batch over that of one load."""
-    return 1 + cost.extra_load * (load_count - 1)
-
-
-def _multiscale_blocks(preconditioner: Preconditioner | None) -> list[Multiscale]:
-    if isinstance(preconditioner, Direct):
-        return _multiscale_blocks(preconditioner.previous)
-    return preconditioner.blocks if isinstance(preconditioner, Multiscale | SpeciesBlocks) else []
+def _rows_of(preconditioner: Preconditioner) -> Rows:
+    assert isinstance(preconditioner.layout, OwnRows)
+    return preconditioner.layout.owned_rows()
 
 
 def _is_too_large(multiscale: Multiscale) -> bool:

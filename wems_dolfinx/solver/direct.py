@@ -14,21 +14,29 @@ from ..monitoring import stage
 from ..multiscale.coarse_solver import CoarseSolver
 from ..multiscale.settings import Settings
 from ..multiscale.space import SpaceSummary
+from .multiscale import Multiscale
 from .preconditioner import Preconditioner
 
 
 class Direct(Preconditioner[Layout]):
-    """MUMPS on the fine matrix: the last resort, if the others are too slow or break down.
+    """MUMPS on the fine matrix: the last resort, and in 3-D the cheapest way for many loads.
 
     Attributes:
         previous: The preconditioner that it has replaced, whose layout it shares.
     """
 
+    kind = "direct"
+
     def __init__(self, previous: Preconditioner) -> None:
-        super().__init__("direct", previous.layout)
+        super().__init__(previous.layout)
         self.previous = previous
         self._factors = Cache[tuple[CoarseSolver, Block]]()
         self._summary: SpaceSummary | None = None
+
+    @property
+    def blocks(self) -> list[Multiscale]:
+        """Those of the preconditioner that it has replaced."""
+        return self.previous.blocks
 
     def update(self, rows: Rows, only: Flags | None = None, local: Rows | None = None) -> None:
         """Take new values of the matrix."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..linalg.arrays import Block, Reals
 from ..linalg.communicator import Communicator
+from ..linalg.krylov import Sketch
 from ..monitoring import stage
 from .preconditioner import Preconditioner
 
@@ -23,11 +24,14 @@ class History:
 
     def __init__(self, comm: Communicator, owned_count: int) -> None:
         self._comm = comm
+        self._sketch = Sketch(comm, owned_count, _SKETCH)
         self._weights = np.empty(0)  # a random sign over the size of each row
         self._last: tuple[Block, Block, int] | None = None  # solution, load and matrix's version
-        self._pending = np.zeros(_SKETCH)  # the sketch of the last solution's residual
+        self._pending = np.empty(0)  # the sketch of the last solution's residual
         self._changes = np.empty((_MOST, owned_count))  # untouched rows take no memory
-        self._images = np.zeros((_MOST, _SKETCH))  # under the matrices of their time, sketched
+        self._images = np.zeros(
+            (_MOST, self._sketch.size)
+        )  # under the matrices of their time, sketched
         self._count = 0
 
     def guess(self, load: Block, preconditioner: Preconditioner, version: int) -> Block | None:
@@ -40,10 +44,9 @@ class History:
             if version != last_version:
                 image = layout.product(u)
             if not self._count:
-                signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], len(load))
                 sizes = layout.to_owners(preconditioner.matrix.row_sizes[:, None], 1.0)
-                self._weights = signs / sizes[:, 0]
-            self._pending = self._sketch(load[:, 0] - image[:, 0])
+                self._weights = self._sketch.signs / sizes[:, 0]
+            self._pending = self._sketch(load[:, 0] - image[:, 0], self._weights)
             return u + self._change_for(self._pending)[:, None]
 
     def remember(self, u: Block, load: Block, version: int) -> None:
@@ -52,14 +55,6 @@ class History:
             with stage("guess"), np.errstate(all="ignore"):
                 self._add(u[:, 0], self._last[0][:, 0], self._pending)
         self._last = u, load, version
-
-    def _sketch(self, load: Reals) -> Reals:
-        """Return sums of the weighted rows, whose norm is about that of all of them."""
-        load *= self._weights
-        whole = len(load) // _SKETCH * _SKETCH
-        sums = load[:whole].reshape(-1, _SKETCH).sum(axis=0)
-        sums[: len(load) - whole] += load[whole:]
-        return self._comm.sum(sums)
 
     def _change_for(self, sketch: Reals) -> Reals:
         count = min(self._count, _MOST)

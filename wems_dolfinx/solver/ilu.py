@@ -26,8 +26,10 @@ class Ilu(Preconditioner[OwnRows]):
     short time step.
     """
 
+    kind = "ilu"
+
     def __init__(self, dofs: Dofs, layout: OwnRows) -> None:
-        super().__init__("ilu", layout, Gmres(restart=15))
+        super().__init__(layout, Gmres(restart=15))
         self._keeps_pivot = layout.of_species(dofs.discontinuous)
         self._factors = Cache[IncompleteFactors]()
         self._gain = 0.0  # by which the last measured Richardson step has lowered the residual

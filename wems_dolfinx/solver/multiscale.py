@@ -12,12 +12,15 @@ from ..linalg.arrays import Block, Flags
 from ..linalg.krylov import Result, Stop
 from ..linalg.matrix import Matrix
 from ..linalg.redistribution import Rows
+from ..linalg.versions import Cache
 from ..monitoring import stage
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.overlap import Overlap
 from ..multiscale.settings import Settings
-from ..multiscale.skeleton_system import build_system
+from ..multiscale.skeleton_factors import SkeletonFactors
+from ..multiscale.skeleton_system import SkeletonSystem, build_system
 from ..multiscale.space import Space, SpaceSummary
+from ..multiscale.system import System
 from .preconditioner import Preconditioner
 
 _UNSHARED = 0.25  # the share of a set-up that remains if all coarse cells are congruent
@@ -31,6 +34,9 @@ class Multiscale(Preconditioner[Overlap]):
     After an `update` it is *outdated*: the factors and the basis of the earlier matrix serve until
     `renew` or `set_up` is called. Then only the neighborhoods that have changed are built again.
 
+    For many loads, exact factors of the skeleton can take the place of the basis, until the
+    matrix changes.
+
     Args:
         layout: The rows of the first matrix.
         settings: The user's choices.
@@ -43,12 +49,47 @@ class Multiscale(Preconditioner[Overlap]):
     """
 
     def __init__(self, layout: Overlap, settings: Settings, local: Rows | None = None) -> None:
-        super().__init__(settings.exact_engine, layout)
+        super().__init__(layout)
         self.settings = settings
         self.local_matrix = None if local is None else layout.distribute(local)
         self.is_outdated = False
         self._algorithm: Algorithm | None = None
         self._changed = np.zeros(layout.dof_count, dtype=np.bool_)  # the rows, since its set-up
+        self._uses_skeleton = False
+        self._skeleton = Cache[SkeletonFactors]()
+
+    @property
+    def kind(self) -> str:
+        """It is "skeleton", "outdated" or "multiscale"."""
+        if self._uses_skeleton:
+            return "skeleton"
+        return "outdated" if self.is_outdated else "multiscale"
+
+    @property
+    def name(self) -> str:
+        """The name of its engine in the report."""
+        return "skeleton" if self._uses_skeleton else self.settings.exact_engine
+
+    def use_skeleton(self, flag: bool) -> None:
+        """Say whether the skeleton is to be factorized. Not collective."""
+        self._uses_skeleton = flag
+        if not flag:
+            self._skeleton = Cache()
+        elif self._algorithm is not None and self._algorithm.system.fine is not self.matrix:
+            self._algorithm = None
+            self.is_outdated = False
+
+    def _skeleton_factors(self) -> SkeletonFactors:
+        def factorize() -> SkeletonFactors:
+            system = self._new_system() if self._algorithm is None else self._algorithm.system
+            assert isinstance(system, SkeletonSystem)
+            return SkeletonFactors(system)
+
+        return self._skeleton.get(self.matrix.version, factorize)
+
+    def _new_system(self) -> System:
+        with stage("neighborhoods"):
+            return build_system(self.layout, self.matrix, self.local_matrix, self.settings)
 
     def set_up(self) -> Algorithm:
         """Return the algorithm for the present matrix and settings."""
@@ -56,9 +97,7 @@ class Multiscale(Preconditioner[Overlap]):
         algorithm = self._algorithm
         self._algorithm = None  # half a set-up is not kept
         if algorithm is None:
-            with stage("neighborhoods"):
-                system = build_system(self.layout, self.matrix, self.local_matrix, self.settings)
-            algorithm = Algorithm(system, self.settings)
+            algorithm = Algorithm(self._new_system(), self.settings)
         elif algorithm.system.fine is not self.matrix:
             algorithm.space.refresh(self.matrix, algorithm.system.cover.touching(self._changed))
         if algorithm.settings is not self.settings:
@@ -69,10 +108,14 @@ class Multiscale(Preconditioner[Overlap]):
 
     def apply(self, residual: Block) -> Block:
         """Return the result of one run of the method."""
+        if self._uses_skeleton:
+            return self._skeleton_factors().solve(residual)
         return self.set_up().precondition(residual)
 
     def iterate(self, residual: Block, stop: Stop) -> Result:
         """Condense the residuals to the skeleton, iterate there, and fill in the cells."""
+        if self._uses_skeleton:
+            return Result(self.apply(residual), 1)
         old = self._algorithm
         if self.is_outdated and old is not None and old.settings is self.settings:
             with stage("iteration"):  # the old Schur complement is not that of the new matrix
@@ -94,10 +137,13 @@ class Multiscale(Preconditioner[Overlap]):
         if layout.comm.any(changed.any()):
             self.matrix = Matrix.of(layout)
             self._changed |= changed
+            self.use_skeleton(False)
             self.is_outdated = self._algorithm is not None
 
     def summary(self) -> SpaceSummary | None:
         """Return the dimensions of the multiscale space, if it has been built. Not collective."""
+        if factors := self._skeleton.peek():
+            return factors.summary
         return None if self._algorithm is None else self._algorithm.space.summary
 
     @property
@@ -113,6 +159,7 @@ class Multiscale(Preconditioner[Overlap]):
         """Free the factors and the basis. Not collective."""
         self._algorithm = None
         self.is_outdated = False
+        self.use_skeleton(False)
 
     def renewal_share(self) -> float:
         """Return the share of a whole set-up that `renew` costs, or 0 if it cannot be avoided."""

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import abc
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,25 +19,43 @@ from ..linalg.redistribution import Rows
 from ..monitoring import stage
 from ..multiscale.space import SpaceSummary
 
-_MILD_CONTRAST = 100
+MILD_CONTRAST = 100
 
 
 class Preconditioner[L: Layout](abc.ABC):
     """An approximate inverse of a matrix whose values may change. All methods are collective.
 
     Attributes:
-        name: The name of its engine in the report.
         layout: The numbering of its vectors on this rank.
         matrix: The present matrix in that numbering.
         contrast: The largest diffusion over the smallest, which its owner sets if it is known.
     """
 
-    def __init__(self, name: str, layout: L, gmres: Gmres | None = None) -> None:
-        self.name = name
+    def __init__(self, layout: L, gmres: Gmres | None = None) -> None:
         self.layout = layout
         self.matrix = Matrix.of(layout)
         self.contrast = math.nan
         self._gmres = gmres or Gmres()
+
+    @property
+    @abc.abstractmethod
+    def kind(self) -> str:
+        """Its row in the table of the costs."""
+
+    @property
+    def name(self) -> str:
+        """The name of its engine in the report."""
+        return self.kind
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it has exact factors of the matrix."""
+        return self.kind in ("skeleton", "direct")
+
+    @property
+    def blocks(self) -> list[Any]:
+        """The `Multiscale` of each diagonal block of the matrix, if it has any."""
+        return []
 
     @abc.abstractmethod
     def set_up(self) -> object:
@@ -58,6 +77,9 @@ class Preconditioner[L: Layout](abc.ABC):
         if layout.comm.any(layout.update(layout.matrix, rows, only).any()):
             self.matrix = Matrix.of(layout)
 
+    def release(self) -> None:  # noqa: B027 - a small preconditioner keeps its factors
+        """Free the factors, since another preconditioner needs the memory. Not collective."""
+
     def summary(self) -> SpaceSummary | None:
         """Return the dimensions of the coarse space, if one has been built. Not collective."""
         return None
@@ -65,4 +87,4 @@ class Preconditioner[L: Layout](abc.ABC):
     @property
     def is_mild(self) -> bool:
         """Whether the diffusion has a low contrast, and no row dwarfs the others."""
-        return self.contrast <= _MILD_CONTRAST and not self.matrix.has_stiff_rows
+        return self.contrast <= MILD_CONTRAST and not self.matrix.has_stiff_rows

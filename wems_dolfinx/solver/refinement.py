@@ -38,6 +38,8 @@ class Goal(NamedTuple):
         least_peaks: The sizes of the species, if the solution is only a change of a larger vector.
         tail: If a solution is below this share of its peak in a whole region, as it is ahead of a
             front, the last step gains as many digits as one can.
+        known_error: The error of one step with exact factors, if an earlier solve has measured it.
+            If it is small, a step whose backward error is near rounding needs no check.
         drops_noise: Whether values that are only the solve's own error are set to zero.
         limit: The most iterations of each engine.
         total: The most iterations of all engines together.
@@ -48,6 +50,7 @@ class Goal(NamedTuple):
     rtol: float = 0.0
     least_peaks: Block | float = 0.0
     tail: float = 0.0
+    known_error: float = math.inf
     drops_noise: bool = True
     limit: int = MAX_ITERATIONS
     total: int = sys.maxsize
@@ -133,12 +136,14 @@ class _Iterate:
         self._goal = goal
         self.u = np.zeros(load.shape)
         self._residual = load
+        self._load_norms = matrix.load_norms(load)
         if guess is not None:
             residual = matrix.residual(load, guess)
-            if (matrix.load_norms(residual) < matrix.load_norms(load)).all():
+            if (matrix.load_norms(residual) < self._load_norms).all():
                 self.u = guess
                 self._residual = residual
-        self._peaks = np.maximum(equations.peaks(self.u), goal.least_peaks)
+        self._own_peaks = equations.peaks(self.u)
+        self._peaks = np.maximum(self._own_peaks, goal.least_peaks)
         self.backward = equations.backward_errors(self._residual, load, self._peaks)
         self.errors = np.full(self._peaks.shape, np.inf)
         self.is_done = False
@@ -178,6 +183,8 @@ class _Iterate:
         worst = np.maximum((self.backward * self._is_open).max(axis=0), ROUNDING)
         is_last = worst <= goal.settled
         aims = np.where(is_last, ROUNDING / 2, max(goal.settled / 100, _NEAR))
+        # A solution that dwarfs its load may be a null vector, which only a deep step would show.
+        aims[is_last & (self._load_norms <= SETTLED * self._own_peaks.max(axis=0))] = 0.0
         if goal.tail and is_last.any():
             has_tail = self._equations.share_below(self.u, goal.tail * self._peaks) > _REGION
             aims[is_last & has_tail.any(axis=0)] = 0.0
@@ -196,7 +203,8 @@ class _Iterate:
         peaks = _finite(equations.peaks(self.u))
         if (is_cancelled := peaks < _CANCELLED * changes).any():
             self.u *= equations.at_dofs(~is_cancelled)
-        self._peaks = np.maximum(peaks * ~is_cancelled, goal.least_peaks)
+        self._own_peaks = peaks * ~is_cancelled
+        self._peaks = np.maximum(self._own_peaks, goal.least_peaks)
         self._residual = equations.matrix.residual(self._load, self.u)
         before = self.backward
         self._before = before, self._is_open
@@ -205,12 +213,14 @@ class _Iterate:
         )
         with np.errstate(over="ignore"):
             changes /= equations.magnitudes(self._peaks)
+        is_known = (backward <= _NEAR) & (goal.known_error <= goal.settled)
+        changes = np.where(is_known, np.minimum(changes, goal.known_error), changes)
         is_noise = (before <= _NEAR) & (changes > self.errors / 2)
         is_small = (changes <= goal.settled) | is_noise
         self._is_settled = np.where(self._is_open, is_small, self._is_settled)
         self.errors = np.where(self._is_open, changes, self.errors)
         stays_near = (before / 2 < backward) & (backward <= np.minimum(2 * before, _NEAR))
-        self._is_open = ~(((backward <= ROUNDING) | stays_near) & self._is_settled)
+        self._is_open = ~(((backward <= ROUNDING) | stays_near | is_known) & self._is_settled)
         self.is_done = not self._is_open.any() or (goal.rtol > 0 and self._reduction() <= goal.rtol)
         return True
 

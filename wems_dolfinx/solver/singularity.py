@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import SingularError
 from ..fem.validation import saddle_point
@@ -48,7 +47,7 @@ def require_regular(layout: Layout, dofs: Dofs) -> None:
     at_dirichlet = np.zeros(layout.dof_count, dtype=np.bool_)
     if matrix.nnz:
         at_dirichlet[: layout.row_count] = matrix.indices[ends - 1] >= layout.free_count
-    parts = _connected_parts(layout)
+    parts = layout.connected_parts
     if _reaches_all(layout, parts, at_dirichlet):
         return
     for anchored in _anchored(layout, np.ones(layout.dof_count)):
@@ -101,9 +100,3 @@ def _reaches_all(layout: Layout, parts: Ints, flags: Flags) -> bool:
         pattern = csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
         flags = shared + pattern @ shared > 0
         before = count
-
-
-def _connected_parts(layout: Layout) -> Ints:
-    """Return the connected part of each dof among this rank's rows. Any other dof is on its own."""
-    # The pattern is symmetric, so its strong components are its parts, and need no transpose.
-    return connected_components(layout.matrix, connection="strong")[1]

@@ -22,11 +22,9 @@ from ..multiscale.coarse_grid import CoarseGrid
 from ..multiscale.coarse_solver import is_chosen
 from ..multiscale.settings import Settings
 from ..multiscale.space import SpaceSummary
-from .aggregation import Aggregation
 from .backward_error import Equations, species_peaks
 from .choice import Choice, MatrixInfo
 from .guess import History
-from .ilu import Ilu
 from .preconditioner import Preconditioner
 from .refinement import ROUNDING, Goal, refine
 from .singularity import require_regular
@@ -58,6 +56,7 @@ class Solver:
         self._equations = Cache[Equations]()
         self._history = History(dofs.comm, len(dofs.species))
         self._has_mass = False
+        self._exact_error = 0.0  # the largest that exact factors of this matrix have left
 
     def update(
         self,
@@ -76,6 +75,7 @@ class Solver:
             local: The rows of the local problems' matrix, if that is another one.
         """
         self.version = new_version()
+        self._exact_error = 0.0
         if only is None:
             self._has_mass = info.stiffness < _MASSLESS
         self.choice.update(matrix, info, only, local)
@@ -100,8 +100,9 @@ class Solver:
             SolverError: If the last preconditioner that could be tried has failed.
         """
         choice = self.choice
-        if in_sequence:
+        if in_sequence and not choice.preconditioner().is_exact:
             guess = self._history.guess(load, choice.preconditioner(), self.version)
+        choice.begin(load.shape[1])
         done = Result(load)
         spent = collections.Counter[str]()
         while True:
@@ -109,6 +110,9 @@ class Solver:
             equations = self._equations_of(preconditioner)
             limit = min(goal.limit - spent[preconditioner.name], goal.total - done.iterations)
             own_goal = goal._replace(limit=limit, tail=self._tail(goal))
+            if preconditioner.is_exact:
+                guess = None
+                own_goal = goal._replace(limit=limit, known_error=self._exact_error or math.inf)
             allowance = choice.allowance(load.shape[1]) if goal.adaptive else math.inf
             try:
                 with stage("refinement"):
@@ -126,7 +130,9 @@ class Solver:
                 if is_users_solver or not (goal.adaptive and choice.give_way(error)):
                     raise
         choice.record(result.iterations, load.shape[1])
-        if in_sequence:
+        if preconditioner.is_exact and not goal.rtol:
+            self._exact_error = max(self._exact_error, result.error)
+        if in_sequence and not preconditioner.is_exact:
             self._history.remember(result.u, load, self.version)
         return result.after(done)
 
@@ -147,7 +153,7 @@ class Solver:
 
     def set_up(self) -> None:
         """Prepare for `apply`. Aggregation must first solve a trial load, and may give way."""
-        if isinstance(self.choice.preconditioner(), Aggregation):
+        if self.choice.preconditioner().kind == "incomplete":
             with contextlib.suppress(ConvergenceError):  # the caller's own iteration will tell
                 self.solve(self.row_sizes()[:, None], Goal(rtol=1e-5))
         self.choice.preconditioner().set_up()
@@ -160,7 +166,7 @@ class Solver:
     @property
     def uses_ilu(self) -> bool:
         """Whether ILU alone is the preconditioner of the present matrix. Not collective."""
-        return isinstance(self.choice.current, Ilu)
+        return self.choice.current is not None and self.choice.current.kind == "ilu"
 
     @property
     def layout(self) -> Layout:

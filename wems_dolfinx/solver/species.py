@@ -48,7 +48,7 @@ class SpeciesBlocks(Preconditioner[OwnRows]):
     def __init__(
         self, dofs: Dofs, grid: CoarseGrid, layout: OwnRows, settings: Settings, splits: bool
     ) -> None:
-        super().__init__(settings.exact_engine, layout)
+        super().__init__(layout)
         self._dofs = dofs
         self._grid = grid
         self._splits = splits
@@ -76,6 +76,17 @@ class SpeciesBlocks(Preconditioner[OwnRows]):
         return self.layout.comm.max(counts) > 0
 
     @property
+    def kind(self) -> str:
+        """The kind of the blocks. It is "outdated" if one of them is."""
+        kinds = [each.kind for each in self.blocks]
+        return "outdated" if "outdated" in kinds else kinds[0]
+
+    @property
+    def name(self) -> str:
+        """The name of the blocks' engine."""
+        return self.blocks[0].name
+
+    @property
     def blocks(self) -> list[Multiscale]:
         """The preconditioner of each diagonal block."""
         return [block.multiscale for block in self._blocks]
@@ -100,6 +111,11 @@ class SpeciesBlocks(Preconditioner[OwnRows]):
         """Set up the preconditioner of each block."""
         for each in self.blocks:
             each.set_up()
+
+    def release(self) -> None:
+        """Free the factors of each block."""
+        for each in self.blocks:
+            each.release()
 
     def decoupled(self, load: Block) -> Block:
         """Return owned loads as they go with the matrix of the only block."""

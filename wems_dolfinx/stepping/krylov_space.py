@@ -24,7 +24,7 @@ from .shifted_solver import ShiftedSolver
 _NOISE = 1e-14
 _USUAL_VECTORS = 100
 _USUAL_STEPS = 500  # unless more are known of
-_BUILD = COSTS["multiscale in time"]  # a new shift needs new factors, and each vector one solve
+_BUILD = COSTS["skeleton"]  # a new shift needs new factors, and each vector one solve
 _RECENT = 8
 
 

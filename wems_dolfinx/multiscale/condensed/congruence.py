@@ -100,6 +100,11 @@ def find_congruence(
     return Congruence(representative, members, shifts)
 
 
+def are_congruent(starts: Ints, values: Reals, others: Reals, sizes: Reals) -> bool:
+    """Return whether two matrices with one pattern and these row sizes may share their factors."""
+    return _agree(starts, values, starts, others, sizes, len(sizes), np.empty(len(sizes)))
+
+
 @kernel
 def _agree(
     starts: Ints,

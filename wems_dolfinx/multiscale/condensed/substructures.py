@@ -15,12 +15,9 @@ from ...linalg.arrays import Block, Ints, Longs, Reals, joined, offsets, take
 from ...linalg.dissection import cross_fronts, cross_tree, dissect
 from ...linalg.jit import kernel
 from ...linalg.sparse import coupled, extract, shift_diagonal, sort_rows
-from ...linalg.symbolic import SymbolicFactors, symbolic_factors
+from ...linalg.symbolic import NO_STARTS, NOTHING, SymbolicFactors, symbolic_factors
 from ..neighborhoods import Cover, Neighborhood
 from ..skeleton import Interiors
-
-_NO_STARTS = np.zeros(1, np.int64)
-_NOTHING = np.empty(0, np.int32)
 
 
 @dataclass(eq=False, slots=True)
@@ -49,9 +46,9 @@ class Substructure:
     symbolic: SymbolicFactors
     ranks: Longs | None = None
     cells: list[Substructure] = field(default_factory=list)
-    starts: Longs = field(default_factory=lambda: _NO_STARTS)
-    picks: Ints = field(default_factory=lambda: _NOTHING)
-    members: Ints = field(default_factory=lambda: _NOTHING)
+    starts: Longs = field(default_factory=lambda: NO_STARTS)
+    picks: Ints = field(default_factory=lambda: NOTHING)
+    members: Ints = field(default_factory=lambda: NOTHING)
 
     @property
     def border(self) -> Ints:
@@ -171,9 +168,9 @@ class Substructures:
         rows: tuple[Ints, Ints, Reals],
         count: int,
         tree: Callable[[], tuple[Ints, Ints]],
-        clique_starts: Longs = _NO_STARTS,
-        members: Ints = _NOTHING,
-        fronts: Ints = _NOTHING,
+        clique_starts: Longs = NO_STARTS,
+        members: Ints = NOTHING,
+        fronts: Ints = NOTHING,
     ) -> tuple[int, SymbolicFactors]:
         """Return the shape and the symbolic factors: those of an earlier pattern, or new ones."""
         starts, columns, _ = rows

@@ -5,24 +5,16 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import bsr_array, csr_array
+from scipy.sparse import csr_array
 
-from ..linalg.arrays import Block, Ints, Longs, Reals
-from ..linalg.jit import inline, kernel
-from ..linalg.numba_internals import (
-    Pointer,
-    at,
-    fma,
-    load_four,
-    prefetch,
-    spread,
-    store_four,
-    total,
-)
-from ..linalg.sparse import AHEAD
+from .arrays import Block, ConstBlock, Ints, Longs, Reals
+from .jit import helper, inline, kernel
+from .numba_internals import Pointer, at, fma, load_four, prefetch, spread, store_four, total
+from .redistribution import Rows
+from .sparse import AHEAD
 
 WIDTH = 4  # the functions of an aggregate. Those that it lacks are zero.
-_DEPENDENT = 1e-7  # what is left of a function that the earlier ones span
+_DEPENDENT = 1e-6  # what is left of a function that the earlier ones span
 
 
 class Prolongation(NamedTuple):
@@ -54,15 +46,20 @@ class MatrixProlongation(NamedTuple):
     aggregates: Ints
     values: Block
 
-    def add_to(self, vectors: Block, weights: Block) -> None:
-        """Add the product with some weights, as `Prolongation.add_to` does."""
-        _add_product(*self, weights, vectors)
+    def residual(self, load: Block, weights: Block) -> Block:
+        """Return `load - A P weights` at the rows, and zero below them."""
+        result = np.empty(load.shape)
+        result[len(self.starts) - 1 :] = 0.0
+        _subtract_product(*self, weights, load, result)
+        return result
 
-    def tested_by(self, basis: Prolongation, shape: tuple[int, int]) -> csr_array:
-        """Return the Galerkin matrix `P^T A P`. `shape` counts the aggregates."""
-        starts, columns, blocks = _galerkin(basis.groups, basis.values, *self, *shape)
-        parts = blocks.reshape(-1, WIDTH, WIDTH), columns, starts
-        return bsr_array(parts, (WIDTH * shape[0], WIDTH * shape[1])).tocsr()
+    def galerkin_rows(self, basis: Prolongation, count: int, numbers: Ints) -> Rows:
+        """Return the rows of `P^T A P` for the first `count` aggregates.
+
+        `numbers` has the global number of each column of P, or -1 if it is to be left out.
+        """
+        blocks = _galerkin(basis.groups, basis.values, *self, count, len(numbers) // WIDTH)
+        return Rows(*_unblocked(*blocks, numbers))
 
 
 def times_prolongation(
@@ -88,28 +85,54 @@ def times_prolongation(
 
 
 @kernel
-def orthonormalize(groups: Ints, count: int, weights: Reals, values: Block) -> None:
-    """Make the columns orthonormal on each aggregate, with weighted rows. Dependent ones vanish."""
-    for c in range(WIDTH):
-        before = np.zeros(count + 1)  # the last is for the rows of no aggregate
+def orthonormalize(groups: Ints, count: int, weights: Reals, values: Block) -> Block:
+    """Make the columns orthonormal on each aggregate, with weighted rows. Dependent ones vanish.
+
+    Return the coefficients of the old columns in the new ones, with `WIDTH` rows for an aggregate.
+    """
+    result = np.zeros((WIDTH * (count + 1), WIDTH))  # the last are for the rows of no aggregate
+    for j in range(len(result)):
+        result[j, j % WIDTH] = 1.0
+    for _ in range(2):  # Cholesky's QR, which needs a second pass for columns of nearly one sign
+        factors = np.zeros((count + 1, WIDTH * WIDTH))
         for row in range(len(groups)):
-            before[groups[row]] += weights[row] * values[row, c] ** 2
-        for _ in range(2 if c else 0):
-            shares = np.zeros((count + 1, WIDTH))
-            for row in range(len(groups)):
+            gram = at(factors, WIDTH * WIDTH * (groups[row] if groups[row] >= 0 else count))
+            for i in range(WIDTH):
+                _add_group(
+                    weights[row] * values[row, i], at(values, WIDTH * row), at(gram, WIDTH * i)
+                )
+        factors[count] = 0.0
+        for j in range(count):
+            _cholesky(factors[j], result[WIDTH * j : WIDTH * (j + 1)])
+        for row in range(len(groups)):
+            factor = at(factors, WIDTH * WIDTH * (groups[row] if groups[row] >= 0 else count))
+            own = at(values, WIDTH * row)
+            for c in range(WIDTH):
                 for b in range(c):
-                    shares[groups[row], b] += weights[row] * values[row, b] * values[row, c]
-            for row in range(len(groups)):
-                for b in range(c):
-                    values[row, c] -= shares[groups[row], b] * values[row, b]
-        factors = np.zeros(count + 1)
-        for row in range(len(groups)):
-            factors[groups[row]] += weights[row] * values[row, c] ** 2
-        for j in range(count + 1):
-            is_kept = j < count and factors[j] > _DEPENDENT**2 * before[j]
-            factors[j] = 1 / np.sqrt(factors[j]) if is_kept else 0.0
-        for row in range(len(groups)):
-            values[row, c] *= factors[groups[row]]
+                    own[c] -= own[b] * factor[WIDTH * b + c]
+                own[c] *= factor[WIDTH * c + c]
+    return result[: WIDTH * count]
+
+
+@helper
+def _cholesky(gram: Reals, product: Block) -> None:
+    """Turn a Gram matrix into its upper factor R, with the reciprocals on the diagonal.
+
+    The row of a dependent column is zero. `product` is multiplied by R from the left.
+    """
+    for i in range(WIDTH):
+        whole = gram[WIDTH * i + i]
+        for c in range(i, WIDTH):
+            for b in range(i):
+                gram[WIDTH * i + c] -= gram[WIDTH * b + i] * gram[WIDTH * b + c]
+        rest = gram[WIDTH * i + i]
+        inverse = 1 / np.sqrt(rest) if rest > _DEPENDENT**2 * whole else 0.0
+        gram[WIDTH * i + i : WIDTH * (i + 1)] *= inverse
+        for c in range(WIDTH):
+            product[i, c] *= gram[WIDTH * i + i]
+            for b in range(i + 1, WIDTH):
+                product[i, c] += gram[WIDTH * i + b] * product[b, c]
+        gram[WIDTH * i + i] = inverse
 
 
 @kernel
@@ -196,13 +219,37 @@ def _galerkin(
     return block_starts, columns[:size].copy(), blocks
 
 
+@kernel
+def _unblocked(
+    starts: Longs, columns: Ints, blocks: Block, numbers: Ints
+) -> tuple[Longs, Ints, Reals]:
+    """Return compressed rows of single entries, for the functions that have a number."""
+    new_starts = np.zeros(WIDTH * len(starts), np.int64)
+    new_columns = np.empty(blocks.size, np.int32)
+    values = np.empty(blocks.size)
+    rows = size = 0
+    for function in range(WIDTH * (len(starts) - 1)):
+        if numbers[function] < 0:
+            continue
+        for e in range(starts[function // WIDTH], starts[function // WIDTH + 1]):
+            for j in range(WIDTH):
+                new_columns[size] = numbers[WIDTH * columns[e] + j]
+                values[size] = blocks[e, function % WIDTH * WIDTH + j]
+                size += new_columns[size] >= 0
+        rows += 1
+        new_starts[rows] = size
+    return new_starts[: rows + 1], new_columns[:size], values[:size]
+
+
 @inline
 def _add_group(factor: float, source: Pointer, target: Pointer) -> None:
     store_four(target, fma(spread(factor), load_four(source), load_four(target)))
 
 
 @kernel
-def _add_product(starts: Longs, groups: Ints, values: Block, weights: Block, x: Block) -> None:
+def _subtract_product(
+    starts: Longs, groups: Ints, values: Block, weights: Block, load: ConstBlock, x: Block
+) -> None:
     k, stride = weights.shape
     for row in range(len(starts) - 1):
         first = last = spread(0.0)
@@ -214,9 +261,9 @@ def _add_product(starts: Longs, groups: Ints, values: Block, weights: Block, x: 
             first = fma(entries, load_four(known), first)
             last = fma(entries, load_four(at(known, (k - 1) * stride)), last)
             e += 1
-        at(x, k * row)[0] += total(first)
+        at(x, k * row)[0] = at(load, k * row)[0] - total(first)
         if k == 2:
-            at(x, k * row)[1] += total(last)
+            at(x, k * row)[1] = at(load, k * row)[1] - total(last)
 
 
 @kernel
