@@ -127,3 +127,24 @@ def test_integrals_over_tags_that_no_cell_has(tags):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     L = 2 * v * dx(1) + 3 * v * dx(2) + v * dx
     assert_as_in_dolfinx(V, [2 * u * v * dx(1) + 3 * u * v * dx(2) + u * v * dx], L)
+
+
+def test_tanh_keeps_its_digits_for_any_argument():
+    V = box("interval", 400)
+    W = fem.functionspace(V.mesh, ("DG", 0))
+    x = fem.Function(W)
+    x.interpolate(lambda p: np.sign(np.sin(999 * p[0])) * 10 ** (10 * p[0] - 7))
+    fine = FineSystem(W)
+    load_kernels(fine.comm)
+    found = fine.vector(fine.compiler.form(400 * ufl.tanh(x) * ufl.TestFunction(W) * ufl.dx))[:, 0]
+    assert found == pytest.approx(np.tanh(x.x.array[: len(found)]), rel=1e-12, abs=0)
+
+
+def test_the_pattern_of_a_loop_is_kept_and_stays_right():
+    V = box("triangle", 6)
+    fine = FineSystem(V)
+    load_kernels(fine.comm)
+    form = fine.compiler.form(noise(V) * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+    first, second, third = (fine.matrices([form])[0] for _ in range(3))
+    assert third.starts is second.starts
+    assert all(map(np.array_equal, first, third))

@@ -118,6 +118,7 @@ def test_without_memory_for_exact_factors_the_incomplete_engine_takes_its_time(
 
 @pytest.mark.parametrize(("engine", "last"), [(None, "condensed"), ("incomplete", "incomplete")])
 def test_many_slow_loads_make_exact_factors_pay(engine, last, monkeypatch, log_text):
+    monkeypatch.setattr("wems_dolfinx.solver.choice.direct_fits", lambda _: False)
     monkeypatch.setitem(COSTS, "multiscale in 3-D", COSTS["multiscale in 3-D"]._replace(solve=5))
     case = eddies()
     problem = solved(case, engine=engine)
@@ -129,11 +130,15 @@ def test_many_slow_loads_make_exact_factors_pay(engine, last, monkeypatch, log_t
     assert ("gives way to the condensed one" in log_text()) == (last == "condensed")
 
 
-def test_many_quick_loads_do_not():
-    a, L, bcs = standard("hexahedron", 10)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
-    for _ in range(4):
-        problem.solve_many([L] * 30)
+def test_many_loads_in_3d_get_direct_factors_until_the_matrix_changes():
+    case = eddies()
+    problem = solved(case)
+    for _ in range(3):
+        solutions = problem.solve_many([case.L] * 8)
+    assert problem.report.engine == "direct"
+    assert gap(solutions[0], fine_solution(*case[:3])) < 1e-12
+    case.diffusion.value = 2e-5
+    assert gap(problem.solve(), fine_solution(*case[:3])) < 1e-12
     assert problem.report.engine == "incomplete"
 
 

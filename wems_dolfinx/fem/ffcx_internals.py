@@ -38,6 +38,17 @@ typedef long long flags __attribute__((vector_size(8 * LANES)));
 #if defined(__GLIBC__) && defined(__x86_64__) && !defined(__clang__)
 __attribute__((simd("notinbranch"))) double sin(double), cos(double), exp(double), log(double);
 #endif
+
+// SUPG's parameter has a tanh, for which older C libraries have no vectors. Near zero, where the
+// formula with exp cancels, Lambert's continued fraction is exact to rounding.
+static inline wide wide_tanh(wide x)
+{{
+  wide s = x * x, e, bounded = CHOOSE((flags)(s > 400), CHOOSE((flags)(x > 0), 20., -20.), x);
+  _Pragma("omp simd") for (int l = 0; l < LANES; ++l) e[l] = exp(2 * bounded[l]);
+  wide above = x * (2027025 + s * (270270 + s * (6930 + s * 36)));
+  wide below = 2027025 + s * (945945 + s * (51975 + s * (630 + s)));
+  return CHOOSE((flags)(s < 0.25), above, e - 1) / CHOOSE((flags)(s < 0.25), below, e + 1);
+}}
 """
 _LOGIC = {lnodes.And: "&", lnodes.Or: "|"}
 _COMPARISONS = lnodes.EQ, lnodes.NE, lnodes.LT, lnodes.LE, lnodes.GT, lnodes.GE
@@ -80,6 +91,8 @@ class _Formatter(C.Formatter):
 
     def _function(self, node: Any) -> str:
         """Return a call for each lane, in a loop that the compiler can vectorize."""
+        if node.function == "tanh":
+            return f"wide_tanh(WIDE({self(node.args[0])}))"
         names = [f"x{j}_" for j in range(len(node.args))]
         pairs = list(zip(names, node.args, strict=True))
         given = ", ".join(f"{name} = WIDE({self(each)})" for name, each in pairs)

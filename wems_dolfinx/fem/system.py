@@ -301,7 +301,7 @@ class FineSystem:
 
     def require_finite(self, values: np.ndarray, what: str, where: str) -> None:
         """Raise on all ranks if some value on some rank is not finite."""
-        self.comm.barrier()
+        self.comm.wait_asleep()
         if self.comm.any(not np.isfinite(values).all()):
             raise NotFiniteError(
                 f"{what} has NaN or infinite values. Check {where} for a division by zero or an "

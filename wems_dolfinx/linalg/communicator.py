@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import pickle
 import sys
 import time
@@ -33,6 +34,13 @@ class Communicator:
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.bytes_sent = 0
+        own = (
+            os.sched_getaffinity(0)
+            if hasattr(os, "sched_getaffinity")
+            else range(os.cpu_count() or 1)
+        )
+        cores = set().union(*self.machine.allgather(own))
+        self._shares_cores = self.any(self.machine.size > len(cores))
 
     @classmethod
     def of(cls, comm: MPI.Intracomm) -> Communicator:
@@ -74,9 +82,9 @@ class Communicator:
         """Return the first global number of each rank's `count` items, and then their total."""
         return offsets(self.mpi.allgather(count))
 
-    def barrier(self) -> None:
-        """Wait for all ranks, asleep: MPI's own waits spin, and starve ranks that share a core."""
-        if self.size > 1:
+    def wait_asleep(self) -> None:
+        """If ranks share a core, wait for all of them: MPI's own waits spin, and starve others."""
+        if self._shares_cores:
             request = self.mpi.Ibarrier()
             started = time.perf_counter()
             while not request.Test():
@@ -96,7 +104,7 @@ class Communicator:
     def _share_error(self, _: Any, error: BaseException | None, __: Any) -> None:
         if error is not None and not isinstance(error, Exception):
             return  # Ctrl-C does not wait for the other ranks
-        self.barrier()
+        self.wait_asleep()
         if self.any(error is not None):
             first = next(each for each in self.mpi.allgather(_portable(error)) if each is not None)
             if error is None:

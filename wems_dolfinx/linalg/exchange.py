@@ -136,7 +136,7 @@ class Halo:
     def accumulate(self, vector: Block) -> Block:
         """Sum the ranks' contributions to a vector, in place. Collective."""
         if self._exchange is not None:
-            self.comm.barrier()
+            self.comm.wait_asleep()
             sums = self._exchange.add_up(take(vector, self._shared))
             vector[self._shared] = self._exchange.from_owners(sums)
         return vector
@@ -144,7 +144,7 @@ class Halo:
     def spread_primary(self, vector: Block) -> Block:
         """Give every copy of a dof its primary's value, or else 0, in place. Collective."""
         if self._from_primaries is not None:
-            self.comm.barrier()
+            self.comm.wait_asleep()
             vector[self._copies] = self._from_primaries.from_owners(take(vector, self._shared))
             vector[self._orphans] = 0.0
         return vector

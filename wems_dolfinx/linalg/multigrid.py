@@ -55,7 +55,7 @@ class CoarseSystem(NamedTuple):
     counts: Longs
 
 
-Factorize = Callable[[Rows], Apply]  # returns the solver for the coarsest matrix
+Factorize = Callable[[Rows], Apply]
 
 
 class Level:
@@ -128,16 +128,26 @@ def members(groups: Ints) -> Longs:
     return found[:-1]
 
 
-def multigrid(comm: Communicator, system: CoarseSystem, direct: Factorize, relax: bool) -> Apply:
-    """Return an approximate solver for owned loads of a coarse system. Collective."""
-    if comm.sum(len(system.functions)) <= _SMALL:
+def multigrid(
+    comm: Communicator, system: CoarseSystem, direct: Factorize, relax: bool, small: float = 0.0
+) -> Apply:
+    """Return an approximate solver for owned loads of a coarse system. Collective.
+
+    Args:
+        comm: The ranks.
+        system: This rank's part of the system.
+        direct: Returns the solver for the coarsest matrix.
+        relax: As for `Level`.
+        small: The coarsest matrix may have so many unknowns, if that is more than usual.
+    """
+    if comm.sum(len(system.functions)) <= max(_SMALL, small):
         return direct(system.rows)
     node_starts = comm.starts(len(system.species))
     node_count = node_starts[-1]
     holders = np.flatnonzero(np.diff(node_starts))
     if len(holders) > 1 and node_count < _LEAST_NODES * len(holders):
         merged, exchange = _on_fewer_ranks(comm, system, holders)
-        inner = multigrid(comm, merged, direct, relax)
+        inner = multigrid(comm, merged, direct, relax, small)
         return lambda load: exchange.add_up(inner(exchange.from_owners(load)))
     with stage("neighborhoods"):
         counts = np.ceil(system.counts / _COARSENING).astype(np.int64)
@@ -158,7 +168,7 @@ def multigrid(comm: Communicator, system: CoarseSystem, direct: Factorize, relax
     level = Level(smoother, groups, layout.from_owners(system.functions), relax)
     each = members(of_nodes)
     coarse = level.coarse_system(system.species[each], positions[each], counts)
-    coarser = multigrid(comm, coarse, direct, relax)
+    coarser = multigrid(comm, coarse, direct, relax, small)
     return lambda load: layout.to_owners(level.cycle(layout.from_owners(load), coarser))
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Block, Ints, Reals, add_at, scale_rows
+from ..linalg.arrays import Block, Ints, Reals, scale_rows
 from ..linalg.dense import leading_vectors, orthonormalizer, outside_span
 from .basis import Basis
 from .neighborhoods import Neighborhood
@@ -105,7 +105,9 @@ def _hats_and_modes(
     def samples(first: int, stop: int) -> Block:
         exact = stop >= len(free)
         values = np.eye(len(free)) if exact else _gaussian(1 << len(free).bit_length(), first, stop)
-        return add_at(len(interface), free, amplitudes[:, None] * values[: len(free)])
+        traces = np.zeros((len(interface), values.shape[1]))
+        traces[free] = amplitudes[:, None] * values[: len(free)]
+        return traces
 
     count = _FIRST_SAMPLES[len(neighborhood.center) - 1]
     both = images(np.hstack([hats, samples(0, count)]))

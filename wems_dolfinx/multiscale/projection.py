@@ -117,7 +117,7 @@ def _bases(basis: Basis) -> dict[int, Block]:
         order = np.argsort(own)
         return basis.blocks[each][order[np.searchsorted(own, request.dofs, sorter=order)]]
 
-    comm.barrier()
+    comm.wait_asleep()
     answers = comm.alltoall([[answer(r) for r in rs] for rs in comm.alltoall(requests)])
     for rank_places, blocks in zip(asked, answers, strict=True):
         bases.update(zip(rank_places, blocks, strict=True))

@@ -77,6 +77,7 @@ class PetscSystem:
         self.matrix.setSizes((size, size))
         self.matrix.setType("aij")
         self._places = fine.places_by_part()
+        self._filled = 0, 0  # the solver's version and the matrix's state, at the last copy
         if any(part.mpc for part in blocks.parts):
             self.vector = PETSc.Vec().createGhost([], size, comm=fine.comm.mpi)
         else:
@@ -86,5 +87,7 @@ class PetscSystem:
     def fill(self, solver: Solver, load: Block) -> None:
         """Copy a solver's matrix and one of its loads. Collective."""
         layout = solver.layout
-        layout.fill(self.matrix, self._places)
+        if layout.comm.any(self._filled != (solver.version, self.matrix.stateGet())):
+            layout.fill(self.matrix, self._places)
+            self._filled = solver.version, self.matrix.stateGet()
         self.vector.array_w[self._places] = layout.to_owners(*layout.load(load)).ravel()

@@ -27,7 +27,7 @@ from ..multiscale.space import SpaceSummary
 from .decoupling import exchanging
 from .preconditioner import Preconditioner
 
-_SIZES = (8, 36, 125)  # the dofs of one species in an aggregate, by dimension; twice that for DG
+_SIZES = (8, 36, 125)  # the dofs of one species in an aggregate, by dimension
 
 
 class _Cycle(NamedTuple):
@@ -50,7 +50,9 @@ class Aggregation(Preconditioner[OwnRows]):
     kind = "incomplete"
 
     def __init__(self, dofs: Dofs, grid: CoarseGrid, layout: OwnRows, settings: Settings) -> None:
-        super().__init__(layout, Gmres(100, flexible=is_chosen(settings)))
+        # A coarse solver that iterates is not linear. In 3-D, FGMRES's vectors would be too many.
+        flexible = is_chosen(settings) or grid.dimension < 3
+        super().__init__(layout, Gmres(100, flexible))
         self._settings = settings
         self._grid = grid
         self._dofs = dofs
@@ -98,9 +100,13 @@ class Aggregation(Preconditioner[OwnRows]):
         system = level.coarse_system(dofs.species[layout.owned[each]], positions[each], counts)
         total, size = comm.sum([len(each), len(system.functions)]).tolist()
         log(comm, "built incomplete factors and %d aggregates, with %d functions", total, size)
-        direct = partial(direct_solver, comm, self._settings)
-        is_users = is_chosen(self._settings)  # the user's solver gets the whole coarse system
-        coarser = direct(system.rows) if is_users else multigrid(comm, system, direct, relax)
+        # MUMPS costs the square of its unknowns, and should cost a rank no more than a few cycles.
+        small = math.sqrt(comm.max(layout.matrix.nnz))
+        if is_chosen(self._settings):  # the user's solver gets the whole coarse system
+            small = math.inf
+        coarser = multigrid(
+            comm, system, partial(direct_solver, comm, self._settings), relax, small
+        )
         self._summary = SpaceSummary(new_version(), total, total, 0, size)
         return _Cycle(level, coarser)
 
@@ -111,7 +117,7 @@ class Aggregation(Preconditioner[OwnRows]):
         species_count = dofs.count_species()
         positions = self._grid.positions(take(dofs.places, layout.owned))
         counts = cells = np.array(self._grid.cells)
-        size: float = _SIZES[len(cells) - 1] * (2 if dofs.discontinuous else 1)
+        size: float = _SIZES[len(cells) - 1]
         if self._settings.has_grid:  # the user's cells are the boxes
             size = layout.starts[-1] / species_count / cells.prod()
         else:

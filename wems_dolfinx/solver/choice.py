@@ -60,12 +60,12 @@ COSTS = {
     #                           set-up  iteration  solve  extra load
     "ilu":                 Cost(     5,       1,     20),
     "incomplete":          Cost(    30,     2.5,     60),
-    "multiscale":          Cost(   100,     2.5,     25,   0.25),
-    "multiscale in time":  Cost(   160,     2.5,     10,   0.25),  # with far more modes
-    "outdated":            Cost(     0,       5,     65,   0.25),  # for an earlier matrix
-    "skeleton":            Cost(   120,       5,      5,   0.25),
-    "multiscale in 3-D":   Cost(  1500,      25,    750,   0.25),
-    "direct":              Cost(  1560,      20,     20,   0.25),  # in 3-D, for 100,000 dofs
+    "multiscale":          Cost(   100,     2.5,     25,    0.5),
+    "multiscale in time":  Cost(   160,     2.5,     10,    0.5),  # with far more modes
+    "outdated":            Cost(     0,       5,     65,    0.5),  # for an earlier matrix
+    "skeleton":            Cost(   120,       5,      5,    0.5),
+    "multiscale in 3-D":   Cost(  1500,      25,    750,    0.5),
+    "direct":              Cost(  1560,      20,     20,    0.5),  # in 3-D, for 100,000 dofs
 }
 # fmt: on
 

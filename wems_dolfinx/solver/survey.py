@@ -1,8 +1,10 @@
 """Tells from the entries of a matrix in 2-D whether the problem is easy enough for aggregation.
 
-It is not if a fast flow has closed streamlines. A periodic medium stays with the multiscale method
-too, since its coarse cells share their factors where the grid follows the period. Both show in the
-means of the rows over a few thousand *bins*, which every rank gets.
+It is if the flow is mild, or keeps its direction. Where a fast flow turns, no order of the rows
+lets ILU follow it, and exact local problems are the cheaper way even if no streamline is closed. A
+periodic medium stays with the multiscale method too, since its coarse cells share their factors
+where the grid follows the period. Both show in the means of the rows over a few thousand *bins*,
+which every rank gets.
 """
 
 from __future__ import annotations
@@ -11,8 +13,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..linalg.arrays import Block, ConstInts, ConstLongs, ConstReals, Ints, Longs, Reals
 from ..linalg.jit import kernel
@@ -23,7 +23,8 @@ from ..multiscale.coarse_grid import CoarseGrid
 
 _BINS = 64  # along an axis of a square
 _FAST = 0.3  # about a cell Peclet number
-_CLOSED = 0.02  # the share of the bins on closed streamlines from which aggregation is slow
+_ALIGNED = 0.9  # the cosine of the largest angle with the mean flow
+_TURNING = 0.2  # the share of the bins with a turning flow from which aggregation is slow
 _MISMATCH = (
     0.02  # a shift that changes the rows by less than this share of their variance is a period
 )
@@ -33,7 +34,7 @@ class Survey(NamedTuple):
     """What the matrix shows.
 
     Attributes:
-        is_easy: Whether the medium has no period, and no fast flow along closed lines.
+        is_easy: Whether the medium has no period, and its flow is mild or keeps its direction.
         direction: The mean flow, if that is fast. ILU follows it best in fronts across it.
     """
 
@@ -57,26 +58,19 @@ def survey(dofs: Dofs, grid: CoarseGrid, rows: Rows) -> Survey:
         flow = sums[:2] / sums[2:4]
         sizes = np.log(sums[4:5] / sums[5])
     inner = np.vstack([flow, sizes])[:, 1:-1, 1:-1]  # the rows at the boundary are of another kind
-    is_easy = not comm.any(closed_share(flow) > _CLOSED or has_period(inner))
-    mean = np.nan_to_num(flow).mean(axis=(1, 2))
-    return Survey(is_easy, mean if math.hypot(*mean) > _FAST / 2 else None)
+    flow = np.nan_to_num(flow[:, sums[5] > 0])
+    if not flow.size or comm.any(turning_share(flow) > _TURNING or has_period(inner)):
+        return Survey(False)
+    mean = flow.mean(axis=1)
+    return Survey(True, mean if math.hypot(*mean) > _FAST else None)
 
 
-def closed_share(flow: np.ndarray) -> float:
-    """Return the share of the bins to which a fast flow (2, nx, ny) returns."""
-    bins = np.arange(flow[0].size).reshape(flow[0].shape)
-    edges = []
-    for axis, component in enumerate(flow):
-        lower, upper = (np.delete(bins, end, axis).ravel() for end in (-1, 0))
-        speeds = (component.ravel()[lower] + component.ravel()[upper]) / 2
-        edges += [
-            np.array([lower, upper])[:, speeds > _FAST],
-            np.array([upper, lower])[:, speeds < -_FAST],
-        ]
-    pairs = np.hstack(edges)
-    graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (bins.size, bins.size))
-    labels = connected_components(graph, connection="strong")[1]
-    return float((np.bincount(labels)[labels] > 1).mean())
+def turning_share(flow: Block) -> float:
+    """Return the share of the bins in which a flow (2, bins) is fast and leaves its mean course."""
+    mean = flow.mean(axis=1)
+    speeds = np.hypot(*flow)
+    is_aside = mean @ flow <= _ALIGNED * math.hypot(*mean) * speeds
+    return float((is_aside & (speeds > _FAST)).mean())
 
 
 def has_period(fields: np.ndarray) -> bool:
