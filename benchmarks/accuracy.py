@@ -67,7 +67,7 @@ def flow_row(flow: str) -> list:
     row = [flow]
     for exponent in range(2, 9):
         a, L, bcs, _ = gallery.flow(flow, 10.0**-exponent, 256)
-        problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="condensed")
         problem.solve()
         share = problem.report.coarse_dimension / problem.report.fine_dimension
         row.append(f"{problem.report.iterations} ({100 * share:.1f} %)")

@@ -123,6 +123,16 @@ SHORTCUTS = {
         *_AGAIN,
         {"multiscale.basis.Basis.restrict": _restrict, "multiscale.basis.Basis.extend": _extend},
     ),
+    "Aggregation for an easy problem": Shortcut(
+        "A cylinder on graded cells",
+        partial(first, "cylinder", 264),
+        {"solver.choice._LEAST_EASY": 10**18},
+    ),
+    "Exact factors of the skeleton": Shortcut(
+        "A pulsed source, 256^2, 500 steps",
+        partial(stepped, "pulsed_source", 256, 500),
+        {"solver.choice.direct_fits": _never},
+    ),
     "Decoupling of a stiff reaction": Shortcut(
         *_SPECIES, {"solver.decoupling._STIFF": float("inf")}
     ),

@@ -38,7 +38,8 @@ def replacing(path: str | Path, comm: MPI.Intracomm) -> Iterator[Path]:
     draft = Path(comm.bcast(folder), path.name)
     try:
         yield draft
-        ranks.barrier()
+        ranks.wait_asleep()
+        comm.Barrier()
         with ranks.collective_errors():
             if comm.rank == 0:
                 if path.is_dir():

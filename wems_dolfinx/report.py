@@ -12,7 +12,8 @@ class Report:
 
     Attributes:
         fine_dimension: The number of dofs of the function space.
-        coarse_dimension: The number of multiscale basis functions.
+        coarse_dimension: The number of multiscale basis functions. With the incomplete engine it
+            is that of the first coarse level, and with exact factors that of their unknowns.
         coarse_cells: The number of coarse cells along each axis.
         neighborhoods: The number of neighborhoods that have unknowns. With the incomplete engine,
             it is the number of aggregates.
@@ -33,10 +34,10 @@ class Report:
             1 on submeshes, and in the incomplete and the direct engine.
         coarse_lines: The coordinates of the coarse grid's lines, for each axis.
         engine: The preconditioner that has done the work. It is `"incomplete"`, `"condensed"` or
-            `"submesh"`; or `"ilu"` where a mass term or a reaction dominates; or as the last resort
-            `"direct"`, which is MUMPS on the fine matrix. If a solve or a run has used several,
-            they are named in their order, as in `"incomplete + condensed"`. It is empty before any
-            work.
+            `"submesh"`; or `"ilu"` where a mass term or a reaction dominates; or for many loads
+            and as a last resort `"skeleton"` or `"direct"`, which are exact factors. If a solve or
+            a run has used several, they are named in their order, as in `"incomplete + condensed"`.
+            It is empty before any work.
         variant: The variant of the multiscale method, `"default"` or `"paper"`, if an exact engine
             has worked.
 

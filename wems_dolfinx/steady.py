@@ -83,8 +83,8 @@ class MultiscaleProblem(FixedArguments):
             assembled matrix, and `"submesh"` assembles them on DOLFINx submeshes, which is much
             slower. `"incomplete"` has ILU smoothing and aggregates in their place, and has no fixed
             space. If it is too slow or breaks down, an exact engine takes over. By default it
-            starts in 3-D, unless one of `coarse`, `level`, `variant`, `local_forms` and
-            `keep_factors` is given. Otherwise the default is `"condensed"`.
+            starts in 3-D and for large, easy problems in 2-D, unless one of `coarse`, `level`,
+            `variant`, `local_forms` and `keep_factors` is given. Otherwise `"condensed"` starts.
         local_forms: Other forms `(a, L)` for the local problems, such as SUPG under a Galerkin
             system.
         keep_factors: Whether the local factors stay in memory. Without them a solve is several

@@ -40,8 +40,8 @@ class TransientProblem(FixedArguments):
     on the fine mesh. The constructor assembles the matrices, and the first step builds the rest.
 
     `coarse`, `level`, `engine` and PETSc's options steer the multiscale solver. If none of them is
-    given, ILU takes that solver's place where it is cheaper, and in 3-D the incomplete engine comes
-    next. All methods are collective. Of the arguments, only `dt` may be assigned later.
+    given, ILU, the incomplete engine or exact factors take that solver's place where they are
+    cheaper. All methods are collective. Of the arguments, only `dt` may be assigned later.
 
     Args:
         m: The bilinear form of the time derivative; see `mass_form`.

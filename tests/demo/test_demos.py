@@ -37,7 +37,8 @@ def demo(name, flags):
 )
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 def test_an_example_has_its_errors(name, flags, errors):
-    assert demo(name, flags) == pytest.approx(errors, rel=2e-3)
+    # In 3-D, our variant's result holds a rough iteration, whose random sketch follows the ranks.
+    assert demo(name, flags) == pytest.approx(errors, rel=2e-2 if name == "example5_3d" else 2e-3)
 
 
 @pytest.mark.long

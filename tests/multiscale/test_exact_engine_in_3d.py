@@ -20,7 +20,7 @@ def test_a_large_coarse_system_in_3d_is_iterated_on_while_that_works(monkeypatch
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="condensed")
     assert max(wems.relative_errors(problem.solve(), fine_solution(a, L, bcs))) < 1e-10
     kind = algorithm_of(problem).coarse()._ksp.getPC().getType()
-    assert kind == ("bjacobi" if works else "lu")
+    assert kind == ("python" if works else "lu")
 
 
 def test_the_exact_engine_gives_the_answer_of_lu_in_random_eddies():

@@ -197,3 +197,22 @@ def test_a_users_own_supg_with_a_velocity_from_a_mixed_function(cell, size):
         < 1e-9
     )
     assert problem.report.rebuilt == 10
+
+
+def test_a_sample_stands_for_a_smooth_diffusion_but_not_for_a_function(monkeypatch):
+    V = box("triangle", 40)
+    x = ufl.SpatialCoordinate(V.mesh)
+    rough = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    rough.interpolate(lambda p: np.where(np.hypot(p[0] - 0.3, p[1] - 0.6) < 0.015, 1e-4, 1.0))
+
+    def peclet(diffusion):
+        a, L = wems.convection_diffusion(V, diffusion=diffusion, velocity=(1.0, 0.5), source=1.0)
+        problem = wems.MultiscaleProblem(a, L, bcs=[dirichlet(V)])
+        problem.solve()
+        return problem.report.fine_peclet
+
+    smooth = 1 + ufl.sin(3 * x[0]) * x[1]
+    exact = peclet(smooth), peclet(rough)
+    monkeypatch.setattr("wems_dolfinx.fem.coefficients._SAMPLE", 100)
+    assert peclet(smooth) == pytest.approx(exact[0], rel=0.05)
+    assert peclet(rough) == exact[1] > 1

@@ -107,7 +107,7 @@ def test_lenses_whose_error_has_no_residual_are_found(way):
 )
 def test_a_small_space_reaches_rounding_at_any_diffusion(flow, eps, most, bound):
     a, L, bcs, _ = gallery.flow(flow, eps, 256)
-    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, engine="condensed")
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < bound
     assert problem.report.iterations <= most
     assert problem.report.coarse_dimension < 0.15 * problem.report.fine_dimension
