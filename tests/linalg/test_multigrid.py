@@ -2,6 +2,7 @@
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.errors import SingularError
 from wems_dolfinx.linalg import multigrid
 from wems_dolfinx.linalg.prolongation import WIDTH, orthonormalize
 
@@ -69,6 +70,23 @@ def test_a_large_coarse_system_of_the_exact_engine_is_coarsened(
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-11
     assert problem.report.engine == "condensed"
     assert sizes[0] == problem.report.coarse_dimension > 8 * sizes[-1]
+
+
+@pytest.mark.parametrize("when", ["set-up", "cycle"])
+def test_exact_factors_take_over_from_levels_that_break_down(when, monkeypatch):
+    calls = []
+
+    def fail(*_, **__):
+        calls.append(when)
+        raise SingularError("A pivot is zero.")
+
+    broken = fail if when == "set-up" else lambda *_, **__: fail
+    monkeypatch.setattr("wems_dolfinx.multiscale.coarse_solver._LARGE", (0, 0, 0))
+    monkeypatch.setattr("wems_dolfinx.multiscale.algorithm.multigrid", broken)
+    a, L, bcs = standard("quadrilateral", 32)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=8, tol=1e-3)
+    assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-11
+    assert (calls, problem.report.engine) == ([when], "condensed")
 
 
 @pytest.mark.serial

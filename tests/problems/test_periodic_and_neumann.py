@@ -179,7 +179,11 @@ def reservoir(form, cell="triangle", n=32, degree=1):
 @pytest.mark.parametrize("form", ["layered", "stirred", "conservative", "gathering", "spreading"])
 def test_mean_gives_the_solution_with_a_lagrange_multiplier(form, mean, engine):
     a, L = reservoir(form)
-    expected = bordered(a, L, mean)
+    if form == "layered":  # LU's own rounding errors reach the bound, but the solution is known
+        (expected,) = (function.copy() for function in L.coefficients())
+        expected.x.array[:] += mean - total(expected * ufl.dx)
+    else:
+        expected = bordered(a, L, mean)
     u = wems.MultiscaleProblem(a, L, mean=mean, engine=engine).solve()
     contrast = 5e5 if form == "layered" else 1
     assert errors(u, expected).max() < 1e-10 + 1e-15 * contrast * (1 + mean)

@@ -1,7 +1,7 @@
 """GMRES for several loads at once, and the type of every solve's result.
 
 The basis is orthonormal in a random sketch, as Balabanov and Grigori (2022) propose. An iteration
-then reads the earlier vectors once, where Gram-Schmidt reads them twice, and needs one global sum.
+then reads the earlier vectors once, where Gram-Schmidt reads them twice.
 """
 
 from __future__ import annotations
@@ -85,9 +85,8 @@ class Sketch:
         self._comm = comm
         self._first = int(starts[comm.rank])
         self.size = int(np.clip(starts[-1], 1, size))
-        self.signs = 1 - 2 * np.random.default_rng(comm.rank).integers(
-            2, size=length, dtype=np.int8
-        )
+        random = np.random.default_rng(comm.rank)
+        self.signs = 1 - 2 * random.integers(2, size=length, dtype=np.int8)
 
     def __call__(self, vector: Reals, factors: Reals) -> Reals:
         """Return the sketch of a weighted vector. `factors` are the weights times the `signs`."""

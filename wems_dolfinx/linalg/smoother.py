@@ -26,7 +26,7 @@ _DAMPING = 0.7
 class Smoother:
     """The factors with the least shift that is enough, or that still helps.
 
-    Vectors have one column or two. Construction and all methods but `step` are collective.
+    Vectors have one column or two. Only `solve` and `step` are not collective.
 
     Args:
         layout, matrix: The rows.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import FactorizationError, SingularError
 from ..linalg.arrays import Block
 from ..linalg.multigrid import multigrid
 from ..linalg.versions import Cache
@@ -106,7 +107,10 @@ class Algorithm:
             cycle = None
             if MULTIGRID in preferred:
                 direct = functools.partial(direct_solver, comm, Settings())
-                cycle = multigrid(comm, coarse_system(basis, rows), direct, relax=False)
+                try:
+                    cycle = multigrid(comm, coarse_system(basis, rows), direct, relax=False)
+                except (FactorizationError, SingularError):
+                    preferred.remove(MULTIGRID)
             check = functools.partial(check_coarse_factors, system, np.diff(basis.starts()))
             solver = CoarseSolver(comm, matrix, self.settings, preferred, check, cycle)
         log(comm, "set up the coarse system, with %d unknowns", size)

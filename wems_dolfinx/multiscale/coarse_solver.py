@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import FactorizationError, SingularError
+from ..errors import FactorizationError, SingularError, SolverError
 from ..linalg.arrays import Block, Reals
 from ..linalg.communicator import Communicator
 from ..linalg.exchange import column_units
@@ -56,7 +56,8 @@ MULTIGRID = {
     "ksp_gmres_restart": 100,
     "pc_type": "python",
 }
-_LARGE = (math.inf, 100_000, 25_000)  # coarse unknowns from which exact factors cost too much
+# The coarse unknowns from which exact factors cost too much, by dimension.
+_LARGE = (math.inf, 100_000, 25_000)
 
 
 def is_chosen(settings: Settings) -> bool:
@@ -241,7 +242,10 @@ class _Shell(NamedTuple):
     cycle: Any
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.cycle(x.array_r[:, None].copy())[:, 0]
+        try:
+            y.array_w[:] = self.cycle(x.array_r[:, None].copy())[:, 0]
+        except SolverError:  # on all ranks; PETSc then stops, and the next solver takes over
+            y.array_w[:] = np.nan
 
 
 def _failure(what: str) -> FactorizationError:

@@ -15,9 +15,8 @@ from ..linalg.jit import inline, kernel
 from .neighborhoods import Cover, Neighborhood
 from .skeleton import Skeleton
 
-FLAT_TOP = (
-    3 / 8
-)  # a margin that keeps the weights well away from the interface, where errors are large
+# A margin that keeps the weights well away from the interface, where errors are large.
+FLAT_TOP = 3 / 8
 
 
 class PartitionOfUnity:

@@ -2,7 +2,7 @@
 
 With the factors of the cells they are a nested dissection of the fine matrix, so a load takes one
 pass. Each rank eliminates those of its primary dofs that are coupled to no other rank's. The rest,
-its *border*, goes to the coarse solver. That takes a third of the time of MUMPS on all of them.
+its *border*, goes to the coarse solver. That is faster than MUMPS on all of them.
 """
 
 from __future__ import annotations

@@ -132,9 +132,7 @@ class Choice:
         self._excess = 0.0  # what the solves with this matrix have cost beyond the successor's
         self._load_count = 0  # solved with this matrix, or being solved
         self._too_large: set[str] = set()  # the successors that do not fit into the memory
-        self._is_for_many = (
-            False  # whether many loads, and no failure, have brought the current one
-        )
+        self._is_for_many = False  # whether many loads, and no failure, have brought `current`
 
     def configure(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on. Not collective."""
@@ -193,9 +191,7 @@ class Choice:
         if not found.is_easy:
             return self._new_multiscale(rows, local, splits=engine is None)
         if engine is None:
-            log(
-                self._dofs.comm, "starting with the incomplete engine, which should be the cheapest"
-            )
+            log(self._dofs.comm, "starting with the incomplete engine, as the cheapest")
         layout = OwnRows(self._dofs, rows, found.direction)
         return Aggregation(self._dofs, self._grid, layout, self.settings)
 
@@ -269,9 +265,8 @@ class Choice:
                 return {"coarse space": multiscale}
             case "incomplete" if skeleton:
                 return {"multiscale": multiscale} | skeleton
-            case (
-                "incomplete"
-            ):  # in 2-D the user has named it, so it gets as much patience as in 3-D
+            case "incomplete":
+                # In 2-D the user has named it, so it gets as much patience as in 3-D.
                 size = max(current.layout.starts[-1] / 1e5, 0.2)
                 direct = {"direct": COSTS["direct"]._replace(set_up=COSTS["direct"].set_up * size)}
                 if self._info.bounds.anisotropy > _ANISOTROPY and "direct" not in self._too_large:

@@ -29,9 +29,8 @@ class History:
         self._last: tuple[Block, Block, int] | None = None  # solution, load and matrix's version
         self._pending = np.empty(0)  # the sketch of the last solution's residual
         self._changes = np.empty((_MOST, owned_count))  # untouched rows take no memory
-        self._images = np.zeros(
-            (_MOST, self._sketch.size)
-        )  # under the matrices of their time, sketched
+        # The sketches of their images under the matrices of their time.
+        self._images = np.zeros((_MOST, self._sketch.size))
         self._count = 0
 
     def guess(self, load: Block, preconditioner: Preconditioner, version: int) -> Block | None:

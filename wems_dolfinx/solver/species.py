@@ -77,9 +77,9 @@ class SpeciesBlocks(Preconditioner[OwnRows]):
 
     @property
     def kind(self) -> str:
-        """The kind of the blocks. It is "outdated" if one of them is."""
-        kinds = [each.kind for each in self.blocks]
-        return "outdated" if "outdated" in kinds else kinds[0]
+        """The least exact kind among the blocks."""
+        order = ["outdated", "multiscale", "skeleton"]
+        return min((each.kind for each in self.blocks), key=order.index)
 
     @property
     def name(self) -> str:

@@ -25,9 +25,8 @@ _BINS = 64  # along an axis of a square
 _FAST = 0.3  # about a cell Peclet number
 _ALIGNED = 0.9  # the cosine of the largest angle with the mean flow
 _TURNING = 0.2  # the share of the bins with a turning flow from which aggregation is slow
-_MISMATCH = (
-    0.02  # a shift that changes the rows by less than this share of their variance is a period
-)
+# A shift that changes the rows by less than this share of their variance is a period.
+_MISMATCH = 0.02
 
 
 class Survey(NamedTuple):

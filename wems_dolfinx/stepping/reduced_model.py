@@ -136,9 +136,7 @@ class Frequencies:
 
     def __init__(self) -> None:
         self._seen: set[tuple[int, int]] = set()
-        self._counts = collections.Counter[
-            int
-        ]()  # of such steps, by the power of 2 of their length
+        self._counts = collections.Counter[int]()  # of such steps, by the log2 of their length
         self._planned: dict[int, int] = {}
 
     @property

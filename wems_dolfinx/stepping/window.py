@@ -194,9 +194,8 @@ class Window:
             checkpoint is not None and len(checkpoint.records) == MOST_STEPS
         ):
             return None
-        self._is_consistent = (
-            False  # after an exception, only the fields and the steps can be trusted
-        )
+        # After an exception, only the fields and the steps can be trusted.
+        self._is_consistent = False
         found = self._coordinates(data)
         after = None if found is None else self._accepted(checkpoint, step, *found, allowed)
         self._is_consistent = found is not None

@@ -72,9 +72,7 @@ def find_congruence(
         inner = values(group[0])[0][group[0].eliminated_count]
         weights = np.random.default_rng(0).uniform(0.5, 1.0, inner)
         weights[::2] *= -1
-        checksums: list[
-            float
-        ] = []  # a weighted sum of the entries of each first so far, increasing
+        checksums: list[float] = []  # of the entries of each candidate, in increasing order
         candidates: list[Substructure] = []
         for sub in group:
             starts, _, own = source.rows(sub, matrix.data)
