@@ -12,25 +12,25 @@ from unittest import mock
 
 import wems_dolfinx as wems
 from wems_dolfinx.multiscale.basis import Basis
+from wems_dolfinx.paper import unit_box
 from wems_dolfinx.solver.preconditioner import Preconditioner
 
 import numpy as np
-import own_loops
 import ufl
 from dolfinx import fem
 
 import reuse
 from cases import forms
 from jobs import job, table
-from support import loops, runs
+from support import gallery, loops, runs
 
 Task = Callable[[], Any]
 
 
-def first(name: str, fine: int) -> Task:
+def first(name: str, fine: int, **options: Any) -> Task:
     """Return a solve with its build."""
     a, L, bcs = forms(name, fine)
-    return lambda: wems.MultiscaleProblem(a, L, bcs=bcs).solve()
+    return lambda: wems.MultiscaleProblem(a, L, bcs=bcs, **options).solve()
 
 
 def again(name: str, fine: int) -> Task:
@@ -45,7 +45,24 @@ def changed() -> Task:
     """Return a solve after a local change of the diffusion."""
     make, changes = reuse.changeable()
     problem = make()
+    problem.solve()
     return lambda: (changes[reuse.CHANGES[1]](), problem.solve())
+
+
+def swept(fine: int) -> Task:
+    """Return a solve in random eddies, after the diffusion has grown by 1 %."""
+    V, bcs = unit_box(2, fine)
+    diffusion = fem.Constant(V.mesh, 1e-5)
+    velocity = gallery.random_eddies(V.mesh, 0)
+    a, L = wems.convection_diffusion(V, diffusion=diffusion, velocity=velocity, source=1.0)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    problem.solve()
+
+    def task() -> None:
+        diffusion.value *= 1.01
+        problem.solve()
+
+    return task
 
 
 def stepped(name: str, cells: int, steps: int, pulsing: bool = False) -> Task:
@@ -134,14 +151,16 @@ SHORTCUTS = {
         {"solver.choice.direct_fits": _never},
     ),
     "Decoupling of a stiff reaction": Shortcut(
-        *_SPECIES, {"solver.decoupling._STIFF": float("inf")}
+        "Three species, 204^2, on the condensed engine",
+        partial(first, "stiff chain", 204, engine="condensed"),
+        {"solver.decoupling._STIFF": float("inf")},
     ),
     "Groups of species in turn": Shortcut(
         *_SPECIES, {"solver.species.groups_in_order": lambda fed: np.zeros(len(fed), np.int32)}
     ),
     "The factors of an earlier matrix": Shortcut(
-        "Newton's method, 512^2",
-        lambda: partial(own_loops.newton, 512, "precondition"),
+        "A diffusion that grows by 1 %, in random eddies, 512^2",
+        partial(swept, 512),
         {"solver.multiscale.Multiscale.renewal_share": lambda _: 0.0},
     ),
     "Constants factored out of a load": Shortcut(
