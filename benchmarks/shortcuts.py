@@ -49,6 +49,21 @@ def changed() -> Task:
     return lambda: (changes[reuse.CHANGES[1]](), problem.solve())
 
 
+def edited(fine: int, count: int) -> Task:
+    """Return a solve of an easy problem, and more after local changes of its diffusion."""
+    V, bcs = unit_box(2, fine)
+    K = gallery.field(V.mesh, ("DG", 0), lambda x: 1e-2 + 0 * x[0])
+    patch = (np.abs(K.function_space.tabulate_dof_coordinates()[:, :2] - 0.4) < 0.05).all(axis=1)
+    a, L, _, _ = gallery.case_of(V, bcs, K, gallery.random_eddies(V.mesh, 0), 1.0)
+
+    def task() -> None:
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+        for K.x.array[patch] in np.linspace(1e-2, 1e-1, count + 1):
+            problem.solve()
+
+    return task
+
+
 def swept(fine: int) -> Task:
     """Return a solve in random eddies, after the diffusion has grown by 1 %."""
     V, bcs = unit_box(2, fine)
@@ -144,6 +159,16 @@ SHORTCUTS = {
         "A cylinder on graded cells",
         partial(first, "cylinder", 264),
         {"solver.choice._LEAST_EASY": 10**18},
+    ),
+    "Leaving aggregation after local changes": Shortcut(
+        "Mild eddies, 512^2, with 20 changes on 1 %",
+        partial(edited, 512, 20),
+        {"solver.choice.Choice._follow_local_changes": _never},
+    ),
+    "ILU(1) as the smoother": Shortcut(
+        "Hemker, a million unknowns",
+        partial(first, "hemker", 672),
+        {"solver.aggregation.needs_fill": _never},
     ),
     "Exact factors of the skeleton": Shortcut(
         "A pulsed source, 256^2, 500 steps",

@@ -317,17 +317,22 @@ class MultiscaleProblem(FixedArguments):
         with stage("assembly"):
             return self._fine.dirichlet.imposed(self._fine.vector(form), dirichlet)
 
-    def _loads_now(self) -> tuple[Block, BubbleLoad, Version]:
-        """Begin a solve. Return the load, the load of the bubbles, and the version of the data."""
-        self._outcome.begin()
+    def _present_load(self) -> tuple[Block, Version]:
+        """Return the problem's own load, which may be cheaper than `_load`, and the version."""
         dirichlet = self._fine.dirichlet_values()
         version = self._operator.poll()
         load = self._own_load.vector(version.geometry)[:, None].copy()
         self._fine.dirichlet.imposed(load, dirichlet)
+        return self._balanced(load, self._loads[0], version), version
+
+    def _loads_now(self) -> tuple[Block, BubbleLoad, Version]:
+        """Begin a solve. Return the load, the load of the bubbles, and the version of the data."""
+        self._outcome.begin()
+        load, version = self._present_load()
         local = list(map(self._load, self._loads[1:]))
         form = self._loads[-1] if self._operator.solver.settings.engine == "submesh" else None
         bubbles = BubbleLoad(local[0] if local else None, form)
-        return self._balanced(load, self._loads[0], version), bubbles, version
+        return load, bubbles, version
 
     def _update(self, version: Version | None = None) -> None:
         """Give the solver the present matrix."""
@@ -390,6 +395,8 @@ class MultiscaleProblem(FixedArguments):
 
     def _draw(self, form: Compiled) -> tuple[Block, Version]:
         with recording(self._report.times):
+            if form.source is self._loads[0].source:
+                return self._present_load()
             load = self._load(form)
             version = self._operator.poll()
             return self._balanced(load, form, version), version

@@ -2,14 +2,14 @@
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
-from wems_dolfinx.paper import EXAMPLES
+from wems_dolfinx.paper import EXAMPLES, unit_box
 from wems_dolfinx.solver.survey import has_period, turning_share
 
 import numpy as np
 import pytest
 
 from helpers import gap
-from support import gallery
+from support import gallery, mixtures
 from support.inside import preconditioner_of
 
 X, Y = np.meshgrid(*[np.linspace(0, 1, 60)] * 2, indexing="ij")
@@ -75,3 +75,31 @@ def test_an_easy_start_that_is_wrong_costs_only_time(monkeypatch):
     problem = wems.MultiscaleProblem(a, L, bcs=bcs)
     assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-10
     assert problem.report.engine == "incomplete + condensed"
+
+
+def test_local_changes_bring_in_the_method_that_can_follow_them():
+    V, bcs = unit_box(2, 160)
+    K = gallery.field(V.mesh, ("DG", 0), lambda x: 2e-2 + 0 * x[0])
+    a, L, _, _ = gallery.case_of(V, bcs, K, gallery.random_eddies(V.mesh, 0), 1.0)
+    problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+    corner = (K.function_space.tabulate_dof_coordinates()[:, :2] > 0.95).all(axis=1)
+    engines = []
+    for where in [..., ..., ..., corner, corner, corner]:
+        K.x.array[where] *= 1.1
+        problem.solve()
+        engines.append(problem.report.engine)
+    assert engines == ["incomplete"] * 4 + ["condensed"] * 2
+    assert 0 < problem.report.rebuilt <= 9
+    assert gap(problem.u, fine_solution(a, L, bcs)) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "forms", [lambda: gallery.cylinder(0.008)[:3], lambda: mixtures.broken_eddies(3, 8)[1:]]
+)
+def test_fill_saves_iterations_and_keeps_the_solution(forms, monkeypatch):
+    a, L, bcs = forms()
+    filled, plain = (wems.MultiscaleProblem(a, L, bcs=bcs) for _ in range(2))
+    filled.solve()
+    monkeypatch.setattr("wems_dolfinx.solver.aggregation.needs_fill", lambda *_: False)
+    assert gap(filled.u, plain.solve()) < 1e-11
+    assert filled.report.iterations < plain.report.iterations

@@ -1,4 +1,4 @@
-"""Incomplete LU factors without fill, in single precision.
+"""Incomplete LU factors with no fill or with one level of it, in single precision.
 
 Convection makes plain incomplete factors unstable: an error grows from row to row in their solves.
 So a pivot is raised where the rest of its row or of its column would outweigh it. An M-matrix whose
@@ -16,6 +16,7 @@ import numpy as np
 
 from ..errors import SingularError
 from .arrays import Block, Ints, Longs, Reals, Singles
+from .fill import with_fill
 from .jit import inline, kernel
 from .numba_internals import Pointer, at, prefetch
 from .sparse import AHEAD, USUAL_ROW, less_row
@@ -44,8 +45,9 @@ def incomplete_factors(
     shift: float = 0.0,
     species: Ints = _ONE_SPECIES,
     raises: bool = True,
+    fills: bool = False,
 ) -> IncompleteFactors:
-    """Return the ILU(0) factors of the square part of some compressed rows.
+    """Return the incomplete factors of the square part of some compressed rows.
 
     Args:
         indptr: The start of each row.
@@ -58,10 +60,15 @@ def incomplete_factors(
             another may have any unit. If it is negative, no entry counts.
         raises: Whether pivots are raised to the sums of their rows and columns. That suits a matrix
             in which the constant function has all coefficients 1.
+        fills: Whether the factors are ILU(1) rather than ILU(0).
 
     Raises:
         SingularError: If the pattern is not symmetric, or lacks a part of the diagonal.
     """
+    if fills:
+        indptr, indices, data = with_fill(indptr, indices, data)
+    else:
+        data = data.copy()
     count = len(indptr) - 1
     starts = np.zeros(2 * count + 1, np.int64)
     diagonals = np.empty(count, np.int32)
@@ -71,7 +78,7 @@ def incomplete_factors(
     factors = IncompleteFactors(
         starts, np.empty(size, np.int32), np.empty(size, np.float32), np.empty(count)
     )
-    rest = indptr[:-1].copy(), ends, diagonals, indices, data.copy(), species, int(raises)
+    rest = indptr[:-1].copy(), ends, diagonals, indices, data, species, int(raises)
     if not (is_whole and _factorize(*rest, relaxation, shift, *factors, np.zeros(count))):
         raise SingularError(
             "The matrix lacks a diagonal entry, or its pattern is not symmetric. Check that the "

@@ -21,7 +21,6 @@ from .memory import memory_per_rank
 from .versions import Cache
 
 DEEPEST = 1e-12  # the most that one run is asked to gain: beyond it, the recurrence drifts
-_KEPT_VECTORS = 15  # so many stay in memory, since fresh pages cost a few iterations
 _SKETCH = 2039  # ten times the longest restart; a prime, so that no period of the dofs meets it
 
 Apply = Callable[[Block], Block]
@@ -112,7 +111,7 @@ class Gmres:
     def __init__(self, restart: int = 200, flexible: bool = True) -> None:
         self._restart = restart
         self._flexible = flexible
-        self._workspace = Cache[tuple[Sketch, Block]]()
+        self._plan = Cache[tuple[Sketch, int]]()
 
     def solve(self, matrix: Matrix, precondition: Apply, load: Block, stop: Stop) -> Result:
         """Iterate from zero, until the recurrence puts the residuals' norms below the targets.
@@ -127,7 +126,8 @@ class Gmres:
             return Result(np.zeros(load.shape))
         targets = np.where(sizes > 0, np.clip(stop.targets, DEEPEST * sizes, sizes / 2), 1.0)
         halo = matrix.halo
-        sketch, rows = self._workspace.get((load.shape[1], halo), lambda: self._reserve(halo, load))
+        sketch, restart = self._plan.get((load.shape[1], halo), lambda: self._planned(halo, load))
+        rows = np.empty((restart + 1, load.size))  # they take memory only as they are used
         shares = targets.min() / targets  # so that one norm serves all loads
         factors = (sketch.signs.reshape(load.shape) * matrix.weights * shares).ravel()
         unit = math.hypot(*(sizes * shares))
@@ -153,17 +153,14 @@ class Gmres:
                     u += np.multiply(direction, weight, out=direction)
             else:
                 u += precondition(arnoldi.combination(weights))
-        if count > _KEPT_VECTORS:
-            self._workspace = Cache()
         u *= unit
         return Result(halo.spread_primary(u), count, norm <= target)
 
-    def _reserve(self, halo: Halo, load: Block) -> tuple[Sketch, Block]:
-        """Return the sketch and the rows of the basis, which take memory only as they are used."""
+    def _planned(self, halo: Halo, load: Block) -> tuple[Sketch, int]:
+        """Return the sketch, and the iterations between restarts."""
         comm = halo.comm
         fitting = comm.min(memory_per_rank(comm) / (6 * max(load.nbytes, 1)))  # in a third of it
-        restart = int(np.clip(fitting, 5, self._restart))
-        return Sketch(comm, load.size, _SKETCH), np.empty((restart + 1, load.size))
+        return Sketch(comm, load.size, _SKETCH), int(np.clip(fitting, 5, self._restart))
 
 
 class _Arnoldi:

@@ -26,6 +26,7 @@ class OwnRows(Layout):
 
     Attributes:
         owned: The owned dof of each of the rank's own rows, which are the halo's primary ones.
+        follows_flow: Whether a direction was given.
     """
 
     def __init__(self, dofs: Dofs, rows: Rows, direction: Reals | None = None) -> None:
@@ -42,6 +43,7 @@ class OwnRows(Layout):
         order = np.append(received.numbering[transfer.dofs][turns], others).astype(np.int32)
         is_own = turns < len(transfer.kept)
         super().__init__(received, order, np.pad(is_own, (0, len(others))))
+        self.follows_flow = direction is not None
         self.owned: Ints = transfer.kept[turns[is_own]]
         self.species = species[:0]
         if comm.any(species.any()):
@@ -58,6 +60,7 @@ class OwnRows(Layout):
         shift: float = 0.0,
         keeps_pivot: Flags | None = None,
         raises: bool = True,
+        fills: bool = False,
     ) -> IncompleteFactors:
         """Return the incomplete factors of this rank's block of the matrix. Collective.
 
@@ -70,9 +73,9 @@ class OwnRows(Layout):
         species = self.species
         if keeps_pivot is not None and keeps_pivot.any():
             species = np.where(keeps_pivot, np.int32(-1), species if len(species) else 0)
-        shares = 0.0 if len(species) else relaxation, shift
+        rules = 0.0 if len(species) else relaxation, shift, species, raises, fills
         with self.comm.collective_errors():
-            return incomplete_factors(starts, matrix.indices, matrix.data, *shares, species, raises)
+            return incomplete_factors(starts, matrix.indices, matrix.data, *rules)
 
     def owned_rows(self) -> Rows:
         """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""

@@ -1,4 +1,4 @@
-"""ILU(0) as the smoother of a multigrid cycle.
+"""ILU as the smoother of a multigrid cycle.
 
 In a fast flow, smoothing can amplify a rough error a little in each cell that it carries it
 through. On a fine mesh that adds up, until no iteration converges. Larger pivots stop it, but they
@@ -33,18 +33,23 @@ class Smoother:
         keeps_pivot: The dofs that keep their plain pivots. The slow part of a fast exchange between
             species is what remains when large entries cancel, and a raised pivot would swamp it.
             With DG, it would spoil the elimination within each cell, which is exact.
-        raises: As for `incomplete_factors`.
+        raises, fills: As for `incomplete_factors`.
     """
 
     def __init__(
-        self, layout: OwnRows, matrix: Matrix, keeps_pivot: Flags, raises: bool = True
+        self,
+        layout: OwnRows,
+        matrix: Matrix,
+        keeps_pivot: Flags,
+        raises: bool = True,
+        fills: bool = False,
     ) -> None:
         self.layout = layout
         self.matrix = matrix
         self._keeps_pivot = keeps_pivot
         before = math.inf
         for shift in _SHIFTS:
-            self._factors = layout.factors(0.0, shift, keeps_pivot, raises)
+            self._factors = layout.factors(0.0, shift, keeps_pivot, raises, fills)
             found = self.growth()
             if shift:
                 message = "smoothing lets an error grow %.2g-fold; the pivots are shifted by %g"

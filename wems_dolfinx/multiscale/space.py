@@ -44,6 +44,13 @@ class SpaceSummary(NamedTuple):
     coarse_dimension: int = 0
 
 
+def combined(summaries: list[SpaceSummary | None]) -> SpaceSummary | None:
+    """Return the summary of the space that was built last, with the functions of all."""
+    built = [each for each in summaries if each is not None]
+    dimension = sum(each.coarse_dimension for each in built)
+    return max(built)._replace(coarse_dimension=dimension) if built else None
+
+
 class Space:
     """The multiscale space: the hats of each neighborhood's level, and its modes if there are any.
 

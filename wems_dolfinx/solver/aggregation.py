@@ -10,6 +10,7 @@ import numpy as np
 
 from ..linalg.aggregates import aggregates, box_counts, in_boxes
 from ..linalg.arrays import Block, Ints, Longs, take
+from ..linalg.fill import MOST_FILL
 from ..linalg.ilu import in_pairs
 from ..linalg.krylov import Apply, Gmres
 from ..linalg.layout import Dofs
@@ -81,9 +82,10 @@ class Aggregation(Preconditioner[OwnRows]):
         layout = self.layout
         comm = layout.comm
         dofs = self._dofs
+        fills = needs_fill(dofs, layout)
         with stage("neighborhoods"):
-            # The factors and their work space take 16 bytes for each entry; a solve, 60 vectors.
-            need = 16 * layout.matrix.nnz + 8 * 60 * layout.dof_count
+            # The factors and their work space take 20 bytes for each entry; a solve, 60 vectors.
+            need = 20 * (MOST_FILL if fills else 1) * layout.matrix.nnz + 8 * 60 * layout.dof_count
             require_memory(*tightest(comm, need), "coarsen the mesh, or ")
             groups, positions, counts = self._aggregates()
             functions = np.zeros((layout.dof_count, WIDTH))
@@ -93,7 +95,7 @@ class Aggregation(Preconditioner[OwnRows]):
             )
         with stage("local problems"):
             keeps_pivot = exchanging(dofs, layout) | layout.of_species(dofs.discontinuous)
-            smoother = Smoother(layout, self.matrix, keeps_pivot)
+            smoother = Smoother(layout, self.matrix, keeps_pivot, fills=fills)
         relax = not self.is_mild
         level = Level(smoother, groups, functions, relax)
         each = members(groups[layout.halo.primary])
@@ -118,12 +120,14 @@ class Aggregation(Preconditioner[OwnRows]):
         positions = self._grid.positions(take(dofs.places, layout.owned))
         counts = cells = np.array(self._grid.cells)
         size: float = _SIZES[len(cells) - 1]
-        if self._settings.has_grid:  # the user's cells are the boxes
+        crowd = species_count * size  # a box with far more dofs is split
+        if self._settings.has_grid:  # the user's cells are the boxes, however full
             size = layout.starts[-1] / species_count / cells.prod()
+            crowd = math.inf
         else:
-            counts = box_counts(layout.comm, positions, cells, species_count * size)
+            counts = box_counts(layout.comm, positions, cells, crowd)
             positions *= counts / cells
-        own = in_boxes(positions, counts, math.inf if counts is cells else species_count * size)
+        own = in_boxes(positions, counts, crowd)
         boxes = np.full(layout.dof_count, -1)
         boxes[layout.halo.primary] = own * species_count + dofs.species[layout.owned]
         return (
@@ -131,3 +135,12 @@ class Aggregation(Preconditioner[OwnRows]):
             positions,
             counts,
         )
+
+
+def needs_fill(dofs: Dofs, layout: OwnRows) -> bool:
+    """Return whether ILU(1) is the cheaper smoother.
+
+    It is where the rows follow a fast flow, and for DG, whose fill is small. Elsewhere its set-up
+    costs as much as the iterations that it saves.
+    """
+    return layout.follows_flow or bool(dofs.discontinuous)

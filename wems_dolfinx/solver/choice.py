@@ -16,6 +16,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy.linalg.blas import dasum
 
 from ..errors import ConvergenceError, FactorizationError, OutOfMemoryError, SolverError
@@ -35,6 +36,7 @@ from .direct import Direct
 from .ilu import Ilu
 from .multiscale import Multiscale
 from .preconditioner import MILD_CONTRAST, Preconditioner
+from .skeleton import ExactSkeleton
 from .species import SpeciesBlocks
 from .survey import Survey, survey
 
@@ -130,6 +132,7 @@ class Choice:
         self._ilu_limit: float = _STIFFEST  # a failure of ILU lowers it
         self._renewal_share = 0.0
         self._excess = 0.0  # what the solves with this matrix have cost beyond the successor's
+        self._rebuilding = 0.0  # the same for all earlier matrices, with their set-ups
         self._load_count = 0  # solved with this matrix, or being solved
         self._too_large: set[str] = set()  # the successors that do not fit into the memory
         self._is_for_many = False  # whether many loads, and no failure, have brought `current`
@@ -137,10 +140,13 @@ class Choice:
     def configure(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on. Not collective."""
         self.settings = dataclasses.replace(self.settings, **changes)
+        self.current, self._standby = (
+            each.previous if isinstance(each, ExactSkeleton) else each
+            for each in (self.current, self._standby)
+        )
         for each in filter(None, (self.current, self._standby)):
             for block in each.blocks:
                 block.settings = self.settings
-                block.use_skeleton(False)
 
     def update(self, rows: Rows, info: MatrixInfo, only: Flags | None, local: Rows | None) -> None:
         """Take a matrix. The arguments are those of `Solver.update`."""
@@ -157,13 +163,26 @@ class Choice:
         tries_ilu = self.settings.allows_ilu and only is None and info.stiffness < limit
         with stage("distribution"):
             if current is not None and (current.kind == "ilu") == tries_ilu:
-                current.update(rows, only, local)
+                current = current.updated(rows, only, local)
             elif tries_ilu:
                 self._standby = current or self._standby
                 current = Ilu(self._dofs, OwnRows(self._dofs, rows))
             else:
                 current = self._with_coarse_space(rows, local)
         self._start_with(current)
+        if current.kind == "incomplete" and self._may_factorize:
+            self._follow_local_changes(only)
+
+    def _follow_local_changes(self, rows: Flags | None) -> None:
+        """Leave aggregation, which is built anew each time, once local changes have cost enough."""
+        own, other = COSTS["incomplete"], self._multiscale_cost
+        share = 1.0 if rows is None else np.divide(*self._dofs.comm.sum([rows.sum(), len(rows)]))
+        excess = own.set_up + own.solve - (share * other.set_up + other.solve)
+        self._rebuilding = max(self._rebuilding + excess, 0.0)
+        if self._rebuilding > other.set_up:
+            log(self._dofs.comm, "the condensed engine takes over, since the changes are local")
+            self._rebuilding = 0.0
+            self._take("multiscale")
 
     def _adopt(self, preconditioner: Preconditioner) -> None:
         """Make it the current one, and decide whether its outdated factors are to serve."""
@@ -184,8 +203,7 @@ class Choice:
         standby = self._standby
         self._standby = None
         if standby is not None:
-            standby.update(rows, None, local)
-            return standby
+            return standby.updated(rows, None, local)
         engine = self.settings.engine
         found = Survey(engine == "incomplete") if engine else self._survey(rows)
         if not found.is_easy:
@@ -227,13 +245,14 @@ class Choice:
 
     def exact(self) -> Multiscale | SpeciesBlocks:
         """Switch to one multiscale method for all species, and return it."""
-        current = self.current.previous if isinstance(self.current, Direct) else self.current
+        current = self.current
+        if isinstance(current, Direct | ExactSkeleton):
+            current = current.previous
         assert current is not None, "The solver has no matrix."
         if len(current.blocks) != 1:
             current = self._new_multiscale(_rows_of(current), None, splits=False)
             self._standby = None
         assert isinstance(current, Multiscale | SpeciesBlocks)
-        current.blocks[0].use_skeleton(False)
         self._adopt(current)
         return current
 
@@ -355,10 +374,10 @@ class Choice:
             case "skeleton":
                 if not current.blocks:
                     current = self._new_multiscale(_rows_of(current), None, splits=True)
-                for each in current.blocks:
-                    each.use_skeleton(True)
-                self._adopt(current)
+                assert isinstance(current, Multiscale | SpeciesBlocks)
+                self._adopt(ExactSkeleton(current))
             case "direct":
+                current = current.previous if isinstance(current, ExactSkeleton) else current
                 current.release()
                 self._adopt(Direct(current))
         return True

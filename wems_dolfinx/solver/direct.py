@@ -38,10 +38,10 @@ class Direct(Preconditioner[Layout]):
         """Those of the preconditioner that it has replaced."""
         return self.previous.blocks
 
-    def update(self, rows: Rows, only: Flags | None = None, local: Rows | None = None) -> None:
+    def updated(self, rows: Rows, only: Flags | None, local: Rows | None) -> Preconditioner:
         """Take new values of the matrix."""
-        self.previous.update(rows, only, local)
-        self.matrix = self.previous.matrix
+        self.matrix = self.previous.updated(rows, only, local).matrix
+        return self
 
     def summary(self) -> SpaceSummary | None:
         """Return the dimension of the fine space, in place of a coarse one."""

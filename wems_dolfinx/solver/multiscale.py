@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,12 +12,10 @@ from ..linalg.arrays import Block, Flags
 from ..linalg.krylov import Result, Stop
 from ..linalg.matrix import Matrix
 from ..linalg.redistribution import Rows
-from ..linalg.versions import Cache
 from ..monitoring import stage
 from ..multiscale.algorithm import Algorithm
 from ..multiscale.overlap import Overlap
 from ..multiscale.settings import Settings
-from ..multiscale.skeleton_factors import SkeletonFactors
 from ..multiscale.skeleton_system import SkeletonSystem, build_system
 from ..multiscale.space import Space, SpaceSummary
 from ..multiscale.system import System
@@ -34,8 +32,6 @@ class Multiscale(Preconditioner[Overlap]):
     After an `update` it is *outdated*: the factors and the basis of the earlier matrix serve until
     `renew` or `set_up` is called. Then only the neighborhoods that have changed are built again.
 
-    For many loads, exact factors of the skeleton can take the place of the basis, until the
-    matrix changes.
 
     Args:
         layout: The rows of the first matrix.
@@ -55,37 +51,24 @@ class Multiscale(Preconditioner[Overlap]):
         self.is_outdated = False
         self._algorithm: Algorithm | None = None
         self._changed = np.zeros(layout.dof_count, dtype=np.bool_)  # the rows, since its set-up
-        self._uses_skeleton = False
-        self._skeleton = Cache[SkeletonFactors]()
 
     @property
     def kind(self) -> str:
-        """It is "skeleton", "outdated" or "multiscale"."""
-        if self._uses_skeleton:
-            return "skeleton"
+        """It is "outdated" or "multiscale"."""
         return "outdated" if self.is_outdated else "multiscale"
 
     @property
     def name(self) -> str:
         """The name of its engine in the report."""
-        return "skeleton" if self._uses_skeleton else self.settings.exact_engine
+        return self.settings.exact_engine
 
-    def use_skeleton(self, flag: bool) -> None:
-        """Say whether the skeleton is to be factorized. Not collective."""
-        self._uses_skeleton = flag
-        if not flag:
-            self._skeleton = Cache()
-        elif self._algorithm is not None and self._algorithm.system.fine is not self.matrix:
-            self._algorithm = None
-            self.is_outdated = False
-
-    def _skeleton_factors(self) -> SkeletonFactors:
-        def factorize() -> SkeletonFactors:
-            system = self._new_system() if self._algorithm is None else self._algorithm.system
-            assert isinstance(system, SkeletonSystem)
-            return SkeletonFactors(system)
-
-        return self._skeleton.get(self.matrix.version, factorize)
+    def skeleton_system(self) -> SkeletonSystem:
+        """Return the Schur complement of the present matrix, and drop an outdated space."""
+        if self._algorithm is not None and self._algorithm.system.fine is not self.matrix:
+            self.release()
+        system = self._new_system() if self._algorithm is None else self._algorithm.system
+        assert isinstance(system, SkeletonSystem)
+        return system
 
     def _new_system(self) -> System:
         with stage("neighborhoods"):
@@ -108,14 +91,10 @@ class Multiscale(Preconditioner[Overlap]):
 
     def apply(self, residual: Block) -> Block:
         """Return the result of one run of the method."""
-        if self._uses_skeleton:
-            return self._skeleton_factors().solve(residual)
         return self.set_up().precondition(residual)
 
     def iterate(self, residual: Block, stop: Stop) -> Result:
         """Condense the residuals to the skeleton, iterate there, and fill in the cells."""
-        if self._uses_skeleton:
-            return Result(self.apply(residual), 1)
         old = self._algorithm
         if self.is_outdated and old is not None and old.settings is self.settings:
             with stage("iteration"):  # the old Schur complement is not that of the new matrix
@@ -128,7 +107,7 @@ class Multiscale(Preconditioner[Overlap]):
             result = self._gmres.solve(system.matrix, algorithm.apply, condensed.load, stop)
             return result._replace(u=system.expand(result.u, condensed))
 
-    def update(self, rows: Rows, only: Flags | None = None, local: Rows | None = None) -> None:
+    def updated(self, rows: Rows, only: Flags | None, local: Rows | None) -> Preconditioner:
         """Take new values of the matrix, and note which rows have changed."""
         layout = self.layout
         changed = layout.update(layout.matrix, rows, only)
@@ -137,19 +116,21 @@ class Multiscale(Preconditioner[Overlap]):
         if layout.comm.any(changed.any()):
             self.matrix = Matrix.of(layout)
             self._changed |= changed
-            self.use_skeleton(False)
             self.is_outdated = self._algorithm is not None
+        return self
 
     def summary(self) -> SpaceSummary | None:
         """Return the dimensions of the multiscale space, if it has been built. Not collective."""
-        if factors := self._skeleton.peek():
-            return factors.summary
         return None if self._algorithm is None else self._algorithm.space.summary
 
     @property
     def blocks(self) -> list[Multiscale]:
         """The preconditioner of each diagonal block of the matrix. There is one block here."""
         return [self]
+
+    def by_blocks(self, load: Block, solve: Callable[[Multiscale, Block], Block]) -> Block:
+        """Solve for a load, given how each diagonal block solves for its own."""
+        return solve(self, load)
 
     def renew(self) -> None:
         """Bring the factors and the basis up to date at their next use. Not collective."""
@@ -159,7 +140,6 @@ class Multiscale(Preconditioner[Overlap]):
         """Free the factors and the basis. Not collective."""
         self._algorithm = None
         self.is_outdated = False
-        self.use_skeleton(False)
 
     def renewal_share(self) -> float:
         """Return the share of a whole set-up that `renew` costs, or 0 if it cannot be avoided."""

@@ -71,11 +71,12 @@ class Preconditioner[L: Layout](abc.ABC):
         with stage("iteration"), np.errstate(all="ignore"):  # a pivot may be near zero
             return self._gmres.solve(self.matrix, self.apply, residual, stop)
 
-    def update(self, rows: Rows, only: Flags | None = None, local: Rows | None = None) -> None:
-        """Take new values of the matrix. The arguments are those of `Solver.update`."""
+    def updated(self, rows: Rows, only: Flags | None, local: Rows | None) -> Preconditioner:
+        """Take new values, as `Solver.update` does. Return the preconditioner that goes on."""
         layout = self.layout
         if layout.comm.any(layout.update(layout.matrix, rows, only).any()):
             self.matrix = Matrix.of(layout)
+        return self
 
     def release(self) -> None:  # noqa: B027 - a small preconditioner keeps its factors
         """Free the factors, since another preconditioner needs the memory. Not collective."""

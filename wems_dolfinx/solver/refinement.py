@@ -18,7 +18,7 @@ from ..errors import ConvergenceError, NotFiniteError
 from ..linalg.arrays import EPS, Block, Reals
 from ..linalg.krylov import DEEPEST, Result, Stop
 from ..monitoring import log
-from .backward_error import Equations
+from .backward_error import Equations, species_peaks
 from .preconditioner import Preconditioner
 
 MAX_ITERATIONS = 500
@@ -249,7 +249,8 @@ class _Iterate:
         if self._goal.tail:
             u[np.abs(u) < equations.at_dofs(np.minimum(DEEPEST * errors, floors))] = 0.0
         # A load that is negative only by the rounding of its assembly does not count.
-        extremes = [each.max(axis=0, initial=0.0) for each in (-owned_load, owned_load)]
+        parts = np.minimum(owned_load, 0.0), owned_load
+        extremes = [species_peaks(each, np.empty(0, np.int32), 1)[0] for each in parts]
         lowest, highest = equations.layout.comm.max(extremes)
         is_positive = lowest <= ROUNDING * highest
         if is_positive.any():

@@ -24,7 +24,7 @@ from ..monitoring import log, stage
 from ..multiscale.coarse_grid import CoarseGrid
 from ..multiscale.overlap import Overlap
 from ..multiscale.settings import Settings
-from ..multiscale.space import SpaceSummary
+from ..multiscale.space import SpaceSummary, combined
 from .decoupling import Decoupling
 from .multiscale import Multiscale
 from .preconditioner import Preconditioner
@@ -77,9 +77,8 @@ class SpeciesBlocks(Preconditioner[OwnRows]):
 
     @property
     def kind(self) -> str:
-        """The least exact kind among the blocks."""
-        order = ["outdated", "multiscale", "skeleton"]
-        return min((each.kind for each in self.blocks), key=order.index)
+        """It is "outdated" if some block is, and otherwise "multiscale"."""
+        return "outdated" if any(each.is_outdated for each in self.blocks) else "multiscale"
 
     @property
     def name(self) -> str:
@@ -91,21 +90,20 @@ class SpeciesBlocks(Preconditioner[OwnRows]):
         """The preconditioner of each diagonal block."""
         return [block.multiscale for block in self._blocks]
 
-    def update(self, rows: Rows, only: Flags | None = None, local: Rows | None = None) -> None:
+    def updated(self, rows: Rows, only: Flags | None, local: Rows | None) -> Preconditioner:
         """Take new values, and form new groups if the matrix is no longer block triangular."""
-        super().update(rows, only)
+        super().updated(rows, only, None)
         groups = self.groups
         if groups.any() and self._couplings()[groups[:, None] < groups].any():
             self.groups, self._blocks = self._new_blocks(self.blocks[0].settings)
-            return
-        for block in self._blocks:
-            block.multiscale.update(block.rows())
+        else:
+            for block in self._blocks:
+                block.multiscale.updated(block.rows(), None, None)
+        return self
 
     def summary(self) -> SpaceSummary | None:
-        """Return the summary of the space that was built last, with the functions of all."""
-        built = [summary for each in self.blocks if (summary := each.summary()) is not None]
-        dimension = sum(each.coarse_dimension for each in built)
-        return max(built)._replace(coarse_dimension=dimension) if built else None
+        """Return the dimensions of the blocks' spaces."""
+        return combined([each.summary() for each in self.blocks])
 
     def set_up(self) -> None:
         """Set up the preconditioner of each block."""
@@ -124,7 +122,7 @@ class SpeciesBlocks(Preconditioner[OwnRows]):
 
     def apply(self, residual: Block) -> Block:
         """Return the result of one run of each block's method."""
-        return self._substitute(residual, Multiscale.apply)
+        return self.by_blocks(residual, Multiscale.apply)
 
     def iterate(self, residual: Block, stop: Stop) -> Result:
         """Iterate on each block in turn. The count is that of the block that needs the most."""
@@ -136,11 +134,11 @@ class SpeciesBlocks(Preconditioner[OwnRows]):
             return results[multiscale].u
 
         with stage("iteration"):
-            u = self._substitute(residual, solve)
+            u = self.by_blocks(residual, solve)
         self.slow = [each for each, result in results.items() if not result.converged]
         return Result(u, max(each.iterations for each in results.values()), not self.slow)
 
-    def _substitute(self, load: Block, solve: Callable[[Multiscale, Block], Block]) -> Block:
+    def by_blocks(self, load: Block, solve: Callable[[Multiscale, Block], Block]) -> Block:
         """Substitute forwards. `solve` gets each block's load in that block's layout."""
         layout = self.layout
         u = np.zeros(load.shape)

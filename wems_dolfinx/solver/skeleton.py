@@ -1,0 +1,61 @@
+"""Exact factors of the skeleton as a preconditioner."""
+
+from __future__ import annotations
+
+from ..linalg.arrays import Block, Flags
+from ..linalg.krylov import Result, Stop
+from ..linalg.layout import Layout
+from ..linalg.redistribution import Rows
+from ..multiscale.skeleton_factors import SkeletonFactors
+from ..multiscale.space import SpaceSummary, combined
+from .multiscale import Multiscale
+from .preconditioner import Preconditioner
+from .species import SpeciesBlocks
+
+
+class ExactSkeleton(Preconditioner[Layout]):
+    """Takes the place of a multiscale space for many loads, until the matrix changes.
+
+    It keeps the factors of the coarse cells that the multiscale method has computed.
+
+    Attributes:
+        previous: The preconditioner that it has replaced, whose layout it shares.
+    """
+
+    kind = "skeleton"
+
+    def __init__(self, previous: Multiscale | SpeciesBlocks) -> None:
+        super().__init__(previous.layout)
+        self.previous = previous
+        self.matrix = previous.matrix
+        self._factors: dict[Multiscale, SkeletonFactors] = {}
+
+    @property
+    def blocks(self) -> list[Multiscale]:
+        """Those of the preconditioner that it has replaced."""
+        return self.previous.blocks
+
+    def summary(self) -> SpaceSummary | None:
+        """Return the dimension of the skeleton, in place of a coarse one."""
+        return combined([each.summary for each in self._factors.values()])
+
+    def set_up(self) -> dict[Multiscale, SkeletonFactors]:
+        """Return the factors of each diagonal block."""
+        for block in self.blocks:
+            if block not in self._factors:
+                self._factors[block] = SkeletonFactors(block.skeleton_system())
+        return self._factors
+
+    def updated(self, rows: Rows, only: Flags | None, local: Rows | None) -> Preconditioner:
+        """Take new values, and go back to the multiscale method unless they are the old ones."""
+        previous = self.previous.updated(rows, only, local)
+        return self if previous.matrix is self.matrix else previous
+
+    def apply(self, residual: Block) -> Block:
+        """Solve with the exact factors."""
+        factors = self.set_up()
+        return self.previous.by_blocks(residual, lambda block, load: factors[block].solve(load))
+
+    def iterate(self, residual: Block, stop: Stop) -> Result:
+        """Solve with the exact factors, which counts as one iteration."""
+        return Result(self.apply(residual), 1)
