@@ -23,6 +23,7 @@ dependencies:
   - pillow
   - pyvista
   - pip
-  # For the tests alone. The package needs neither.
+  # For the tests alone. The package needs none of them.
   - dolfinx_mpc=0.11
   - festim=2.1
+  - io4dolfinx

@@ -36,7 +36,14 @@ class PlainScheme:
         self.tied = self.mpc and importlib.import_module("dolfinx_mpc")
         V = self.mpc.function_space if self.mpc else V
         self.u, self.work = fem.Function(V), fem.Function(V)
-        self.u.interpolate(u0 if callable(u0) else lambda x: np.full(x.shape[1], float(u0)))
+        if isinstance(u0, fem.Function):
+            self.u.x.array[: len(u0.x.array)] = u0.x.array
+            self.u.x.scatter_forward()
+        elif isinstance(u0, ufl.core.operator.Operator):
+            self.u.interpolate(fem.Expression(u0, V.element.interpolation_points))
+        else:
+            is_number = isinstance(u0, fem.Constant) or not callable(u0)
+            self.u.interpolate((lambda x: np.full(x.shape[1], float(u0))) if is_number else u0)
         self.tie()
         self.earlier, self.last_dt = self.u.x.array.copy(), None
         self.t = 0.0 if time is None else float(time.value)

@@ -13,6 +13,7 @@ from .forms import convection_diffusion, mass_form
 from .ksp import precondition
 from .linalg.communicator import abort_on_uncaught_error
 from .pc import preconditioner_options
+from .problems.reduced_system import ReducedSystem
 from .report import Report
 from .steady import MultiscaleProblem
 from .transient import TransientProblem
@@ -24,6 +25,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Errors",
     "MultiscaleProblem",
+    "ReducedSystem",
     "Report",
     "TransientProblem",
     "convection_diffusion",

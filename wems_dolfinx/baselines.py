@@ -239,7 +239,7 @@ class _Baseline:
     ) -> np.ndarray:
         rows = Rows(table.indptr, table.indices, table.data)
         matrix = self._matrix(a)
-        basis = petsc_matrix(self.comm, rows, table.shape[1])
+        basis = petsc_matrix(self.comm, rows, (PETSc.DECIDE, table.shape[1]))
         weights, u = basis.createVecs()
         u.array[:] = known
         residual = u.duplicate()

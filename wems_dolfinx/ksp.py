@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -105,6 +105,16 @@ def _spaces_of(problem: LinearProblem | NonlinearProblem) -> list[fem.FunctionSp
     return spaces
 
 
+class _Call(NamedTuple):
+    """The arguments of one solve. `snes` is the nonlinear solver, if the solve is for its step."""
+
+    ksp: PETSc.KSP
+    b: PETSc.Vec
+    x: PETSc.Vec
+    snes: PETSc.SNES | None
+    transposed: bool
+
+
 class LinearSolver:
     """The Python context of PETSc's KSP, which calls `solve`."""
 
@@ -133,12 +143,12 @@ class LinearSolver:
         ksp.setPythonContext(self)
 
     @serial_blas
-    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         """Solve with the KSP's matrix, and set its iterations and its reason."""
         matrix = ksp.getOperators()[0]
         require_on_spaces(matrix, self._spaces, "precondition")
         require_readable(matrix)
-        snes = self._newton_that_asks(x)
+        snes = None if transposed else self._newton_that_asks(x)
         reason = _Reason.DIVERGED_NANORINF
         try:
             if self._comm.any(not np.isfinite(b.array_r).all()):
@@ -146,7 +156,7 @@ class LinearSolver:
             reason = _Reason.DIVERGED_PCSETUP_FAILED
             self._read(matrix)
             reason = _Reason.DIVERGED_BREAKDOWN
-            reason = self._solve(ksp, snes, b, x)
+            reason = self._solve(_Call(ksp, b, x, snes, transposed))
         except SolverError as error:
             x.set(math.inf)  # as after a factorization that has failed
             ksp.setConvergedReason(reason)
@@ -156,8 +166,8 @@ class LinearSolver:
         ksp.setConvergedReason(reason)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Refuse, since PETSc would otherwise go on with a plain iteration."""
-        raise ValueError("For the transpose, `precondition` a problem of the adjoint form.")
+        """Solve with the transpose. With `mean`, the means of the solution are zero."""
+        self.solve(ksp, b, x, transposed=True)
 
     def _newton_that_asks(self, x: PETSc.Vec) -> PETSc.SNES | None:
         """Return the nonlinear solver if the solve is for its step, and not for the user."""
@@ -167,24 +177,25 @@ class LinearSolver:
         is_step = step and step.id == x.id and not problem.solver.getConvergedReason()
         return problem.solver if is_step else None
 
-    def _solve(self, ksp: PETSc.KSP, snes: PETSc.SNES | None, b: PETSc.Vec, x: PETSc.Vec) -> int:
+    def _solve(self, call: _Call) -> int:
         """Fill in the solution, and return the reason."""
-        load = self._reader.load(b)
+        ksp, b, _, snes, transposed = call
+        load = self._reader.load(b, transposed)
         goal = Goal(total=ksp.max_it)
         if snes is not None:  # a step need be no more exact than the state that it changes
             peaks = self._reader.solver.peaks(snes.getSolution().array_r)
             goal = goal._replace(rtol=self._forcing.reduction(snes, b.norm()), least_peaks=peaks)
         result = Result(load)
         try:
-            result = self._solved(load, snes, goal)
-            size = self._store(result, ksp, b, x)
+            result = self._solved(load, call, goal)
+            size = self._store(result, call)
             if goal.rtol and snes is not None and self._forcing.may_stop_at(snes, size):
                 goal = goal._replace(rtol=0.0, total=goal.total - result.iterations)
-                result = self._solved(load, snes, goal, result.u).after(result)
-                self._store(result, ksp, b, x)
+                result = self._solved(load, call, goal, result.u).after(result)
+                self._store(result, call)
         except ConvergenceError as error:
             result = error.result.after(result)
-            size = self._store(result, ksp, b, x)
+            size = self._store(result, call)
             if result.iterations < ksp.max_it:
                 raise
             return _reason_at_the_limit(ksp, b.norm(), size)
@@ -192,12 +203,16 @@ class LinearSolver:
             raise ill_conditioned(result.error, None)
         return _Reason.CONVERGED_RTOL
 
-    def _solved(
-        self, load: Block, snes: PETSc.SNES | None, goal: Goal, guess: Block | None = None
-    ) -> Result:
+    def _solved(self, load: Block, call: _Call, goal: Goal, guess: Block | None = None) -> Result:
+        snes = call.snes
         solver = self._reader.solver
         in_sequence = snes is None
-        if (means := self._means) is None:
+        means = self._means
+        if call.transposed and means is not None:
+            return means.solve(solver, load, goal, transposed=True)[1]
+        if call.transposed:
+            return solver.solve_transposed(load, goal)
+        if means is None:
             return solver.solve(load, goal, guess, in_sequence)
         means.targets = np.array(list(self._targets.values()))
         fallen = 1.0
@@ -214,15 +229,16 @@ class LinearSolver:
         pairs = zip(self._systems, [forms] if isinstance(forms, fem.Form) else forms, strict=True)
         return np.vstack([fine.rounding_of(form) for fine, form in pairs])
 
-    def _store(self, result: Result, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> float:
+    def _store(self, result: Result, call: _Call) -> float:
         """Put a result into x and the KSP. Return its residual's norm by PETSc's own product.
 
         Raises:
             StaleMatrixError: If that product is not the one with the matrix that has been read.
         """
         solver = self._reader.solver
-        u = result.u
-        x.array_w[:] = u[:, 0]
+        ksp, b, x, _, transposed = call
+        self._reader.store(result.u, x, transposed)
+        u = x.array_r[:, None].copy() if transposed else result.u
         image = b.duplicate()
         with contextlib.ExitStack() as stack:
             stack.callback(image.destroy)
@@ -235,6 +251,8 @@ class LinearSolver:
                     "The matrix is not the one that has been read from it. After a change of its "
                     "entries, call its `assemble()`."
                 )
+            if transposed:
+                ksp.getOperators()[0].multTranspose(x, image)
             image.axpy(-1.0, b)
             size = float(image.norm())
         ksp.setResidualNorm(size)

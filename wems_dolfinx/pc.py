@@ -119,9 +119,14 @@ class Preconditioner:
         self._reader.solver.set_up()
 
     @serial_blas
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
         """Set y to the multiscale solution for the load x."""
         if self._reader is None:  # the options have changed, and the matrix has not
             self.setUp(pc)
         assert self._reader is not None
-        y.array_w[:] = self._reader.solver.apply(self._reader.load(x)).ravel()
+        u = self._reader.solver.apply(self._reader.load(x, transposed), transposed)
+        self._reader.store(u, y, transposed)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the transpose of `apply`."""
+        self.apply(pc, x, y, transposed=True)

@@ -14,9 +14,9 @@ from petsc4py import PETSc
 from .errors import ConvergenceError
 from .fem import validation
 from .fem.blocks import Blocks, Forms
-from .fem.dolfinx_internals import Compiled
-from .fem.loads import Load
+from .fem.controls import checked_controls
 from .fem.norms import Errors, Norms
+from .fem.point_sources import PointSources
 from .fem.system import FineSystem
 from .linalg.arrays import Block
 from .monitoring import recording, stage, warn
@@ -26,11 +26,14 @@ from .problems.batch import in_batches
 from .problems.client import DEFAULT_TOL, check_literal, collective_call
 from .problems.members import Convergence, FixedArguments, PetscSystem, Reason
 from .problems.outcome import Outcome
+from .problems.reduced_system import ReducedSystem, reduced_system
+from .problems.steady_gradient import SteadyGradient
+from .problems.steady_load import SteadyLoad
 from .problems.steady_operator import SteadyOperator, Version
 from .report import Report
 from .solver.adapt import SAFETY, adapt
 from .solver.estimate import estimate
-from .solver.fixed_space import BubbleLoad, solve_in_fixed_space
+from .solver.fixed_space import BubbleLoad, exact_method, solve_in_fixed_space
 from .solver.mean import checked_means
 from .solver.refinement import MAX_ITERATIONS, SETTLED, Goal
 
@@ -45,8 +48,15 @@ def _copy_of(function: fem.Function) -> fem.Function:
 
 
 class _Last(NamedTuple):
-    """The load and the solution of the last solve at the owned dofs, and its matrix's version."""
+    """The last solve, at the owned dofs.
 
+    Attributes:
+        given: Its load.
+        load: The same as the solver's matrix takes it, which differs with `mean`.
+        version: That of the matrix.
+    """
+
+    given: Block
     load: Block
     u: Block
     version: Version
@@ -101,6 +111,9 @@ class MultiscaleProblem(FixedArguments):
         mpc: A finalized `MultiPointConstraint` of dolfinx_mpc, for example for periodic sides.
         mean: The prescribed mean value, for pure Neumann or periodic problems. For several species,
             give one number for all, or a list with a number or None for each.
+        point_sources: Pairs of a point and a strength, each of which adds `strength * v(point)` to
+            the load. A strength is a number, a `Constant` or an expression of constants. For
+            several species it is a list or a vector of these.
         kind: This is ignored. `LinearProblem` chooses the type of its matrix by it.
 
     Example:
@@ -140,6 +153,7 @@ class MultiscaleProblem(FixedArguments):
         entity_maps: Sequence[mesh.EntityMap] | None = None,
         mpc: Any = None,
         mean: float | Sequence[float | None] | None = None,
+        point_sources: Sequence[tuple[Any, Any]] | None = None,
         kind: Any = None,
     ) -> None:
         self._blocks = blocks = Blocks({"a": a}, entity_maps, mpc)
@@ -161,6 +175,7 @@ class MultiscaleProblem(FixedArguments):
             jit_options=jit_options,
             entity_maps=blocks.maps,
         )
+        points = PointSources(fine, point_sources)
         means = checked_means(mean, fine.species.count)
         is_plain = fine.is_plain and not means
         check_literal(is_plain, variant=variant, engine=engine, local_forms=local_forms)
@@ -191,9 +206,7 @@ class MultiscaleProblem(FixedArguments):
             self._operator = SteadyOperator(
                 fine, [pair[0] for pair in pairs], coarse, settings, means
             )
-        self._own_load = Load(pairs[0][1], self._operator.tracker)
-        self._loads = [self._own_load.form.compiled]
-        self._loads += [fine.compiler.form(pair[1]) for pair in pairs[1:]]
+        self._load = SteadyLoad(self._operator, [pair[1] for pair in pairs], points)
         self._outcome = Outcome(self._report, self._operator)
         self._last: _Last | None = None
         self._system: PetscSystem | None = None
@@ -206,7 +219,7 @@ class MultiscaleProblem(FixedArguments):
     @property
     def L(self) -> Any:
         """The compiled linear form, or the list of compiled forms."""
-        return self._compiled_lists[1] if self._blocks.is_list else self._loads[0]
+        return self._compiled_lists[1] if self._blocks.is_list else self._load.forms[0]
 
     @functools.cached_property
     def _compiled_lists(self) -> Any:
@@ -244,8 +257,8 @@ class MultiscaleProblem(FixedArguments):
         if self._last is not None and self._last.version == self._operator.version:
             load = self._last.load
         else:
-            load = self._load(self._loads[0])
-            self._update()
+            load, version = self._load.present()
+            self._update(version)
         system = PetscSystem(self._fine, self._blocks)
         system.fill(self._operator.solver, load)
         return system
@@ -298,41 +311,27 @@ class MultiscaleProblem(FixedArguments):
         if rtol is not None:
             validation.check_positive("rtol", rtol, below=1)
         validation.check_count("max_iterations", max_iterations)
-        load, bubbles, version = self._loads_now()
-        self._update(version)
+        load, bubbles = self._loads_now()
         if self._tol is not None:
-            return self._keep(*self._iterate(load, self._goal(max_iterations), in_sequence=True))
+            return self._keep(
+                load, *self._iterate(load, self._goal(max_iterations), in_sequence=True)
+            )
         if rtol is None:
-            return self._keep(load, self._one_run(load, bubbles))
+            return self._keep(load, load, self._one_run(load, bubbles))
         goal = Goal(rtol=rtol, limit=max_iterations, adaptive=False)
-        return self._keep(*self._iterate(load, goal))
+        return self._keep(load, *self._iterate(load, goal))
 
     def _goal(self, limit: int = MAX_ITERATIONS) -> Goal:
         """Return the goal of an iteration, whose last correction must not exceed `tol`."""
         return Goal(min(SETTLED, self._tol or SETTLED), limit=limit)
 
-    def _load(self, form: Compiled) -> Block:
-        """Return the owned vector of a linear form, with the Dirichlet data at their dofs."""
-        dirichlet = self._fine.dirichlet_values()
-        with stage("assembly"):
-            return self._fine.dirichlet.imposed(self._fine.vector(form), dirichlet)
-
-    def _present_load(self) -> tuple[Block, Version]:
-        """Return the problem's own load, which may be cheaper than `_load`, and the version."""
-        dirichlet = self._fine.dirichlet_values()
-        version = self._operator.poll()
-        load = self._own_load.vector(version.geometry)[:, None].copy()
-        self._fine.dirichlet.imposed(load, dirichlet)
-        return self._balanced(load, self._loads[0], version), version
-
-    def _loads_now(self) -> tuple[Block, BubbleLoad, Version]:
-        """Begin a solve. Return the load, the load of the bubbles, and the version of the data."""
+    def _loads_now(self) -> tuple[Block, BubbleLoad]:
+        """Begin a solve: give the solver the matrix, and return the load and the bubbles'."""
         self._outcome.begin()
-        load, version = self._present_load()
-        local = list(map(self._load, self._loads[1:]))
-        form = self._loads[-1] if self._operator.solver.settings.engine == "submesh" else None
-        bubbles = BubbleLoad(local[0] if local else None, form)
-        return load, bubbles, version
+        load, version = self._load.present()
+        bubbles = self._load.bubbles()
+        self._update(version)
+        return load, bubbles
 
     def _update(self, version: Version | None = None) -> None:
         """Give the solver the present matrix."""
@@ -371,9 +370,9 @@ class MultiscaleProblem(FixedArguments):
         self._fine.require_finite(u, "The solution", "the sizes of the data and the forms")
         return self._blocks.as_given(self._fine.store_parts(u, functions))
 
-    def _keep(self, load: Block, u: Block) -> Any:
+    def _keep(self, given: Block, load: Block, u: Block) -> Any:
         solution = self._stored(u, self._functions)
-        self._last = _Last(load, u, self._operator.version)
+        self._last = _Last(given, load, u, self._operator.version)
         if self._system is not None:
             self._system.fill(self._operator.solver, load)
         return solution
@@ -383,7 +382,10 @@ class MultiscaleProblem(FixedArguments):
     @overload
     def solve_many(self, loads: Iterator[Forms]) -> Iterator[Any]: ...
     def solve_many(self, loads: Iterable[Forms]) -> Iterable[Any]:
-        """Return a new function for each linear form, solved in batches.
+        """Return a new function for each load, solved in batches.
+
+        A load takes the place of `L`, so the Dirichlet data and the point sources stay. It is a
+        linear form, or an assembled `la.Vector` whose owners have got the shares of the ghosts.
 
         A list of forms gives a list. An iterator gives an iterator, so that memory stays bounded
         however many there are. Each form is solved with the data as they are when it is drawn, so a
@@ -393,17 +395,9 @@ class MultiscaleProblem(FixedArguments):
         stages = self._draw, self._begin_batch, self._solve_batch
         return in_batches(self._fine, self._blocks, loads, *stages)
 
-    def _draw(self, form: Compiled) -> tuple[Block, Version]:
+    def _draw(self, load: Any) -> tuple[Block, Version]:
         with recording(self._report.times):
-            if form.source is self._loads[0].source:
-                return self._present_load()
-            load = self._load(form)
-            version = self._operator.poll()
-            return self._balanced(load, form, version), version
-
-    def _balanced(self, load: Block, form: Compiled, version: Version) -> Block:
-        means = self._operator.means(version)
-        return load if means is None else means.balanced(load, lambda: self._fine.error_of(form))
+            return self._load.present(load)
 
     @collective_call
     def _begin_batch(self, version: Version) -> None:
@@ -427,6 +421,109 @@ class MultiscaleProblem(FixedArguments):
             self._stored(u, list(map(_copy_of, self._functions)))
             for u in np.ascontiguousarray(solutions.T)
         ]
+
+    @collective_call
+    def gradient(self, J: Any, controls: Sequence[Any]) -> list[Any]:
+        """Return the derivatives of a functional of the last solution, by the adjoint method.
+
+        They are those of the discrete problem on the fine mesh, also in a fixed space. They take
+        one transposed solve with the factors and the basis that are there, which `report` then
+        describes.
+
+        Args:
+            J: A UFL functional of the solution `u` and of the controls. For any other function of
+                the solution alone, pass its derivative by each dof as a `la.Vector`.
+            controls: `Function`s and `Constant`s of `a`, `L`, `J`, `bcs` or `point_sources`.
+
+        Returns:
+            For a `Function`, a new one on its space, with the derivative by each dof. For a
+            `Constant`, an array of its shape.
+
+        Raises:
+            RuntimeError: If the data or `u` have changed since the last solve.
+
+        Example:
+            >>> import ufl
+            >>> import wems_dolfinx as wems
+            >>> from dolfinx import fem
+            >>> from wems_dolfinx import paper
+            >>> V, bcs = paper.unit_box(2, 32)
+            >>> k = fem.Constant(V.mesh, 2.0)
+            >>> a, L = wems.convection_diffusion(V, diffusion=k, velocity=(0, 0), source=1)
+            >>> problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+            >>> u = problem.solve()
+            >>> (slope,) = problem.gradient(u * ufl.dx, [k])
+            >>> print(f"{slope:.4f}")
+            -0.0088
+        """
+        controls = checked_controls(controls)
+        self._gradient.check(J, controls)
+        last = self._current_solve()
+        self._outcome.begin()
+        solver = self._operator.solver
+        goal = self._goal()._replace(adaptive=self._tol is not None)
+        means = self._operator.means(last.version)
+
+        def adjoint(load: Block) -> Block:
+            with self._outcome.recording_failures(self._tol is None):
+                if means is None:
+                    result = solver.solve_transposed(load, goal)
+                else:
+                    result = means.solve(solver, load, goal, transposed=True)[1]
+            return self._outcome.accepted(result, self._tol or DEFAULT_TOL)
+
+        u = last.u
+        if self._tol is None:
+            with self._outcome.recording_failures(is_fixed=True):
+                u = solver.solve(last.load, goal, u).u
+        return self._gradient(J, controls, u, adjoint)
+
+    @functools.cached_property
+    def _gradient(self) -> SteadyGradient:
+        return SteadyGradient(self._blocks, self._operator, self._load, self._functions)
+
+    def _current_solve(self) -> _Last:
+        """Return the last solve. Raise unless it is that of the present data."""
+        if (last := self._last) is None:
+            raise RuntimeError("There is no solution yet. Call `solve` first.")
+        load, version = self._load.present()
+        pairs = (load, last.given), (self._fine.from_parts(self._functions), last.u[:, 0])
+        is_same = version == last.version == self._operator.version
+        if self._fine.comm.any(not (is_same and all(np.array_equal(*pair) for pair in pairs))):
+            raise RuntimeError(
+                "The data or the solution have changed since the last solve, so its gradient "
+                "would be stale. Call `solve` again first."
+            )
+        return last
+
+    @collective_call
+    def reduced_model(self, orthonormal: bool = True) -> ReducedSystem:
+        """Return the basis of a fixed space and its Galerkin system, for the present data.
+
+        In the paper's variant, `solve` returns the bubble plus the basis times the solution of
+        that system. The default variant adds one more sweep, and what its check has found.
+
+        Args:
+            orthonormal: Whether the functions of each coarse node are orthonormalized, as the
+                solver has them. Otherwise each is the node's weight times the local solution for
+                one trace, as the paper has them, and what `adapt` has added is left out.
+
+        Raises:
+            ValueError: If the space is not fixed.
+        """
+        if self._tol is not None:
+            raise ValueError(
+                "`reduced_model` is for a fixed space. Pass `coarse` and no `tol`, with one "
+                'species on a continuous space, and no `mpc`, `mean` or `engine="incomplete"`.'
+            )
+        load, version = self._load.present()
+        bubbles = self._load.bubbles()
+        self._update(version)
+        method, lifted, local = exact_method(self._operator.solver, load, bubbles)
+        bubble = _copy_of(self._functions[0])
+        system = reduced_system(self._fine, method.set_up(), lifted, local, bubble, orthonormal)
+        self._outcome.describe([method.name])
+        return system
 
     @collective_call
     def estimate_error(self) -> Errors:
@@ -459,12 +556,12 @@ class MultiscaleProblem(FixedArguments):
             RuntimeError: If the tolerance is out of reach. `u` then holds the last solution.
         """
         validation.check_positive("tol", tol, below=1)
-        load, bubbles, version = self._loads_now()
-        self._update(version)
-        if self._operator.means(version):
+        given, bubbles = self._loads_now()
+        load = given
+        if self._operator.means(self._operator.version):
             load = self._iterate(load, self._goal())[0]
         result, found = adapt(self._operator.solver, load, bubbles, self._norms, tol)
-        self._keep(load, result.u)
+        self._keep(given, load, result.u)
         self._outcome.record(result)
         if not result.converged:
             raise ConvergenceError(
@@ -477,4 +574,4 @@ class MultiscaleProblem(FixedArguments):
             return self.u
         with self._outcome.recording_failures(self._tol is None):
             result = self._operator.solver.solve(load, self._goal(), result.u)
-        return self._keep(load, self._outcome.accepted(result, min(tol, self._tol or tol)))
+        return self._keep(given, load, self._outcome.accepted(result, min(tol, self._tol or tol)))

@@ -47,7 +47,7 @@ class Box:
         order = np.append(s.order, np.arange(n, len(load))).astype(np.int32)
         partial, added = np.zeros(load.shape), np.empty(border.shape)
         space = np.empty((2, len(load) * max(load.shape[1], 16)))
-        factors = s.panels, s.index, self.factors
+        factors = s.panels, s.index, self.factors, 0
         eliminate(*factors, order, np.zeros(1, np.int64), n, load, partial, added, *space)
         x = np.vstack([partial[s.order], border])
         backward(*factors, x, space[0])

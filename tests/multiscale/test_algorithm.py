@@ -239,7 +239,7 @@ def test_factors_that_an_exception_has_left_behind_serve_no_later_matrix(monkeyp
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         # The pass fails at the first cross that has dofs.
         patch.setattr(
-            "wems_dolfinx.multiscale.condensed.crosses.solve_batch", lambda *a: a[5] and 1 / 0
+            "wems_dolfinx.multiscale.condensed.crosses.solve_batch", lambda *a: a[6] and 1 / 0
         )
         problem.solve()
     k.value = 0.2

@@ -28,7 +28,7 @@ PROMISED = {
     "variant=None, "
     "engine=None, local_forms=None, keep_factors=None, u=None, petsc_options=None, "
     "petsc_options_prefix=None, form_compiler_options=None, jit_options=None, "
-    "entity_maps=None, mpc=None, mean=None, kind=None)",
+    "entity_maps=None, mpc=None, mean=None, point_sources=None, kind=None)",
     "MultiscaleProblem.solve": "(self, rtol=None, *, max_iterations=500)",
     "MultiscaleProblem.solve_many": "(self, loads)",
     "MultiscaleProblem.estimate_error": "(self)",
@@ -40,7 +40,13 @@ PROMISED = {
     "TransientProblem": "(m, a, L, *, bcs=None, u0, dt, scheme='euler', tol=0.001, coarse=None, "
     "level=None, "
     "time=None, update=None, outputs=(), engine=None, petsc_options=None, "
-    "petsc_options_prefix=None, entity_maps=None, mpc=None)",
+    "petsc_options_prefix=None, entity_maps=None, mpc=None, point_sources=None)",
+    "TransientProblem.gradient": "(self, weights, controls)",
+    "TransientProblem.reset": "(self, u0, t=0.0)",
+    "TransientProblem.checkpoint": "(self)",
+    "MultiscaleProblem.gradient": "(self, J, controls)",
+    "MultiscaleProblem.reduced_model": "(self, orthonormal=True)",
+    "ReducedSystem": "(basis, matrix, load, bubble, nodes)",
     "TransientProblem.advance": "(self, steps=1)",
     "TransientProblem.estimate_error": "(self)",
     "TransientProblem.dt": "property",

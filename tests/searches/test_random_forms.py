@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 import warnings
 
 import wems_dolfinx as wems
@@ -23,8 +24,9 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from differences import assert_differences
 from helpers import CELLS, SOLIDS, box, field, gap
-from spaces import by_lu, errors, periodic
+from spaces import by_lu, errors, listed, periodic, total
 
 SMOOTH = ["constant", "P1", "P2", "vector", "mixed"]  # these suit any integral
 BROKEN = [*SMOOTH, "DG0", "Nedelec", "real"]
@@ -53,7 +55,7 @@ class Script(RuleBasedStateMachine):
         super().__init__()
         gc.collect()  # a long search would otherwise use up MPI's communicators
         self.cell, self.turn, self.d = cell, turn, (CELLS | SOLIDS)[cell]
-        self.constants, self.functions, self.maps = [], [], []
+        self.constants, self.functions, self.maps, self.problems = [], [], [], []
 
     def tags(self, dim):
         self.mesh.topology.create_entities(dim)
@@ -179,6 +181,22 @@ class Script(RuleBasedStateMachine):
         self.bcs = [condition(dofs)]
         for problem in self.problems:
             problem.bcs = self.bcs
+
+    def teardown(self):
+        """At the end of each script, take the gradients by all of its coefficients."""
+        if not self.problems or sys.exception():
+            return
+        controls = self.constants + self.functions
+
+        def functional(u):
+            return sum(ufl.inner(each, each) for each in listed(u)) * ufl.dx
+
+        def value():
+            return total(functional(self.reference.solve()))
+
+        problem = self.problems[self.turn % 2]
+        gradients = problem.gradient(functional(problem.solve()), controls)
+        assert_differences(value, controls, gradients, rel=1e-5, step=1e-4, floor=1e-7)
 
     @rule(amount=st.sampled_from([0.05, -0.03]))
     def move_the_mesh(self, amount):

@@ -3,14 +3,16 @@
 import os
 import re
 import warnings
+from unittest import mock
 
 import wems_dolfinx as wems
+from wems_dolfinx.stepping.adjoint_polynomials import AdjointPolynomials
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from hypothesis import event, settings
+from hypothesis import event, given, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -20,6 +22,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from differences import distance
 from helpers import CELLS, box, dirichlet, field, swirl
 from plain_scheme import PlainScheme
 from spaces import periodic
@@ -43,6 +46,18 @@ CHOICES = {
     "frequency": [0.0, 9.0],
 }
 parameters = st.fixed_dictionaries({name: st.sampled_from(each) for name, each in CHOICES.items()})
+STARTS = {
+    "values": parameters,
+    "scheme": st.sampled_from(["euler", "bdf2", "crank-nicolson"]),
+    "tol": st.sampled_from([1e-3, 1e-2, 1e-5]),
+    "dt": st.sampled_from([0.01, 0.001, 0.04]),
+    "offset": st.sampled_from([0.0, 0.0, 283.0]),
+    "unit": st.sampled_from([1.0, 1.0, 1e-170, 1e150]),
+    "hill": st.sampled_from([0.0, 1.0]),
+    "walled": st.booleans(),
+    "outputs": st.sets(st.integers(0, 2)),
+    "options": st.sampled_from([{}, {}, {"coarse": 2}, {"engine": "incomplete"}]),
+}
 step_counts = st.sampled_from([1, 3, 12, 40])
 
 
@@ -64,7 +79,8 @@ class Run(RuleBasedStateMachine):
         other = {"DG": ("DG", degree), "two species": ("P", degree, (2,))}
         self.V = fem.functionspace(self.V.mesh, other[kind]) if kind in other else self.V
         self.constants = {name: fem.Constant(self.V.mesh, 0.0) for name in CHOICES}
-        self.time = fem.Constant(self.V.mesh, 0.0)
+        self.time = self.inner_time = fem.Constant(self.V.mesh, 0.0)
+        self.u0 = None
         self.stop_after, self.has_grown, self.refused = np.inf, False, False
 
     def tags(self):
@@ -79,7 +95,7 @@ class Run(RuleBasedStateMachine):
 
     def forms(self, offset, unit):
         """Return m, a, L and the outputs. No integral states its degree, unless SUPG does."""
-        V, c, t = self.V, self.constants, self.time
+        V, c, t = self.V, self.constants, self.inner_time
         (u, *daughter), (v, *its_test) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
         x = ufl.SpatialCoordinate(V.mesh)
         offset, unit = fem.Constant(V.mesh, offset), fem.Constant(V.mesh, unit)
@@ -112,22 +128,13 @@ class Run(RuleBasedStateMachine):
             a += (1e-3 * ufl.dot(ufl.grad(p), ufl.grad(q)) + (p - 1e-5 * u) * q) * ufl.dx
         ds = ufl.ds(subdomain_data=self.tags())
         a += c["penalty"] * u * v * ds(1)
-        L += c["penalty"] * unit * offset * v * ds(1) + unit * c["inflow"] * t * v * ufl.ds(2)
+        L += c["penalty"] * unit * offset * v * ds(1) + unit * c["inflow"] * self.time * v * ufl.ds(
+            2
+        )
         point = its_test[0] * ufl.dx if its_test else (0.93, 0.52, 0.41)[: self.d]
         return m, a, L, [point, v * ufl.dx, -v.dx(0) * ds(1)]
 
-    @initialize(
-        values=parameters,
-        scheme=st.sampled_from(["euler", "bdf2", "crank-nicolson"]),
-        tol=st.sampled_from([1e-3, 1e-2, 1e-5]),
-        dt=st.sampled_from([0.01, 0.001, 0.04]),
-        offset=st.sampled_from([0.0, 0.0, 283.0]),
-        unit=st.sampled_from([1.0, 1.0, 1e-170, 1e150]),
-        hill=st.sampled_from([0.0, 1.0]),
-        walled=st.booleans(),
-        outputs=st.sets(st.integers(0, 2)),
-        options=st.sampled_from([{}, {}, {"coarse": 2}, {"engine": "incomplete"}]),
-    )
+    @initialize(**STARTS)
     def start(self, values, scheme, tol, dt, offset, unit, hill, walled, outputs, options):
         for name, value in values.items():
             self.constants[name].value = value
@@ -150,7 +157,8 @@ class Run(RuleBasedStateMachine):
         arguments |= {"time": self.time, "outputs": [functionals[j] for j in sorted(outputs)]}
         if self.kind == "periodic":
             arguments["mpc"] = periodic(self.V, [1], bcs)
-        self.problem = wems.TransientProblem(m, a, L, u0=field(self.V, u0), **arguments, **options)
+        self.u0 = field(self.V, u0)
+        self.problem = wems.TransientProblem(m, a, L, u0=self.u0, **arguments, **options)
         self.plain = PlainScheme(m, a, L, u0=u0, **arguments)
 
     def follow(self, steps):
@@ -208,8 +216,7 @@ class Run(RuleBasedStateMachine):
         self.follow(steps + 3)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
+spaces = pytest.mark.parametrize(
     ("cell", "n", "degree", "kind"),
     [
         ("triangle", 20, 1, "Galerkin"),
@@ -221,8 +228,47 @@ class Run(RuleBasedStateMachine):
         ("triangle", 16, 1, "periodic"),
     ],
 )
+
+
+@pytest.mark.slow
+@spaces
 @pytest.mark.filterwarnings("ignore:The forms are not stabilized", "ignore:Species . has stayed")
 def test_any_run_is_within_tol_of_the_plain_scheme(cell, n, degree, kind):
     """Set WEMS_EXAMPLES for a longer search."""
     options = settings(max_examples=int(os.environ.get("WEMS_EXAMPLES", 6)), stateful_step_count=6)
     run_state_machine_as_test(lambda: Run(cell, n, degree, kind), settings=options)
+
+
+@pytest.mark.slow
+@spaces
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized", "ignore:An output may be off")
+def test_any_gradient_of_a_run_is_within_tol_of_that_by_fine_steps(cell, n, degree, kind):
+    @settings(max_examples=int(os.environ.get("WEMS_EXAMPLES", 3)))
+    @given(
+        st.fixed_dictionaries(STARTS | {"outputs": st.sets(st.integers(0, 2), min_size=1)}),
+        st.sampled_from([400, 90]),
+        st.sampled_from(["noise", "late", "outputs"]),
+    )
+    def search(start, steps, shape):
+        run = Run(cell, n, degree, kind)
+        run.inner_time = 0.0  # the operator is fixed, and the sources keep their shapes
+        # A capacity that jumps under SUPG, or a growth, may end in a refusal of the run itself.
+        calm = {"patch_decay": max(start["values"]["patch_decay"], 0.0)}
+        calm |= {"patch_capacity": 1.0} if run.supg else {}
+        Run.start(run, **start | {"values": start["values"] | calm})
+        weights = outputs = run.problem.advance(steps)
+        weights = {
+            "noise": np.random.default_rng(0).normal(size=weights.shape),
+            "late": np.ones(weights.shape) * (np.arange(steps) == steps - 1)[:, None],
+            "outputs": weights / (np.abs(weights).max() or 1.0),
+        }[shape]
+        controls = [run.u0, *(run.constants[name] for name in ("diffusion", "speed", "source"))]
+        found = run.problem.gradient(weights, controls)
+        with mock.patch.object(AdjointPolynomials, "suit", lambda _: False):
+            expected = run.problem.gradient(weights, controls)
+        assert distance(found[0], expected[0]) <= start["tol"]
+        # A conserved output does not depend on some constants, so there is only rounding.
+        rounding = 1e-7 * np.abs(weights * outputs).sum()
+        assert found[1:] == pytest.approx(expected[1:], rel=start["tol"], abs=rounding)
+
+    search()

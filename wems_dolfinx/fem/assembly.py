@@ -47,9 +47,10 @@ class Assembler:
         self._owned = self._map.size_local
         self._patterns: dict[range, _Pattern | None] = {}
 
-    def loop(self, form: fem.Form) -> ElementLoop:
-        """Return the loop for one assembly of a form."""
-        return ElementLoop(form, self._cells, self._nodes, self._vectorized.for_assembly(form))
+    def loop(self, form: fem.Form, cells: np.ndarray | None = None) -> ElementLoop:
+        """Return the loop for one assembly of a form. `cells` has the dofs of another space."""
+        cells = self._cells if cells is None else cells
+        return ElementLoop(form, cells, self._nodes, self._vectorized.for_assembly(form))
 
     def vector(self, form: fem.Form) -> la.Vector:
         """Return what this rank's cells give to its dofs, ghosts too."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from ..linalg.arrays import Ints
 from . import validation
@@ -94,6 +94,11 @@ class Blocks:
                 mapping = dict(zip(form.arguments(), new, strict=True))
                 integrals += ufl.replace(self_contained(form), mapping).integrals()
         return in_one_form(integrals) if integrals else ufl.ZeroBaseForm(tuple(arguments))
+
+    def is_assembled(self, load: Any) -> bool:
+        """Return whether a load is a `la.Vector`, or with lists a list of such."""
+        items = load if self.is_list and _is_list(load) else [load]
+        return len(items) == len(self.parts) and all(isinstance(each, la.Vector) for each in items)
 
     def refuse_saddle_point(self, *forms: ufl.Form) -> None:
         """Raise if some checked bilinear forms plainly lack a diagonal block of a mixed space."""

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ..linalg.arrays import Block, Flags, Longs, Reals, offsets
 from .blocks import UserSpace
+from .controls import Datum, Sums, among, values_of
 from .dolfinx_internals import applies_to
 from .species import Selection, Species
 
@@ -25,6 +26,7 @@ class Dirichlet:
 
     Attributes:
         bcs: The list. As in `LinearProblem`, it is the user's own if that was a list.
+        known: The conditions at the last `read`.
         flags: Which kept dofs had Dirichlet data at the last `read`.
     """
 
@@ -37,7 +39,7 @@ class Dirichlet:
         self._scratch = np.zeros(self._starts[-1])
         self.flags: Flags = np.zeros(sum(each.size_local for each in self._ranges), np.bool_)[kept]
         self.bcs: list[fem.DirichletBC] = []
-        self._known: list[fem.DirichletBC] = []  # the conditions at the last `read`
+        self.known: list[fem.DirichletBC] = []
         self._dofs = self._sources = np.flatnonzero(self.flags)
         self.assign(bcs)
         self.read()
@@ -57,7 +59,7 @@ class Dirichlet:
             if not self._shares(bc, self._scratch):
                 raise ValueError(
                     "A condition in `bcs` is on another function space or mesh than the forms, so "
-                    "it would have no effect. SpaceSummary it on the space of the test function."
+                    "it would have no effect. Build it on the space of the test function."
                 )
 
     def _shares(self, bc: fem.DirichletBC, array: np.ndarray) -> list[np.ndarray]:
@@ -77,7 +79,7 @@ class Dirichlet:
 
     def replaced(self) -> bool:
         """Return whether the list has other conditions than at the last `read`."""
-        return len(self.bcs) != len(self._known) or any(map(operator.is_not, self.bcs, self._known))
+        return len(self.bcs) != len(self.known) or any(map(operator.is_not, self.bcs, self.known))
 
     def listed(self) -> Flags:
         """Flag the kept dofs of the conditions that are in the list now."""
@@ -100,17 +102,40 @@ class Dirichlet:
             self.flags = flags
             self._dofs = np.flatnonzero(flags)
             self._sources = self._in_scratch(self._dofs)
-        self._known = list(self.bcs)
+        self.known = list(self.bcs)
 
     def _in_scratch(self, dofs: Longs) -> Longs:
         return self._at_owned(np.arange(len(self._scratch), dtype=np.int32))[self._kept][dofs]
 
     def values(self) -> Reals:
         """Return the current data at the flagged dofs."""
-        for bc in self._known:
+        for bc in self.known:
             for share in self._shares(bc, self._scratch):
                 bc.set(share)
         return self._scratch[self._sources]
+
+    def sources(self, datum: Datum) -> tuple[Longs, Longs]:
+        """Return which of the `values` come from a constant or a function, and from where in it.
+
+        DOLFINx does not tell that, so the datum gets other values for a moment.
+        """
+        own = values_of(datum)
+        kept = own.copy()
+        try:
+            own[:] = 0.0
+            zeros = self.values()
+            own[:] = np.arange(1, len(own) + 1)
+            numbers = self.values()
+        finally:
+            own[:] = kept
+        places = np.flatnonzero(numbers != zeros)
+        return places, numbers[places].astype(np.int64) - 1
+
+    def pull_back(self, slopes: Reals, controls: list[Datum], sums: Sums) -> None:
+        """Turn the derivatives by the data, given in an owned vector, into those by controls."""
+        for control in among(controls, [bc.g for bc in self.known]):
+            places, sources = self.sources(control)
+            np.add.at(sums[control], sources, slopes[self._dofs[places]])
 
     def imposed(self, vector: Block, values: Reals | float) -> Block:
         """Give an owned vector these values at the flagged dofs, in place."""

@@ -25,6 +25,12 @@ def cpp_object(wrapper: Any) -> Any:
     return wrapper._cpp_object
 
 
+def storage_of(datum: Any) -> Any:
+    """Return the C++ object with the values of a constant or a function, which its parts share."""
+    inner = getattr(datum, "_cpp_object", datum)  # conditions and forms have only that
+    return getattr(inner, "x", inner)
+
+
 class Compiled(fem.Form):
     """A compiled form that remembers the UFL form and the entity maps behind it."""
 

@@ -1,28 +1,95 @@
-"""Turns the argument `u0` into the first state of a run."""
+"""Turns the argument `u0` into the first state of a run, and differentiates that."""
 
 from __future__ import annotations
 
 import numbers
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..linalg.arrays import Reals
 from . import validation
 from .blocks import Blocks
+from .controls import Datum, Sums, among
+from .rewriting import by_constant
+from .species import Species, owned_part
 from .system import FineSystem
 
 
 def initial_state(fine: FineSystem, blocks: Blocks, u0: Any) -> Reals:
     """Return the owned vector. One number serves all rows of a list too. Collective."""
     functions = [fem.Function(part.space) for part in blocks.parts]
-    items = [u0] * len(functions) if _is_number(u0) else blocks.each("u0", u0)
-    for function, item in zip(functions, items, strict=True):
+    for function, item in zip(functions, _by_parts(blocks, u0), strict=True):
         _assign(fine, function, item)
     state = fine.from_parts(functions)
     fine.require_finite(state, "The initial state", "`u0`")
     return state
+
+
+def _by_parts(blocks: Blocks, u0: Any) -> list[Any]:
+    return [u0] * len(blocks.parts) if _is_number(u0) else blocks.each("u0", u0)
+
+
+def initial_data(u0: Any) -> list[Datum]:
+    """Return the constants and the functions of an initial state."""
+    if isinstance(u0, (list, tuple)):
+        return [each for item in u0 for each in initial_data(item)]
+    terminals = traverse_unique_terminals(u0) if isinstance(u0, ufl.core.expr.Expr) else ()
+    return [each for each in terminals if isinstance(each, (fem.Function, fem.Constant))]
+
+
+def pull_back_initial(
+    fine: FineSystem, blocks: Blocks, u0: Any, slopes: Reals, controls: list[Datum], sums: Sums
+) -> None:
+    """Turn the derivatives by the owned initial state into those by controls. Collective."""
+    for part, item, own in zip(
+        blocks.parts, _by_parts(blocks, u0), fine.parts_of(slopes), strict=True
+    ):
+        _pull_back(fine, part.space, item, own, controls, sums)
+
+
+def _pull_back(
+    fine: FineSystem,
+    space: fem.FunctionSpace,
+    u0: Any,
+    slopes: Reals,
+    controls: list[Datum],
+    sums: Sums,
+) -> None:
+    """Go backwards through `_assign`, with the derivatives by the owned dofs of a space."""
+    own = among(controls, initial_data(u0))
+    if own and isinstance(u0, fem.Function):
+        sums[u0][: len(slopes)] += slopes
+    elif own and _is_number(u0):
+        sums[u0][:] += slopes.sum()
+    elif own and isinstance(u0, (list, tuple)):
+        for j, item in enumerate(u0):
+            subspace, (dofs,) = space.sub(j).collapse()
+            count = Species(subspace).dofs.size_local
+            _pull_back(fine, subspace, item, slopes[dofs[:count]], controls, sums)
+    elif own:
+        direction = fem.Function(space)
+        for control in own:
+            for j, derivative in enumerate(_derivatives(u0, control)):
+                _assign(fine, direction, derivative)
+                sums[control][j] += slopes @ owned_part(direction.x)
+
+
+def _derivatives(expression: Any, control: Datum) -> list[Any]:
+    """Return the derivative of an expression by each component of a constant."""
+    if not isinstance(control, fem.Constant):
+        raise ValueError(
+            "A control is a function within an expression for `u0`. Interpolate that expression "
+            "into a `Function`, and pass that as `u0` and as the control."
+        )
+    slopes = by_constant(expression, control)
+    whole = (slice(None),) * len(expression.ufl_shape)
+    parts = [slopes[*whole, *j] if j else slopes for j in np.ndindex(control.ufl_shape)]
+    one = fem.Constant(control.ufl_domain(), 1.0)  # ties an expression of plain numbers to the mesh
+    return [0.0 if isinstance(each, ufl.classes.Zero) else one * each for each in parts]
 
 
 def _is_number(value: Any) -> bool:

@@ -9,44 +9,31 @@ it is in the earlier state of a time step, it becomes a matrix product. The user
 from __future__ import annotations
 
 import itertools
-import operator
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import special
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients, extract_type
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..linalg.arrays import Block, Ints, Reals
 from ..linalg.sparse import subtract_product
 from ..linalg.versions import Cache, new_version
 from ..monitoring import log, stage
+from .controls import Datum
 from .dolfinx_internals import Compiled, with_data
+from .factors import Factor, is_factor
 from .rewriting import assemble_alike, by_tags, perturbed_copies, self_contained, tagged
 from .system import FineSystem
-from .tracking import Datum, Tracker
+from .tracking import Tracker
 
 _REPEATS = 4  # assemblies before a rewriting, which costs about twice as much as they do
 Expr = Any  # a UFL expression
 _ONE = ufl.as_ufl(1)
 _MOST_TERMS = 64
-# UFL's own evaluation raises where the compiled form goes on with an infinity, as NumPy does.
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name.lower()) for name in ("Abs", "Sqrt", "Exp", "Power", "Conj", "Real")},
-    **{name: getattr(np, name.lower()) for name in ("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh")},
-    **{name: getattr(np, name.lower()) for name in ("Asin", "Acos", "Atan", "Atan2")},
-    **{name: getattr(operator, name.lower()) for name in ("EQ", "NE", "LT", "LE", "GT", "GE")},
-    **{"Sum": np.add, "Product": np.multiply, "Division": np.divide, "Ln": np.log},
-    **{"Erf": special.erf, "BesselJ": special.jv, "BesselY": special.yv},
-    **{"MinValue": np.fmin, "MaxValue": np.fmax, "Conditional": np.where},
-    **{"AndCondition": np.logical_and, "OrCondition": np.logical_or},
-    "NotCondition": np.logical_not,
-}
-_LEAVES = (ufl.Constant, classes.ConstantValue, classes.MultiIndex)
 
 
 class Load:
@@ -208,34 +195,6 @@ class _AffineLoad:
         return (self._rest - self._fine.summed(self._sums))[:, 0]
 
 
-class Factor:
-    """A scalar expression of constants, which is evaluated without any assembly."""
-
-    def __init__(self, expression: Expr) -> None:
-        self._expression = _unrolled(expression)
-
-    def __call__(self, substitutes: Mapping[Any, Any] | None = None) -> float:
-        """Return the current value, or NaN where it is undefined."""
-        with np.errstate(all="ignore"):
-            return float(_value(self._expression, substitutes or {}))
-
-
-def _unrolled(expression: Expr) -> Expr:
-    return expand_indices(expand_derivatives(expression))
-
-
-def _value(node: Expr, substitutes: Mapping[Any, Any]) -> Any:
-    if isinstance(node, ufl.Constant):
-        return substitutes.get(node, node).value
-    if isinstance(node, classes.ConstantValue):
-        return float(node)
-    if isinstance(node, classes.Indexed):
-        return _value(node.ufl_operands[0], substitutes)[tuple(map(int, node.ufl_operands[1]))]
-    return _OPERATIONS[type(node).__name__](
-        *(_value(each, substitutes) for each in node.ufl_operands)
-    )
-
-
 def separate(
     written: Compiled, constants: Collection[fem.Constant], fine: FineSystem
 ) -> list[tuple[Factor, Compiled]]:
@@ -293,12 +252,4 @@ def _split(expression: Expr, constants: set[fem.Constant]) -> dict[Expr, Expr]:
 
 
 def _is_factor(expression: Expr, constants: set[fem.Constant]) -> bool:
-    if expression.ufl_shape or expression.ufl_free_indices:
-        return False
-    terminals = list(traverse_unique_terminals(expression))
-    if not all(isinstance(t, (*_LEAVES, classes.Label)) for t in terminals):
-        return False
-    return not constants.isdisjoint(terminals) and all(
-        isinstance(node, (*_LEAVES, classes.Indexed)) or type(node).__name__ in _OPERATIONS
-        for node in unique_pre_traversal(_unrolled(expression))
-    )
+    return is_factor(expression) and not constants.isdisjoint(traverse_unique_terminals(expression))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import basix
@@ -27,44 +28,58 @@ class _Place(NamedTuple):
     offset: Reals
 
 
-def point_weights(fine: FineSystem, point: Any) -> Block:
-    """Return for each species the owned row whose product with a function is its value there.
+def point_weights(fine: FineSystem, points: Sequence[Any], name: str) -> Iterator[Block]:
+    """Yield for each point the owned rows whose products with a function are its species there.
 
     A mesh only approximates a curved surface or boundary, so a point just off the mesh stands for
-    the nearest one on it. Collective.
+    the nearest one on it. `name` is the argument that has the points. Collective.
     """
-    space = fine.space
     comm = fine.comm
-    dimension = space.mesh.geometry.dim
-    point = np.atleast_1d(np.asarray(point, dtype=np.float64))
-    if point.shape != (dimension,):
-        raise ValueError(f"An output is the point {point}, but the mesh has {dimension} axes.")
-    place = _containing(fine, point)
-    if not comm.any(place is not None):
-        place = _nearest(fine, point)
-    finder = comm.max(-1 if place is None else comm.rank)
+    dimension = fine.space.mesh.geometry.dim
+    first_extents = _extents(fine, slice(None if len(points) else 0), 0)
+    for given in points:
+        point = np.atleast_1d(np.asarray(given, dtype=np.float64))
+        if point.shape == (3,) and not point[dimension:].any():  # as DOLFINx writes all points
+            point = point[:dimension]
+        if point.shape != (dimension,):
+            raise ValueError(f"`{name}` has the point {point}, but the mesh has {dimension} axes.")
+        place = _containing(fine, point, first_extents)
+        if not comm.any(place is not None):
+            place = _nearest(fine, point, f"The point {point} in `{name}`")
+        is_finder = comm.max(-1 if place is None else comm.rank) == comm.rank
+        yield _rows_at(fine, place if is_finder else None)
+
+
+def _rows_at(fine: FineSystem, place: _Place | None) -> Block:
     rows = []
     for scalar in fine.species.scalars:
         weights = fine.species.vector()
-        if place is not None and finder == comm.rank:
+        if place is not None:
             values = scalar.element.basix_element.tabulate(0, place.reference[None])
             weights.array[fine.species.cell_dofs[place.cell, scalar.columns]] = values.ravel()
         rows.append(fine.summed(weights).T)
     return np.vstack(rows)
 
 
-def _containing(fine: FineSystem, point: Reals) -> _Place | None:
+def _extents(fine: FineSystem, cells: Any, axis: int) -> tuple[Reals, Reals]:
+    """Return where some cells begin and end along an axis, with a margin for curved ones."""
+    x = fine.space.mesh.geometry.x[:, axis][fine.nodes[cells].T]
+    low = x.min(axis=0)
+    high = x.max(axis=0)
+    return low - (high - low) / 4, high + (high - low) / 4
+
+
+def _containing(
+    fine: FineSystem, point: Reals, first_extents: tuple[Reals, Reals]
+) -> _Place | None:
     """Return the point's place in one of this rank's cells, if it has one."""
     domain = fine.space.mesh
     geometry = domain.geometry
-    # For a few points, this filter is ten times faster than building DOLFINx's bounding-box tree.
-    cells = np.arange(len(fine.nodes))
-    for axis, coordinate in enumerate(point):
-        x = geometry.x[:, axis][fine.nodes[cells].T]
-        low = x.min(axis=0)
-        high = x.max(axis=0)
-        cells = cells[np.abs(coordinate - (low + high) / 2) <= 0.75 * (high - low)]
-
+    # Short of thousands of points, this filter is faster than building DOLFINx's bounding-box tree.
+    cells = np.flatnonzero((first_extents[0] <= point[0]) & (point[0] <= first_extents[1]))
+    for axis in range(1, len(point)):
+        low, high = _extents(fine, cells, axis)
+        cells = cells[(low <= point[axis]) & (point[axis] <= high)]
     normals, reaches = _facets(domain)
     for cell in cells.tolist():
         nodes = _nodes_around(fine, cell, point)
@@ -78,12 +93,12 @@ def _containing(fine: FineSystem, point: Reals) -> _Place | None:
     return None
 
 
-def _nearest(fine: FineSystem, point: Reals) -> _Place | None:
+def _nearest(fine: FineSystem, point: Reals, what: str) -> _Place | None:
     """Return the nearest place on the ranks that have it. Raise if it is too far. Collective."""
     comm = fine.comm
     gaps, sizes = _boxes(fine, point)
     if not comm.any((gaps <= sizes).any()):
-        raise ValueError(f"The output point {point} lies outside the mesh, by more than a cell.")
+        raise ValueError(f"{what} lies outside the mesh, by more than a cell.")
     tie = _INSIDE * comm.max(sizes[gaps <= sizes].max(initial=0.0))
     x = fine.space.mesh.geometry.x[:, : len(point)]
     distance = -comm.max(-np.linalg.norm(x[fine.nodes[:, 0]] - point, axis=1).min(initial=np.inf))
@@ -105,7 +120,7 @@ def _nearest(fine: FineSystem, point: Reals) -> _Place | None:
     allowed = _allowed_distance(fine, places, point, offset)
     if distance > allowed:
         raise ValueError(
-            f"The output point {point} lies outside the mesh, {distance:.3g} from its nearest "
+            f"{what} lies outside the mesh, {distance:.3g} from its nearest "
             f"point {point + offset}. There a point may be off by {allowed:.3g} at most."
         )
     return next((place for place in places if np.array_equal(place.offset, offset)), None)

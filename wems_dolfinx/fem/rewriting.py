@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
+from ufl.algorithms import expand_derivatives, extract_type
 from ufl.utils.sorting import canonicalize_metadata
 
 from ..errors import NotFiniteError
@@ -116,6 +117,25 @@ def in_one_form(integrals: Sequence[ufl.Integral]) -> ufl.Form:
             integral = integral.reconstruct(subdomain_id=len(known) - 1)
         renumbered.append(_with_tags(integral, known))
     return ufl.Form(renumbered)
+
+
+def differentiated(expression: Any) -> Any:
+    """Return a form or an expression with its derivatives worked out.
+
+    UFL writes that of tanh with cosh, which overflows in SUPG's parameter at high Peclet numbers.
+    """
+    expanded = expand_derivatives(expression)
+    inner = (each.ufl_operands[0] for each in extract_type(expanded, ufl.classes.Cosh))
+    squares = {
+        (2.0 * ufl.cosh(x) / (ufl.cosh(2.0 * x) + 1.0)) ** 2: 1 - ufl.tanh(x) ** 2 for x in inner
+    }
+    return ufl.replace(expanded, squares) if squares else expanded
+
+
+def by_constant(expression: Any, constant: ufl.Constant) -> Any:
+    """Return the derivative of an expression by a constant, whose axes come last."""
+    variable = ufl.variable(constant)
+    return differentiated(ufl.diff(ufl.replace(expression, {constant: variable}), variable))
 
 
 def perturbed_copies(data: Iterable[Any]) -> dict[Any, Any]:

@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import common, fem, la
 from ufl.algorithms import extract_coefficients
 
-from ..linalg.arrays import Block, Ints, Longs
+from ..linalg.arrays import Block, Ints, Longs, Reals
 
 Selection = slice | Longs  # picks some dofs out of a vector
 
@@ -63,6 +63,11 @@ def unrolled(blocks: np.ndarray, size: int) -> np.ndarray:
         return blocks
     dofs = size * blocks[..., None] + np.arange(size, dtype=blocks.dtype)
     return dofs.reshape(*blocks.shape[:-1], blocks.shape[-1] * size)
+
+
+def owned_part(vector: la.Vector) -> Reals:
+    """Return a view of a vector without its ghosts."""
+    return vector.array[: vector.index_map.size_local * vector.block_size]
 
 
 class DofRange(NamedTuple):

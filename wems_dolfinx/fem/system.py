@@ -18,6 +18,7 @@ from ..linalg.arrays import Block, ConstInts, ConstReals, Flags, Ints, Longs, Re
 from ..linalg.communicator import Communicator
 from ..linalg.jit import kernel
 from ..linalg.redistribution import Rows
+from . import validation
 from .assembly import Assembler, global_numbers
 from .blocks import UserSpace
 from .compiler import Compiler
@@ -26,7 +27,7 @@ from .dirichlet import Dirichlet
 from .dolfinx_internals import Compiled, bind, cpp_object, integrals_of, is_foreign
 from .element_loop import cells_of, has_simple_integrals, is_simple
 from .rewriting import with_finer_quadrature
-from .species import Selection, Species, component, selections_of
+from .species import Selection, Species, component, owned_part, selections_of, unrolled
 
 _UNROLLED = la.BlockMode.expanded
 _BLUR = 1e-13
@@ -159,6 +160,10 @@ class FineSystem:
         """Return one solution at all owned dofs, with its slaves. Collective."""
         return u.ravel() if self._constraints is None else self._constraints.expand(u.ravel())
 
+    def expanded_block(self, u: Block) -> Block:
+        """Return several solutions at all owned dofs. Collective."""
+        return u if self._constraints is None else np.column_stack(list(map(self.expanded, u.T)))
+
     def finite_load(self, load: np.ndarray) -> np.ndarray:
         """Return a load, or raise on all ranks if it is not finite."""
         self.require_finite(load, "The load", "the source and the functions in `L`")
@@ -216,10 +221,23 @@ class FineSystem:
 
     def sums(self, form: fem.Form, count: int) -> Reals:
         """Return this rank's share of a form whose test function is `count` real numbers."""
-        if form.mesh is cpp_object(self.space.mesh) and has_simple_integrals(form):
+        if self._has_own_loop(form):
             return self._assembler.loop(form).sums(count)
         sums = fem.assemble_vector(form).array
         return sums if len(sums) else np.zeros(count)  # on a rank without cells
+
+    def local_vector(self, form: Compiled) -> Reals:
+        """Return what this rank's cells give to a linear form on any space, ghosts too."""
+        if not self._has_own_loop(form):
+            return fem.assemble_vector(form).array
+        dofmap = form.source.arguments()[0].ufl_function_space().dofmap
+        blocks = dofmap.index_map
+        vector = np.zeros((blocks.size_local + blocks.num_ghosts) * dofmap.index_map_bs)
+        self._assembler.loop(form, unrolled(dofmap.list, dofmap.bs)).add_to_vector(vector)
+        return vector
+
+    def _has_own_loop(self, form: fem.Form) -> bool:
+        return form.mesh is cpp_object(self.space.mesh) and has_simple_integrals(form)
 
     def new_matrix(self, forms: Sequence[fem.Form]) -> la.MatrixCSR:
         """Return zeros on the union of the patterns of some bilinear forms."""
@@ -324,6 +342,22 @@ class FineSystem:
         for function, part in zip(functions, self._parts, strict=True):
             values[part.dofs] = function.x.array[: len(values[part.dofs])]
         return values[self.kept]
+
+    def load_from_parts(self, vectors: Any, name: str) -> Block:
+        """Return the owned load of a `la.Vector` for each of the user's spaces. Collective."""
+        load = np.empty(self._full_count)
+        with self.comm.collective_errors():
+            for vector, part in zip(vectors, self._parts, strict=True):
+                validation.check_vector(name, vector, part.space)
+                load[part.dofs] = owned_part(vector)
+        self.require_finite(load, f"`{name}`", "its vector")
+        return self.restricted(load[:, None])
+
+    def parts_of(self, owned: Reals) -> list[Reals]:
+        """Return an owned vector at the owned dofs of each user's space, with zeros at slaves."""
+        values = np.zeros(self._full_count)
+        values[self.kept] = owned
+        return [values[part.dofs] for part in self._parts]
 
     def places_by_part(self) -> Longs:
         """Return the place of each owned dof, if those of the user's spaces follow each other."""

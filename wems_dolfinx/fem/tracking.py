@@ -14,32 +14,39 @@ from dolfinx import fem
 
 from ..linalg.arrays import Flags, touching
 from ..linalg.versions import new_version
+from .controls import Datum
 from .dolfinx_internals import Compiled, cpp_object, functions_of
 from .system import FineSystem
 
-Datum = Any  # a `Constant` or a `Function`
 
-
-class _Input:
+class Input:
     """An array that the user may change, and a copy of it as of its version.
 
     Attributes:
+        read: Returns the array.
         differs: The values that had changed at the last new version.
         earlier: The version before that.
     """
 
     def __init__(self, read: Callable[[], np.ndarray]) -> None:
-        self._read = read
+        self.read = read
         self._copy = bytearray(read().ravel().data)  # bytes compare fast, and a NaN equals itself
         self.differs: Flags = np.zeros(0, dtype=np.bool_)
         self.version = new_version()
         self.earlier = self.version
 
+    @property
+    def known(self) -> np.ndarray:
+        """The flat copy."""
+        return np.frombuffer(self._copy, self.read().dtype)
+
     def has_changed(self) -> bool:
-        return self._copy != self._read().ravel().data
+        """Return whether the array differs from the copy on this rank."""
+        return self._copy != self.read().ravel().data
 
     def renew(self) -> None:
-        values = self._read().ravel()
+        """Copy the array, under a new version."""
+        values = self.read().ravel()
         known = np.frombuffer(self._copy, values.dtype)
         self.differs = values != known
         self.earlier = self.version
@@ -51,28 +58,41 @@ class Tracker:
     """Watches the data of one problem's forms. Versions change only in `poll`, and on all ranks.
 
     Forms often share a large function, which is then compared only once for all of them.
+
+    Attributes:
+        before_change: It is called with each input that is about to get a new version.
     """
 
     def __init__(self, fine: FineSystem) -> None:
         self.fine = fine
-        self._constants: dict[fem.Constant, _Input] = {}
-        self._functions: dict[Any, _Input] = {}
-        self._geometry: dict[Any, _Input] = {"dirichlet": _Input(lambda: fine.dirichlet.flags)}
+        self.before_change: Callable[[Input], object] = lambda _: None
+        self._constants: dict[fem.Constant, Input] = {}
+        self._functions: dict[Any, Input] = {}
+        self._geometry: dict[Any, Input] = {"dirichlet": Input(lambda: fine.dirichlet.flags)}
 
     def track(self, form: ufl.Form | Compiled) -> TrackedForm:
         """Follow a form, after compiling it if need be. Collective."""
         compiled = form if isinstance(form, Compiled) else self.fine.compiler.form(form)
         constants = compiled.source.constants() if isinstance(compiled.source, ufl.Form) else []
-        for each in (each for each in constants if each not in self._constants):
-            self._constants[each] = _Input(partial(attrgetter("value"), each))
         functions = functions_of(compiled)
         for each in (each for each in functions if each not in self._functions):
-            self._functions[each] = _Input(partial(attrgetter("x.array"), each))
+            self._functions[each] = Input(partial(attrgetter("x.array"), each))
         for each in (compiled.mesh, compiled.function_spaces[0].mesh):
             if each not in self._geometry:
-                self._geometry[each] = _Input(partial(attrgetter("geometry.x"), each))
+                self._geometry[each] = Input(partial(attrgetter("geometry.x"), each))
         inputs = {each: self._functions[each] for each in functions}
-        return TrackedForm(self, compiled, {c: self._constants[c] for c in constants}, inputs)
+        return TrackedForm(self, compiled, {c: self.watch(c) for c in constants}, inputs)
+
+    def watch(self, constant: fem.Constant) -> Input:
+        """Follow a constant."""
+        if constant not in self._constants:
+            self._constants[constant] = Input(partial(attrgetter("value"), constant))
+        return self._constants[constant]
+
+    @property
+    def inputs(self) -> dict[Any, Input]:
+        """All constants and functions that are followed. The latter are C++ objects."""
+        return self._constants | self._functions
 
     def poll(self, functions: bool = True) -> None:
         """Renew the versions of the constants that have changed, and if asked of the functions."""
@@ -83,9 +103,10 @@ class Tracker:
         self._poll(list(self._geometry.values()))
         return max(each.version for each in self._geometry.values())
 
-    def _poll(self, inputs: list[_Input]) -> None:
+    def _poll(self, inputs: list[Input]) -> None:
         changed = self.fine.comm.max(np.array([each.has_changed() for each in inputs], np.int8))
         for j in np.flatnonzero(changed):
+            self.before_change(inputs[j])
             inputs[j].renew()
 
 
@@ -96,14 +117,19 @@ class TrackedForm:
         self,
         tracker: Tracker,
         compiled: Compiled,
-        constants: dict[fem.Constant, _Input],
-        functions: dict[Any, _Input],
+        constants: dict[fem.Constant, Input],
+        functions: dict[Any, Input],
     ) -> None:
         self.compiled = compiled
         self._fine = tracker.fine
         self._constants = constants
         self._functions = functions
         self._first_version = new_version()
+
+    @property
+    def inputs(self) -> list[Input]:
+        """The values of its constants and functions."""
+        return [*self._constants.values(), *self._functions.values()]
 
     @property
     def version(self) -> int:

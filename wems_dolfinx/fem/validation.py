@@ -10,7 +10,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -19,7 +19,7 @@ from ufl.domain import extract_domains
 
 from ..errors import SingularError
 from .dolfinx_internals import cpp_object, find_map
-from .species import Species, scalars_of
+from .species import Species, owned_part, scalars_of
 
 Maps = Sequence[mesh.EntityMap]
 _NOT_LINEAR = (
@@ -112,6 +112,14 @@ def check_form(name: str, form: Any, spaces: Sequence[fem.FunctionSpace], maps: 
     """Raise unless this is a UFL form with an argument from each of these spaces."""
     _check_rank(name, form, len(spaces))
     own = spaces[0].mesh.ufl_domain()
+    _check_linked(name, form, own, maps)
+    for argument, space in zip(form.arguments(), spaces, strict=True):
+        check_same_space(f"An argument of `{name}`", argument.ufl_function_space(), space)
+    if isinstance(form, ufl.Form):
+        _check_linear(name, form)
+
+
+def _check_linked(name: str, form: Any, own: ufl.Mesh, maps: Maps) -> None:
     linked = all(_same_mesh(a.ufl_function_space().ufl_domain(), own) for a in form.arguments())
     if linked and isinstance(form, ufl.Form):
         used = {own, *(f.ufl_function_space().ufl_domain() for f in form.coefficients())}
@@ -127,10 +135,6 @@ def check_form(name: str, form: Any, spaces: Sequence[fem.FunctionSpace], maps: 
             "`a`. Define all forms and their functions on one mesh, or for a submesh pass "
             "`entity_maps`."
         )
-    for argument, space in zip(form.arguments(), spaces, strict=True):
-        check_same_space(f"An argument of `{name}`", argument.ufl_function_space(), space)
-    if isinstance(form, ufl.Form):
-        _check_linear(name, form)
 
 
 def _check_linear(name: str, form: ufl.Form) -> None:
@@ -174,6 +178,29 @@ def check_function(name: str, function: Any, space: fem.FunctionSpace) -> None:
     check_same_space(f"`{name}`", function.function_space, space)
 
 
+def check_vector(name: str, vector: la.Vector, space: fem.FunctionSpace) -> None:
+    """Raise unless a vector has the owned dofs of the space."""
+    dofmap = space.dofmap
+    count = dofmap.index_map.size_local * dofmap.index_map_bs
+    if (found := len(owned_part(vector))) != count or np.iscomplexobj(vector.array):
+        raise ValueError(
+            f"A vector in `{name}` has {found} entries on a rank where its space has {count} real "
+            "ones. Assemble it on the space of the test function."
+        )
+
+
+def check_functional(name: str, form: Any, domain: mesh.Mesh, maps: Maps) -> None:
+    """Raise unless this is a UFL form with no argument, on meshes that are linked to this one."""
+    if not isinstance(form, ufl.Form) or form.arguments():
+        kind = f"a {type(form).__name__}"
+        found = "a form with a test function" if isinstance(form, ufl.Form) else kind
+        raise TypeError(
+            f"`{name}` must be a functional, such as `u**2 * dx`: an uncompiled UFL form with no "
+            f"test or trial function. It is {found}."
+        )
+    _check_linked(name, form, domain.ufl_domain(), maps)
+
+
 def _check_rank(name: str, form: Any, rank: int) -> None:
     if not isinstance(form, (ufl.Form, ufl.ZeroBaseForm)):
         raise TypeError(f"`{name}` must be a UFL form, uncompiled, not a {type(form).__name__}.")
@@ -197,6 +224,12 @@ def check_count(name: str, value: Any) -> None:
         raise TypeError(f"`{name}` is {value!r}; it must be a whole number, 0 or more.")
     if value < 0:
         raise ValueError(f"`{name}` is negative ({value}); it must be 0 or more.")
+
+
+def check_finite(name: str, value: Any) -> None:
+    """Raise unless the value is a finite number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"`{name}` is {value!r}; it must be a finite number.")
 
 
 def check_positive(name: str, value: Any, below: float = np.inf) -> None:

@@ -65,14 +65,21 @@ def take(values: Block, rows: Ints | Longs) -> Block:
 def add_at(size: int, rows: Ints, values: Block) -> Block:
     """Return `size` rows of zeros, with `values[j]` added to row `rows[j]`."""
     result = np.zeros((size, values.shape[1]))
-    add_rows(values, rows, result)
+    add_rows(np.ascontiguousarray(values), rows, result)
     return result
 
 
-def add_rows(values: Block, rows: Ints, result: Block) -> None:
+@kernel
+def add_rows(values: ConstBlock, rows: ConstInts, result: Block) -> None:
     """Add `values[j]` to `result[rows[j]]`. NumPy is fast at that only for one column."""
-    for column, added in zip(result.T, values.T, strict=True):
-        np.add.at(column, rows, added)
+    k = result.shape[1]
+    for j in range(len(rows)):
+        target = at(result, k * rows[j])
+        source = at(values, k * j)
+        c = 0
+        while c < k:
+            target[c] += source[c]
+            c += 1
 
 
 @kernel

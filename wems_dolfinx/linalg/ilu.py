@@ -36,6 +36,10 @@ class IncompleteFactors(NamedTuple):
     values: Singles
     inverse_pivots: Reals
 
+    def transpose(self) -> IncompleteFactors:
+        """Return the factors `U^T D L^T`. The pattern is symmetric, so only the values move."""
+        return self._replace(values=_mirrored(self.starts, self.columns, self.values))
+
 
 def incomplete_factors(
     indptr: Ints,
@@ -176,6 +180,19 @@ def _factorize(
         for e in range(count):
             pivot_row[later[e]] = 0.0
     return True
+
+
+@kernel
+def _mirrored(starts: Longs, columns: Ints, values: Singles) -> Singles:
+    n = len(starts) // 2
+    mirrored = np.empty(len(values), np.float32)
+    uppers = starts[2 * n : n : -1].copy()  # in each row of U, the entry that was moved last
+    for lower in range(starts[n]):
+        upper = at(uppers, columns[lower])
+        upper[0] -= 1
+        mirrored[lower] = at(values, upper[0])[0]
+        at(mirrored, upper[0])[0] = values[lower]
+    return mirrored
 
 
 @inline

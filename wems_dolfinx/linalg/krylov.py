@@ -24,6 +24,7 @@ DEEPEST = 1e-12  # the most that one run is asked to gain: beyond it, the recurr
 _SKETCH = 2039  # ten times the longest restart; a prime, so that no period of the dofs meets it
 
 Apply = Callable[[Block], Block]
+Inverse = Callable[[Block, bool], Block]  # solves with a matrix, or if asked with its transpose
 
 
 class Result(NamedTuple):

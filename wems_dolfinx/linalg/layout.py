@@ -26,7 +26,7 @@ from .arrays import Block, Flags, Ints, Longs, Reals, add_at, take
 from .communicator import Communicator
 from .exchange import Exchange, Halo
 from .redistribution import Rows, send_rows
-from .sparse import overwrite, row_sizes, subtract_product
+from .sparse import overwrite, row_sizes, subtract_product, subtract_transposed
 
 Route = tuple[Longs, Ints]  # as compressed rows, the owned rows that each rank is to get
 
@@ -162,13 +162,18 @@ class Layout:
         # The pattern is symmetric, so its strong components are its parts, and need no transpose.
         return connected_components(self.matrix, connection="strong")[1]
 
-    def product(self, owned: Block) -> Block:
+    def product(self, owned: Block, transposed: bool = False) -> Block:
         """Return the matrix times some owned vectors. The Dirichlet rows are the identity's."""
-        matrix = self.matrix
+        rows = self.matrix.indptr, self.matrix.indices, self.matrix.data
         u = self.from_owners(owned)
         image = np.zeros(u.shape)
-        subtract_product(matrix.indptr, matrix.indices, matrix.data, image, u, image)
-        return self.to_owners(np.negative(image, out=image), owned[self.dirichlet_dofs])
+        if not transposed:
+            subtract_product(*rows, image, u, image)
+            return self.to_owners(np.negative(image, out=image), owned[self.dirichlet_dofs])
+        subtract_transposed(*rows, self.halo.is_primary, u, image)
+        image = self._exchange.add_up(np.negative(image, out=image))
+        image[self.dirichlet_dofs] += owned[self.dirichlet_dofs]
+        return image
 
     def distribute(self, rows: Rows) -> csr_array:
         """Return our rows of another matrix, whose pattern lies within that of the first."""

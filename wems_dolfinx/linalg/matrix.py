@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .arrays import Block, ConstBlock, Flags, Ints, Longs, Reals, add_rows
+from .arrays import Block, ConstBlock, ConstInts, ConstReals, Flags, Ints, Longs, Reals, add_rows
 from .exchange import Halo
 from .jit import kernel
 from .layout import Layout
 from .numba_internals import at, gemm, prefetch
 from .redistribution import Rows
-from .short_rows import copy_rows, dot, gather
-from .sparse import subtract_product
+from .short_rows import axpy, clear, copy_rows, dot, gather
+from .sparse import subtract_product, subtract_transposed
 from .versions import new_version
 
 _STIFF = 1e3  # a row this many times the typical size is stiff
@@ -45,13 +46,13 @@ class Cliques(NamedTuple):
         incidence = self.members(count).tocsc()
         return incidence.indptr.astype(np.int32), incidence.indices.astype(np.int32)
 
-    def subtract_from(self, u: Block, result: Block) -> None:
+    def subtract_from(self, u: Block, result: Block, transposed: bool = False) -> None:
         """Subtract the product with `u` from `result`."""
         order = np.argsort(self.value_starts, kind="stable")
         k = u.shape[1]
         images = np.empty((len(self.dofs), k))
         widest = np.diff(self.starts).max()
-        _multiply(*self, order, u, images, np.empty(2 * widest * max(k, _WIDTH)))
+        _multiply(*self, order, int(transposed), u, images, np.empty(2 * widest * max(k, _WIDTH)))
         add_rows(images, self.dofs, result)
 
 
@@ -62,18 +63,41 @@ class Matrix:
     Attributes:
         row_sizes: The sum of the magnitudes in each row of the fine matrix, and 0 at the Dirichlet
             dofs. Residuals are divided by it, so that the units of the equations do not matter.
+        column_sizes: Gives the same for the transpose, if the sparse rows alone do not tell.
     """
 
     sparse: csr_array
     halo: Halo
     row_sizes: Reals
     cliques: Cliques = field(default_factory=Cliques)
+    column_sizes: Callable[[], Reals] | None = None
     version: int = field(default_factory=new_version)
+    is_transposed: ClassVar[bool] = False
 
     @classmethod
     def of(cls, layout: Layout) -> Matrix:
         """Return a layout's matrix as it is now. The two share their values."""
         return cls(layout.matrix, layout.halo, layout.row_sizes())
+
+    def oriented(self, transposed: bool) -> Matrix:
+        """Return the matrix itself, or its transpose."""
+        return self._transpose if transposed else self
+
+    @functools.cached_property
+    def _transpose(self) -> Transpose:
+        transpose = Transpose(self.sparse, self.halo, self.row_sizes, self.cliques)
+        if self.column_sizes is None:
+            transpose.row_sizes = transpose.species_sizes(np.zeros(1, np.int32), 1)[:, 0]
+        else:
+            transpose.row_sizes = self.column_sizes()
+        return transpose
+
+    def species_sizes(self, species: Ints, count: int) -> Block:
+        """Return the size of each sparse row, over the columns of each of `count` species."""
+        sparse = self.sparse
+        sizes = np.zeros((self.halo.dof_count, count))
+        _add_sizes(sparse.indptr, sparse.indices, sparse.data, species, sizes)
+        return sizes
 
     def own_residual(self, load: Block, u: Block, result: Block) -> Block:
         """Put `load - A u` into `result`, which may be the load. Only primary dofs are valid."""
@@ -143,6 +167,54 @@ class Matrix:
         return self.halo.comm.any((sums[rows] < -_ROUNDED_SUM * self.row_sizes[rows]).any())
 
 
+class Transpose(Matrix):
+    """The transpose of the free rows and columns. It shares the entries of the matrix.
+
+    Each rank multiplies by its primary rows, and the ranks add up. So `own_residual` is collective.
+    """
+
+    is_transposed = True
+
+    @functools.cached_property
+    def _dirichlet(self) -> Longs:
+        return np.flatnonzero(self.row_sizes == 0)
+
+    def species_sizes(self, species: Ints, count: int) -> Block:
+        """Return the size of each sparse row, over the columns of each of `count` species."""
+        sparse = self.sparse
+        members = self.halo.is_primary[:, None] & (species[:, None] == np.arange(count))
+        magnitudes = csr_array((np.abs(sparse.data), sparse.indices, sparse.indptr), sparse.shape)
+        sizes = self.halo.accumulate(np.ascontiguousarray(magnitudes.T @ members.astype(float)))
+        sizes[self._dirichlet] = 0.0
+        return sizes
+
+    def own_residual(self, load: Block, u: Block, result: Block) -> Block:
+        """Put `load - A^T u` into `result`, which may be the load."""
+        sparse = self.sparse
+        halo = self.halo
+        if result is not load:
+            result[:] = load
+        result[halo.others] = 0.0
+        subtract_transposed(sparse.indptr, sparse.indices, sparse.data, halo.is_primary, u, result)
+        if len(self.cliques.dofs):
+            self.cliques.subtract_from(u * halo.is_primary[:, None], result, transposed=True)
+        result[self._dirichlet] = 0.0
+        return halo.accumulate(result)
+
+    def residual(self, load: Block, u: Block) -> Block:
+        """Return `load - A^T u`."""
+        return self.own_residual(load, u, np.empty(load.shape))
+
+
+@kernel
+def _add_sizes(
+    starts: ConstInts, columns: ConstInts, values: ConstReals, species: ConstInts, sizes: Block
+) -> None:
+    for row in range(len(sizes)):
+        for e in range(starts[row], starts[row + 1]):
+            sizes[row, species[columns[e]]] += abs(values[e])
+
+
 @kernel
 def _multiply(
     starts: Longs,
@@ -150,6 +222,7 @@ def _multiply(
     value_starts: Longs,
     values: Reals,
     order: Longs,
+    transposed: int,
     x: ConstBlock,
     out: Block,
     workspace: Reals,
@@ -172,12 +245,18 @@ def _multiply(
         image = at(workspace, n * width)
         for j in range(count):
             gather(at(x, 0), at(dofs, starts[order[first + j]]), n, k, (at(given, j * k), width))
-        if width == 1:
+        if width == 1 and transposed:
+            clear(image, n)
+            for i in range(n):
+                prefetch(at(matrix, i * n + 512), n)
+                axpy(-given[i], at(matrix, i * n), image, n)
+        elif width == 1:
             for i in range(n):
                 prefetch(at(matrix, i * n + 512), n)
                 image[i] = -dot(at(matrix, i * n), given, n)
         elif n:
-            gemm(False, (n, width, n), -1.0, (matrix, n), (given, width), 0.0, (image, width))
+            sizes = n, width, n
+            gemm(transposed > 0, sizes, -1.0, (matrix, n), (given, width), 0.0, (image, width))
         for j in range(count):
             copy_rows((at(image, j * k), width), (at(out, starts[order[first + j]] * k), k), n, k)
         first += count

@@ -3,6 +3,7 @@
 A panel with p pivots splits what is left of its front into [[P, B], [C, D]], with q rows in D.
 Its lower factor is inv(P) transposed (p, p), then C transposed (p, q). Its upper factor is
 -inv(P) B (p, q). All are row-major. With explicit inverses all other work is matrix products.
+For the transpose, the two passes trade C and the upper factor, and inv(P) moves to the second.
 
 No solver in the stack does this job: petsc4py does not expose MUMPS's Schur complement, and a
 library factorization of each neighborhood costs as much in all as a well-set fine solver. Rows are
@@ -11,12 +12,11 @@ exchanged only within a panel, which suits forms whose symmetric part is positiv
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .arrays import Block, Ints, Longs, Reals, Table, take
-from .jit import helper, kernel
+from .jit import helper, inline, kernel
+from .krylov import Inverse
 from .numba_internals import (
     LANES,
     Pointer,
@@ -76,16 +76,19 @@ class SparseLu:
         arguments: tuple = *fronts, values, *cliques, sizes[self._order], *results
         self.is_regular = factorize(*arguments)
 
-    def solve(self, load: Block, on_border: Callable[[Block], Block] = np.asarray) -> Block:
+    def solve(
+        self, load: Block, transposed: bool = False, on_border: Inverse | None = None
+    ) -> Block:
         """Return the solutions for some loads. `on_border` solves with the Schur complement."""
         x = take(load, self._order)
         spare = np.empty(x.size)
         border = slice(len(x) - len(self.schur), None)
         if x.size:
-            forward(*self._tree, x, spare)
-        x[border] = on_border(x[border])
+            forward(*self._tree, int(transposed), x, spare)
+        if on_border is not None:
+            x[border] = on_border(x[border], transposed)
         if x.size:
-            backward(*self._tree, x, spare)
+            backward(*self._tree, int(transposed), x, spare)
         u = np.empty(x.shape)
         u[self._order] = x
         return u
@@ -253,96 +256,143 @@ def _invert(
 
 
 @kernel
-def forward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
+def forward(
+    panels: Table, index: Ints, factors: Reals, transposed: int, x: Block, spare: Reals
+) -> None:
     """Eliminate from the loads `x` (dofs, k) in place. `spare` has room for a front's rows."""
     if x.shape[1] > 1:
-        _forward_block(panels, index, factors, x, spare)
+        _forward_block(panels, index, factors, transposed, x, spare)
     else:
-        _forward_vector(panels, index, factors, x, spare)
+        _forward_vector(panels, index, factors, transposed, x, spare)
+
+
+@inline
+def _coupling(panels: Table, panel: int, factors: Reals, is_upper: bool) -> tuple[float, Pointer]:
+    """Return the upper factor or C transposed, after the sign with which it is added."""
+    if is_upper:
+        return 1.0, at(factors, panels[panel, UPPER])
+    return -1.0, at(factors, panels[panel, LOWER] + panels[panel, PIVOTS] ** 2)
 
 
 @helper
-def _forward_vector(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
+def _forward_vector(
+    panels: Table, index: Ints, factors: Reals, transposed: int, x: Block, spare: Reals
+) -> None:
     values = at(x, 0)
     loads = at(spare, 0)
+    ahead = -_AHEAD if transposed else _AHEAD
     for panel in range(len(panels)):
         p = panels[panel, PIVOTS]
         q = panels[panel, REST]
         head = at(x, panels[panel, START])
         rest = at(index, panels[panel, REST_INDEX])
-        inverse = at(factors, panels[panel, LOWER])
-        prefetch(at(inverse, _AHEAD), p * p)
-        copy(head, loads, p)
-        clear(head, p)
-        add_rows_times(loads, inverse, p, p, head)
+        if not transposed:
+            inverse = at(factors, panels[panel, LOWER])
+            prefetch(at(inverse, ahead), p * p)
+            copy(head, loads, p)
+            clear(head, p)
+            add_rows_times(loads, inverse, p, p, head)
+        sign, coupling = _coupling(panels, panel, factors, transposed > 0)
         clear(loads, q)
         step = p if p * q < _AHEAD else 4  # a large panel is fetched while it is being used
         for i in range(0, p, step):
-            rows = at(inverse, p * p + i * q)
+            rows = at(coupling, i * q)
             count = min(step, p - i)
-            prefetch(at(rows, _AHEAD), count * q)
+            prefetch(at(rows, ahead if step == p else _AHEAD), count * q)
             add_rows_times(at(head, i), rows, count, q, loads)
         for i in range(q):
-            values[rest[i]] -= loads[i]
+            values[rest[i]] += sign * loads[i]
+
+
+@inline
+def _times_inverse(
+    inverse: tuple[Pointer, int, int], pivots: tuple[Pointer, Pointer, int], k: int, spare: Pointer
+) -> None:
+    """Multiply the rows of a panel's pivots by a matrix. The arguments are as in `add_products`."""
+    values, rows, p = pivots
+    head = at(values, rows[0] * k)
+    copy(head, spare, p * k)
+    clear(head, p * k)
+    add_products(1.0, inverse, (at(spare, -rows[0] * k), rows, p), pivots, k)
 
 
 @helper
-def _forward_block(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
+def _forward_block(
+    panels: Table, index: Ints, factors: Reals, transposed: int, x: Block, spare: Reals
+) -> None:
     k = x.shape[1]
     values = at(x, 0)
-    loads = at(spare, 0)
     for panel in range(len(panels)):
         p = panels[panel, PIVOTS]
         q = panels[panel, REST]
         head = at(x, panels[panel, START] * k)
         rest = at(index, panels[panel, REST_INDEX])
-        inverse = at(factors, panels[panel, LOWER])
         first = 0
         while first < p * k and head[first] == 0.0:
             first += 1
         if first == p * k:  # traces load only the dofs beside the interface
             continue
-        prefetch(at(inverse, _AHEAD), p * (p + q))
-        copy(head, loads, p * k)
-        clear(head, p * k)
         pivots = values, at(rest, -p), p
-        add_products(1.0, (inverse, 1, p), (at(loads, -rest[-p] * k), pivots[1], p), pivots, k)
-        add_products(-1.0, (at(inverse, p * p), 1, q), pivots, (values, rest, q), k)
+        sign, coupling = _coupling(panels, panel, factors, transposed > 0)
+        if transposed:
+            prefetch(at(coupling, -_AHEAD), p * q)
+        else:
+            inverse = at(factors, panels[panel, LOWER])
+            prefetch(at(inverse, _AHEAD), p * (p + q))
+            _times_inverse((inverse, 1, p), pivots, k, at(spare, 0))
+        add_products(sign, (coupling, 1, q), pivots, (values, rest, q), k)
 
 
 @kernel
-def backward(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
+def backward(
+    panels: Table, index: Ints, factors: Reals, transposed: int, x: Block, spare: Reals
+) -> None:
     """Finish the solve that `forward` began, once the border rows of `x` hold their solution."""
     if x.shape[1] > 1:
-        _backward_block(panels, index, factors, x)
+        _backward_block(panels, index, factors, transposed, x, spare)
     else:
-        _backward_vector(panels, index, factors, x, spare)
+        _backward_vector(panels, index, factors, transposed, x, spare)
 
 
 @helper
-def _backward_vector(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
+def _backward_vector(
+    panels: Table, index: Ints, factors: Reals, transposed: int, x: Block, spare: Reals
+) -> None:
     values = at(x, 0)
     known = at(spare, 0)
     for panel in range(len(panels) - 1, -1, -1):
         p = panels[panel, PIVOTS]
         q = panels[panel, REST]
-        upper = at(factors, panels[panel, UPPER])
+        head = at(x, panels[panel, START])
         rest = at(index, panels[panel, REST_INDEX])
+        sign, coupling = _coupling(panels, panel, factors, transposed == 0)
+        ahead = -_AHEAD if transposed and p * q < _AHEAD else _AHEAD
         for j in range(q):
             known[j] = values[rest[j]]
         for i in range(p):
-            prefetch(at(upper, i * q + _AHEAD), q)
-            values[rest[i - p]] += dot(at(upper, i * q), known, q)
+            prefetch(at(coupling, i * q + ahead), q)
+            head[i] += sign * dot(at(coupling, i * q), known, q)
+        if transposed:
+            inverse = at(factors, panels[panel, LOWER])
+            prefetch(at(inverse, -_AHEAD), p * p)
+            copy(head, known, p)
+            for i in range(p):
+                head[i] = dot(at(inverse, i * p), known, p)
 
 
 @helper
-def _backward_block(panels: Table, index: Ints, factors: Reals, x: Block) -> None:
+def _backward_block(
+    panels: Table, index: Ints, factors: Reals, transposed: int, x: Block, spare: Reals
+) -> None:
     k = x.shape[1]
     values = at(x, 0)
     for panel in range(len(panels) - 1, -1, -1):
         p = panels[panel, PIVOTS]
         q = panels[panel, REST]
-        upper = at(factors, panels[panel, UPPER])
         rest = at(index, panels[panel, REST_INDEX])
-        prefetch(at(upper, _AHEAD), p * q)
-        add_products(1.0, (upper, q, 1), (values, rest, q), (values, at(rest, -p), p), k)
+        pivots = values, at(rest, -p), p
+        sign, coupling = _coupling(panels, panel, factors, transposed == 0)
+        prefetch(at(coupling, -_AHEAD if transposed else _AHEAD), p * (q + p * transposed))
+        add_products(sign, (coupling, q, 1), (values, rest, q), pivots, k)
+        if transposed:
+            _times_inverse((at(factors, panels[panel, LOWER]), p, 1), pivots, k, at(spare, 0))

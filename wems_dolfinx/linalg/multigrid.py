@@ -19,7 +19,7 @@ from .arrays import Block, Ints, Longs, offsets
 from .communicator import Communicator
 from .exchange import Exchange
 from .ilu import in_pairs
-from .krylov import Apply
+from .krylov import Inverse
 from .layout import Dofs
 from .matrix import Matrix
 from .own_rows import OwnRows
@@ -55,7 +55,7 @@ class CoarseSystem(NamedTuple):
     counts: Longs
 
 
-Factorize = Callable[[Rows], Apply]
+Factorize = Callable[[Rows], Inverse]
 
 
 class Level:
@@ -105,20 +105,38 @@ class Level:
         starts = offsets(kept.reshape(-1, WIDTH).sum(axis=1))
         return CoarseSystem(rows, self._coefficients[kept], starts, species, positions, counts)
 
-    def cycle(self, load: Block, coarser: Apply) -> Block:
+    def cycle(self, load: Block, coarser: Inverse, transposed: bool = False) -> Block:
         """Apply the coarse correction, and then smooth twice. `load` has one column or two."""
+        if transposed:
+            return self._transposed_cycle(load, coarser)
         halo = self._layout.halo
         k = load.shape[1]
         with stage("coarse solve"):
             restricted = self._prolongation.restrict(load, self._count).T
-            weights = np.zeros(restricted.shape)
-            weights[self._kept] = coarser(restricted[self._kept])
+            weights = self._coarse_weights(restricted, coarser, transposed=False)
             weights = self._exchange.from_owners(weights.reshape(-1, WIDTH * k))
             weights = weights.reshape(-1, k).T.copy()
         u = self._smoother.solve(self._image.residual(load, weights))
         self._prolongation.add_to(u, weights)
         u += self._smoother.step(load, halo.spread_primary(u))
         return halo.spread_primary(u)
+
+    def _transposed_cycle(self, load: Block, coarser: Inverse) -> Block:
+        halo = self._layout.halo
+        k = load.shape[1]
+        u = self._smoother.transposed_steps(load)
+        with stage("coarse solve"):
+            image = self._image.restrict(u, halo.is_primary, len(self._wanted)).T
+            image = self._exchange.add_up(image.reshape(-1, WIDTH * k)).reshape(-1, k)
+            restricted = self._prolongation.restrict(load, self._count).T - image
+            weights = self._coarse_weights(restricted, coarser, transposed=True)
+        self._prolongation.add_to(u, weights.T.copy())
+        return halo.spread_primary(u)
+
+    def _coarse_weights(self, restricted: Block, coarser: Inverse, transposed: bool) -> Block:
+        weights = np.zeros(restricted.shape)
+        weights[self._kept] = coarser(restricted[self._kept], transposed)
+        return weights
 
 
 def members(groups: Ints) -> Longs:
@@ -130,7 +148,7 @@ def members(groups: Ints) -> Longs:
 
 def multigrid(
     comm: Communicator, system: CoarseSystem, direct: Factorize, relax: bool, small: float = 0.0
-) -> Apply:
+) -> Inverse:
     """Return an approximate solver for owned loads of a coarse system. Collective.
 
     Args:
@@ -148,7 +166,9 @@ def multigrid(
     if len(holders) > 1 and node_count < _LEAST_NODES * len(holders):
         merged, exchange = _on_fewer_ranks(comm, system, holders)
         inner = multigrid(comm, merged, direct, relax, small)
-        return lambda load: exchange.add_up(inner(exchange.from_owners(load)))
+        return lambda load, transposed: exchange.add_up(
+            inner(exchange.from_owners(load), transposed)
+        )
     with stage("neighborhoods"):
         counts = np.ceil(system.counts / _COARSENING).astype(np.int64)
         positions = system.positions * (counts / system.counts)
@@ -169,7 +189,11 @@ def multigrid(
     each = members(of_nodes)
     coarse = level.coarse_system(system.species[each], positions[each], counts)
     coarser = multigrid(comm, coarse, direct, relax, small)
-    return lambda load: layout.to_owners(level.cycle(layout.from_owners(load), coarser))
+
+    def solve(load: Block, transposed: bool) -> Block:
+        return layout.to_owners(level.cycle(layout.from_owners(load), coarser, transposed))
+
+    return solve
 
 
 def _on_fewer_ranks(

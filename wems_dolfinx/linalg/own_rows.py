@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Flags, Ints, Reals, offsets
+from .arrays import Block, Flags, Ints, Reals, offsets
 from .communicator import Communicator
-from .ilu import IncompleteFactors, incomplete_factors
+from .ilu import IncompleteFactors, incomplete_factors, solve_incomplete
 from .layout import Dofs, Layout, ReceivedRows, Route
 from .redistribution import Rows, RowTransfer
 
@@ -76,6 +76,12 @@ class OwnRows(Layout):
         rules = 0.0 if len(species) else relaxation, shift, species, raises, fills
         with self.comm.collective_errors():
             return incomplete_factors(starts, matrix.indices, matrix.data, *rules)
+
+    def solve_transposed(self, transposes: IncompleteFactors, residual: Block) -> Block:
+        """Apply in place the transpose of solving on all rows and keeping the primary results."""
+        residual[self.halo.others] = 0.0
+        solve_incomplete(*transposes, residual)
+        return self.halo.accumulate(residual)
 
     def owned_rows(self) -> Rows:
         """Return the matrix as it came, but with empty rows at the Dirichlet dofs."""

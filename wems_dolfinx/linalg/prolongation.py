@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .arrays import Block, ConstBlock, Ints, Longs, Reals
+from .arrays import Block, ConstBlock, Flags, Ints, Longs, Reals
 from .jit import helper, inline, kernel
 from .numba_internals import Pointer, at, fma, load_four, prefetch, spread, store_four, total
 from .redistribution import Rows
@@ -52,6 +52,10 @@ class MatrixProlongation(NamedTuple):
         result[len(self.starts) - 1 :] = 0.0
         _subtract_product(*self, weights, load, result)
         return result
+
+    def restrict(self, vectors: Block, counted: Flags, count: int) -> Block:
+        """Return `(A P)^T` times the counted rows of some vectors, as `Prolongation` does."""
+        return _test_image(*self, counted, vectors, count)
 
     def galerkin_rows(self, basis: Prolongation, count: int, numbers: Ints) -> Rows:
         """Return the rows of `P^T A P` for the first `count` aggregates.
@@ -293,4 +297,22 @@ def _test_functions(groups: Ints, values: Block, x: Block, count: int) -> Block:
             _add_group(at(x, k * row)[0], at(values, WIDTH * row), target)
             if k == 2:
                 _add_group(at(x, k * row)[1], at(values, WIDTH * row), at(target, WIDTH * count))
+    return sums
+
+
+@kernel
+def _test_image(
+    starts: Longs, groups: Ints, values: Block, counted: Flags, x: Block, count: int
+) -> Block:
+    k = x.shape[1]
+    sums = np.zeros((k, WIDTH * count))
+    for row in range(len(starts) - 1):
+        e = at(starts, row)[0]
+        prefetch(at(values, WIDTH * e + AHEAD), 4 * WIDTH)
+        while counted[row] and e < at(starts, row)[1]:
+            target = at(sums, WIDTH * at(groups, e)[0])
+            _add_group(at(x, k * row)[0], at(values, WIDTH * e), target)
+            if k == 2:
+                _add_group(at(x, k * row)[1], at(values, WIDTH * e), at(target, WIDTH * count))
+            e += 1
     return sums

@@ -7,13 +7,14 @@ slow the iteration where they are not needed. So they are shifted only if a test
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 
 from ..monitoring import log
 from .arrays import Block, Flags
-from .ilu import solve_incomplete
+from .ilu import IncompleteFactors, solve_incomplete
 from .matrix import Matrix
 from .own_rows import OwnRows
 
@@ -68,6 +69,17 @@ class Smoother:
         rest = self.matrix.own_residual(load, u, np.empty(u.shape))
         rest[self.layout.row_count :] = 0.0  # a load may hold the Dirichlet data there
         return self.solve(rest)
+
+    def transposed_steps(self, load: Block) -> Block:
+        """Return the transpose of two steps from zero, applied to a load."""
+        u = self.layout.solve_transposed(self._transposes, load.copy())
+        rest = self.matrix.oriented(transposed=True).residual(load, u)
+        u += self.layout.solve_transposed(self._transposes, rest)
+        return u
+
+    @functools.cached_property
+    def _transposes(self) -> IncompleteFactors:
+        return self._factors.transpose()
 
     def relaxed(self, functions: Block) -> Block:
         """Return functions after some damped steps on `A e = 0`, with zero Dirichlet data."""

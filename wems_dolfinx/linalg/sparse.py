@@ -18,6 +18,7 @@ from .numba_internals import (
     store,
     store_two,
 )
+from .short_rows import axpy
 
 AHEAD = 256  # entries
 USUAL_ROW = 24  # a prefetch of fixed length needs no loop
@@ -150,6 +151,30 @@ def subtract_product(
             for e in range(count):
                 rests = fma(spread(-values[e]), load(at(x, columns[e] * k + c), k - c), rests)
             store(at(out, row * k + c), rests, k - c)
+
+
+@kernel
+def subtract_transposed(
+    indptr: Ints, indices: Ints, data: Reals, counted: Flags, x: ConstBlock, out: Block
+) -> None:
+    """Subtract `A^T x` from `out`, for the counted rows of a CSR matrix A."""
+    k = x.shape[1]
+    for row in range(len(counted)):
+        e = at(indptr, row)[0]
+        stop = at(indptr, row)[1] if counted[row] else e
+        prefetch(at(data, e + AHEAD), USUAL_ROW)
+        prefetch(at(indices, e + AHEAD), USUAL_ROW)
+        given = at(x, k * row)
+        value = given[0]
+        while e < stop:
+            target = at(out, k * at(indices, e)[0])
+            if k == 1:
+                target[0] -= at(data, e)[0] * value
+            elif k == 2:
+                store_two(target, fma(spread(-at(data, e)[0]), load_two(given), load_two(target)))
+            else:
+                axpy(-at(data, e)[0], given, target, k)
+            e += 1
 
 
 @kernel

@@ -55,6 +55,11 @@ class Vectors:
         first = int(np.argmax(sizes > 1e-14 * sizes.max())) if count else 0
         return weights[first:] @ self._rows[first:count]
 
+    def combine_many(self, coordinates: Block) -> Block:
+        """Return as rows the vectors whose coordinates are the rows of a block."""
+        count = coordinates.shape[1]
+        return coordinates @ self._triangle[:count, :count] @ self._rows[:count]
+
     def include(self, vector: Reals) -> Reals:
         """Add to the span what it lacks of a vector, and return its coordinates. Collective.
 

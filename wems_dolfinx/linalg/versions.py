@@ -17,6 +17,24 @@ def new_version() -> int:
     return next(_versions)
 
 
+class Same:
+    """A version that consists of some objects. UFL's own `==` would not tell if they are others."""
+
+    def __init__(self, *objects: object) -> None:
+        self._objects = objects
+
+    def __eq__(self, other: object) -> bool:
+        """Return whether the other has the very same objects."""
+        return isinstance(other, Same) and self._ids() == other._ids()
+
+    def __hash__(self) -> int:
+        """Return a hash of their identities."""
+        return hash(self._ids())
+
+    def _ids(self) -> tuple[int, ...]:
+        return tuple(map(id, self._objects))
+
+
 class Cache[T]:
     """One value, which is kept for as long as it is asked for under the same version."""
 

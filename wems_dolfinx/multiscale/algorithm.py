@@ -67,18 +67,38 @@ class Algorithm:
         with stage("sweeps"):
             return u, u + system.sweep(system.matrix.residual(load, u))
 
-    def apply(self, load: Block) -> Block:
-        """Return the multiscale solution of the system."""
+    def apply(self, load: Block, transposed: bool = False) -> Block:
+        """Return the multiscale solution of the system, or apply the transpose of that map."""
+        if transposed:
+            return self._steps_backwards(load)
         with stage("sweeps"):
             bubble = self.system.sweep(load)
         return self.steps(load, bubble)[1]
 
-    def approximate(self, load: Block, local: LocalLoad | None = None) -> Approximation:
-        """Run the method for fine loads. The bubbles take the same, unless `local` is given."""
+    def _steps_backwards(self, load: Block) -> Block:
+        system = self.system
+        basis = self.space.basis
+        matrix = system.matrix.oriented(transposed=True)
+        coarse = self.coarse()
+        with stage("sweeps"):
+            is_paper = self.settings.variant == "paper"
+            u = np.zeros(load.shape) if is_paper else system.transposed_sweep(load)
+        with stage("coarse solve"):
+            rest = load if is_paper else matrix.residual(load, u)
+            u += basis.extend(coarse.solve(basis.restrict(rest), transposed=True))
+        with stage("sweeps"):
+            return u + system.transposed_sweep(matrix.residual(load, u))
+
+    def bubble(self, load: Block, local: LocalLoad | None = None) -> tuple[Condensed, Block]:
+        """Return fine loads as the system takes them, and their bubbles, or those of `local`."""
         local = LocalLoad(load) if local is None else local
         with stage("sweeps"):
             condensed = self.system.condense(load)
-            bubble = self.system.bubble(local, condensed if local.vector is load else None)
+            return condensed, self.system.bubble(local, condensed if local.vector is load else None)
+
+    def approximate(self, load: Block, local: LocalLoad | None = None) -> Approximation:
+        """Run the method for fine loads. The bubbles take the same, unless `local` is given."""
+        condensed, bubble = self.bubble(load, local)
         return Approximation(condensed, *self.steps(condensed.load, bubble))
 
     def expand(self, result: Approximation) -> Block:
@@ -86,9 +106,12 @@ class Algorithm:
         with stage("sweeps"):
             return self.system.expand(result.smoothed, result.condensed)
 
-    def precondition(self, load: Block) -> Block:
-        """Return the multiscale solution of the fine system."""
-        return self.expand(self.approximate(load))
+    def precondition(self, load: Block, transposed: bool = False) -> Block:
+        """Return the multiscale solution of the fine system, or apply the transpose of that map."""
+        if not transposed:
+            return self.expand(self.approximate(load))
+        condensed = self.system.condense(load, transposed)
+        return self.system.expand(self.apply(condensed.load, transposed), condensed)
 
     def coarse(self) -> CoarseSolver:
         """Return the solver of the coarse system of the current basis."""

@@ -52,13 +52,14 @@ class Basis:
     def assign_orthonormal(self, neighborhood: Neighborhood, scaled: Block) -> None:
         """Take over a neighborhood's basis functions, given times `row_scales` and orthonormal."""
         scales = self.row_scales(neighborhood)
-        self._set(neighborhood, scale_rows(np.ascontiguousarray(scaled), 1.0 / scales))
+        self.set(neighborhood, scale_rows(np.ascontiguousarray(scaled), 1.0 / scales))
 
     def share(self, neighborhood: Neighborhood, other: Neighborhood) -> None:
         """Give a neighborhood the present functions of another, moved to its own support."""
-        self._set(neighborhood, self.blocks[other])
+        self.set(neighborhood, self.blocks[other])
 
-    def _set(self, neighborhood: Neighborhood, block: Block) -> None:
+    def set(self, neighborhood: Neighborhood, block: Block) -> None:
+        """Give a neighborhood these functions on its support, as they are."""
         self.blocks[neighborhood] = block
         self._version = new_version()
 

@@ -14,7 +14,7 @@ from ..errors import FactorizationError, SingularError, SolverError
 from ..linalg.arrays import Block, Reals
 from ..linalg.communicator import Communicator
 from ..linalg.exchange import column_units
-from ..linalg.krylov import Apply
+from ..linalg.krylov import Inverse
 from ..linalg.redistribution import Rows
 from ..monitoring import stage
 from .settings import Settings
@@ -78,16 +78,21 @@ def preferred_solvers(size: int, dimension: int, settings: Settings) -> list[dic
     return [*iterative, compressed] if is_large else []
 
 
-def direct_solver(comm: Communicator, settings: Settings, rows: Rows) -> Apply:
+def direct_solver(comm: Communicator, settings: Settings, rows: Rows) -> Inverse:
     """Return the solver for the coarsest matrix of a multigrid cycle. Collective."""
     with stage("coarse factorization"):
         return CoarseSolver(comm, petsc_matrix(comm, rows), settings).solve
 
 
-def petsc_matrix(comm: Communicator, rows: Rows, columns: int | None = None) -> PETSc.Mat:
-    """Return the matrix of which this rank has these rows: square, or with that many columns."""
+def petsc_matrix(
+    comm: Communicator, rows: Rows, columns: tuple[int, int] | None = None
+) -> PETSc.Mat:
+    """Return the matrix of which this rank has these rows: square, or with other columns.
+
+    Those are given as PETSc takes them: this rank's number, and the total.
+    """
     size = (len(rows.starts) - 1, PETSc.DECIDE)
-    shape = size, size if columns is None else (PETSc.DECIDE, columns)
+    shape = size, size if columns is None else columns
     csr = rows.starts.astype(PETSc.IntType), rows.columns.astype(PETSc.IntType, copy=False)
     return PETSc.Mat().createAIJ(shape, csr=(*csr, rows.values), comm=comm.mpi)
 
@@ -113,7 +118,7 @@ class CoarseSolver:
         settings: Settings,
         preferred: Sequence[dict[str, Any]] = (),
         before_fallback: Callable[[], None] = lambda: None,
-        cycle: Apply | None = None,
+        cycle: Inverse | None = None,
         shift: float = SHIFT,
     ) -> None:
         self._comm = comm
@@ -175,7 +180,7 @@ class CoarseSolver:
         self._ours = self._others.pop(0)
         self._set_up()
 
-    def solve(self, load: Block) -> Block:
+    def solve(self, load: Block, transposed: bool = False) -> Block:
         """Return the solutions for this rank's rows of the loads (rows, k). Collective.
 
         Raise if the system is singular beyond what dependent functions explain.
@@ -189,9 +194,9 @@ class CoarseSolver:
         units = column_units(self._comm, load)
         load = load / units
         if load.shape[1] > 1 and self._checked and self.is_linear:
-            result = self._solve_block(self._ksp, load)
+            result = self._solve_block(self._ksp, load, transposed)
         else:
-            result = np.column_stack([self._solve_one(column) for column in load.T])
+            result = np.column_stack([self._solve_one(column, transposed) for column in load.T])
         self._require_solvable(load, result)
         return result * units
 
@@ -204,32 +209,39 @@ class CoarseSolver:
                 "reaction, and that the contrast of the diffusion is below 1e9."
             )
 
-    def _solve_one(self, load: Reals) -> Reals:
+    def _solve_one(self, load: Reals, transposed: bool) -> Reals:
         assert self._ksp is not None
         self._b.array_w[:] = load
-        self._ksp.solve(self._b, self._x)
+        if not transposed:
+            self._ksp.solve(self._b, self._x)
+        else:
+            try:
+                self._ksp.solveTranspose(self._b, self._x)
+            except PETSc.Error as error:
+                raise _failure("has no transpose") from error
         if (reason := self._ksp.getConvergedReason()) < 0:
             self._fall_back(f"did not converge (KSP reason {reason})")
-            return self._solve_one(load)
+            return self._solve_one(load, transposed)
         if not self._checked and self.is_linear:
             # "preonly" reports success even for a preconditioner that is no inverse.
             size = self._b.norm()
             self._b.scale(-1.0)
-            self.matrix.multAdd(self._x, self._b, self._b)
+            add_product = self.matrix.multTransposeAdd if transposed else self.matrix.multAdd
+            add_product(self._x, self._b, self._b)
             if not self._b.norm() <= 1e-3 * size + self._shift * self._x.norm():
                 self._fall_back("returned no solution of its system")
-                return self._solve_one(load)
+                return self._solve_one(load, transposed)
             self._checked = size > 0
         return self._x.array_r.copy()
 
-    def _solve_block(self, ksp: PETSc.KSP, load: Block) -> Block:
+    def _solve_block(self, ksp: PETSc.KSP, load: Block, transposed: bool) -> Block:
         sizes = (len(load), PETSc.DECIDE), (PETSc.DECIDE, load.shape[1])
         loads = PETSc.Mat().createDense(sizes, comm=self._comm.mpi)
         loads.setUp()
         loads.getDenseArray()[:] = load
         loads.assemble()
         solutions = loads.duplicate()
-        ksp.matSolve(loads, solutions)
+        (ksp.matSolveTranspose if transposed else ksp.matSolve)(loads, solutions)
         result = np.array(solutions.getDenseArray(), order="C")
         loads.destroy()
         solutions.destroy()
@@ -241,9 +253,12 @@ class _Shell(NamedTuple):
 
     cycle: Any
 
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.apply(pc, x, y, transposed=True)
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
         try:
-            y.array_w[:] = self.cycle(x.array_r[:, None].copy())[:, 0]
+            y.array_w[:] = self.cycle(x.array_r[:, None].copy(), transposed)[:, 0]
         except SolverError:  # on all ranks; PETSc then stops, and the next solver takes over
             y.array_w[:] = np.nan
 

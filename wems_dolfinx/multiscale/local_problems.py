@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ..errors import FactorizationError
 from ..fem.dolfinx_internals import Compiled
-from ..linalg.arrays import Block, Ints, Reals, offsets
+from ..linalg.arrays import Block, Ints, Reals, add_at, joined, offsets
 from .neighborhoods import Cover, Neighborhood
 
 Congruent = list[Neighborhood]  # neighborhoods whose local problems have the same matrix
@@ -83,6 +85,13 @@ class Engine(abc.ABC):
     def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:
         """Yield the local solutions with a load and zero trace. Only the call is collective."""
 
+    @abc.abstractmethod
+    def transposed_sum(self, loads: dict[Neighborhood, Block], k: int) -> Block:
+        """Return on the overlap the sum of the transposed local problems' solutions.
+
+        Each neighborhood has k loads of its own at its `unknowns`, and a zero trace.
+        """
+
 
 class StackEngine(Engine):
     """An engine that takes a separate load for each neighborhood, as the skeleton system needs."""
@@ -94,8 +103,14 @@ class StackEngine(Engine):
         return dict(zip(self.cover.neighborhoods, map(slice, starts, starts[1:]), strict=True))
 
     @abc.abstractmethod
-    def solve_stacked(self, loads: Block) -> Block:
+    def solve_stacked(self, loads: Block, transposed: bool = False) -> Block:
         """Solve with zero trace on all neighborhoods, in place on their rows of the `stack`."""
+
+    def transposed_sum(self, loads: dict[Neighborhood, Block], k: int) -> Block:
+        """Return on the overlap the sum of the transposed local problems' solutions."""
+        stacked = np.vstack([np.empty((0, k)), *(loads[each] for each in self.stack)])
+        dofs = joined([self.unknowns(each) for each in self.stack], np.int32)
+        return add_at(self.cover.overlap.dof_count, dofs, self.solve_stacked(stacked, True))
 
 
 def breakdown(cover: Cover, node: Reals) -> FactorizationError:

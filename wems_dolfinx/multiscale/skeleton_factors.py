@@ -74,15 +74,16 @@ class SkeletonFactors:
             raise FactorizationError("The matrix of the skeleton is singular, or nearly so.")
         return factors
 
-    def solve(self, load: Block) -> Block:
+    def solve(self, load: Block, transposed: bool = False) -> Block:
         """Return the solutions for fine loads."""
         system = self._system
         with stage("sweeps"):
-            condensed = system.condense(load)
+            condensed = system.condense(load, transposed)
         with stage("coarse solve"):
             u = np.zeros(condensed.load.shape)
             scaled = self._scales * take(condensed.load, self._dofs)
-            u[self._dofs] = self._scales * self._factors.solve(scaled, self._coarse.solve)
+            solved = self._factors.solve(scaled, transposed, self._coarse.solve)
+            u[self._dofs] = self._scales * solved
         with stage("sweeps"):
             return system.expand(system.halo.spread_primary(u), condensed)
 

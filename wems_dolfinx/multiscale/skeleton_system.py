@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..linalg.arrays import Block, Ints, Reals, add_rows, joined, take
+from ..linalg.arrays import Block, Ints, Reals, add_at, add_rows, joined, take
 from ..linalg.matrix import Cliques, Matrix
 from ..linalg.sparse import extract, shift_diagonal
 from ..linalg.versions import Cache
@@ -74,7 +74,12 @@ class SkeletonSystem(System):
         shift_diagonal(*rows, cells.congruence.shifts[dofs])
         sparse = csr_array(rows[::-1], shape=(len(dofs), len(dofs)))
         cliques = Cliques(cells.border_starts, self._borders, cells.schur_starts, cells.schur)
-        return Matrix(sparse, self.halo, self.fine.row_sizes[dofs], cliques)
+        whole = self.fine
+
+        def column_sizes() -> Reals:
+            return whole.oriented(transposed=True).row_sizes[dofs]
+
+        return Matrix(sparse, self.halo, whole.row_sizes[dofs], cliques, column_sizes)
 
     def row_sizes(self, neighborhood: Neighborhood) -> Reals:
         """Return the sizes of the rows at which a neighborhood has weight. Not collective."""
@@ -114,22 +119,32 @@ class SkeletonSystem(System):
         for cells in self._condensations:
             cells.forget(neighborhoods)
 
-    def condense(self, load: Block) -> Condensed:
+    def condense(self, load: Block, transposed: bool = False) -> Condensed:
         """Return the system's load for a fine one."""
         with self.comm.collective_errors():
-            partial, borders = self._cells.eliminate(load)
+            partial, borders = self._cells.eliminate(load, transposed)
         condensed = self.select(load)
         add_rows(borders, self._borders, condensed)
-        return Condensed(self.halo.spread_primary(condensed), partial, borders)
+        return Condensed(self.halo.spread_primary(condensed), partial, borders, transposed)
 
-    def expand(self, x: Block, condensed: Condensed | None = None) -> Block:
+    def expand(self, x: Block, condensed: Condensed) -> Block:
         """Return the fine solution for the system's. This uses up `condensed`, the load."""
-        u = None if condensed is None else condensed.partial
-        u = np.zeros((self.overlap.dof_count, x.shape[1])) if u is None else u
+        halo = self.overlap.halo
+        u = condensed.partial
+        assert u is not None
+        if condensed.transposed:  # a rank may lack rows of a cell's border, so the ranks add up
+            u[halo.others] = 0.0
+            x = x * self.halo.is_primary[:, None]
         add_rows(x, self._skeleton.dofs, u)
         with self.comm.collective_errors():
-            self._cells.substitute(u, take(x, self._borders))
-        return self.overlap.halo.spread_primary(u)
+            self._cells.substitute(u, take(x, self._borders), condensed.transposed)
+        return halo.accumulate(u) if condensed.transposed else halo.spread_primary(u)
+
+    def harmonic(self, neighborhood: Neighborhood, functions: Block) -> tuple[Ints, Block]:
+        """Return what `expand` makes of functions on a support: some overlap dofs, and values."""
+        return self._cells.harmonic(
+            neighborhood, self._skeleton.dofs[self.partition.support(neighborhood)], functions
+        )
 
     def select(self, vector: Block) -> Block:
         """Return an overlap vector at the system's dofs."""
@@ -145,6 +160,12 @@ class SkeletonSystem(System):
         with self.comm.collective_errors():
             stacked = self.local.solve_stacked(take(padded, self._sources))
         return self.halo.accumulate(self._blend @ stacked)
+
+    def transposed_sweep(self, load: Block) -> Block:
+        """Weight the load first, and then add up the solutions of the transposed local problems."""
+        with self.comm.collective_errors():
+            stacked = self.local.solve_stacked(self._blend.T @ load, transposed=True)
+        return self.halo.accumulate(add_at(len(load) + 1, self._sources + 1, stacked)[1:])
 
     def bubble(self, load: LocalLoad, condensed: Condensed | None) -> Block:
         """Return the sweep of a fine load, given its condensed form if that is known."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import OutOfMemoryError
-from ..linalg.arrays import Block, Reals, take
+from ..linalg.arrays import Block, Reals, scale_rows, take
 from ..linalg.matrix import Matrix
 from ..linalg.versions import new_version
 from ..monitoring import log, stage
@@ -137,20 +137,14 @@ class Space:
         system = self._system
         basis = self.basis
         truncation = self._truncation
-        dirichlet_part: DirichletPart = "joined"
-        if self._settings.variant == "default":
-            dirichlet_part = "split" if truncation is None else "dropped"
 
         def build(members: Congruent) -> int:
             finder = None if truncation is None else ModeFinder(basis, truncation)
             for each in members:
-                hats = functools.partial(
-                    traces, system.overlap, each, self._levels[each], dirichlet_part
-                )
                 if finder is None:
-                    basis.assign(each, system.on_support(each, system.local.extend(each, hats())))
+                    basis.assign(each, self._local_solutions(each))
                 else:
-                    finder.assign(each, hats)
+                    finder.assign(each, functools.partial(self._traces, each))
             return len(members)
 
         with stage("local problems"):
@@ -165,6 +159,29 @@ class Space:
             count,
             dimension,
         )
+
+    def _traces(self, each: Neighborhood) -> Block:
+        dirichlet_part: DirichletPart = "joined"
+        if self._settings.variant == "default":
+            dirichlet_part = "split" if self._truncation is None else "dropped"
+        return traces(self._system.overlap, each, self._levels[each], dirichlet_part)
+
+    def _local_solutions(self, each: Neighborhood) -> Block:
+        return self._system.on_support(each, self._system.local.extend(each, self._traces(each)))
+
+    def plain_basis(self) -> Basis:
+        """Return the weights times the local solutions for the traces, not orthonormalized."""
+        system = self._system
+        basis = Basis(system)
+
+        def build(members: Congruent) -> int:
+            for each in members:
+                local = np.ascontiguousarray(self._local_solutions(each))
+                basis.set(each, scale_rows(local, system.partition.weights(each)))
+            return 0
+
+        self._visit(self._all, build)
+        return basis
 
     def add_function(self, neighborhoods: list[Neighborhood], function: Block) -> int:
         """Add weight times a vector, scaled as for `Basis.append`. Return how many bases grew."""

@@ -156,10 +156,11 @@ class SubmeshEngine(StackEngine):
         problem = self._problems[neighborhood]
         return problem.factors.solve(-(problem.to_interface @ traces))
 
-    def solve_stacked(self, loads: Block) -> Block:
+    def solve_stacked(self, loads: Block, transposed: bool = False) -> Block:
         """Solve with zero trace on all neighborhoods, in place on their rows of the `stack`."""
         for each in self._factorized(self.cover.neighborhoods):
-            loads[self.stack[each]] = self._problems[each].factors.solve(loads[self.stack[each]])
+            rows = self.stack[each]
+            loads[rows] = self._problems[each].factors.solve(loads[rows], transposed)
         return loads
 
     def bubbles(self, load: LocalLoad) -> Iterator[tuple[Neighborhood, Block]]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Block, Reals, add_rows, scale_rows
+from ..linalg.arrays import Block, Ints, Reals, add_rows, scale_rows, take
 from ..linalg.matrix import Matrix
 from .local_problems import Engine, LocalLoad
 from .neighborhoods import Neighborhood
@@ -22,6 +22,7 @@ class Condensed(NamedTuple):
     load: Block
     partial: Block | None = None
     borders: Block | None = None
+    transposed: bool = False
 
 
 class System:
@@ -66,13 +67,17 @@ class System:
         self.fine = fine
         self.local.forget(neighborhoods)
 
-    def condense(self, load: Block) -> Condensed:
+    def condense(self, load: Block, transposed: bool = False) -> Condensed:
         """Return the system's load for a fine one."""
         return Condensed(load)
 
-    def expand(self, x: Block, condensed: Condensed | None = None) -> Block:
+    def expand(self, x: Block, condensed: Condensed) -> Block:
         """Return the fine solution for the system's. This uses up `condensed`, the load."""
         return x
+
+    def harmonic(self, neighborhood: Neighborhood, functions: Block) -> tuple[Ints, Block]:
+        """Return what `expand` makes of functions on a support: some overlap dofs, and values."""
+        return self.partition.support(neighborhood), functions
 
     def select(self, vector: Block) -> Block:
         """Return an overlap vector at the system's dofs."""
@@ -85,6 +90,17 @@ class System:
     def sweep(self, load: Block) -> Block:
         """Solve all local problems with this load and zero trace, and glue the solutions."""
         return self.bubble(LocalLoad(load), None)
+
+    def transposed_sweep(self, load: Block) -> Block:
+        """Weight the load first, and then add up the solutions of the transposed local problems."""
+        partition = self.partition
+        loads = {
+            each: scale_rows(take(load, partition.support(each)), partition.weights(each))
+            for each in self.cover.neighborhoods
+        }
+        with self.comm.collective_errors():
+            result = self.local.transposed_sum(loads, load.shape[1])
+        return self.halo.accumulate(result)
 
     def bubble(self, load: LocalLoad, condensed: Condensed | None) -> Block:
         """Return the sweep of a fine load, given its condensed form if that is known."""

@@ -15,18 +15,9 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import cos, pi, sin
 
-from ..fem.compiler import load_kernels
-from ..fem.dofs import describe_dofs
-from ..fem.system import FineSystem
 from ..fem.validation import check_count
 from ..forms import convection_diffusion
-from ..linalg.matrix import Matrix
-from ..multiscale.grid_choice import place_grid
-from ..multiscale.local_problems import Congruent
-from ..multiscale.overlap import Overlap
-from ..multiscale.settings import Settings
-from ..multiscale.skeleton_system import build_system
-from ..multiscale.traces import traces
+from ..steady import MultiscaleProblem
 
 
 def unit_box(
@@ -167,22 +158,12 @@ def basis_functions(example: Example, coarse: int, level: int) -> dict[str, fem.
         raise ValueError(f"`coarse` {coarse} and `level` {level} do not fit {example.fine} cells.")
     V, bcs = unit_box(2, 2 * example.fine // coarse)
     V.mesh.geometry.x[:, :2] = 0.5 + (2 * V.mesh.geometry.x[:, :2] - 1) / coarse
-    fine = FineSystem(V, bcs)
-    load_kernels(fine.comm)
-    dofs = describe_dofs(fine)
-    (rows,) = fine.matrices([fine.compiler.form(example.forms(V)[0])])
-    overlap = Overlap(dofs, place_grid(fine, 2, dofs.places), rows)
-    system = build_system(overlap, Matrix.of(overlap), None, Settings(level, "paper"))
-    values = np.zeros((overlap.dof_count, 2 ** (level + 2)))
-
-    def extend(members: Congruent) -> int:
-        for each in members:
-            extended = system.local.extend(each, traces(overlap, each, level, "joined"))
-            values[each.unknowns] = system.partition.weights(each)[:, None] * extended
-        return len(members)
-
-    system.local.visit([n for n in system.cover.neighborhoods if all(n.center == 1)], extend)
-    columns = overlap.to_owners(overlap.halo.accumulate(values)).T
-    return {
-        f"basis function {j + 1}": fine.store(c, fem.Function(V)) for j, c in enumerate(columns)
-    }
+    problem = MultiscaleProblem(*example.forms(V), bcs=bcs, coarse=2, level=level, variant="paper")
+    model = problem.reduced_model(orthonormal=False)
+    nodes = np.vstack(V.mesh.comm.allgather(model.nodes))
+    functions = {}
+    for j, column in enumerate(np.flatnonzero((np.abs(nodes - 0.5) < 0.5 / coarse).all(axis=1))):
+        functions[f"basis function {j + 1}"] = function = fem.Function(V)
+        model.basis.getColumnVector(column, function.x.petsc_vec)
+        function.x.scatter_forward()
+    return functions

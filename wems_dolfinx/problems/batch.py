@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import ufl
 
 from ..fem.blocks import Blocks, Forms
-from ..fem.dolfinx_internals import Compiled
 from ..fem.system import FineSystem
 from ..linalg.arrays import Block
 from ..linalg.numba_internals import LANES
@@ -25,7 +25,7 @@ def in_batches[R](
     fine: FineSystem,
     blocks: Blocks,
     loads: Iterable[Forms],
-    draw: Callable[[Compiled], tuple[Block, Version]],
+    draw: Callable[[Any], tuple[Block, Version]],
     prepare: Callable[[Version], object],
     solve: Callable[[Block, Version], list[R]],
 ) -> Iterable[R]:
@@ -34,14 +34,16 @@ def in_batches[R](
     Args:
         fine: The space of the loads.
         blocks: Makes one form of a list.
-        loads: Linear forms. The user's data may change whenever one is drawn or a result yielded.
-        draw: Returns the owned vector of a form, and the version of the matrix at that moment.
+        loads: Linear forms or vectors. The user's data may change whenever one is drawn or a
+            result yielded.
+        draw: Returns the owned load of a compiled form or of a list of vectors, and the version of
+            the matrix at that moment.
         prepare: Assembles the matrix of a version, while the data are still those of that version.
         solve: Solves a block of loads with that matrix.
     """
     if isinstance(loads, ufl.BaseForm) or not np.iterable(loads):
-        raise TypeError("`loads` must be a list or an iterator of linear UFL forms.")
-    forms: Iterable[ufl.Form] = _checked(blocks, loads)
+        raise TypeError("`loads` must be a list or an iterator of linear UFL forms or vectors.")
+    forms: Iterable[Any] = _checked(blocks, loads)
     count = None
     if not isinstance(loads, Iterator):
         forms = list(forms)  # all are checked before any work
@@ -52,20 +54,26 @@ def in_batches[R](
     return results if count is None else list(results)
 
 
-def _checked(blocks: Blocks, loads: Iterable[Forms]) -> Iterator[ufl.Form]:
+def _checked(blocks: Blocks, loads: Iterable[Forms]) -> Iterator[Any]:
     last: list[ufl.Form] = []
     joined = None
     for forms in loads:
         items = blocks.each("loads", forms)
+        if blocks.is_assembled(forms):
+            yield items
+            continue
         if joined is None or any(map(operator.is_not, items, last)):
             joined = blocks.form("loads", forms, 1)
         last = items
         yield joined
 
 
-def _compiled(fine: FineSystem, loads: Iterable[ufl.Form]) -> Iterator[Compiled]:
+def _compiled(fine: FineSystem, loads: Iterable[Any]) -> Iterator[Any]:
     compiled = None
     for form in loads:
+        if isinstance(form, list):
+            yield form
+            continue
         if compiled is None or form is not compiled.source:
             compiled = fine.compiler.form(form)
         yield compiled

@@ -31,7 +31,7 @@ class Outcome:
         self._report = report
         self._operator = operator
         self._started = new_version()  # of the present solve, to tell what it has rebuilt
-        self._fill_report()
+        self.describe()
 
     def begin(self) -> None:
         """Forget the last solve, since a new one begins."""
@@ -65,9 +65,10 @@ class Outcome:
         self._report.iterations = self.convergence.its = result.iterations
         self._report.estimated_error = result.error
         self.convergence.reason = success if result.converged else Reason.DIVERGED_MAX_IT
-        self._fill_report(result.engines)
+        self.describe(result.engines)
 
-    def _fill_report(self, engines: Sequence[str] = ()) -> None:
+    def describe(self, engines: Sequence[str] = ()) -> None:
+        """Put the present grid and space into the report."""
         operator = self._operator
         summary = operator.solver.summary()
         fill_report(self._report, operator.grid, operator.bounds, operator.solver, engines)

@@ -44,9 +44,13 @@ class MatrixReader:
         assert self._solver is not None, "No matrix has been read."
         return self._solver
 
-    def load(self, vector: PETSc.Vec) -> Block:
-        """Return a vector as the solver takes it."""
-        return (self._scales * vector.array_r)[:, None]
+    def load(self, vector: PETSc.Vec, transposed: bool = False) -> Block:
+        """Return a vector as the solver takes it. Its Dirichlet rows have a diagonal of 1."""
+        return (vector.array_r.copy() if transposed else self._scales * vector.array_r)[:, None]
+
+    def store(self, u: Block, vector: PETSc.Vec, transposed: bool) -> None:
+        """Put one of the solver's solutions into a vector."""
+        vector.array_w[:] = self._scales * u[:, 0] if transposed else u[:, 0]
 
     def read(
         self,

@@ -12,13 +12,15 @@ import ufl
 from ..errors import NotFiniteError
 from ..fem.dofs import describe_dofs
 from ..fem.loads import Load, separated_loads
+from ..fem.point_sources import PointSources
 from ..fem.points import point_weights
 from ..fem.tracking import Tracker
 from ..linalg.arrays import Reals
 from ..linalg.versions import new_version
 from ..multiscale.coarse_grid import bounding_box
 from ..stepping.data import Data, Outputs
-from ..stepping.pencil import Pencil
+from ..stepping.pencil import Operator, Pencil
+from .journal import DIRICHLET, Journal
 
 
 class StepInput(NamedTuple):
@@ -58,34 +60,65 @@ class DataReader:
         outputs: The outputs as of the last `read`. The user's come first, then the
             `_species_outputs`.
         output_count: How many of them are the user's.
+        output_forms: Those of the user's that are forms, by their columns.
+        terms: The linear form, as a sum of factors times forms.
+        points, point_loads: The point sources, and the vector for each of their strengths.
+        dirichlet: The Dirichlet values as of the last `read`.
+        journal: The record of the changes since the last `restart`.
     """
 
     def __init__(
-        self, pencil: Pencil, L: ufl.Form, outputs: Sequence[Any], tracker: Tracker
+        self,
+        pencil: Pencil,
+        L: ufl.Form,
+        outputs: Sequence[Any],
+        points: PointSources,
+        tracker: Tracker,
     ) -> None:
         self._pencil = pencil
         self._tracker = tracker
         self._fine = fine = pencil.fine
-        terms = separated_loads(L, tracker)
-        self._factors = [factor for factor, _ in terms]
+        self.terms = terms = separated_loads(L, tracker)
+        self.points = points
+        self._factors = [factor for factor, _ in terms] + points.strengths
         self._loads = [load for _, load in terms]
+        self.point_loads = list(points.rows().toarray())
+        for constant in (each for factor in self._factors for each in factor.constants):
+            tracker.watch(constant)
         rows: list[Reals] = []
-        self._output_forms: dict[int, Load] = {}
+        self.output_forms: dict[int, Load] = {}
+        probes = [each for each in outputs if not isinstance(each, ufl.BaseForm)]
+        at_probes = point_weights(fine, probes, "outputs")
         for output in outputs:
             if isinstance(output, ufl.BaseForm):
-                self._output_forms[len(rows)] = Load(output, tracker)
+                self.output_forms[len(rows)] = Load(output, tracker)
                 rows.append(np.zeros(fine.owned_count))
             else:
-                rows.extend(point_weights(fine, output))
+                rows.extend(next(at_probes))
         self.output_count = len(rows)
         rows += _species_outputs(pencil)
         self.outputs = Outputs.of(np.reshape(rows, (len(rows), fine.owned_count)), pencil)
-        self._dirichlet = fine.dirichlet_values()
+        self.dirichlet = fine.dirichlet_values()
         self._geometry_version = tracker.geometry_version()
         self._read_version = new_version()
         self._assembled: dict[Load, int] = {}  # the version of each one's last assembly
+        self.journal = Journal(0, ())
+
+    def refresh(self) -> Operator:
+        """Take in the data before a run, so that they count as no change. Return its operator."""
+        self.require_same_mesh()
+        self._tracker.poll()
+        operator = self._pencil.latest()
+        self._read_version = new_version()
         with contextlib.suppress(NotFiniteError):  # `update` may yet have to set their functions
-            self._assemble(list(self._output_forms.values()))
+            self._assemble(list(self.output_forms.values()))
+        return operator
+
+    def restart(self, first_level: int) -> None:
+        """Begin a new journal. Not collective."""
+        forms = *self._pencil.tracked, *(load.form for load in self.output_forms.values())
+        self.journal = journal = Journal(first_level, [i for form in forms for i in form.inputs])
+        self._tracker.before_change = lambda each: journal.note_change(each, each.known)
 
     def require_same_mesh(self) -> None:
         """Raise if the mesh's nodes have moved."""
@@ -96,18 +129,18 @@ class DataReader:
         """Return the current data. The forms' functions are looked at only if `functions`."""
         fine = self._fine
         factors = np.array([factor() for factor in self._factors])
-        same_dirichlet = np.array_equal(fine.dirichlet.values(), self._dirichlet)
+        same_dirichlet = np.array_equal(fine.dirichlet.values(), self.dirichlet)
         flags = not np.isfinite(factors).all(), not same_dirichlet or fine.dirichlet.replaced()
         undefined, new_dirichlet = fine.comm.max(np.array(flags, np.int8))
         if undefined:
-            fine.require_finite(factors, "The load", "the constants in `L`")
+            fine.require_finite(factors, "The load", "the constants in `L` and in `point_sources`")
         if new_dirichlet:
-            self._dirichlet = self._read_dirichlet()
+            self._read_dirichlet()
 
         self._tracker.poll(functions)
-        used = [load for load, factor in zip(self._loads, factors, strict=True) if factor]
+        used = [load for load, factor in zip(self._loads, factors, strict=False) if factor]
         unsteady = any(load.form.version > self._read_version for load in used)
-        needed = [*used, *self._output_forms.values()]
+        needed = [*used, *self.output_forms.values()]
         missing = [load for load in needed if self._assembled.get(load) != load.form.version]
         assembled = bool(missing) or not self._pencil.is_current
         if assembled:
@@ -115,11 +148,13 @@ class DataReader:
         operator = self._pencil.latest()
         self._assemble(missing)
         loads = [load.vector() if load in used else None for load in self._loads]
+        strengths = zip(self.point_loads, factors[len(loads) :], strict=True)
+        loads += [vector if strength else None for vector, strength in strengths]
         self._read_version = new_version()
-        data = Data(operator, factors, loads, self._dirichlet, self.outputs)
+        data = Data(operator, factors, loads, self.dirichlet, self.outputs)
         return StepInput(data, assembled, unsteady)
 
-    def _read_dirichlet(self) -> Reals:
+    def _read_dirichlet(self) -> None:
         dirichlet = self._fine.dirichlet
         with self._fine.comm.collective_errors():
             if dirichlet.replaced() and not np.array_equal(dirichlet.listed(), dirichlet.flags):
@@ -127,13 +162,17 @@ class DataReader:
                     "The conditions in `bcs` are now on other dofs. Create a new "
                     "`TransientProblem` for them, and start it from `solution()`."
                 )
-        return self._fine.dirichlet_values()
+        if dirichlet.replaced():
+            self.journal.note_conditions([*dirichlet.known, *dirichlet.bcs])
+        values = self._fine.dirichlet_values()
+        self.journal.note_change(DIRICHLET, self.dirichlet)
+        self.dirichlet = values
 
     def _assemble(self, forms: list[Load]) -> None:
         vectors = {load: load.vector() for load in forms}
-        if new := [j for j, load in self._output_forms.items() if load in vectors]:
+        if new := [j for j, load in self.output_forms.items() if load in vectors]:
             rows = self.outputs.rows.copy()
-            rows[new] = [vectors[self._output_forms[j]] for j in new]
+            rows[new] = [vectors[self.output_forms[j]] for j in new]
             if self._fine.comm.any(not np.array_equal(rows, self.outputs.rows)):
                 self.outputs = Outputs.of(rows, self._pencil)
         self._assembled |= {load: load.form.version for load in forms}

@@ -12,7 +12,7 @@ from ..linalg.aggregates import aggregates, box_counts, in_boxes
 from ..linalg.arrays import Block, Ints, Longs, take
 from ..linalg.fill import MOST_FILL
 from ..linalg.ilu import in_pairs
-from ..linalg.krylov import Apply, Gmres
+from ..linalg.krylov import Gmres, Inverse
 from ..linalg.layout import Dofs
 from ..linalg.memory import require_memory, tightest
 from ..linalg.multigrid import Level, members, multigrid
@@ -35,7 +35,7 @@ class _Cycle(NamedTuple):
     """The finest level of one matrix, and the solver for its Galerkin system."""
 
     level: Level
-    coarser: Apply
+    coarser: Inverse
 
 
 class Aggregation(Preconditioner[OwnRows]):
@@ -72,11 +72,11 @@ class Aggregation(Preconditioner[OwnRows]):
         """Free the factors and the coarse spaces."""
         self._cycle = Cache()
 
-    def apply(self, residual: Block) -> Block:
+    def apply(self, residual: Block, transposed: bool = False) -> Block:
         """Return the result of one cycle."""
         level, coarser = self.set_up()
         with stage("sweeps"):
-            return in_pairs(lambda pair: level.cycle(pair, coarser), residual)
+            return in_pairs(lambda pair: level.cycle(pair, coarser, transposed), residual)
 
     def _new_cycle(self) -> _Cycle:
         layout = self.layout

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import SingularError
-from ..linalg.arrays import Block, ConstBlock, ConstInts, ConstReals, Flags
+from ..linalg.arrays import Block, ConstBlock, ConstInts, Flags
 from ..linalg.jit import inline, kernel
 from ..linalg.layout import Dofs, Layout
 from ..linalg.matrix import Matrix
@@ -26,7 +26,7 @@ class Equations:
 
     Args:
         layout: The rows.
-        matrix: The same rows, with their sizes.
+        matrix: The same rows with their sizes, or their transpose.
         dofs: The owned dofs.
         count: The number of species.
 
@@ -45,9 +45,7 @@ class Equations:
         rows = layout.halo.is_primary
         members = rows[None]
         if count > 1:
-            sparse = matrix.sparse
-            self._sizes = np.zeros((layout.dof_count, count))
-            _add_sizes(sparse.indptr, sparse.indices, sparse.data, self._species, self._sizes)
+            self._sizes = matrix.species_sizes(self._species, count)
             members = rows & (self._species == np.arange(count)[:, None])
         sums = [[*self._sizes.sum(axis=0, where=each[:, None]), each.sum()] for each in members]
         self._couplings, self._row_counts = np.hsplit(layout.comm.sum(sums), [count])
@@ -98,15 +96,6 @@ class Equations:
         scales = self._sizes @ np.maximum(peaks[:, 0] / (peaks.max() or 1.0), np.sqrt(_TINY))
         after, before = (float(self.layout.halo.norms(v, scales)[0]) for v in (residual, load))
         return after / before if before else 0.0
-
-
-@kernel
-def _add_sizes(
-    starts: ConstInts, columns: ConstInts, values: ConstReals, species: ConstInts, sizes: Block
-) -> None:
-    for row in range(len(sizes)):
-        for e in range(starts[row], starts[row + 1]):
-            sizes[row, species[columns[e]]] += abs(values[e])
 
 
 @inline

@@ -175,7 +175,8 @@ class Choice:
 
     def _follow_local_changes(self, rows: Flags | None) -> None:
         """Leave aggregation, which is built anew each time, once local changes have cost enough."""
-        own, other = COSTS["incomplete"], self._multiscale_cost
+        own = COSTS["incomplete"]
+        other = self._multiscale_cost
         share = 1.0 if rows is None else np.divide(*self._dofs.comm.sum([rows.sum(), len(rows)]))
         excess = own.set_up + own.solve - (share * other.set_up + other.solve)
         self._rebuilding = max(self._rebuilding + excess, 0.0)
@@ -314,6 +315,12 @@ class Choice:
     def begin(self, load_count: int) -> None:
         """Take note that a solve for so many loads begins. Not collective."""
         self._load_count += load_count
+
+    def forget_loads(self) -> None:
+        """Count the loads and their costs anew, unless many have come. Not collective."""
+        if self._load_count <= 1:
+            self._load_count = 0
+            self._excess = 0.0
 
     def allowance(self, load_count: int) -> float:
         """Return the iterations after which the successor would have been the cheaper way."""

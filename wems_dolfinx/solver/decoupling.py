@@ -70,19 +70,22 @@ class Decoupling:
         if not self._comm.any(strength > _STIFF) and self._blocks is None:
             return rows
         self._blocks = blocks
-        return rows._replace(values=self._times(rows.starts, rows.values))
+        return rows._replace(values=self._times(blocks, rows.starts, rows.values))
 
-    def load(self, load: Block) -> Block:
-        """Return `W f`."""
-        if self._blocks is None:
+    def load(self, load: Block, transposed: bool = False) -> Block:
+        """Return `W f`, or `W^T f`."""
+        if self._nodes is None or (blocks := self._blocks) is None:
             return load
+        if transposed:
+            count = self._nodes.shape[1]
+            blocks = blocks.reshape(-1, count, count).mT.reshape(blocks.shape)
         starts = load.shape[1] * np.arange(len(load) + 1)
-        return self._times(starts, np.ascontiguousarray(load).ravel()).reshape(load.shape)
+        return self._times(blocks, starts, np.ascontiguousarray(load).ravel()).reshape(load.shape)
 
-    def _times(self, starts: Longs, values: Reals) -> Reals:
-        assert self._nodes is not None and self._blocks is not None
+    def _times(self, blocks: Block, starts: Longs, values: Reals) -> Reals:
+        assert self._nodes is not None
         result = values.copy()
-        _combine_rows(starts, values, self._nodes, self._blocks, result)
+        _combine_rows(starts, values, self._nodes, blocks, result)
         return result
 
 

@@ -78,9 +78,9 @@ class Direct(Preconditioner[Layout]):
         self._summary = SpaceSummary(new_version(), coarse_dimension=int(layout.starts[-1]))
         return solver, scales
 
-    def apply(self, residual: Block) -> Block:
+    def apply(self, residual: Block, transposed: bool = False) -> Block:
         """Solve with the exact factors."""
         solver, scales = self.set_up()
         with stage("coarse solve"):
-            u = solver.solve(self.layout.to_owners(scales * residual))
+            u = solver.solve(self.layout.to_owners(scales * residual), transposed)
             return scales * self.layout.from_owners(u)

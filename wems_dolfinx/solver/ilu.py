@@ -32,6 +32,7 @@ class Ilu(Preconditioner[OwnRows]):
         super().__init__(layout, Gmres(restart=15))
         self._keeps_pivot = layout.of_species(dofs.discontinuous)
         self._factors = Cache[IncompleteFactors]()
+        self._transposes = Cache[IncompleteFactors]()
         self._gain = 0.0  # by which the last measured Richardson step has lowered the residual
 
     def set_up(self) -> IncompleteFactors:
@@ -42,9 +43,13 @@ class Ilu(Preconditioner[OwnRows]):
         with stage("local problems"):
             return self.layout.factors(_RELAXATION, keeps_pivot=self._keeps_pivot)
 
-    def apply(self, residual: Block) -> Block:
+    def apply(self, residual: Block, transposed: bool = False) -> Block:
         """Solve with the incomplete factors."""
-        return in_pairs(self._apply, residual)
+        return in_pairs(self._apply_transpose if transposed else self._apply, residual)
+
+    def _apply_transpose(self, residual: Block) -> Block:
+        transposes = self._transposes.get(self.matrix.version, self.set_up().transpose)
+        return self.layout.solve_transposed(transposes, residual.copy())
 
     def _apply(self, residual: Block) -> Block:
         u = residual.copy()
@@ -52,13 +57,13 @@ class Ilu(Preconditioner[OwnRows]):
         u[self.layout.row_count :] = 0.0  # a load may hold the Dirichlet data there
         return self.layout.halo.spread_primary(u)
 
-    def iterate(self, residual: Block, stop: Stop) -> Result:
+    def iterate(self, residual: Block, stop: Stop, transposed: bool = False) -> Result:
         """Take Richardson steps while they converge fast, since they cost half as much as GMRES.
 
         A step tells only the residual before it. The one after it is predicted from the last gain.
         """
-        if residual.shape[1] > 1:
-            return super().iterate(residual, stop)
+        if residual.shape[1] > 1 or transposed:
+            return super().iterate(residual, stop, transposed)
         first = size = self.matrix.load_norms(residual)[0]
         target = max(stop.targets[0], DEEPEST * first)
         limit = min(stop.limit, stop.allowance)

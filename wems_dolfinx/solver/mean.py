@@ -9,6 +9,7 @@ seldom allows.
 
 from __future__ import annotations
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -74,7 +75,7 @@ class Means:
         self._first = int(dofs.comm.starts(len(integrals))[dofs.comm.rank])
         self._pins: Longs | None = None  # those that this rank owns
         self._added = np.zeros(self._ones.shape)  # to the diagonal
-        self._responses = Cache[_Responses]()
+        self._responses = Cache[_Responses](), Cache[_Responses]()  # the second for the transpose
 
     def of(self, u: np.ndarray) -> np.ndarray:
         """Return the means of some owned vectors."""
@@ -116,6 +117,7 @@ class Means:
         guess: Block | None = None,
         in_sequence: bool = False,
         fallen: float = 1.0,
+        transposed: bool = False,
     ) -> tuple[Block, Result]:
         """Return the solutions with the prescribed means, after the loads that B takes for them.
 
@@ -126,6 +128,8 @@ class Means:
             guess: The same.
             in_sequence: The same.
             fallen: In Newton's method, the factor by which the load has fallen so far.
+            transposed: Whether to solve the adjoint problem. Its means are zero, and the imbalance
+                of its loads may have any size.
 
         Raises:
             SingularError: If a load is not compatible.
@@ -134,24 +138,28 @@ class Means:
         sizes = self._comm.sum(self._ones.T @ np.abs(load)).sum(axis=0) * fallen
         imbalances = self._comm.sum(self._ones.T @ load)  # exact if the form conserves mass
         amounts = np.vstack([imbalances, np.zeros(imbalances.shape)])  # s, and then c
-        result = solver.solve(load - self._weights @ imbalances, goal, guess, in_sequence)
-        loads, responses = self._responses.get(solver.version, lambda: self._respond(solver))
+        solve = solver.solve_transposed if transposed else solver.solve
+        first = functools.partial(solver.solve, in_sequence=True) if in_sequence else solve
+        result = first(load - self._weights @ imbalances, goal, guess)
+        respond = functools.partial(self._respond, solver, transposed)
+        loads, responses = self._responses[transposed].get(solver.version, respond)
+        targets = 0.0 if transposed else self.targets[:, None]
         matrix = self._conditions(responses)
         matrix[count:, count:] -= np.eye(count)
         for passes in range(1, _MOST_PASSES + 1):
             defects = self._conditions(result.u)
-            defects[count:] += amounts[count:] - self.targets[:, None]
+            defects[count:] += amounts[count:] - targets
             changes = np.linalg.solve(matrix, defects)
             amounts += changes
             correction = responses @ changes
             v = result.u - correction
             leaks = self._comm.sum(np.abs(loads[:, count:] @ amounts[count:]).sum(axis=0))
-            is_off = np.abs(amounts[:count]) > _BALANCE * (sizes + leaks)
+            is_off = (np.abs(amounts[:count]) > _BALANCE * (sizes + leaks)) & (not transposed)
             peaks = self._comm.max([np.abs(x).max(axis=0, initial=0.0) for x in (correction, v)])
             has_cancelled = (peaks[0] > peaks[1]).any()  # then digits are lost
             if passes == _MOST_PASSES or not (is_off.any() or has_cancelled):
                 break
-            result = solver.solve(load - loads @ amounts, goal, v).after(result)
+            result = solve(load - loads @ amounts, goal, v).after(result)
         if is_off.any():
             j, column = np.argwhere(is_off)[0]
             raise self._incompatible(j, amounts[j, column], sizes[column])
@@ -164,14 +172,15 @@ class Means:
         at_pins = self._ones[self._pins].T @ vectors[self._pins]
         return np.vstack([self._comm.sum(at_pins), self.of(vectors)])
 
-    def _respond(self, solver: Solver) -> _Responses:
-        sums = solver.layout.product(self._ones) - self._added
+    def _respond(self, solver: Solver, transposed: bool) -> _Responses:
+        solve = solver.solve_transposed if transposed else solver.solve
+        sums = solver.layout.product(self._ones, transposed) - self._added
         is_rounding = np.abs(sums) <= SUM_ROUNDING * solver.row_sizes()[:, None]
         sums *= self._comm.sum((~is_rounding).sum(axis=0)) > 0
         loads = np.hstack([self._weights, sums])
         solutions = np.zeros(loads.shape)
         for j in np.flatnonzero(self._comm.max(np.abs(loads).max(axis=0, initial=0.0))):
-            solutions[:, [j]] = solver.solve(loads[:, [j]]).u
+            solutions[:, [j]] = solve(loads[:, [j]]).u
         return _Responses(loads, solutions)
 
     def _incompatible(self, j: int, imbalance: float, size: float) -> SingularError:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from .preconditioner import Preconditioner
 
 _UNSHARED = 0.25  # the share of a set-up that remains if all coarse cells are congruent
 _SMALL = 100_000  # dofs; with fewer, the fixed costs of a set-up outweigh what congruence saves
+BlockSolve = Callable[["Multiscale", Block, bool], Block]  # as `Multiscale.apply`
 _DRIFT = 2.0  # the factor by which a row's size may change before the old factors are useless
 
 
@@ -89,22 +91,26 @@ class Multiscale(Preconditioner[Overlap]):
         self._algorithm = algorithm
         return algorithm
 
-    def apply(self, residual: Block) -> Block:
+    def apply(self, residual: Block, transposed: bool = False) -> Block:
         """Return the result of one run of the method."""
-        return self.set_up().precondition(residual)
+        return self.set_up().precondition(residual, transposed)
 
-    def iterate(self, residual: Block, stop: Stop) -> Result:
+    def iterate(self, residual: Block, stop: Stop, transposed: bool = False) -> Result:
         """Condense the residuals to the skeleton, iterate there, and fill in the cells."""
         old = self._algorithm
         if self.is_outdated and old is not None and old.settings is self.settings:
             with stage("iteration"):  # the old Schur complement is not that of the new matrix
-                return self._gmres.solve(self.matrix, old.precondition, residual, stop)
+                apply = partial(old.precondition, transposed=transposed)
+                return self._gmres.solve(self.matrix.oriented(transposed), apply, residual, stop)
         algorithm = self.set_up()
         algorithm.coarse()
         system = algorithm.system
         with stage("iteration"):
-            condensed = system.condense(residual)
-            result = self._gmres.solve(system.matrix, algorithm.apply, condensed.load, stop)
+            condensed = system.condense(residual, transposed)
+            apply = partial(algorithm.apply, transposed=transposed)
+            result = self._gmres.solve(
+                system.matrix.oriented(transposed), apply, condensed.load, stop
+            )
             return result._replace(u=system.expand(result.u, condensed))
 
     def updated(self, rows: Rows, only: Flags | None, local: Rows | None) -> Preconditioner:
@@ -128,9 +134,9 @@ class Multiscale(Preconditioner[Overlap]):
         """The preconditioner of each diagonal block of the matrix. There is one block here."""
         return [self]
 
-    def by_blocks(self, load: Block, solve: Callable[[Multiscale, Block], Block]) -> Block:
+    def by_blocks(self, load: Block, solve: BlockSolve, transposed: bool) -> Block:
         """Solve for a load, given how each diagonal block solves for its own."""
-        return solve(self, load)
+        return solve(self, load, transposed)
 
     def renew(self) -> None:
         """Bring the factors and the basis up to date at their next use. Not collective."""

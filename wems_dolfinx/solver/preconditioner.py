@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import abc
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,14 +63,16 @@ class Preconditioner[L: Layout](abc.ABC):
         """Compute the factors for the present matrix, unless they exist. `apply` does so too."""
 
     @abc.abstractmethod
-    def apply(self, residual: Block) -> Block:
-        """Return the approximate solutions for a block of residuals."""
+    def apply(self, residual: Block, transposed: bool = False) -> Block:
+        """Return the approximate solutions for residuals, or apply that map's transpose."""
 
-    def iterate(self, residual: Block, stop: Stop) -> Result:
+    def iterate(self, residual: Block, stop: Stop, transposed: bool = False) -> Result:
         """Solve for a block of residuals by GMRES with this preconditioner."""
         self.set_up()
+        matrix = self.matrix.oriented(transposed)
+        apply = partial(self.apply, transposed=transposed)
         with stage("iteration"), np.errstate(all="ignore"):  # a pivot may be near zero
-            return self._gmres.solve(self.matrix, self.apply, residual, stop)
+            return self._gmres.solve(matrix, apply, residual, stop)
 
     def updated(self, rows: Rows, only: Flags | None, local: Rows | None) -> Preconditioner:
         """Take new values, as `Solver.update` does. Return the preconditioner that goes on."""

@@ -68,7 +68,7 @@ def refine(
     """Solve to rounding, for owned loads and from owned guesses. Collective.
 
     Args:
-        equations: The preconditioner's matrix, with the scales of its rows.
+        equations: The preconditioner's matrix or its transpose, with the scales of its rows.
         preconditioner: Its Krylov iteration solves the error equation of each step.
         load: The loads, with the Dirichlet values at their dofs.
         guess: The first iterate. It is dropped if its residual is larger than that of zero.
@@ -103,7 +103,7 @@ def refine(
             raise failure("limit")
         residual, targets, units = iterate.error_equation()
         stop = Stop(targets, goal.limit - spent, allowance - spent)
-        correction = preconditioner.iterate(residual, stop)
+        correction = preconditioner.iterate(residual, stop, equations.matrix.is_transposed)
         spent += max(correction.iterations, 1)
         if not iterate.add(correction.u, units):
             raise failure("stalled")

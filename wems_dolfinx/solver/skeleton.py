@@ -51,11 +51,14 @@ class ExactSkeleton(Preconditioner[Layout]):
         previous = self.previous.updated(rows, only, local)
         return self if previous.matrix is self.matrix else previous
 
-    def apply(self, residual: Block) -> Block:
+    def apply(self, residual: Block, transposed: bool = False) -> Block:
         """Solve with the exact factors."""
-        factors = self.set_up()
-        return self.previous.by_blocks(residual, lambda block, load: factors[block].solve(load))
+        self.set_up()
+        return self.previous.by_blocks(residual, self._solve_block, transposed)
 
-    def iterate(self, residual: Block, stop: Stop) -> Result:
+    def _solve_block(self, block: Multiscale, load: Block, transposed: bool) -> Block:
+        return self._factors[block].solve(load, transposed)
+
+    def iterate(self, residual: Block, stop: Stop, transposed: bool = False) -> Result:
         """Solve with the exact factors, which counts as one iteration."""
-        return Result(self.apply(residual), 1)
+        return Result(self.apply(residual, transposed), 1)

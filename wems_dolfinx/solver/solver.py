@@ -1,6 +1,7 @@
 """The solver for one sparse matrix whose values may change. All public solvers are its clients.
 
 Loads and solutions are blocks over the owned dofs. At a Dirichlet dof, both hold the given value.
+So the matrix has the rows of the identity there, and its transpose has those columns.
 """
 
 from __future__ import annotations
@@ -53,10 +54,11 @@ class Solver:
         self.choice = Choice(dofs, grid, settings)
         self.version = 0
         self._species_count = dofs.count_species()
-        self._equations = Cache[Equations]()
+        self._equations = Cache[Equations](), Cache[Equations]()  # the second is the transpose
         self._history = History(dofs.comm, len(dofs.species))
         self._has_mass = False
-        self._exact_error = 0.0  # the largest that exact factors of this matrix have left
+        self._transposed_version = 0  # of the last matrix whose transpose has been solved with
+        self._exact_errors = [0.0, 0.0]  # the largest that exact factors of this matrix have left
 
     def update(
         self,
@@ -75,7 +77,7 @@ class Solver:
             local: The rows of the local problems' matrix, if that is another one.
         """
         self.version = new_version()
-        self._exact_error = 0.0
+        self._exact_errors = [0.0, 0.0]
         if only is None:
             self._has_mass = info.stiffness < _MASSLESS
         self.choice.update(matrix, info, only, local)
@@ -99,20 +101,54 @@ class Solver:
         Raises:
             SolverError: If the last preconditioner that could be tried has failed.
         """
+        preconditioner = self.choice.preconditioner()
+        if in_sequence and not preconditioner.is_exact:
+            guess = self._history.guess(load, preconditioner, self.version)
+        result = self._solve(load, goal, guess, transposed=False)
+        if in_sequence and not self.choice.preconditioner().is_exact:
+            self._history.remember(result.u, load, self.version)
+        return result
+
+    def solve_transposed(
+        self,
+        load: Block,
+        goal: Goal = Goal(),  # noqa: B008 - it cannot be changed
+        guess: Block | None = None,
+    ) -> Result:
+        """Solve with the transpose, as `solve` does, and with the same factors and basis.
+
+        If the load is the derivative of a functional by the solution, the result is its
+        derivative by the load, and so at the Dirichlet dofs by their data.
+        """
+        if self._transposed_version != self.version:
+            self._transposed_version = self.version
+            self.choice.forget_loads()  # a solve and its gradient are not yet many loads
+        free = load.copy()
+        free[self.layout.dirichlet_dofs] = 0.0
+        result = self._solve(free, goal._replace(drops_noise=False), guess, transposed=True)
+        self._finish_transposed(load, result.u)
+        return result
+
+    def _finish_transposed(self, load: Block, u: Block) -> Block:
+        """Fill in the Dirichlet dofs, at which a solution of the transpose is still zero."""
+        dofs = self.layout.dirichlet_dofs
+        u[dofs] = load[dofs] - self.layout.product(u, transposed=True)[dofs]
+        return u
+
+    def _solve(self, load: Block, goal: Goal, guess: Block | None, transposed: bool) -> Result:
         choice = self.choice
-        if in_sequence and not choice.preconditioner().is_exact:
-            guess = self._history.guess(load, choice.preconditioner(), self.version)
         choice.begin(load.shape[1])
         done = Result(load)
         spent = collections.Counter[str]()
         while True:
             preconditioner = choice.preconditioner()
-            equations = self._equations_of(preconditioner)
+            equations = self._equations_of(preconditioner, transposed)
             limit = min(goal.limit - spent[preconditioner.name], goal.total - done.iterations)
             own_goal = goal._replace(limit=limit, tail=self._tail(goal))
             if preconditioner.is_exact:
                 guess = None
-                own_goal = goal._replace(limit=limit, known_error=self._exact_error or math.inf)
+                known_error = self._exact_errors[transposed] or math.inf
+                own_goal = goal._replace(limit=limit, known_error=known_error)
             allowance = choice.allowance(load.shape[1]) if goal.adaptive else math.inf
             try:
                 with stage("refinement"):
@@ -131,9 +167,7 @@ class Solver:
                     raise
         choice.record(result.iterations, load.shape[1])
         if preconditioner.is_exact and not goal.rtol:
-            self._exact_error = max(self._exact_error, result.error)
-        if in_sequence and not preconditioner.is_exact:
-            self._history.remember(result.u, load, self.version)
+            self._exact_errors[transposed] = max(self._exact_errors[transposed], result.error)
         return result.after(done)
 
     def _tail(self, goal: Goal) -> float:
@@ -141,15 +175,20 @@ class Solver:
         is_needed = self._has_mass and goal.drops_noise and not goal.rtol and not self.uses_ilu
         return max(goal.tail, ROUNDING) if is_needed else goal.tail
 
-    def _equations_of(self, preconditioner: Preconditioner) -> Equations:
-        arguments = preconditioner.layout, preconditioner.matrix, self.dofs, self._species_count
-        return self._equations.get(preconditioner.matrix.version, lambda: Equations(*arguments))
+    def _equations_of(self, preconditioner: Preconditioner, transposed: bool) -> Equations:
+        matrix = preconditioner.matrix.oriented(transposed)
+        arguments = preconditioner.layout, matrix, self.dofs, self._species_count
+        return self._equations[transposed].get(matrix.version, lambda: Equations(*arguments))
 
-    def apply(self, load: Block) -> Block:
-        """Return the result of one application of the preconditioner, unchecked."""
+    def apply(self, load: Block, transposed: bool = False) -> Block:
+        """Apply the preconditioner or its transpose once, and return the result unchecked."""
         preconditioner = self.choice.preconditioner()
-        free, dirichlet = preconditioner.layout.load(load)
-        return preconditioner.layout.to_owners(preconditioner.apply(free), dirichlet)
+        layout = preconditioner.layout
+        if transposed:
+            u = preconditioner.apply(layout.guess(load), transposed)
+            return self._finish_transposed(load, layout.to_owners(u))
+        free, dirichlet = layout.load(load)
+        return layout.to_owners(preconditioner.apply(free), dirichlet)
 
     def set_up(self) -> None:
         """Prepare for `apply`. Aggregation must first solve a trial load, and may give way."""

@@ -9,7 +9,6 @@ decoupled first.
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -26,7 +25,7 @@ from ..multiscale.overlap import Overlap
 from ..multiscale.settings import Settings
 from ..multiscale.space import SpaceSummary, combined
 from .decoupling import Decoupling
-from .multiscale import Multiscale
+from .multiscale import BlockSolve, Multiscale
 from .preconditioner import Preconditioner
 
 
@@ -120,34 +119,34 @@ class SpeciesBlocks(Preconditioner[OwnRows]):
         (block,) = self._blocks
         return block.decoupling.load(load)
 
-    def apply(self, residual: Block) -> Block:
+    def apply(self, residual: Block, transposed: bool = False) -> Block:
         """Return the result of one run of each block's method."""
-        return self.by_blocks(residual, Multiscale.apply)
+        return self.by_blocks(residual, Multiscale.apply, transposed)
 
-    def iterate(self, residual: Block, stop: Stop) -> Result:
+    def iterate(self, residual: Block, stop: Stop, transposed: bool = False) -> Result:
         """Iterate on each block in turn. The count is that of the block that needs the most."""
         own = stop._replace(targets=stop.targets / len(self._blocks))
         results: dict[Multiscale, Result] = {}
 
-        def solve(multiscale: Multiscale, load: Block) -> Block:
-            results[multiscale] = multiscale.iterate(load, own)
+        def solve(multiscale: Multiscale, load: Block, transposed: bool) -> Block:
+            results[multiscale] = multiscale.iterate(load, own, transposed)
             return results[multiscale].u
 
         with stage("iteration"):
-            u = self.by_blocks(residual, solve)
+            u = self.by_blocks(residual, solve, transposed)
         self.slow = [each for each, result in results.items() if not result.converged]
         return Result(u, max(each.iterations for each in results.values()), not self.slow)
 
-    def by_blocks(self, load: Block, solve: Callable[[Multiscale, Block], Block]) -> Block:
-        """Substitute forwards. `solve` gets each block's load in that block's layout."""
+    def by_blocks(self, load: Block, solve: BlockSolve, transposed: bool) -> Block:
+        """Substitute forwards, or for the transpose backwards. `solve` is for one block."""
         layout = self.layout
+        matrix = self.matrix.oriented(transposed)
         u = np.zeros(load.shape)
-        for number, block in enumerate(self._blocks):
-            inner = block.multiscale.layout
-            owned = layout.to_owners(self.matrix.residual(load, u) if number else load)
-            own_load = inner.from_owners(block.decoupling.load(owned[block.kept]))
+        for number, block in enumerate(reversed(self._blocks) if transposed else self._blocks):
+            owned = layout.to_owners(matrix.residual(load, u) if number else load)
+            solution = block.solve(owned[block.kept], solve, transposed)
             owned[:] = 0.0
-            owned[block.kept] = inner.to_owners(solve(block.multiscale, own_load))
+            owned[block.kept] = solution
             u += layout.from_owners(owned)
         return u
 
@@ -189,6 +188,13 @@ class _Block:
         self._rows = rows[kept]  # in the whole layout
         self.decoupling = Decoupling(own)
         self.multiscale = Multiscale(Overlap(own, grid, self.rows()), settings)
+
+    def solve(self, load: Block, solve: BlockSolve, transposed: bool) -> Block:
+        """Apply `(W A)^-1 W`, or its transpose, to loads at the `kept` dofs."""
+        layout = self.multiscale.layout
+        load = load if transposed else self.decoupling.load(load)
+        u = layout.to_owners(solve(self.multiscale, layout.from_owners(load), transposed))
+        return self.decoupling.load(u, transposed=True) if transposed else u
 
     def rows(self) -> Rows:
         """Return the block of the present matrix, decoupled if it has a stiff reaction."""

@@ -48,15 +48,17 @@ def survey(dofs: Dofs, grid: CoarseGrid, rows: Rows) -> Survey:
     shape = refinement * np.array(grid.cells)
     bins = np.minimum((refinement * grid.positions(dofs.places)).astype(np.int64), shape - 1)
     bins = np.where(dofs.is_dirichlet, -1, bins[:, 0] * shape[1] + bins[:, 1])
-    sums = np.zeros((shape.prod(), 6))
+    sums = np.zeros((shape.prod(), 7))
     _add_moments(
         *rows, int(comm.starts(len(bins))[comm.rank]), bins, dofs.points, dofs.species, sums
     )
-    sums = comm.sum(sums).T.reshape(6, *shape)
+    sums = comm.sum(sums).T.reshape(7, *shape)
     with np.errstate(all="ignore"):  # an empty bin gets NaN
         flow = sums[:2] / sums[2:4]
         sizes = np.log(sums[4:5] / sums[5])
-    inner = np.vstack([flow, sizes])[:, 1:-1, 1:-1]  # the rows at the boundary are of another kind
+    # A bin on the border between two ranks lacks some rows, and so would differ from its repeats.
+    inner = np.where(sums[6] > 0, np.nan, np.vstack([flow, sizes]))
+    inner = inner[:, 1:-1, 1:-1]  # the rows at the boundary are of another kind
     flow = np.nan_to_num(flow[:, sums[5] > 0])
     if not flow.size or comm.any(turning_share(flow) > _TURNING or has_period(inner)):
         return Survey(False)
@@ -108,7 +110,8 @@ def _add_moments(
     """Add to each bin the rows whose columns this rank owns, within their own species.
 
     The sums are `a_ij (x_j - x_i)` for both axes, which only convection gives, and then the
-    magnitudes of those terms, the magnitudes of the entries, and the number of rows.
+    magnitudes of those terms, the magnitudes of the entries, and the numbers of the rows that
+    count and that do not.
     """
     for row in range(len(bins)):
         along_x = along_y = size_x = size_y = size = 0.0
@@ -127,3 +130,5 @@ def _add_moments(
         if is_whole:
             for j, term in enumerate((along_x, along_y, size_x, size_y, size, 1.0)):
                 sums[bins[row], j] += term
+        elif bins[row] >= 0:
+            sums[bins[row], 6] += 1.0

@@ -11,6 +11,7 @@ which is least at `s = omega`. So m vectors cover a time T best with a shift nea
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -124,6 +125,19 @@ class KrylovSpace:
 def first_shift(dt: float, steps: int) -> float:
     """Return the shift for a run of at least that many steps."""
     return _USUAL_VECTORS / (max(steps, _USUAL_STEPS) * dt)
+
+
+class KnownShift(NamedTuple):
+    """The last shift of an earlier run, whose factors are still there.
+
+    Attributes:
+        dt: The length of that run's last step.
+        steps: For so many steps a window keeps the shift, since it has served that long.
+    """
+
+    shift: float = 0.0
+    dt: float = 0.0
+    steps: int = 0
 
 
 class ShiftAdvisor:

@@ -14,11 +14,12 @@ from scipy.sparse import csr_array
 
 from ..errors import OutOfMemoryError
 from ..fem.coefficients import STABLE_PECLET, CoefficientCheck
+from ..fem.controls import Datum
 from ..fem.dolfinx_internals import Compiled
 from ..fem.linear_hats import LinearHats
 from ..fem.submeshes import shifted_sum
 from ..fem.system import FineSystem
-from ..fem.tracking import Datum, TrackedForm
+from ..fem.tracking import TrackedForm
 from ..linalg.arrays import SUM_ROUNDING, Flags, Ints, Reals
 from ..linalg.communicator import Communicator
 from ..linalg.exchange import Exchange
@@ -112,6 +113,8 @@ class Pencil:
         free: A vector that is 1 at the free dofs and 0 at the Dirichlet dofs.
         volumes: The volume of each dof.
         coefficients: Checks the coefficients of A.
+        tracked: The forms of M and of A.
+        buffer: A matrix with the pattern of both, into which they are assembled.
     """
 
     def __init__(self, fine: FineSystem, m: TrackedForm, a: TrackedForm, grid: CoarseGrid) -> None:
@@ -120,19 +123,19 @@ class Pencil:
         self.free = (~fine.dirichlet.flags).astype(np.float64)
         self._grid = grid
         with stage("compilation"):
-            self._tracked = [m, a]
-            self._forms = [each.compiled for each in self._tracked]
+            self.tracked = [m, a]
+            self._forms = [each.compiled for each in self.tracked]
             self.coefficients = CoefficientCheck(a.compiled.source, fine)
         with stage("assembly"):
             self.volumes = fine.volumes()
-            self._buffer = fine.new_matrix(self._forms)
-            self._pattern = fine.rows(self._buffer)
+            self.buffer = fine.new_matrix(self._forms)
+            self._pattern = fine.rows(self.buffer)
             self._hats = LinearHats(fine)
         if self.comm.any(len(self._pattern.columns) >= 2**31):
             raise OutOfMemoryError("A rank would hold over 2^31 matrix entries. Use more ranks.")
         self._starts = self._pattern.starts.astype(np.int32)
         self._columns, self._ghost_count, self._ghosts = _with_ghosts(self.comm, self._pattern)
-        self._versions = [each.version for each in self._tracked]  # those of the last assembly
+        self._versions = [each.version for each in self.tracked]  # those of the last assembly
         self.coefficients.check(grid.lines)
         with stage("assembly"):
             mass, stiffness = (self._part(self._entries(form)) for form in self._forms)
@@ -145,7 +148,7 @@ class Pencil:
     @property
     def is_current(self) -> bool:
         """Whether the last assembly has the values that the tracker has last seen."""
-        return self._versions == [each.version for each in self._tracked]
+        return self._versions == [each.version for each in self.tracked]
 
     def latest(self) -> Operator:
         """Return the operator for the present data. It is the same object until it changes."""
@@ -153,7 +156,7 @@ class Pencil:
             self.coefficients.note_pause(self._grid.lines)
             return self._latest
         self.coefficients.note_change(self._grid.lines)
-        versions = [each.version for each in self._tracked]
+        versions = [each.version for each in self.tracked]
         with stage("assembly"):
             self._latest = self._assembled(np.not_equal(versions, self._versions))
         self._versions = versions
@@ -185,20 +188,20 @@ class Pencil:
         )
 
     def _entries(self, form: Compiled) -> Reals:
-        return self.fine.entries(self._buffer, form).copy()
+        return self.fine.entries(self.buffer, form).copy()
 
     def shifted_form(self, shift: Datum) -> Compiled | None:
         """Return one form for `shift M + A`, or None if no single form gives that matrix."""
-        return shifted_sum(self.fine, self._forms, self._buffer, shift)
+        return shifted_sum(self.fine, self._forms, self.buffer, shift)
 
     def _part(self, values: Reals) -> RowBlock:
         matrix = self.matrix(values)
         sizes = row_sizes(self._starts, values, np.arange(len(self.free), dtype=np.int32))
-        return RowBlock(matrix, sizes, self._column_sums(matrix, self.free))
+        return RowBlock(matrix, sizes, self.transposed_product(matrix, self.free))
 
     def _norm(self, mass: RowBlock) -> Norm:
         magnitudes = self.matrix(np.abs(mass.matrix.data))
-        capacities = self._column_sums(magnitudes, np.ones(len(self.free))) / self.volumes
+        capacities = self.transposed_product(magnitudes, np.ones(len(self.free))) / self.volumes
         if (largest := self.comm.max(capacities.max(initial=0.0))) == 0:
             raise ValueError("The form `m` is zero. For a steady problem use `MultiscaleProblem`.")
         if self.comm.sum(mass.matrix.data.sum()) < 0:
@@ -212,7 +215,7 @@ class Pencil:
         for ones, dofs in zip(constants, self.fine.selections, strict=True):
             ones[dofs] = 1.0
         rows = np.array([self.product(stiffness.matrix, ones) for ones in constants])
-        columns = np.array([self._column_sums(stiffness.matrix, ones) for ones in constants])
+        columns = np.array([self.transposed_product(stiffness.matrix, ones) for ones in constants])
         weights = norm.scales**2
         masses = norm.capacity * weights
         rates = self._hats.rates(rows, columns, stiffness.sizes, masses)
@@ -241,19 +244,23 @@ class Pencil:
         """Return the owned rows with these values, and global columns."""
         return self._pattern._replace(values=values)
 
-    def product(self, matrix: csr_array, u: Reals) -> Reals:
-        """Return the product of one of our matrices with a vector."""
+    def product(self, matrix: csr_array, u: np.ndarray) -> np.ndarray:
+        """Return the product of one of our matrices with a vector or a block."""
         if self.comm.size > 1:
-            u = np.append(u, self._ghosts.from_owners(u[:, None]))
+            ghosts = self._ghosts.from_owners(u if u.ndim > 1 else u[:, None])
+            u = np.concatenate([u, ghosts if u.ndim > 1 else ghosts[:, 0]])
         return matrix @ u
 
     def mass_times(self, u: Reals) -> Reals:
         """Return `M u`."""
         return self.product(self.operator.mass.matrix, u)
 
-    def _column_sums(self, matrix: csr_array, weights: Reals) -> Reals:
-        own, ghosts = np.split(weights @ matrix, [len(weights)])
-        return own + self._ghosts.add_up(ghosts[:, None])[:, 0]
+    def transposed_product(self, matrix: csr_array, u: np.ndarray) -> np.ndarray:
+        """Return the product of the transpose of one of our matrices with a vector or a block."""
+        own, ghosts = np.split(matrix.T @ u, [len(u)])
+        if self.comm.size > 1:
+            own += self._ghosts.add_up(ghosts if u.ndim > 1 else ghosts[:, None]).reshape(own.shape)
+        return own
 
     def norm(self, u: Reals) -> float:
         """Return the norm of a vector."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 from scipy.sparse import csr_array
 
 from ..errors import ConvergenceError
-from ..fem.tracking import Datum
-from ..linalg.arrays import Reals
+from ..fem.controls import Datum
+from ..linalg.arrays import Block, Reals
 from ..solver.choice import MatrixInfo
 from ..solver.refinement import Goal
 from ..solver.solver import Solver
@@ -83,6 +84,23 @@ class ShiftedSolver:
         """Return the stage of a fine step, with a guess from the steps before it."""
         goal = _UNDER_GROWTH if grows else Goal()
         return self._solve(load, dirichlet, goal, in_sequence=True)
+
+    def solve_block(
+        self, loads: Block, transposed: bool, guess: Block | None = None, grows: bool = False
+    ) -> Block:
+        """Solve at the free dofs for a gradient, whose solves do not count as the run's."""
+        if loads.shape[1] == 2 and guess is None:  # exact factors pay for wider blocks only
+            return np.hstack([self.solve_block(each, transposed) for each in np.hsplit(loads, 2)])
+        free = self.pencil.free[:, None]
+        solve = self._solver.solve_transposed if transposed else self._solver.solve
+        u = solve(loads * free, _UNDER_GROWTH if grows else _OF_VECTOR, guess).u
+        return np.multiply(u, free, out=u)
+
+    def forget_run(self) -> None:
+        """Count the engines and the errors anew. Not collective."""
+        self.iterations = 0
+        self.engines = []
+        self.noise = 0.0
 
     def _solve(self, load: Reals, dirichlet: Reals | float, goal: Goal, in_sequence: bool) -> Reals:
         given = self.pencil.fine.dirichlet.imposed(load[:, None].copy(), dirichlet)

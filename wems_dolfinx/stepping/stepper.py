@@ -15,6 +15,7 @@ import numpy as np
 from ..linalg.arrays import Block, Reals
 from ..monitoring import log
 from .data import Data, Outputs
+from .krylov_space import KnownShift
 from .scheme import Clock, Step
 from .shifted_solver import ShiftedSolver
 from .steps import RunState, StepRequest, Steps
@@ -22,22 +23,31 @@ from .tolerance import Budget, Scales, check_species
 
 
 class Stepper:
-    """Takes the steps of one run. All methods but `field` and `outputs` are collective.
+    """Takes the steps of one run. All methods but `fields` and `outputs` are collective.
 
     Args:
         solver: Solves with the shifted matrix.
-        field: The initial state.
+        fields: The initial state, and the one before it if there is one.
         clock: The initial time.
         outputs: The outputs at that time.
         tol: The relative error allowed in every step.
+        known: The shift of an earlier run.
     """
 
     def __init__(
-        self, solver: ShiftedSolver, field: Reals, clock: Clock, outputs: Outputs, tol: float
+        self,
+        solver: ShiftedSolver,
+        fields: list[Reals],
+        clock: Clock,
+        outputs: Outputs,
+        tol: float,
+        known: KnownShift,
     ) -> None:
         self._pencil = solver.pencil
-        self._steps = Steps(solver, field)
-        self._state = RunState([field, field], Scales.of(self._steps.read(field, outputs)), clock)
+        self._steps = Steps(solver, fields[0], known)
+        self._state = RunState(
+            [fields[0], fields[-1]], Scales.of(self._steps.read(fields[0], outputs)), clock
+        )
         self._budget = Budget(tol, self._pencil.operator.norm.distortion, 1.0)
         self._outputs = outputs
         count = self._pencil.fine.species.count
@@ -55,17 +65,36 @@ class Stepper:
         scale = self._budget.scale(self._state.scales.for_last(self._species_count))
         return self._state.error / scale if scale else 0.0
 
+    @property
+    def step_count(self) -> int:
+        """The number of steps so far."""
+        return self._state.step_count
+
+    @property
+    def known_shift(self) -> KnownShift:
+        """The shift of the last window. If there has been none, it is that of the earlier run."""
+        state = self._state
+        shift = state.window.shift if state.window else self._steps.last_shift
+        return KnownShift(shift, state.clock.dt, state.step_count) if shift else self._steps.known
+
+    @property
+    def used(self) -> float:
+        """How much of `tol` the steps have used, for the field or for an output."""
+        state = self._state
+        scale = min(self._budget.scale(state.scales), state.scales.for_outputs)
+        return min(state.error / scale, self._budget.tol) if scale else 0.0
+
     def check_species(self) -> None:
         """Warn if a species has stayed so small that rounding may take it beyond `tol`."""
         if self._species_count and self._state.step_count:
             check_species(self._budget, self._state.scales, self._species_count)
 
-    def field(self) -> Reals:
-        """Return the current field."""
+    def fields(self, count: int) -> list[Reals]:
+        """Return the current field, and if `count` is 2 the one before it."""
         state = self._state
         if state.window and state.checkpoint:
-            return state.window.fields(state.checkpoint, 1)[0]
-        return state.fields[0]
+            return state.window.fields(state.checkpoint, count)
+        return state.fields[:count]
 
     def outputs(self, count: int) -> Block:
         """Return the outputs of the last steps, once. They must have been committed."""

@@ -12,7 +12,7 @@ import numpy as np
 from ..linalg.arrays import EPS, Reals
 from ..monitoring import log, stage
 from .data import Data, DataBases, Outputs
-from .krylov_space import first_shift
+from .krylov_space import KnownShift, first_shift
 from .pencil import Pencil
 from .scheme import Clock, Step
 from .shifted_solver import ShiftedSolver
@@ -92,12 +92,16 @@ class Steps:
     Args:
         solver: Solves with the shifted matrix.
         field: The initial state, about whose mean the variation of a field is measured.
+        known: The shift with which windows start, while the steps have its length.
 
     Attributes:
         trigger: Tells when a window may open.
+        last_shift: That of the last window that has been closed, or 0.
     """
 
-    def __init__(self, solver: ShiftedSolver, field: Reals) -> None:
+    def __init__(self, solver: ShiftedSolver, field: Reals, known: KnownShift) -> None:
+        self.known = known
+        self.last_shift = 0.0
         self._solver = solver
         self._pencil = pencil = solver.pencil
         self._comm = pencil.comm
@@ -122,8 +126,16 @@ class Steps:
         if budget.tol / (2 + 2 * state.window_count) / budget.distortion < _LEAST_SHARE:
             return state
         shift = first_shift(request.step.dt, min(max(request.ahead, state.step_count), MOST_STEPS))
+        known = self.known if self.known.dt == request.step.dt else KnownShift()
         opened = state._replace(window_count=state.window_count + 1, origin=state, propagated=None)
-        window = Window(self._solver, state.fields, self._center, shift, request.data)
+        window = Window(
+            self._solver,
+            state.fields,
+            self._center,
+            known.shift or shift,
+            request.data,
+            known.steps,
+        )
         self.trigger.release_bases()
         log(self._comm, "step %d starts Krylov space %d", state.step_count + 1, opened.window_count)
         return opened._replace(window=window)
@@ -154,6 +166,7 @@ class Steps:
         window = state.window
         if window is None:
             return state
+        self.last_shift = window.shift
         self.trigger.note_window(
             len(state.checkpoint.records) if state.checkpoint else 0, window.solve_count
         )

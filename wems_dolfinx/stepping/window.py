@@ -84,6 +84,7 @@ class Window:
         center: The value about which the variation of a field is measured.
         shift: The first shift.
         data: The data of the first step.
+        settled: The number of steps for which the shift stays the same.
     """
 
     def __init__(
@@ -93,7 +94,9 @@ class Window:
         center: float,
         shift: float,
         data: Data,
+        settled: int = 0,
     ) -> None:
+        self._settled = settled
         self._pencil = pencil = solver.pencil
         self._comm = pencil.comm
         self._operator = data.operator
@@ -125,6 +128,11 @@ class Window:
     def solve_count(self) -> int:
         """The fine solves that the window has taken."""
         return self._space.solve_count
+
+    @property
+    def shift(self) -> float:
+        """The present shift."""
+        return self._space.shift
 
     def slope(self, checkpoint: Checkpoint) -> float:
         """Return a bound for the norm of the error's change in a checkpoint's last step."""
@@ -293,7 +301,7 @@ class Window:
         elapsed = sum(record.step.dt for record in trial.records)
         frequency = min(max(frequency, 10 / elapsed), trial.records[-1].step.rate)
         shift = self._comm.max(self._advisor.advise(len(trial.records) - 1, frequency))
-        if shift and space.vectors.free_slots > width:
+        if shift and space.vectors.free_slots > width and len(trial.records) > self._settled:
             space.change_shift(shift)
             self._advisor = ShiftAdvisor(shift)
         else:

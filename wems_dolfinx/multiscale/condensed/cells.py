@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...linalg.arrays import Block, Ints, Longs, Reals, joined, offsets, take
+from ...linalg.arrays import Block, Ints, Longs, Reals, add_at, joined, offsets, take
 from ...linalg.multifrontal import backward
 from ...linalg.versions import Cache, new_version
 from ...monitoring import progress
@@ -119,17 +119,21 @@ class Condensation:
     def _factorize_again(self, cell: Substructure) -> None:
         self._factorize(cell, np.empty((len(cell.border),) * 2))
 
-    def eliminate(self, load: Block) -> tuple[Block, Block]:
+    def eliminate(self, load: Block, transposed: bool = False) -> tuple[Block, Block]:
         """Return the overlap vector for `substitute`, and what the load adds to `border_dofs`."""
         partial = np.zeros(load.shape)
         borders = np.empty((len(self.border_dofs), load.shape[1]))
         blocks = load, partial, borders
-        run_pass(eliminate, self._factors, self._factorize_again, self._batches, *blocks)
+        run_pass(
+            eliminate, self._factors, self._factorize_again, self._batches, transposed, *blocks
+        )
         return partial, borders
 
-    def substitute(self, u: Block, borders: Block) -> None:
+    def substitute(self, u: Block, borders: Block, transposed: bool = False) -> None:
         """Solve in the interiors of what `eliminate` has given, for values at `border_dofs`."""
-        run_pass(substitute, self._factors, self._factorize_again, self._batches, u, borders)
+        run_pass(
+            substitute, self._factors, self._factorize_again, self._batches, transposed, u, borders
+        )
 
     def substitute_within(self, neighborhood: Neighborhood, place: Ints, u: Block) -> None:
         """Solve without a load in a neighborhood's cells. `place` has each dof's row in `u`."""
@@ -137,7 +141,20 @@ class Condensation:
             representative = self.congruence.representative[cell]
             rows = place[cell.ordered]
             x = take(u, rows)
-            if x.size:  # a neighborhood without a interface has no traces
+            if x.size:  # a neighborhood without an interface has no traces
                 with self._factors.using(representative, self._factorize_again):
-                    backward(*self._factors[representative], x, np.empty(x.size))
+                    backward(*self._factors[representative], 0, x, np.empty(x.size))
             u[rows] = x
+
+    def harmonic(self, neighborhood: Neighborhood, dofs: Ints, values: Block) -> tuple[Ints, Block]:
+        """Extend functions on some skeleton dofs into a neighborhood's cells, with no load.
+
+        Return the dofs of those cells with their borders, and the values there.
+        """
+        cells = self._source.crosses[neighborhood].cells
+        reached = np.unique(np.concatenate([dofs, *(cell.dofs for cell in cells)]))
+        place = np.empty(self._matrix.shape[0], np.int32)
+        place[reached] = np.arange(len(reached))
+        u = add_at(len(reached), place[dofs], values)
+        self.substitute_within(neighborhood, place, u)
+        return reached, u

@@ -119,15 +119,15 @@ class CrossEngine(StackEngine):
                 workspace = np.empty(len(schur) * (len(schur) // 4 + 1 + traces.shape[1]))
                 lift_dense(schur, cell.border, place, traces, load, workspace)
             solve_in_place(
-                *self._factors[self._congruence.representative[cross]], load, np.empty(load.size)
+                *self._factors[self._congruence.representative[cross]], 0, load, np.empty(load.size)
             )
         place[cross.ordered] = place[neighborhood.interface] = ELSEWHERE
         return load
 
-    def solve_stacked(self, loads: Block) -> Block:
+    def solve_stacked(self, loads: Block, transposed: bool = False) -> Block:
         """Solve with zero trace on all crosses, in place on their rows of the `stack`."""
         groups = self._batches.get(self.cells.version, self._find_batches)
-        run_pass(solve_batch, self._factors, self._factorize, groups, loads)
+        run_pass(solve_batch, self._factors, self._factorize, groups, transposed, loads)
         return loads
 
     @functools.cached_property
@@ -172,6 +172,10 @@ class Links:
     def loads(self, load: Block, borders: Block) -> Block:
         """Return the loads of the crosses, given what the cells have passed to their borders."""
         return take(load, self.dofs) + self._inward @ borders
+
+    def on_borders(self, stacked: Block) -> Block:
+        """Return at the cells' borders the sum of some functions on the crosses."""
+        return self._inward.T @ stacked
 
 
 def lifted(matrix: csr_array, unknowns: Ints, interface: Ints, place: Ints, traces: Block) -> Block:

@@ -84,3 +84,19 @@ class CondensedEngine(Engine):
         self._cells.substitute(u.reshape(-1, count * k), borders.reshape(-1, count * k))
         for each, color in self._colors.items():
             yield each, take(u, each.unknowns * count + color)
+
+    def transposed_sum(self, loads: dict[Neighborhood, Block], k: int) -> Block:
+        """Take the steps of `bubbles` backwards. Now the cells share their substitution."""
+        links = self._crosses.links
+        count = self._color_count
+        colored = np.zeros((self.cover.overlap.dof_count * count, k))
+        for each, color in self._colors.items():
+            colored[each.unknowns * count + color] = loads[each]
+        partial, borders = self._cells.eliminate(colored.reshape(-1, count * k), transposed=True)
+        on_crosses = take(colored, self._to_dofs)
+        add_rows(take(borders.reshape(-1, k), self._to_borders), links.in_crosses, on_crosses)
+        self._crosses.solve_stacked(on_crosses, transposed=True)
+        u = partial.reshape(-1, count, k).sum(axis=1)
+        add_rows(on_crosses, links.dofs, u)
+        self._cells.substitute(u, links.on_borders(on_crosses), transposed=True)
+        return u

@@ -149,6 +149,7 @@ def run_pass(
     factors: Factors,
     factorize: Callable[[Substructure], None],
     groups: list[Batch],
+    transposed: bool,
     *blocks: Block,
 ) -> None:
     """Run `eliminate`, `substitute` or `solve_batch` on the blocks for each batch.
@@ -159,7 +160,8 @@ def run_pass(
     workspace, spare = np.empty((2, factors.longest * max(k, _WIDTH)))
     for first, dofs, starts in groups:
         with factors.using(first, factorize):
-            action(*factors[first], dofs, starts, first.eliminated_count, *blocks, workspace, spare)
+            members = dofs, starts, first.eliminated_count
+            action(*factors[first], int(transposed), *members, *blocks, workspace, spare)
 
 
 @helper
@@ -173,6 +175,7 @@ def eliminate(
     panels: Table,
     index: Ints,
     factors: Reals,
+    transposed: int,
     dofs: Ints,
     starts: Longs,
     count: int,
@@ -191,7 +194,7 @@ def eliminate(
         for c in range(width // k):
             gather(at(loads, 0), at(dofs, (first + c) * n), count, k, (at(workspace, c * k), width))
         clear(at(workspace, count * width), (n - count) * width)
-        forward(panels, index, factors, _as_block(workspace, n, width), spare)
+        forward(panels, index, factors, transposed, _as_block(workspace, n, width), spare)
         for c in range(width // k):
             scatter(
                 (at(workspace, c * k), width), at(dofs, (first + c) * n), count, k, at(result, 0)
@@ -205,6 +208,7 @@ def substitute(
     panels: Table,
     index: Ints,
     factors: Reals,
+    transposed: int,
     dofs: Ints,
     starts: Longs,
     count: int,
@@ -223,7 +227,7 @@ def substitute(
             gather(at(u, 0), at(dofs, (first + c) * n), count, k, (at(workspace, c * k), width))
             border = at(borders, starts[first + c] * k), k
             copy_rows(border, (at(workspace, count * width + c * k), width), n - count, k)
-        backward(panels, index, factors, _as_block(workspace, n, width), spare)
+        backward(panels, index, factors, transposed, _as_block(workspace, n, width), spare)
         for c in range(width // k):
             scatter((at(workspace, c * k), width), at(dofs, (first + c) * n), count, k, at(u, 0))
 
@@ -233,6 +237,7 @@ def solve_batch(
     panels: Table,
     index: Ints,
     factors: Reals,
+    transposed: int,
     dofs: Ints,
     starts: Longs,
     count: int,
@@ -247,13 +252,17 @@ def solve_batch(
         width = min(step, len(starts) - first) * k
         for c in range(width // k):
             copy_rows((at(x, starts[first + c] * k), k), (at(workspace, c * k), width), count, k)
-        solve_in_place(panels, index, factors, _as_block(workspace, count, width), spare)
+        solve_in_place(
+            panels, index, factors, transposed, _as_block(workspace, count, width), spare
+        )
         for c in range(width // k):
             copy_rows((at(workspace, c * k), width), (at(x, starts[first + c] * k), k), count, k)
 
 
 @kernel
-def solve_in_place(panels: Table, index: Ints, factors: Reals, x: Block, spare: Reals) -> None:
+def solve_in_place(
+    panels: Table, index: Ints, factors: Reals, transposed: int, x: Block, spare: Reals
+) -> None:
     """Solve on one cross, whose rows are `x`."""
-    forward(panels, index, factors, x, spare)
-    backward(panels, index, factors, x, spare)
+    forward(panels, index, factors, transposed, x, spare)
+    backward(panels, index, factors, transposed, x, spare)

@@ -1,0 +1,112 @@
+"""Differentiates functionals by constants and functions, with UFL.
+
+Each integral keeps the quadrature that it has as written. So the result is the derivative of what
+DOLFINx assembles, and includes that of SUPG's parameter.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from ..linalg.arrays import offsets
+from ..monitoring import stage
+from .controls import Datum, Sums
+from .dolfinx_internals import Compiled, storage_of
+from .rewriting import by_constant, by_tags, differentiated, self_contained
+from .system import FineSystem
+
+
+def data_of(*forms: Any) -> list[Datum]:
+    """Return the functions and the constants of some forms, of which some may be zero."""
+    written = [form for form in forms if isinstance(form, ufl.Form)]
+    return [each for form in written for each in (*form.coefficients(), *form.constants())]
+
+
+def evaluated(form: Any, *functions: fem.Function) -> list[ufl.Integral]:
+    """Return the integrals of a form, with functions in place of its test and trial function."""
+    if not isinstance(form, ufl.Form):
+        return []
+    mapping = dict(zip(form.arguments(), functions, strict=False))
+    return list(ufl.replace(self_contained(form), mapping).integrals())
+
+
+class _ByFunction(NamedTuple):
+    """A linear form, and the place of each of its dofs among the values of a control."""
+
+    form: Compiled
+    control: fem.Function
+    dofs: Any
+
+
+class Derivative:
+    """The compiled derivative of a functional. Construction and `add_to` are collective.
+
+    Args:
+        fine: Compiles and assembles.
+        integrals: The functional, as `evaluated` returns it.
+        controls: The constants and functions to differentiate by. It may lack some of them.
+    """
+
+    def __init__(
+        self, fine: FineSystem, integrals: Sequence[ufl.Integral], controls: Sequence[Datum]
+    ) -> None:
+        self._fine = fine
+        self._by_functions: list[_ByFunction] = []
+        self._by_constants: list[tuple[Compiled, list[fem.Constant]]] = []
+        wanted = {storage_of(each): each for each in controls}
+        with stage("compilation"):
+            for form in by_tags(integrals):
+                for function in form.coefficients():  # a control may appear through its parts
+                    if storage_of(function) in wanted:
+                        self._add_function(form, function, wanted[storage_of(function)])
+                if constants := [each for each in form.constants() if storage_of(each) in wanted]:
+                    self._add_constants(form, constants)
+
+    def __bool__(self) -> bool:
+        """Return whether the functional depends on some control."""
+        return bool(self._by_functions or self._by_constants)
+
+    def _add_function(self, form: ufl.Form, function: fem.Function, control: fem.Function) -> None:
+        space = function.function_space
+        dofs: Any = slice(None)
+        if space.component():
+            space, (dofs,) = space.collapse()
+        derivative = differentiated(ufl.derivative(form, function, ufl.TestFunction(space)))
+        if not derivative.empty():
+            compiled = self._fine.compiler.form(derivative)
+            self._by_functions.append(_ByFunction(compiled, control, dofs))
+
+    def _add_constants(self, form: ufl.Form, constants: list[fem.Constant]) -> None:
+        """Compile one form for all components, whose test function is as many real numbers."""
+        domain = mesh.Mesh(form.ufl_domain().ufl_cargo(), form.ufl_domain())
+        count = sum(math.prod(each.ufl_shape) for each in constants)
+        numbers = basix.ufl.real_element(domain.basix_cell(), (count,))
+        test = ufl.TestFunction(fem.functionspace(domain, numbers))
+        integrals = []
+        for integral in form.integrals():
+            slopes = [by_constant(integral.integrand(), each) for each in constants]
+            parts = [each[j] if j else each for each in slopes for j in np.ndindex(each.ufl_shape)]
+            own = test("+") if integral.integral_type() == "interior_facet" else test
+            integrand = sum(part * own[j] for j, part in enumerate(parts))
+            if not isinstance(integrand, ufl.classes.Zero):
+                integrals.append(integral.reconstruct(integrand=integrand))
+        if integrals:
+            self._by_constants.append((self._fine.compiler.form(ufl.Form(integrals)), constants))
+
+    def add_to(self, sums: Sums) -> None:
+        """Add what this rank's cells give, at the present values of all data with their ghosts."""
+        with stage("assembly"):
+            for form, control, dofs in self._by_functions:
+                sums[control][dofs] += self._fine.local_vector(form)
+            for form, constants in self._by_constants:
+                bounds = offsets([len(sums[each]) for each in constants])
+                parts = np.split(self._fine.sums(form, bounds[-1]), bounds[1:-1])
+                for constant, part in zip(constants, parts, strict=True):
+                    sums[constant][:] += part

@@ -1,0 +1,89 @@
+"""Sources at points, whose strengths are numbers or expressions of constants."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import ufl
+from scipy.sparse import csr_array, vstack
+
+from ..linalg.arrays import Block
+from ..linalg.versions import Cache
+from .factors import Factor, is_factor
+from .points import point_weights
+from .system import FineSystem
+
+
+class PointSources:
+    """The load `sum_j strength_j v(point_j)`. All methods are collective.
+
+    Args:
+        fine: The space.
+        given: The argument `point_sources`.
+
+    Attributes:
+        strengths: The distinct expressions. All plain numbers share the strength 1.
+    """
+
+    def __init__(self, fine: FineSystem, given: Any) -> None:
+        self._fine = fine
+        pairs = [] if given is None else list(given) if np.iterable(given) else [given]
+        if not all(isinstance(each, (list, tuple)) and len(each) == 2 for each in pairs):
+            raise TypeError("`point_sources` must be a list of pairs (point, strength).")
+        self._points = [np.array(point) for point, _ in pairs]
+        each = [one for _, strength in pairs for one in _by_species(strength, fine.species.count)]
+        numbers_of: dict[Any, int] = {}
+        rows = [numbers_of.setdefault(expression, len(numbers_of)) for _, expression in each]
+        self.strengths = list(map(Factor, numbers_of))
+        entries = [multiple for multiple, _ in each], (rows, np.arange(len(each)))
+        self._mixing = csr_array(entries, (len(numbers_of), len(each)), np.float64)
+        self._rows = Cache[csr_array]()
+
+    @property
+    def constants(self) -> list[ufl.Constant]:
+        """The constants in the strengths. Not collective."""
+        return [each for strength in self.strengths for each in strength.constants]
+
+    def rows(self, geometry: int = 0) -> csr_array:
+        """Return the owned load of a unit of each strength, on a version of the mesh."""
+        return self._rows.get(geometry, self._located)
+
+    def _located(self) -> csr_array:
+        fine = self._fine
+        rows = map(csr_array, point_weights(fine, self._points, "point_sources"))
+        return self._mixing @ vstack([csr_array((0, fine.owned_count)), *rows], "csr")
+
+    def add_to(self, load: Block, geometry: int) -> None:
+        """Add the present sources to one owned load."""
+        if self.strengths:
+            values = np.array([strength() for strength in self.strengths])
+            self._fine.require_finite(values, "The load", "the strengths in `point_sources`")
+            load[:, 0] += values @ self.rows(geometry)
+
+
+def _by_species(strength: Any, count: int) -> list[tuple[float, Any]]:
+    """Return for each species a number and an expression whose product is its strength."""
+    shape = getattr(strength, "ufl_shape", ())
+    if shape:
+        parts = [strength[j] for j in np.ndindex(shape)]
+    else:
+        is_list = isinstance(strength, (list, tuple, np.ndarray))
+        parts = list(strength) if is_list else [strength]
+    if len(parts) != count:
+        raise ValueError(
+            f"A strength in `point_sources` has {len(parts)} values, but there are {count} "
+            "species. Give one value for each."
+        )
+    for part in parts:
+        is_number = isinstance(part, numbers.Real) and np.isfinite(float(part))
+        if not (is_number or (isinstance(part, ufl.core.expr.Expr) and is_factor(part))):
+            raise TypeError(
+                f"A strength in `point_sources` is {part}; give a finite number, a `Constant` or "
+                "an expression of constants."
+            )
+    return [
+        (float(part), ufl.as_ufl(1)) if isinstance(part, numbers.Real) else (1.0, part)
+        for part in parts
+    ]

@@ -1,0 +1,217 @@
+"""Writes a recorded run as sources, each of which knows its derivative by the controls."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..fem.controls import Datum, Sums, among
+from ..fem.derivatives import Derivative, evaluated
+from ..fem.factors import Factor
+from ..fem.loads import Load
+from ..fem.pairs import ColoredPattern, PairSum
+from ..fem.system import FineSystem
+from ..fem.tracking import TrackedForm, Tracker
+from ..linalg.arrays import Block, Reals
+from ..linalg.vectors import Vectors, padded
+from ..monitoring import stage
+from ..stepping.linear_run import Schedule, Signal, Source, Totals
+from ..stepping.pencil import Pencil, RowBlock
+from .journal import DIRICHLET
+from .transient_data import DataReader
+
+_MOST_SHAPES = 12  # of the Dirichlet data; with more, each change is a field of its own
+_NOISE = 1e-14
+PullBack = Callable[["RunTotals", Reals], None]
+
+
+class RunDerivatives:
+    """The compiled derivatives of a run's forms by some controls. Construction is collective.
+
+    Attributes:
+        test, trial: The functions that take the place of the forms' arguments.
+        mass, stiffness: The derivatives of `-m` and of `-a`.
+        terms, outputs: Those of the forms of the load, and of the outputs that have a control.
+    """
+
+    def __init__(self, pencil: Pencil, reader: DataReader, controls: list[Datum]) -> None:
+        self.fine = fine = pencil.fine
+        self.controls = controls
+        self._pencil = pencil
+        self.test = test = fem.Function(fine.space)
+        self.trial = test.copy()
+        self.mass, self.stiffness = (
+            Derivative(
+                fine, [-i for i in evaluated(each.compiled.source, test, self.trial)], controls
+            )
+            for each in pencil.tracked
+        )
+
+        def of_load(load: Load) -> Derivative:
+            return Derivative(fine, evaluated(load.form.compiled.source, test), controls)
+
+        self.terms = [of_load(load) for _, load in reader.terms]
+        outputs = {column: of_load(load) for column, load in reader.output_forms.items()}
+        self.outputs = {column: each for column, each in outputs.items() if each}
+
+    @functools.cached_property
+    def pattern(self) -> ColoredPattern:
+        """The pattern of both bilinear forms."""
+        return ColoredPattern(self.fine, self._pencil.buffer)
+
+
+class RunTotals(Totals):
+    """The gradient of a run, while it is being summed up.
+
+    Attributes:
+        sums: What is known of the derivatives by the controls.
+        by_fields: The derivatives by the initial state, by the one before it, and by the Dirichlet
+            data, as owned vectors.
+    """
+
+    def __init__(self, derivatives: RunDerivatives) -> None:
+        self._derivatives = derivatives
+        fine = derivatives.fine
+        self.sums = Sums(fine.comm, derivatives.controls)
+        self.by_fields = np.zeros((3, fine.owned_count))
+        forms = derivatives.mass, derivatives.stiffness
+        self._pairs = {each: PairSum(derivatives.pattern) for each in forms if each}
+
+    def add_pairs(self, adjoints: Block, slopes: Block, stages: Block) -> None:
+        """Add the derivative of `-z . (M slope + A stage)` for each column."""
+        self.add_pair(self._derivatives.mass, adjoints, slopes)
+        self.add_pair(self._derivatives.stiffness, adjoints, stages)
+
+    def add_pair(self, derivative: Derivative, tests: Block, trials: Block) -> None:
+        """Add the derivative of one bilinear form, for each column."""
+        if derivative:
+            self._pairs[derivative].add(tests, trials)
+
+    def add_state(self, output: int, state: Reals) -> None:
+        """Add the derivative of an output's form, at the sum of the states times its weights."""
+        self.add_linear(self._derivatives.outputs[output], state)
+
+    def add_linear(self, derivative: Derivative, test: Reals) -> None:
+        """Add the derivative of a linear form, at an owned vector."""
+        self._derivatives.fine.store(test, self._derivatives.test)
+        derivative.add_to(self.sums)
+
+    def assemble_pairs(self) -> None:
+        """Add the pairs to the sums, once all have come."""
+        for derivative, pairs in self._pairs.items():
+            pairs.add_to(self.sums, derivative, self._derivatives.test, self._derivatives.trial)
+
+
+class KnownField(NamedTuple):
+    """A part of the state: a fixed vector times a number that changes in time.
+
+    Attributes:
+        first, values: The values of that number, as `Schedule.signals` takes them.
+        vector: Returns the owned vector. It is None if that is zero.
+        place: Its row of `RunTotals.by_fields`, if the derivative by it is needed.
+    """
+
+    first: int
+    values: Reals
+    vector: Callable[[], Reals] | None
+    place: int | None = None
+
+
+def dirichlet_fields(reader: DataReader, fine: FineSystem, count: int) -> Iterator[KnownField]:
+    """Yield the Dirichlet data after each of so many steps, in few shapes if they have few."""
+    journal = reader.journal
+    spans = [range(max(each.start, 1), each.stop) for each in journal.spans([DIRICHLET], count)]
+    data = {
+        span: journal.value_at(DIRICHLET, span.start, reader.dirichlet) for span in spans if span
+    }
+
+    def field(values: Reals) -> Reals:
+        return fine.dirichlet.imposed(np.zeros((fine.owned_count, 1)), values)[:, 0]
+
+    shapes = Vectors(fine.comm, len(reader.dirichlet), _MOST_SHAPES + 1, _NOISE)
+    courses = np.zeros((count + 1, shapes.capacity))
+    for span, values in data.items():
+        courses[span.start : span.stop] = padded(shapes.include(values), shapes.capacity)
+        if not shapes.free_slots:
+            for each, own in data.items():
+                yield KnownField(each.start, np.ones(len(each)), partial(field, own))
+            return
+    for j, unit in enumerate(np.eye(shapes.count)):
+        yield KnownField(1, courses[1:, j], partial(field, shapes.combine(unit)))
+
+
+def field_sources(
+    field: KnownField, schedule: Schedule, pencil: Pencil, derivatives: RunDerivatives
+) -> Iterator[Source[RunTotals]]:
+    """Yield what a known field takes from the load, through A and through M."""
+
+    def load(part: RowBlock, vector: Callable[[], Reals]) -> Reals:
+        return -pencil.product(part.matrix, vector())
+
+    def pull_back(part: RowBlock, derivative: Derivative, totals: RunTotals, z: Reals) -> None:
+        if field.vector is not None:
+            totals.add_pair(derivative, z[:, None], field.vector()[:, None])
+        if field.place is not None:
+            totals.by_fields[field.place] -= pencil.transposed_product(part.matrix, z)
+
+    parts = pencil.operator.stiffness, pencil.operator.mass
+    forms = derivatives.stiffness, derivatives.mass
+    signals = schedule.signals(field.first, field.values)
+    for signal, part, derivative in zip(signals, parts, forms, strict=True):
+        has_control = field.place is not None or (field.vector is not None and bool(derivative))
+        yield Source(
+            signal,
+            None if field.vector is None else partial(load, part, field.vector),
+            partial(pull_back, part, derivative) if has_control else None,
+        )
+
+
+def load_sources(
+    reader: DataReader, tracker: Tracker, schedule: Schedule, derivatives: RunDerivatives
+) -> Iterator[Source[RunTotals]]:
+    """Yield each term of the load and each point source, for each stretch of unchanged data."""
+    journal = reader.journal
+    fine = derivatives.fine
+    count = len(schedule)
+    course = functools.cache(lambda constant: journal.course(tracker.watch(constant), count))
+
+    def signal(factor: Factor, span: range) -> Signal:
+        values = factor.at({c: course(c)[..., span.start : span.stop] for c in factor.constants})
+        return schedule.signals(span.start, np.broadcast_to(values, len(span)))[0]
+
+    def assembled(form: TrackedForm, level: int) -> Reals:
+        with journal.rewound(form.inputs, level), stage("assembly"):
+            return fine.vector(form.compiled)[:, 0]
+
+    def by_form(
+        form: TrackedForm, own: Derivative, level: int, totals: RunTotals, z: Reals
+    ) -> None:
+        with journal.rewound(form.inputs, level):
+            totals.add_linear(own, z)
+
+    def by_factor(
+        control: Datum, j: int, vector: Callable[[], Reals], totals: RunTotals, z: Reals
+    ) -> None:
+        totals.sums[control][j] += z @ vector()
+
+    def sources(
+        factor: Factor, span: range, vector: Callable[[], Reals], pull_back: PullBack | None
+    ) -> Iterator[Source[RunTotals]]:
+        yield Source(signal(factor, span), vector, pull_back)
+        for control in among(derivatives.controls, factor.constants):
+            for j, slope in enumerate(slopes(factor, control)):
+                yield Source(signal(slope, span), None, partial(by_factor, control, j, vector))
+
+    slopes = functools.cache(Factor.derivatives)
+    for (factor, load), derivative in zip(reader.terms, derivatives.terms, strict=True):
+        for span in journal.spans(load.form.inputs, count):
+            pull_back = partial(by_form, load.form, derivative, span.start) if derivative else None
+            yield from sources(factor, span, partial(assembled, load.form, span.start), pull_back)
+    (whole,) = journal.spans([], count)
+    for strength, vector in zip(reader.points.strengths, reader.point_loads, strict=True):
+        yield from sources(strength, whole, vector.copy, None)

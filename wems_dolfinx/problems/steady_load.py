@@ -1,0 +1,70 @@
+"""The loads of a steady problem, with its point sources and its Dirichlet data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import ufl
+
+from ..fem.dolfinx_internals import Compiled
+from ..fem.loads import Load
+from ..fem.point_sources import PointSources
+from ..linalg.arrays import Block
+from ..monitoring import stage
+from ..solver.fixed_space import BubbleLoad
+from .steady_operator import SteadyOperator, Version
+
+
+class SteadyLoad:
+    """Returns owned loads as the solver takes them. All methods are collective.
+
+    Args:
+        operator: The problem's matrix.
+        forms: The linear form, followed by that of the local problems if it differs.
+        points: The point sources.
+
+    Attributes:
+        forms: The same, compiled.
+    """
+
+    def __init__(
+        self, operator: SteadyOperator, forms: list[ufl.Form], points: PointSources
+    ) -> None:
+        self._operator = operator
+        self._fine = fine = operator.tracker.fine
+        self._own = Load(forms[0], operator.tracker)
+        self.forms = [self._own.form.compiled, *map(fine.compiler.form, forms[1:])]
+        self.points = points
+        points.rows(operator.version.geometry)  # a point outside the mesh raises now
+
+    def present(self, given: Any = None) -> tuple[Block, Version]:
+        """Return a load for the data as they are now, and the version of the matrix for those.
+
+        `given` takes the place of the problem's linear form. It is a compiled form, or a vector
+        for each of the user's spaces.
+        """
+        fine = self._fine
+        form = self.forms[0] if given is None else given
+        dirichlet = fine.dirichlet_values()
+        version = self._operator.poll()
+        with stage("assembly"):
+            if not isinstance(form, Compiled):
+                load = fine.load_from_parts(form, "loads")
+            elif form.source is self.forms[0].source:
+                load = self._own.vector(version.geometry)[:, None].copy()
+            else:
+                load = fine.vector(form)
+        self.points.add_to(load, version.geometry)
+        fine.dirichlet.imposed(load, dirichlet)
+        means = self._operator.means(version)
+        if means is not None and isinstance(form, Compiled):
+            load = means.balanced(load, lambda: fine.error_of(form))
+        return load, version
+
+    def bubbles(self) -> BubbleLoad:
+        """Return the present load of the bubble problems."""
+        vector = self.present(self.forms[1])[0] if self.forms[1:] else None
+        is_submesh = self._operator.solver.settings.engine == "submesh"
+        return BubbleLoad(
+            vector, self.forms[-1] if is_submesh and not self.points.strengths else None
+        )
