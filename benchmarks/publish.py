@@ -28,6 +28,9 @@ _HEADLINE = {
     "Your own loop with a changing velocity": "Changing velocity, 131,000 in 2-D, 100 steps",
     "`TransientProblem` in a periodic flow": "A pulse through eddies, 512^2, 1000 steps",
     "`TransientProblem` in random eddies": "A pulsed source in random eddies, 768^2, 1000 steps",
+    "A run with its gradient, beside an adjoint with a kept LU": (
+        "A pulse in random eddies, eps 1e-3, 400^2, 1000 steps"
+    ),
 }
 
 

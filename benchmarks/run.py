@@ -13,6 +13,7 @@ import own_loops
 from petsc4py import PETSc
 
 import accuracy
+import adjoints
 import parts
 import publish
 import reuse
@@ -27,7 +28,7 @@ SUITES = {
         *(steady.overview, steady.leaders, steady.square, steady.cube, steady.hemker),
         *(other_spaces.spaces, other_spaces.festim),
         *(parts.coarse, parts.warning, parts.engines, shortcuts.shortcuts),
-        *(reuse.reuse, transient.transient, transient.stepping, own_loops.own),
+        *(reuse.reuse, transient.transient, transient.stepping, own_loops.own, adjoints.gradients),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.large),
         *(accuracy.exactness, accuracy.peclet, accuracy.control, accuracy.layers),
     )

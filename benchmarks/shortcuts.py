@@ -19,6 +19,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+import adjoints
 import reuse
 from cases import forms
 from jobs import job, table
@@ -101,6 +102,28 @@ def looped(steps: int, dimension: int, cells: int, **options: Any) -> Task:
     return task
 
 
+def differentiated(cells: int, steps: int) -> Task:
+    """Return the gradient of a run that has been taken."""
+    case = adjoints.pulse(1e-4, cells)
+    run = wems.TransientProblem(*case[:3], bcs=case.bcs, u0=case.u0, dt=2e-3, outputs=[(0.4, 0.6)])
+    return partial(run.gradient, run.advance(steps), [case.K])
+
+
+class _EachPair:
+    """Takes the place of `PairSum`, and assembles each pair by itself."""
+
+    def __init__(self, pattern: Any) -> None:
+        self._local = pattern.local
+        self._pairs: list[tuple[Any, Any]] = []
+
+    def add(self, tests: Any, trials: Any) -> None:
+        self._pairs += zip(self._local(tests).T, self._local(trials).T, strict=True)
+
+    def add_to(self, sums: Any, derivative: Any, test: Any, trial: Any) -> None:
+        for test.x.array[:], trial.x.array[:] in self._pairs:
+            derivative.add_to(sums)
+
+
 def _never(*_: Any) -> None:
     return None
 
@@ -130,6 +153,7 @@ _SMALLER = "Example 1 (8, 48), 512^2", partial(first, "1b", 512)
 _AGAIN = "A later solve of it", partial(again, "1b", 512)
 _SPECIES = "Three species, 204^2", partial(first, "stiff chain", 204)
 _CHANGED = "A change on 1 % of 1024^2", changed
+_GRADIENT = "The gradient of 500 steps, 96^2", partial(differentiated, 96, 500)
 _LOOP = "An own loop, 361^2, 200 steps", partial(looped, 200, 2, 361)
 SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
@@ -195,6 +219,10 @@ SHORTCUTS = {
     ),
     "The load as a matrix product": Shortcut(*_LOOP, {"fem.loads._REPEATS": 0}),
     "A guess from the earlier solutions": Shortcut(*_LOOP, {"solver.guess.History.guess": _never}),
+    "Polynomials for a gradient": Shortcut(
+        *_GRADIENT, {"stepping.adjoint_polynomials.AdjointPolynomials.suit": _never}
+    ),
+    "Its assembly by colors": Shortcut(*_GRADIENT, {"problems.run_sources.PairSum": _EachPair}),
     "Richardson steps before GMRES": Shortcut(
         "An own loop at a Courant number of 5, 100 steps",
         partial(looped, 100, 2, 361, courant=5.0),

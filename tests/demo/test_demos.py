@@ -183,6 +183,25 @@ def test_the_reacting_plume_accounts_for_all_of_its_leak(folder):
     assert Image.open(folder / "c.png").width > 500
 
 
+@pytest.mark.long
+def test_the_gradient_of_the_calibration_goes_through_the_transport_and_the_flow():
+    aquifer = importlib.import_module("calibration").Aquifer(10, 20)
+    parameters, direction = np.random.default_rng(0).normal(size=(2, aquifer.modes.shape[1]))
+
+    def squares(step):
+        return sum((each**2).sum() for each in aquifer.measure(parameters + step * direction)) / 2
+
+    slope = aquifer.gradient(*aquifer.measure(parameters)) @ direction
+    assert slope == pytest.approx((squares(0.01) - squares(-0.01)) / 0.02, rel=1e-2)
+
+
+@pytest.mark.long
+def test_the_calibration_comes_nearer_to_the_true_aquifer(folder):
+    result = demo("calibration", f"--fine 12 --steps 20 --iterations 20 --picture {folder}/c.png")
+    assert result["misfit"] < 0.05
+    assert result["error"] < 0.85
+
+
 @pytest.mark.serial
 def test_a_demo_runs_outside_the_checkout(tmp_path):
     shutil.copy(ROOT / "demos/example3_channels.py", tmp_path)

@@ -4,9 +4,11 @@ import math
 
 from mpi4py import MPI  # noqa: F401 - the binary DOLFINx needs it first
 
+import numpy as np
 import pytest
 from petsc4py import PETSc
 
+import adjoints
 import peers
 import publish
 import race
@@ -41,6 +43,13 @@ def test_a_peer_that_cannot_reach_the_error_gets_no_time(system):
     result = race._peer(system, weak, 100.0)
     assert (result["seconds"], result["verdict"]) == (math.inf, "fails")
     assert race._peer(system, peers.KRYLOV["BiCGStab + ILU(0)"], 0.0)["verdict"] == "slower"
+
+
+@pytest.mark.parametrize("scheme", ["euler", "bdf2"])
+def test_the_adjoint_by_hand_and_ours_agree(scheme):
+    arguments = adjoints.pulse(1e-2, 16), 0.005, scheme, 150
+    exact = adjoints.by_hand(peers.PETSC_LU, *arguments)
+    assert np.linalg.norm(adjoints.ours(*arguments) - exact) < 1e-3 * np.linalg.norm(exact)
 
 
 def test_publishing_replaces_the_marked_tables_and_nothing_else():

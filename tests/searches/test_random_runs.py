@@ -269,6 +269,8 @@ def test_any_gradient_of_a_run_is_within_tol_of_that_by_fine_steps(cell, n, degr
         assert distance(found[0], expected[0]) <= start["tol"]
         # A conserved output does not depend on some constants, so there is only rounding.
         rounding = 1e-7 * np.abs(weights * outputs).sum()
-        assert found[1:] == pytest.approx(expected[1:], rel=start["tol"], abs=rounding)
+        assert np.array(found[1:]) == pytest.approx(
+            np.array(expected[1:]), rel=start["tol"], abs=rounding
+        )
 
     search()
