@@ -15,6 +15,8 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
 def test_the_code_of_a_page_runs(page, folder, monkeypatch):
+    if "import io4dolfinx" in page.read_text():
+        pytest.importorskip("io4dolfinx")
     monkeypatch.chdir(folder)
     names = {}
     for block in BLOCK.findall(page.read_text()):
