@@ -35,9 +35,9 @@ def checked_controls(controls: Any) -> list[Datum]:
 
 def require_used(controls: list[Datum], used: Iterable[Any], places: str) -> None:
     """Raise unless each control has the values of one of the used data."""
-    known = set(map(storage_of, used))
+    found = set(among(controls, used))
     for j, each in enumerate(controls):
-        if storage_of(each) not in known:
+        if each not in found:
             raise ValueError(
                 f"`controls[{j}]` does not appear in {places}. Pass the very `Function` or "
                 "`Constant` from which those were written."

@@ -19,7 +19,8 @@ from ..linalg.arrays import offsets
 from ..monitoring import stage
 from .controls import Datum, Sums
 from .dolfinx_internals import Compiled, storage_of
-from .rewriting import by_constant, by_tags, differentiated, self_contained
+from .factors import by_components
+from .rewriting import by_tags, differentiated, self_contained
 from .system import FineSystem
 
 
@@ -91,8 +92,7 @@ class Derivative:
         test = ufl.TestFunction(fem.functionspace(domain, numbers))
         integrals = []
         for integral in form.integrals():
-            slopes = [by_constant(integral.integrand(), each) for each in constants]
-            parts = [each[j] if j else each for each in slopes for j in np.ndindex(each.ufl_shape)]
+            parts = [part for c in constants for part in by_components(integral.integrand(), c)]
             own = test("+") if integral.integral_type() == "interior_facet" else test
             integrand = sum(part * own[j] for j, part in enumerate(parts))
             if not isinstance(integrand, ufl.classes.Zero):

@@ -57,11 +57,15 @@ class Factor:
             return _value(self._expression, values)
 
     def derivatives(self, constant: ufl.Constant) -> list[Factor]:
-        """Return the derivative by each component of a constant, or none if it is not there."""
-        if constant not in self.constants:
-            return []
-        slopes = strip_variables(by_constant(self._expression, constant))
-        return [Factor(slopes[j] if j else slopes) for j in np.ndindex(constant.ufl_shape)]
+        """Return the derivative by each component of a constant."""
+        return [Factor(strip_variables(each)) for each in by_components(self._expression, constant)]
+
+
+def by_components(expression: Expr, constant: ufl.Constant) -> list[Expr]:
+    """Return the derivative of an expression by each component of a constant, in flat order."""
+    slopes = by_constant(expression, constant)
+    whole = (slice(None),) * len(expression.ufl_shape)
+    return [slopes[*whole, *j] if j else slopes for j in np.ndindex(constant.ufl_shape)]
 
 
 def _unrolled(expression: Expr) -> Expr:

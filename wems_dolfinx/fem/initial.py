@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
@@ -14,7 +13,7 @@ from ..linalg.arrays import Reals
 from . import validation
 from .blocks import Blocks
 from .controls import Datum, Sums, among
-from .rewriting import by_constant
+from .factors import by_components
 from .species import Species, owned_part
 from .system import FineSystem
 
@@ -85,9 +84,7 @@ def _derivatives(expression: Any, control: Datum) -> list[Any]:
             "A control is a function within an expression for `u0`. Interpolate that expression "
             "into a `Function`, and pass that as `u0` and as the control."
         )
-    slopes = by_constant(expression, control)
-    whole = (slice(None),) * len(expression.ufl_shape)
-    parts = [slopes[*whole, *j] if j else slopes for j in np.ndindex(control.ufl_shape)]
+    parts = by_components(expression, control)
     one = fem.Constant(control.ufl_domain(), 1.0)  # ties an expression of plain numbers to the mesh
     return [0.0 if isinstance(each, ufl.classes.Zero) else one * each for each in parts]
 

@@ -252,4 +252,4 @@ def _split(expression: Expr, constants: set[fem.Constant]) -> dict[Expr, Expr]:
 
 
 def _is_factor(expression: Expr, constants: set[fem.Constant]) -> bool:
-    return is_factor(expression) and not constants.isdisjoint(traverse_unique_terminals(expression))
+    return not constants.isdisjoint(traverse_unique_terminals(expression)) and is_factor(expression)

@@ -47,11 +47,10 @@ class Input:
     def renew(self) -> None:
         """Copy the array, under a new version."""
         values = self.read().ravel()
-        known = np.frombuffer(self._copy, values.dtype)
-        self.differs = values != known
+        self.differs = values != self.known
         self.earlier = self.version
         self.version = new_version()
-        known[:] = values
+        self.known[:] = values
 
 
 class Tracker:

@@ -21,6 +21,7 @@ from ..stepping.shifted_solver import ShiftedSolver
 from .journal import DIRICHLET, MOST_BYTES
 from .run_sources import (
     KnownField,
+    Role,
     RunDerivatives,
     RunTotals,
     dirichlet_fields,
@@ -33,6 +34,7 @@ from .transient_data import DataReader
 _MARGIN = 30  # the coefficients of the polynomials are first made that much more exact than `tol`
 _SAFETY = 0.5  # the share of `tol` that the last rise of the degree may change in a gradient
 _LEAST_ACCURACY = 1e-13
+_STATES = Role.INITIAL, Role.PREVIOUS  # in the order of `Start.states`
 
 
 class RunGradient:
@@ -155,10 +157,10 @@ class RunGradient:
         def started() -> RunTotals:
             """Return totals with what the outputs read off the known fields."""
             totals = RunTotals(derivatives)
-            for first, values, vector, place in (each for each in fields if each.first > 0):
+            for first, values, vector, role in (each for each in fields if each.first > 0):
                 shares = values @ weights[first - 1 : first - 1 + len(values)]
-                if place is not None:
-                    totals.by_fields[place] += shares @ run.rows
+                if role is not None:
+                    totals.by_fields[role] += shares @ run.rows
                 if vector is not None:
                     for j in run.needed_states:
                         totals.add_state(j, shares[j] * vector())
@@ -167,11 +169,12 @@ class RunGradient:
         def finished(totals: RunTotals) -> list[Gradient]:
             totals.assemble_pairs()
             with at_time(self._time, start.clock.t):
-                for state, slopes in zip(start.states, totals.by_fields, strict=False):
+                for state, role in zip(start.states, _STATES, strict=False):
+                    slopes = totals.by_fields[role]
                     pull_back_initial(
                         self._fine, self._blocks, state, slopes, controls, totals.sums
                     )
-            self._fine.dirichlet.pull_back(totals.by_fields[2], controls, totals.sums)
+            self._fine.dirichlet.pull_back(totals.by_fields[Role.DIRICHLET], controls, totals.sums)
             return totals.sums.gradients(controls)
 
         if not run.sources:
@@ -197,13 +200,13 @@ class RunGradient:
 
     def _known_fields(self, controls: list[Datum], start: Start, count: int) -> list[KnownField]:
         fine = self._fine
-        fields = list(dirichlet_fields(self._reader, fine, count))
+        fields = dirichlet_fields(self._reader, fine, count)
         if among(controls, [bc.g for bc in fine.dirichlet.known]):
-            fields.append(KnownField(1, np.ones(count), None, 2))
+            fields.append(KnownField(1, np.ones(count), None, Role.DIRICHLET))
         for j, (state, field) in enumerate(zip(start.states, start.fields, strict=True)):
             vector = field.copy if fine.comm.any(field.any()) else None
-            place = j if among(controls, initial_data(state)) else None
-            fields.append(KnownField(-j, np.ones(1), vector, place))
+            role = _STATES[j] if among(controls, initial_data(state)) else None
+            fields.append(KnownField(-j, np.ones(1), vector, role))
         return fields
 
     def _linear_run(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import functools
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,15 +19,13 @@ from ..fem.pairs import ColoredPattern, PairSum
 from ..fem.system import FineSystem
 from ..fem.tracking import TrackedForm, Tracker
 from ..linalg.arrays import Block, Reals
-from ..linalg.vectors import Vectors, padded
 from ..monitoring import stage
+from ..stepping.data import SnapshotBasis
 from ..stepping.linear_run import Schedule, Signal, Source, Totals
 from ..stepping.pencil import Pencil, RowBlock
 from .journal import DIRICHLET
 from .transient_data import DataReader
 
-_MOST_SHAPES = 12  # of the Dirichlet data; with more, each change is a field of its own
-_NOISE = 1e-14
 PullBack = Callable[["RunTotals", Reals], None]
 
 
@@ -65,20 +64,27 @@ class RunDerivatives:
         return ColoredPattern(self.fine, self._pencil.buffer)
 
 
+class Role(enum.Enum):
+    """What a known field is: the initial state, the one before it, or the Dirichlet data."""
+
+    INITIAL = enum.auto()
+    PREVIOUS = enum.auto()
+    DIRICHLET = enum.auto()
+
+
 class RunTotals(Totals):
     """The gradient of a run, while it is being summed up.
 
     Attributes:
         sums: What is known of the derivatives by the controls.
-        by_fields: The derivatives by the initial state, by the one before it, and by the Dirichlet
-            data, as owned vectors.
+        by_fields: The derivatives by the known fields, as owned vectors.
     """
 
     def __init__(self, derivatives: RunDerivatives) -> None:
         self._derivatives = derivatives
         fine = derivatives.fine
         self.sums = Sums(fine.comm, derivatives.controls)
-        self.by_fields = np.zeros((3, fine.owned_count))
+        self.by_fields = {role: np.zeros(fine.owned_count) for role in Role}
         forms = derivatives.mass, derivatives.stiffness
         self._pairs = {each: PairSum(derivatives.pattern) for each in forms if each}
 
@@ -113,17 +119,20 @@ class KnownField(NamedTuple):
     Attributes:
         first, values: The values of that number, as `Schedule.signals` takes them.
         vector: Returns the owned vector. It is None if that is zero.
-        place: Its row of `RunTotals.by_fields`, if the derivative by it is needed.
+        role: Its key in `RunTotals.by_fields`, if the derivative by it is needed.
     """
 
     first: int
     values: Reals
     vector: Callable[[], Reals] | None
-    place: int | None = None
+    role: Role | None = None
 
 
-def dirichlet_fields(reader: DataReader, fine: FineSystem, count: int) -> Iterator[KnownField]:
-    """Yield the Dirichlet data after each of so many steps, in few shapes if they have few."""
+def dirichlet_fields(reader: DataReader, fine: FineSystem, count: int) -> list[KnownField]:
+    """Return the Dirichlet data after each of so many steps.
+
+    There is one field for each of their shapes, or if those are too many, for each change.
+    """
     journal = reader.journal
     spans = [range(max(each.start, 1), each.stop) for each in journal.spans([DIRICHLET], count)]
     data = {
@@ -133,16 +142,14 @@ def dirichlet_fields(reader: DataReader, fine: FineSystem, count: int) -> Iterat
     def field(values: Reals) -> Reals:
         return fine.dirichlet.imposed(np.zeros((fine.owned_count, 1)), values)[:, 0]
 
-    shapes = Vectors(fine.comm, len(reader.dirichlet), _MOST_SHAPES + 1, _NOISE)
-    courses = np.zeros((count + 1, shapes.capacity))
+    shapes = SnapshotBasis(fine.comm, np.ones(len(reader.dirichlet)), 1)
+    courses = np.zeros((count + 1, shapes.basis.capacity))
     for span, values in data.items():
-        courses[span.start : span.stop] = padded(shapes.include(values), shapes.capacity)
-        if not shapes.free_slots:
-            for each, own in data.items():
-                yield KnownField(each.start, np.ones(len(each)), partial(field, own))
-            return
-    for j, unit in enumerate(np.eye(shapes.count)):
-        yield KnownField(1, courses[1:, j], partial(field, shapes.combine(unit)))
+        if (coordinates := shapes.coordinates(np.ones(1), [values])) is None:
+            return [KnownField(s.start, np.ones(len(s)), partial(field, data[s])) for s in data]
+        courses[span.start : span.stop, : len(coordinates)] = coordinates
+    vectors = map(shapes.basis_vector, range(shapes.basis.count))
+    return [KnownField(1, courses[1:, j], partial(field, each)) for j, each in enumerate(vectors)]
 
 
 def field_sources(
@@ -156,14 +163,14 @@ def field_sources(
     def pull_back(part: RowBlock, derivative: Derivative, totals: RunTotals, z: Reals) -> None:
         if field.vector is not None:
             totals.add_pair(derivative, z[:, None], field.vector()[:, None])
-        if field.place is not None:
-            totals.by_fields[field.place] -= pencil.transposed_product(part.matrix, z)
+        if field.role is not None:
+            totals.by_fields[field.role] -= pencil.transposed_product(part.matrix, z)
 
     parts = pencil.operator.stiffness, pencil.operator.mass
     forms = derivatives.stiffness, derivatives.mass
     signals = schedule.signals(field.first, field.values)
     for signal, part, derivative in zip(signals, parts, forms, strict=True):
-        has_control = field.place is not None or (field.vector is not None and bool(derivative))
+        has_control = field.role is not None or (field.vector is not None and bool(derivative))
         yield Source(
             signal,
             None if field.vector is None else partial(load, part, field.vector),

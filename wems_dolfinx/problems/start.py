@@ -23,7 +23,7 @@ class Start:
     Args:
         fine, blocks: The space.
         u0: The user's argument.
-        t: The initial time, unless `u0` is a checkpoint.
+        t: The initial time, as `time_of` returns it.
 
     Attributes:
         states: The initial state and the one before it, as the user gave them.
@@ -37,7 +37,6 @@ class Start:
         self.clock = Clock(t, t)
         self.error = 0.0
         if isinstance(u0, Mapping):
-            t = time_of(u0, t)
             self.states = [_item(u0, "u"), _item(u0, "previous")]
             self.clock = Clock(t, t, dt=_number(u0, "dt", least=0.0))
             self.error = _number(u0, "error", least=0.0)
