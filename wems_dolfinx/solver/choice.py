@@ -134,6 +134,7 @@ class Choice:
         self._excess = 0.0  # what the solves with this matrix have cost beyond the successor's
         self._rebuilding = 0.0  # the same for all earlier matrices, with their set-ups
         self._load_count = 0  # solved with this matrix, or being solved
+        self._has_transposed = False  # whether one of those was for its transpose
         self._too_large: set[str] = set()  # the successors that do not fit into the memory
         self._is_for_many = False  # whether many loads, and no failure, have brought `current`
 
@@ -141,7 +142,7 @@ class Choice:
         """Replace some of the settings, from the next solve on. Not collective."""
         self.settings = dataclasses.replace(self.settings, **changes)
         self.current, self._standby = (
-            each.previous if isinstance(each, ExactSkeleton) else each
+            each.iterative if each and each.kind == "skeleton" else each
             for each in (self.current, self._standby)
         )
         for each in filter(None, (self.current, self._standby)):
@@ -154,9 +155,10 @@ class Choice:
         self.current = None  # half an update is not kept
         self._info = info
         self._load_count = 0
+        self._has_transposed = False
         self._too_large.clear()
-        if isinstance(current, Direct) and self._is_for_many:
-            current = current.previous
+        if current and current.kind == "direct" and self._is_for_many:
+            current = current.iterative
         limit = self._ilu_limit
         if info.many_solves and self._may_factorize:  # ILU would get only a few iterations
             limit = min(limit, _STIFFEST / 10)
@@ -246,10 +248,8 @@ class Choice:
 
     def exact(self) -> Multiscale | SpeciesBlocks:
         """Switch to one multiscale method for all species, and return it."""
-        current = self.current
-        if isinstance(current, Direct | ExactSkeleton):
-            current = current.previous
-        assert current is not None, "The solver has no matrix."
+        assert self.current is not None, "The solver has no matrix."
+        current = self.current.iterative
         if len(current.blocks) != 1:
             current = self._new_multiscale(_rows_of(current), None, splits=False)
             self._standby = None
@@ -312,15 +312,13 @@ class Choice:
         kind = self.preconditioner().kind
         return self._multiscale_cost if kind == "multiscale" else COSTS[kind]
 
-    def begin(self, load_count: int) -> None:
+    def begin(self, load_count: int, transposed: bool) -> None:
         """Take note that a solve for so many loads begins. Not collective."""
-        self._load_count += load_count
-
-    def forget_loads(self) -> None:
-        """Count the loads and their costs anew, unless many have come. Not collective."""
-        if self._load_count <= 1:
-            self._load_count = 0
+        if transposed and not self._has_transposed and self._load_count <= 1:
+            self._load_count = 0  # a solve and its gradient are not yet many loads
             self._excess = 0.0
+        self._has_transposed |= transposed
+        self._load_count += load_count
 
     def allowance(self, load_count: int) -> float:
         """Return the iterations after which the successor would have been the cheaper way."""
@@ -384,9 +382,8 @@ class Choice:
                 assert isinstance(current, Multiscale | SpeciesBlocks)
                 self._adopt(ExactSkeleton(current))
             case "direct":
-                current = current.previous if isinstance(current, ExactSkeleton) else current
-                current.release()
-                self._adopt(Direct(current))
+                current.iterative.release()
+                self._adopt(Direct(current.iterative))
         return True
 
     def _leave_ilu(self, ilu: Preconditioner) -> None:

@@ -7,40 +7,28 @@ from petsc4py import PETSc
 
 from ..errors import FactorizationError, SingularError
 from ..linalg.arrays import Block, Flags
-from ..linalg.layout import Layout
 from ..linalg.redistribution import Rows
 from ..linalg.versions import Cache, new_version
 from ..monitoring import stage
 from ..multiscale.coarse_solver import CoarseSolver
 from ..multiscale.settings import Settings
 from ..multiscale.space import SpaceSummary
-from .multiscale import Multiscale
-from .preconditioner import Preconditioner
+from .preconditioner import ExactFactors, Preconditioner
 
 
-class Direct(Preconditioner[Layout]):
-    """MUMPS on the fine matrix: the last resort, and in 3-D the cheapest way for many loads.
-
-    Attributes:
-        previous: The preconditioner that it has replaced, whose layout it shares.
-    """
+class Direct(ExactFactors[Preconditioner]):
+    """MUMPS on the fine matrix: the last resort, and in 3-D the cheapest way for many loads."""
 
     kind = "direct"
 
-    def __init__(self, previous: Preconditioner) -> None:
-        super().__init__(previous.layout)
-        self.previous = previous
+    def __init__(self, iterative: Preconditioner) -> None:
+        super().__init__(iterative)
         self._factors = Cache[tuple[CoarseSolver, Block]]()
         self._summary: SpaceSummary | None = None
 
-    @property
-    def blocks(self) -> list[Multiscale]:
-        """Those of the preconditioner that it has replaced."""
-        return self.previous.blocks
-
     def updated(self, rows: Rows, only: Flags | None, local: Rows | None) -> Preconditioner:
         """Take new values of the matrix."""
-        self.matrix = self.previous.updated(rows, only, local).matrix
+        self.matrix = self.iterative.updated(rows, only, local).matrix
         return self
 
     def summary(self) -> SpaceSummary | None:

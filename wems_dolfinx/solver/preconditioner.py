@@ -32,9 +32,9 @@ class Preconditioner[L: Layout](abc.ABC):
         contrast: The largest diffusion over the smallest, which its owner sets if it is known.
     """
 
-    def __init__(self, layout: L, gmres: Gmres | None = None) -> None:
+    def __init__(self, layout: L, gmres: Gmres | None = None, matrix: Matrix | None = None) -> None:
         self.layout = layout
-        self.matrix = Matrix.of(layout)
+        self.matrix = matrix or Matrix.of(layout)
         self.contrast = math.nan
         self._gmres = gmres or Gmres()
 
@@ -51,7 +51,12 @@ class Preconditioner[L: Layout](abc.ABC):
     @property
     def is_exact(self) -> bool:
         """Whether it has exact factors of the matrix."""
-        return self.kind in ("skeleton", "direct")
+        return isinstance(self, ExactFactors)
+
+    @property
+    def iterative(self) -> Preconditioner:
+        """Itself, or for exact factors the preconditioner that they have replaced."""
+        return self
 
     @property
     def blocks(self) -> list[Any]:
@@ -92,3 +97,21 @@ class Preconditioner[L: Layout](abc.ABC):
     def is_mild(self) -> bool:
         """Whether the diffusion has a low contrast, and no row dwarfs the others."""
         return self.contrast <= MILD_CONTRAST and not self.matrix.has_stiff_rows
+
+
+class ExactFactors[P: Preconditioner](Preconditioner[Layout]):
+    """Exact factors in place of an iterative preconditioner, whose layout and matrix they share."""
+
+    def __init__(self, iterative: P) -> None:
+        super().__init__(iterative.layout, matrix=iterative.matrix)
+        self._iterative = iterative
+
+    @property
+    def iterative(self) -> P:
+        """The preconditioner that they have replaced."""
+        return self._iterative
+
+    @property
+    def blocks(self) -> list[Any]:
+        """The diagonal blocks of that preconditioner."""
+        return self.iterative.blocks

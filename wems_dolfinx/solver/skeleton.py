@@ -4,36 +4,25 @@ from __future__ import annotations
 
 from ..linalg.arrays import Block, Flags
 from ..linalg.krylov import Result, Stop
-from ..linalg.layout import Layout
 from ..linalg.redistribution import Rows
 from ..multiscale.skeleton_factors import SkeletonFactors
 from ..multiscale.space import SpaceSummary, combined
 from .multiscale import Multiscale
-from .preconditioner import Preconditioner
+from .preconditioner import ExactFactors, Preconditioner
 from .species import SpeciesBlocks
 
 
-class ExactSkeleton(Preconditioner[Layout]):
+class ExactSkeleton(ExactFactors[Multiscale | SpeciesBlocks]):
     """Takes the place of a multiscale space for many loads, until the matrix changes.
 
     It keeps the factors of the coarse cells that the multiscale method has computed.
-
-    Attributes:
-        previous: The preconditioner that it has replaced, whose layout it shares.
     """
 
     kind = "skeleton"
 
-    def __init__(self, previous: Multiscale | SpeciesBlocks) -> None:
-        super().__init__(previous.layout)
-        self.previous = previous
-        self.matrix = previous.matrix
+    def __init__(self, iterative: Multiscale | SpeciesBlocks) -> None:
+        super().__init__(iterative)
         self._factors: dict[Multiscale, SkeletonFactors] = {}
-
-    @property
-    def blocks(self) -> list[Multiscale]:
-        """Those of the preconditioner that it has replaced."""
-        return self.previous.blocks
 
     def summary(self) -> SpaceSummary | None:
         """Return the dimension of the skeleton, in place of a coarse one."""
@@ -48,13 +37,13 @@ class ExactSkeleton(Preconditioner[Layout]):
 
     def updated(self, rows: Rows, only: Flags | None, local: Rows | None) -> Preconditioner:
         """Take new values, and go back to the multiscale method unless they are the old ones."""
-        previous = self.previous.updated(rows, only, local)
-        return self if previous.matrix is self.matrix else previous
+        iterative = self.iterative.updated(rows, only, local)
+        return self if iterative.matrix is self.matrix else iterative
 
     def apply(self, residual: Block, transposed: bool = False) -> Block:
         """Solve with the exact factors."""
         self.set_up()
-        return self.previous.by_blocks(residual, self._solve_block, transposed)
+        return self.iterative.by_blocks(residual, self._solve_block, transposed)
 
     def _solve_block(self, block: Multiscale, load: Block, transposed: bool) -> Block:
         return self._factors[block].solve(load, transposed)

@@ -57,7 +57,6 @@ class Solver:
         self._equations = Cache[Equations](), Cache[Equations]()  # the second is the transpose
         self._history = History(dofs.comm, len(dofs.species))
         self._has_mass = False
-        self._transposed_version = 0  # of the last matrix whose transpose has been solved with
         self._exact_errors = [0.0, 0.0]  # the largest that exact factors of this matrix have left
 
     def update(
@@ -120,9 +119,6 @@ class Solver:
         If the load is the derivative of a functional by the solution, the result is its
         derivative by the load, and so at the Dirichlet dofs by their data.
         """
-        if self._transposed_version != self.version:
-            self._transposed_version = self.version
-            self.choice.forget_loads()  # a solve and its gradient are not yet many loads
         free = load.copy()
         free[self.layout.dirichlet_dofs] = 0.0
         result = self._solve(free, goal._replace(drops_noise=False), guess, transposed=True)
@@ -137,7 +133,7 @@ class Solver:
 
     def _solve(self, load: Block, goal: Goal, guess: Block | None, transposed: bool) -> Result:
         choice = self.choice
-        choice.begin(load.shape[1])
+        choice.begin(load.shape[1], transposed)
         done = Result(load)
         spent = collections.Counter[str]()
         while True:
