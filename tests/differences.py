@@ -7,6 +7,12 @@ import pytest
 from dolfinx import fem
 
 from helpers import COMM
+from support import gallery
+
+
+def wavy(domain, element=("DG", 0), scale=1.0):
+    """Return a positive function that varies, to serve as a control."""
+    return gallery.field(domain, element, lambda x: scale * (1.5 + np.sin(7 * x[0] + 3 * x[1])))
 
 
 def values(datum):

@@ -28,7 +28,7 @@ from .multiscale.settings import Settings
 from .problems.client import DEFAULT_TOL, ill_conditioned
 from .problems.petsc_matrix import MatrixReader, blocks_of, require_on_spaces, require_readable
 from .solver.choice import MatrixInfo, stiffness_of
-from .solver.mean import Means, checked_means
+from .solver.mean import Means, checked_means, solve_adjoint
 from .solver.refinement import ROUNDING, Goal
 from .solver.singularity import require_diagonals
 
@@ -208,10 +208,8 @@ class LinearSolver:
         solver = self._reader.solver
         in_sequence = snes is None
         means = self._means
-        if call.transposed and means is not None:
-            return means.solve(solver, load, goal, transposed=True)[1]
         if call.transposed:
-            return solver.solve_transposed(load, goal)
+            return solve_adjoint(solver, means, load, goal)
         if means is None:
             return solver.solve(load, goal, guess, in_sequence)
         means.targets = np.array(list(self._targets.values()))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 from dolfinx import fem, mesh
@@ -14,7 +14,6 @@ from petsc4py import PETSc
 from .errors import ConvergenceError
 from .fem import validation
 from .fem.blocks import Blocks, Forms
-from .fem.controls import checked_controls
 from .fem.norms import Errors, Norms
 from .fem.point_sources import PointSources
 from .fem.system import FineSystem
@@ -27,7 +26,7 @@ from .problems.client import DEFAULT_TOL, check_literal, collective_call
 from .problems.members import Convergence, FixedArguments, PetscSystem, Reason
 from .problems.outcome import Outcome
 from .problems.reduced_system import ReducedSystem, reduced_system
-from .problems.steady_gradient import SteadyGradient
+from .problems.steady_gradient import LastSolve, SteadyGradient
 from .problems.steady_load import SteadyLoad
 from .problems.steady_operator import SteadyOperator, Version
 from .report import Report
@@ -45,21 +44,6 @@ def _copy_of(function: fem.Function) -> fem.Function:
     copy = function.copy()
     copy.name = "u"
     return copy
-
-
-class _Last(NamedTuple):
-    """The last solve, at the owned dofs.
-
-    Attributes:
-        given: Its load.
-        load: The same as the solver's matrix takes it, which differs with `mean`.
-        version: That of the matrix.
-    """
-
-    given: Block
-    load: Block
-    u: Block
-    version: Version
 
 
 class MultiscaleProblem(FixedArguments):
@@ -208,7 +192,7 @@ class MultiscaleProblem(FixedArguments):
             )
         self._load = SteadyLoad(self._operator, [pair[1] for pair in pairs], points)
         self._outcome = Outcome(self._report, self._operator)
-        self._last: _Last | None = None
+        self._last: LastSolve | None = None
         self._system: PetscSystem | None = None
 
     @property
@@ -311,6 +295,7 @@ class MultiscaleProblem(FixedArguments):
         if rtol is not None:
             validation.check_positive("rtol", rtol, below=1)
         validation.check_count("max_iterations", max_iterations)
+        self._outcome.begin()
         load, bubbles = self._loads_now()
         if self._tol is not None:
             return self._keep(
@@ -326,10 +311,8 @@ class MultiscaleProblem(FixedArguments):
         return Goal(min(SETTLED, self._tol or SETTLED), limit=limit)
 
     def _loads_now(self) -> tuple[Block, BubbleLoad]:
-        """Begin a solve: give the solver the matrix, and return the load and the bubbles'."""
-        self._outcome.begin()
-        load, version = self._load.present()
-        bubbles = self._load.bubbles()
+        """Give the solver the present matrix, and return the load and the bubbles' load."""
+        load, bubbles, version = self._load.with_bubbles()
         self._update(version)
         return load, bubbles
 
@@ -372,7 +355,7 @@ class MultiscaleProblem(FixedArguments):
 
     def _keep(self, given: Block, load: Block, u: Block) -> Any:
         solution = self._stored(u, self._functions)
-        self._last = _Last(given, load, u, self._operator.version)
+        self._last = LastSolve(given, load, u, self._operator.version)
         if self._system is not None:
             self._system.fill(self._operator.solver, load)
         return solution
@@ -456,45 +439,13 @@ class MultiscaleProblem(FixedArguments):
             >>> print(f"{slope:.4f}")
             -0.0088
         """
-        controls = checked_controls(controls)
-        self._gradient.check(J, controls)
-        last = self._current_solve()
-        self._outcome.begin()
-        solver = self._operator.solver
-        goal = self._goal()._replace(adaptive=self._tol is not None)
-        means = self._operator.means(last.version)
-
-        def adjoint(load: Block) -> Block:
-            with self._outcome.recording_failures(self._tol is None):
-                if means is None:
-                    result = solver.solve_transposed(load, goal)
-                else:
-                    result = means.solve(solver, load, goal, transposed=True)[1]
-            return self._outcome.accepted(result, self._tol or DEFAULT_TOL)
-
-        u = last.u
-        if self._tol is None:
-            with self._outcome.recording_failures(is_fixed=True):
-                u = solver.solve(last.load, goal, u).u
-        return self._gradient(J, controls, u, adjoint)
+        return self._gradient(J, controls, self._last, self._goal())
 
     @functools.cached_property
     def _gradient(self) -> SteadyGradient:
-        return SteadyGradient(self._blocks, self._operator, self._load, self._functions)
-
-    def _current_solve(self) -> _Last:
-        """Return the last solve. Raise unless it is that of the present data."""
-        if (last := self._last) is None:
-            raise RuntimeError("There is no solution yet. Call `solve` first.")
-        load, version = self._load.present()
-        pairs = (load, last.given), (self._fine.from_parts(self._functions), last.u[:, 0])
-        is_same = version == last.version == self._operator.version
-        if self._fine.comm.any(not (is_same and all(np.array_equal(*pair) for pair in pairs))):
-            raise RuntimeError(
-                "The data or the solution have changed since the last solve, so its gradient "
-                "would be stale. Call `solve` again first."
-            )
-        return last
+        return SteadyGradient(
+            self._blocks, self._operator, self._load, self._functions, self._outcome, self._tol
+        )
 
     @collective_call
     def reduced_model(self, orthonormal: bool = True) -> ReducedSystem:
@@ -516,9 +467,7 @@ class MultiscaleProblem(FixedArguments):
                 "`reduced_model` is for a fixed space. Pass `coarse` and no `tol`, with one "
                 'species on a continuous space, and no `mpc`, `mean` or `engine="incomplete"`.'
             )
-        load, version = self._load.present()
-        bubbles = self._load.bubbles()
-        self._update(version)
+        load, bubbles = self._loads_now()
         method, lifted, local = exact_method(self._operator.solver, load, bubbles)
         bubble = _copy_of(self._functions[0])
         system = reduced_system(self._fine, method.set_up(), lifted, local, bubble, orthonormal)
@@ -556,6 +505,7 @@ class MultiscaleProblem(FixedArguments):
             RuntimeError: If the tolerance is out of reach. `u` then holds the last solution.
         """
         validation.check_positive("tol", tol, below=1)
+        self._outcome.begin()
         given, bubbles = self._loads_now()
         load = given
         if self._operator.means(self._operator.version):

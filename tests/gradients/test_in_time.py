@@ -11,7 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from differences import assert_differences, direction_for, distance, moved
+from differences import assert_differences, direction_for, distance, moved, wavy
 from helpers import box, dirichlet, field, swirl
 from plain_scheme import PlainScheme
 from spaces import periodic, ways
@@ -21,15 +21,11 @@ from support.mixtures import Kind, mixture
 schemes = pytest.mark.parametrize("scheme", ["euler", "bdf2", "crank-nicolson"])
 
 
-def wavy(domain, scale=1.0):
-    return gallery.field(domain, ("DG", 0), lambda x: scale * (1.5 + np.sin(7 * x[0] + 3 * x[1])))
-
-
 def river(cell="triangle", n=10, **changes):
     """Return the forms and the options of a run that has a control of each kind, and those."""
     V = box(cell, n)
     domain = V.mesh
-    K, capacity, source = wavy(domain, 0.01), wavy(domain), wavy(domain)
+    K, capacity, source = wavy(domain, scale=0.01), wavy(domain), wavy(domain)
     t, omega, wall, pulse = (fem.Constant(domain, value) for value in (0.0, 3.0, 0.4, 0.0))
     u0 = field(V, lambda x: np.exp(-9 * (x[0] - 0.4) ** 2) + x[1])
     data = {"diffusion": K, "velocity": swirl(V)}
@@ -151,7 +147,7 @@ def test_the_gradient_of_a_decay_is_the_exact_one(decay):
 def test_sources_and_boundary_values_may_change_in_any_way(scheme):
     V = box("triangle", 8)
     x = ufl.SpatialCoordinate(V.mesh)
-    K, moving, edge, switched = wavy(V.mesh, 0.01), *(fem.Function(V) for _ in range(3))
+    K, moving, edge, switched = wavy(V.mesh, scale=0.01), *(fem.Function(V) for _ in range(3))
     t, width = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 5.0)
     data = {"diffusion": K, "velocity": swirl(V)}
     source = moving + switched**2 + ufl.exp(-width * (x[0] - t) ** 2)
@@ -181,7 +177,7 @@ def test_a_growing_solution_has_a_gradient():
 
 def test_periodic_sides_have_gradients_in_time():
     V = box("triangle", 8)
-    K, u0 = wavy(V.mesh, 0.02), field(V, lambda x: np.sin(2 * np.pi * x[0]) + x[1])
+    K, u0 = wavy(V.mesh, scale=0.02), field(V, lambda x: np.sin(2 * np.pi * x[0]) + x[1])
     data = {"diffusion": K, "velocity": (1.0, 0.2)}
     forms = wems.mass_form(V, **data), *wems.convection_diffusion(V, **data, source=K)
     options = {"mpc": periodic(V, [0]), "u0": u0, "dt": 0.02, "outputs": [(0.98, 0.3)]}

@@ -9,15 +9,11 @@ import pytest
 import ufl
 from dolfinx import fem, la, mesh
 
-from differences import assert_differences, direction_for, distance, dot, moved
+from differences import assert_differences, direction_for, distance, dot, moved, wavy
 from helpers import COMM, box, dirichlet, field, gap, swirl
 from spaces import by_lu, listed, periodic, total, ways
 from support import gallery
 from support.mixtures import Kind, mixture
-
-
-def wavy(domain, element=("DG", 0), scale=1.0):
-    return gallery.field(domain, element, lambda x: scale * (1.5 + np.sin(7 * x[0] + 3 * x[1])))
 
 
 def transport(cell="triangle", n=12, degree=1, diffusion=0.01):
@@ -251,3 +247,21 @@ def test_bad_input_gets_a_clear_error_and_leaves_the_problem_usable():
             problem.gradient(J, [K])
         assert gap(problem.solve(), fine_solution(a, L, bcs)) < 1e-10
         assert distance(problem.gradient(J, [K])[0], expected) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["a", "L"])
+def test_the_error_for_a_form_with_its_own_solution_names_a_way_out(name):
+    V = box("triangle", 8)
+    K, u = wavy(V.mesh), field(V, lambda x: 1 + x[1])
+
+    def problem_with(earlier):
+        data = {"a": (K + earlier**2, 1.0), "L": (K, earlier)}[name]
+        a, L = wems.convection_diffusion(V, diffusion=data[0], velocity=(0, 0), source=data[1])
+        return wems.MultiscaleProblem(a, L, bcs=[dirichlet(V, 0.0)], u=u)
+
+    problem, separate = problem_with(u), problem_with(u.copy())
+    J = energy(problem.solve())
+    with pytest.raises(RuntimeError, match=f"`{name}` has the function `u`.*another `Function`"):
+        problem.gradient(J, [K])
+    separate.solve()
+    assert_differences(lambda: (separate.solve(), total(J))[1], [K], separate.gradient(J, [K]))

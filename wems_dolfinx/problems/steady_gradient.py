@@ -6,20 +6,39 @@ At the Dirichlet dofs, the transposed solve gives the derivatives by their data 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 from ..fem import validation
 from ..fem.blocks import Blocks
-from ..fem.controls import Datum, Gradient, Sums, among, require_used
+from ..fem.controls import Datum, Gradient, Sums, among, checked_controls, require_used
 from ..fem.derivatives import Derivative, data_of, evaluated
 from ..linalg.arrays import Block
 from ..linalg.versions import Cache, Same
+from ..solver.mean import solve_adjoint
+from ..solver.refinement import Goal
+from .client import DEFAULT_TOL
+from .outcome import Outcome
 from .steady_load import SteadyLoad
-from .steady_operator import SteadyOperator
+from .steady_operator import SteadyOperator, Version
+
+
+class LastSolve(NamedTuple):
+    """The last solve, at the owned dofs.
+
+    Attributes:
+        given: Its load.
+        load: The same as the solver's matrix takes it, which differs with `mean`.
+        version: That of the matrix.
+    """
+
+    given: Block
+    load: Block
+    u: Block
+    version: Version
 
 
 class SteadyGradient:
@@ -30,6 +49,8 @@ class SteadyGradient:
         operator: The problem's matrix.
         load: Its load.
         solution: The functions that receive its solution.
+        outcome: Records how its solves end.
+        tol: Its tolerance, or None in a fixed space.
     """
 
     def __init__(
@@ -38,11 +59,15 @@ class SteadyGradient:
         operator: SteadyOperator,
         load: SteadyLoad,
         solution: list[fem.Function],
+        outcome: Outcome,
+        tol: float | None,
     ) -> None:
         self._blocks = blocks
         self._operator = operator
         self._load = load
         self._solution = solution
+        self._outcome = outcome
+        self._tol = tol
         self._fine = fine = operator.tracker.fine
         self._forms = operator.forms[0].compiled.source, load.forms[0].source
         self._state = fem.Function(fine.space)
@@ -50,7 +75,22 @@ class SteadyGradient:
         self._of_functional = Cache[Derivative]()
         self._of_residual = Cache[Derivative]()
 
-    def check(self, J: Any, controls: list[Datum]) -> None:
+    def __call__(self, J: Any, controls: Any, last: LastSolve | None, goal: Goal) -> list[Gradient]:
+        """Check the user's arguments, and return the gradients at the last solution."""
+        controls = checked_controls(controls)
+        self._check(J, controls)
+        if last is None:
+            raise RuntimeError("There is no solution yet. Call `solve` first.")
+        self._require_current(last)
+        self._outcome.begin()
+        u = last.u
+        if self._tol is None:  # go on to the fine solution, and keep the fixed space
+            goal = goal._replace(adaptive=False)
+            with self._outcome.recording_failures(is_fixed=True):
+                u = self._operator.solver.solve(last.load, goal, u).u
+        return self._gradients(J, controls, u, goal)
+
+    def _check(self, J: Any, controls: list[Datum]) -> None:
         """Raise unless these are a functional and its controls."""
         fine = self._fine
         if not self._blocks.is_assembled(J):
@@ -65,10 +105,34 @@ class SteadyGradient:
         data += [bc.g for bc in fine.dirichlet.bcs]
         require_used(controls, data, "`a`, `L`, `J`, `bcs` or `point_sources`")
 
-    def __call__(
-        self, J: Any, controls: list[Datum], u: Block, solve: Callable[[Block], Block]
-    ) -> list[Gradient]:
-        """Return the gradients at the owned solution `u`. `solve` solves with the transpose."""
+    def _require_current(self, last: LastSolve) -> None:
+        """Raise unless the last solve is that of the present data."""
+        load, version = self._load.present()
+        pairs = (load, last.given), (self._fine.from_parts(self._solution), last.u[:, 0])
+        is_same = version == last.version == self._operator.version
+        if not self._fine.comm.any(not (is_same and all(np.array_equal(*p) for p in pairs))):
+            return
+        for name, form in zip("aL", self._forms, strict=True):
+            if among(self._solution, data_of(form)):
+                raise RuntimeError(
+                    f"`{name}` has the function `u` that `solve` fills. So a solve overwrites its "
+                    f"own data, and its gradient would be stale. Write `{name}` with another "
+                    "`Function`, and copy the solution into that after `gradient`. For the "
+                    "gradient of a whole time loop, use `TransientProblem`."
+                )
+        raise RuntimeError(
+            "The data or the solution have changed since the last solve, so its gradient "
+            "would be stale. Call `solve` again first."
+        )
+
+    def _solve_adjoint(self, load: Block, goal: Goal) -> Block:
+        operator = self._operator
+        with self._outcome.recording_failures(self._tol is None):
+            result = solve_adjoint(operator.solver, operator.means(operator.version), load, goal)
+        return self._outcome.accepted(result, self._tol or DEFAULT_TOL)
+
+    def _gradients(self, J: Any, controls: list[Datum], u: Block, goal: Goal) -> list[Gradient]:
+        """Return the gradients at the owned solution `u`."""
         fine = self._fine
         sums = Sums(fine.comm, [*self._solution, *controls])
         if self._blocks.is_assembled(J):
@@ -76,7 +140,7 @@ class SteadyGradient:
         else:
             self._add_functional(J, controls, u, sums)
             slopes = [each.x for each in sums.gradients(self._solution)]
-        z = solve(fine.load_from_parts(slopes, "J"))
+        z = self._solve_adjoint(fine.load_from_parts(slopes, "J"), goal)
         fine.dirichlet.pull_back(z[:, 0], controls, sums)
         fine.store(fine.dirichlet.imposed(z, 0.0), self._adjoint)
         fine.store(u, self._state)

@@ -9,7 +9,7 @@ import ufl
 from ..fem.dolfinx_internals import Compiled
 from ..fem.loads import Load
 from ..fem.point_sources import PointSources
-from ..linalg.arrays import Block
+from ..linalg.arrays import Block, Reals
 from ..monitoring import stage
 from ..solver.fixed_space import BubbleLoad
 from .steady_operator import SteadyOperator, Version
@@ -43,10 +43,21 @@ class SteadyLoad:
         `given` takes the place of the problem's linear form. It is a compiled form, or a vector
         for each of the user's spaces.
         """
-        fine = self._fine
-        form = self.forms[0] if given is None else given
-        dirichlet = fine.dirichlet_values()
+        dirichlet = self._fine.dirichlet_values()
         version = self._operator.poll()
+        return self._load(self.forms[0] if given is None else given, dirichlet, version), version
+
+    def with_bubbles(self) -> tuple[Block, BubbleLoad, Version]:
+        """Return the present load, the load of the bubble problems, and the matrix's version."""
+        dirichlet = self._fine.dirichlet_values()
+        version = self._operator.poll()
+        load, *local = (self._load(form, dirichlet, version) for form in self.forms)
+        is_submesh = self._operator.solver.settings.engine == "submesh"
+        form = self.forms[-1] if is_submesh and not self.points.strengths else None
+        return load, BubbleLoad(local[0] if local else None, form), version
+
+    def _load(self, form: Any, dirichlet: Reals, version: Version) -> Block:
+        fine = self._fine
         with stage("assembly"):
             if not isinstance(form, Compiled):
                 load = fine.load_from_parts(form, "loads")
@@ -59,12 +70,4 @@ class SteadyLoad:
         means = self._operator.means(version)
         if means is not None and isinstance(form, Compiled):
             load = means.balanced(load, lambda: fine.error_of(form))
-        return load, version
-
-    def bubbles(self) -> BubbleLoad:
-        """Return the present load of the bubble problems."""
-        vector = self.present(self.forms[1])[0] if self.forms[1:] else None
-        is_submesh = self._operator.solver.settings.engine == "submesh"
-        return BubbleLoad(
-            vector, self.forms[-1] if is_submesh and not self.points.strengths else None
-        )
+        return load

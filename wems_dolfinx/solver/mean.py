@@ -191,3 +191,10 @@ class Means:
             "the fluxes through the boundary must add up to zero, so subtract the imbalance over "
             "the volume from the source. With a reaction or a Robin term, leave out `mean`."
         )
+
+
+def solve_adjoint(solver: Solver, means: Means | None, load: Block, goal: Goal) -> Result:
+    """Solve with the transpose. If there are conditions on the means, those are zero."""
+    if means is None:
+        return solver.solve_transposed(load, goal)
+    return means.solve(solver, load, goal, transposed=True)[1]
