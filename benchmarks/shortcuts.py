@@ -102,6 +102,13 @@ def looped(steps: int, dimension: int, cells: int, **options: Any) -> Task:
     return task
 
 
+def sensed(cells: int, steps: int) -> Task:
+    """Return a run with a point output, whose accuracy takes many vectors."""
+    case = adjoints.pulse(1e-4, cells)
+    options = {"u0": case.u0, "dt": 2e-3, "scheme": "bdf2", "outputs": [(0.4, 0.6), (0.7, 0.3)]}
+    return lambda: wems.TransientProblem(*case[:3], bcs=case.bcs, **options).advance(steps)
+
+
 def differentiated(cells: int, steps: int) -> Task:
     """Return the gradient of a run that has been taken."""
     case = adjoints.pulse(1e-4, cells)
@@ -159,6 +166,11 @@ SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
         *_FIRST, {"fem.system.is_simple": _never, "fem.system.has_simple_integrals": _never}
     ),
+    "Remembered modules": Shortcut(
+        "A new problem, 64^2",
+        partial(first, "eddies", 64),
+        {"fem.compiler.remembered_modules": contextlib.nullcontext},
+    ),
     "Kernels for several cells at once": Shortcut(
         "A changing velocity, 35^3, 15 steps",
         partial(looped, 15, 3, 35, is_changing=True),
@@ -198,6 +210,11 @@ SHORTCUTS = {
         "A pulsed source, 256^2, 500 steps",
         partial(stepped, "pulsed_source", 256, 500),
         {"solver.choice.direct_fits": _never},
+    ),
+    "Several vectors between two replays": Shortcut(
+        "The sensors of a pulse with BDF2, 128^2, 1000 steps",
+        partial(sensed, 128, 1000),
+        {"stepping.window._BATCH": 10**9},
     ),
     "Decoupling of a stiff reaction": Shortcut(
         "Three species, 204^2, on the condensed engine",

@@ -16,6 +16,7 @@ from ..linalg.communicator import Communicator
 from ..linalg.jit import compile_kernels
 from ..monitoring import progress
 from .dolfinx_internals import Compiled
+from .modules import remembered_modules
 
 Options = dict[str, Any]
 
@@ -76,11 +77,12 @@ class Compiler:
         Building may communicate, so it cannot be done in turns. Several ranks therefore first fill
         FFCx's cache in turns, which keeps them from waiting for each other's locks.
         """
-        if self.comm.size > 1:
-            arguments = MPI.COMM_SELF, item, self._form_options(), self.jit_options
-            is_first = self.comm.machine.rank == 0
-            self.comm.root_first(lambda: is_first and jit.ffcx_jit(*arguments))
-        return build(self.jit_options)
+        with remembered_modules():
+            if self.comm.size > 1:
+                arguments = MPI.COMM_SELF, item, self._form_options(), self.jit_options
+                is_first = self.comm.machine.rank == 0
+                self.comm.root_first(lambda: is_first and jit.ffcx_jit(*arguments))
+            return build(self.jit_options)
 
     def _form_options(self) -> Options:
         return {**(self.form_options or {}), "scalar_type": np.float64}

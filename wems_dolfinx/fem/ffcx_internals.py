@@ -1,4 +1,4 @@
-"""All that leans on the internals of FFCx: its choice of quadrature, and a kernel language.
+"""All that leans on the internals of FFCx: signatures, quadratures, and a kernel language.
 
 In that language, a kernel computes several cells at once. It is FFCx's C, with one of the
 processor's vectors for every number that is not in a table, and with fewer products in the loop
@@ -15,12 +15,14 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ffcx import get_options
 from ffcx.analysis import analyze_ufl_objects
 from ffcx.codegeneration import C, lnodes
 from ffcx.codegeneration.backend import FFCXBackend
 from ffcx.codegeneration.C import integral_template
 from ffcx.codegeneration.C.formatter import math_table
 from ffcx.codegeneration.integral_generator import IntegralGenerator
+from ffcx.naming import compute_signature
 
 from ..linalg.jit import processor
 from .species import has_quadrature_data
@@ -126,6 +128,11 @@ class _Generator(IntegralGenerator):
                         outer.body = lnodes.StatementList(body)
                         section.annotations = []
         return sections, intermediates
+
+
+def module_signature(item: Any, form_options: Any, jit_options: Any) -> str:
+    """Return a text that is equal for forms or expressions to which FFCx gives one module."""
+    return compute_signature([item], repr((get_options(form_options), jit_options)))
 
 
 def _factored(loop: Any) -> list[Any]:
