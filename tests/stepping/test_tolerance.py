@@ -60,6 +60,13 @@ def standard_run(cell="triangle", n=24, degree=1, steps=60, source=1.0, reaction
     return runs.Run(m, a, L, [dirichlet(V)], 0.01, steps, u0=lambda x: np.sin(7 * x[0] + x[1]))
 
 
+@pytest.mark.parametrize("batch", [4, 10**9])
+def test_the_space_may_grow_by_one_vector_or_by_many_at_a_time(batch, monkeypatch):
+    monkeypatch.setattr(window, "_BATCH", batch)
+    problem, _ = assert_follows(standard_run(steps=40), tol=1e-6)
+    assert problem.report.fine_steps < 40
+
+
 @pytest.mark.long
 def test_a_slug_keeps_its_height_and_undershoots_by_less_than_tol():
     problem, _ = assert_follows(runs.slug(), coarse=(8, 2), level=1)

@@ -52,6 +52,11 @@ class KrylovSpace:
         self.vectors = Vectors(self._pencil.comm, len(self._scales), capacity, _NOISE)
         self.known, self.images, self.frontier = (np.empty((0, 0)) for _ in range(3))
 
+    @property
+    def can_grow(self) -> bool:
+        """Whether there is a frontier, and room for another vector. Not collective."""
+        return bool(self.frontier.shape[1] and self.vectors.free_slots)
+
     def field(self, coordinates: Reals) -> Reals:
         """Return the fine vector with these coordinates."""
         return self.vectors.combine(coordinates) / self._scales

@@ -23,7 +23,8 @@ from .shifted_solver import ShiftedSolver
 from .tolerance import Measurement
 
 MOST_STEPS = 4096
-_CAPACITY = (32, 320)  # vectors; between these, a third of the free memory decides
+_CAPACITY = (32, 400)  # vectors; between these, a third of the free memory decides
+_BATCH = 64  # for so many vectors that it has, the space grows by one more between two replays
 
 
 class _Record(NamedTuple):
@@ -294,18 +295,23 @@ class Window:
     def _grow(self, trial: Checkpoint) -> bool:
         """Add to the space what a checkpoint lacks most. Return False if nothing can be added."""
         space = self._space
-        width = space.frontier.shape[1]
-        if not width or not space.vectors.free_slots:
+        if not space.can_grow:
             return False
         direction, frequency = self._model.worst(trial.state)
         elapsed = sum(record.step.dt for record in trial.records)
         frequency = min(max(frequency, 10 / elapsed), trial.records[-1].step.rate)
-        shift = self._comm.max(self._advisor.advise(len(trial.records) - 1, frequency))
-        if shift and space.vectors.free_slots > width and len(trial.records) > self._settled:
-            space.change_shift(shift)
-            self._advisor = ShiftAdvisor(shift)
-        else:
+        number = len(trial.records)
+        for _ in range(1 + space.vectors.count // _BATCH):
+            shift = self._comm.max(self._advisor.advise(number - 1, frequency))
+            has_room = space.vectors.free_slots > space.frontier.shape[1]
+            if shift and has_room and number > self._settled:
+                space.change_shift(shift)
+                self._advisor = ShiftAdvisor(shift)
+                break
             space.expand(direction)
+            if not space.can_grow:
+                break
+            direction = space.frontier[:, -1]
         self._functionals.update()
         self._model = self._project()
         return True
