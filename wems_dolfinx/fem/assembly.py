@@ -12,6 +12,7 @@ from ..linalg.jit import kernel
 from ..linalg.numba_internals import at
 from ..linalg.redistribution import Rows
 from .compiler import Compiler
+from .dolfinx_internals import Compiled
 from .element_loop import ElementLoop, cells_of
 from .species import DofRange, Species
 from .vectorized import VectorizedKernels
@@ -20,6 +21,12 @@ from .vectorized import VectorizedKernels
 def global_numbers(index_map: common.IndexMap | DofRange) -> np.ndarray:
     """Return the global number of each local item, ghosts too."""
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+def zero_rows(cells: np.ndarray, rows: range, column_count: int) -> Rows:
+    """Return some rows of zeros, on the pattern of the cells with these dofs (n, k)."""
+    lengths, columns = _pattern(cells.ravel(), cells.shape[1], rows.start, rows.stop, column_count)
+    return Rows(offsets(lengths), columns, np.zeros(len(columns)))
 
 
 class _Pattern(NamedTuple):
@@ -50,7 +57,10 @@ class Assembler:
     def loop(self, form: fem.Form, cells: np.ndarray | None = None) -> ElementLoop:
         """Return the loop for one assembly of a form. `cells` has the dofs of another space."""
         cells = self._cells if cells is None else cells
-        return ElementLoop(form, cells, self._nodes, self._vectorized.for_assembly(form))
+        vectorized = self._vectorized.for_assembly(form)
+        if isinstance(form, Compiled):
+            form.vectorized = vectorized
+        return ElementLoop(form, cells, self._nodes, vectorized)
 
     def vector(self, form: fem.Form) -> la.Vector:
         """Return what this rank's cells give to its dofs, ghosts too."""
@@ -120,9 +130,7 @@ class Assembler:
         kept = self._patterns.get(rows)
         if kept is not None and (kept.cells is cells or np.array_equal(kept.cells, cells)):
             return kept
-        width = cells.shape[1]
-        lengths, columns = _pattern(cells.ravel(), width, rows.start, rows.stop, column_count)
-        pattern = _Pattern(cells, offsets(lengths), columns)
+        pattern = _Pattern(cells, *zero_rows(cells, rows, column_count)[:2])
         self._patterns[rows] = pattern if rows in self._patterns else None
         return pattern
 

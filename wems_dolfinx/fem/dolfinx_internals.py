@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, mesh
@@ -32,12 +34,17 @@ def storage_of(datum: Any) -> Any:
 
 
 class Compiled(fem.Form):
-    """A compiled form that remembers the UFL form and the entity maps behind it."""
+    """A compiled form that remembers the UFL form and the entity maps behind it.
+
+    Attributes:
+        vectorized: Its kernels for several cells at once, if an assembly has compiled them.
+    """
 
     def __init__(self, form: fem.Form, source: ufl.Form, maps: Sequence[mesh.EntityMap]) -> None:
         super().__init__(form._cpp_object, form.ufcx_form, form.code, form.module)
         self.source = source
         self.entity_maps = maps
+        self.vectorized: Kernels | None = None
 
 
 def find_map(first: Any, second: Any, maps: Sequence[mesh.EntityMap]) -> mesh.EntityMap | None:
@@ -169,6 +176,41 @@ class Bound:
     form: fem.Form
     constants: Reals
     coefficients: dict[tuple[IntegralType, int], Block]
+
+
+def compacted(table: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the numbers below `count` that a table holds, and the table of their places."""
+    used = np.zeros(count, np.bool_)
+    used[table] = True
+    return np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - 1).take(table)
+
+
+def serial_mesh(like: mesh.Mesh, nodes: np.ndarray, x: Block) -> Any:
+    """Return the C++ mesh on this rank alone of the cells with these nodes (n, k), rows of `x`.
+
+    The cells keep their order. `create_mesh` spends most of its time on finding another.
+    """
+    kind = like.topology.cell_type
+    vertices, corners = compacted(nodes[:, : cpp.mesh.cell_num_vertices(kind)], len(x))
+    used, nodes = compacted(nodes, len(x))
+    vertex_map, cell_map, node_map = (
+        cpp.common.IndexMap(MPI.COMM_SELF, len(each)) for each in (vertices, nodes, used)
+    )
+    cells = cpp.graph.AdjacencyList_int32(corners)
+    topology = cpp.mesh.Topology(kind, vertex_map, cell_map, cells, np.arange(len(nodes)))
+    element = like._cpp_object.geometry.cmaps[0]
+    geometry = cpp.mesh.Geometry_float64(
+        node_map, nodes, element, x[used, : like.geometry.dim], used
+    )
+    return cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, geometry)
+
+
+def submesh_of(whole: Any, cells: Ints) -> Any:
+    """Return the C++ submesh of some increasing cells of a serial C++ mesh, in that order."""
+    submesh, cell_map = cpp.mesh.create_submesh(whole, whole.topology.dim, cells)[:2]
+    own = np.arange(len(cells), dtype=np.int32)
+    assert np.array_equal(cell_map.sub_topology_to_topology(own, False), cells)
+    return submesh
 
 
 def space_like(space: fem.FunctionSpace, domain: Any) -> Any:

@@ -15,6 +15,8 @@ from ..linalg.jit import inline, kernel
 from ..linalg.numba_internals import LANES, Pointer, at, call_ufcx_kernel, doubles_at, ints_at
 from ..linalg.redistribution import Rows
 from .dolfinx_internals import (
+    Compiled,
+    Integral,
     Kernels,
     cpp_object,
     entities_of,
@@ -56,6 +58,54 @@ def cells_of(form: fem.Form) -> Flags:
     return flags
 
 
+def _kernel(
+    form: fem.Form, vectorized: Kernels | None, kind: IntegralType, j: int
+) -> tuple[int, int]:
+    """Return the address of an integral's kernel, and how many entities it takes at once."""
+    if vectorized and kind == IntegralType.cell:
+        return kernel_address(vectorized, kind, j), CELLS_AT_ONCE
+    return kernel_address(form, kind, j), 1
+
+
+def add_integrals(
+    form: Compiled,
+    integrals: list[Integral],
+    x: np.ndarray,
+    nodes: np.ndarray,
+    cells: np.ndarray,
+    target: Rows | Reals,
+) -> None:
+    """Assemble a form that `has_simple_integrals` on another mesh, from packed coefficients.
+
+    Args:
+        form: Gives the kernels and the constants.
+        integrals: The entities on that mesh, with their coefficients.
+        x: Its points, shape (m, 3).
+        nodes: The nodes of each cell.
+        cells: The dofs of each cell. In a vector, negative ones are left out.
+        target: The first rows of a matrix or of a vector, to which the integrals are added.
+    """
+    if isinstance(target, Rows):
+        row_count = len(target.starts) - 1
+        output = *target, np.empty(cells.max() + 1, np.int32)
+    else:
+        row_count = len(target)
+        output = *_NO_PATTERN, target, np.empty(0, np.int32)
+    constants = fem.pack_constants(form)
+    for (kind, j), integral in zip(keys_of(form), integrals, strict=True):
+        # Each entity counts as a cell, on which all coefficients are one block of one function.
+        count, _, block = integral.coefficients.shape
+        own = np.arange(count, dtype=np.int32)
+        values = np.ascontiguousarray(integral.coefficients)
+        function = values.ctypes.data, values.size, own.ctypes.data, count, 1, block
+        functions = np.array([function] if block else [], np.int64).reshape(-1, 6)
+        entities = integral.moved(own[:, None]).entities.ravel(), _WIDTHS[kind]
+        own_nodes, own_dofs = (each.take(integral.cells[:, 0], axis=0) for each in (nodes, cells))
+        data = x.ravel(), own_nodes.ravel(), nodes.shape[1], functions, constants
+        dofs = own_dofs.ravel(), cells.shape[1], cells.shape[1], 0, row_count
+        _loop(*_kernel(form, form.vectorized, kind, j), *entities, *data, *dofs, *output)
+
+
 class ElementLoop:
     """Assembles a linear or bilinear form for which `is_simple` holds, with its present values.
 
@@ -72,10 +122,8 @@ class ElementLoop:
         self._geometry = form.mesh.geometry.x.ravel(), nodes.ravel(), nodes.shape[1]
         self._integrals = []
         for kind, j in keys_of(form):
-            kernels = vectorized if vectorized and kind == IntegralType.cell else form
             entities = entities_of(form, kind, j).ravel()
-            lanes = CELLS_AT_ONCE if kernels is vectorized else 1
-            self._integrals.append((kernel_address(kernels, kind, j), lanes, entities, kind))
+            self._integrals.append((*_kernel(form, vectorized, kind, j), entities, kind))
         table = []
         for function in functions_of(form):
             values = function.x.array

@@ -9,40 +9,57 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, la, mesh
-from scipy.sparse import csr_array
+from dolfinx import fem, la, mesh
+from scipy.sparse import csc_array, csr_array
 
-from ..linalg.arrays import Block, Ints, Reals
+from ..linalg.arrays import Block, Ints, Reals, joined, offsets, take, touching
 from ..linalg.communicator import Communicator
+from ..linalg.jit import kernel
 from ..linalg.layout import Layout, Route
-from .assembly import global_numbers
+from .assembly import global_numbers, zero_rows
 from .dofs import dof_points
 from .dolfinx_internals import (
-    Bound,
     Compiled,
     Integral,
     bind,
-    cpp_object,
+    compacted,
     integrals_of,
+    serial_mesh,
     space_like,
+    submesh_of,
     with_data,
 )
+from .element_loop import add_integrals, has_simple_integrals
 from .rewriting import assemble_alike, by_tags, perturbed_copies, self_contained
 from .system import FineSystem
 
 
 class _Parcel(NamedTuple):
-    """Cells on their way to another rank. All numbers are global."""
+    """Cells on their way to another rank. All numbers are global, but for the rows of `x`."""
 
     cells: np.ndarray
     dofs: np.ndarray
     nodes: np.ndarray
-    points: np.ndarray
+    node_numbers: np.ndarray
+    x: np.ndarray
     integrals: list[Integral]
+
+
+class _Submesh(NamedTuple):
+    """A submesh and its space as arrays only: meshes hold communicators, which are scarce.
+
+    Attributes:
+        x, nodes: The points, and the nodes of each cell.
+        cell_dofs: The dofs of each cell.
+        layout_dofs: The layout's number of each dof.
+    """
+
+    x: np.ndarray
+    nodes: np.ndarray
+    cell_dofs: np.ndarray
+    layout_dofs: Ints
 
 
 class Submeshes:
@@ -52,7 +69,7 @@ class Submeshes:
         form: A linear or bilinear form, with its present values.
         layout: This rank's rows.
         route: Gives, for the coordinates of the local dofs, the dofs that each rank needs.
-        like: The submeshes of another form. With the same cells, the two share their serial mesh.
+        like: The submeshes of another form. With the same cells, the two share their meshes.
     """
 
     def __init__(
@@ -65,97 +82,156 @@ class Submeshes:
         space = form.source.arguments()[0].ufl_function_space()
         self._form = form
         self._space = space
+        self._is_simple = has_simple_integrals(form)
+        self._place = np.full(layout.dof_count + 1, -1, np.int32)
         parcels = layout.comm.alltoall(_parcels(layout.comm, space, form, route(dof_points(space))))
         numbers, first = np.unique(np.concatenate([p.cells for p in parcels]), return_index=True)
         self._numbers: np.ndarray = numbers
-        self._mesh: mesh.Mesh | None = None
+        self._mesh: Any = None
+        self._kept: dict[bytes, _Submesh] = {}  # by the cells
+        self._integrals: list[Integral] = []
+        self._touching: list[csr_array] = []
         if not len(numbers):
             return
-        dofs, nodes, points = (np.concatenate([p[j] for p in parcels])[first] for j in (1, 2, 3))
-        shared = like._mesh if like is not None and np.array_equal(like._numbers, numbers) else None
-        self._mesh = shared or _serial_mesh(space.mesh, nodes, points)
-        order = self._mesh.topology.original_cell_index
-        renumbered = np.argsort(order)
-        self._dofs = layout.numbering.find(dofs[order])
-        self._integrals = []
-        self._touching = []
+        self._dofs: np.ndarray
+        if like is not None and np.array_equal(like._numbers, numbers):
+            self._mesh, self._dofs, self._kept = like._mesh, like._dofs, like._kept
+        else:
+            self._mesh = _merged_mesh(space.mesh, parcels, first)
+            self._dofs = layout.numbering.find(take(np.vstack([p.dofs for p in parcels]), first))
         for parts in zip(*(parcel.integrals for parcel in parcels), strict=True):
             parts = tuple(part for part in parts if len(part.entities)) or parts[:1]
             integral = Integral(
                 np.concatenate([part.entities for part in parts]),
                 np.concatenate([part.coefficients for part in parts]),
             )
-            integral = integral.moved(renumbered[np.searchsorted(numbers, integral.cells)])
-            layout_dofs = self._dofs[integral.cells]
-            where = np.nonzero(layout_dofs >= 0)
-            shape = layout.dof_count, len(layout_dofs)
+            integral = integral.moved(np.searchsorted(numbers, integral.cells))
+            dofs = self._dofs.take(integral.cells, axis=0)
+            starts = np.arange(len(dofs) + 1, dtype=np.int32) * dofs.shape[1] * dofs.shape[2]
+            columns = np.where(dofs < 0, layout.dof_count, dofs).astype(np.int32).ravel()
+            shape = layout.dof_count + 1, len(dofs)
             self._integrals.append(integral)
             self._touching.append(
-                csr_array((np.ones(len(where[0])), (layout_dofs[where], where[0])), shape)
+                csc_array((np.ones(dofs.size, np.bool_), columns, starts), shape).tocsr()
             )
 
-    def matrix(self, unknowns: Ints) -> tuple[csr_array, Ints] | None:
+    def matrix(self, unknowns: Ints, interface: Ints, keep: bool) -> csr_array | None:
         """Assemble a bilinear form on the submesh of the cells around some dofs of the layout.
 
+        Args:
+            unknowns: The rows, and the first columns.
+            interface: The other columns.
+            keep: Whether to keep what a linear form needs of the submesh.
+
         Returns:
-            The matrix and the layout's number of each of its dofs, or None if the form has no
-            integral there.
+            The rows, with their columns in no order, or None if one has no integral.
         """
-        if (restricted := self._restrict(unknowns)) is None:
-            return None
-        a, dofs = restricted
-        matrix = fem.assemble_matrix(a.form, None, 1.0, a.constants, a.coefficients)
-        return csr_array(matrix.to_scipy(), copy=True), dofs
-
-    def vector(self, unknowns: Ints) -> tuple[Reals, Ints] | None:
-        """Assemble a linear form, as `matrix` does a bilinear one."""
-        if (restricted := self._restrict(unknowns)) is None:
-            return None
-        L, dofs = restricted
-        return fem.assemble_vector(L.form, L.constants, L.coefficients).array.copy(), dofs
-
-    def _restrict(self, unknowns: Ints) -> tuple[Bound, np.ndarray] | None:
-        """Return the form on the submesh around some dofs, and the layout's dofs there."""
-        if self._mesh is None:
-            return None
-        integrals = [
-            integral.select(np.unique(touching[unknowns].indices))
-            for integral, touching in zip(self._integrals, self._touching, strict=True)
-        ]
-        cells = np.unique(np.concatenate([integral.cells.ravel() for integral in integrals]))
+        cells, integrals = self._around(unknowns)
         if not len(cells):
             return None
-        submesh, inside = _submesh(self._mesh, cells)
+        space, submesh = self._submesh(cells)
+        places = self._places(np.append(unknowns, interface), submesh)
+        count = len(unknowns)
+        shape = count, count + len(interface)
+        assert places.min() >= 0
+        if np.count_nonzero(places < count) < count:
+            return None
+        if keep:
+            self._kept[cells.tobytes()] = submesh
+        if self._is_simple:
+            dofs = places.take(submesh.cell_dofs)
+            rows = zero_rows(dofs, range(count), shape[1])
+            add_integrals(self._form, integrals, submesh.x, submesh.nodes, dofs, rows)
+            return csr_array((rows.values, rows.columns, rows.starts.astype(np.int32)), shape)
+        a = bind(self._form, integrals, space)
+        whole = fem.assemble_matrix(a.form, None, 1.0, a.constants, a.coefficients)
+        own = whole.to_scipy()[np.argsort(places)[:count]]
+        return csr_array((own.data, places[own.indices], own.indptr), shape)
+
+    def vector(self, unknowns: Ints) -> Reals:
+        """Assemble a linear form at some dofs of the layout, on the submesh of their cells."""
+        vector = np.zeros(len(unknowns))
+        cells, integrals = self._around(unknowns)
+        if not len(cells):
+            return vector
+        if self._is_simple:
+            submesh = self._kept.get(cells.tobytes()) or self._submesh(cells)[1]
+            dofs = self._places(unknowns, submesh).take(submesh.cell_dofs)
+            add_integrals(self._form, integrals, submesh.x, submesh.nodes, dofs, vector)
+            return vector
+        space, submesh = self._submesh(cells)
+        L = bind(self._form, integrals, space)
+        whole = fem.assemble_vector(L.form, L.constants, L.coefficients).array
+        places = self._places(unknowns, submesh)
+        vector[places[places >= 0]] = whole[places >= 0]
+        return vector
+
+    def _around(self, unknowns: Ints) -> tuple[Ints, list[Integral]]:
+        """Return the cells of the submesh around some dofs, and the integrals on it."""
+        integrals = [
+            integral.select(
+                _columns_of(at_dofs.indptr, at_dofs.indices, unknowns, len(integral.cells))
+            )
+            for integral, at_dofs in zip(self._integrals, self._touching, strict=True)
+        ]
+        cells = _distinct(joined([each.cells.ravel() for each in integrals], np.int32))
+        return cells, [each.moved(np.searchsorted(cells, each.cells)) for each in integrals]
+
+    def _submesh(self, cells: Ints) -> tuple[Any, _Submesh]:
+        """Build the submesh of some cells. Return the C++ space on it, and its arrays."""
+        whole = self._mesh
+        if whole.topology.cell_type in (mesh.CellType.prism, mesh.CellType.pyramid):
+            # `create_submesh` fails on cells with facets of two shapes.
+            geometry = whole.geometry
+            submesh = serial_mesh(self._space.mesh, geometry.dofmaps[0][cells], geometry.x)
+        else:
+            submesh = submesh_of(whole, cells)
         space = space_like(self._space, submesh)
-        integrals = [i.moved(inside[np.searchsorted(cells, i.cells)]) for i in integrals]
+        dofs = space.dofmap.map().copy()
         layout_dofs = np.empty(space.dofmap.index_map.size_local, dtype=np.int32)
-        layout_dofs[space.dofmap.map()[inside]] = self._dofs[cells]
-        return bind(self._form, integrals, space), layout_dofs
+        layout_dofs[dofs] = take(self._dofs, cells)
+        geometry = submesh.geometry
+        return space, _Submesh(geometry.x.copy(), geometry.dofmaps[0].copy(), dofs, layout_dofs)
+
+    def _places(self, dofs: Ints, submesh: _Submesh) -> Ints:
+        """Return the place in `dofs` of each dof of a submesh, or -1."""
+        self._place[dofs] = np.arange(len(dofs))
+        places = self._place[submesh.layout_dofs]
+        self._place[dofs] = -1
+        return places
 
 
-def _serial_mesh(like: mesh.Mesh, nodes: np.ndarray, points: np.ndarray) -> mesh.Mesh:
-    """Return the mesh of the cells with these nodes (n, k), at these points (n, k, dimension).
+def _distinct(numbers: np.ndarray) -> np.ndarray:
+    """Return `np.unique(numbers)`, whose hash table is several times slower than sorting."""
+    numbers = np.sort(numbers, axis=None)
+    return np.append(numbers[:1], numbers[1:][numbers[1:] != numbers[:-1]])
 
-    DOLFINx reorders the cells, but keeps the order of the nodes and dofs within each.
-    """
-    _, kept, cells = np.unique(nodes, return_index=True, return_inverse=True)
-    domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
-    points = points.reshape(-1, points.shape[-1])[kept]
-    return mesh.create_mesh(
-        MPI.COMM_SELF, cells.reshape(nodes.shape).astype(np.int64), domain, points
+
+@kernel
+def _columns_of(starts: Ints, columns: Ints, rows: Ints, count: int) -> Ints:
+    """Return the distinct columns in some rows of a pattern that has `count` columns."""
+    seen = np.zeros(count, np.bool_)
+    found = np.empty(count + 1, np.int32)
+    total = 0
+    for row in rows:
+        for e in range(starts[row], starts[row + 1]):
+            found[total] = columns[e]
+            total += not seen[columns[e]]
+            seen[columns[e]] = True
+    return found[:total].copy()
+
+
+def _merged_mesh(like: mesh.Mesh, parcels: list[_Parcel], cells: np.ndarray) -> Any:
+    """Return the serial C++ mesh of some of the parcels' cells, which are counted in turn."""
+    numbers = np.concatenate([p.node_numbers for p in parcels])
+    _, first, merged = np.unique(numbers, return_index=True, return_inverse=True)
+    nodes = np.vstack(
+        [
+            merged[start:][p.nodes]
+            for p, start in zip(parcels, offsets([len(p.x) for p in parcels]), strict=False)
+        ]
     )
-
-
-def _submesh(whole: mesh.Mesh, cells: np.ndarray) -> tuple[Any, np.ndarray]:
-    """Return the submesh of some cells as a C++ object, and the number that each has there."""
-    if whole.topology.cell_type in (mesh.CellType.prism, mesh.CellType.pyramid):
-        # `create_submesh` fails on cells with facets of two shapes.
-        nodes = whole.geometry.dofmaps[0][cells]
-        geometry = whole.geometry
-        submesh = _serial_mesh(whole, nodes, geometry.x[nodes, : geometry.dim])
-        return cpp_object(submesh), np.argsort(submesh.topology.original_cell_index)
-    submesh, cell_map = cpp.mesh.create_submesh(cpp_object(whole), whole.topology.dim, cells)[:2]
-    return submesh, cell_map.sub_topology_to_topology(cells, True)
+    return serial_mesh(like, take(nodes, cells), take(np.vstack([p.x for p in parcels]), first))
 
 
 def _parcels(
@@ -165,27 +241,28 @@ def _parcels(
     domain = space.mesh
     dofmap = space.dofmap.list
     geometry = domain.geometry
-    dimension = domain.geometry.dim
     bounds, dofs = route
     cell_numbers = global_numbers(domain.topology.index_map(domain.topology.dim))
     dof_numbers = global_numbers(space.dofmap.index_map)
     node_numbers = global_numbers(geometry.index_map())
+    cell_nodes = geometry.dofmaps[0]
     with comm.collective_errors():
         integrals = integrals_of(form)
     parcels = []
     for rank in range(comm.size):
         is_row = np.zeros(len(dof_numbers), dtype=np.bool_)
         is_row[dofs[bounds[rank] : bounds[rank + 1]]] = True
-        wanted = is_row[dofmap].any(axis=1) if is_row.any() else np.zeros(len(dofmap), np.bool_)
-        parts = [integral.select(wanted[integral.cells].any(axis=1)) for integral in integrals]
-        cells = np.unique(np.concatenate([np.empty(0, int), *(p.cells.ravel() for p in parts)]))
-        nodes = geometry.dofmaps[0][cells]
+        wanted = touching(dofmap, is_row) if is_row.any() else np.zeros(len(dofmap), np.bool_)
+        parts = [integral.select(touching(integral.cells, wanted)) for integral in integrals]
+        cells = _distinct(joined([part.cells.ravel() for part in parts], np.int32))
+        used, nodes = compacted(take(cell_nodes, cells), len(node_numbers))
         parcels.append(
             _Parcel(
                 cell_numbers[cells],
-                dof_numbers[dofmap[cells]],
-                node_numbers[nodes],
-                geometry.x[nodes, :dimension],
+                dof_numbers[take(dofmap, cells)],
+                nodes,
+                node_numbers[used],
+                take(geometry.x, used),
                 [part.moved(cell_numbers[part.cells]) for part in parts],
             )
         )

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from ..fem.dolfinx_internals import Compiled
 from ..fem.submeshes import Submeshes
-from ..linalg.arrays import Block, Ints, Reals, take
+from ..linalg.arrays import Block, Longs, Reals, take
 from ..linalg.dissection import dissect
 from ..linalg.layout import Route
 from ..linalg.multifrontal import SparseLu
@@ -23,6 +23,8 @@ from .local_problems import Congruent, LocalLoad, StackEngine, Storage, breakdow
 from .neighborhoods import Cover, Neighborhood
 from .skeleton import find_interiors
 
+_SUBMESH_BYTES = 100  # about what is kept of a submesh, for each unknown
+
 
 @dataclass(frozen=True)
 class _LocalProblem:
@@ -30,7 +32,7 @@ class _LocalProblem:
 
     Attributes:
         values: The entries of its rows.
-        to_interface: The columns that belong to the interface.
+        to_interface: The columns that belong to the interface, in the order of its positions.
         factors: The factors of the others.
     """
 
@@ -56,7 +58,6 @@ class SubmeshEngine(StackEngine):
         self._lowest = find_interiors(cover.overlap).lowest
         self._symbolic: dict[bytes, SymbolicFactors] = {}  # by the pattern
         self._known = weakref.WeakValueDictionary[Hashable, _LocalProblem]()  # by a checksum
-        self._place = np.full(cover.overlap.dof_count + 1, -1, np.int32)
 
     def _submeshes_of(self, form: Compiled, like: Submeshes | None = None) -> Submeshes:
         """Bring the cells of this rank's neighborhoods here, with the form's present values."""
@@ -77,7 +78,7 @@ class SubmeshEngine(StackEngine):
         entries = (4 * n, 6 * n * np.log2(n + 1), 22 * n ** (4 / 3))[
             self.cover.overlap.grid.dimension - 1
         ]
-        return int(12 * entries.sum()), int(36 * entries.max(initial=0))
+        return int(12 * entries.sum() + _SUBMESH_BYTES * n.sum()), int(36 * entries.max(initial=0))
 
     def forget(self, neighborhoods: list[Neighborhood]) -> None:
         """Take note that these neighborhoods' operator has changed. Collective."""
@@ -100,31 +101,16 @@ class SubmeshEngine(StackEngine):
             if not self.storage.keep:
                 del self._problems[neighborhood]
 
-    def _factorize(self, neighborhood: Neighborhood) -> _LocalProblem:
-        if (assembled := self._submeshes.matrix(neighborhood.unknowns)) is None:
-            raise breakdown(self.cover, neighborhood.center)
-        matrix, submesh_dofs = assembled
-        count = len(neighborhood.unknowns)
-        places = self._places(
-            np.append(neighborhood.unknowns, neighborhood.interface), submesh_dofs
-        )
-        if np.count_nonzero((places >= 0) & (places < count)) < count:
-            raise breakdown(self.cover, neighborhood.center)
-        ordered = np.argsort(np.where(places < 0, len(places), places))
-        rows = matrix[ordered[:count]]
-        rows = csr_array(
-            (rows.data, places[rows.indices], rows.indptr),
-            (count, count + len(neighborhood.interface)),
-        )
-        rows.sort_indices()
-        return self._problem_of(neighborhood, rows)
+    def _interface_order(self, neighborhood: Neighborhood) -> Longs:
+        """Return an order of the interface that does not depend on where the Dirichlet dofs are."""
+        return self.cover.overlap.position_order(neighborhood.interface)
 
-    def _places(self, dofs: Ints, submesh_dofs: Ints) -> Ints:
-        """Return the place in `dofs` of each dof of a submesh, or -1."""
-        self._place[dofs] = np.arange(len(dofs))
-        places = self._place[submesh_dofs]
-        self._place[dofs] = -1
-        return places
+    def _factorize(self, neighborhood: Neighborhood) -> _LocalProblem:
+        interface = neighborhood.interface[self._interface_order(neighborhood)]
+        rows = self._submeshes.matrix(neighborhood.unknowns, interface, bool(self.storage.keep))
+        if rows is None:
+            raise breakdown(self.cover, neighborhood.center)
+        return self._problem_of(neighborhood, rows.tocsc().tocsr())  # the fastest way to sort
 
     def _problem_of(self, neighborhood: Neighborhood, rows: csr_array) -> _LocalProblem:
         """Factorize the rows of a neighborhood, unless an earlier one is congruent."""
@@ -141,7 +127,7 @@ class SubmeshEngine(StackEngine):
             )
         symbolic = self._symbolic[pattern]
         sizes = row_sizes(rows.indptr, rows.data, np.arange(count, dtype=np.int32))
-        key = id(symbolic), f"{np.abs(rows.data) @ np.sqrt(np.arange(rows.nnz)):.9e}"
+        key = id(symbolic), f"{np.abs(rows @ np.cos(np.arange(rows.shape[1]))).sum():.9e}"
         known = self._known.get(key)
         if known is not None and are_congruent(rows.indptr, rows.data, known.values, sizes):
             return known
@@ -153,8 +139,12 @@ class SubmeshEngine(StackEngine):
 
     def extend(self, neighborhood: Neighborhood, traces: Block) -> Block:
         """Return the local solutions (unknowns, k) with no load and the traces (interface, k)."""
-        problem = self._problems[neighborhood]
-        return problem.factors.solve(-(problem.to_interface @ traces))
+        return self._problems[neighborhood].factors.solve(self._lifted(neighborhood, traces))
+
+    def _lifted(self, neighborhood: Neighborhood, traces: Block) -> Block:
+        """Return the loads (unknowns, k) that Dirichlet data (interface, k) give."""
+        ordered = take(traces, self._interface_order(neighborhood))
+        return self._problems[neighborhood].to_interface @ -ordered
 
     def solve_stacked(self, loads: Block, transposed: bool = False) -> Block:
         """Solve with zero trace on all neighborhoods, in place on their rows of the `stack`."""
@@ -173,9 +163,6 @@ class SubmeshEngine(StackEngine):
         return ((each, self._bubble(each, submeshes, dirichlet)) for each in ready)
 
     def _bubble(self, neighborhood: Neighborhood, submeshes: Submeshes, dirichlet: Block) -> Block:
-        load = -(self._problems[neighborhood].to_interface @ dirichlet[neighborhood.interface])
-        if (assembled := submeshes.vector(neighborhood.unknowns)) is not None:
-            vector, submesh_dofs = assembled
-            places = self._places(neighborhood.unknowns, submesh_dofs)
-            load[places[places >= 0], 0] += vector[places >= 0]
+        load = self._lifted(neighborhood, dirichlet[neighborhood.interface])
+        load[:, 0] += submeshes.vector(neighborhood.unknowns)
         return self._problems[neighborhood].factors.solve(load)
