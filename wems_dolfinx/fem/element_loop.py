@@ -77,13 +77,8 @@ def add_integrals(
 ) -> None:
     """Assemble a form that `has_simple_integrals` on another mesh, from packed coefficients.
 
-    Args:
-        form: Gives the kernels and the constants.
-        integrals: The entities on that mesh, with their coefficients.
-        x: Its points, shape (m, 3).
-        nodes: The nodes of each cell.
-        cells: The dofs of each cell. In a vector, negative ones are left out.
-        target: The first rows of a matrix or of a vector, to which the integrals are added.
+    That mesh has the points `x`, and for each cell its `nodes` and its dofs, `cells`. The `target`
+    has the first rows of the matrix or vector. All other rows are left out, negative ones too.
     """
     if isinstance(target, Rows):
         row_count = len(target.starts) - 1
@@ -99,11 +94,12 @@ def add_integrals(
         values = np.ascontiguousarray(integral.coefficients)
         function = values.ctypes.data, values.size, own.ctypes.data, count, 1, block
         functions = np.array([function] if block else [], np.int64).reshape(-1, 6)
-        entities = integral.moved(own[:, None]).entities.ravel(), _WIDTHS[kind]
+        entities = integral.moved(own[:, None]).entities.ravel()
         own_nodes, own_dofs = (each.take(integral.cells[:, 0], axis=0) for each in (nodes, cells))
         data = x.ravel(), own_nodes.ravel(), nodes.shape[1], functions, constants
         dofs = own_dofs.ravel(), cells.shape[1], cells.shape[1], 0, row_count
-        _loop(*_kernel(form, form.vectorized, kind, j), *entities, *data, *dofs, *output)
+        address, lanes = _kernel(form, form.vectorized, kind, j)
+        _loop(address, lanes, entities, _WIDTHS[kind], *data, *dofs, *output)
 
 
 class ElementLoop:

@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem, la, mesh
 from scipy.sparse import csc_array, csr_array
 
-from ..linalg.arrays import Block, Ints, Reals, joined, offsets, take, touching
+from ..linalg.arrays import Block, Ints, Reals, joined, touching
 from ..linalg.communicator import Communicator
 from ..linalg.jit import kernel
 from ..linalg.layout import Layout, Route
@@ -48,18 +48,12 @@ class _Parcel(NamedTuple):
 
 
 class _Submesh(NamedTuple):
-    """A submesh and its space as arrays only: meshes hold communicators, which are scarce.
-
-    Attributes:
-        x, nodes: The points, and the nodes of each cell.
-        cell_dofs: The dofs of each cell.
-        layout_dofs: The layout's number of each dof.
-    """
+    """A submesh and its space as arrays only: meshes hold communicators, which are scarce."""
 
     x: np.ndarray
-    nodes: np.ndarray
+    nodes: np.ndarray  # of each cell
     cell_dofs: np.ndarray
-    layout_dofs: Ints
+    layout_dofs: Ints  # the layout's number of each dof
 
 
 class Submeshes:
@@ -88,17 +82,19 @@ class Submeshes:
         numbers, first = np.unique(np.concatenate([p.cells for p in parcels]), return_index=True)
         self._numbers: np.ndarray = numbers
         self._mesh: Any = None
+        self._dofs = np.empty((0, 0), np.int32)
         self._kept: dict[bytes, _Submesh] = {}  # by the cells
         self._integrals: list[Integral] = []
         self._touching: list[csr_array] = []
         if not len(numbers):
             return
-        self._dofs: np.ndarray
         if like is not None and np.array_equal(like._numbers, numbers):
-            self._mesh, self._dofs, self._kept = like._mesh, like._dofs, like._kept
+            self._mesh = like._mesh
+            self._dofs = like._dofs
+            self._kept = like._kept
         else:
             self._mesh = _merged_mesh(space.mesh, parcels, first)
-            self._dofs = layout.numbering.find(take(np.vstack([p.dofs for p in parcels]), first))
+            self._dofs = layout.numbering.find(np.vstack([p.dofs for p in parcels])[first])
         for parts in zip(*(parcel.integrals for parcel in parcels), strict=True):
             parts = tuple(part for part in parts if len(part.entities)) or parts[:1]
             integral = Integral(
@@ -108,23 +104,16 @@ class Submeshes:
             integral = integral.moved(np.searchsorted(numbers, integral.cells))
             dofs = self._dofs.take(integral.cells, axis=0)
             starts = np.arange(len(dofs) + 1, dtype=np.int32) * dofs.shape[1] * dofs.shape[2]
-            columns = np.where(dofs < 0, layout.dof_count, dofs).astype(np.int32).ravel()
-            shape = layout.dof_count + 1, len(dofs)
+            rows = np.where(dofs < 0, layout.dof_count, dofs).astype(np.int32).ravel()
+            pattern = np.ones(len(rows), np.bool_), rows, starts
             self._integrals.append(integral)
-            self._touching.append(
-                csc_array((np.ones(dofs.size, np.bool_), columns, starts), shape).tocsr()
-            )
+            self._touching.append(csc_array(pattern, (layout.dof_count + 1, len(dofs))).tocsr())
 
     def matrix(self, unknowns: Ints, interface: Ints, keep: bool) -> csr_array | None:
         """Assemble a bilinear form on the submesh of the cells around some dofs of the layout.
 
-        Args:
-            unknowns: The rows, and the first columns.
-            interface: The other columns.
-            keep: Whether to keep what a linear form needs of the submesh.
-
-        Returns:
-            The rows, with their columns in no order, or None if one has no integral.
+        Return the rows of the `unknowns`, or None if one has no integral. Their columns count the
+        unknowns and then the `interface`. With `keep`, linear forms can use the same submesh.
         """
         cells, integrals = self._around(unknowns)
         if not len(cells):
@@ -169,10 +158,8 @@ class Submeshes:
     def _around(self, unknowns: Ints) -> tuple[Ints, list[Integral]]:
         """Return the cells of the submesh around some dofs, and the integrals on it."""
         integrals = [
-            integral.select(
-                _columns_of(at_dofs.indptr, at_dofs.indices, unknowns, len(integral.cells))
-            )
-            for integral, at_dofs in zip(self._integrals, self._touching, strict=True)
+            each.select(_columns_of(at.indptr, at.indices, unknowns, at.shape[1]))
+            for each, at in zip(self._integrals, self._touching, strict=True)
         ]
         cells = _distinct(joined([each.cells.ravel() for each in integrals], np.int32))
         return cells, [each.moved(np.searchsorted(cells, each.cells)) for each in integrals]
@@ -189,7 +176,7 @@ class Submeshes:
         space = space_like(self._space, submesh)
         dofs = space.dofmap.map().copy()
         layout_dofs = np.empty(space.dofmap.index_map.size_local, dtype=np.int32)
-        layout_dofs[dofs] = take(self._dofs, cells)
+        layout_dofs[dofs] = self._dofs.take(cells, axis=0)
         geometry = submesh.geometry
         return space, _Submesh(geometry.x.copy(), geometry.dofmaps[0].copy(), dofs, layout_dofs)
 
@@ -225,13 +212,9 @@ def _merged_mesh(like: mesh.Mesh, parcels: list[_Parcel], cells: np.ndarray) -> 
     """Return the serial C++ mesh of some of the parcels' cells, which are counted in turn."""
     numbers = np.concatenate([p.node_numbers for p in parcels])
     _, first, merged = np.unique(numbers, return_index=True, return_inverse=True)
-    nodes = np.vstack(
-        [
-            merged[start:][p.nodes]
-            for p, start in zip(parcels, offsets([len(p.x) for p in parcels]), strict=False)
-        ]
-    )
-    return serial_mesh(like, take(nodes, cells), take(np.vstack([p.x for p in parcels]), first))
+    own = np.split(merged, np.cumsum([len(p.x) for p in parcels]))[:-1]
+    nodes = np.vstack([each[p.nodes] for each, p in zip(own, parcels, strict=True)])
+    return serial_mesh(like, nodes[cells], np.vstack([p.x for p in parcels])[first])
 
 
 def _parcels(
@@ -255,14 +238,14 @@ def _parcels(
         wanted = touching(dofmap, is_row) if is_row.any() else np.zeros(len(dofmap), np.bool_)
         parts = [integral.select(touching(integral.cells, wanted)) for integral in integrals]
         cells = _distinct(joined([part.cells.ravel() for part in parts], np.int32))
-        used, nodes = compacted(take(cell_nodes, cells), len(node_numbers))
+        used, nodes = compacted(cell_nodes[cells], len(node_numbers))
         parcels.append(
             _Parcel(
                 cell_numbers[cells],
-                dof_numbers[take(dofmap, cells)],
+                dof_numbers[dofmap[cells]],
                 nodes,
                 node_numbers[used],
-                take(geometry.x, used),
+                geometry.x[used],
                 [part.moved(cell_numbers[part.cells]) for part in parts],
             )
         )
