@@ -74,7 +74,7 @@ class MultiscaleProblem(FixedArguments):
         variant: `"paper"` is Algorithm 1 of the paper. `"default"` runs that algorithm on the
             skeleton between the coarse cells, and ends with one more sweep of local solves.
         engine: How the local problems are solved. `"condensed"` solves them exactly from the
-            assembled matrix, and `"submesh"` assembles them on DOLFINx submeshes, which is much
+            assembled matrix, and `"submesh"` assembles them on DOLFINx submeshes, which is
             slower. `"incomplete"` has ILU smoothing and aggregates in their place, and has no fixed
             space. If it is too slow or breaks down, an exact engine takes over. By default it
             starts in 3-D and for large, easy problems in 2-D, unless one of `coarse`, `level`,

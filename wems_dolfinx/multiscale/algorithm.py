@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import FactorizationError, SingularError
 from ..linalg.arrays import Block
+from ..linalg.krylov import Inverse
 from ..linalg.multigrid import multigrid
 from ..linalg.versions import Cache
 from ..monitoring import log, stage
-from .coarse_solver import MULTIGRID, CoarseSolver, direct_solver, petsc_matrix, preferred_solvers
+from .coarse_solver import CoarseSolver, direct_solver, petsc_matrix, preferred_solvers
 from .local_problems import LocalLoad
 from .memory import check_coarse_factors
 from .projection import coarse_system, project
@@ -127,14 +127,12 @@ class Algorithm:
         size = matrix.getSize()[0]
         with stage("coarse factorization"):
             preferred = preferred_solvers(size, system.overlap.grid.dimension, self.settings)
-            cycle = None
-            if MULTIGRID in preferred:
-                direct = functools.partial(direct_solver, comm, Settings())
-                try:
-                    cycle = multigrid(comm, coarse_system(basis, rows), direct, relax=False)
-                except (FactorizationError, SingularError):
-                    preferred.remove(MULTIGRID)
             check = functools.partial(check_coarse_factors, system, np.diff(basis.starts()))
-            solver = CoarseSolver(comm, matrix, self.settings, preferred, check, cycle)
+            direct = functools.partial(direct_solver, comm, Settings())
+
+            def new_cycle() -> Inverse:
+                return multigrid(comm, coarse_system(basis, rows), direct, relax=False)
+
+            solver = CoarseSolver(comm, matrix, self.settings, preferred, check, new_cycle)
         log(comm, "set up the coarse system, with %d unknowns", size)
         return solver

@@ -107,7 +107,7 @@ class CoarseSolver:
         preferred: The options of the solvers to try first. When one fails the next takes over, and
             the last is `DIRECT`.
         before_fallback: It is called before the next solver takes over, and may raise an error.
-        cycle: The preconditioner of `MULTIGRID`, if that is among the preferred solvers.
+        new_cycle: Builds the preconditioner of `MULTIGRID`, if that is the first of the solvers.
         shift: It is added to the diagonal. Only a Galerkin matrix needs it.
     """
 
@@ -118,7 +118,7 @@ class CoarseSolver:
         settings: Settings,
         preferred: Sequence[dict[str, Any]] = (),
         before_fallback: Callable[[], None] = lambda: None,
-        cycle: Inverse | None = None,
+        new_cycle: Callable[[], Inverse] | None = None,
         shift: float = SHIFT,
     ) -> None:
         self._comm = comm
@@ -130,14 +130,13 @@ class CoarseSolver:
         self._others = [*preferred, DIRECT]
         self._ours = self._others.pop(0)
         self._before_fallback = before_fallback
-        self._cycle = cycle
         self._checked = not shift  # the fine matrix has the iteration's own check
         self._shift = shift
         if matrix.getSize()[0]:
             matrix.shift(shift)
-            self._set_up()
+            self._set_up(new_cycle)
 
-    def _set_up(self) -> None:
+    def _set_up(self, new_cycle: Callable[[], Inverse] | None = None) -> None:
         if self._ksp is not None:
             self._ksp.destroy()
         self._ksp = ksp = PETSc.KSP().create(self._comm.mpi)
@@ -148,17 +147,17 @@ class CoarseSolver:
             "pc_type", "lu"
         )
         try:
+            if new_cycle is not None and self._ours is MULTIGRID:
+                ksp.getPC().setType("python")
+                ksp.getPC().setPythonContext(_Shell(new_cycle()))
             with options_set(self._prefix, self._ours if kind == "lu" else {}, self._options):
-                if self._ours is MULTIGRID:
-                    ksp.getPC().setType("python")
-                    ksp.getPC().setPythonContext(_Shell(self._cycle))
                 ksp.setFromOptions()
                 ksp.setUp()
             failed = self._comm.any(ksp.getPC().getFailedReason() != 0)
-        except PETSc.Error as error:
+        except (PETSc.Error, FactorizationError, SingularError) as error:
             if self._ours is DIRECT:
                 raise _failure("could not be set up") from error
-            failed = True  # this PETSc may have no MUMPS in single precision
+            failed = True  # a cycle may break down, and PETSc may lack single precision
         if failed and self._ours is DIRECT and self._shift == SHIFT:
             # Rounding may have swallowed the shift, where an elimination has left large entries.
             self._shift *= max(self.matrix.norm(PETSc.NormType.INFINITY), _LEAST_GROWTH)
@@ -175,7 +174,6 @@ class CoarseSolver:
     def _fall_back(self, what: str) -> None:
         if self._ours is DIRECT:
             raise _failure(what)
-        self._cycle = None
         self._before_fallback()
         self._ours = self._others.pop(0)
         self._set_up()
@@ -251,7 +249,7 @@ class CoarseSolver:
 class _Shell(NamedTuple):
     """PETSc's Python context for a preconditioner."""
 
-    cycle: Any
+    cycle: Inverse
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.apply(pc, x, y, transposed=True)
