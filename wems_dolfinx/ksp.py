@@ -140,6 +140,7 @@ class LinearSolver:
         """Become the solver of a KSP."""
         ksp.getPC().setType("none")
         ksp.setType("python")
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)  # this type refuses some of the others
         ksp.setPythonContext(self)
 
     @serial_blas

@@ -48,6 +48,13 @@ def newton(options, is_held=True):
     )
 
 
+@pytest.mark.parametrize("norm", ["none", "natural"])
+def test_the_norm_type_of_the_replaced_solver_does_not_matter(norm):
+    _, problem = linear({"ksp_type": "cg", "pc_type": "jacobi", "ksp_norm_type": norm})
+    wems.precondition(problem).solve()
+    assert problem.x.max()[1] == pytest.approx(1.25, rel=1e-12)
+
+
 def test_a_new_matrix_at_the_address_of_an_old_one_is_read():
     k, problem = linear()
     wems.precondition(problem).solve()

@@ -322,7 +322,7 @@ def test_a_saddle_point_is_refused(as_lists):
     problem = by_lu(a, L)
     with pytest.raises(ValueError, match="saddle point"):
         wems.precondition(problem)
-    assert problem.solver.getPC().getType() == "lu"
+    assert problem.solver.getType() == "preonly" and problem.solver.getPC().getType() == "ksp"
 
 
 def test_a_diagonal_block_of_zeros_is_refused_too():
