@@ -8,11 +8,14 @@ import os
 import resource
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 _MARK = "result: "
+_WARM_BYTES = 3 * 2**29
+_warmed = [0.0]  # the time of the last `warm_memory`
 
 
 def job(
@@ -60,6 +63,18 @@ def fastest(
                 result = call()
                 best[name] = min(result, best.get(name, result), key=lambda r: r["seconds"])
     return best
+
+
+def warm_memory() -> None:
+    """Have another process use some memory and free it, unless one just has.
+
+    The host of a virtual machine may take back what has been free for seconds. The first use of
+    that memory then costs 2 s for each GiB, and so a time would depend on what has run before.
+    """
+    if time.monotonic() > _warmed[0] + 1:
+        script = f"import numpy; numpy.ones({_WARM_BYTES // 8})"
+        subprocess.run([sys.executable, "-c", script], check=True)
+        _warmed[0] = time.monotonic()
 
 
 def peak_gib() -> float:

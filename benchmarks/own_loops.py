@@ -24,7 +24,7 @@ from dolfinx.fem.petsc import (
 
 import peers
 from cases import as_if_large, clock
-from jobs import job, table
+from jobs import job, table, warm_memory
 from race import EXACT, ROUGH
 from support import loops
 from support.runs import new_ksp
@@ -85,6 +85,7 @@ def timed(
         small = loops.stirred(arguments[0], 4, *arguments[2:])
         list(small.states(way(small), 12))
     loop = loops.stirred(*arguments)
+    warm_memory()
     started = time.perf_counter()
     for step, _ in enumerate(loop.states(way(loop), steps)):
         now = time.perf_counter()

@@ -18,7 +18,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from jobs import peak_gib
+from jobs import peak_gib, warm_memory
 from peers import Options, flush_subnormals
 
 _DRIFTED = 1e-12  # by then a recurrence has left the true residual, so the peer gets a restart
@@ -129,6 +129,7 @@ def attempt(folder: str, options: Options | None, target: float, patience: float
     matrix, load = _system(folder)
     referee = Referee(folder)
     flush_subnormals()
+    warm_memory()
     before = peak_gib()
     solve = _by_pyamg(matrix, load) if options is None else _by_petsc(matrix, load, options)
     with np.errstate(all="ignore"):

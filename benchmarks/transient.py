@@ -23,7 +23,7 @@ from scipy.spatial import KDTree
 
 import peers
 from cases import as_if_large
-from jobs import job, peak_gib, table
+from jobs import job, peak_gib, table, warm_memory
 from support import runs
 
 # The function of `runs`, and its cells along an axis.
@@ -96,6 +96,7 @@ def timed(
     V = run.space
     mass = fem.assemble_matrix(fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx))
     product, errors, seconds, setup, size = mass.to_scipy(), [], 0.0, 0.0, 0.0
+    warm_memory()
     for step, wanted in zip(marks(run.steps), np.load(exact, "r"), strict=True):
         started = time.perf_counter()
         u = next(fields)
@@ -123,6 +124,7 @@ def ours(name: str, cells: int, exact: str, whole: bool) -> dict[str, Any]:
         if run.update is not None:
             run.update(t)
 
+    warm_memory()
     started = time.perf_counter()
     problem = run.problem(update=update)
     for done, step in itertools.pairwise(stops):
@@ -150,6 +152,7 @@ def direct(name: str, cells: int, options: dict[str, Any]) -> dict[str, Any]:
     run.scheme, run.dt = "euler", run.dt / 1.5 if run.scheme == "bdf2" else run.dt
     if run.space.mesh.topology.dim == 3:
         options = options | {"mat_mumps_icntl_7": peers.ORDERINGS["METIS"]}
+    warm_memory()
     clock = [time.perf_counter()]  # with BDF2's matrix from the start, one factorization serves
     clock += [time.perf_counter() for _ in itertools.islice(runs.fine_steps(run, options), SAMPLE)]
     seconds = np.diff(clock)
@@ -166,6 +169,7 @@ def krylov(name: str, cells: int, options: dict[str, Any], exact: str, limits: A
 def halved(name: str, cells: int, options: dict[str, Any], exact: str) -> dict[str, Any]:
     """Time plain steps on a mesh of half the resolution; their error is against the fine ones."""
     run, fine = warmed(name, cells // 2), getattr(runs, name)(cells)
+    warm_memory()
     started = time.perf_counter()
     fields = [u.x.array.copy() for u in marked(runs.fine_steps(run, options), run.steps)]
     seconds = time.perf_counter() - started
