@@ -142,9 +142,13 @@ def _render_solid(
     box = pixels.box
     with mock.patch.dict(os.environ, VTK_DEFAULT_OPENGL_WINDOW=_render_window()):
         plotter = pyvista.Plotter(off_screen=True, window_size=[760, 760])
-    style = {"nan_color": "white", "lighting": False, "show_scalar_bar": False}
+    style = {"lighting": False, "show_scalar_bar": False}
     for (normal, plane), each in zip(pixels.planes.items(), values, strict=True):
-        plotter.add_mesh(plane.copy(), scalars=each, cmap=scale.colors, clim=scale[1:], **style)
+        inside = plane.copy()
+        inside["values"] = each
+        if np.isfinite(each).any():  # pixels outside the domain would hide the other planes
+            inside = inside.threshold(all_scalars=True)
+            plotter.add_mesh(inside, scalars="values", cmap=scale.colors, clim=scale[1:], **style)
         if grid is not None:
             lines = [
                 np.clip((np.array(at) - low) / box.size, 0, side)
