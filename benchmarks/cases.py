@@ -21,8 +21,8 @@ import numpy as np
 from basix.ufl import element
 from dolfinx import fem, mesh
 
-from jobs import peak_gib
-from support import gallery, mixtures, runs, solids
+from jobs import peak_gib, warm_memory
+from support import gallery, materials, mixtures, runs, solids
 
 warnings.filterwarnings("ignore", "The forms are not stabilized")  # as in the paper
 warnings.filterwarnings(
@@ -44,6 +44,20 @@ _MIXTURES: dict[str, Callable[[int], mixtures.Mixture]] = {
     "stiff chain": partial(mixtures.stiff_chain, 2),
     "solid stiff chain": partial(mixtures.stiff_chain, 3),
 }
+_MATERIALS = {"two materials": 2, "two solid materials": 3}
+
+
+class OnSubmeshes(list):
+    """Rows of bilinear forms, with their entity maps."""
+
+    def __init__(self, rows: list, entity_maps: list) -> None:
+        super().__init__(rows)
+        self.entity_maps = entity_maps
+
+
+def maps_of(a: Any) -> list | None:
+    """Return the entity maps that go with a bilinear form of `forms`."""
+    return a.entity_maps if isinstance(a, OnSubmeshes) else None
 
 
 def forms(name: str, fine: int) -> tuple[Any, Any, list]:
@@ -54,6 +68,9 @@ def forms(name: str, fine: int) -> tuple[Any, Any, list]:
         return _SOLIDS[name](fine)[:3]
     if name in _MIXTURES:
         return _MIXTURES[name](fine)[1:]
+    if name in _MATERIALS:
+        found = materials.two_materials(_MATERIALS[name], fine)
+        return OnSubmeshes(found.a, found.maps), found.L, found.bcs
     if name == "cylinder":
         return gallery.cylinder(1 / fine)[:3]
     if name == "pressure":
@@ -78,6 +95,7 @@ def forms(name: str, fine: int) -> tuple[Any, Any, list]:
 
 def clock[T](task: Callable[[], T]) -> tuple[T, float]:
     """Return a task's result, and the seconds until the last rank has finished."""
+    warm_memory()
     MPI.COMM_WORLD.Barrier()
     started = time.perf_counter()
     result = task()
@@ -86,8 +104,11 @@ def clock[T](task: Callable[[], T]) -> tuple[T, float]:
 
 @contextlib.contextmanager
 def as_if_large() -> Iterator[None]:
-    """Let a tiny mesh load the vectorized kernels too, as a large one does."""
-    with mock.patch("wems_dolfinx.fem.vectorized._LEAST_WORK", 0):
+    """Let a tiny mesh load the kernels that a large one does, the vectorized ones too."""
+    with (
+        mock.patch("wems_dolfinx.fem.vectorized._LEAST_WORK", 0),
+        mock.patch("wems_dolfinx.solver.direct_first._MOST_DOFS", 0),
+    ):
         yield
 
 
@@ -96,7 +117,9 @@ def warm_up(name: str) -> None:
     """Load the compiled forms and kernels, on a tiny mesh."""
     a, L, bcs = forms(name, 8)
     for coarse in (None, 2):
-        problem = wems.MultiscaleProblem(a, L, bcs=bcs, coarse=coarse, level=0)
+        problem = wems.MultiscaleProblem(
+            a, L, bcs=bcs, coarse=coarse, level=0, entity_maps=maps_of(a)
+        )
         problem.solve(rtol=0.1)
     problem.estimate_error()
 
@@ -108,7 +131,7 @@ def timed_solve(
 
     def solve() -> wems.MultiscaleProblem:
         arguments = {key: value for key, value in options.items() if key != "rtol"}
-        problem = wems.MultiscaleProblem(a, L, bcs=bcs, **arguments)
+        problem = wems.MultiscaleProblem(a, L, bcs=bcs, entity_maps=maps_of(a), **arguments)
         problem.solve(options.get("rtol"))
         return problem
 

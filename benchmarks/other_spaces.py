@@ -7,49 +7,56 @@ from pathlib import Path
 from typing import Any
 
 import wems_dolfinx as wems
+from wems_dolfinx.fem.blocks import flattened
 
 import steady
-from cases import clock
+from cases import as_if_large, clock
 from jobs import fastest, job, table
-from support.hydrogen import trapped
+from support.hydrogen import trapped, two_layers
 
 _CELLS = 256
 _STEPS = 8
+_MODELS = {"A trap, in random eddies": trapped, "Two layers, on submeshes": two_layers}
 
 
-def hydrogen(is_ours: bool) -> dict[str, Any]:
+def hydrogen(name: str, is_ours: bool) -> dict[str, Any]:
     """Return the seconds of FESTIM's run, and for ours the difference from its own result."""
 
-    def run(cells: int, is_ours: bool) -> tuple[Any, float]:
-        model = trapped(cells, _STEPS)
+    def run(cells: int, is_ours: bool) -> tuple[list[Any], float]:
+        model = _MODELS[name](cells, _STEPS)
 
         def task() -> None:
             if is_ours:
                 wems.precondition(model.solver)
             model.run()
 
-        return model.u, clock(task)[1]
+        return list(flattened(model.solver.u)), clock(task)[1]
 
-    run(8, is_ours)
-    u, seconds = run(_CELLS, is_ours)
-    difference = 0.0
-    if is_ours:
+    with as_if_large():
+        run(8, is_ours)
+    fields, seconds = run(_CELLS, is_ours)
+    differences = [0.0]
+    for u, own in zip(fields, run(_CELLS, False)[0] if is_ours else (), strict=False):
         reference = u.copy()
-        reference.x.array[:] = run(_CELLS, False)[0].x.array
-        difference = max(wems.relative_errors(u, reference))
-    return {"seconds": seconds, "difference": difference}
+        reference.x.array[:] = own.x.array
+        differences += wems.relative_errors(u, reference)
+    return {"seconds": seconds, "difference": max(differences)}
 
 
 def festim(output: Path) -> str:
     """FESTIM's hydrogen transport, with its own solver and with `precondition`."""
-    calls = {"its own": partial(job, hydrogen, False), "precondition": partial(job, hydrogen, True)}
-    results = fastest(calls, 2, 60)
-    plain = results["its own"]["seconds"]
-    rows = (
-        [name, each["seconds"], f"{each['difference']:.0e}", each["seconds"] / plain]
-        for name, each in results.items()
-    )
-    return table(["linear solver", "s", "difference", "over its own"], rows)
+    rows = []
+    for name in _MODELS:
+        calls = {str(is_ours): partial(job, hydrogen, name, is_ours) for is_ours in (False, True)}
+        own, ours = fastest(calls, 2, 60).values()
+        ratio = ours["seconds"] / own["seconds"]
+        rows.append([name, own["seconds"], ours["seconds"], f"{ours['difference']:.0e}", ratio])
+    return table(["model", "its own solver, s", "precondition, s", "difference", "ratio"], rows)
+
+
+def materials(output: Path) -> str:
+    """One solve with two materials on submeshes, beside all peers."""
+    return steady.compare(steady.MATERIALS, output, "materials").split("\n\n")[0]
 
 
 def spaces(output: Path) -> str:

@@ -17,6 +17,7 @@ PAGES = [ROOT / "docs/performance.md", ROOT / "docs/validation.md"]
 _FILES = {
     "overview": ["data/overview.csv", *(f"images/steady_{n}.png" for n in ("1b", "eddies", "5d"))],
     "spaces": ["data/spaces.csv"],
+    "sizes": ["images/sizes.png"],
 }
 # The job in the README's words, and the row of the docs that has its ratio.
 _HEADLINE = {

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import mpi4py.MPI  # noqa: F401 - the binary DOLFINx needs it first
+from wems_dolfinx.fem.blocks import flattened
 
 import ufl
 from dolfinx import fem
@@ -20,7 +21,7 @@ from scipy import sparse
 
 import peers
 import referee
-from cases import clock, forms, timed_solve, warm_up
+from cases import clock, forms, maps_of, timed_solve, warm_up
 from jobs import fastest, job, peak_gib
 
 OURS = "wems_dolfinx"
@@ -44,12 +45,14 @@ def assemble(name: str, fine: int, folder: str) -> dict[str, Any]:
     """Time DOLFINx's assembly, which all peers share, and save the system if there is a folder."""
 
     def assembled(a: Any, L: Any, bcs: list) -> tuple:
-        a, L = fem.form([a, L], jit_options=peers.TUNED_C)
+        is_list = isinstance(a, list)
+        a, L = fem.form([a, L], jit_options=peers.TUNED_C, entity_maps=maps_of(a))
         matrix = assemble_matrix(a, bcs)
         matrix.assemble()
-        load = assemble_vector(L)
-        apply_lifting(load, [a], [bcs])
-        set_bc(load, bcs)
+        load = assemble_vector(L, kind="mpi" if is_list else None)
+        by_space = fem.bcs_by_block(fem.extract_function_spaces(L), bcs) if is_list else [bcs]
+        apply_lifting(load, a if is_list else [a], by_space)
+        set_bc(load, by_space if is_list else bcs)
         return matrix, load
 
     assembled(*forms(name, 8))
@@ -58,9 +61,13 @@ def assemble(name: str, fine: int, folder: str) -> dict[str, Any]:
     result = {"seconds": seconds, "peak": peak_gib()}
     if not folder:
         return result
-    v, u = a.arguments()
-    laplace = fem.assemble_matrix(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx))
-    referee.save(folder, matrix, load, sparse.csr_array(laplace.to_scipy()))
+    blocks = []
+    for form in flattened(L):
+        (v,) = form.arguments()
+        u = ufl.TrialFunction(v.ufl_function_space())
+        laplace = fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        blocks.append(sparse.csr_array(fem.assemble_matrix(laplace).to_scipy()))
+    referee.save(folder, matrix, load, sparse.block_diag(blocks, "csr"))
     return result
 
 
@@ -68,7 +75,7 @@ def ours(name: str, fine: int, folder: str) -> dict[str, Any]:
     """Time our solver, and measure its error."""
     warm_up(name)
     problem, result = timed_solve(*forms(name, fine), {})
-    error = referee.Referee(folder).error(problem.u.x.array)
+    error = referee.Referee(folder).error(problem.x.array)
     return result | {"error": error, "history": [(result["seconds"], error)]}
 
 

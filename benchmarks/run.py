@@ -10,6 +10,7 @@ import mpi4py.MPI  # noqa: F401 - the binary DOLFINx needs it first
 
 import other_spaces
 import own_loops
+import sizes
 from petsc4py import PETSc
 
 import accuracy
@@ -26,7 +27,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         *(steady.overview, steady.leaders, steady.square, steady.cube, steady.hemker),
-        *(other_spaces.spaces, other_spaces.festim),
+        *(other_spaces.spaces, other_spaces.festim, other_spaces.materials, sizes.sizes),
         *(parts.coarse, parts.warning, parts.engines, shortcuts.shortcuts),
         *(reuse.reuse, transient.transient, transient.stepping, own_loops.own, adjoints.gradients),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.large),

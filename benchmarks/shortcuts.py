@@ -156,6 +156,7 @@ class Shortcut(NamedTuple):
 
 
 _FIRST = "Example 1 (8, 48), 1024^2", partial(first, "1b", 1024)
+_TINY = "A new problem in mild eddies, 24^2", partial(first, "mild eddies", 24)
 _SMALLER = "Example 1 (8, 48), 512^2", partial(first, "1b", 512)
 _AGAIN = "A later solve of it", partial(again, "1b", 512)
 _SPECIES = "Three species, 204^2", partial(first, "stiff chain", 204)
@@ -166,9 +167,13 @@ SHORTCUTS = {
     "Own element loop and pattern": Shortcut(
         *_FIRST, {"fem.system.is_simple": _never, "fem.system.has_simple_integrals": _never}
     ),
+    "LU for a small problem": Shortcut(*_TINY, {"solver.direct_first._MOST_DOFS": 0}),
+    "LAPACK in place of MUMPS for it": Shortcut(*_TINY, {"solver.lu._WIDEST": -1}),
+    "Its coefficients checked on demand": Shortcut(
+        *_TINY, {"problems.steady_operator.SteadyOperator.checks_on_demand": False}
+    ),
     "Remembered modules": Shortcut(
-        "A new problem, 64^2",
-        partial(first, "eddies", 64),
+        *_TINY,
         {"fem.compiler.remembered_modules": contextlib.nullcontext},
     ),
     "Kernels for several cells at once": Shortcut(

@@ -35,6 +35,10 @@ SPACES = {
     "DG1 in eddies, 24^3": Case("solid broken eddies", 24, 3, _ILU),
     "Three species, 32^3": Case("solid stiff chain", 32, 3, groups=("0", "1,2")),
 }
+MATERIALS = {
+    "Two materials, 66^3": Case("two solid materials", 66, 3, "MUMPS, single"),
+    "Two materials, 700^2": Case("two materials", 700),
+}
 _PLOTTED = {
     "Example 1 (8, 48), 1024^2": "steady_1b.png",
     "Random eddies, eps 1e-5, 1024^2": "steady_eddies.png",
@@ -83,7 +87,7 @@ def _rows(label: str, results: dict[str, dict]) -> list[list[str]]:
 
 
 def _raced(label: str, peers: list[str] | None = None) -> dict[str, dict]:
-    results = race((CASES | SPACES)[label], peers, repeated=peers is not None)
+    results = race((CASES | SPACES | MATERIALS)[label], peers, repeated=peers is not None)
     print(label, *(row[1:] for row in _rows(label, results)), file=sys.stderr, flush=True)
     return results
 

@@ -89,6 +89,21 @@ def log_text(caplog):
     return lambda: COMM.bcast(caplog.text)
 
 
+@pytest.fixture(autouse=True)
+def iterative_however_small(request, monkeypatch):
+    """Let a tiny mesh stand for a large one, unless the test is marked `as_shipped`."""
+    if not request.node.get_closest_marker("as_shipped"):
+        monkeypatch.setattr("wems_dolfinx.problems.client.suits_direct", lambda *_: False)
+
+
+@pytest.fixture(params=["direct", "iterative"])
+def both_solvers(request, iterative_however_small, monkeypatch):
+    """Run a test as a small problem does, and as a large one."""
+    is_direct = request.param == "direct"
+    monkeypatch.setattr("wems_dolfinx.problems.client.suits_direct", lambda *_: is_direct)
+    return request.param
+
+
 @pytest.fixture
 def slow_aggregation(monkeypatch):
     """Make an iteration of the incomplete engine count as so costly that it gives way at once."""

@@ -13,6 +13,11 @@ from helpers import COMM, box
 from support.gallery import random_eddies
 from support.mixtures import Kind, mixture
 
+# Without full partial pivoting, MUMPS on two ranks loses two digits of a stiff exchange.
+_INNER = DIRECT | {"mat_mumps_cntl_1": 1.0}
+# MUMPS's own refinement runs on one rank only. `precondition` would keep an outer `ksp_max_it`.
+_INNER |= {"ksp_type": "richardson", "ksp_max_it": 3, "ksp_norm_type": "none"}
+LU = {"ksp_type": "preonly", "pc_type": "ksp"} | {f"ksp_{k}": v for k, v in _INNER.items()}
 WAYS = "blocked", "mixed", "lists"
 ways = pytest.mark.parametrize("way", WAYS)
 RATES = {
@@ -41,12 +46,7 @@ def listed(u):
 
 def by_lu(a, L, bcs=(), mpc=None):
     """Return the problem of DOLFINx or dolfinx_mpc, with MUMPS and two steps of refinement."""
-    # Without full partial pivoting, MUMPS on two ranks loses two digits of a stiff exchange.
-    inner = DIRECT | {"mat_mumps_cntl_1": 1.0}
-    # MUMPS's own refinement runs on one rank only. `precondition` would keep an outer `ksp_max_it`.
-    inner |= {"ksp_type": "richardson", "ksp_max_it": 3, "ksp_norm_type": "none"}
-    options = {"ksp_type": "preonly", "pc_type": "ksp"} | {f"ksp_{k}": v for k, v in inner.items()}
-    common = {"bcs": list(bcs), "petsc_options": options, "petsc_options_prefix": "lu_"}
+    common = {"bcs": list(bcs), "petsc_options": LU, "petsc_options_prefix": "lu_"}
     if mpc is None:
         return LinearProblem(a, L, **common)
     return pytest.importorskip("dolfinx_mpc").LinearProblem(a, L, mpc, **common)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import weakref
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,19 +14,17 @@ from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from petsc4py import PETSc
 
 from .errors import ConvergenceError, NotFiniteError, SolverError, StaleMatrixError
-from .fem.compiler import load_kernels
-from .fem.dofs import describe_dofs
+from .fem.stacked import system_of
 from .fem.system import FineSystem
 from .fem.validation import check_space, saddle_point
-from .linalg.arrays import Block
+from .linalg.arrays import Block, Flags
 from .linalg.dense import serial_blas
 from .linalg.krylov import Result
-from .linalg.layout import Dofs
 from .linalg.redistribution import Rows
 from .monitoring import log, warn
-from .multiscale.grid_choice import place_grid
 from .multiscale.settings import Settings
-from .problems.client import DEFAULT_TOL, ill_conditioned
+from .problems.client import DEFAULT_TOL, ill_conditioned, is_small, new_solver
+from .problems.null_space import null_space_means
 from .problems.petsc_matrix import MatrixReader, blocks_of, require_on_spaces, require_readable
 from .solver.choice import MatrixInfo, stiffness_of
 from .solver.mean import Means, checked_means, solve_adjoint
@@ -45,7 +44,8 @@ def precondition[P: (LinearProblem, NonlinearProblem)](problem: P, *, mean: Any 
     basis are kept from one matrix to the next, for as long as that is cheaper. A solve goes on to
     rounding, but Newton's early steps are only as exact as they need be. One that fails gets a
     negative reason, as in PETSc, and a warning tells the cause. Where PETSc is asked to raise an
-    error, the cause is in that. Collective.
+    error, the cause is in that. A null space that is attached to the matrix is heeded. Monitors
+    get the true residual before and after each solve. Collective.
 
     Args:
         problem: A `NonlinearProblem` or `LinearProblem` of DOLFINx or dolfinx_mpc, on any spaces
@@ -94,14 +94,13 @@ def _spaces_of(problem: LinearProblem | NonlinearProblem) -> list[fem.FunctionSp
     rows = [[forms]] if isinstance(forms, fem.Form) else forms
     for j, space in enumerate(spaces):
         check_space(space)
-        if space.mesh is not spaces[0].mesh:
-            raise ValueError("The problem's functions are on different meshes. All need one mesh.")
-        if rows[j][j] is None or not rows[j][j].integral_types:
+        is_empty = [form is None or not form.integral_types for form in rows[j]]
+        if is_empty[j] and not all(is_empty):
             raise saddle_point(f"The diagonal block {j} is empty")
-        if space.ufl_element().is_mixed:
+        if space.ufl_element().is_mixed and sum(is_empty) == len(is_empty) - 1:
             fine = FineSystem(space)
-            diagonal = fine.diagonal(rows[j][j])
-            require_diagonals(fine.comm, diagonal, fine.species.of_dofs, fine.species.count)
+            terms = fine.diagonal_and_sizes(rows[j][j])
+            require_diagonals(fine.comm, *terms, fine.species.of_dofs, fine.species.count)
     return spaces
 
 
@@ -122,17 +121,17 @@ class LinearSolver:
         self._spaces = _spaces_of(problem)
         # The problem owns the KSP, and Python cannot see a cycle that runs through PETSc.
         self._problem = weakref.ref(problem)
-        self._systems = systems = list(map(FineSystem, self._spaces))
-        self._targets = checked_means(mean, sum(each.species.count for each in systems))
+        is_direct = is_small(self._spaces, keeps_changing=isinstance(problem, NonlinearProblem))
+        self._fine = fine = system_of(self._spaces, is_direct=is_direct)
+        self._comm = fine.comm
+        self._targets = checked_means(mean, fine.species.count)
         if self._targets and any(hasattr(problem, name) for name in ("mpc", "_mpc")):
             raise ValueError("For `mean` with a constraint, use `MultiscaleProblem(mpc=, mean=)`.")
+        self._has_means = bool(self._targets)  # otherwise a null space may give some
         self._means: Means | None = None
-        self._integrals = [each.integrals() for each in systems if self._targets]
-        fine = max(systems, key=lambda each: each.species.degree)
-        self._comm = fine.comm
-        load_kernels(fine.comm)
-        grid = place_grid(fine, None, describe_dofs(fine).places)
-        self._reader = MatrixReader(grid, Settings(0, engine=None, modes=True, allows_ilu=True))
+        self._weights = fine.integrals() if self._targets else np.ones(fine.owned_count)
+        settings = Settings(0, engine=None, modes=True, allows_ilu=True)
+        self._reader = MatrixReader(fine.comm, partial(new_solver, fine, None, settings))
         self._forcing = Forcing()
         self._state: tuple[int, ...] = ()  # of the matrix that has been read
 
@@ -157,7 +156,11 @@ class LinearSolver:
             reason = _Reason.DIVERGED_PCSETUP_FAILED
             self._read(matrix)
             reason = _Reason.DIVERGED_BREAKDOWN
+            _record(ksp, 0, b.norm())
             reason = self._solve(_Call(ksp, b, x, snes, transposed))
+            _record(ksp, ksp.getIterationNumber(), ksp.getResidualNorm())
+            if self._means is not None and not self._has_means and not transposed:
+                matrix.getNullSpace().remove(x)
         except SolverError as error:
             x.set(math.inf)  # as after a factorization that has failed
             ksp.setConvergedReason(reason)
@@ -185,7 +188,8 @@ class LinearSolver:
         goal = Goal(total=ksp.max_it)
         if snes is not None:  # a step need be no more exact than the state that it changes
             peaks = self._reader.solver.peaks(snes.getSolution().array_r)
-            goal = goal._replace(rtol=self._forcing.reduction(snes, b.norm()), least_peaks=peaks)
+            rtol = self._forcing.reduction(snes, b.norm()) * (not self._reader.solver.is_direct)
+            goal = goal._replace(rtol=rtol, least_peaks=peaks)
         result = Result(load)
         try:
             result = self._solved(load, call, goal)
@@ -215,8 +219,9 @@ class LinearSolver:
             return solver.solve(load, goal, guess, in_sequence)
         means.targets = np.array(list(self._targets.values()))
         fallen = 1.0
-        if snes is not None:  # Newton's method subtracts its step
-            means.targets = means.of(snes.getSolution().array_r) - means.targets
+        if snes is not None:
+            if self._has_means:  # Newton's method subtracts its step
+                means.targets = means.of(snes.getSolution().array_r) - means.targets
             fallen = self._forcing.fallen
         load = means.balanced(load, self._rounding)
         return means.solve(solver, load, goal, guess, in_sequence, fallen)[1]
@@ -225,7 +230,9 @@ class LinearSolver:
         """Return the rounding errors of the problem's own load."""
         problem: Any = self._problem()
         forms = problem.F if isinstance(problem, NonlinearProblem) else problem.L
-        pairs = zip(self._systems, [forms] if isinstance(forms, fem.Form) else forms, strict=True)
+        pairs = zip(
+            self._fine.members, [forms] if isinstance(forms, fem.Form) else forms, strict=True
+        )
         return np.vstack([fine.rounding_of(form) for fine, form in pairs])
 
     def _store(self, result: Result, call: _Call) -> float:
@@ -242,7 +249,7 @@ class LinearSolver:
         with contextlib.ExitStack() as stack:
             stack.callback(image.destroy)
             ksp.getOperators()[0].mult(x, image)
-            ours = solver.layout.product(u) - (self._means.pinned_part(u) if self._means else 0.0)
+            ours = solver.product(u) - (self._means.pinned_part(u) if self._means else 0.0)
             allowed = _SAME * max(solver.peaks(u).max(), 1e-290) * solver.row_sizes()[:, None]
             if self._comm.any((np.abs(self._reader.load(image) - ours) > allowed).any()):
                 self._state = ()
@@ -265,18 +272,30 @@ class LinearSolver:
         state = tuple(
             n for each in (matrix, *blocks_of(matrix)) for n in (each.id, each.stateGet())
         )
+        state += (null_space.id if (null_space := matrix.getNullSpace()) else 0,)
         if self._comm.any(state != self._state):
             self._state = ()
-            self._reader.read(self._spaces, matrix, self._prepare)
-            self._reader.solver.require_regular()
+            self._reader.read(matrix, partial(self._prepare, matrix), checks=True)
             self._state = state
 
-    def _prepare(self, rows: Rows, dofs: Dofs) -> MatrixInfo:
-        info = MatrixInfo(stiffness=math.inf if self._targets else stiffness_of(self._comm, rows))
-        if self._targets:
-            self._means = self._means or Means(dofs, np.hstack(self._integrals), self._targets)
-            self._means.pin(rows)
-        return info
+    def _prepare(self, matrix: PETSc.Mat, rows: Rows, is_dirichlet: Flags) -> MatrixInfo:
+        fine = self._fine
+        if not self._has_means:
+            targets = null_space_means(matrix, fine, is_dirichlet)
+            self._means = self._means if targets == self._targets else None
+            self._targets = targets
+        if not self._targets:
+            return MatrixInfo(stiffness=stiffness_of(self._comm, rows))
+        dofs = self._comm, fine.species_of_dofs, is_dirichlet
+        self._means = self._means or Means(*dofs, self._weights, self._targets)
+        self._means.pin(rows)
+        return MatrixInfo()
+
+
+def _record(ksp: PETSc.KSP, iterations: int, residual: float) -> None:
+    """Give the norm of a true residual to the monitors and the history of a KSP."""
+    ksp.logConvergenceHistory(residual)
+    ksp.monitor(iterations, residual)
 
 
 def _raises_after_failure(snes: PETSc.SNES) -> bool:

@@ -51,16 +51,22 @@ def recording(times: dict[str, float]) -> Iterator[None]:
         _times.reset(token)
 
 
-@contextlib.contextmanager
-def stage(name: str) -> Iterator[None]:
-    """Add the time of the block to a stage, without the time of the stages inside it."""
-    times = _times.get({})
-    started = time.perf_counter()
-    before = sum(times.values())
-    try:
-        yield
-    finally:
-        elapsed = time.perf_counter() - started
-        inner = sum(times.values()) - before
-        times[name] = times.get(name, 0.0) + elapsed - inner
-        LOGGER.debug("%s: %.3f s", name, elapsed)
+class stage:
+    """Adds the time of a block to a stage, without the time of the stages inside it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._times = _times.get({})
+        self._inner = sum(self._times.values())
+        self._started = time.perf_counter()
+
+    def __enter__(self) -> None:
+        """Begin the block."""
+
+    def __exit__(self, *_: object) -> None:
+        """Record its time."""
+        times = self._times
+        elapsed = time.perf_counter() - self._started
+        inner = sum(times.values()) - self._inner
+        times[self._name] = times.get(self._name, 0.0) + elapsed - inner
+        LOGGER.debug("%s: %.3f s", self._name, elapsed)

@@ -21,6 +21,7 @@ from .multiscale.grid_choice import place_grid
 from .multiscale.settings import Settings
 from .problems.petsc_matrix import MatrixReader, require_on_spaces
 from .solver.choice import MatrixInfo
+from .solver.solver import Solver
 
 # A matrix does not know where its dofs are, and an option is a string. So the options carry a key
 # to the function space, which is valid for as long as the space lives.
@@ -85,7 +86,7 @@ class Preconditioner:
     def __init__(self) -> None:
         self._key = ""
         self._settings = Settings(0, engine=None, modes=True)
-        self._reader: MatrixReader | None = None
+        self._reader: MatrixReader[Solver] | None = None
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read the space, the level and the engine."""
@@ -112,10 +113,13 @@ class Preconditioner:
         matrix = pc.getOperators()[1]
         require_on_spaces(matrix, [space], "preconditioner_options")
         if self._reader is None:
+            fine = FineSystem(space)
+            dofs = describe_dofs(fine)
+            settings = dataclasses.replace(self._settings, has_grid=has_grid)
             self._reader = MatrixReader(
-                grid, dataclasses.replace(self._settings, has_grid=has_grid)
+                fine.comm, lambda flags: Solver(dofs._replace(is_dirichlet=flags), grid, settings)
             )
-        self._reader.read([space], matrix, lambda *_: MatrixInfo(many_solves=True))
+        self._reader.read(matrix, lambda *_: MatrixInfo(many_solves=True))
         self._reader.solver.set_up()
 
     @serial_blas

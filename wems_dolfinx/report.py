@@ -3,7 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
+
+# Finding these takes longer than a small solve. The last is asked for by a copy or a pickle.
+_DEFERRED = {"coarse_cells", "coarse_lines", "coarse_peclet", "fine_peclet", "__reduce_ex__"}
+
+
+def defer(report: Report, complete: Callable[[Report], None]) -> None:
+    """Have a function fill in the grid and the Peclet numbers, once somebody reads them."""
+    vars(report)["_complete"] = complete
 
 
 @dataclass
@@ -35,9 +45,9 @@ class Report:
         coarse_lines: The coordinates of the coarse grid's lines, for each axis.
         engine: The preconditioner that has done the work. It is `"incomplete"`, `"condensed"` or
             `"submesh"`; or `"ilu"` where a mass term or a reaction dominates; or for many loads
-            and as a last resort `"skeleton"` or `"direct"`, which are exact factors. If a solve or
-            a run has used several, they are named in their order, as in `"incomplete + condensed"`.
-            It is empty before any work.
+            and as a last resort `"skeleton"` or `"direct"`, which are exact factors. Small
+            problems and those in 1-D get `"direct"` too. If a solve or a run has used several, they
+            are named in their order, as in `"incomplete + condensed"`. It is empty before any work.
         variant: The variant of the multiscale method, `"default"` or `"paper"`, if an exact engine
             has worked.
 
@@ -67,6 +77,12 @@ class Report:
     coarse_lines: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
     engine: str = ""
     variant: str = ""
+
+    def __getattribute__(self, name: str) -> Any:
+        """Return an attribute, after filling in what a direct solve has left for its reader."""
+        if name in _DEFERRED and (complete := self.__dict__.pop("_complete", None)):
+            complete(self)
+        return super().__getattribute__(name)
 
     def __str__(self) -> str:
         error = self.estimated_error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,19 +12,19 @@ import numpy as np
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from .errors import ConvergenceError
+from .errors import ConvergenceError, SingularError
 from .fem import validation
 from .fem.blocks import Blocks, Forms
 from .fem.norms import Errors, Norms
 from .fem.point_sources import PointSources
-from .fem.system import FineSystem
+from .fem.stacked import new_system
 from .linalg.arrays import Block
 from .monitoring import recording, stage, warn
 from .multiscale.coarse_grid import Coarse
 from .multiscale.settings import Settings
 from .problems.batch import in_batches
-from .problems.client import DEFAULT_TOL, check_literal, collective_call
-from .problems.members import Convergence, FixedArguments, PetscSystem, Reason
+from .problems.client import DEFAULT_TOL, check_literal, collective_call, is_small
+from .problems.members import Convergence, FixedArguments, PetscMembers, Reason
 from .problems.outcome import Outcome
 from .problems.reduced_system import ReducedSystem, reduced_system
 from .problems.steady_gradient import LastSolve, SteadyGradient
@@ -49,17 +50,19 @@ def _copy_of(function: fem.Function) -> fem.Function:
 class MultiscaleProblem(FixedArguments):
     """Solves `a(u, v) = L(v)` with the wavelet-based edge multiscale method.
 
-    With no other argument than `bcs`, it iterates until it has the solution of LU. The constructor
-    checks the arguments and compiles the forms, and the first solve builds the basis. Every solve
+    With no other argument than `bcs`, it iterates until it has the solution of LU. A problem in 1-D
+    or with at most 8000 dofs is solved directly, unless an argument asks for the multiscale method.
+    The constructor checks and compiles the forms, and the first solve builds the basis. Every solve
     sees the current values of the forms' constants and functions and of the boundary conditions,
     and rebuilds at most the neighborhoods in which `a` has changed. All methods are collective. Of
     the arguments, only `bcs` and `level` may be assigned later.
 
     Args:
-        a: A bilinear UFL form on Lagrange or DG elements, with one species or several. It may also
-            be a list of rows of such forms, with None for an empty block. Then `L`, `u`, `mpc` and
-            the solution are lists too.
-        L: A linear UFL form.
+        a: A bilinear form on Lagrange or DG elements, with one species or several. It may also be a
+            list of rows of such forms, with None for an empty block. Then `L`, `u`, `mpc` and the
+            solution are lists too, and the rows may be on different submeshes.
+        L: A linear form. If it and `a` are compiled, `u` must be given. Compiled forms have no
+            `gradient`.
         bcs: The Dirichlet conditions. A list may be changed later, also in place.
         tol: A solve raises an error if rounding alone leaves a larger error than this, relative to
             the largest value of a species. It is 1e-3 by default, and does not steer the iteration.
@@ -98,6 +101,7 @@ class MultiscaleProblem(FixedArguments):
         point_sources: Pairs of a point and a strength, each of which adds `strength * v(point)` to
             the load. A strength is a number, a `Constant` or an expression of constants. For
             several species it is a list or a vector of these.
+        P: The form of `LinearProblem`'s preconditioner. It gives `P_mat`, and no solve uses it.
         kind: This is ignored. `LinearProblem` chooses the type of its matrix by it.
 
     Example:
@@ -138,9 +142,10 @@ class MultiscaleProblem(FixedArguments):
         mpc: Any = None,
         mean: float | Sequence[float | None] | None = None,
         point_sources: Sequence[tuple[Any, Any]] | None = None,
+        P: Forms | None = None,
         kind: Any = None,
     ) -> None:
-        self._blocks = blocks = Blocks({"a": a}, entity_maps, mpc)
+        self._blocks = blocks = Blocks({"a": a}, entity_maps, mpc, L, u)
         self._written = a, L
         pairs = [(blocks.form("a", a, 2), blocks.form("L", L, 1))]
         blocks.refuse_saddle_point(pairs[0][0])
@@ -151,13 +156,13 @@ class MultiscaleProblem(FixedArguments):
             local_a = blocks.form("local_forms[0]", local_a, 2)
             pairs.append((local_a, blocks.form("local_forms[1]", local_L, 1)))
         self._functions = blocks.functions(u)
-        self._fine = fine = FineSystem(
-            blocks.space,
+        steered = coarse, level, variant, engine, local_forms, keep_factors
+        self._fine = fine = new_system(
+            blocks,
             bcs,
-            blocks.parts,
+            is_direct=all(each is None for each in steered) and is_small(blocks.spaces),
             form_options=form_compiler_options,
             jit_options=jit_options,
-            entity_maps=blocks.maps,
         )
         points = PointSources(fine, point_sources)
         means = checked_means(mean, fine.species.count)
@@ -185,7 +190,7 @@ class MultiscaleProblem(FixedArguments):
             iterates=tol is not None,
         )
         settings = dataclasses.replace(settings, allows_ilu=settings.engine is None)
-        self._report = Report(fine_dimension=fine.species.dofs.size_global)
+        self._report = Report(fine_dimension=fine.species.global_count)
         with recording(self._report.times):
             self._operator = SteadyOperator(
                 fine, [pair[0] for pair in pairs], coarse, settings, means
@@ -193,7 +198,7 @@ class MultiscaleProblem(FixedArguments):
         self._load = SteadyLoad(self._operator, [pair[1] for pair in pairs], points)
         self._outcome = Outcome(self._report, self._operator)
         self._last: LastSolve | None = None
-        self._system: PetscSystem | None = None
+        self._members = PetscMembers(fine, blocks, self._functions, P)
 
     @property
     def a(self) -> Any:
@@ -222,34 +227,50 @@ class MultiscaleProblem(FixedArguments):
     def A(self) -> PETSc.Mat:
         """The fine matrix of the last solve, as `LinearProblem` has it.
 
-        The first use of it or of `b` builds both, and is collective. Later solves update them.
+        The first use of it or of `b` builds both, and is collective. Later solves update them,
+        and heed a null space that is attached to the matrix.
         """
-        return self._petsc_system().matrix
+        return self._petsc_system()[0]
 
     @property
     def b(self) -> PETSc.Vec:
         """The load of the last solve, with the Dirichlet data as `LinearProblem` applies them."""
-        return self._petsc_system().vector
+        return self._petsc_system()[1]
 
-    def _petsc_system(self) -> PetscSystem:
-        if self._system is None:
-            self._system = self._new_petsc_system()
-        return self._system
+    @property
+    def x(self) -> PETSc.Vec:
+        """The last solution as a PETSc vector. Its first use is collective."""
+        return self._members.x
+
+    @property
+    def preconditioner(self) -> Any:
+        """The compiled `P`, or None. Its first use is collective."""
+        return self._members.preconditioner
+
+    @property
+    def P_mat(self) -> PETSc.Mat | None:
+        """The matrix of `P`, or None. Its first use is collective."""
+        return self._members.P_mat
+
+    def _petsc_system(self) -> tuple[PETSc.Mat, PETSc.Vec]:
+        if self._members.system is None:
+            self._build_petsc_system()
+        assert self._members.system is not None
+        return self._members.system
 
     @collective_call
-    def _new_petsc_system(self) -> PetscSystem:
+    def _build_petsc_system(self) -> None:
         if self._last is not None and self._last.version == self._operator.version:
             load = self._last.load
         else:
             load, version = self._load.present()
-            self._update(version)
-        system = PetscSystem(self._fine, self._blocks)
-        system.fill(self._operator.solver, load)
-        return system
+            with contextlib.suppress(SingularError):  # a null space may be attached next
+                self._update(version)
+        self._members.fill_system(self._operator.solver.iterative(), load)
 
     @property
     def solver(self) -> Convergence:
-        """Answers `getIterationNumber()` and `getConvergedReason()` for the last solve.
+        """Answers `getIterationNumber()`, `getConvergedReason()` and `view()` for the last solve.
 
         The reason is negative after an iteration that has failed, or a warning that the solution
         is far off.
@@ -312,6 +333,8 @@ class MultiscaleProblem(FixedArguments):
 
     def _loads_now(self) -> tuple[Block, BubbleLoad]:
         """Give the solver the present matrix, and return the load and the bubbles' load."""
+        if self._tol is not None:
+            self._operator.take_null_space(self._members.null_space_means())
         load, bubbles, version = self._load.with_bubbles()
         self._update(version)
         return load, bubbles
@@ -332,7 +355,7 @@ class MultiscaleProblem(FixedArguments):
 
     def _one_run(self, load: Block, bubbles: BubbleLoad) -> Block:
         """Return the solutions in the fixed space, and warn if one is far off."""
-        solver = self._operator.solver
+        solver = self._operator.solver.iterative()
         peclet = self._operator.bounds.fine_peclet
         with self._outcome.recording_failures(self._tol is None):
             result, finding = solve_in_fixed_space(
@@ -356,8 +379,7 @@ class MultiscaleProblem(FixedArguments):
     def _keep(self, given: Block, load: Block, u: Block) -> Any:
         solution = self._stored(u, self._functions)
         self._last = LastSolve(given, load, u, self._operator.version)
-        if self._system is not None:
-            self._system.fill(self._operator.solver, load)
+        self._members.fill(self._operator.solver, load)
         return solution
 
     @overload
@@ -387,7 +409,7 @@ class MultiscaleProblem(FixedArguments):
         self._outcome.begin()
         self._update(version)
         if self._operator.solver.settings.engine == "submesh":
-            self._operator.solver.set_up()  # it reads the forms, which may change next
+            self._operator.solver.iterative().set_up()  # it reads the forms, which may change next
 
     @collective_call
     def _solve_batch(self, loads: Block, version: Version) -> list[Any]:
@@ -468,9 +490,10 @@ class MultiscaleProblem(FixedArguments):
                 'species on a continuous space, and no `mpc`, `mean` or `engine="incomplete"`.'
             )
         load, bubbles = self._loads_now()
-        method, lifted, local = exact_method(self._operator.solver, load, bubbles)
+        method, lifted, local = exact_method(self._operator.solver.iterative(), load, bubbles)
         bubble = _copy_of(self._functions[0])
-        system = reduced_system(self._fine, method.set_up(), lifted, local, bubble, orthonormal)
+        (fine,) = self._fine.members
+        system = reduced_system(fine, method.set_up(), lifted, local, bubble, orthonormal)
         self._outcome.describe([method.name])
         return system
 
@@ -484,7 +507,7 @@ class MultiscaleProblem(FixedArguments):
         last = self._last
         if last is None or last.version != self._operator.version:
             raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
-        preconditioner = self._operator.solver.choice.preconditioner()
+        preconditioner = self._operator.solver.iterative().choice.preconditioner()
         layout = preconditioner.layout
         found = estimate(preconditioner, self._norms, layout.load(last.load), layout.guess(last.u))
         if not found.trusted and self._tol is None:
@@ -510,7 +533,7 @@ class MultiscaleProblem(FixedArguments):
         load = given
         if self._operator.means(self._operator.version):
             load = self._iterate(load, self._goal())[0]
-        result, found = adapt(self._operator.solver, load, bubbles, self._norms, tol)
+        result, found = adapt(self._operator.solver.iterative(), load, bubbles, self._norms, tol)
         self._keep(given, load, result.u)
         self._outcome.record(result)
         if not result.converged:

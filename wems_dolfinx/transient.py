@@ -14,13 +14,20 @@ from .fem.blocks import Blocks, Forms
 from .fem.controls import checked_controls
 from .fem.norms import Errors
 from .fem.point_sources import PointSources
-from .fem.system import FineSystem
+from .fem.stacked import new_system
 from .fem.tracking import Tracker
 from .linalg.arrays import Block
 from .monitoring import progress, recording, stage
 from .multiscale.coarse_grid import Coarse
 from .multiscale.settings import Settings
-from .problems.client import check_literal, collective_call, fill_report, new_solver
+from .problems.client import (
+    check_literal,
+    collective_call,
+    describe_flow,
+    describe_solver,
+    is_small,
+    new_solver,
+)
 from .problems.members import FixedArguments
 from .problems.run_gradient import RunGradient
 from .problems.start import Start, at_time, time_of
@@ -142,9 +149,10 @@ class TransientProblem(FixedArguments):
             allows_ilu=allows_ilu,
             truncation=_TRUNCATION,
         )
-        self._fine = fine = FineSystem(blocks.space, bcs, blocks.parts, entity_maps=blocks.maps)
+        is_direct = allows_ilu and engine is None and is_small(blocks.spaces)
+        self._fine = fine = new_system(blocks, bcs, is_direct=is_direct)
         check_literal(fine.is_plain, engine=engine)
-        self._report = Report(fine_dimension=fine.species.dofs.size_global, estimated_error=0.0)
+        self._report = Report(fine_dimension=fine.species.global_count, estimated_error=0.0)
         self._dt = float(dt)
         self._scheme = SCHEMES[scheme]
         self._time = time
@@ -158,20 +166,18 @@ class TransientProblem(FixedArguments):
             self._start = Start(fine, blocks, u0, t)
         self._set_time(t)
         tracker = Tracker(fine)
-        shift = fem.Constant(fine.space.mesh, 1.0)
+        shift = fem.Constant(blocks.spaces[0].mesh, 1.0)
         with recording(self._report.times):
-            self._solver, self._grid = new_solver(fine, coarse, settings)
+            self._solver = new_solver(fine, coarse, settings)
             with stage("compilation"):
                 tracked = tracker.track(m), tracker.track(a)
-            pencil = Pencil(fine, *tracked, self._grid)
+            pencil = Pencil(fine, *tracked, self._solver.grid)
             with stage("compilation"):
                 self._reader = DataReader(pencil, L, outputs, points, tracker)
                 if engine == "submesh":
                     # The other engine solves the same local problems, and needs no single form.
                     form = pencil.shifted_form(shift)
-                    self._solver.choice.configure(
-                        local_form=form, engine=engine if form else "condensed"
-                    )
+                    self._solver.configure(local_form=form, engine=engine if form else "condensed")
         self._shifted = ShiftedSolver(pencil, self._solver, shift)
         self._gradient = RunGradient(blocks, self._shifted, self._reader, tracker, time)
         self._stepper = self._new_stepper(self._reader.refresh(), KnownShift())
@@ -256,13 +262,8 @@ class TransientProblem(FixedArguments):
 
     def _fill_report(self) -> None:
         shifted = self._shifted
-        fill_report(
-            self._report,
-            self._grid,
-            shifted.pencil.coefficients.bounds,
-            self._solver,
-            shifted.engines,
-        )
+        describe_flow(self._report, self._solver.grid, shifted.pencil.coefficients.bounds)
+        describe_solver(self._report, self._solver, shifted.engines)
         self._report.estimated_error = self._stepper.error
         self._report.iterations = shifted.iterations
 

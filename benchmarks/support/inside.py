@@ -10,7 +10,7 @@ from wems_dolfinx.solver.solver import Solver
 def solver_of(problem: wems.MultiscaleProblem) -> Solver:
     """Return the solver, with the problem's present matrix. Collective."""
     problem._update()
-    return problem._operator.solver
+    return problem._operator.solver.iterative()
 
 
 def preconditioner_of(problem: wems.MultiscaleProblem) -> Preconditioner:
@@ -25,4 +25,4 @@ def algorithm_of(problem: wems.MultiscaleProblem) -> Algorithm:
 
 def grid_of(problem: wems.MultiscaleProblem) -> CoarseGrid:
     """Return the problem's coarse grid."""
-    return problem._operator.grid
+    return problem._operator.solver.grid

@@ -10,11 +10,12 @@ from PIL import Image
 
 from helpers import COMM, ROOT, finish, launch, require_gmsh
 
+pytestmark = pytest.mark.as_shipped
 OURS = "--variant default --engine condensed"
 
 
 def demo(name, flags):
-    if name in ("hemker", "stokes_transport"):
+    if name in ("hemker", "stokes_transport", "conjugate_heat"):
         require_gmsh()
     return importlib.import_module(name).main(flags.split())
 
@@ -181,6 +182,13 @@ def test_the_reacting_plume_accounts_for_all_of_its_leak(folder):
     assert 0 < shares[0] < shares[1] < shares[2]
     COMM.Barrier()
     assert Image.open(folder / "c.png").width > 500
+
+
+@pytest.mark.long
+def test_the_chip_has_the_jump_of_its_paste_and_the_water_takes_its_heat(folder):
+    results = demo("conjugate_heat", f"--fine 50 --picture {folder}/t.png")
+    assert results.jump == pytest.approx(10 * 2e-4 / 0.014**2, rel=1e-8)
+    assert results.carried == pytest.approx(10, rel=0.05)
 
 
 @pytest.mark.long

@@ -155,8 +155,10 @@ def test_forms_and_conditions_that_do_not_belong_together():
         solve(a, L, other_bcs)
     with pytest.raises(ValueError, match="bilinear"):
         solve(L, a, bcs)
+    with pytest.raises(ValueError, match="another function space"):
+        solve(a, fem.form(other_L), bcs)
     with pytest.raises(TypeError, match="uncompiled"):
-        solve(a, fem.form(L), bcs)
+        wems.TransientProblem(a, a, fem.form(L), u0=0.0, dt=1.0)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Discontinuous spaces, against exact solutions and LU."""
 
 import wems_dolfinx as wems
+from wems_dolfinx.fem.dofs import describe_dofs
 
 import numpy as np
 import pytest
@@ -132,7 +133,10 @@ def test_plain_pivots_save_iterations_in_a_loop_with_dg(monkeypatch):
     loop = Euler(stirred("triangle", 24, 2, 1e-6), 1 / 24)
     counts = []
     for broken in (0,), ():
-        monkeypatch.setattr("wems_dolfinx.fem.dofs._discontinuous", lambda _, broken=broken: broken)
+        monkeypatch.setattr(
+            "wems_dolfinx.problems.client.describe_dofs",
+            lambda fine, broken=broken: describe_dofs(fine)._replace(discontinuous=broken),
+        )
         problem = wems.MultiscaleProblem(loop.a, loop.L)
         counts.append(0)
 

@@ -28,12 +28,13 @@ PROMISED = {
     "variant=None, "
     "engine=None, local_forms=None, keep_factors=None, u=None, petsc_options=None, "
     "petsc_options_prefix=None, form_compiler_options=None, jit_options=None, "
-    "entity_maps=None, mpc=None, mean=None, point_sources=None, kind=None)",
+    "entity_maps=None, mpc=None, mean=None, point_sources=None, P=None, kind=None)",
     "MultiscaleProblem.solve": "(self, rtol=None, *, max_iterations=500)",
     "MultiscaleProblem.solve_many": "(self, loads)",
     "MultiscaleProblem.estimate_error": "(self)",
     "MultiscaleProblem.adapt": "(self, tol)",
     **{f"MultiscaleProblem.{name}": "property" for name in ("a", "L", "bcs", "A", "b", "solver")},
+    **{f"MultiscaleProblem.{name}": "property" for name in ("x", "P_mat", "preconditioner")},
     "MultiscaleProblem.level": "property",
     "MultiscaleProblem.report": "property",
     "MultiscaleProblem.u": "property",

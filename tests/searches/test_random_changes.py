@@ -16,7 +16,11 @@ from hypothesis.stateful import (
 
 from plate import ROUNDING, Plate, largest
 
-pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The forms are not stabilized")]
+pytestmark = [
+    pytest.mark.usefixtures("both_solvers"),
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore:The forms are not stabilized"),
+]
 
 MESHES = {"quadrilateral": (64, 1), "triangle": (24, 2), "hexahedron": (10, 1)}
 CHOICES = [

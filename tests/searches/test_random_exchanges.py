@@ -16,7 +16,11 @@ from helpers import box
 from plate import largest
 from spaces import by_lu
 
-pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The forms are not stabilized")]
+pytestmark = [
+    pytest.mark.usefixtures("both_solvers"),
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore:The forms are not stabilized"),
+]
 MESHES = {"triangle": 32, "tetrahedron": 8, "interval": 60}
 WAYS = [None, "precondition", "incomplete", "condensed", "loop"]
 

@@ -286,6 +286,7 @@ class OtherScript(Script):
             assert errors(problem.solve(), expected).max() < 1e-8  # the exchange takes six digits
 
 
+@pytest.mark.usefixtures("both_solvers")
 @pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize(
@@ -303,6 +304,7 @@ def test_any_script_on_another_space_gives_the_answer_of_lu(turn, cell, kind):
     run_state_machine_as_test(lambda: OtherScript(cell, turn, kind), settings=options)
 
 
+@pytest.mark.usefixtures("both_solvers")
 @pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize(

@@ -11,7 +11,11 @@ from own_loop import Theta
 
 from helpers import gap
 
-pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The forms are not stabilized")]
+pytestmark = [
+    pytest.mark.usefixtures("both_solvers"),
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore:The forms are not stabilized"),
+]
 
 CHOICES = {
     "dt": [0.01, 1e-6, 1e-3, 0.3, 1e3],

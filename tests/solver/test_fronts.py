@@ -14,7 +14,11 @@ from helpers import COMM, box, field
 from plate import largest
 from spaces import DIRECT, by_lu
 
-pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The forms are not stabilized")]
+pytestmark = [
+    pytest.mark.usefixtures("both_solvers"),
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore:The forms are not stabilized"),
+]
 LUMPED = dx(scheme="vertex", degree=1)
 SOLVERS = {
     "default": wems.MultiscaleProblem,

@@ -12,7 +12,7 @@ from dolfinx import fem
 from helpers import WAYS, both_variants, every_way, first_engines, gap, space
 from plate import Plate, largest
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.usefixtures("both_solvers"), pytest.mark.long]
 
 CENTER = 0.5, 0.5
 WALLS = {"Dirichlet": 0.0, "Robin": 1.0, "penalty": 1e12}

@@ -12,8 +12,8 @@ from ..linalg.jit import kernel
 from ..linalg.numba_internals import at
 from ..linalg.redistribution import Rows
 from .compiler import Compiler
-from .dolfinx_internals import Compiled
-from .element_loop import ElementLoop, cells_of
+from .dolfinx_internals import Compiled, integrals_of
+from .element_loop import ElementLoop, add_integrals, cells_of
 from .species import DofRange, Species
 from .vectorized import VectorizedKernels
 
@@ -99,6 +99,17 @@ class Assembler:
         """Return what this rank's cells give to its rows, ghosts too, with local columns."""
         count = self._owned + len(self._map.ghosts)
         return self._assemble([self.loop(form)], self._cells, range(count), count)[0]
+
+    def over_parent(self, form: Compiled, parents: Ints) -> Rows:
+        """Return the same for a form over the parent of our mesh, given each cell's parent."""
+        count = self._owned + len(self._map.ghosts)
+        _, starts, columns = self._pattern_of(self._cells, range(count), count)
+        matrix = Rows(starts, columns, np.zeros(len(columns)))
+        form.vectorized = self._vectorized.for_assembly(form)
+        geometry = form.mesh.geometry
+        nodes = geometry.dofmaps[0][parents]
+        add_integrals(form, integrals_of(form), geometry.x, nodes, self._cells, matrix)
+        return matrix
 
     def _from_ghosts(
         self, loops: list[ElementLoop], cells: np.ndarray, numbers: Longs

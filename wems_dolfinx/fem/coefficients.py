@@ -5,9 +5,11 @@ The check finds a negative diffusion, the Peclet numbers, the contrast and the a
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 import sys
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.sparse import csr_array
 from ufl import classes
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
@@ -22,12 +25,14 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..linalg.arrays import Block, Flags, Ints, Reals
 from ..linalg.jit import kernel
+from ..linalg.redistribution import Rows
 from ..monitoring import stage, warn
 from .dolfinx_internals import cpp_object
 from .rewriting import tagged
 from .species import has_quadrature_data
-from .system import FineSystem
+from .stacked import AnySystem
 
+Lines = Callable[[], list[Reals]]  # returns the lines of the coarse grid
 STABLE_PECLET = 2  # beyond it, the fine solution oscillates
 _CHUNK = 1 << 17
 _SAMPLE = 50_000  # about so many cells stand for all, if the diffusion is one formula
@@ -79,6 +84,20 @@ class CoefficientBounds(NamedTuple):
         return self.diffusion * self.resistance
 
 
+class _Terms(NamedTuple):
+    """The expressions that a check evaluates.
+
+    Attributes:
+        by_species: Each integral, with K and b in it.
+        metric: The inverse of the cells' Jacobian.
+        is_smooth: Whether the diffusion is one formula.
+    """
+
+    by_species: dict[int, list[tuple[Any, fem.Expression]]]
+    metric: fem.Expression
+    is_smooth: bool
+
+
 class CoefficientCheck:
     """The terms `K grad u . grad v` and `(b . grad u) v` of a form's cell integrals, by species.
 
@@ -89,39 +108,49 @@ class CoefficientCheck:
         bounds: What the last check has found.
     """
 
-    def __init__(self, a: ufl.Form, fine: FineSystem) -> None:
-        self._fine = fine
-        space = fine.space
-        self._mesh = space.mesh
+    def __init__(self, a: Any, fine: AnySystem) -> None:
+        self._a = a
+        self._fine = fine.members[0]
+        self._mesh = self._fine.space.mesh
         self._comm = fine.comm
         self.bounds = CoefficientBounds()
         self._changes_in_a_row = 0
         self._has_warned = False
-        self._edge_stabilized = any(i.integral_type() == "interior_facet" for i in a.integrals())
-        cell = space.mesh.basix_cell()
-        midpoint = basix.geometry(cell).mean(axis=0, keepdims=True)
-        self._terms: dict[int, list[tuple[Any, fem.Expression]]] = {}  # by species
-        integrals = [each for each in tagged(a) if each.integral_type() == "cell"]
-        self._is_smooth = all(each.subdomain_id() == "everywhere" for each in integrals)
-        manifold = self._mesh.topology.dim != self._mesh.geometry.dim
-        foreign = any(i.ufl_domain().ufl_cargo() is not cpp_object(self._mesh) for i in integrals)
-        if manifold or foreign or any(has_quadrature_data(i.integrand()) for i in integrals):
-            return  # K is singular on a manifold, and the others have no values at our midpoints
-        for integral in integrals:
-            for species, terms in enumerate(transport_terms(integral.integrand(), space)):
-                if isinstance(terms, ufl.constantvalue.Zero):
-                    continue
-                diffusion = [terms[j] for j in range(self._mesh.geometry.dim**2)]
-                self._is_smooth &= not extract_coefficients(_unstabilized(ufl.as_vector(diffusion)))
-                terms *= fem.Constant(space.mesh, 1.0)  # ties a vector of plain numbers to the mesh
-                expression = fine.own_compiler.expression(terms, midpoint)
-                self._terms.setdefault(species, []).append((integral, expression))
-        self._metric = fine.own_compiler.expression(ufl.JacobianInverse(self._mesh), midpoint)
 
-    def check(self, lines: list[Reals], only: Flags | None = None) -> None:
+    @functools.cached_property
+    def _terms(self) -> _Terms | None:
+        """The compiled terms, or None if the form does not show them."""
+        if not isinstance(self._a, ufl.Form):
+            return None
+        domain = self._mesh
+        compiler = self._fine.own_compiler
+        midpoint = basix.geometry(domain.basix_cell()).mean(axis=0, keepdims=True)
+        integrals = [each for each in tagged(self._a) if each.integral_type() == "cell"]
+        is_smooth = all(each.subdomain_id() == "everywhere" for each in integrals)
+        manifold = domain.topology.dim != domain.geometry.dim
+        foreign = any(i.ufl_domain().ufl_cargo() is not cpp_object(domain) for i in integrals)
+        if manifold or foreign or any(has_quadrature_data(i.integrand()) for i in integrals):
+            return None  # K is singular on a manifold, and the others have no values at midpoints
+        found: dict[int, list[tuple[Any, fem.Expression]]] = {}
+        with stage("compilation"):
+            for integral in integrals:
+                each = transport_terms(integral.integrand(), self._fine.space)
+                for species, terms in enumerate(each):
+                    if isinstance(terms, ufl.constantvalue.Zero):
+                        continue
+                    diffusion = ufl.as_vector([terms[j] for j in range(domain.geometry.dim**2)])
+                    is_smooth &= not extract_coefficients(_unstabilized(diffusion))
+                    terms *= fem.Constant(domain, 1.0)  # ties plain numbers to the mesh
+                    expression = compiler.expression(terms, midpoint)
+                    found.setdefault(species, []).append((integral, expression))
+            metric = compiler.expression(ufl.JacobianInverse(domain), midpoint)
+        return _Terms(found, metric, is_smooth) if found else None
+
+    def check(self, lines: Lines, only: Flags | None = None) -> None:
         """Check the flagged cells, or all, for these grid lines."""
         with stage("checks"):
-            bounds = self._measured(lines, only)
+            negative, bounds = self.measure(lines, only)
+        self._judge(negative, bounds.stabilized_peclet)
         if only is not None and not self._comm.any(not only.all()):
             only = None
         if only is not None:  # the other cells are not looked at again
@@ -129,45 +158,51 @@ class CoefficientCheck:
         self.bounds = bounds
         self._changes_in_a_row = 0
 
-    def note_change(self, lines: list[Reals]) -> None:
+    def note_change(self, lines: Lines, is_harmless: Callable[[], bool] = bool) -> None:
         """Take note of a change in a time loop. Of those in a row, 1, 2, 4, ... get a check.
 
-        A check costs as much as an assembly, and more than a short step's solve.
+        A check costs as much as an assembly, and more than a short step's solve. It is left out if
+        `is_harmless` returns True.
         """
         count = self._changes_in_a_row + 1
-        if count.bit_count() == 1:
+        if count.bit_count() == 1 and not is_harmless():
             self.check(lines)
         self._changes_in_a_row = count
 
-    def note_pause(self, lines: list[Reals]) -> None:
+    def note_pause(self, lines: Lines, is_harmless: Callable[[], bool] = bool) -> None:
         """Take note that nothing has changed, and check the last change if it has had no check."""
-        if self._changes_in_a_row.bit_count() > 1:
+        if self._changes_in_a_row.bit_count() > 1 and not is_harmless():
             self.check(lines)
         self._changes_in_a_row = 0
 
-    def _measured(self, lines: list[Reals], only: Flags | None) -> CoefficientBounds:
-        if not self._terms:
-            return CoefficientBounds()
-        cells = self._fine.sample(_SAMPLE if self._is_smooth else sys.maxsize)
+    def measure(self, lines: Lines, only: Flags | None = None) -> tuple[float, CoefficientBounds]:
+        """Return how far the diffusion falls below zero, and the bounds. Judge neither."""
+        if (terms := self._terms) is None:
+            return 0.0, CoefficientBounds()
+        cells = self._fine.sample(_SAMPLE if terms.is_smooth else sys.maxsize)
         cells = cells if only is None else cells[only[cells]]
-        found = np.zeros((len(self._terms), 7))
+        found = np.zeros((len(terms.by_species), 7))
         # An expression's first evaluation can be collective, so a rank without cells joins in.
         for start in range(0, len(cells) or 1, _CHUNK):
-            for species, worst in zip(self._terms, found, strict=True):
-                self._measure(species, cells[start : start + _CHUNK], lines, worst)
+            for species, worst in zip(terms.by_species, found, strict=True):
+                self._measure(terms, species, cells[start : start + _CHUNK], lines(), worst)
         found = self._comm.max(found)
         diffuses = found[:, _DIFFUSION] > 0
         if diffuses.any():  # an immobile species adds no contrast
             found[~diffuses, _RESISTANCE] = 0.0
         worst = found.max(axis=0)
         negative, coarse, fine, unstabilized, diffusion, resistance, anisotropy = worst.tolist()
+        if self._a.integrals_by_type("interior_facet"):  # these may be the stabilization
+            unstabilized = 0.0
+        bounds = CoefficientBounds(coarse, fine, diffusion, resistance, unstabilized, anisotropy)
+        return negative, bounds
+
+    def _judge(self, negative: float, unstabilized: float) -> None:
         if negative:
             raise ValueError(
                 f"The diffusion is negative in some cells (down to {-negative:.3g}). It must be "
                 "positive, or a positive definite matrix: check its sign in the bilinear form."
             )
-        if self._edge_stabilized:
-            unstabilized = 0.0
         if unstabilized > STABLE_PECLET and not self._has_warned:
             warn(
                 f"The forms are not stabilized where the cell Peclet number is {unstabilized:.3g}: "
@@ -175,18 +210,19 @@ class CoefficientCheck:
                 'Refine the mesh, or use SUPG (`stabilization="auto"`).'
             )
             self._has_warned = True
-        return CoefficientBounds(coarse, fine, diffusion, resistance, unstabilized, anisotropy)
 
-    def _measure(self, species: int, cells: Ints, lines: list[Reals], worst: Reals) -> None:
+    def _measure(
+        self, terms: _Terms, species: int, cells: Ints, lines: list[Reals], worst: Reals
+    ) -> None:
         domain = self._mesh
         d = len(lines)
         values = np.zeros((len(cells), d * (d + 1)))
-        for integral, expression in self._terms[species]:
+        for integral, expression in terms.by_species[species]:
             inside = _within(integral, cells)
             values[inside] += expression.eval(domain, cells[inside]).reshape(-1, d * (d + 1))
         moving = cells if values[:, d * d :].any() else cells[:0]  # only a flow needs the sizes
         metric = np.zeros((len(cells), d * d))
-        metric[: len(moving)] = self._metric.eval(domain, moving).reshape(-1, d * d)
+        metric[: len(moving)] = terms.metric.eval(domain, moving).reshape(-1, d * d)
         corners = self._fine.nodes[moving, 0]
         diameter2 = np.zeros(len(cells))
         for axis, coordinates in zip(lines, domain.geometry.x.T, strict=False):
@@ -195,6 +231,21 @@ class CoefficientCheck:
         simplex = int(domain.ufl_domain().ufl_cell().is_simplex)
         degree = max(self._fine.species.scalars[species].element.degree, 1)
         _worst_cells(values, metric, diameter2, d, simplex, degree, worst)
+
+
+def looks_harmless(rows: Rows, species: Ints, is_dirichlet: Flags) -> bool:
+    """Return whether a whole matrix shows neither a negative diffusion nor a high Peclet number.
+
+    The skew part of a row, over its diagonal entry, is about the Peclet number of its cells. The
+    pattern must be symmetric.
+    """
+    count = len(species)
+    matrix = csr_array((rows.values, rows.columns, rows.starts.astype(np.int32)), (count, count))
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    row_of = np.repeat(np.arange(count), np.diff(rows.starts))
+    skew = np.abs(matrix.data - matrix.tocsc().data) / 2
+    sums = np.bincount(row_of, skew * (species[row_of] == species[matrix.indices]), count)
+    return bool(((sums <= STABLE_PECLET * matrix.diagonal()) | is_dirichlet).all())
 
 
 def _within(integral: ufl.Integral, cells: Ints) -> Any:

@@ -15,6 +15,7 @@ from dolfinx import fem, jit, mesh
 from ..linalg.communicator import Communicator
 from ..linalg.jit import compile_kernels
 from ..monitoring import progress
+from .block_form import BlockForm
 from .dolfinx_internals import Compiled
 from .modules import remembered_modules
 
@@ -38,8 +39,12 @@ class Compiler:
     jit_options: Options | None = None
     entity_maps: Sequence[mesh.EntityMap] = ()
 
-    def form(self, form: ufl.Form) -> Compiled:
-        """Return the compiled form."""
+    def form(self, form: Any) -> Any:
+        """Return a form as `Compiled`, or a `BlockForm` with such blocks."""
+        if isinstance(form, Compiled):
+            return form
+        if isinstance(form, BlockForm):
+            return BlockForm({place: self.form(each) for place, each in form.blocks.items()}, form)
 
         def build(options: Options | None) -> fem.Form:
             arguments = np.float64, self._form_options(), options, MPI.COMM_SELF, self.entity_maps

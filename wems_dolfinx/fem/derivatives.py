@@ -7,7 +7,7 @@ DOLFINx assembles, and includes that of SUPG's parameter.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import basix.ufl
@@ -17,25 +17,38 @@ from dolfinx import fem, mesh
 
 from ..linalg.arrays import offsets
 from ..monitoring import stage
+from .block_form import Place, blocks_of
 from .controls import Datum, Sums
 from .dolfinx_internals import Compiled, storage_of
 from .factors import by_components
 from .rewriting import by_tags, differentiated, self_contained
-from .system import FineSystem
+from .stacked import AnySystem
+
+
+def _written(form: Any) -> Iterator[tuple[Place, ufl.Form]]:
+    """Yield the UFL of each block of a form, unless it is zero."""
+    for place, block in blocks_of(form).items():
+        source = block.source if isinstance(block, Compiled) else block
+        if isinstance(source, fem.Form):
+            raise TypeError("A gradient needs UFL forms, but the problem was given compiled ones.")
+        if isinstance(source, ufl.Form):
+            yield place, source
 
 
 def data_of(*forms: Any) -> list[Datum]:
     """Return the functions and the constants of some forms, of which some may be zero."""
-    written = [form for form in forms if isinstance(form, ufl.Form)]
+    written = [block for form in forms for _, block in _written(form)]
     return [each for form in written for each in (*form.coefficients(), *form.constants())]
 
 
-def evaluated(form: Any, *functions: fem.Function) -> list[ufl.Integral]:
-    """Return the integrals of a form, with functions in place of its test and trial function."""
-    if not isinstance(form, ufl.Form):
-        return []
-    mapping = dict(zip(form.arguments(), functions, strict=False))
-    return list(ufl.replace(self_contained(form), mapping).integrals())
+def evaluated(form: Any, *functions: list[fem.Function]) -> list[ufl.Integral]:
+    """Return a form's integrals, with `member_functions` as its test and trial function."""
+    integrals = []
+    for place, block in _written(form):
+        own = (each[j] for each, j in zip(functions, place, strict=False))
+        mapping = dict(zip(block.arguments(), own, strict=False))
+        integrals += ufl.replace(self_contained(block), mapping).integrals()
+    return integrals
 
 
 class _ByFunction(NamedTuple):
@@ -56,9 +69,9 @@ class Derivative:
     """
 
     def __init__(
-        self, fine: FineSystem, integrals: Sequence[ufl.Integral], controls: Sequence[Datum]
+        self, fine: AnySystem, integrals: Sequence[ufl.Integral], controls: Sequence[Datum]
     ) -> None:
-        self._fine = fine
+        self._fine = fine.members[0]  # it assembles on other spaces too
         self._by_functions: list[_ByFunction] = []
         self._by_constants: list[tuple[Compiled, list[fem.Constant]]] = []
         wanted = {storage_of(each): each for each in controls}

@@ -2,44 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import basix
 import numpy as np
 from dolfinx import fem, la
 
-from ..linalg.arrays import Block, ConstInts, ConstReals, Ints, offsets
+from ..linalg.arrays import Block, ConstInts, ConstReals, Ints
 from ..linalg.jit import kernel
 from ..linalg.layout import Dofs
 from ..linalg.numba_internals import at
-from .species import Species
+from .stacked import AnySystem
 from .system import FineSystem
 
 
-def describe_dofs(fine: FineSystem) -> Dofs:
+def describe_dofs(fine: AnySystem) -> Dofs:
     """Return the owned dofs, as they are now. Collective."""
-    species = fine.species
-    points = places = _points(fine)
-    if discontinuous := _discontinuous([species]):
-        places = points.copy()
+    scalars = fine.species.scalars
+    discontinuous = tuple(j for j, scalar in enumerate(scalars) if scalar.element.discontinuous)
+
+    def owned(values: list[Block]) -> Block:
+        parts = [each[: m.full_count] for each, m in zip(values, fine.members, strict=True)]
+        return np.ascontiguousarray((np.vstack(parts) if len(parts) > 1 else parts[0])[fine.kept])
+
+    local = list(map(_points, fine.members))
+    points = owned(local)
+    places = owned(list(map(_places, fine.members, local))) if discontinuous else points
+    nodes = _nodes(fine.members)[fine.kept] if len(scalars) > 1 else None
+    flags = fine.dirichlet.flags
+    return Dofs(fine.comm, places, points, fine.species_of_dofs, flags, nodes, discontinuous)
+
+
+def _places(fine: FineSystem, points: Block) -> Block:
+    """Return `Dofs.places` for the points of all local dofs."""
+    places = points.copy()
+    if discontinuous := [each for each in fine.species.scalars if each.element.discontinuous]:
         of_cells = _cell_places(fine)[:, None]
-        for number in discontinuous:
-            places[species.cell_dofs[:, species.scalars[number].columns]] = of_cells
-
-    def owned(values: Block) -> Block:
-        return np.ascontiguousarray(values[: species.dofs.size_local][fine.kept])
-
-    kept = owned(points)
-    places = kept if places is points else owned(places)
-    nodes = _nodes([species])[fine.kept] if species.count > 1 else None
-    of_dofs = species.of_dofs[fine.kept]
-    return Dofs(fine.comm, places, kept, of_dofs, fine.dirichlet.flags, nodes, discontinuous)
-
-
-def _discontinuous(spaces: list[Species]) -> tuple[int, ...]:
-    scalars = [scalar for species in spaces for scalar in species.scalars]
-    return tuple(number for number, scalar in enumerate(scalars) if scalar.element.discontinuous)
+        for scalar in discontinuous:
+            places[fine.species.cell_dofs[:, scalar.columns]] = of_cells
+    return places
 
 
 def _cell_places(fine: FineSystem) -> Block:
@@ -57,39 +58,17 @@ def _cell_places(fine: FineSystem) -> Block:
     return np.column_stack([(weights @ axis[fine.nodes].T).min(axis=0) for axis in axes])
 
 
-def describe_spaces(spaces: Sequence[fem.FunctionSpace]) -> Dofs:
-    """Return the owned dofs of some spaces on one mesh, one space after another. Collective."""
-    each = [describe_dofs(FineSystem(space)) for space in spaces]
-    if len(each) == 1:
-        return each[0]
-    species = list(map(Species, spaces))
-    firsts = offsets([one.count for one in species]).tolist()
-    parts = [
-        (dofs.places, dofs.points, dofs.species + first, dofs.is_dirichlet)
-        for dofs, first in zip(each, firsts, strict=False)
-    ]
-    places, points, of_dofs, is_dirichlet = map(np.concatenate, zip(*parts, strict=True))
-    return Dofs(
-        each[0].comm,
-        places,
-        points,
-        of_dofs,
-        is_dirichlet,
-        _nodes(species),
-        _discontinuous(species),
-    )
-
-
-def _nodes(spaces: list[Species]) -> Ints:
-    """Return `Dofs.nodes` for all owned dofs of some spaces. Species need one element to share."""
-    labels: dict[Any, np.ndarray] = {}  # by element, for the dofs of each cell
+def _nodes(systems: list[FineSystem]) -> Ints:
+    """Return `Dofs.nodes` for all owned dofs. Species need one mesh and one element to share."""
+    labels: dict[Any, np.ndarray] = {}  # for the dofs of each cell
     found = []
     first = 0
-    for species in spaces:
+    for fine in systems:
+        species = fine.species
         nodes = np.empty(species.dofs.size_local + len(species.dofs.ghosts), np.int32)
         for scalar in species.scalars:
             dofs = species.cell_dofs[:, scalar.columns]
-            nodes[dofs] = labels.setdefault(scalar.element, first + dofs)
+            nodes[dofs] = labels.setdefault((fine.space.mesh, scalar.element), first + dofs)
         found.append(nodes[: species.dofs.size_local])
         first += len(nodes)
     return np.concatenate(found)

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import cpp, fem, mesh
 from dolfinx.fem import IntegralType
 from dolfinx.fem.forms import get_integration_domains
@@ -37,10 +36,11 @@ class Compiled(fem.Form):
     """A compiled form that remembers the UFL form and the entity maps behind it.
 
     Attributes:
+        source: The UFL form. If the user has compiled the form, it is that compiled form.
         vectorized: Its kernels for several cells at once, if an assembly has compiled them.
     """
 
-    def __init__(self, form: fem.Form, source: ufl.Form, maps: Sequence[mesh.EntityMap]) -> None:
+    def __init__(self, form: fem.Form, source: Any, maps: Sequence[mesh.EntityMap]) -> None:
         super().__init__(form._cpp_object, form.ufcx_form, form.code, form.module)
         self.source = source
         self.entity_maps = maps
@@ -53,6 +53,17 @@ def find_map(first: Any, second: Any, maps: Sequence[mesh.EntityMap]) -> mesh.En
         ends = each._cpp_object.topology, each._cpp_object.sub_topology
         if first.topology in ends and second.topology in ends:
             return each
+    return None
+
+
+def space_among(space: Any, known: Sequence[fem.FunctionSpace]) -> fem.FunctionSpace | None:
+    """Return the Python object for a C++ space, from itself or one with its mesh and element."""
+    for each in known:
+        if each._cpp_object is space:
+            return each
+    for each in known:
+        if each.mesh._cpp_object is space.mesh and each._cpp_object.element == space.element:
+            return fem.FunctionSpace(each.mesh, each.ufl_element(), space)
     return None
 
 
@@ -154,6 +165,19 @@ def is_foreign(form: fem.Form) -> bool:
     return form.mesh is not form.function_spaces[0].mesh
 
 
+def parent_cells(form: Compiled) -> Ints | None:
+    """Return for each cell of a form's space that of the form's mesh, if it is their parent."""
+    own = form.function_spaces[0].mesh
+    link = find_map(own, form.mesh, form.entity_maps) if is_foreign(form) else None
+    if link is None or link._cpp_object.sub_topology is not own.topology:
+        return None
+    if own.topology.dim != form.mesh.topology.dim:
+        return None
+    cells = own.topology.index_map(own.topology.dim)
+    every = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+    return np.asarray(link.sub_topology_to_topology(every, False), np.int32)
+
+
 def _on_own_mesh(form: Compiled, integral: Integral) -> Integral:
     if not is_foreign(form):
         return integral
@@ -163,8 +187,12 @@ def _on_own_mesh(form: Compiled, integral: Integral) -> Integral:
         raise ValueError(
             'With `engine="submesh"`, integrate over a mesh of the same dimension as the space.'
         )
-    inverse = link._cpp_object.sub_topology is own.topology
-    cells = link.sub_topology_to_topology(integral.cells.flatten(), inverse)
+    if (parents := parent_cells(form)) is None:
+        cells = link.sub_topology_to_topology(integral.cells.flatten(), False)
+    else:  # DOLFINx's own inverse takes ten times as long
+        numbers = np.full(len(form.mesh.geometry.dofmaps[0]), -1, np.int32)
+        numbers[parents] = np.arange(len(parents))
+        cells = numbers[integral.cells]
     integral = integral.moved(np.reshape(cells, integral.cells.shape))
     return integral.select((integral.cells >= 0).all(axis=1))
 

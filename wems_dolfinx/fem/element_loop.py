@@ -42,11 +42,14 @@ def has_simple_integrals(form: fem.Form) -> bool:
     """Return whether a form has only cells and exterior facets of one mesh, and plain dofs."""
     functions = functions_of(form)
     spaces = [*form.function_spaces, *(function.function_space for function in functions)]
-    return (
-        set(form.integral_types) <= set(_WIDTHS)
-        and not needs_facet_permutations(form)
-        and all(s.mesh is form.mesh and not s.element.needs_dof_transformations for s in spaces)
+    return has_simple_kernels(form) and all(
+        s.mesh is form.mesh and not s.element.needs_dof_transformations for s in spaces
     )
+
+
+def has_simple_kernels(form: fem.Form) -> bool:
+    """Return whether each of a form's kernels sees one cell, however that is turned."""
+    return set(form.integral_types) <= set(_WIDTHS) and not needs_facet_permutations(form)
 
 
 def cells_of(form: fem.Form) -> Flags:
@@ -75,14 +78,14 @@ def add_integrals(
     cells: np.ndarray,
     target: Rows | Reals,
 ) -> None:
-    """Assemble a form that `has_simple_integrals` on another mesh, from packed coefficients.
+    """Assemble a form that `has_simple_kernels` on another mesh, from packed coefficients.
 
     That mesh has the points `x`, and for each cell its `nodes` and its dofs, `cells`. The `target`
     has the first rows of the matrix or vector. All other rows are left out, negative ones too.
     """
     if isinstance(target, Rows):
         row_count = len(target.starts) - 1
-        output = *target, np.empty(cells.max() + 1, np.int32)
+        output = *target, np.empty(cells.max(initial=0) + 1, np.int32)
     else:
         row_count = len(target)
         output = *_NO_PATTERN, target, np.empty(0, np.int32)

@@ -15,10 +15,10 @@ from .blocks import Blocks
 from .controls import Datum, Sums, among
 from .factors import by_components
 from .species import Species, owned_part
-from .system import FineSystem
+from .stacked import AnySystem
 
 
-def initial_state(fine: FineSystem, blocks: Blocks, u0: Any) -> Reals:
+def initial_state(fine: AnySystem, blocks: Blocks, u0: Any) -> Reals:
     """Return the owned vector. One number serves all rows of a list too. Collective."""
     functions = [fem.Function(part.space) for part in blocks.parts]
     for function, item in zip(functions, _by_parts(blocks, u0), strict=True):
@@ -41,7 +41,7 @@ def initial_data(u0: Any) -> list[Datum]:
 
 
 def pull_back_initial(
-    fine: FineSystem, blocks: Blocks, u0: Any, slopes: Reals, controls: list[Datum], sums: Sums
+    fine: AnySystem, blocks: Blocks, u0: Any, slopes: Reals, controls: list[Datum], sums: Sums
 ) -> None:
     """Turn the derivatives by the owned initial state into those by controls. Collective."""
     for part, item, own in zip(
@@ -51,7 +51,7 @@ def pull_back_initial(
 
 
 def _pull_back(
-    fine: FineSystem,
+    fine: AnySystem,
     space: fem.FunctionSpace,
     u0: Any,
     slopes: Reals,
@@ -94,7 +94,7 @@ def _is_number(value: Any) -> bool:
     return is_constant or isinstance(value, numbers.Real)
 
 
-def _assign(fine: FineSystem, u: fem.Function, u0: Any) -> None:
+def _assign(fine: AnySystem, u: fem.Function, u0: Any) -> None:
     space = u.function_space
     if isinstance(u0, fem.Function):
         validation.check_function("u0", u0, space)

@@ -10,6 +10,7 @@ from dolfinx import fem, la
 from scipy.sparse import csr_array
 
 from ..linalg.arrays import SUM_ROUNDING, Block, Reals
+from .stacked import AnySystem
 from .system import FineSystem
 
 
@@ -20,20 +21,20 @@ class LinearHats:
     discontinuous species has the constants of its cells in place of hats.
     """
 
-    def __init__(self, fine: FineSystem) -> None:
+    def __init__(self, fine: AnySystem) -> None:
         self._fine = fine
         self._comm = fine.comm
-        self._tests = [_test_of(fine, species) for species in range(fine.species.count)]
+        self._tests = [[_test_of(m, j) for j in range(m.species.count)] for m in fine.members]
         # A master's load holds those of its slaves, whose hats get their shares back.
-        copies = np.ones((fine.species.dofs.size_local, 1))
+        copies = np.ones((fine.full_count, 1))
         self._copies = np.maximum(fine.restricted(copies)[:, 0], 1.0)
         at_dirichlet = self._tested(fine.dirichlet.flags.astype(np.float64))
         self._free = [np.abs(each) < 1e-9 for each in at_dirichlet]
 
     def _tested(self, load: Reals) -> list[Reals]:
         """Return for each species what a linear form, an owned vector, gives for its owned hats."""
-        load = self._fine.expanded(load / self._copies)
-        return [test(load) for test in self._tests]
+        loads = self._fine.split(self._fine.expanded(load / self._copies))
+        return [test(own) for own, tests in zip(loads, self._tests, strict=True) for test in tests]
 
     def _at_free(self, load: Reals) -> list[Reals]:
         return [each[free] for each, free in zip(self._tested(load), self._free, strict=True)]

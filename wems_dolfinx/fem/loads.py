@@ -8,7 +8,6 @@ it is in the earlier state of a time step, it becomes a matrix product. The user
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -23,10 +22,12 @@ from ..linalg.arrays import Block, Ints, Reals
 from ..linalg.sparse import subtract_product
 from ..linalg.versions import Cache, new_version
 from ..monitoring import log, stage
+from .block_form import BlockForm, blocks_of
 from .controls import Datum
 from .dolfinx_internals import Compiled, with_data
 from .factors import Factor, is_factor
 from .rewriting import assemble_alike, by_tags, perturbed_copies, self_contained, tagged
+from .stacked import StackedSystem
 from .system import FineSystem
 from .tracking import Tracker
 
@@ -39,14 +40,19 @@ _MOST_TERMS = 64
 class Load:
     """A linear form and its owned vector. All methods are collective.
 
+    Args:
+        form: The linear form.
+        tracker: Watches its data.
+        fine: The system of its space.
+
     Attributes:
         form: The form, with the versions of its data.
     """
 
-    def __init__(self, form: ufl.Form | Compiled, tracker: Tracker) -> None:
+    def __init__(self, form: Any, tracker: Tracker, fine: FineSystem) -> None:
         self.form = tracker.track(form)
         self._tracker = tracker
-        self._fine = tracker.fine
+        self._fine = fine
         self._vector = Cache[Reals]()
         self._read: int | None = None  # the version at the last computation
         self._varied: tuple[Datum, ...] = ()
@@ -63,6 +69,9 @@ class Load:
         return self._vector.get((geometry, self.form.version), lambda: self._compute(geometry))
 
     def _compute(self, geometry: int) -> Reals:
+        if self._fine.is_direct or not isinstance(self.form.compiled.source, ufl.Form):
+            with stage("assembly"):  # a rewriting would cost more than it saves, or has no UFL
+                return self._fine.vector(self.form.compiled)[:, 0]
         changed = () if self._read is None else self.form.changed_data(self._read)
         self._read = new_version()
         if (geometry, self.form.version_without(self._varied)) != self._fixed:
@@ -88,7 +97,7 @@ class Load:
         terms = separate(self.form.compiled, constants, self._fine)
         if any(not set(constants).isdisjoint(form.source.constants()) for _, form in terms):
             return None
-        loads = [(factor, Load(form, self._tracker)) for factor, form in terms]
+        loads = [(factor, Load(form, self._tracker, self._fine)) for factor, form in terms]
         log(self._fine.comm, "the load is now a sum of %d terms with changing factors", len(loads))
         zero = np.zeros(self._fine.owned_count)
         return lambda: sum((factor() * load.vector() for factor, load in loads), zero)
@@ -110,12 +119,46 @@ class Load:
         return product.vector if agrees else None
 
 
-def separated_loads(L: ufl.Form, tracker: Tracker) -> list[tuple[Factor, Load]]:
-    """Return the terms of a linear form, with all constants factored out at once. Collective."""
+class StackedLoad:
+    """The same for a `BlockForm`, with a `Load` for each of its rows."""
+
+    def __init__(self, form: BlockForm, tracker: Tracker, fine: StackedSystem) -> None:
+        self.form = tracker.track(form)
+        self._fine = fine
+        rows = self.form.compiled.blocks.items()
+        self._loads = BlockForm({at: Load(row, tracker, fine.members[at[0]]) for at, row in rows})
+        self._vector = Cache[Reals]()
+
+    def vector(self, geometry: int = 0) -> Reals:
+        """Return the vector, as `Load.vector` does."""
+
+        def joined() -> Reals:
+            return self._fine.by_rows(self._loads, lambda _, row: row.vector(geometry)[:, None])[
+                :, 0
+            ]
+
+        return self._vector.get((geometry, self.form.version), joined)
+
+
+AnyLoad = Load | StackedLoad
+
+
+def new_load(form: Any, tracker: Tracker) -> AnyLoad:
+    """Return the load of a linear form on the tracker's system. Collective."""
     fine = tracker.fine
-    parts = by_tags(tagged(L)) if isinstance(L, ufl.Form) else []
-    terms = (separate(fine.compiler.form(part), part.constants(), fine) for part in parts)
-    return [(factor, Load(form, tracker)) for factor, form in itertools.chain(*terms)]
+    if isinstance(fine, StackedSystem):
+        return StackedLoad(form, tracker, fine)
+    return Load(form, tracker, fine)
+
+
+def separated_loads(L: Any, tracker: Tracker) -> Iterator[tuple[Factor, AnyLoad]]:
+    """Yield the terms of a linear form, with all constants factored out at once. Collective."""
+    for place, row in blocks_of(L).items():
+        fine = tracker.fine.members[place[0]]
+        for part in by_tags(tagged(row)) if isinstance(row, ufl.Form) else []:
+            for factor, form in separate(fine.compiler.form(part), part.constants(), fine):
+                term = BlockForm({place: form}) if isinstance(L, BlockForm) else form
+                yield factor, new_load(term, tracker)
 
 
 class _Derivative(NamedTuple):

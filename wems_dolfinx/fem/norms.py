@@ -14,7 +14,9 @@ from dolfinx import fem
 from ..linalg.arrays import Block, Reals
 from ..linalg.exchange import column_units
 from .species import Selection, component
+from .stacked import AnySystem
 from .system import FineSystem
+from .unknowns import filled
 from .validation import check_on_mesh, check_same_space
 
 _L2, _H1, _MEAN = range(3)  # the columns of the sums
@@ -128,14 +130,35 @@ class _Span(NamedTuple):
 
 
 class Norms:
-    """Compares functions of one space, given at the owned dofs. All methods are collective.
+    """Compares functions of one system, given at the owned dofs. All methods are collective.
 
     Args:
-        fine: The space.
+        fine: The system.
         region: A UFL condition. The error is then measured only where it holds.
     """
 
-    def __init__(self, fine: FineSystem, region: Any = None) -> None:
+    def __init__(self, fine: AnySystem, region: Any = None) -> None:
+        self._fine = fine
+        self._spaces = [_SpaceNorms(each, region) for each in fine.members]
+
+    def _parts(self, owned: np.ndarray) -> list[Reals]:
+        return self._fine.split(self._fine.expanded(owned))
+
+    def compare(self, error: np.ndarray, reference: np.ndarray) -> Comparison:
+        """Return the relative errors. Zero against a reference of zero is zero."""
+        found = map(_SpaceNorms.compare, self._spaces, self._parts(error), self._parts(reference))
+        return Comparison(*np.vstack(list(found)).max(axis=0).tolist())
+
+    def density(self, error: Block) -> Block:
+        """Return a multiple of the squared H1 seminorm, spread over the owned dofs."""
+        parts = self._parts(error / column_units(self._fine.comm, error))
+        return self._fine.joined(list(map(_SpaceNorms.density, self._spaces, parts)))
+
+
+class _SpaceNorms:
+    """The same on one space, for vectors that have the slaves too."""
+
+    def __init__(self, fine: FineSystem, region: Any) -> None:
         self._fine = fine
         space = fine.space
         self._functions = error, reference = fem.Function(space), fem.Function(space)
@@ -152,12 +175,11 @@ class Norms:
             integrand += sums[2 * j, _MEAN] + pair[1] * sums[2 * j + 1, _MEAN]
         self._form = fine.own_compiler.form(integrand * self._dx)
 
-    def compare(self, error: np.ndarray, reference: np.ndarray) -> Comparison:
-        """Return the relative errors. Zero against a reference of zero is zero."""
+    def compare(self, error: Reals, reference: Reals) -> list[list[float]]:
+        """Return the fields of a `Comparison` for each species."""
         fine = self._fine
         count = fine.species.count
-        vectors = fine.expanded(error), fine.expanded(reference)
-        spans = [self._take(*vectors, dofs) for dofs in fine.species.selections]
+        spans = [self._take(error, reference, dofs) for dofs in fine.species.selections]
         for function in self._functions:
             function.x.scatter_forward()
         with np.errstate(over="ignore", invalid="ignore"):
@@ -171,7 +193,7 @@ class Norms:
             l2, centered = (_ratio(errors[_L2], each) for each in (whole, variance))
             h1 = _ratio(errors[_H1], sizes[_H1])
             found.append([l2, h1, centered, h1 if span.spread >= _CONSTANT else 0.0])
-        return Comparison(*np.max(found, axis=0).tolist())
+        return found
 
     def _take(self, error: Reals, reference: Reals, dofs: Selection) -> _Span:
         """Put one species into the two functions, in its own unit and without its offset."""
@@ -183,9 +205,9 @@ class Norms:
             function.x.array[: len(error)][dofs] = each / span.unit
         return span
 
-    def density(self, error: Block) -> Block:
-        """Return a multiple of the squared H1 seminorm, spread over the owned dofs."""
-        self._fine.store(error / column_units(self._fine.comm, error), self._functions[0])
+    def density(self, error: Reals) -> Block:
+        """Return the squared H1 seminorm as a load."""
+        filled(self._functions[0], error)
         return self._fine.vector(self._density)
 
     @functools.cached_property

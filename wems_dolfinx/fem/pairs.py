@@ -7,9 +7,10 @@ the entries of S in its columns. Each rank does that by itself, for the dofs of 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from dolfinx import fem, la
-from scipy.sparse import csr_array
+from dolfinx import fem
 
 from ..linalg.arrays import Block, Ints, Reals, offsets
 from ..linalg.exchange import Exchange
@@ -17,10 +18,9 @@ from ..linalg.jit import kernel
 from ..linalg.numba_internals import at
 from ..linalg.short_rows import dot
 from ..monitoring import stage
-from .assembly import global_numbers
 from .controls import Sums
 from .derivatives import Derivative
-from .system import FineSystem
+from .stacked import AnySystem
 
 
 class ColoredPattern:
@@ -28,22 +28,19 @@ class ColoredPattern:
 
     Args:
         fine: The space.
-        matrix: A matrix on it, whose values are not read.
+        matrix: A `new_matrix` on it, whose values are not read.
 
     Attributes:
         colors: The color of each dof.
         by_color: The entries of each color, and their rows. All ranks have as many colors.
     """
 
-    def __init__(self, fine: FineSystem, matrix: la.MatrixCSR) -> None:
+    def __init__(self, fine: AnySystem, matrix: Any) -> None:
         self._fine = fine
-        dofs = fine.species.dofs
-        numbers = global_numbers(dofs).astype(np.int32)
-        self._exchange = Exchange(fine.comm, fine.comm.starts(dofs.size_local), numbers)
+        numbers = fine.local_numbers().astype(np.int32)
+        self._exchange = Exchange(fine.comm, fine.comm.starts(fine.full_count), numbers)
         count = len(numbers)
-        whole = np.ones(len(matrix.indices), np.int8), matrix.indices, matrix.indptr
-        columns = matrix.index_map(1)
-        pattern = csr_array(whole, (count, columns.size_local + columns.num_ghosts))[:, :count]
+        pattern = fine.local_pattern(matrix)
         self.rows, mirrored = (
             (each.indptr.astype(np.int32), each.indices.astype(np.int32))
             for each in (pattern, pattern.tocsc())
@@ -76,14 +73,26 @@ class PairSum:
             _add_pairs(*pattern.rows, pattern.local(tests), pattern.local(trials), self._values)
 
     def add_to(
-        self, sums: Sums, derivative: Derivative, test: fem.Function, trial: fem.Function
+        self,
+        sums: Sums,
+        derivative: Derivative,
+        test: list[fem.Function],
+        trial: list[fem.Function],
     ) -> None:
-        """Add the sum over the pairs of a derivative, which is written in these two functions."""
+        """Add the sum over the pairs of a derivative, written in these `member_functions`."""
+        colors = self._pattern.colors
         for color, (entries, rows) in enumerate(self._pattern.by_color):
-            trial.x.array[:] = self._pattern.colors == color
-            test.x.array[:] = 0.0
-            test.x.array[rows] = self._values[entries]
+            values = np.zeros(len(colors))
+            values[rows] = self._values[entries]
+            _set_local(trial, colors == color)
+            _set_local(test, values)
             derivative.add_to(sums)
+
+
+def _set_local(functions: list[fem.Function], values: np.ndarray) -> None:
+    """Fill some functions, ghosts too, one after another."""
+    for function in functions:
+        function.x.array[:], values = np.split(values, [len(function.x.array)])
 
 
 @kernel

@@ -13,7 +13,9 @@ from ..linalg.arrays import Block
 from ..linalg.versions import Cache
 from .factors import Factor, is_factor
 from .points import point_weights
-from .system import FineSystem
+from .stacked import AnySystem
+
+_NONE = csr_array((0, 0))
 
 
 class PointSources:
@@ -27,7 +29,7 @@ class PointSources:
         strengths: The distinct expressions. All plain numbers share the strength 1.
     """
 
-    def __init__(self, fine: FineSystem, given: Any) -> None:
+    def __init__(self, fine: AnySystem, given: Any) -> None:
         self._fine = fine
         pairs = [] if given is None else list(given) if np.iterable(given) else [given]
         if not all(isinstance(each, (list, tuple)) and len(each) == 2 for each in pairs):
@@ -38,7 +40,9 @@ class PointSources:
         rows = [numbers_of.setdefault(expression, len(numbers_of)) for _, expression in each]
         self.strengths = list(map(Factor, numbers_of))
         entries = [multiple for multiple, _ in each], (rows, np.arange(len(each)))
-        self._mixing = csr_array(entries, (len(numbers_of), len(each)), np.float64)
+        self._mixing = (
+            csr_array(entries, (len(numbers_of), len(each)), np.float64) if pairs else _NONE
+        )
         self._rows = Cache[csr_array]()
 
     @property
@@ -52,8 +56,15 @@ class PointSources:
 
     def _located(self) -> csr_array:
         fine = self._fine
-        rows = map(csr_array, point_weights(fine, self._points, "point_sources"))
-        return self._mixing @ vstack([csr_array((0, fine.owned_count)), *rows], "csr")
+        each = map(csr_array, point_weights(fine, self._points, "point_sources"))
+        rows = vstack([csr_array((0, fine.owned_count)), *each], "csr")
+        is_lost = (fine.comm.sum(np.diff(rows.indptr)) == 0) & (abs(self._mixing).sum(axis=0) > 0)
+        for point, species in np.argwhere(is_lost.reshape(-1, fine.species.count)):
+            raise ValueError(
+                f"The point {self._points[point]} in `point_sources` lies outside the submesh of "
+                f"species {species}. Give it the strength 0 for that species."
+            )
+        return self._mixing @ rows
 
     def add_to(self, load: Block, geometry: int) -> None:
         """Add the present sources to one owned load."""

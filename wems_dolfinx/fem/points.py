@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import mesh
 
 from ..linalg.arrays import Block, Reals
+from .stacked import AnySystem
 from .system import FineSystem
 
 _INSIDE = 1e-9  # relative to a cell, so free of units
@@ -28,37 +29,58 @@ class _Place(NamedTuple):
     offset: Reals
 
 
-def point_weights(fine: FineSystem, points: Sequence[Any], name: str) -> Iterator[Block]:
+def point_weights(fine: AnySystem, points: Sequence[Any], name: str) -> Iterator[Block]:
     """Yield for each point the owned rows whose products with a function are its species there.
 
     A mesh only approximates a curved surface or boundary, so a point just off the mesh stands for
-    the nearest one on it. `name` is the argument that has the points. Collective.
+    the nearest one on it. The species whose submeshes lack the point have rows of zeros. `name` is
+    the argument that has the points. Collective.
     """
-    comm = fine.comm
-    dimension = fine.space.mesh.geometry.dim
-    first_extents = _extents(fine, slice(None if len(points) else 0), 0)
+    members = fine.members
+    dimension = members[0].space.mesh.geometry.dim
+    first_extents = [_extents(each, slice(None if len(points) else 0), 0) for each in members]
     for given in points:
         point = np.atleast_1d(np.asarray(given, dtype=np.float64))
         if point.shape == (3,) and not point[dimension:].any():  # as DOLFINx writes all points
             point = point[:dimension]
         if point.shape != (dimension,):
             raise ValueError(f"`{name}` has the point {point}, but the mesh has {dimension} axes.")
-        place = _containing(fine, point, first_extents)
-        if not comm.any(place is not None):
-            place = _nearest(fine, point, f"The point {point} in `{name}`")
-        is_finder = comm.max(-1 if place is None else comm.rank) == comm.rank
-        yield _rows_at(fine, place if is_finder else None)
+        places = [_containing(m, point, e) for m, e in zip(members, first_extents, strict=True)]
+        if not fine.comm.any(any(places)):
+            places = _nearest_of_all(members, point, f"The point {point} in `{name}`")
+        finders = fine.comm.max([-1 if place is None else fine.comm.rank for place in places])
+        rows = []
+        for j, member in enumerate(members):
+            loads = [np.zeros((each.owned_count, 1)) for each in members]
+            for load in _loads_at(member, places[j] if finders[j] == fine.comm.rank else None):
+                loads[j] = load
+                rows.append(fine.joined(loads).T)
+        yield np.vstack(rows)
 
 
-def _rows_at(fine: FineSystem, place: _Place | None) -> Block:
-    rows = []
+def _loads_at(fine: FineSystem, place: _Place | None) -> Iterator[Block]:
+    """Yield the load of a unit source of each species."""
     for scalar in fine.species.scalars:
         weights = fine.species.vector()
         if place is not None:
             values = scalar.element.basix_element.tabulate(0, place.reference[None])
             weights.array[fine.species.cell_dofs[place.cell, scalar.columns]] = values.ravel()
-        rows.append(fine.summed(weights).T)
-    return np.vstack(rows)
+        yield fine.summed(weights)
+
+
+def _nearest_of_all(members: list[FineSystem], point: Reals, what: str) -> list[_Place | None]:
+    """Return the nearest place on each mesh that is near enough. Raise if none is. Collective."""
+    places = []
+    errors = []
+    for member in members:
+        try:
+            places.append(_nearest(member, point, what))
+        except ValueError as error:
+            places.append(None)
+            errors.append(error)
+    if len(errors) == len(members):
+        raise errors[0]
+    return places
 
 
 def _extents(fine: FineSystem, cells: Any, axis: int) -> tuple[Reals, Reals]:

@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import common, fem, la
 from ufl.algorithms import extract_coefficients
 
-from ..linalg.arrays import Block, Ints, Longs, Reals
+from ..linalg.arrays import Block, Ints, Longs, Reals, offsets
 
 Selection = slice | Longs  # picks some dofs out of a vector
 
@@ -93,6 +93,7 @@ class Species:
     Attributes:
         scalars: The description of each species.
         dofs: This rank's range of dofs.
+        owned_count, global_count: The numbers of dofs on this rank, and on all.
         degree: The highest degree of a species.
     """
 
@@ -102,6 +103,8 @@ class Species:
         self.scalars = list(scalars_of(space.ufl_element()))
         self.count = len(self.scalars)
         self.dofs = DofRange.of(space.dofmap.index_map, space.dofmap.index_map_bs)
+        self.owned_count = self.dofs.size_local
+        self.global_count = self.dofs.size_global
         self.degree: int = max(each.element.degree for each in self.scalars)
 
     @property
@@ -130,6 +133,21 @@ class Species:
     def vector(self) -> la.Vector:
         """Return zeros for all dofs, ghosts too."""
         return la.vector(self._dofmap.index_map, self._dofmap.index_map_bs)
+
+
+class StackedSpecies:
+    """The species of several spaces, whose owned dofs follow each other. See `Species`."""
+
+    is_plain = False
+
+    def __init__(self, spaces: list[Species]) -> None:
+        firsts = offsets([each.count for each in spaces]).tolist()
+        pairs = zip(spaces, firsts, strict=False)
+        self.scalars = [scalar for each in spaces for scalar in each.scalars]
+        self.count = len(self.scalars)
+        self.of_dofs: Ints = np.concatenate([each.of_dofs + first for each, first in pairs])
+        self.owned_count = len(self.of_dofs)
+        self.global_count = sum(each.global_count for each in spaces)
 
 
 def selections_of(species: Ints, count: int) -> list[Selection]:

@@ -1,9 +1,9 @@
-"""The user's function space and Dirichlet data, and assembly on the mesh's own partition."""
+"""Assembly on one function space, on the mesh's own partition."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
+import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,43 +13,33 @@ from dolfinx import cpp, fem, la
 from dolfinx.fem import petsc
 from scipy.sparse import csr_array, safely_cast_index_arrays
 
-from ..errors import NotFiniteError
 from ..linalg.arrays import Block, ConstInts, ConstReals, Flags, Ints, Longs, Reals, touching
-from ..linalg.communicator import Communicator
 from ..linalg.jit import kernel
 from ..linalg.redistribution import Rows
-from . import validation
 from .assembly import Assembler, global_numbers
 from .blocks import UserSpace
-from .compiler import Compiler
-from .constraints import Constraints
-from .dirichlet import Dirichlet
-from .dolfinx_internals import Compiled, bind, cpp_object, integrals_of, is_foreign
-from .element_loop import cells_of, has_simple_integrals, is_simple
+from .dolfinx_internals import Compiled, bind, cpp_object, integrals_of, is_foreign, parent_cells
+from .element_loop import cells_of, has_simple_integrals, has_simple_kernels, is_simple
 from .rewriting import with_finer_quadrature
-from .species import Selection, Species, component, owned_part, selections_of, unrolled
+from .species import Species, component, unrolled
+from .unknowns import Unknowns, filled
 
 _UNROLLED = la.BlockMode.expanded
 _BLUR = 1e-13
 LOTS = 2**31
 
 
-class FineSystem:
-    """Assembles forms into arrays over the dofs that this rank owns, without the slaves.
+class FineSystem(Unknowns):
+    """Assembles forms on one space into arrays over the owned dofs, without the slaves.
 
     Args:
         space: The function space.
         bcs: The Dirichlet conditions.
         parts: The user's spaces with their constraints. By default that is the space itself.
-        options: The options and entity maps of a `Compiler`.
-
-    Attributes:
-        dirichlet: Follows the conditions.
-        compiler: Compiles the user's forms, and what is made of them.
-        own_compiler: Compiles other forms. The user's options for FFCx need not suit those.
-        kept: Picks the owned dofs that are no slaves.
-        owned_count: How many those are.
+        options: Those of `Unknowns`.
     """
+
+    species: Species
 
     def __init__(
         self,
@@ -59,28 +49,24 @@ class FineSystem:
         **options: Any,
     ) -> None:
         self.space = space
-        self.comm = Communicator.of(space.mesh.comm)
-        self.compiler = Compiler(self.comm, **options)
-        self.own_compiler = dataclasses.replace(self.compiler, form_options=None)
-        self.species = Species(space)
-        self._parts = parts or [UserSpace(space)]
-        self._full_count = self.species.dofs.size_local
-        tied = [part for part in parts if part.mpc is not None]
-        self._constraints = Constraints(self.comm, self._full_count, tied) if tied else None
-        self.kept: Selection = self._constraints.kept if self._constraints else slice(None)
-        with self.comm.collective_errors():
-            self.dirichlet = Dirichlet(self._parts, self.kept, bcs)
-        self.owned_count = len(self.dirichlet.flags)
+        self._buffers = weakref.WeakKeyDictionary[fem.Form, la.MatrixCSR]()
+        super().__init__(Species(space), parts or [UserSpace(space)], bcs, **options)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the space is scalar and continuous, and has no constraints."""
-        return self.species.is_plain and self._constraints is None
+    def members(self) -> list[FineSystem]:
+        """Itself, as the only one of the systems that a `StackedSystem` would have."""
+        return [self]
 
-    @functools.cached_property
-    def selections(self) -> list[Selection]:
-        """The dofs of each species in an owned vector."""
-        return selections_of(self.species.of_dofs[self.kept], self.species.count)
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Return the part of each member in a vector over all owned dofs."""
+        return [vector]
+
+    def joined(self, loads: Sequence[Block]) -> Block:
+        """Return the owned load, given that of each member."""
+        return loads[0]
+
+    def _is_simple(self, form: fem.Form) -> bool:
+        return not self.is_direct and is_simple(form, self.space)
 
     @functools.cached_property
     def _assembler(self) -> Assembler:
@@ -112,18 +98,9 @@ class FineSystem:
         share = 0.15 * self.species.cell_dofs.shape[1] ** 2
         return share * topology.index_map(topology.dim).size_local
 
-    def dirichlet_values(self) -> Reals:
-        """Return the data of the current conditions, at their dofs. Collective."""
-        with self.comm.collective_errors():
-            if self.dirichlet.replaced():
-                self.dirichlet.read()
-        values = self.dirichlet.values()
-        self.require_finite(values, "The Dirichlet data", "the values in `bcs`")
-        return values
-
     def vector(self, form: fem.Form) -> Block:
         """Assemble a linear form."""
-        simple = is_simple(form, self.space)
+        simple = self._is_simple(form)
         vector = self._assembler.vector(form) if simple else fem.assemble_vector(form)
         return self.finite_load(self.summed(vector))
 
@@ -144,30 +121,15 @@ class FineSystem:
 
     def error_of(self, form: Compiled) -> Block:
         """Return a generous measure of the errors of quadrature and rounding in a load's rows."""
+        if not isinstance(form.source, ufl.Form):
+            return self.rounding_of(form)
         finer = self.compiler.form(with_finer_quadrature(form.source))
         return 2 * np.abs(self.vector(form) - self.vector(finer)) + self.rounding_of(form)
 
     def summed(self, vector: la.Vector) -> Block:
         """Return the owned load, given what each rank's cells give to their dofs."""
         vector.scatter_reverse(la.InsertMode.add)
-        return self.restricted(vector.array[: self._full_count].reshape(-1, 1))
-
-    def restricted(self, load: Block) -> Block:
-        """Return a load at all owned dofs without its slaves. Collective."""
-        return load if self._constraints is None else self._constraints.restrict(load)
-
-    def expanded(self, u: np.ndarray) -> Reals:
-        """Return one solution at all owned dofs, with its slaves. Collective."""
-        return u.ravel() if self._constraints is None else self._constraints.expand(u.ravel())
-
-    def expanded_block(self, u: Block) -> Block:
-        """Return several solutions at all owned dofs. Collective."""
-        return u if self._constraints is None else np.column_stack(list(map(self.expanded, u.T)))
-
-    def finite_load(self, load: np.ndarray) -> np.ndarray:
-        """Return a load, or raise on all ranks if it is not finite."""
-        self.require_finite(load, "The load", "the source and the functions in `L`")
-        return load
+        return self.restricted(vector.array[: self.full_count].reshape(-1, 1))
 
     def integrals(self) -> Reals:
         """Return the integral of each owned dof's basis function."""
@@ -189,35 +151,76 @@ class FineSystem:
             each = np.repeat(volumes[cells.dofmap.list[:, 0]] / dofs.shape[1], dofs.shape[1])
             shares.array[:] += np.bincount(dofs.ravel(), each, len(shares.array))
         with_slaves = self.summed(shares)[:, 0]  # a constraint may have negative weights
-        return np.maximum(with_slaves, shares.array[: self._full_count][self.kept])
+        return np.maximum(with_slaves, shares.array[: self.full_count][self.kept])
 
     def local_matrix(self, form: fem.Form) -> csr_array:
         """Return what this rank's cells give to a matrix: all local rows, ghosts too, unsummed.
 
-        The trial space may be any on the same mesh. The columns are its local dofs.
+        The trial space may be any. The columns are its local dofs.
         """
-        if is_simple(form, self.space):
-            starts, columns, values = self._assembler.local_matrix(form)
+        if (own := self._own_local_matrix(form)) is not None:
+            starts, columns, values = own
             return csr_array(
                 (values, columns.copy(), starts.astype(np.int32)), (len(starts) - 1,) * 2
             )
+        test, trial = (space.dofmap for space in form.function_spaces)
+        is_square = test.index_map_bs == trial.index_map_bs == test.bs == trial.bs
+        rows = self._by_dolfinx(form) if is_square else self._by_petsc(form)
+        count = trial.index_map.size_local + trial.index_map.num_ghosts
+        rows = rows[:, : count * trial.index_map_bs]  # other ranks have added empty columns
+        rows.indices, rows.indptr = safely_cast_index_arrays(rows)  # they may have 64 bits
+        return rows
+
+    def _own_local_matrix(self, form: fem.Form) -> Rows | None:
+        """Return the `local_matrix` by our element loop, if that can assemble the form."""
+        if self._is_simple(form):
+            return self._assembler.local_matrix(form)
+        if self.is_direct or not isinstance(form, Compiled) or not has_simple_kernels(form):
+            return None
+        is_on_space = all(each is cpp_object(self.space) for each in form.function_spaces)
+        cells = parent_cells(form) if is_on_space else None
+        return None if cells is None else self._assembler.over_parent(form, cells)
+
+    def _by_dolfinx(self, form: fem.Form) -> csr_array:
+        matrix = self._assembled(form)
+        columns = matrix.index_map(1)
+        shape = len(matrix.indptr) - 1, columns.size_local + columns.num_ghosts
+        return csr_array((matrix.data, matrix.indices, matrix.indptr), shape, copy=True)
+
+    def _assembled(self, form: fem.Form) -> la.MatrixCSR:
+        """Return DOLFINx's unsummed matrix. For a direct solve, the next call overwrites it."""
+        matrix = self._buffers.get(form) or self.new_matrix([form])
+        if self.is_direct:
+            self._buffers[form] = matrix
+            matrix.data[:] = 0.0
+        return fem.assemble_matrix(matrix, form)
+
+    def _by_petsc(self, form: fem.Form) -> csr_array:
         # DOLFINx's own matrices have no blocks that are not square, and PETSc's "is" sums nothing.
         matrix = petsc.assemble_matrix(form, kind="is")
         matrix.assemble()
         local = matrix.getISLocalMat()
         rows = csr_array(local.getValuesCSR()[::-1], local.getSize())
         matrix.destroy()
-        dofmap = form.function_spaces[1].dofmap
-        count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
-        rows = rows[:, : count * dofmap.index_map_bs]  # other ranks have added empty columns
-        rows.indices, rows.indptr = safely_cast_index_arrays(rows)  # PETSc's may have 64 bits
         return rows
 
-    def diagonal(self, form: fem.Form) -> Reals:
-        """Return the diagonal of a bilinear form's matrix at all owned dofs, finite or not."""
+    def local_numbers(self) -> Longs:
+        """Return the global number of each of this rank's dofs, ghosts too."""
+        return global_numbers(self.species.dofs)
+
+    def local_pattern(self, matrix: la.MatrixCSR) -> csr_array:
+        """Return the pattern of a `new_matrix` among this rank's dofs, ghosts too."""
+        count = len(matrix.indptr) - 1
+        whole = np.ones(len(matrix.indices), np.int8), matrix.indices, matrix.indptr
+        columns = matrix.index_map(1)
+        return csr_array(whole, (count, columns.size_local + columns.num_ghosts))[:, :count]
+
+    def diagonal_and_sizes(self, form: fem.Form) -> tuple[Reals, Reals]:
+        """Return a form's diagonal and the sums of its rows' magnitudes, finite or not."""
         matrix = fem.assemble_matrix(self.new_matrix([form]), form)
         matrix.scatter_reverse()
-        return matrix.to_scipy().diagonal()[: self._full_count]
+        rows = matrix.to_scipy()
+        return rows.diagonal()[: self.full_count], abs(rows) @ np.ones(rows.shape[1])
 
     def sums(self, form: fem.Form, count: int) -> Reals:
         """Return this rank's share of a form whose test function is `count` real numbers."""
@@ -237,7 +240,8 @@ class FineSystem:
         return vector
 
     def _has_own_loop(self, form: fem.Form) -> bool:
-        return form.mesh is cpp_object(self.space.mesh) and has_simple_integrals(form)
+        is_on_mesh = form.mesh is cpp_object(self.space.mesh)
+        return is_on_mesh and not self.is_direct and has_simple_integrals(form)
 
     def new_matrix(self, forms: Sequence[fem.Form]) -> la.MatrixCSR:
         """Return zeros on the union of the patterns of some bilinear forms."""
@@ -255,7 +259,7 @@ class FineSystem:
     def entries(self, matrix: la.MatrixCSR, form: fem.Form) -> Reals:
         """Overwrite a matrix with that of a bilinear form. Return the values of its `rows`."""
         matrix.data[:] = 0.0
-        if is_simple(form, self.space):
+        if self._is_simple(form):
             rows = Rows(matrix.indptr, matrix.indices, matrix.data)
             columns = matrix.index_map(1)
             self._assembler.add_to(rows, form, columns.size_local + columns.num_ghosts)
@@ -265,7 +269,9 @@ class FineSystem:
 
     def matrices(self, forms: Sequence[fem.Form]) -> list[Rows]:
         """Assemble bilinear forms, all with one pattern. The columns of a row are in no order."""
-        if not self.comm.any(not all(is_simple(form, self.space) for form in forms)):
+        if len(forms) == 1 and self.is_direct:
+            return [self.rows(self._summed(self._assembled(forms[0])))]
+        if not self.comm.any(not all(map(self._is_simple, forms))):
             matrices = self._assembler.matrices(list(forms))
             for each in matrices:
                 self._require_finite_matrix(each.values)
@@ -288,7 +294,7 @@ class FineSystem:
 
     def matrix_at(self, form: Compiled, dofs: Flags) -> Rows:
         """Assemble only what the flagged dofs' rows need, which is little after a local change."""
-        if is_foreign(form):
+        if is_foreign(form) or not isinstance(form.source, ufl.Form):
             return self.matrices([form])[0]
         cells = touching(self.species.cell_dofs, dofs)
         integrals = [each.select(touching(each.cells, cells)) for each in integrals_of(form)]
@@ -299,76 +305,21 @@ class FineSystem:
 
     def _summed(self, matrix: la.MatrixCSR) -> la.MatrixCSR:
         matrix.scatter_reverse()
-        self._require_finite_matrix(matrix.data[: matrix.indptr[self._full_count]])
+        self._require_finite_matrix(matrix.data[: matrix.indptr[self.full_count]])
         return matrix
-
-    def _require_finite_matrix(self, values: Reals) -> None:
-        self.require_finite(values, "The matrix", "the coefficients of the bilinear form")
 
     def rows(self, matrix: la.MatrixCSR) -> Rows:
         """Return the owned rows of a matrix, with global columns."""
-        starts = matrix.indptr[: self._full_count + 1]
+        starts = matrix.indptr[: self.full_count + 1]
         columns = matrix.indices[: starts[-1]]
         values = matrix.data[: starts[-1]]
         if self.comm.size > 1:
             columns = global_numbers(matrix.index_map(1)).astype(np.int32)[columns]
         return self._projected(Rows(starts, columns, values))
 
-    def _projected(self, rows: Rows) -> Rows:
-        return rows if self._constraints is None else self._constraints.project(rows)
-
-    def require_finite(self, values: np.ndarray, what: str, where: str) -> None:
-        """Raise on all ranks if some value on some rank is not finite."""
-        self.comm.wait_asleep()
-        if self.comm.any(not np.isfinite(values).all()):
-            raise NotFiniteError(
-                f"{what} has NaN or infinite values. Check {where} for a division by zero or an "
-                "unset value."
-            )
-
     def store(self, owned: Block, function: fem.Function) -> fem.Function:
         """Copy an owned solution into a function of the space, and update its ghosts."""
-        return _filled(function, self.expanded(owned))
-
-    def store_parts(self, owned: Block, functions: list[fem.Function]) -> list[fem.Function]:
-        """Copy an owned solution into a function on each of the user's spaces."""
-        values = self.expanded(owned)
-        pairs = zip(functions, self._parts, strict=True)
-        return [_filled(function, values[part.dofs]) for function, part in pairs]
-
-    def from_parts(self, functions: list[fem.Function]) -> Reals:
-        """Return the owned vector of a function on each of the user's spaces."""
-        values = np.empty(self._full_count)
-        for function, part in zip(functions, self._parts, strict=True):
-            values[part.dofs] = function.x.array[: len(values[part.dofs])]
-        return values[self.kept]
-
-    def load_from_parts(self, vectors: Any, name: str) -> Block:
-        """Return the owned load of a `la.Vector` for each of the user's spaces. Collective."""
-        load = np.empty(self._full_count)
-        with self.comm.collective_errors():
-            for vector, part in zip(vectors, self._parts, strict=True):
-                validation.check_vector(name, vector, part.space)
-                load[part.dofs] = owned_part(vector)
-        self.require_finite(load, f"`{name}`", "its vector")
-        return self.restricted(load[:, None])
-
-    def parts_of(self, owned: Reals) -> list[Reals]:
-        """Return an owned vector at the owned dofs of each user's space, with zeros at slaves."""
-        values = np.zeros(self._full_count)
-        values[self.kept] = owned
-        return [values[part.dofs] for part in self._parts]
-
-    def places_by_part(self) -> Longs:
-        """Return the place of each owned dof, if those of the user's spaces follow each other."""
-        dofs = np.concatenate([np.arange(self._full_count)[part.dofs] for part in self._parts])
-        return np.argsort(np.argsort(np.argsort(dofs)[self.kept]))
-
-
-def _filled(function: fem.Function, values: Reals) -> fem.Function:
-    function.x.array[: len(values)] = values
-    function.x.scatter_forward()
-    return function
+        return filled(function, self.expanded(owned))
 
 
 def draw_lots(x: np.ndarray, nodes: np.ndarray) -> Ints:

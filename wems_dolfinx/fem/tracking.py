@@ -14,9 +14,10 @@ from dolfinx import fem
 
 from ..linalg.arrays import Flags, touching
 from ..linalg.versions import new_version
+from .block_form import blocks_of
 from .controls import Datum
 from .dolfinx_internals import Compiled, cpp_object, functions_of
-from .system import FineSystem
+from .stacked import AnySystem
 
 
 class Input:
@@ -62,25 +63,37 @@ class Tracker:
         before_change: It is called with each input that is about to get a new version.
     """
 
-    def __init__(self, fine: FineSystem) -> None:
+    def __init__(self, fine: AnySystem) -> None:
         self.fine = fine
         self.before_change: Callable[[Input], object] = lambda _: None
-        self._constants: dict[fem.Constant, Input] = {}
+        self._constants: dict[Any, Input] = {}
         self._functions: dict[Any, Input] = {}
         self._geometry: dict[Any, Input] = {"dirichlet": Input(lambda: fine.dirichlet.flags)}
 
-    def track(self, form: ufl.Form | Compiled) -> TrackedForm:
-        """Follow a form, after compiling it if need be. Collective."""
-        compiled = form if isinstance(form, Compiled) else self.fine.compiler.form(form)
-        constants = compiled.source.constants() if isinstance(compiled.source, ufl.Form) else []
-        functions = functions_of(compiled)
-        for each in (each for each in functions if each not in self._functions):
-            self._functions[each] = Input(partial(attrgetter("x.array"), each))
-        for each in (compiled.mesh, compiled.function_spaces[0].mesh):
-            if each not in self._geometry:
-                self._geometry[each] = Input(partial(attrgetter("geometry.x"), each))
-        inputs = {each: self._functions[each] for each in functions}
-        return TrackedForm(self, compiled, {c: self.watch(c) for c in constants}, inputs)
+    def track(self, form: Any) -> TrackedForm:
+        """Follow a form or a `BlockForm`, after compiling it if need be. Collective."""
+        compiled = self.fine.compiler.form(form)
+        constants: dict[Any, Input] = {}
+        functions = {}
+        for block in blocks_of(compiled).values():
+            constants |= self._constants_of(block)
+            for each in functions_of(block):
+                if each not in self._functions:
+                    self._functions[each] = Input(partial(attrgetter("x.array"), each))
+                functions[each] = self._functions[each]
+            for each in (block.mesh, block.function_spaces[0].mesh):
+                if each not in self._geometry:
+                    self._geometry[each] = Input(partial(attrgetter("geometry.x"), each))
+        return TrackedForm(self, compiled, constants, functions)
+
+    def _constants_of(self, form: Compiled) -> dict[Any, Input]:
+        """Follow a form's constants. If the user has compiled it, they count as one."""
+        source = form.source
+        if isinstance(source, fem.Form):
+            own = Input(partial(fem.pack_constants, source))
+            return {source: self._constants.setdefault(source, own)}
+        constants = source.constants() if isinstance(source, ufl.Form) else []
+        return {each: self.watch(each) for each in constants}
 
     def watch(self, constant: fem.Constant) -> Input:
         """Follow a constant."""
@@ -103,10 +116,10 @@ class Tracker:
         return max(each.version for each in self._geometry.values())
 
     def _poll(self, inputs: list[Input]) -> None:
-        changed = self.fine.comm.max(np.array([each.has_changed() for each in inputs], np.int8))
-        for j in np.flatnonzero(changed):
-            self.before_change(inputs[j])
-            inputs[j].renew()
+        changed = self.fine.comm.max([int(each.has_changed()) for each in inputs])
+        for each in itertools.compress(inputs, changed.tolist()):
+            self.before_change(each)
+            each.renew()
 
 
 class TrackedForm:
@@ -115,12 +128,12 @@ class TrackedForm:
     def __init__(
         self,
         tracker: Tracker,
-        compiled: Compiled,
-        constants: dict[fem.Constant, Input],
+        compiled: Any,
+        constants: dict[Any, Input],
         functions: dict[Any, Input],
     ) -> None:
         self.compiled = compiled
-        self._fine = tracker.fine
+        self._space = tracker.fine.members[0].space
         self._constants = constants
         self._functions = functions
         self._first_version = new_version()
@@ -150,10 +163,13 @@ class TrackedForm:
         return *constants, *(each for each in functions if cpp_object(each) in changed)
 
     def changed_cells(self, since: int) -> Flags:
-        """Flag this rank's cells, ghosts too, where a value may have changed since a version."""
-        domain = cpp_object(self._fine.space.mesh)
+        """Flag this rank's cells, ghosts too, where a value may have changed since a version.
+
+        The form must be a single one.
+        """
+        domain = cpp_object(self._space.mesh)
         is_everywhere = any(each.version > since for each in self._constants.values())
-        cells = np.full(len(self._fine.space.dofmap.list), is_everywhere)
+        cells = np.full(len(self._space.dofmap.list), is_everywhere)
         for function, values in self._functions.items():
             space = function.function_space
             if values.version <= since:

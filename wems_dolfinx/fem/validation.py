@@ -18,7 +18,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
 from ..errors import SingularError
-from .dolfinx_internals import cpp_object, find_map
+from .dolfinx_internals import cpp_object, find_map, space_among
 from .species import Species, owned_part, scalars_of
 
 Maps = Sequence[mesh.EntityMap]
@@ -26,6 +26,7 @@ _NOT_LINEAR = (
     "Split a residual with `ufl.lhs` and `ufl.rhs`. For a nonlinear equation, put a `Function` "
     'into the coefficients and iterate, or see "Newton\'s method" in the guide (docs/guide.md).'
 )
+_linear_forms: set[str] = set()  # the signatures of those that have been checked
 
 
 def check_space(space: Any) -> None:
@@ -111,24 +112,45 @@ def checked_maps(maps: Any) -> Maps:
 def check_form(name: str, form: Any, spaces: Sequence[fem.FunctionSpace], maps: Maps) -> None:
     """Raise unless this is a UFL form with an argument from each of these spaces."""
     _check_rank(name, form, len(spaces))
-    own = spaces[0].mesh.ufl_domain()
-    _check_linked(name, form, own, maps)
+    meshes = [space.mesh.ufl_domain() for space in spaces]
+    _check_linked(name, form, meshes, maps)
     for argument, space in zip(form.arguments(), spaces, strict=True):
         check_same_space(f"An argument of `{name}`", argument.ufl_function_space(), space)
     if isinstance(form, ufl.Form):
         _check_linear(name, form)
 
 
-def _check_linked(name: str, form: Any, own: ufl.Mesh, maps: Maps) -> None:
-    linked = all(_same_mesh(a.ufl_function_space().ufl_domain(), own) for a in form.arguments())
-    if linked and isinstance(form, ufl.Form):
-        used = {own, *(f.ufl_function_space().ufl_domain() for f in form.coefficients())}
-        measured = {integral.ufl_domain() for integral in form.integrals()}
-        linked = all(
-            _same_mesh(a, b) or find_map(a.ufl_cargo(), b.ufl_cargo(), maps)
-            for a in measured
-            for b in used
+def check_compiled(name: str, form: fem.Form, spaces: Sequence[fem.FunctionSpace]) -> None:
+    """Raise unless a compiled form is real, and has an argument from each of these spaces."""
+    if form.rank != len(spaces) or form.dtype != np.float64:
+        raise ValueError(
+            f"`{name}` must be a {'bi' * (len(spaces) - 1)}linear form in double precision, but it "
+            f"has {form.rank} arguments and the type {form.dtype}."
         )
+    for own, space in zip(form.function_spaces, spaces, strict=True):
+        if space_among(own, [space]) is None:
+            raise ValueError(
+                f"An argument of `{name}` is from another function space than the test function "
+                "of `a`. Use one space, on one mesh, throughout."
+            )
+
+
+def _is_linked(form: ufl.Form, meshes: Sequence[ufl.Mesh], maps: Maps) -> bool:
+    """Return whether a form's measures reach these meshes, and those of its functions."""
+    used = {*meshes, *(f.ufl_function_space().ufl_domain() for f in form.coefficients())}
+    measured = {integral.ufl_domain() for integral in form.integrals()}
+    return all(
+        _same_mesh(a, b) or find_map(a.ufl_cargo(), b.ufl_cargo(), maps)
+        for a in measured
+        for b in used
+    )
+
+
+def _check_linked(name: str, form: Any, meshes: Sequence[ufl.Mesh], maps: Maps) -> None:
+    """Raise unless a form is on these meshes, one for each argument."""
+    own = (argument.ufl_function_space().ufl_domain() for argument in form.arguments())
+    linked = all(map(_same_mesh, own, meshes))
+    linked = linked and (not isinstance(form, ufl.Form) or _is_linked(form, meshes, maps))
     if not linked:
         raise ValueError(
             f"The forms are on different meshes: `{name}` uses another than the test function of "
@@ -139,11 +161,14 @@ def _check_linked(name: str, form: Any, own: ufl.Mesh, maps: Maps) -> None:
 
 def _check_linear(name: str, form: ufl.Form) -> None:
     # FFCx would find this too, but then leave its lock on the form behind.
+    if form.signature() in _linear_forms:
+        return
     try:
         check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
     except ArityMismatch as error:
         message = f"`{name}` is not linear in its trial or test function. {_NOT_LINEAR}"
         raise ValueError(message) from error
+    _linear_forms.add(form.signature())
 
 
 def _same_mesh(first: ufl.Mesh, second: ufl.Mesh) -> bool:
@@ -189,8 +214,8 @@ def check_vector(name: str, vector: la.Vector, space: fem.FunctionSpace) -> None
         )
 
 
-def check_functional(name: str, form: Any, domain: mesh.Mesh, maps: Maps) -> None:
-    """Raise unless this is a UFL form with no argument, on meshes that are linked to this one."""
+def check_functional(name: str, form: Any, spaces: Sequence[fem.FunctionSpace], maps: Maps) -> None:
+    """Raise unless this is a UFL form with no argument, linked to the mesh of some space."""
     if not isinstance(form, ufl.Form) or form.arguments():
         kind = f"a {type(form).__name__}"
         found = "a form with a test function" if isinstance(form, ufl.Form) else kind
@@ -198,7 +223,9 @@ def check_functional(name: str, form: Any, domain: mesh.Mesh, maps: Maps) -> Non
             f"`{name}` must be a functional, such as `u**2 * dx`: an uncompiled UFL form with no "
             f"test or trial function. It is {found}."
         )
-    _check_linked(name, form, domain.ufl_domain(), maps)
+    meshes = [space.mesh.ufl_domain() for space in spaces]
+    linked = [each for each in meshes if _is_linked(form, [each], maps)]
+    _check_linked(name, form, (linked or meshes)[:1], maps)
 
 
 def _check_rank(name: str, form: Any, rank: int) -> None:

@@ -69,7 +69,7 @@ class Communicator:
 
     def any(self, flag: bool | np.bool_) -> bool:
         """Return whether the flag is set on some rank."""
-        return bool(self.max(int(flag)))
+        return bool(self.max(int(flag)) if self.size > 1 else flag)
 
     def _reduce(self, value: Any, operation: MPI.Op) -> Any:
         result = np.array(value)

@@ -42,8 +42,12 @@ _pending: list[Any] = []
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
-    """Declare a function that Python calls. Its annotations give its only signature."""
+    """Declare a function that Python calls. Its annotations give its only signature.
+
+    Unless `compile_kernels` comes first, it is loaded by its first call.
+    """
     dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher.compile = lambda _: _load(dispatcher)
     _pending.append(dispatcher)
     return cast(F, dispatcher)
 
@@ -64,18 +68,24 @@ def compile_kernels(show: Callable[[list[Any]], Iterable[Any]] = iter) -> None:
     gc.disable()  # collections among the compiler's many small objects cost a seventh of its time
     try:
         for dispatcher in show(_pending.copy()):
-            parameters = inspect.signature(dispatcher.py_func).parameters.values()
-            dispatcher.py_func.__qualname__ = f"{dispatcher.__name__}_{_digest()}"
-            with contextlib.suppress(
-                RuntimeError
-            ):  # if no folder can be written, there is no cache
-                dispatcher.enable_caching()
-            dispatcher.compile(tuple(_TYPES[parameter.annotation] for parameter in parameters))
-            dispatcher.disable_compile()
-            _pending.remove(dispatcher)
+            if dispatcher in _pending:  # an earlier one may have needed it
+                _load(dispatcher)
     finally:
         if collecting:
             gc.enable()
+
+
+def _load(dispatcher: Any) -> Any:
+    """Compile a kernel for its own signature, or load it from the cache, and return it."""
+    parameters = inspect.signature(dispatcher.py_func).parameters.values()
+    dispatcher.py_func.__qualname__ = f"{dispatcher.__name__}_{_digest()}"
+    with contextlib.suppress(RuntimeError):  # if no folder can be written, there is no cache
+        dispatcher.enable_caching()
+    signature = tuple(_TYPES[parameter.annotation] for parameter in parameters)
+    type(dispatcher).compile(dispatcher, signature)
+    dispatcher.disable_compile()
+    _pending.remove(dispatcher)
+    return dispatcher
 
 
 def processor() -> str:

@@ -183,14 +183,15 @@ class Layout:
         return matrix
 
     def fill(self, matrix: PETSc.Mat, places: Longs) -> None:
-        """Copy the rows into a matrix, and the identity's at the Dirichlet dofs.
+        """Copy the rows into a matrix. It gets the identity's at Dirichlet dofs and further rows.
 
         `places` has each owned dof's row among those that this rank has in that matrix.
         """
         free = self.matrix[self.halo.primary][:, : self.free_count].tocoo()
-        owned = self.starts[self.comm.rank] + places
-        numbers = self.from_owners(owned[:, None].astype(float))[:, 0].astype(np.int32)
-        dirichlet = owned[self.dirichlet_dofs]
+        count = matrix.getLocalSize()[0]
+        first = self.comm.starts(count)[self.comm.rank]
+        numbers = self.from_owners((first + places)[:, None].astype(float))[:, 0].astype(np.int32)
+        dirichlet = first + np.delete(np.arange(count), np.delete(places, self.dirichlet_dofs))
         rows = np.append(numbers[self.halo.primary[free.row]], dirichlet)
         columns = np.append(numbers[free.col], dirichlet)
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))

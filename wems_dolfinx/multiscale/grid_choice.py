@@ -12,6 +12,7 @@ import math
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from ..fem.stacked import AnySystem
 from ..fem.system import FineSystem
 from ..linalg.arrays import Block, Reals, take
 from .coarse_grid import Coarse, CoarseGrid, bounding_box, too_fine
@@ -21,27 +22,42 @@ _WINDOW = 33  # neighbors along an axis over which the size of a cell is average
 _MOST_CELLS = 2**22  # empty ones too: every rank has a few numbers for each
 
 
-def place_grid(fine: FineSystem, coarse: Coarse | None, points: Block) -> CoarseGrid:
+def place_grid(fine: AnySystem, coarse: Coarse | None, points: Block) -> CoarseGrid:
     """Return the grid for the owned dofs at `points`. Collective."""
     comm = fine.comm
-    space = fine.space
-    if not fine.is_plain and len(points):  # the dofs may stop short of the mesh's sides
-        x = space.mesh.geometry.x[:, : points.shape[1]]
-        points = np.vstack([points, x.min(axis=0), x.max(axis=0)])
+    systems = _with_solid_meshes(fine)
+    for each in systems if not fine.is_plain else ():  # the dofs may stop short of a mesh's sides
+        if len(x := each.space.mesh.geometry.x[:, : points.shape[1]]):
+            points = np.vstack([points, x.min(axis=0), x.max(axis=0)])
     if coarse is not None:
         grid = CoarseGrid(comm, coarse, points)
-        _check_resolution(fine, grid)
+        for each in systems:
+            _check_resolution(each, grid)
         return grid
     box = bounding_box(comm, points)
-    geometry = space.mesh.geometry
-    topology = space.mesh.topology
-    cells = topology.index_map(topology.dim)
-    corners = geometry.x[fine.nodes[fine.sample(_SAMPLED_CELLS)].T]
-    sample = np.array([corners.min(axis=0), corners.max(axis=0)])
+    dimension = systems[0].space.mesh.topology.dim
+    counts = [each.space.mesh.topology.index_map(dimension).size_global for each in systems]
+    shares = (_SAMPLED_CELLS * count // sum(counts) for count in counts)
+    sample = np.concatenate(list(map(_sampled_boxes, systems, shares)), axis=1)
     boxes = np.concatenate(comm.mpi.allgather(sample), axis=1)
-    sizes = cells.size_global, _node_count(fine), max(fine.species.degree, 1)
-    lines = choose_lines(boxes[..., : geometry.dim], box, *sizes, topology.dim)
+    degree = max(1, *(each.species.degree for each in systems))
+    sizes = sum(counts), sum(map(_node_count, systems)), degree
+    lines = choose_lines(boxes[..., : points.shape[1]], box, *sizes, dimension)
     return CoarseGrid(comm, lines, points)
+
+
+def _with_solid_meshes(fine: AnySystem) -> list[FineSystem]:
+    """Return the system with the highest degree on each mesh, but for the meshes of facets."""
+    systems = sorted(fine.members, key=lambda each: each.species.degree)
+    dimension = max(each.space.mesh.topology.dim for each in systems)
+    solid = (each for each in systems if each.space.mesh.topology.dim == dimension)
+    return list({each.space.mesh: each for each in solid}.values())
+
+
+def _sampled_boxes(fine: FineSystem, count: int) -> np.ndarray:
+    """Return the lowest and the highest corners of this rank's share of about so many cells."""
+    corners = fine.space.mesh.geometry.x[fine.nodes[fine.sample(count)].T]
+    return np.array([corners.min(axis=0), corners.max(axis=0)])
 
 
 def _node_count(fine: FineSystem) -> int:

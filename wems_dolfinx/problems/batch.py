@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from ..fem.blocks import Blocks, Forms
-from ..fem.system import FineSystem
+from ..fem.stacked import AnySystem
 from ..linalg.arrays import Block
 from ..linalg.numba_internals import LANES
 from ..monitoring import progress
@@ -22,7 +22,7 @@ _WIDEST = 64
 
 
 def in_batches[R](
-    fine: FineSystem,
+    fine: AnySystem,
     blocks: Blocks,
     loads: Iterable[Forms],
     draw: Callable[[Any], tuple[Block, Version]],
@@ -68,7 +68,7 @@ def _checked(blocks: Blocks, loads: Iterable[Forms]) -> Iterator[Any]:
         yield joined
 
 
-def _compiled(fine: FineSystem, loads: Iterable[Any]) -> Iterator[Any]:
+def _compiled(fine: AnySystem, loads: Iterable[Any]) -> Iterator[Any]:
     compiled = None
     for form in loads:
         if isinstance(form, list):

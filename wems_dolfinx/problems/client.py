@@ -6,13 +6,15 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
+from dolfinx import fem
 from petsc4py import PETSc
 
 from ..errors import IllConditionedError
 from ..fem.coefficients import CoefficientBounds
 from ..fem.compiler import load_kernels
 from ..fem.dofs import describe_dofs
-from ..fem.system import FineSystem
+from ..fem.stacked import AnySystem
+from ..linalg.arrays import Flags
 from ..linalg.dense import serial_blas
 from ..monitoring import recording, stage
 from ..multiscale.coarse_grid import Coarse, CoarseGrid
@@ -20,6 +22,7 @@ from ..multiscale.grid_choice import place_grid
 from ..multiscale.memory import check_before_assembly
 from ..multiscale.settings import Settings
 from ..report import Report
+from ..solver.direct_first import AnySolver, DirectFirst, suits_direct
 from ..solver.solver import Solver
 
 DEFAULT_TOL = 1e-3
@@ -50,31 +53,51 @@ def check_literal(is_plain: bool, **choices: Any) -> None:
             )
 
 
+def is_small(spaces: Sequence[fem.FunctionSpace], keeps_changing: bool = False) -> bool:
+    """Return whether a problem on these spaces is best solved directly."""
+    count = sum(each.dofmap.index_map.size_global * each.dofmap.index_map_bs for each in spaces)
+    return suits_direct(count, max(each.mesh.topology.dim for each in spaces), keeps_changing)
+
+
 def new_solver(
-    fine: FineSystem, coarse: Coarse | None, settings: Settings
-) -> tuple[Solver, CoarseGrid]:
-    """Return a solver for the space as it is now, and its grid. Raise if it cannot fit."""
-    with stage("compilation"):
-        load_kernels(fine.comm)
-    with stage("distribution"):
-        dofs = describe_dofs(fine)
-        grid = place_grid(fine, coarse, dofs.places)
-        check_before_assembly(dofs, grid, settings, fine.least_entry_count)
-    return Solver(dofs, grid, settings), grid
+    fine: AnySystem,
+    coarse: Coarse | None,
+    settings: Settings,
+    is_dirichlet: Flags | None = None,
+    has_moved: bool = False,
+) -> AnySolver:
+    """Return a solver for the space as it is now. Raise if it cannot fit.
+
+    `is_dirichlet` takes the place of the system's own conditions. A mesh that `has_moved` is
+    expected to move again.
+    """
+    flags = fine.dirichlet.flags if is_dirichlet is None else is_dirichlet
+
+    def iterative(settings: Settings) -> Solver:
+        with stage("compilation"):
+            load_kernels(fine.comm)
+        with stage("distribution"):
+            dofs = describe_dofs(fine)._replace(is_dirichlet=flags)
+            grid = place_grid(fine, coarse, dofs.places)
+            check_before_assembly(dofs, grid, settings, fine.least_entry_count)
+        return Solver(dofs, grid, settings)
+
+    is_direct = fine.is_direct or (has_moved and is_small([m.space for m in fine.members], True))
+    if is_direct and settings.engine is None:
+        return DirectFirst(fine.comm, fine.species_of_dofs, flags, settings, iterative)
+    return iterative(settings)
 
 
-def fill_report(
-    report: Report,
-    grid: CoarseGrid,
-    bounds: CoefficientBounds,
-    solver: Solver,
-    engines: Sequence[str],
-) -> None:
-    """Copy the grid, the Peclet numbers, the engines and the space's dimensions into a report."""
+def describe_flow(report: Report, grid: CoarseGrid, bounds: CoefficientBounds) -> None:
+    """Copy the grid and the Peclet numbers into a report."""
     report.coarse_cells = grid.cells
     report.coarse_lines = tuple(tuple(lines.tolist()) for lines in grid.lines)
     report.coarse_peclet = bounds.coarse_peclet
     report.fine_peclet = bounds.fine_peclet
+
+
+def describe_solver(report: Report, solver: AnySolver, engines: Sequence[str]) -> None:
+    """Copy the engines and the dimensions of the coarse space into a report."""
     report.engine = " + ".join(engines)
     report.variant = solver.settings.variant if solver.settings.exact_engine in engines else ""
     if (summary := solver.summary()) is not None:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from ..errors import ConvergenceError
 from ..linalg.arrays import Block
 from ..linalg.krylov import Result
 from ..linalg.versions import new_version
-from ..report import Report
-from .client import fill_report, ill_conditioned
+from ..report import Report, defer
+from .client import describe_flow, describe_solver, ill_conditioned
 from .members import Convergence, Reason
 from .steady_operator import SteadyOperator
 
@@ -27,7 +28,7 @@ class Outcome:
     """
 
     def __init__(self, report: Report, operator: SteadyOperator) -> None:
-        self.convergence = Convergence()
+        self.convergence = Convergence(report)
         self._report = report
         self._operator = operator
         self._started = new_version()  # of the present solve, to tell what it has rebuilt
@@ -71,6 +72,15 @@ class Outcome:
         """Put the present grid and space into the report."""
         operator = self._operator
         summary = operator.solver.summary()
-        fill_report(self._report, operator.grid, operator.bounds, operator.solver, engines)
+        describe_solver(self._report, operator.solver, engines)
+        if operator.checks_on_demand:
+            defer(self._report, partial(_describe_unchecked, operator))
+        else:
+            describe_flow(self._report, operator.solver.grid, operator.bounds)
         if summary is None or summary.version < self._started:
             self._report.rebuilt = 0
+
+
+def _describe_unchecked(operator: SteadyOperator, report: Report) -> None:
+    with contextlib.suppress(ValueError):  # a mesh that is flat along an axis has no grid
+        describe_flow(report, operator.solver.grid, operator.measured_bounds())

@@ -9,37 +9,38 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array
 
-from ..fem.dofs import describe_spaces
-from ..fem.system import FineSystem
-from ..linalg.arrays import Block, ConstInts, ConstLongs, Reals
+from ..fem.unknowns import require_finite
+from ..linalg.arrays import Block, ConstInts, ConstLongs, Flags, Reals
+from ..linalg.communicator import Communicator
 from ..linalg.jit import kernel
-from ..linalg.layout import Dofs
 from ..linalg.redistribution import Rows
-from ..multiscale.coarse_grid import CoarseGrid
-from ..multiscale.settings import Settings
 from ..solver.choice import MatrixInfo
-from ..solver.solver import Solver
+from ..solver.direct_first import AnySolver
 
 _PLAIN = "seqaij", "mpiaij"
 _CONVERTIBLE = "seqbaij", "mpibaij", "seqdense", "mpidense"
 
 
-class MatrixReader:
+class MatrixReader[S: AnySolver]:
     """Keeps one solver for as long as the pattern and the Dirichlet rows stay the same.
 
     All methods are collective.
+
+    Args:
+        comm: The ranks.
+        new_solver: Returns a solver for the flagged Dirichlet dofs.
     """
 
-    def __init__(self, grid: CoarseGrid, settings: Settings) -> None:
-        self._grid = grid
-        self._settings = settings
-        self._solver: Solver | None = None
+    def __init__(self, comm: Communicator, new_solver: Callable[[Flags], S]) -> None:
+        self._comm = comm
+        self._new_solver = new_solver
+        self._solver: S | None = None
         self._scales = np.empty(0)  # turn the load at a Dirichlet dof into the value there
         self._structure: tuple[np.ndarray, ...] = ()
         self._is_symmetric = True  # the matrix's own pattern
 
     @property
-    def solver(self) -> Solver:
+    def solver(self) -> S:
         """The solver of the last matrix."""
         assert self._solver is not None, "No matrix has been read."
         return self._solver
@@ -53,39 +54,39 @@ class MatrixReader:
         vector.array_w[:] = self._scales * u[:, 0] if transposed else u[:, 0]
 
     def read(
-        self,
-        spaces: Sequence[fem.FunctionSpace],
-        matrix: PETSc.Mat,
-        prepare: Callable[[Rows, Dofs], MatrixInfo],
+        self, matrix: PETSc.Mat, prepare: Callable[[Rows, Flags], MatrixInfo], checks: bool = False
     ) -> None:
-        """Give the solver a matrix. `prepare` may change its free rows, and describes it."""
-        fine = FineSystem(spaces[0])
+        """Give the solver a matrix, as `Solver.update` does.
+
+        `prepare` gets its rows and its Dirichlet dofs. It may change the free rows, and describes
+        the matrix.
+        """
+        comm = self._comm
         require_readable(matrix)
         if matrix.getType() not in _PLAIN:
             matrix = matrix.convert("aij", PETSc.Mat())
         owned = _owned_rows(matrix)
-        fine.require_finite(owned.data, "The matrix", "the coefficients of the bilinear form")
+        require_finite(comm, owned.data, "The matrix", "the coefficients of the bilinear form")
         first = matrix.getOwnershipRange()[0]
         diagonal = _clear_dirichlet_rows(*_as_rows(owned), first)
         is_dirichlet = diagonal != 0
 
-        PETSc.garbage_cleanup(fine.comm.mpi)
+        PETSc.garbage_cleanup(comm.mpi)
         structure = owned.indptr, owned.indices, is_dirichlet
-        if fine.comm.any(not all(map(np.array_equal, structure, self._structure))):
+        if comm.any(not all(map(np.array_equal, structure, self._structure))):
             self._solver = None  # its factors make room for the new ones
         solver = self._solver
         self._solver = None  # half an update is not kept
         if solver is None or not self._is_symmetric:
             count = owned.nnz
             owned = _with_symmetric_pattern(matrix, owned)
-            self._is_symmetric = not fine.comm.any(owned.nnz != count)
+            self._is_symmetric = not comm.any(owned.nnz != count)
         if solver is None:
-            dofs = describe_spaces(spaces)._replace(is_dirichlet=is_dirichlet)
-            solver = Solver(dofs, self._grid, self._settings)
+            solver = self._new_solver(is_dirichlet)
         self._structure = structure
         self._scales = np.divide(1.0, diagonal, np.ones(len(diagonal)), where=is_dirichlet)
         rows = _as_rows(owned)
-        solver.update(rows, prepare(rows, solver.dofs))
+        solver.update(rows, prepare(rows, is_dirichlet), checks=checks)
         self._solver = solver
 
 
@@ -148,13 +149,19 @@ def _clear_dirichlet_rows(
 
 
 def _with_symmetric_pattern(matrix: PETSc.Mat, owned: csr_array) -> csr_array:
-    """Return a matrix's owned rows, with zeros where only its transpose has entries. Collective."""
+    """Return a matrix's owned rows, with zeros that make the pattern symmetric. Collective.
+
+    An empty row gets one on its diagonal.
+    """
     transpose = matrix.transpose(PETSc.Mat())
     mirrored = _owned_rows(transpose)
     transpose.destroy()
-    if all(map(np.array_equal, (owned.indptr, owned.indices), (mirrored.indptr, mirrored.indices))):
+    pairs = (owned.indptr, owned.indices), (mirrored.indptr, mirrored.indices)
+    empty = np.flatnonzero(np.diff(owned.indptr) == 0)
+    if all(map(np.array_equal, *pairs)) and not len(empty):
         return owned
     # A sum of sparse matrices would drop the zeros.
-    places = np.hstack([owned.tocoo().coords, mirrored.tocoo().coords])
-    values = np.append(owned.data, np.zeros(mirrored.nnz))
+    diagonal = empty, matrix.getOwnershipRange()[0] + empty
+    places = np.hstack([owned.tocoo().coords, mirrored.tocoo().coords, diagonal])
+    values = np.append(owned.data, np.zeros(mirrored.nnz + len(empty)))
     return coo_array((values, tuple(places)), owned.shape).tocsr()

@@ -9,14 +9,13 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from ..fem.controls import Datum, Sums, among
 from ..fem.derivatives import Derivative, evaluated
 from ..fem.factors import Factor
-from ..fem.loads import Load
+from ..fem.loads import AnyLoad
 from ..fem.pairs import ColoredPattern, PairSum
-from ..fem.system import FineSystem
+from ..fem.stacked import AnySystem, member_functions, store_members
 from ..fem.tracking import TrackedForm, Tracker
 from ..linalg.arrays import Block, Reals
 from ..monitoring import stage
@@ -42,8 +41,8 @@ class RunDerivatives:
         self.fine = fine = pencil.fine
         self.controls = controls
         self._pencil = pencil
-        self.test = test = fem.Function(fine.space)
-        self.trial = test.copy()
+        self.test = test = member_functions(fine)
+        self.trial = [each.copy() for each in test]
         self.mass, self.stiffness = (
             Derivative(
                 fine, [-i for i in evaluated(each.compiled.source, test, self.trial)], controls
@@ -51,7 +50,7 @@ class RunDerivatives:
             for each in pencil.tracked
         )
 
-        def of_load(load: Load) -> Derivative:
+        def of_load(load: AnyLoad) -> Derivative:
             return Derivative(fine, evaluated(load.form.compiled.source, test), controls)
 
         self.terms = [of_load(load) for _, load in reader.terms]
@@ -104,7 +103,7 @@ class RunTotals(Totals):
 
     def add_linear(self, derivative: Derivative, test: Reals) -> None:
         """Add the derivative of a linear form, at an owned vector."""
-        self._derivatives.fine.store(test, self._derivatives.test)
+        store_members(self._derivatives.fine, test, self._derivatives.test)
         derivative.add_to(self.sums)
 
     def assemble_pairs(self) -> None:
@@ -128,7 +127,7 @@ class KnownField(NamedTuple):
     role: Role | None = None
 
 
-def dirichlet_fields(reader: DataReader, fine: FineSystem, count: int) -> list[KnownField]:
+def dirichlet_fields(reader: DataReader, fine: AnySystem, count: int) -> list[KnownField]:
     """Return the Dirichlet data after each of so many steps.
 
     There is one field for each of their shapes, or if those are too many, for each change.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..fem.blocks import Blocks
 from ..fem.initial import initial_state
-from ..fem.system import FineSystem
+from ..fem.stacked import AnySystem
 from ..stepping.scheme import Clock
 
 _LEAST_SHARE = 0.01  # of `tol`, which a restart gets however much the earlier steps have used
@@ -32,7 +32,7 @@ class Start:
         error: The share of the solution by which the earlier steps may be off.
     """
 
-    def __init__(self, fine: FineSystem, blocks: Blocks, u0: Any, t: float) -> None:
+    def __init__(self, fine: AnySystem, blocks: Blocks, u0: Any, t: float) -> None:
         self.states = [u0]
         self.clock = Clock(t, t)
         self.error = 0.0

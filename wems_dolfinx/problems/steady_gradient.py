@@ -16,6 +16,7 @@ from ..fem import validation
 from ..fem.blocks import Blocks
 from ..fem.controls import Datum, Gradient, Sums, among, checked_controls, require_used
 from ..fem.derivatives import Derivative, data_of, evaluated
+from ..fem.stacked import member_functions, store_members
 from ..linalg.arrays import Block
 from ..linalg.versions import Cache, Same
 from ..solver.mean import solve_adjoint
@@ -70,8 +71,8 @@ class SteadyGradient:
         self._tol = tol
         self._fine = fine = operator.tracker.fine
         self._forms = operator.forms[0].compiled.source, load.forms[0].source
-        self._state = fem.Function(fine.space)
-        self._adjoint = self._state.copy()
+        self._state = member_functions(fine)
+        self._adjoint = [each.copy() for each in self._state]
         self._of_functional = Cache[Derivative]()
         self._of_residual = Cache[Derivative]()
 
@@ -94,7 +95,7 @@ class SteadyGradient:
         """Raise unless these are a functional and its controls."""
         fine = self._fine
         if not self._blocks.is_assembled(J):
-            validation.check_functional("J", J, fine.space.mesh, self._blocks.maps)
+            validation.check_functional("J", J, self._blocks.spaces, self._blocks.maps)
             if not among([*self._solution, *controls], data_of(J)):
                 raise ValueError(
                     "`J` has neither a control nor the function `u` that `solve` fills."
@@ -142,8 +143,8 @@ class SteadyGradient:
             slopes = [each.x for each in sums.gradients(self._solution)]
         z = self._solve_adjoint(fine.load_from_parts(slopes, "J"), goal)
         fine.dirichlet.pull_back(z[:, 0], controls, sums)
-        fine.store(fine.dirichlet.imposed(z, 0.0), self._adjoint)
-        fine.store(u, self._state)
+        store_members(fine, fine.dirichlet.imposed(z, 0.0), self._adjoint)
+        store_members(fine, u, self._state)
         self._of_residual.get(Same(*controls), lambda: self._residual(controls)).add_to(sums)
         points = self._load.points
         at_points = points.rows(self._operator.version.geometry) @ z[:, 0]

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-import ufl
-
-from ..fem.dolfinx_internals import Compiled
-from ..fem.loads import Load
+from ..fem.loads import new_load
 from ..fem.point_sources import PointSources
 from ..linalg.arrays import Block, Reals
 from ..monitoring import stage
@@ -27,15 +24,14 @@ class SteadyLoad:
         forms: The same, compiled.
     """
 
-    def __init__(
-        self, operator: SteadyOperator, forms: list[ufl.Form], points: PointSources
-    ) -> None:
+    def __init__(self, operator: SteadyOperator, forms: list[Any], points: PointSources) -> None:
         self._operator = operator
         self._fine = fine = operator.tracker.fine
-        self._own = Load(forms[0], operator.tracker)
+        self._own = new_load(forms[0], operator.tracker)
         self.forms = [self._own.form.compiled, *map(fine.compiler.form, forms[1:])]
         self.points = points
-        points.rows(operator.version.geometry)  # a point outside the mesh raises now
+        if points.strengths:
+            points.rows(operator.version.geometry)  # a point outside the mesh raises now
 
     def present(self, given: Any = None) -> tuple[Block, Version]:
         """Return a load for the data as they are now, and the version of the matrix for those.
@@ -59,7 +55,7 @@ class SteadyLoad:
     def _load(self, form: Any, dirichlet: Reals, version: Version) -> Block:
         fine = self._fine
         with stage("assembly"):
-            if not isinstance(form, Compiled):
+            if isinstance(form, list):
                 load = fine.load_from_parts(form, "loads")
             elif form.source is self.forms[0].source:
                 load = self._own.vector(version.geometry)[:, None].copy()
@@ -68,6 +64,6 @@ class SteadyLoad:
         self.points.add_to(load, version.geometry)
         fine.dirichlet.imposed(load, dirichlet)
         means = self._operator.means(version)
-        if means is not None and isinstance(form, Compiled):
+        if means is not None and not isinstance(form, list):
             load = means.balanced(load, lambda: fine.error_of(form))
         return load

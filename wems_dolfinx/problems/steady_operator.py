@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 
-from ..fem.coefficients import CoefficientBounds, CoefficientCheck
-from ..fem.dofs import describe_dofs
+from ..fem.coefficients import CoefficientBounds, CoefficientCheck, looks_harmless
+from ..fem.stacked import AnySystem
 from ..fem.system import FineSystem
 from ..fem.tracking import Tracker
-from ..linalg.arrays import Flags
+from ..linalg.arrays import Flags, Reals
 from ..linalg.redistribution import Rows
 from ..linalg.versions import Cache
 from ..monitoring import stage
 from ..multiscale.coarse_grid import Coarse
 from ..multiscale.settings import Settings
 from ..solver.choice import MatrixInfo, stiffness_of
+from ..solver.direct_first import DirectFirst
 from ..solver.mean import Means
+from ..solver.solver import Solver
 from .client import new_solver
 
 
@@ -48,8 +50,8 @@ class SteadyOperator:
 
     def __init__(
         self,
-        fine: FineSystem,
-        forms: Sequence[ufl.Form],
+        fine: AnySystem,
+        forms: Sequence[Any],
         coarse: Coarse | None,
         settings: Settings,
         means: dict[int, float],
@@ -61,8 +63,11 @@ class SteadyOperator:
             self.forms = [self.tracker.track(form) for form in forms]
             self._check = CoefficientCheck(forms[0], fine)
         settings = dataclasses.replace(settings, local_form=self.forms[-1].compiled)
-        self.solver, self.grid = new_solver(fine, coarse, settings)
+        self.solver = new_solver(fine, coarse, settings)
+        self._flags = fine.dirichlet.flags  # those of the solver
         self._targets = means
+        self._has_null_space = False
+        self._is_harmless: Callable[[], bool] = bool  # tells that of the last matrix
         self._means = Cache[Means]()
         self.version = Version(self.tracker.geometry_version(), 0)
 
@@ -71,19 +76,42 @@ class SteadyOperator:
         """The extreme values of the coefficients in the solver's matrix. Not collective."""
         return self._check.bounds
 
+    @property
+    def checks_on_demand(self) -> bool:
+        """Whether the coefficients are checked only if the matrix gives cause. Not collective.
+
+        A check takes several times as long as a small direct solve.
+        """
+        return isinstance(self.solver, DirectFirst) and self._fine.comm.size == 1
+
+    def measured_bounds(self) -> CoefficientBounds:
+        """Return the `bounds` for the present data, whether those have been checked or not."""
+        return self._check.measure(self._lines)[1]
+
+    def _lines(self) -> list[Reals]:
+        return self.solver.grid.lines
+
     def means(self, version: Version) -> Means | None:
         """Return the conditions on the means, if there are any."""
-        if not self._targets:
-            return None
+        return self._means.get(version.geometry, self._new_means) if self._targets else None
+
+    def _new_means(self) -> Means:
         fine = self._fine
-        return self._means.get(
-            version.geometry, lambda: Means(describe_dofs(fine), fine.integrals(), self._targets)
-        )
+        weights = np.ones(fine.owned_count) if self._has_null_space else fine.integrals()
+        return Means(fine.comm, fine.species_of_dofs, fine.dirichlet.flags, weights, self._targets)
+
+    def take_null_space(self, targets: dict[int, float]) -> None:
+        """Fix the means of the dofs of these species, unless the user has prescribed means."""
+        if targets != self._targets and (self._has_null_space or not self._targets):
+            self._targets = targets
+            self._has_null_space = True
+            self._means = Cache()
+            self.version = self.version._replace(values=0)
 
     def set_level(self, level: int) -> None:
         """Choose the level of the hats, and with it an exact engine. Not collective."""
         engine = self.solver.settings.engine or "condensed"
-        self.solver.choice.configure(level=level, engine=engine, allows_ilu=False)
+        self.solver.configure(level=level, engine=engine, allows_ilu=False)
 
     def poll(self) -> Version:
         """Return the version of the data as they are now, with the conditions as last read."""
@@ -93,37 +121,55 @@ class SteadyOperator:
     def update(self, version: Version, many_solves: bool) -> None:
         """Bring the solver up to what `poll` has found."""
         if version.geometry != self.version.geometry:
-            self.solver, self.grid = new_solver(self._fine, self._coarse, self.solver.settings)
+            self._follow_geometry()
             self.version = Version(version.geometry, 0)
         since = self.version.values
         if version.values == since:
-            self._check.note_pause(self.grid.lines)
+            self._check.note_pause(self._lines, self._is_harmless)
             return
+        fine = self._fine
         cells = None
-        if since and not self._targets and not self.solver.uses_ilu:
+        if (
+            since
+            and not (self._targets or self.solver.needs_all_rows)
+            and isinstance(fine, FineSystem)
+        ):
             cells = np.any([form.changed_cells(since) for form in self.forms], axis=0)
-        if self.solver.uses_ilu:
-            self._check.note_change(self.grid.lines)
-        else:
-            self._check.check(self.grid.lines, cells)
+        if isinstance(self.solver, Solver) and self.solver.uses_ilu:
+            self._check.note_change(self._lines)
+        elif not self.checks_on_demand:
+            self._check.check(self._lines, cells)
         with stage("assembly"):
             dofs, matrix, local = self._assembled(cells)
-            stiffness = stiffness_of(self._fine.comm, matrix)
-            if means := self.means(version):
-                means.pin(matrix)
+        if self.checks_on_demand:
+            flags = fine.dirichlet.flags
+            self._is_harmless = partial(looks_harmless, matrix, fine.species_of_dofs, flags)
+            self._check.note_change(self._lines, self._is_harmless)
+        info = MatrixInfo(many_solves, self.bounds, stiffness_of(fine.comm, matrix))
+        if means := self.means(version):
+            means.pin(matrix)
         self.version = Version(version.geometry, 0)  # after an exception, all rows must come anew
-        self.solver.update(matrix, MatrixInfo(many_solves, self.bounds, stiffness), dofs, local)
-        self.solver.require_regular()
+        self.solver.update(matrix, info, dofs, local, checks=True)
         self.version = version
+
+    def _follow_geometry(self) -> None:
+        """Take a moved mesh or other Dirichlet dofs. An LU keeps its analysis through the first."""
+        solver = self.solver
+        has_moved = not self._fine.comm.any(self._flags is not self._fine.dirichlet.flags)
+        self._flags = self._fine.dirichlet.flags
+        if has_moved and isinstance(solver, DirectFirst):
+            solver.forget_mesh()
+        else:
+            self.solver = new_solver(self._fine, self._coarse, solver.settings, None, has_moved)
 
     def _assembled(self, cells: Flags | None) -> tuple[Flags | None, Rows, Rows | None]:
         """Return the dofs of some cells, or None for all dofs, and the matrices with their rows."""
         fine = self._fine
         forms = [form.compiled for form in self.forms]
-        dofs = None if cells is None else fine.dofs_of(cells, forms)
-        if dofs is None or not fine.comm.any(not dofs.all()):
-            dofs = None
-            matrix, *local = fine.matrices(forms)
-        else:
-            matrix, *local = (fine.matrix_at(form, dofs) for form in forms)
-        return dofs, matrix, local[0] if local else None
+        if cells is not None and isinstance(fine, FineSystem):
+            dofs = fine.dofs_of(cells, forms)
+            if fine.comm.any(not dofs.all()):
+                matrix, *local = (fine.matrix_at(form, dofs) for form in forms)
+                return dofs, matrix, local[0] if local else None
+        matrix, *local = fine.matrices(forms)
+        return None, matrix, local[0] if local else None

@@ -10,8 +10,9 @@ import numpy as np
 import ufl
 
 from ..errors import NotFiniteError
+from ..fem.block_form import BlockForm
 from ..fem.dofs import describe_dofs
-from ..fem.loads import Load, separated_loads
+from ..fem.loads import AnyLoad, new_load, separated_loads
 from ..fem.point_sources import PointSources
 from ..fem.points import point_weights
 from ..fem.tracking import Tracker
@@ -70,7 +71,7 @@ class DataReader:
     def __init__(
         self,
         pencil: Pencil,
-        L: ufl.Form,
+        L: Any,
         outputs: Sequence[Any],
         points: PointSources,
         tracker: Tracker,
@@ -78,7 +79,7 @@ class DataReader:
         self._pencil = pencil
         self._tracker = tracker
         self._fine = fine = pencil.fine
-        self.terms = terms = separated_loads(L, tracker)
+        self.terms = terms = list(separated_loads(L, tracker))
         self.points = points
         self._factors = [factor for factor, _ in terms] + points.strengths
         self._loads = [load for _, load in terms]
@@ -86,12 +87,12 @@ class DataReader:
         for constant in (each for factor in self._factors for each in factor.constants):
             tracker.watch(constant)
         rows: list[Reals] = []
-        self.output_forms: dict[int, Load] = {}
-        probes = [each for each in outputs if not isinstance(each, ufl.BaseForm)]
+        self.output_forms: dict[int, AnyLoad] = {}
+        probes = [each for each in outputs if not isinstance(each, ufl.BaseForm | BlockForm)]
         at_probes = point_weights(fine, probes, "outputs")
         for output in outputs:
-            if isinstance(output, ufl.BaseForm):
-                self.output_forms[len(rows)] = Load(output, tracker)
+            if isinstance(output, ufl.BaseForm | BlockForm):
+                self.output_forms[len(rows)] = new_load(output, tracker)
                 rows.append(np.zeros(fine.owned_count))
             else:
                 rows.extend(next(at_probes))
@@ -101,7 +102,7 @@ class DataReader:
         self.dirichlet = fine.dirichlet_values()
         self._geometry_version = tracker.geometry_version()
         self._read_version = new_version()
-        self._assembled: dict[Load, int] = {}  # the version of each one's last assembly
+        self._assembled: dict[AnyLoad, int] = {}  # the version of each one's last assembly
         self.journal = Journal(0, ())
 
     def refresh(self) -> Operator:
@@ -168,7 +169,7 @@ class DataReader:
         self.journal.note_change(DIRICHLET, self.dirichlet)
         self.dirichlet = values
 
-    def _assemble(self, forms: list[Load]) -> None:
+    def _assemble(self, forms: list[AnyLoad]) -> None:
         vectors = {load: load.vector() for load in forms}
         if new := [j for j, load in self.output_forms.items() if load in vectors]:
             rows = self.outputs.rows.copy()

@@ -32,7 +32,7 @@ def adapt(
         The result of the last run, and its estimated errors.
     """
     if solver.settings.iterates:  # no iteration follows that would remove an inexact coarse solve
-        solver.choice.configure(iterates=False)
+        solver.configure(iterates=False)
     method, load, local = exact_method(solver, owned_load, bubbles)
     earlier_h1 = np.inf
     earlier_centered = np.inf

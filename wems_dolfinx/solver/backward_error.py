@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import SingularError
 from ..linalg.arrays import Block, ConstBlock, ConstInts, Flags
 from ..linalg.jit import inline, kernel
 from ..linalg.layout import Dofs, Layout
 from ..linalg.matrix import Matrix
 from ..linalg.numba_internals import at
+from .singularity import empty_rows
 
 _TINY = float(np.finfo(np.float64).tiny)  # below it, doubles are evenly spaced
 _MAGNITUDE = 2**63 - 1  # all bits of a double but its sign
@@ -50,10 +50,7 @@ class Equations:
         sums = [[*self._sizes.sum(axis=0, where=each[:, None]), each.sum()] for each in members]
         self._couplings, self._row_counts = np.hsplit(layout.comm.sum(sums), [count])
         if layout.comm.any((rows & (matrix.row_sizes == 0)).any()):
-            raise SingularError(
-                "The problem is singular: the matrix has rows of zeros. Check that the bilinear "
-                "form covers the whole mesh, and that its coefficients do not all vanish somewhere."
-            )
+            raise empty_rows()
 
     def at_dofs(self, figures: np.ndarray) -> np.ndarray:
         """Return figures in a shape that broadcasts to the layout's vectors. Not collective."""

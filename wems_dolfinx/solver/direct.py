@@ -13,6 +13,7 @@ from ..monitoring import stage
 from ..multiscale.coarse_solver import CoarseSolver
 from ..multiscale.settings import Settings
 from ..multiscale.space import SpaceSummary
+from .lu import PREFIX
 from .preconditioner import ExactFactors, Preconditioner
 
 
@@ -47,7 +48,7 @@ class Direct(ExactFactors[Preconditioner]):
         owned = layout.to_owners(scales, 1.0)[:, 0]
         # One rank orders by METIS. Several order in parallel, or MUMPS would gather the pattern.
         options = {"mat_mumps_icntl_28": 2} if comm.size > 1 else {"mat_mumps_icntl_7": 5}
-        settings = Settings(petsc_options=options, petsc_options_prefix="wems_direct_")
+        settings = Settings(petsc_options=options, petsc_options_prefix=PREFIX)
         with stage("coarse factorization"):
             matrix = PETSc.Mat().create(comm.mpi)
             matrix.setSizes([(len(owned), PETSc.DECIDE)] * 2)

@@ -17,13 +17,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import SingularError
-from ..linalg.arrays import SUM_ROUNDING, Block, Longs, Reals
+from ..linalg.arrays import SUM_ROUNDING, Block, Flags, Ints, Longs, Reals
+from ..linalg.communicator import Communicator
 from ..linalg.krylov import Result
-from ..linalg.layout import Dofs
 from ..linalg.redistribution import Rows
 from ..linalg.versions import Cache
+from .direct_first import AnySolver
 from .refinement import Goal
-from .solver import Solver
 
 _BALANCE = 1e-3  # of the load's magnitudes: an interpolated source is off by less on a usable mesh
 _MOST_PASSES = 4
@@ -53,26 +53,35 @@ class Means:
     """The conditions on the means, for one mesh. All methods are collective.
 
     Args:
-        dofs: The owned dofs.
-        integrals: The integrals of their basis functions.
+        comm: The ranks.
+        species: The species of each owned dof.
+        is_dirichlet: Flags the owned Dirichlet dofs.
+        integrals: The weight of each owned dof, such as the integral of its basis function.
         means: The prescribed means, by species.
 
     Attributes:
         targets: The prescribed means, in the order of their species. They may be set.
     """
 
-    def __init__(self, dofs: Dofs, integrals: Reals, means: dict[int, float]) -> None:
-        self._comm = comm = dofs.comm
+    def __init__(
+        self,
+        comm: Communicator,
+        species: Ints,
+        is_dirichlet: Flags,
+        integrals: Reals,
+        means: dict[int, float],
+    ) -> None:
+        self._comm = comm
         self._species = list(means)
         self.targets = np.array(list(means.values()))
-        self._ones = (dofs.species[:, None] == self._species).astype(np.float64)
-        if comm.any(self._ones[dofs.is_dirichlet].any()):
+        self._ones = (species[:, None] == self._species).astype(np.float64)
+        if comm.any(self._ones[is_dirichlet].any()):
             raise ValueError(
                 "`mean` is for a species without Dirichlet conditions. Leave out one of the two."
             )
         self._weights = self._ones * integrals[:, None]
         self._weights /= comm.sum(self._weights.sum(axis=0))
-        self._first = int(dofs.comm.starts(len(integrals))[dofs.comm.rank])
+        self._first = int(comm.starts(len(integrals))[comm.rank])
         self._pins: Longs | None = None  # those that this rank owns
         self._added = np.zeros(self._ones.shape)  # to the diagonal
         self._responses = Cache[_Responses](), Cache[_Responses]()  # the second for the transpose
@@ -111,7 +120,7 @@ class Means:
 
     def solve(
         self,
-        solver: Solver,
+        solver: AnySolver,
         load: Block,
         goal: Goal,
         guess: Block | None = None,
@@ -172,9 +181,9 @@ class Means:
         at_pins = self._ones[self._pins].T @ vectors[self._pins]
         return np.vstack([self._comm.sum(at_pins), self.of(vectors)])
 
-    def _respond(self, solver: Solver, transposed: bool) -> _Responses:
+    def _respond(self, solver: AnySolver, transposed: bool) -> _Responses:
         solve = solver.solve_transposed if transposed else solver.solve
-        sums = solver.layout.product(self._ones, transposed) - self._added
+        sums = solver.product(self._ones, transposed) - self._added
         is_rounding = np.abs(sums) <= SUM_ROUNDING * solver.row_sizes()[:, None]
         sums *= self._comm.sum((~is_rounding).sum(axis=0)) > 0
         loads = np.hstack([self._weights, sums])
@@ -193,7 +202,7 @@ class Means:
         )
 
 
-def solve_adjoint(solver: Solver, means: Means | None, load: Block, goal: Goal) -> Result:
+def solve_adjoint(solver: AnySolver, means: Means | None, load: Block, goal: Goal) -> Result:
     """Solve with the transpose. If there are conditions on the means, those are zero."""
     if means is None:
         return solver.solve_transposed(load, goal)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import math
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from .choice import Choice, MatrixInfo
 from .guess import History
 from .preconditioner import Preconditioner
 from .refinement import ROUNDING, Goal, refine
-from .singularity import require_regular
+from .singularity import held_at_zero, idle_dofs, require_regular
 
 _MASSLESS = 1e6  # the stiffness at which one time step carries a front across any mesh
 
@@ -49,14 +50,18 @@ class Solver:
         version: Is renewed with each matrix.
     """
 
+    is_direct = False  # `DirectFirst` has the same methods
+
     def __init__(self, dofs: Dofs, grid: CoarseGrid, settings: Settings) -> None:
         self.dofs = dofs
+        self.grid = grid
         self.choice = Choice(dofs, grid, settings)
         self.version = 0
         self._species_count = dofs.count_species()
         self._equations = Cache[Equations](), Cache[Equations]()  # the second is the transpose
         self._history = History(dofs.comm, len(dofs.species))
         self._has_mass = False
+        self._idle: tuple[Flags, str] | None = None  # the dofs that are held at zero, and why
         self._exact_errors = [0.0, 0.0]  # the largest that exact factors of this matrix have left
 
     def update(
@@ -65,6 +70,7 @@ class Solver:
         info: MatrixInfo = MatrixInfo(),  # noqa: B008 - it cannot be changed
         only: Flags | None = None,
         local: Rows | None = None,
+        checks: bool = False,
     ) -> None:
         """Take a matrix. The next solve keeps the old factors, or renews them.
 
@@ -72,14 +78,29 @@ class Solver:
             matrix: The owned rows, with global columns. The first matrix has a symmetric pattern,
                 and later ones lie within it. The rows of Dirichlet dofs are not read.
             info: What else is known of the matrix.
-            only: The rows that may have changed, if not all have. It must be None if `uses_ilu`.
+            only: The rows that may have changed, if not all have. It is None if `needs_all_rows`.
             local: The rows of the local problems' matrix, if that is another one.
+            checks: Whether to raise if the matrix is plainly singular, or has a saddle point. If
+                the cause is a species that nothing feeds, that is held at zero instead.
         """
+        self._idle = None
         self.version = new_version()
         self._exact_errors = [0.0, 0.0]
         if only is None:
             self._has_mass = info.stiffness < _MASSLESS
         self.choice.update(matrix, info, only, local)
+        try:
+            if checks:
+                with stage("checks"):
+                    require_regular(self.layout, self.dofs)
+        except SingularError as error:
+            idle = idle_dofs(self.choice.preconditioner(), self.dofs) if only is None else None
+            if idle is None:
+                raise
+            self.choice = Choice(self.dofs, self.grid, self.settings)
+            self.choice.update(held_at_zero(self.dofs.comm, matrix, idle), info, None, local)
+            require_regular(self.layout, self.dofs)
+            self._idle = idle, str(error)
 
     def solve(
         self,
@@ -132,6 +153,16 @@ class Solver:
         return u
 
     def _solve(self, load: Block, goal: Goal, guess: Block | None, transposed: bool) -> Result:
+        if self._idle is None:
+            return self._refined(load, goal, guess, transposed)
+        idle, cause = self._idle
+        if transposed or self.dofs.comm.any(load[idle].any()):
+            raise SingularError(cause)
+        result = self._refined(load, goal, guess, transposed)
+        result.u[idle] = 0.0
+        return result
+
+    def _refined(self, load: Block, goal: Goal, guess: Block | None, transposed: bool) -> Result:
         choice = self.choice
         choice.begin(load.shape[1], transposed)
         done = Result(load)
@@ -198,6 +229,19 @@ class Solver:
         """The user's choices. Not collective."""
         return self.choice.settings
 
+    def configure(self, **changes: Any) -> None:
+        """Replace some of the settings, from the next solve on. Not collective."""
+        self.choice.configure(**changes)
+
+    def iterative(self) -> Solver:
+        """Return itself. Not collective."""
+        return self
+
+    @property
+    def needs_all_rows(self) -> bool:
+        """Whether the next `update` must bring all rows. Not collective."""
+        return self.uses_ilu or self._idle is not None
+
     @property
     def uses_ilu(self) -> bool:
         """Whether ILU alone is the preconditioner of the present matrix. Not collective."""
@@ -213,10 +257,9 @@ class Solver:
         """Return the dimensions of the coarse space, if one has been built."""
         return None if self.choice.current is None else self.choice.current.summary()
 
-    def require_regular(self) -> None:
-        """Raise if the matrix is plainly singular, or is that of a saddle point problem."""
-        with stage("checks"):
-            require_regular(self.layout, self.dofs)
+    def product(self, u: Block, transposed: bool = False) -> Block:
+        """Return the matrix, or its transpose, times some owned vectors."""
+        return self.layout.product(u, transposed)
 
     def peaks(self, u: np.ndarray) -> Block:
         """Return as a column the largest magnitude of each species in an owned vector."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -17,8 +17,8 @@ from ..fem.coefficients import STABLE_PECLET, CoefficientCheck
 from ..fem.controls import Datum
 from ..fem.dolfinx_internals import Compiled
 from ..fem.linear_hats import LinearHats
+from ..fem.stacked import AnySystem
 from ..fem.submeshes import shifted_sum
-from ..fem.system import FineSystem
 from ..fem.tracking import TrackedForm
 from ..linalg.arrays import SUM_ROUNDING, Flags, Ints, Reals
 from ..linalg.communicator import Communicator
@@ -117,18 +117,18 @@ class Pencil:
         buffer: A matrix with the pattern of both, into which they are assembled.
     """
 
-    def __init__(self, fine: FineSystem, m: TrackedForm, a: TrackedForm, grid: CoarseGrid) -> None:
+    def __init__(self, fine: AnySystem, m: TrackedForm, a: TrackedForm, grid: CoarseGrid) -> None:
         self.fine = fine
         self.comm = fine.comm
         self.free = (~fine.dirichlet.flags).astype(np.float64)
-        self._grid = grid
+        self._lines = lambda: grid.lines
         with stage("compilation"):
             self.tracked = [m, a]
             self._forms = [each.compiled for each in self.tracked]
             self.coefficients = CoefficientCheck(a.compiled.source, fine)
         with stage("assembly"):
             self.volumes = fine.volumes()
-            self.buffer = fine.new_matrix(self._forms)
+            self.buffer: Any = fine.new_matrix(self._forms)
             self._pattern = fine.rows(self.buffer)
             self._hats = LinearHats(fine)
         if self.comm.any(len(self._pattern.columns) >= 2**31):
@@ -136,12 +136,12 @@ class Pencil:
         self._starts = self._pattern.starts.astype(np.int32)
         self._columns, self._ghost_count, self._ghosts = _with_ghosts(self.comm, self._pattern)
         self._versions = [each.version for each in self.tracked]  # those of the last assembly
-        self.coefficients.check(grid.lines)
+        self.coefficients.check(self._lines)
         with stage("assembly"):
             mass, stiffness = (self._part(self._entries(form)) for form in self._forms)
             diagonal = np.abs(mass.matrix.diagonal()) + np.abs(stiffness.matrix.diagonal())
-            species = fine.species
-            require_diagonals(self.comm, diagonal, species.of_dofs[fine.kept], species.count)
+            species = fine.species_of_dofs, fine.species.count
+            require_diagonals(self.comm, diagonal, np.ones(len(diagonal)), *species)
             self._latest = self._operator(mass, stiffness, self._norm(mass))
         self.operator = self._latest
 
@@ -153,9 +153,9 @@ class Pencil:
     def latest(self) -> Operator:
         """Return the operator for the present data. It is the same object until it changes."""
         if self.is_current:
-            self.coefficients.note_pause(self._grid.lines)
+            self.coefficients.note_pause(self._lines)
             return self._latest
-        self.coefficients.note_change(self._grid.lines)
+        self.coefficients.note_change(self._lines)
         versions = [each.version for each in self.tracked]
         with stage("assembly"):
             self._latest = self._assembled(np.not_equal(versions, self._versions))
@@ -187,12 +187,12 @@ class Pencil:
             mass, stiffness, first.norm if mass is first.mass else self._norm(mass)
         )
 
-    def _entries(self, form: Compiled) -> Reals:
+    def _entries(self, form: Any) -> Reals:
         return self.fine.entries(self.buffer, form).copy()
 
     def shifted_form(self, shift: Datum) -> Compiled | None:
         """Return one form for `shift M + A`, or None if no single form gives that matrix."""
-        return shifted_sum(self.fine, self._forms, self.buffer, shift)
+        return shifted_sum(self.fine.members[0], self._forms, self.buffer, shift)
 
     def _part(self, values: Reals) -> RowBlock:
         matrix = self.matrix(values)

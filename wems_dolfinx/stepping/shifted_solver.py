@@ -11,8 +11,8 @@ from ..errors import ConvergenceError
 from ..fem.controls import Datum
 from ..linalg.arrays import Block, Reals
 from ..solver.choice import MatrixInfo
+from ..solver.direct_first import AnySolver
 from ..solver.refinement import Goal
-from ..solver.solver import Solver
 from .pencil import Operator, Pencil
 from .tolerance import MOST_NOISE
 
@@ -43,7 +43,7 @@ class ShiftedSolver:
         noise: The largest relative error that rounding may have left in a solve.
     """
 
-    def __init__(self, pencil: Pencil, solver: Solver, shift: Datum) -> None:
+    def __init__(self, pencil: Pencil, solver: AnySolver, shift: Datum) -> None:
         self.pencil = pencil
         self.solve_count = 0
         self.iterations = 0
