@@ -333,11 +333,14 @@ class MultiscaleProblem(FixedArguments):
 
     def _loads_now(self) -> tuple[Block, BubbleLoad]:
         """Give the solver the present matrix, and return the load and the bubbles' load."""
-        if self._tol is not None:
-            self._operator.take_null_space(self._members.null_space_means())
+        self._heed_null_space()
         load, bubbles, version = self._load.with_bubbles()
         self._update(version)
         return load, bubbles
+
+    def _heed_null_space(self) -> None:
+        if self._tol is not None:
+            self._operator.take_null_space(self._members.null_space_means())
 
     def _update(self, version: Version | None = None) -> None:
         """Give the solver the present matrix."""
@@ -402,6 +405,7 @@ class MultiscaleProblem(FixedArguments):
 
     def _draw(self, load: Any) -> tuple[Block, Version]:
         with recording(self._report.times):
+            self._heed_null_space()
             return self._load.present(load)
 
     @collective_call

@@ -130,7 +130,7 @@ def test_an_attached_null_space_is_used(call, as_vector):
     ones.normalize()
     given = {"vectors": [ones]} if as_vector else {"constant": True}
     problem.A.setNullSpace(PETSc.NullSpace().create(**given, comm=COMM))
-    u = problem.solve()
+    u = problem.solve_many([L])[0] if call == "swap" and as_vector else problem.solve()
     assert gap(u, field(space(a), lambda x: np.cos(np.pi * x[0]) / np.pi**2)) < 1e-4
     assert abs(u.x.petsc_vec.sum()) < 1e-10 and problem.solver.getConvergedReason() > 0
 

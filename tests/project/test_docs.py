@@ -29,7 +29,8 @@ def test_the_code_of_a_page_runs(page, folder, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_named_files_exist(page):
     text = page.read_text()
-    links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
+    prose = BLOCK.sub("", text)
+    links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", prose)]
     files = [
         ROOT / name
         for name in re.findall(r"(?:demos|benchmarks|tests|docker|docs)/[\w/]+\.\w+", text)

@@ -167,7 +167,7 @@ class FineSystem(Unknowns):
         is_square = test.index_map_bs == trial.index_map_bs == test.bs == trial.bs
         rows = self._by_dolfinx(form) if is_square else self._by_petsc(form)
         count = trial.index_map.size_local + trial.index_map.num_ghosts
-        rows = rows[:, : count * trial.index_map_bs]  # other ranks have added empty columns
+        rows = rows[:, : count * trial.index_map_bs]  # a copy, without other ranks' empty columns
         rows.indices, rows.indptr = safely_cast_index_arrays(rows)  # they may have 64 bits
         return rows
 
@@ -185,7 +185,7 @@ class FineSystem(Unknowns):
         matrix = self._assembled(form)
         columns = matrix.index_map(1)
         shape = len(matrix.indptr) - 1, columns.size_local + columns.num_ghosts
-        return csr_array((matrix.data, matrix.indices, matrix.indptr), shape, copy=True)
+        return csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
 
     def _assembled(self, form: fem.Form) -> la.MatrixCSR:
         """Return DOLFINx's unsummed matrix. For a direct solve, the next call overwrites it."""
