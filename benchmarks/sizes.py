@@ -21,7 +21,7 @@ from jobs import job, table
 from peers import MUMPS
 
 _SIZES = 100, 300, 1000, 3000, 7000, 10_000, 30_000, 100_000, 300_000, 1_000_000
-_LOOP_SIZES = 100, 1000, 7000, 10_000
+_LOOP_SIZES = 100, 300, 1000, 7000, 10_000
 _STEPS = 40
 _ENOUGH = 1.0  # seconds; a shorter pair of jobs is repeated
 _CREATE = mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube
@@ -123,7 +123,7 @@ def _plot(path: Path, found: dict[int, list[float]]) -> None:
     axes = figure.subplots()
     axes.axhline(1.0, color="gray", linewidth=0.8)
     for (dimension, values), marker in zip(found.items(), "os^", strict=True):
-        axes.loglog(_SIZES[: len(values)], values, marker=marker, label=f"{dimension}-D")
+        axes.loglog(_SIZES, values, marker=marker, label=f"{dimension}-D")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="unknowns", ylabel="our time over that with MUMPS")
     axes.grid(which="both", alpha=0.2)
@@ -134,8 +134,7 @@ def _plot(path: Path, found: dict[int, list[float]]) -> None:
 def sizes(output: Path) -> str:
     """Single solves from 100 to a million unknowns, and small loops, beside MUMPS."""
     first, *others = JOBS
-    # For a million unknowns in 3-D, MUMPS would need nearly all memory.
-    found = {d: job(ratios, first, d, _SIZES[: -1 if d == 3 else None]) for d in (1, 2, 3)}
+    found = {d: job(ratios, first, d, _SIZES) for d in (1, 2, 3)}
     _plot(output / "sizes.png", found)
     rows = [
         [name, f"{d}-D", *job(ratios, name, d, _LOOP_SIZES)] for name in others for d in (1, 2, 3)

@@ -129,16 +129,13 @@ class SteadyOperator:
             return
         fine = self._fine
         cells = None
-        if (
-            since
-            and not (self._targets or self.solver.needs_all_rows)
-            and isinstance(fine, FineSystem)
-        ):
+        needs_all = self._targets or self.solver.needs_all_rows or not isinstance(fine, FineSystem)
+        if since and not needs_all:
             cells = np.any([form.changed_cells(since) for form in self.forms], axis=0)
-        if isinstance(self.solver, Solver) and self.solver.uses_ilu:
-            self._check.note_change(self._lines)
-        elif not self.checks_on_demand:
+        if isinstance(self.solver, Solver) and not self.solver.uses_ilu:
             self._check.check(self._lines, cells)
+        elif not self.checks_on_demand:
+            self._check.note_change(self._lines)
         with stage("assembly"):
             dofs, matrix, local = self._assembled(cells)
         if self.checks_on_demand:
@@ -156,11 +153,11 @@ class SteadyOperator:
         """Take a moved mesh or other Dirichlet dofs. An LU keeps its analysis through the first."""
         solver = self.solver
         has_moved = not self._fine.comm.any(self._flags is not self._fine.dirichlet.flags)
-        self._flags = self._fine.dirichlet.flags
         if has_moved and isinstance(solver, DirectFirst):
             solver.forget_mesh()
         else:
             self.solver = new_solver(self._fine, self._coarse, solver.settings, None, has_moved)
+        self._flags = self._fine.dirichlet.flags
 
     def _assembled(self, cells: Flags | None) -> tuple[Flags | None, Rows, Rows | None]:
         """Return the dofs of some cells, or None for all dofs, and the matrices with their rows."""
