@@ -127,7 +127,7 @@ class _EachPair:
         self._pairs += zip(self._local(tests).T, self._local(trials).T, strict=True)
 
     def add_to(self, sums: Any, derivative: Any, test: Any, trial: Any) -> None:
-        for test.x.array[:], trial.x.array[:] in self._pairs:
+        for test[0].x.array[:], trial[0].x.array[:] in self._pairs:
             derivative.add_to(sums)
 
 

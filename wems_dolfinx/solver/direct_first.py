@@ -8,6 +8,7 @@ case. A matrix that may be singular, and a solution whose corrections do not bec
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -139,9 +140,9 @@ class DirectFirst:
         """Whether the LU solves with the present matrix. Not collective."""
         return self._is_regular and self.settings.engine is None
 
-    @property
+    @functools.cached_property
     def grid(self) -> CoarseGrid:
-        """The coarse grid, which the LU does not need."""
+        """A coarse grid for the report. The LU needs none, so it does not follow a moving mesh."""
         return self._built().grid
 
     def _built(self) -> Solver:
