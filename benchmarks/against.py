@@ -38,7 +38,8 @@ def _result(problem: Any, seconds: float) -> dict[str, Any]:
 
 def solve(name: str, fine: int) -> dict[str, Any]:
     """Time one steady solve. Only public calls warm it up, since any commit must have them."""
-    timed_solve(*forms(name, 8), {})
+    for options in {}, {"engine": "condensed"}, {"engine": "incomplete"}:  # 8 cells get an LU
+        timed_solve(*forms(name, 8), options)
     problem, result = timed_solve(*forms(name, fine), {})
     return _result(problem, result["seconds"])
 
@@ -55,13 +56,14 @@ def solve_again(change: str) -> dict[str, Any]:
 def step(name: str, cells: int, probed: bool) -> dict[str, Any]:
     """Time a whole run, with one point output if `probed`."""
 
-    def advanced(run: runs.Run, steps: int) -> wems.TransientProblem:
-        problem = run.problem(outputs=[_POINT[: run.space.mesh.geometry.dim]] * probed)
+    def advanced(run: runs.Run, steps: int, **options: Any) -> wems.TransientProblem:
+        problem = run.problem(outputs=[_POINT[: run.space.mesh.geometry.dim]] * probed, **options)
         problem.advance(steps)
         return problem
 
     with warnings.catch_warnings(action="ignore"):
         advanced(getattr(runs, name)(8), 6)
+        advanced(getattr(runs, name)(8), 6, engine="condensed")
     run = getattr(runs, name)(cells)
     problem, seconds = clock(partial(advanced, run, run.steps))
     return _result(problem, seconds)

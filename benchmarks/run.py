@@ -8,6 +8,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
 
 import mpi4py.MPI  # noqa: F401 - the binary DOLFINx needs it first
 
+import afterwards
 import other_spaces
 import own_loops
 import sizes
@@ -31,6 +32,7 @@ SUITES = {
         *(parts.coarse, parts.warning, parts.engines, shortcuts.shortcuts),
         *(reuse.reuse, transient.transient, transient.stepping, own_loops.own, adjoints.gradients),
         *(scaling.speedup, scaling.growth, scaling.ranks, scaling.large),
+        *(afterwards.afterwards, afterwards.resolution),
         *(accuracy.exactness, accuracy.peclet, accuracy.control, accuracy.layers),
     )
 }

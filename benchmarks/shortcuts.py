@@ -172,6 +172,16 @@ SHORTCUTS = {
     "Its coefficients checked on demand": Shortcut(
         *_TINY, {"problems.steady_operator.SteadyOperator.checks_on_demand": False}
     ),
+    "ILU in its place for short steps": Shortcut(
+        "A changing velocity, 70^2, 100 steps",
+        partial(looped, 100, 2, 70, is_changing=True),
+        {"solver.direct_first._SHORT_STEPS": 10**9},
+    ),
+    "An interface assembled on its own strip": Shortcut(
+        "Two materials, 48^3",
+        partial(first, "two solid materials", 48),
+        {"fem.local_matrices._FEW": 0},
+    ),
     "Remembered modules": Shortcut(
         *_TINY,
         {"fem.compiler.remembered_modules": contextlib.nullcontext},

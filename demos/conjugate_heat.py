@@ -17,7 +17,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.io.gmsh import model_to_mesh
 
-CHIP, PLATE, WATER, CONTACT, INLET, OUTLET = range(1, 7)
+CHIP, PLATE, WATER, CONTACT, INLET, OUTLET, WALL = range(1, 8)
 LENGTH, WIDTH, HEIGHT, RADIUS = 0.04, 0.02, 0.01, 0.003  # of the plate and its bore, in m
 SIDE, THICKNESS = 0.014, 0.003  # of the chip
 CONDUCTIVITY = {CHIP: 20.0, PLATE: 200.0, WATER: 0.6}  # W / (m K)
@@ -27,10 +27,12 @@ POWER, SPEED, COLD = 10.0, 0.05, 293.15  # in W, the mean in m / s, and K
 
 
 class Results(NamedTuple):
-    """The mean jump in K, and the heat in W that the water carries away."""
+    """The mean jump in K, the heat in W through the bore's wall and its outlet, and the error."""
 
     jump: float
+    wall: float
     carried: float
+    error: wems.MeshError
 
 
 def cold_plate(size: float) -> tuple[mesh.Mesh, mesh.MeshTags, mesh.MeshTags]:
@@ -49,6 +51,7 @@ def cold_plate(size: float) -> tuple[mesh.Mesh, mesh.MeshTags, mesh.MeshTags]:
         faces = {tag: set(gmsh.model.getBoundary(v, oriented=False)) for tag, v in volumes.items()}
         ends = sorted(faces[WATER] - faces[PLATE], key=lambda face: shapes.getCenterOfMass(*face))
         surfaces = {CONTACT: list(faces[CHIP] & faces[PLATE]), INLET: ends[:1], OUTLET: ends[1:]}
+        surfaces[WALL] = list(faces[WATER] & faces[PLATE])
         for tag, entities in (volumes | surfaces).items():
             gmsh.model.addPhysicalGroup(entities[0][0], [number for _, number in entities], tag)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
@@ -73,7 +76,7 @@ def contact_measure(domain: mesh.Mesh, facets: np.ndarray, chip: np.ndarray) -> 
 
 
 def main(argv: Sequence[str] | None = None) -> Results:
-    """Solve for both temperatures, and check the balance of the heat."""
+    """Solve for both temperatures, check the balance of the heat, and estimate the mesh's error."""
     args = demo.Flags(__doc__, fine=100).parse_args(argv)
     domain, cell_tags, facet_tags = cold_plate(LENGTH / args.fine)
     cells = cell_tags.find(CHIP), cell_tags.indices[cell_tags.values != CHIP]
@@ -101,18 +104,27 @@ def main(argv: Sequence[str] | None = None) -> Results:
 
     forms = [(hot("+") - cool("-")) / SIDE**2 * dS, CAPACITY * speed * (cool - COLD) * ds(OUTLET)]
     compiled = fem.form(forms, entity_maps=maps)
-    results = Results(*(domain.comm.allreduce(fem.assemble_scalar(each)) for each in compiled))
-    peak = domain.comm.allreduce(hot.x.array.max(initial=0.0), MPI.MAX)
-    demo.say(f"the chip peaks at {peak:.1f} K")
-    demo.say(f"the mean jump is {results.jump:.2f} K; theory: {POWER * RESISTANCE / SIDE**2:.2f} K")
-    demo.say(f"the water carries {results.carried:.2f} W of the chip's {POWER:.0f} W away")
+    jump, carried = (domain.comm.allreduce(fem.assemble_scalar(each)) for each in compiled)
+    wall = problem.flux(facet_tags.find(WALL), cell_tags.find(PLATE))[1]
+    demo.say(f"the mean jump is {jump:.2f} K; theory: {POWER * RESISTANCE / SIDE**2:.2f} K")
+    demo.say(f"of the chip's {POWER:.0f} W, {wall:.2f} W cross the wall of the bore")
+    demo.say(f"the water carries {carried:.2f} W away")
+
+    # In kelvins the error in L2 looks small whatever the mesh, so go by H1 and by the outputs.
+    error = problem.mesh_error()
+    peak, better = (
+        domain.comm.allreduce(each.x.array.max(initial=0.0), MPI.MAX)
+        for each in (hot, error.better[0])
+    )
+    demo.say(f"the mesh's error is {error}")
+    demo.say(f"the chip peaks at {peak:.1f} K, and with quadratic elements at {better:.1f} K")
 
     temperature = fem.Function(fem.functionspace(domain, ("DG", 1)))
     for u, link in zip((hot, cool), maps, strict=True):
         own = np.arange(len(u.function_space.dofmap.list), dtype=np.int32)
         temperature.interpolate(u, own, link.sub_topology_to_topology(own, False))
     demo.write({"temperature in K": temperature}, args.picture, args.paraview)
-    return results
+    return Results(jump, wall, carried, error)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from typing import Any
 
 # Finding these takes longer than a small solve. The last is asked for by a copy or a pickle.
 _DEFERRED = {"coarse_cells", "coarse_lines", "coarse_peclet", "fine_peclet", "__reduce_ex__"}
+_MEANING = "That error is against the fine solution. For the mesh's own, call `mesh_error`."
 
 
 def defer(report: Report, complete: Callable[[Report], None]) -> None:
@@ -34,10 +35,11 @@ class Report:
             space without `rtol` there are none.
         times: This rank's seconds in each stage, summed over all solves. The names of the stages
             may change.
-        estimated_error: After a solve, an estimate of the error that rounding has left, relative to
-            the largest value of a species. In a fixed space it is NaN, and after `adapt` there it
-            is the larger of the estimates in L2 and in H1. In time stepping, it is the bound for
-            the current step.
+        estimated_error: The error against the fine solution, which is the exact one on your mesh.
+            For the error of the mesh itself, call `MultiscaleProblem.mesh_error`. After a solve, it
+            is an estimate of what rounding has left, relative to the largest value of a species. In
+            a fixed space it is NaN, and after `adapt` there it is the larger of the estimates in L2
+            and in H1. In time stepping, it is the bound for the current step.
         fine_steps: The number of time steps that needed an assembly or a solve on the fine mesh.
         cell_kinds: The number of coarse cells that have factors of their own. On a rank, congruent
             cells share their factors. It is 0 where nobody looks for congruent cells: in Algorithm
@@ -102,4 +104,5 @@ class Report:
             **({"steps with fine work": f"{self.fine_steps:,}"} if self.fine_steps else {}),
             **{f"time: {stage}": f"{seconds:.3f} s" for stage, seconds in self.times.items()},
         }
-        return "\n".join(f"{name:<28}{value:>16}" for name, value in rows.items())
+        lines = [f"{name:<28}{value:>16}" for name, value in rows.items()]
+        return "\n".join(lines if math.isnan(error) else [*lines, _MEANING])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal, overload
 
@@ -15,19 +16,22 @@ from petsc4py import PETSc
 from .errors import ConvergenceError, SingularError
 from .fem import validation
 from .fem.blocks import Blocks, Forms
+from .fem.fluxes import fluxes
 from .fem.norms import Errors, Norms
 from .fem.point_sources import PointSources
-from .fem.stacked import new_system
+from .fem.stacked import common_mesh, new_system
 from .linalg.arrays import Block
 from .monitoring import recording, stage, warn
 from .multiscale.coarse_grid import Coarse
 from .multiscale.settings import Settings
 from .problems.batch import in_batches
 from .problems.client import DEFAULT_TOL, check_literal, collective_call, is_small
+from .problems.last_solve import LastSolve, Solve
 from .problems.members import Convergence, FixedArguments, PetscMembers, Reason
+from .problems.mesh_error import MeshError, NextDegree
 from .problems.outcome import Outcome
 from .problems.reduced_system import ReducedSystem, reduced_system
-from .problems.steady_gradient import LastSolve, SteadyGradient
+from .problems.steady_gradient import SteadyGradient
 from .problems.steady_load import SteadyLoad
 from .problems.steady_operator import SteadyOperator, Version
 from .report import Report
@@ -197,7 +201,7 @@ class MultiscaleProblem(FixedArguments):
             )
         self._load = SteadyLoad(self._operator, [pair[1] for pair in pairs], points)
         self._outcome = Outcome(self._report, self._operator)
-        self._last: LastSolve | None = None
+        self._last = LastSolve(self._operator, self._load, self._functions, tol is None)
         self._members = PetscMembers(fine, blocks, self._functions, P)
 
     @property
@@ -260,8 +264,8 @@ class MultiscaleProblem(FixedArguments):
 
     @collective_call
     def _build_petsc_system(self) -> None:
-        if self._last is not None and self._last.version == self._operator.version:
-            load = self._last.load
+        if (last := self._last.of_present_matrix()) is not None:
+            load = last.load
         else:
             load, version = self._load.present()
             with contextlib.suppress(SingularError):  # a null space may be attached next
@@ -381,7 +385,7 @@ class MultiscaleProblem(FixedArguments):
 
     def _keep(self, given: Block, load: Block, u: Block) -> Any:
         solution = self._stored(u, self._functions)
-        self._last = LastSolve(given, load, u, self._operator.version)
+        self._last.solve = Solve(given, load, u, self._operator.version)
         self._members.fill(self._operator.solver, load)
         return solution
 
@@ -474,6 +478,73 @@ class MultiscaleProblem(FixedArguments):
         )
 
     @collective_call
+    def mesh_error(self) -> MeshError:
+        """Estimate the last solution's error against the solution of the equation itself.
+
+        It solves the same forms on the next degree, with the same conditions and constraints. The
+        mesh's geometry and the values of all `Function`s count as exact.
+
+        Raises:
+            RuntimeError: If the data have changed since the last solve.
+            ValueError: If a form or a constraint cannot be carried over to the next degree.
+        """
+        u = self._last.current("mesh error").u
+        higher = NextDegree(self._fine, self._blocks, self._written, u)
+        with warnings.catch_warnings(action="ignore"):  # they would be about our own forms
+            problem = MultiscaleProblem(
+                **higher.arguments,
+                tol=max(self._tol or DEFAULT_TOL, DEFAULT_TOL),
+                jit_options=self._fine.compiler.jit_options,
+                entity_maps=self._blocks.maps,
+                mean=self._operator.mean_values(u),
+                point_sources=self._load.points.pairs,
+            )
+            problem.solve()
+        whole = common_mesh(self._fine, self._compiled)
+        return higher.error(problem._fine, problem._functions, whole)
+
+    @property
+    def _compiled(self) -> tuple[Any, Any]:
+        return self._operator.forms[0].compiled, self._load.forms[0]
+
+    @collective_call
+    def flux(self, facets: Any, cells: Any = None) -> Any:
+        """Return the outward flux of the last solution, as the discrete equations give it.
+
+        It comes from their residual and not from the gradient, so the fluxes out of a region
+        balance its sources to rounding. With the convection written as `b . grad(u) v`, it is the
+        diffusive flux. With `-u b . grad(v)`, it has the convective flux too. Where two surfaces
+        meet, they share the residual in proportion to the areas of their facets.
+
+        Args:
+            facets: This rank's facets of the surface, as `tags.find` returns them. With several
+                submeshes, facets and cells are those of the parent.
+            cells: The cells of the region out of which the flux goes; by default all. Only the
+                facets on its boundary count.
+
+        Returns:
+            A number, or for several species an array with a number for each.
+
+        Raises:
+            RuntimeError: If the data have changed since the last solve.
+            ValueError: If a number is out of range, or a facet has the region on both sides.
+
+        Example:
+            >>> import wems_dolfinx as wems
+            >>> from dolfinx import mesh
+            >>> from wems_dolfinx import paper
+            >>> V, bcs = paper.unit_box(2, 32)
+            >>> a, L = wems.convection_diffusion(V, diffusion=0.01, velocity=(1, 0.5), source=3)
+            >>> problem = wems.MultiscaleProblem(a, L, bcs=bcs)
+            >>> u = problem.solve()
+            >>> print(f"{problem.flux(mesh.exterior_facet_indices(V.mesh.topology)):.10f}")
+            3.0000000000
+        """
+        u = self._last.fine_solution(self._last.current("flux"), self._goal())
+        found = fluxes(self._fine, self._compiled, self._load.points, u, facets, cells)
+        return found if self._blocks.is_list or len(found) > 1 else float(found[0])
+
+    @collective_call
     def reduced_model(self, orthonormal: bool = True) -> ReducedSystem:
         """Return the basis of a fixed space and its Galerkin system, for the present data.
 
@@ -505,11 +576,12 @@ class MultiscaleProblem(FixedArguments):
     def estimate_error(self) -> Errors:
         """Return the relative errors `.l2` and `.h1` of the last solution against the fine one.
 
-        This is for a fixed space; after an iteration it finds only rounding errors. It costs a few
-        solves, and warns if the space is too poor for the estimate to hold.
+        The fine solution is the exact one on your mesh. How far that is from the solution of the
+        equation itself, `mesh_error` tells. So this call is for a fixed space; after an iteration
+        it finds only rounding errors. It costs a few solves, and warns if the space is too poor
+        for the estimate to hold.
         """
-        last = self._last
-        if last is None or last.version != self._operator.version:
+        if (last := self._last.of_present_matrix()) is None:
             raise RuntimeError("There is no solution for the current operator. Call `solve` first.")
         preconditioner = self._operator.solver.iterative().choice.preconditioner()
         layout = preconditioner.layout

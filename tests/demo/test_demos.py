@@ -15,7 +15,7 @@ OURS = "--variant default --engine condensed"
 
 
 def demo(name, flags):
-    if name in ("hemker", "stokes_transport", "conjugate_heat"):
+    if name in ("hemker", "refinement", "stokes_transport", "conjugate_heat"):
         require_gmsh()
     return importlib.import_module(name).main(flags.split())
 
@@ -188,7 +188,19 @@ def test_the_reacting_plume_accounts_for_all_of_its_leak(folder):
 def test_the_chip_has_the_jump_of_its_paste_and_the_water_takes_its_heat(folder):
     results = demo("conjugate_heat", f"--fine 50 --picture {folder}/t.png")
     assert results.jump == pytest.approx(10 * 2e-4 / 0.014**2, rel=1e-8)
+    assert results.wall == pytest.approx(10, rel=1e-8)
     assert results.carried == pytest.approx(10, rel=0.05)
+    assert "lower bound" in str(results.error)
+
+
+@pytest.mark.long
+def test_refining_by_the_shares_needs_fewer_unknowns_than_uniform_refinement(folder):
+    curves = demo("refinement", f"--eps 0.03 --tol 0.03 --curve {folder}/c.png")
+    (unknowns, error), (more, uniform) = (each[-1] for each in curves.values())
+    assert unknowns < more
+    assert error < 0.03 < uniform
+    COMM.Barrier()
+    assert Image.open(folder / "c.png").width > 500
 
 
 @pytest.mark.long

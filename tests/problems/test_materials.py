@@ -68,6 +68,13 @@ def test_each_engine_solves_with_its_own_coarse_space(case, engine):
     assert max(problem.estimate_error()) < 1e-9
 
 
+@pytest.mark.parametrize("case", [(2, 8), (2, 6, 3), (3, 4), (3, 2, 3)])
+def test_a_strip_along_the_contact_gives_the_matrix_of_the_whole_mesh(case, monkeypatch):
+    found = two_materials(*case)
+    monkeypatch.setattr("wems_dolfinx.fem.local_matrices._FEW", np.inf)
+    assert worst(ours(found, engine="condensed").solve(), plain(found).solve()) < 1e-10
+
+
 def test_the_jump_is_the_heat_over_the_conductance():
     found = two_materials(2, 16)
     solid, fluid = ours(found).solve()

@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from helpers import CELLS, COMM, box, dirichlet, field, finish, gap, launch, space, standard
+from support import loops
 
 pytestmark = pytest.mark.as_shipped
 
@@ -46,6 +47,20 @@ def test_a_multiscale_argument_gets_the_multiscale_method(argument):
     problem = wems.MultiscaleProblem(a, L, bcs=bcs, tol=1e-3, **argument)
     problem.solve()
     assert problem.report.engine == "condensed"
+
+
+def test_short_steps_with_a_changing_flow_go_on_with_ilu_and_long_ones_with_the_lu():
+    loop = loops.stirred(2, 48, is_changing=True)
+    problem = wems.MultiscaleProblem(loop.a, loop.L, bcs=loop.bcs)
+    dt = next(each for each in loop.a.constants() if each.value == 1 / 48)
+    engines = []
+    for step in range(1, 13):
+        dt.value = 1 / 48 if step < 11 else 100.0
+        loop.update(step)
+        assert gap(problem.solve(), fine_solution(loop.a, loop.L, loop.bcs)) < 1e-10
+        loop.old.x.array[:] = problem.u.x.array
+        engines.append(problem.report.engine)
+    assert engines == ["direct"] * 4 + ["ilu"] * 6 + ["direct"] * 2
 
 
 def test_setting_the_level_leaves_the_direct_solver():

@@ -97,12 +97,12 @@ class Assembler:
 
     def local_matrix(self, form: fem.Form) -> Rows:
         """Return what this rank's cells give to its rows, ghosts too, with local columns."""
-        count = self._owned + len(self._map.ghosts)
+        count = self._species.local_count
         return self._assemble([self.loop(form)], self._cells, range(count), count)[0]
 
     def over_parent(self, form: Compiled, parents: Ints) -> Rows:
         """Return the same for a form over the parent of our mesh, given each cell's parent."""
-        count = self._owned + len(self._map.ghosts)
+        count = self._species.local_count
         _, starts, columns = self._pattern_of(self._cells, range(count), count)
         matrix = Rows(starts, columns, np.zeros(len(columns)))
         form.vectorized = self._vectorized.for_assembly(form)
@@ -115,16 +115,12 @@ class Assembler:
         self, loops: list[ElementLoop], cells: np.ndarray, numbers: Longs
     ) -> tuple[np.ndarray, ...]:
         """Return the other ranks' entries in our rows: local row, global column, and the values."""
-        comm = self._comm
         ghosts = self._assemble(loops, cells, range(self._owned, len(numbers)), len(numbers))
         lengths = np.diff(ghosts[0].starts)
         owners = np.repeat(self._map.owners, lengths)
         places = np.repeat(self._map.ghosts, lengths), numbers[ghosts[0].columns]
-        order = np.argsort(owners, kind="stable")
-        outgoing = np.bincount(owners, minlength=comm.size)
-        counts = outgoing, comm.incoming_counts(outgoing)
-        rows, columns = (comm.alltoallv(each[order], *counts) for each in places)
-        values = comm.alltoallv(np.column_stack([each.values[order] for each in ghosts]), *counts)
+        values = np.column_stack([each.values for each in ghosts])
+        rows, columns, values = self._comm.deliver(owners, *places, values)
         return rows - self._map.local_range[0], columns, values
 
     def _assemble(

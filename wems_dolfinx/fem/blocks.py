@@ -230,7 +230,6 @@ def _spaces_of(
     """Return the space of each row, which is the space of its diagonal block in any form."""
     count = len(forms["a"])
     spaces = {}
-    has_diagonal = set()
     for name, rows in forms.items():
         is_square = _is_list(rows) and all(_is_list(row) and len(row) == count for row in rows)
         if not count or not is_square or len(rows) != count:
@@ -239,12 +238,13 @@ def _spaces_of(
                 "forms or None."
             )
         for i, row in enumerate(rows):
-            # An unfit space has a better message than its empty diagonal.
-            for j in [j for j in (i, *range(count)) if not _is_absent(row[j])][:1]:
-                spaces[i] = _space_of(f"{name}[{i}][{j}]", row[j], known)
-                has_diagonal |= {i} & {j}
-    for j in set(range(count)) - has_diagonal:
-        raise validation.saddle_point(f"The diagonal block `a[{j}][{j}]` is empty")
+            if not _is_absent(row[i]):
+                spaces[i] = _space_of(f"{name}[{i}][{i}]", row[i], known)
+    for i in set(range(count)) - set(spaces):
+        for j, form in enumerate(forms["a"][i]):
+            if not _is_absent(form):  # an unfit space has a better message than its empty diagonal
+                _space_of(f"a[{i}][{j}]", form, known)
+        raise validation.saddle_point(f"The diagonal block `a[{i}][{i}]` is empty")
     return [spaces[j] for j in range(count)]
 
 
@@ -268,7 +268,7 @@ def _places(spaces: list[fem.FunctionSpace], mixed: fem.FunctionSpace) -> list[I
     rest = Species(mixed).cell_dofs
     for species in map(Species, spaces):
         own, rest = np.hsplit(rest, [species.cell_dofs.shape[1]])
-        dofs = np.empty(species.dofs.size_local + len(species.dofs.ghosts), np.int32)
+        dofs = np.empty(species.local_count, np.int32)
         dofs[species.cell_dofs] = own
         places.append(dofs[: species.dofs.size_local])
     return places

@@ -6,14 +6,14 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 
 from ..errors import NotFiniteError
 from ..linalg.arrays import Reals
 from ..linalg.communicator import Communicator
 from ..linalg.vectors import norms
 from .dolfinx_internals import storage_of
-from .species import owned_part
+from .species import owned_part, summed_everywhere
 
 Datum = Any  # a `Constant` or a `Function`
 Gradient = Any  # a `Function`, or for a constant an array
@@ -82,8 +82,7 @@ class Sums:
         gradient = control.copy()
         gradient.name = "gradient"
         gradient.x.array[:] = self[control]
-        gradient.x.scatter_reverse(la.InsertMode.add)
-        gradient.x.scatter_forward()
+        summed_everywhere(gradient.x)
         return gradient
 
 

@@ -65,7 +65,7 @@ def _nodes(systems: list[FineSystem]) -> Ints:
     first = 0
     for fine in systems:
         species = fine.species
-        nodes = np.empty(species.dofs.size_local + len(species.dofs.ghosts), np.int32)
+        nodes = np.empty(species.local_count, np.int32)
         for scalar in species.scalars:
             dofs = species.cell_dofs[:, scalar.columns]
             nodes[dofs] = labels.setdefault((fine.space.mesh, scalar.element), first + dofs)
@@ -79,7 +79,7 @@ def _points(fine: FineSystem) -> Block:
     species = fine.species
     geometry = fine.space.mesh.geometry
     mapping = fine.space.mesh.ufl_domain().ufl_coordinate_element().basix_element
-    points = np.empty((species.dofs.size_local + len(species.dofs.ghosts), geometry.dim))
+    points = np.empty((species.local_count, geometry.dim))
     for scalar in species.scalars:
         dofs = species.cell_dofs[:, scalar.columns] if species.count > 1 else species.cell_dofs
         if np.array_equal(scalar.points, mapping.points):

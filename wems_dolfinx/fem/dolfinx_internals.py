@@ -131,18 +131,28 @@ def kernel_address(form: fem.Form | Kernels, kind: IntegralType, j: int) -> int:
     return int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
 
 
-def integrals_of(form: Compiled) -> list[Integral]:
-    """Return the integrals of a form on its space's mesh, with its functions' current values."""
+def packed_integrals(form: Compiled) -> dict[tuple[IntegralType, int], Integral]:
+    """Return the integrals of a form on its own mesh, with its functions' current values."""
     packed = fem.pack_coefficients(form)
-    integrals = []
+    integrals = {}
     for kind, j in keys_of(form):
         sides = 2 if kind == IntegralType.interior_facet else 1
         width = 1 if kind == IntegralType.cell else 2
         entities = np.array(entities_of(form, kind, j), np.int32).reshape(-1, sides, width)
         values = packed[kind, j]
         shape = len(entities), sides, values.size // max(len(entities) * sides, 1)
-        integrals.append(_on_own_mesh(form, Integral(entities, values.reshape(shape))))
+        integrals[kind, j] = Integral(entities, values.reshape(shape))
     return integrals
+
+
+def integrals_of(form: Compiled) -> list[Integral]:
+    """Return the same on the mesh of the form's space, without the cells that it lacks."""
+    integrals = list(packed_integrals(form).values())
+    if not is_foreign(form):
+        return integrals
+    numbers = cell_numbers(form.mesh, form.function_spaces[0].mesh, form.entity_maps)
+    moved = (each.moved(numbers[each.cells]) for each in integrals)
+    return [each.select((each.cells >= 0).all(axis=1)) for each in moved]
 
 
 def entities_of(form: Any, kind: IntegralType, j: int) -> np.ndarray:
@@ -165,36 +175,49 @@ def is_foreign(form: fem.Form) -> bool:
     return form.mesh is not form.function_spaces[0].mesh
 
 
+def local_count(index_map: Any) -> int:
+    """Return how many items of an index map this rank has, with its ghosts."""
+    return index_map.size_local + index_map.num_ghosts
+
+
+def is_part_of(part: Any, whole: Any, maps: Sequence[mesh.EntityMap]) -> bool:
+    """Return whether a C++ mesh is another one, or a submesh of its cells or of its facets."""
+    link = find_map(part, whole, maps)
+    return part is whole or (link is not None and link._cpp_object.sub_topology is part.topology)
+
+
+def parent_entities(part: Any, whole: Any, maps: Sequence[mesh.EntityMap]) -> Ints:
+    """Return the entity of a C++ mesh that each cell of one of its parts is."""
+    every = np.arange(local_count(part.topology.index_map(part.topology.dim)), dtype=np.int32)
+    link = None if part is whole else find_map(part, whole, maps)
+    return (
+        every if link is None else np.array(link.sub_topology_to_topology(every, False), np.int32)
+    )
+
+
+def cell_numbers(source: Any, target: Any, maps: Sequence[mesh.EntityMap]) -> Ints:
+    """Return the number in another C++ mesh of each cell of one, or -1 if it lacks the cell."""
+    is_linked = source is target or find_map(source, target, maps) is not None
+    if not is_linked or source.topology.dim != target.topology.dim:
+        raise ValueError(
+            'For `flux` or `engine="submesh"`, integrate over a mesh of the same dimension as the '
+            "space, and pass its `entity_maps`."
+        )
+    if is_part_of(source, target, maps):
+        return parent_entities(source, target, maps)
+    parents = parent_entities(target, source, maps)  # DOLFINx's own inverse is ten times slower
+    numbers = np.full(local_count(source.topology.index_map(source.topology.dim)), -1, np.int32)
+    numbers[parents] = np.arange(len(parents))
+    return numbers
+
+
 def parent_cells(form: Compiled) -> Ints | None:
     """Return for each cell of a form's space that of the form's mesh, if it is their parent."""
     own = form.function_spaces[0].mesh
-    link = find_map(own, form.mesh, form.entity_maps) if is_foreign(form) else None
-    if link is None or link._cpp_object.sub_topology is not own.topology:
+    is_parent = is_foreign(form) and is_part_of(own, form.mesh, form.entity_maps)
+    if not is_parent or own.topology.dim != form.mesh.topology.dim:
         return None
-    if own.topology.dim != form.mesh.topology.dim:
-        return None
-    cells = own.topology.index_map(own.topology.dim)
-    every = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
-    return np.asarray(link.sub_topology_to_topology(every, False), np.int32)
-
-
-def _on_own_mesh(form: Compiled, integral: Integral) -> Integral:
-    if not is_foreign(form):
-        return integral
-    own = form.function_spaces[0].mesh
-    link = find_map(own, form.mesh, form.entity_maps)
-    if link is None or own.topology.dim != form.mesh.topology.dim:
-        raise ValueError(
-            'With `engine="submesh"`, integrate over a mesh of the same dimension as the space.'
-        )
-    if (parents := parent_cells(form)) is None:
-        cells = link.sub_topology_to_topology(integral.cells.flatten(), False)
-    else:  # DOLFINx's own inverse takes ten times as long
-        numbers = np.full(len(form.mesh.geometry.dofmaps[0]), -1, np.int32)
-        numbers[parents] = np.arange(len(parents))
-        cells = numbers[integral.cells]
-    integral = integral.moved(np.reshape(cells, integral.cells.shape))
-    return integral.select((integral.cells >= 0).all(axis=1))
+    return parent_entities(own, form.mesh, form.entity_maps)
 
 
 @dataclass(frozen=True)
@@ -213,13 +236,15 @@ def compacted(table: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - 1).take(table)
 
 
-def serial_mesh(like: mesh.Mesh, nodes: np.ndarray, x: Block) -> Any:
+def serial_mesh(like: mesh.Mesh, nodes: np.ndarray, x: Block, corners: Any = None) -> Any:
     """Return the C++ mesh on this rank alone of the cells with these nodes (n, k), rows of `x`.
 
-    The cells keep their order. `create_mesh` spends most of its time on finding another.
+    Their vertices are their first nodes, unless `corners` has others. The cells keep their order.
+    `create_mesh` spends most of its time on finding another.
     """
     kind = like.topology.cell_type
-    vertices, corners = compacted(nodes[:, : cpp.mesh.cell_num_vertices(kind)], len(x))
+    corners = nodes[:, : cpp.mesh.cell_num_vertices(kind)] if corners is None else corners
+    vertices, corners = compacted(corners, len(x))
     used, nodes = compacted(nodes, len(x))
     vertex_map, cell_map, node_map = (
         cpp.common.IndexMap(MPI.COMM_SELF, len(each)) for each in (vertices, nodes, used)
@@ -241,18 +266,17 @@ def submesh_of(whole: Any, cells: Ints) -> Any:
     return submesh
 
 
-def space_like(space: fem.FunctionSpace, domain: Any) -> Any:
-    """Return the C++ space with the same element on a C++ mesh.
+def space_like(element: Any, domain: Any) -> Any:
+    """Return the C++ space with a C++ element on a C++ mesh.
 
     DOLFINx's own functions for submeshes and spaces spend half of their time on UFL's objects.
     """
-    element = space._cpp_object.element
     dofmap = cpp.fem.create_dofmap(domain.comm, domain.topology, element)
     return cpp.fem.FunctionSpace_float64(domain, element, dofmap)
 
 
-def bind(form: fem.Form, integrals: list[Integral], space: Any) -> Bound:
-    """Return the compiled kernels of `form` over some integrals of a C++ space's mesh."""
+def bind(form: Compiled, integrals: list[Integral], *spaces: Any) -> Bound:
+    """Return the kernels of `form` over some integrals, with its own spaces or other C++ ones."""
     values = {}
     kernels: dict[IntegralType, list[tuple[int, int, Ints, Ints]]] = {}
     for (kind, j), integral in zip(keys_of(form), integrals, strict=True):
@@ -262,15 +286,10 @@ def bind(form: fem.Form, integrals: list[Integral], space: Any) -> Bound:
         values[kind, j] = integral.coefficients.reshape(
             integral.cells.size, integral.coefficients.shape[2]
         )
-    bound = fem.form_cpp_class(np.float64)(
-        [space] * form.rank,
-        kernels,
-        [],
-        [],
-        form._cpp_object.needs_facet_permutations,
-        [],
-        space.mesh,
-    )
+    maps = [] if spaces else list(map(cpp_object, form.entity_maps))
+    domain = spaces[0].mesh if spaces else form.mesh
+    arguments: Any = kernels, [], [], needs_facet_permutations(form), maps, domain
+    bound = fem.form_cpp_class(np.float64)(list(spaces or form.function_spaces), *arguments)
     return Bound(fem.Form(bound), fem.pack_constants(form), values)
 
 

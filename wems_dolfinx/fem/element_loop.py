@@ -23,6 +23,7 @@ from .dolfinx_internals import (
     functions_of,
     kernel_address,
     keys_of,
+    local_count,
     needs_facet_permutations,
 )
 from .ffcx_internals import CELLS_AT_ONCE
@@ -54,8 +55,8 @@ def has_simple_kernels(form: fem.Form) -> bool:
 
 def cells_of(form: fem.Form) -> Flags:
     """Flag the local cells, ghosts too, on which a form that `is_simple` has entities."""
-    index_map = form.mesh.topology.index_map(form.mesh.topology.dim)
-    flags = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.bool_)
+    topology = form.mesh.topology
+    flags = np.zeros(local_count(topology.index_map(topology.dim)), dtype=np.bool_)
     for kind, j in keys_of(form):
         flags[entities_of(form, kind, j).ravel()[:: _WIDTHS[kind]]] = True
     return flags

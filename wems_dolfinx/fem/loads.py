@@ -133,9 +133,8 @@ class StackedLoad:
         """Return the vector, as `Load.vector` does."""
 
         def joined() -> Reals:
-            return self._fine.by_rows(self._loads, lambda _, row: row.vector(geometry)[:, None])[
-                :, 0
-            ]
+            load = self._fine.by_rows(self._loads, lambda _, row: row.vector(geometry)[:, None])
+            return load[:, 0]
 
         return self._vector.get((geometry, self.form.version), joined)
 

@@ -149,6 +149,11 @@ class Norms:
         found = map(_SpaceNorms.compare, self._spaces, self._parts(error), self._parts(reference))
         return Comparison(*np.vstack(list(found)).max(axis=0).tolist())
 
+    def by_cells(self, error: np.ndarray, reference: np.ndarray) -> list[Reals]:
+        """Return for each member's owned cells the squared `sloped_h1`, summed over its species."""
+        parts = self._parts(error), self._parts(reference)
+        return list(map(_SpaceNorms.by_cells, self._spaces, *parts))
+
     def density(self, error: Block) -> Block:
         """Return a multiple of the squared H1 seminorm, spread over the owned dofs."""
         parts = self._parts(error / column_units(self._fine.comm, error))
@@ -179,9 +184,7 @@ class _SpaceNorms:
         """Return the fields of a `Comparison` for each species."""
         fine = self._fine
         count = fine.species.count
-        spans = [self._take(error, reference, dofs) for dofs in fine.species.selections]
-        for function in self._functions:
-            function.x.scatter_forward()
+        spans = self._take_all(error, reference)
         with np.errstate(over="ignore", invalid="ignore"):
             sums = fine.comm.sum(fine.sums(self._form, 6 * count)).reshape(count, 2, 3)
         found = []
@@ -194,6 +197,30 @@ class _SpaceNorms:
             h1 = _ratio(errors[_H1], sizes[_H1])
             found.append([l2, h1, centered, h1 if span.spread >= _CONSTANT else 0.0])
         return found
+
+    def by_cells(self, error: Reals, reference: Reals) -> Reals:
+        """Return each owned cell's part of the squared relative errors in H1."""
+        fine = self._fine
+        count = fine.species.count
+        spans = self._take_all(error, reference)
+        cells = fem.functionspace(fine.space.mesh, ("DG", 0, (count, 2)))
+        sums = ufl.TestFunction(cells)
+        integrand = 0
+        for j, k in np.ndindex(count, 2):
+            slope = ufl.grad(component(self._functions[k], j))
+            integrand += ufl.inner(slope, slope) * sums[j, k]
+        squares = fine.local_vector(fine.own_compiler.form(integrand * self._dx))
+        owned = cells.dofmap.list[: cells.dofmap.index_map.size_local, 0]
+        errors, sizes = squares.reshape(-1, count, 2)[owned].transpose(2, 0, 1)
+        is_sloped = [span.spread >= _CONSTANT for span in spans]
+        totals = fine.comm.sum(sizes.sum(axis=0)) * is_sloped
+        return errors @ np.divide(1.0, totals, np.zeros(count), where=totals > 0)
+
+    def _take_all(self, error: Reals, reference: Reals) -> list[_Span]:
+        spans = [self._take(error, reference, dofs) for dofs in self._fine.species.selections]
+        for function in self._functions:
+            function.x.scatter_forward()
+        return spans
 
     def _take(self, error: Reals, reference: Reals, dofs: Selection) -> _Span:
         """Put one species into the two functions, in its own unit and without its offset."""

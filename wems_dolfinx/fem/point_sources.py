@@ -9,13 +9,13 @@ import numpy as np
 import ufl
 from scipy.sparse import csr_array, vstack
 
-from ..linalg.arrays import Block
+from ..linalg.arrays import Block, Flags, Reals
 from ..linalg.versions import Cache
 from .factors import Factor, is_factor
-from .points import point_weights
+from .points import Place, add_point_load, located, point_weights
 from .stacked import AnySystem
 
-_NONE = csr_array((0, 0))
+_NONE = csr_array((0, 0))  # SciPy takes 0.1 ms to make one, which a small problem would feel
 
 
 class PointSources:
@@ -26,12 +26,13 @@ class PointSources:
         given: The argument `point_sources`.
 
     Attributes:
+        pairs: The argument, as a list.
         strengths: The distinct expressions. All plain numbers share the strength 1.
     """
 
     def __init__(self, fine: AnySystem, given: Any) -> None:
         self._fine = fine
-        pairs = [] if given is None else list(given) if np.iterable(given) else [given]
+        self.pairs = pairs = [] if given is None else list(given) if np.iterable(given) else [given]
         if not all(isinstance(each, (list, tuple)) and len(each) == 2 for each in pairs):
             raise TypeError("`point_sources` must be a list of pairs (point, strength).")
         self._points = [np.array(point) for point, _ in pairs]
@@ -65,6 +66,24 @@ class PointSources:
                 f"species {species}. Give it the strength 0 for that species."
             )
         return self._mixing @ rows
+
+    def places(self) -> list[list[Place | None]]:
+        """Return the place of each point on the mesh of each member, for `local_load`."""
+        return list(located(self._fine, self._points, "point_sources"))
+
+    def local_load(self, member: int, places: list[list[Place | None]], cells: Flags) -> Reals:
+        """Return the load of the sources in some cells, at a member's local dofs."""
+        *earlier, fine = self._fine.members[: member + 1]
+        first = sum(each.species.count for each in earlier)
+        load = np.zeros(fine.species.local_count)
+        values = np.array([strength() for strength in self.strengths]) @ self._mixing
+        for own, strengths in zip(
+            places, values.reshape(-1, self._fine.species.count), strict=True
+        ):
+            if (place := own[member]) is not None and cells[place.cell]:
+                for scalar, strength in zip(fine.species.scalars, strengths[first:], strict=False):
+                    add_point_load(load, fine, scalar, place, strength)
+        return load
 
     def add_to(self, load: Block, geometry: int) -> None:
         """Add the present sources to one owned load."""

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import mesh
 
 from ..linalg.arrays import Block, Reals
+from .species import Scalar
 from .stacked import AnySystem
 from .system import FineSystem
 
@@ -21,7 +22,7 @@ _ENDS = np.array([[-1.0], [1.0]])
 _SKEW = np.array([1.0, 1 / np.e, 1 / np.pi**2])  # along no line of an ordinary mesh
 
 
-class _Place(NamedTuple):
+class Place(NamedTuple):
     """A point of the mesh: its cell, its reference coordinates, and the way to it from a probe."""
 
     cell: int
@@ -32,9 +33,35 @@ class _Place(NamedTuple):
 def point_weights(fine: AnySystem, points: Sequence[Any], name: str) -> Iterator[Block]:
     """Yield for each point the owned rows whose products with a function are its species there.
 
+    The species whose submeshes lack the point have rows of zeros. Collective.
+    """
+    members = fine.members
+    for places in located(fine, points, name):
+        rows = []
+        for j, (member, place) in enumerate(zip(members, places, strict=True)):
+            loads = [np.zeros((each.owned_count, 1)) for each in members]
+            for scalar in member.species.scalars:
+                weights = member.species.vector()
+                add_point_load(weights.array, member, scalar, place, 1.0)
+                loads[j] = member.summed(weights)
+                rows.append(fine.joined(loads).T)
+        yield np.vstack(rows)
+
+
+def add_point_load(
+    load: Reals, fine: FineSystem, scalar: Scalar, place: Place | None, strength: float
+) -> None:
+    """Add a source of one species to a load at the local dofs, if this rank has its place."""
+    if place is not None:
+        values = scalar.element.basix_element.tabulate(0, place.reference[None])
+        load[fine.species.cell_dofs[place.cell, scalar.columns]] += strength * values.ravel()
+
+
+def located(fine: AnySystem, points: Sequence[Any], name: str) -> Iterator[list[Place | None]]:
+    """Yield for each point its place on each member's mesh. At most one rank gets a place.
+
     A mesh only approximates a curved surface or boundary, so a point just off the mesh stands for
-    the nearest one on it. The species whose submeshes lack the point have rows of zeros. `name` is
-    the argument that has the points. Collective.
+    the nearest one on it. `name` is the argument that has the points. Collective.
     """
     members = fine.members
     dimension = members[0].space.mesh.geometry.dim
@@ -49,26 +76,11 @@ def point_weights(fine: AnySystem, points: Sequence[Any], name: str) -> Iterator
         if not fine.comm.any(any(places)):
             places = _nearest_of_all(members, point, f"The point {point} in `{name}`")
         finders = fine.comm.max([-1 if place is None else fine.comm.rank for place in places])
-        rows = []
-        for j, member in enumerate(members):
-            loads = [np.zeros((each.owned_count, 1)) for each in members]
-            for load in _loads_at(member, places[j] if finders[j] == fine.comm.rank else None):
-                loads[j] = load
-                rows.append(fine.joined(loads).T)
-        yield np.vstack(rows)
+        pairs = zip(places, finders, strict=True)
+        yield [place if finder == fine.comm.rank else None for place, finder in pairs]
 
 
-def _loads_at(fine: FineSystem, place: _Place | None) -> Iterator[Block]:
-    """Yield the load of a unit source of each species."""
-    for scalar in fine.species.scalars:
-        weights = fine.species.vector()
-        if place is not None:
-            values = scalar.element.basix_element.tabulate(0, place.reference[None])
-            weights.array[fine.species.cell_dofs[place.cell, scalar.columns]] = values.ravel()
-        yield fine.summed(weights)
-
-
-def _nearest_of_all(members: list[FineSystem], point: Reals, what: str) -> list[_Place | None]:
+def _nearest_of_all(members: list[FineSystem], point: Reals, what: str) -> list[Place | None]:
     """Return the nearest place on each mesh that is near enough. Raise if none is. Collective."""
     places = []
     errors = []
@@ -91,9 +103,7 @@ def _extents(fine: FineSystem, cells: Any, axis: int) -> tuple[Reals, Reals]:
     return low - (high - low) / 4, high + (high - low) / 4
 
 
-def _containing(
-    fine: FineSystem, point: Reals, first_extents: tuple[Reals, Reals]
-) -> _Place | None:
+def _containing(fine: FineSystem, point: Reals, first_extents: tuple[Reals, Reals]) -> Place | None:
     """Return the point's place in one of this rank's cells, if it has one."""
     domain = fine.space.mesh
     geometry = domain.geometry
@@ -111,11 +121,11 @@ def _containing(
                 # On a surface, `pull_back` projects.
                 offset = geometry.cmaps[0].push_forward(reference[None], nodes)[0]
                 if np.linalg.norm(offset) <= _INSIDE * _diameter(nodes):
-                    return _Place(cell, reference, offset)
+                    return Place(cell, reference, offset)
     return None
 
 
-def _nearest(fine: FineSystem, point: Reals, what: str) -> _Place | None:
+def _nearest(fine: FineSystem, point: Reals, what: str) -> Place | None:
     """Return the nearest place on the ranks that have it. Raise if it is too far. Collective."""
     comm = fine.comm
     gaps, sizes = _boxes(fine, point)
@@ -164,7 +174,7 @@ def _boxes(fine: FineSystem, point: Reals) -> tuple[Reals, Reals]:
     return gaps, sizes
 
 
-def _nearest_in(fine: FineSystem, cell: int, point: Reals) -> _Place:
+def _nearest_in(fine: FineSystem, cell: int, point: Reals) -> Place:
     """Return the place in a cell that is nearest to the point.
 
     DOLFINx's own search takes the convex hull of the nodes, and so misses a curved cell.
@@ -190,10 +200,10 @@ def _nearest_in(fine: FineSystem, cell: int, point: Reals) -> _Place:
         constraints=LinearConstraint(normals, ub=reaches),
         tol=1e-20,
     ).x
-    return _Place(cell, reference, element.tabulate(0, reference[None])[0, 0, :, 0] @ nodes)
+    return Place(cell, reference, element.tabulate(0, reference[None])[0, 0, :, 0] @ nodes)
 
 
-def _allowed_distance(fine: FineSystem, places: list[_Place], point: Reals, offset: Reals) -> float:
+def _allowed_distance(fine: FineSystem, places: list[Place], point: Reals, offset: Reals) -> float:
     """Return how far a point may be off the mesh, given its nearest places. Collective.
 
     Off a surface or a curve that is one cell. Off the boundary of a flat mesh it is as much as a

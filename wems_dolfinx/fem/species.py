@@ -70,6 +70,13 @@ def owned_part(vector: la.Vector) -> Reals:
     return vector.array[: vector.index_map.size_local * vector.block_size]
 
 
+def summed_everywhere(vector: la.Vector) -> Reals:
+    """Add up all ranks' values of each entry, in place, and return the array. Collective."""
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array
+
+
 class DofRange(NamedTuple):
     """A rank's dofs, under the names that DOLFINx's `IndexMap` has for its blocks."""
 
@@ -88,12 +95,13 @@ class DofRange(NamedTuple):
 
 
 class Species:
-    """The species of a space. Only `vector` is collective.
+    """The species of a space. Only `vector` and `with_ghosts` are collective.
 
     Attributes:
         scalars: The description of each species.
         dofs: This rank's range of dofs.
         owned_count, global_count: The numbers of dofs on this rank, and on all.
+        local_count: The number of this rank's dofs, with its ghosts.
         degree: The highest degree of a species.
     """
 
@@ -104,6 +112,7 @@ class Species:
         self.count = len(self.scalars)
         self.dofs = DofRange.of(space.dofmap.index_map, space.dofmap.index_map_bs)
         self.owned_count = self.dofs.size_local
+        self.local_count = self.owned_count + len(self.dofs.ghosts)
         self.global_count = self.dofs.size_global
         self.degree: int = max(each.element.degree for each in self.scalars)
 
@@ -120,7 +129,7 @@ class Species:
     @functools.cached_property
     def of_dofs(self) -> Ints:
         """The species of each owned dof."""
-        species = np.zeros(self.dofs.size_local + len(self.dofs.ghosts), np.int32)
+        species = np.zeros(self.local_count, np.int32)
         for number, scalar in enumerate(self.scalars[1:], 1):
             species[self.cell_dofs[:, scalar.columns]] = number
         return species[: self.dofs.size_local]
@@ -133,6 +142,13 @@ class Species:
     def vector(self) -> la.Vector:
         """Return zeros for all dofs, ghosts too."""
         return la.vector(self._dofmap.index_map, self._dofmap.index_map_bs)
+
+    def with_ghosts(self, owned: np.ndarray) -> Reals:
+        """Return the values at all local dofs, given those at the owned ones."""
+        vector = self.vector()
+        vector.array[: self.owned_count] = owned
+        vector.scatter_forward()
+        return vector.array
 
 
 class StackedSpecies:

@@ -18,9 +18,10 @@ from scipy.sparse import coo_array, csr_array
 from ..linalg.arrays import Block, Ints, Longs, Reals, offsets
 from ..linalg.redistribution import Rows
 from ..linalg.sparse import overwrite
-from .block_form import BlockForm
+from .block_form import BlockForm, blocks_of
 from .blocks import Blocks, UserSpace, stacked_parts
-from .species import Species, StackedSpecies
+from .dolfinx_internals import cpp_object, is_part_of
+from .species import StackedSpecies
 from .system import FineSystem
 from .unknowns import Unknowns, filled
 
@@ -56,7 +57,7 @@ class StackedSystem(Unknowns):
         self.members = [FineSystem(part.space, **options) for part in parts]
         species = StackedSpecies([each.species for each in self.members])
         super().__init__(species, parts, bcs, **options)
-        self._firsts = offsets([_local_count(each.species) for each in self.members])
+        self._firsts = offsets([each.species.local_count for each in self.members])
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
         """Return the part of each member in a vector over all owned dofs."""
@@ -65,6 +66,12 @@ class StackedSystem(Unknowns):
     def joined(self, loads: Sequence[Block]) -> Block:
         """Return the owned load, given that of each member."""
         return self.restricted(np.vstack(loads))
+
+    def use_own_kernels(self) -> None:
+        """Assemble as for a large problem from now on."""
+        super().use_own_kernels()
+        for each in self.members:
+            each.use_own_kernels()
 
     def by_rows(self, form: BlockForm, load: Callable[[FineSystem, Any], Block]) -> Block:
         """Return the owned load that a function makes of each member with its row of a form."""
@@ -143,11 +150,9 @@ class StackedSystem(Unknowns):
     @functools.cached_property
     def _numbers(self) -> Ints:
         owned = self._starts[self.comm.rank] + np.arange(self.full_count)
-        vectors = [each.species.vector() for each in self.members]
-        for vector, numbers in zip(vectors, self.split(owned), strict=True):
-            vector.array[: len(numbers)] = numbers
-            vector.scatter_forward()
-        return np.concatenate([each.array for each in vectors]).astype(np.int32)
+        pairs = zip(self.members, self.split(owned), strict=True)
+        numbers = [each.species.with_ghosts(own) for each, own in pairs]
+        return np.concatenate(numbers).astype(np.int32)
 
     def _local(self, forms: Sequence[BlockForm]) -> _Entries:
         """Return what this rank's cells give to the sum of some forms, at the local dofs."""
@@ -185,21 +190,12 @@ class StackedSystem(Unknowns):
         comm = self.comm
         first, stop = self._starts[comm.rank : comm.rank + 2]
         is_own = (first <= entries.rows) & (entries.rows < stop)
-        sent = np.flatnonzero(~is_own)
-        owners = np.searchsorted(self._starts, entries.rows[sent], "right") - 1
-        sent = sent[np.argsort(owners, kind="stable")]
-        outgoing = np.bincount(owners, minlength=comm.size)
-        counts = outgoing, comm.incoming_counts(outgoing)
-        return _Entries(
-            *(np.append(each[is_own], comm.alltoallv(each[sent], *counts)) for each in entries)
-        )
+        sent = [each[~is_own] for each in entries]
+        received = comm.deliver(np.searchsorted(self._starts, sent[0], "right") - 1, *sent)
+        return _Entries(*map(np.append, (each[is_own] for each in entries), received))
 
 
 AnySystem = FineSystem | StackedSystem
-
-
-def _local_count(species: Species) -> int:
-    return species.dofs.size_local + len(species.dofs.ghosts)
 
 
 def system_of(spaces: Sequence[fem.FunctionSpace], **options: Any) -> AnySystem:
@@ -214,6 +210,18 @@ def new_system(blocks: Blocks, bcs: Any, **options: Any) -> AnySystem:
     if blocks.space is None:
         return StackedSystem(blocks.parts, bcs, entity_maps=blocks.maps, **options)
     return FineSystem(blocks.space, bcs, blocks.parts, entity_maps=blocks.maps, **options)
+
+
+def common_mesh(fine: AnySystem, forms: Sequence[Any]) -> Any:
+    """Return the C++ mesh of all spaces, or their parent among the meshes of compiled forms."""
+    own = [cpp_object(each.space.mesh) for each in fine.members]
+    measured = [block.mesh for form in forms for block in blocks_of(form).values()]
+    for candidate in own + measured:
+        if all(is_part_of(each, candidate, fine.compiler.entity_maps) for each in own):
+            return candidate
+    raise ValueError(
+        "This call needs all spaces to be on submeshes of one mesh, with their `entity_maps`."
+    )
 
 
 def member_functions(fine: AnySystem) -> list[fem.Function]:

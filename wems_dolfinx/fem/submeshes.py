@@ -25,6 +25,7 @@ from .dolfinx_internals import (
     Integral,
     bind,
     compacted,
+    cpp_object,
     integrals_of,
     serial_mesh,
     space_like,
@@ -132,7 +133,7 @@ class Submeshes:
             rows = zero_rows(dofs, range(count), shape[1])
             add_integrals(self._form, integrals, submesh.x, submesh.nodes, dofs, rows)
             return csr_array((rows.values, rows.columns, rows.starts.astype(np.int32)), shape)
-        a = bind(self._form, integrals, space)
+        a = bind(self._form, integrals, space, space)
         whole = fem.assemble_matrix(a.form, None, 1.0, a.constants, a.coefficients)
         own = whole.to_scipy()[np.argsort(places)[:count]]
         return csr_array((own.data, places[own.indices], own.indptr), shape)
@@ -173,7 +174,7 @@ class Submeshes:
             submesh = serial_mesh(self._space.mesh, geometry.dofmaps[0][cells], geometry.x)
         else:
             submesh = submesh_of(whole, cells)
-        space = space_like(self._space, submesh)
+        space = space_like(cpp_object(self._space).element, submesh)
         dofs = space.dofmap.map().copy()
         layout_dofs = np.empty(space.dofmap.index_map.size_local, dtype=np.int32)
         layout_dofs[dofs] = self._dofs.take(cells, axis=0)

@@ -10,18 +10,26 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, la
-from dolfinx.fem import petsc
-from scipy.sparse import csr_array, safely_cast_index_arrays
+from scipy.sparse import csr_array
 
 from ..linalg.arrays import Block, ConstInts, ConstReals, Flags, Ints, Longs, Reals, touching
 from ..linalg.jit import kernel
 from ..linalg.redistribution import Rows
 from .assembly import Assembler, global_numbers
 from .blocks import UserSpace
-from .dolfinx_internals import Compiled, bind, cpp_object, integrals_of, is_foreign, parent_cells
+from .dolfinx_internals import (
+    Compiled,
+    bind,
+    cpp_object,
+    integrals_of,
+    is_foreign,
+    local_count,
+    parent_cells,
+)
 from .element_loop import cells_of, has_simple_integrals, has_simple_kernels, is_simple
+from .local_matrices import interface_matrix, is_on_interface, local_columns, local_part
 from .rewriting import with_finer_quadrature
-from .species import Species, component, unrolled
+from .species import Species, component, summed_everywhere, unrolled
 from .unknowns import Unknowns, filled
 
 _UNROLLED = la.BlockMode.expanded
@@ -163,13 +171,12 @@ class FineSystem(Unknowns):
             return csr_array(
                 (values, columns.copy(), starts.astype(np.int32)), (len(starts) - 1,) * 2
             )
+        if not self.is_direct and is_on_interface(self.comm, form):
+            return interface_matrix(form, self.space.mesh)
         test, trial = (space.dofmap for space in form.function_spaces)
-        is_square = test.index_map_bs == trial.index_map_bs == test.bs == trial.bs
-        rows = self._by_dolfinx(form) if is_square else self._by_petsc(form)
-        count = trial.index_map.size_local + trial.index_map.num_ghosts
-        rows = rows[:, : count * trial.index_map_bs]  # a copy, without other ranks' empty columns
-        rows.indices, rows.indptr = safely_cast_index_arrays(rows)  # they may have 64 bits
-        return rows
+        if test.index_map_bs == trial.index_map_bs == test.bs == trial.bs:
+            return local_columns(_unsummed(self._assembled(form)), form)
+        return local_part(form)
 
     def _own_local_matrix(self, form: fem.Form) -> Rows | None:
         """Return the `local_matrix` by our element loop, if that can assemble the form."""
@@ -181,12 +188,6 @@ class FineSystem(Unknowns):
         cells = parent_cells(form) if is_on_space else None
         return None if cells is None else self._assembler.over_parent(form, cells)
 
-    def _by_dolfinx(self, form: fem.Form) -> csr_array:
-        matrix = self._assembled(form)
-        columns = matrix.index_map(1)
-        shape = len(matrix.indptr) - 1, columns.size_local + columns.num_ghosts
-        return csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
-
     def _assembled(self, form: fem.Form) -> la.MatrixCSR:
         """Return DOLFINx's unsummed matrix. For a direct solve, the next call overwrites it."""
         matrix = self._buffers.get(form) or self.new_matrix([form])
@@ -195,25 +196,13 @@ class FineSystem(Unknowns):
             matrix.data[:] = 0.0
         return fem.assemble_matrix(matrix, form)
 
-    def _by_petsc(self, form: fem.Form) -> csr_array:
-        # DOLFINx's own matrices have no blocks that are not square, and PETSc's "is" sums nothing.
-        matrix = petsc.assemble_matrix(form, kind="is")
-        matrix.assemble()
-        local = matrix.getISLocalMat()
-        rows = csr_array(local.getValuesCSR()[::-1], local.getSize())
-        matrix.destroy()
-        return rows
-
     def local_numbers(self) -> Longs:
         """Return the global number of each of this rank's dofs, ghosts too."""
         return global_numbers(self.species.dofs)
 
     def local_pattern(self, matrix: la.MatrixCSR) -> csr_array:
         """Return the pattern of a `new_matrix` among this rank's dofs, ghosts too."""
-        count = len(matrix.indptr) - 1
-        whole = np.ones(len(matrix.indices), np.int8), matrix.indices, matrix.indptr
-        columns = matrix.index_map(1)
-        return csr_array(whole, (count, columns.size_local + columns.num_ghosts))[:, :count]
+        return _unsummed(matrix, np.ones(len(matrix.indices), np.int8))[:, : len(matrix.indptr) - 1]
 
     def diagonal_and_sizes(self, form: fem.Form) -> tuple[Reals, Reals]:
         """Return a form's diagonal and the sums of its rows' magnitudes, finite or not."""
@@ -234,8 +223,7 @@ class FineSystem(Unknowns):
         if not self._has_own_loop(form):
             return fem.assemble_vector(form).array
         dofmap = form.source.arguments()[0].ufl_function_space().dofmap
-        blocks = dofmap.index_map
-        vector = np.zeros((blocks.size_local + blocks.num_ghosts) * dofmap.index_map_bs)
+        vector = np.zeros(local_count(dofmap.index_map) * dofmap.index_map_bs)
         self._assembler.loop(form, unrolled(dofmap.list, dofmap.bs)).add_to_vector(vector)
         return vector
 
@@ -261,8 +249,7 @@ class FineSystem(Unknowns):
         matrix.data[:] = 0.0
         if self._is_simple(form):
             rows = Rows(matrix.indptr, matrix.indices, matrix.data)
-            columns = matrix.index_map(1)
-            self._assembler.add_to(rows, form, columns.size_local + columns.num_ghosts)
+            self._assembler.add_to(rows, form, local_count(matrix.index_map(1)))
         else:
             fem.assemble_matrix(matrix, form)
         return self.rows(self._summed(matrix)).values
@@ -288,9 +275,7 @@ class FineSystem(Unknowns):
             if has_facets or self._constraints:  # both carry a change into the rows of other cells
                 cells = np.ones_like(cells)
             flags.array[self.species.cell_dofs[cells]] = 1.0
-        flags.scatter_reverse(la.InsertMode.add)
-        flags.scatter_forward()
-        return flags.array > 0
+        return summed_everywhere(flags) > 0
 
     def matrix_at(self, form: Compiled, dofs: Flags) -> Rows:
         """Assemble only what the flagged dofs' rows need, which is little after a local change."""
@@ -298,7 +283,7 @@ class FineSystem(Unknowns):
             return self.matrices([form])[0]
         cells = touching(self.species.cell_dofs, dofs)
         integrals = [each.select(touching(each.cells, cells)) for each in integrals_of(form)]
-        part = bind(form, integrals, cpp_object(self.space))
+        part = bind(form, integrals, *form.function_spaces)
         values = part.constants, part.coefficients
         matrix = fem.assemble_matrix(part.form, None, 1.0, *values, _UNROLLED)
         return self.rows(self._summed(matrix))
@@ -320,6 +305,13 @@ class FineSystem(Unknowns):
     def store(self, owned: Block, function: fem.Function) -> fem.Function:
         """Copy an owned solution into a function of the space, and update its ghosts."""
         return filled(function, self.expanded(owned))
+
+
+def _unsummed(matrix: la.MatrixCSR, values: np.ndarray | None = None) -> csr_array:
+    """Return all local rows of one of DOLFINx's matrices, with its own values or with others."""
+    shape = len(matrix.indptr) - 1, local_count(matrix.index_map(1))
+    values = matrix.data if values is None else values
+    return csr_array((values, matrix.indices, matrix.indptr), shape)
 
 
 def draw_lots(x: np.ndarray, nodes: np.ndarray) -> Ints:

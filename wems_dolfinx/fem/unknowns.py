@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..errors import NotFiniteError
-from ..linalg.arrays import Block, Ints, Longs, Reals
+from ..linalg.arrays import Block, Flags, Ints, Longs, Reals
 from ..linalg.communicator import Communicator
 from ..linalg.redistribution import Rows
 from . import validation
@@ -79,6 +79,10 @@ class Unknowns:
         """The dofs of each species in an owned vector."""
         return selections_of(self.species_of_dofs, self.species.count)
 
+    def use_own_kernels(self) -> None:
+        """Assemble as for a large problem from now on, since the solver has loaded our kernels."""
+        self.is_direct = False
+
     def dirichlet_values(self) -> Reals:
         """Return the data of the current conditions, at their dofs. Collective."""
         with self.comm.collective_errors():
@@ -99,6 +103,26 @@ class Unknowns:
     def expanded_block(self, u: Block) -> Block:
         """Return several solutions at all owned dofs. Collective."""
         return u if self._constraints is None else np.column_stack(list(map(self.expanded, u.T)))
+
+    def random_solution(self, seed: int) -> Reals:
+        """Return values at all owned dofs that meet the constraints, with zero Dirichlet data.
+
+        The other dofs that are no slaves get values between 1 and 2. Collective.
+        """
+        values = np.random.default_rng([seed, self.comm.rank]).uniform(1, 2, self.owned_count)
+        return self.expanded(values * ~self.dirichlet.flags)
+
+    def fixed_dofs(self) -> Flags:
+        """Flag the owned dofs with Dirichlet data, and the slaves of such dofs. Collective."""
+        return self.random_solution(0) == 0
+
+    def tied_dofs(self) -> Flags:
+        """Flag the owned dofs that are slaves or masters. Collective."""
+        tied = np.ones(self.full_count, np.bool_)
+        tied[self.kept] = False
+        loads = self.restricted((tied * self.random_solution(0))[:, None])
+        tied[self.kept] = loads[:, 0] != 0
+        return tied
 
     def finite_load(self, load: np.ndarray) -> np.ndarray:
         """Return a load, or raise on all ranks if it is not finite."""

@@ -141,6 +141,13 @@ class Communicator:
         )
         return received
 
+    def deliver(self, ranks: NDArray[np.integer], *arrays: NDArray) -> list[NDArray]:
+        """Send row i of each array to `ranks[i]`, and return the rows that have come here."""
+        order = np.argsort(ranks, kind="stable")
+        outgoing = np.bincount(ranks, minlength=self.size)
+        counts = outgoing, self.incoming_counts(outgoing)
+        return [self.alltoallv(each[order], *counts) for each in arrays]
+
     def alltoall(self, parcels: list[Any]) -> list[Any]:
         """Send `parcels[r]` to rank r, and return what each rank sent here."""
         packed = [b"" if r == self.rank else pickle.dumps(p) for r, p in enumerate(parcels)]

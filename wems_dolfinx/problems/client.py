@@ -84,7 +84,9 @@ def new_solver(
 
     is_direct = fine.is_direct or (has_moved and is_small([m.space for m in fine.members], True))
     if is_direct and settings.engine is None:
-        return DirectFirst(fine.comm, fine.species_of_dofs, flags, settings, iterative)
+        is_line = all(each.space.mesh.topology.dim == 1 for each in fine.members)
+        before_ilu = None if is_line else fine.use_own_kernels
+        return DirectFirst(fine.comm, fine.species_of_dofs, flags, settings, iterative, before_ilu)
     return iterative(settings)
 
 

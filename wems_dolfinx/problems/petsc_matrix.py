@@ -66,27 +66,26 @@ class MatrixReader[S: AnySolver]:
         if matrix.getType() not in _PLAIN:
             matrix = matrix.convert("aij", PETSc.Mat())
         owned = _owned_rows(matrix)
-        require_finite(comm, owned.data, "The matrix", "the coefficients of the bilinear form")
+        require_finite(comm, owned.values, "The matrix", "the coefficients of the bilinear form")
         first = matrix.getOwnershipRange()[0]
-        diagonal = _clear_dirichlet_rows(*_as_rows(owned), first)
+        diagonal = _clear_dirichlet_rows(*owned, first)
         is_dirichlet = diagonal != 0
 
         PETSc.garbage_cleanup(comm.mpi)
-        structure = owned.indptr, owned.indices, is_dirichlet
+        structure: tuple[Any, ...] = owned.starts, owned.columns, is_dirichlet
         if comm.any(not all(map(np.array_equal, structure, self._structure))):
             self._solver = None  # its factors make room for the new ones
         solver = self._solver
         self._solver = None  # half an update is not kept
         if solver is None or not self._is_symmetric:
-            count = owned.nnz
+            count = len(owned.values)
             owned = _with_symmetric_pattern(matrix, owned)
-            self._is_symmetric = not comm.any(owned.nnz != count)
+            self._is_symmetric = not comm.any(len(owned.values) != count)
         if solver is None:
             solver = self._new_solver(is_dirichlet)
         self._structure = structure
         self._scales = np.divide(1.0, diagonal, np.ones(len(diagonal)), where=is_dirichlet)
-        rows = _as_rows(owned)
-        solver.update(rows, prepare(rows, is_dirichlet), checks=checks)
+        solver.update(owned, prepare(owned, is_dirichlet), checks=checks)
         self._solver = solver
 
 
@@ -113,16 +112,13 @@ def require_on_spaces(matrix: PETSc.Mat, spaces: Sequence[fem.FunctionSpace], or
         raise ValueError(f"The matrix is not on the space given to `{origin}`.")
 
 
-def _owned_rows(matrix: PETSc.Mat) -> csr_array:
+def _owned_rows(matrix: PETSc.Mat) -> Rows:
     """Return a copy of this rank's rows, with global columns."""
-    starts, columns, values = matrix.getValuesCSR()
-    return csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+    return _as_rows(*matrix.getValuesCSR())
 
 
-def _as_rows(owned: csr_array) -> Rows:
-    """Return rows that share their values with a matrix."""
-    columns = owned.indices.astype(np.int32, copy=False)
-    return Rows(owned.indptr.astype(np.int64), columns, owned.data)
+def _as_rows(starts: np.ndarray, columns: np.ndarray, values: Reals) -> Rows:
+    return Rows(starts.astype(np.int64), columns.astype(np.int32, copy=False), values)
 
 
 @kernel
@@ -148,7 +144,7 @@ def _clear_dirichlet_rows(
     return diagonal
 
 
-def _with_symmetric_pattern(matrix: PETSc.Mat, owned: csr_array) -> csr_array:
+def _with_symmetric_pattern(matrix: PETSc.Mat, owned: Rows) -> Rows:
     """Return a matrix's owned rows, with zeros that make the pattern symmetric. Collective.
 
     An empty row gets one on its diagonal.
@@ -156,12 +152,14 @@ def _with_symmetric_pattern(matrix: PETSc.Mat, owned: csr_array) -> csr_array:
     transpose = matrix.transpose(PETSc.Mat())
     mirrored = _owned_rows(transpose)
     transpose.destroy()
-    pairs = (owned.indptr, owned.indices), (mirrored.indptr, mirrored.indices)
-    empty = np.flatnonzero(np.diff(owned.indptr) == 0)
-    if all(map(np.array_equal, *pairs)) and not len(empty):
+    empty = np.flatnonzero(np.diff(owned.starts) == 0)
+    is_same = np.array_equal(owned.starts, mirrored.starts)
+    if is_same and np.array_equal(owned.columns, mirrored.columns) and not len(empty):
         return owned
     # A sum of sparse matrices would drop the zeros.
-    diagonal = empty, matrix.getOwnershipRange()[0] + empty
-    places = np.hstack([owned.tocoo().coords, mirrored.tocoo().coords, diagonal])
-    values = np.append(owned.data, np.zeros(mirrored.nnz + len(empty)))
-    return coo_array((values, tuple(places)), owned.shape).tocsr()
+    shape = len(owned.starts) - 1, matrix.getSize()[1]
+    given = (csr_array(each[::-1], shape).tocoo().coords for each in (owned, mirrored))
+    places = np.hstack([*given, (empty, matrix.getOwnershipRange()[0] + empty)])
+    values = np.append(owned.values, np.zeros(len(mirrored.values) + len(empty)))
+    whole = coo_array((values, tuple(places)), shape).tocsr()
+    return _as_rows(whole.indptr, whole.indices, whole.data)

@@ -6,7 +6,7 @@ At the Dirichlet dofs, the transposed solve gives the derivatives by their data 
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
@@ -22,24 +22,10 @@ from ..linalg.versions import Cache, Same
 from ..solver.mean import solve_adjoint
 from ..solver.refinement import Goal
 from .client import DEFAULT_TOL
+from .last_solve import LastSolve, stale
 from .outcome import Outcome
 from .steady_load import SteadyLoad
-from .steady_operator import SteadyOperator, Version
-
-
-class LastSolve(NamedTuple):
-    """The last solve, at the owned dofs.
-
-    Attributes:
-        given: Its load.
-        load: The same as the solver's matrix takes it, which differs with `mean`.
-        version: That of the matrix.
-    """
-
-    given: Block
-    load: Block
-    u: Block
-    version: Version
+from .steady_operator import SteadyOperator
 
 
 class SteadyGradient:
@@ -76,19 +62,18 @@ class SteadyGradient:
         self._of_functional = Cache[Derivative]()
         self._of_residual = Cache[Derivative]()
 
-    def __call__(self, J: Any, controls: Any, last: LastSolve | None, goal: Goal) -> list[Gradient]:
+    def __call__(self, J: Any, controls: Any, last: LastSolve, goal: Goal) -> list[Gradient]:
         """Check the user's arguments, and return the gradients at the last solution."""
         controls = checked_controls(controls)
         self._check(J, controls)
-        if last is None:
-            raise RuntimeError("There is no solution yet. Call `solve` first.")
-        self._require_current(last)
+        solve = last.current("gradient")
+        fine = self._fine
+        if fine.comm.any(not np.array_equal(fine.from_parts(self._solution), solve.u[:, 0])):
+            raise stale("gradient")
         self._outcome.begin()
-        u = last.u
-        if self._tol is None:  # go on to the fine solution, and keep the fixed space
-            goal = goal._replace(adaptive=False)
-            with self._outcome.recording_failures(is_fixed=True):
-                u = self._operator.solver.solve(last.load, goal, u).u
+        with self._outcome.recording_failures(self._tol is None):
+            u = last.fine_solution(solve, goal)
+        goal = goal._replace(adaptive=self._tol is not None)
         return self._gradients(J, controls, u, goal)
 
     def _check(self, J: Any, controls: list[Datum]) -> None:
@@ -105,26 +90,6 @@ class SteadyGradient:
         data = data_of(J, *self._forms) + self._load.points.constants
         data += [bc.g for bc in fine.dirichlet.bcs]
         require_used(controls, data, "`a`, `L`, `J`, `bcs` or `point_sources`")
-
-    def _require_current(self, last: LastSolve) -> None:
-        """Raise unless the last solve is that of the present data."""
-        load, version = self._load.present()
-        pairs = (load, last.given), (self._fine.from_parts(self._solution), last.u[:, 0])
-        is_same = version == last.version == self._operator.version
-        if not self._fine.comm.any(not (is_same and all(np.array_equal(*p) for p in pairs))):
-            return
-        for name, form in zip("aL", self._forms, strict=True):
-            if among(self._solution, data_of(form)):
-                raise RuntimeError(
-                    f"`{name}` has the function `u` that `solve` fills. So a solve overwrites its "
-                    f"own data, and its gradient would be stale. Write `{name}` with another "
-                    "`Function`, and copy the solution into that after `gradient`. For the "
-                    "gradient of a whole time loop, use `TransientProblem`."
-                )
-        raise RuntimeError(
-            "The data or the solution have changed since the last solve, so its gradient "
-            "would be stale. Call `solve` again first."
-        )
 
     def _solve_adjoint(self, load: Block, goal: Goal) -> Block:
         operator = self._operator

@@ -13,7 +13,7 @@ from ..fem.coefficients import CoefficientBounds, CoefficientCheck, looks_harmle
 from ..fem.stacked import AnySystem
 from ..fem.system import FineSystem
 from ..fem.tracking import Tracker
-from ..linalg.arrays import Flags, Reals
+from ..linalg.arrays import Block, Flags, Reals
 from ..linalg.redistribution import Rows
 from ..linalg.versions import Cache
 from ..monitoring import stage
@@ -107,6 +107,15 @@ class SteadyOperator:
             self._has_null_space = True
             self._means = Cache()
             self.version = self.version._replace(values=0)
+
+    def mean_values(self, u: Block) -> list[float | None]:
+        """Return the argument `mean` that gives a solution, also if a null space has done so."""
+        fine = self._fine
+        means: list[float | None] = [None] * fine.species.count
+        for j in self._targets:
+            weights = fine.integrals() * (fine.species_of_dofs == j)
+            means[j] = fine.comm.sum(weights @ u[:, 0]) / fine.comm.sum(weights.sum())
+        return means
 
     def set_level(self, level: int) -> None:
         """Choose the level of the hats, and with it an exact engine. Not collective."""

@@ -73,6 +73,7 @@ COSTS = {
 
 _MANY_SOLVES = 25  # the solves over which a set-up is written off if the client announces many
 _STIFFEST = 200  # from this `MatrixInfo.stiffness` on, ILU alone is not worth a try
+SHORT_STEP = _STIFFEST / 10  # below it, ILU needs only a few iterations
 # Beyond this anisotropy a rough trace does not fade within a neighborhood, so modes are of no use.
 _ANISOTROPY = 1e3
 # Enriching doubles a space. With twice this share of the dofs, the coarse system costs about as
@@ -161,7 +162,7 @@ class Choice:
             current = current.iterative
         limit = self._ilu_limit
         if info.many_solves and self._may_factorize:  # ILU would get only a few iterations
-            limit = min(limit, _STIFFEST / 10)
+            limit = min(limit, SHORT_STEP)
         tries_ilu = self.settings.allows_ilu and only is None and info.stiffness < limit
         with stage("distribution"):
             if current is not None and (current.kind == "ilu") == tries_ilu:

@@ -2,7 +2,8 @@
 
 The LU needs no coordinates, no coarse grid and none of our kernels. It vouches only for the plain
 case. A matrix that may be singular, and a solution whose corrections do not become small, go to
-`Solver`, which solves them or tells what is wrong.
+`Solver`, which solves them or tells what is wrong. So do short time steps whose matrix keeps
+changing, since ILU solves those for less than a factorization costs.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from ..fem.species import selections_of
 from ..linalg.arrays import Block, Flags, Ints, Reals
 from ..linalg.communicator import Communicator
 from ..linalg.krylov import Result
@@ -24,12 +26,14 @@ from ..monitoring import log, stage
 from ..multiscale.coarse_grid import CoarseGrid
 from ..multiscale.settings import Settings
 from ..multiscale.space import SpaceSummary
-from .choice import MatrixInfo
+from .choice import SHORT_STEP, MatrixInfo
 from .lu import new_lu
 from .refinement import ROUNDING, Goal
 from .solver import Solver
 
 _MOST_DOFS = 8000  # in 2-D and in 3-D
+_LEAST_FOR_ILU = 14_000  # entries; with fewer, an iteration's fixed costs outweigh a factorization
+_SHORT_STEPS = 4  # in a row, each with a new matrix, before ILU takes over
 _WORST_CONDITION = 1e13  # a singular matrix seems to have one of about 1e16
 _LARGEST_ERROR = 1e-5  # of a species, with which a solution is accepted
 _MOST_CORRECTIONS = 4
@@ -105,6 +109,7 @@ class DirectFirst:
         is_dirichlet: Flags the owned Dirichlet dofs.
         settings: The user's choices. If they come to name an engine, that solves.
         new_solver: Returns the `Solver` for such settings.
+        before_ilu: It is called when ILU takes over. If it is None, that never happens.
     """
 
     needs_all_rows = True
@@ -116,6 +121,7 @@ class DirectFirst:
         is_dirichlet: Flags,
         settings: Settings,
         new_solver: Callable[[Settings], Solver],
+        before_ilu: Callable[[], object] | None,
     ) -> None:
         self.settings = settings
         self.version = 0
@@ -123,11 +129,11 @@ class DirectFirst:
         self._species = species
         self._is_dirichlet = is_dirichlet
         self._free = ~is_dirichlet[:, None]
-        count = 1 + comm.max(int(species.max(initial=0)))
-        self._selections: list[Any] = [slice(None)]
-        if count > 1:
-            self._selections = [np.flatnonzero(species == j) for j in range(count)]
+        self._selections = selections_of(species, 1 + comm.max(int(species.max(initial=0))))
         self._new_solver = new_solver
+        self._dof_count = comm.sum(len(species))
+        self._before_ilu = before_ilu
+        self._short_steps = 0
         self._solver: Solver | None = None
         self._solver_version = 0  # of the matrix that it has
         self._factors: _Factors | None = None
@@ -161,6 +167,7 @@ class DirectFirst:
         """Drop all that depends on the coordinates. Not collective."""
         self._solver = None
         self._solver_version = 0
+        self._short_steps = 0
 
     def configure(self, **changes: Any) -> None:
         """Replace some of the settings, from the next solve on. Not collective."""
@@ -181,16 +188,25 @@ class DirectFirst:
         self.version = new_version()
         self._is_regular = False
         self._info = info
-        with stage("factorization"):
-            if self._factors is None or not self._factors.has_pattern_of(matrix):
-                self._factors = _Factors(self._comm, matrix, self._is_dirichlet)
-            self._is_regular = self._factors.factorize(matrix.values)
-        self._summary = SpaceSummary(self.version, coarse_dimension=self._comm.sum(len(self._free)))
-        if not self.is_direct:
-            self._summary = None
+        self._summary = None
+        is_short = info.stiffness < SHORT_STEP and not info.many_solves
+        suits_ilu = is_short and self._comm.sum(len(matrix.values)) >= _LEAST_FOR_ILU
+        self._short_steps = self._short_steps + 1 if suits_ilu else 0
+        if self._before_ilu is not None and self._short_steps > _SHORT_STEPS:
+            self._before_ilu()
+            self._factors = None
+        else:
+            with stage("factorization"):
+                if self._factors is None or not self._factors.has_pattern_of(matrix):
+                    self._factors = _Factors(self._comm, matrix, self._is_dirichlet)
+                self._is_regular = self._factors.factorize(matrix.values)
+            matrix = self._factors.rows
+        if self.is_direct:
+            self._summary = SpaceSummary(self.version, coarse_dimension=self._dof_count)
+        else:
             solver = self._built()
             self._solver_version = self.version
-            solver.update(self._factors.rows, info, checks=checks)
+            solver.update(matrix, info, checks=checks)
 
     def solve(
         self,

@@ -34,7 +34,6 @@ class Multiscale(Preconditioner[Overlap]):
     After an `update` it is *outdated*: the factors and the basis of the earlier matrix serve until
     `renew` or `set_up` is called. Then only the neighborhoods that have changed are built again.
 
-
     Args:
         layout: The rows of the first matrix.
         settings: The user's choices.
