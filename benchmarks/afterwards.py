@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 
 import wems_dolfinx as wems
@@ -56,7 +57,7 @@ def loop_row(cells: int) -> list:
                 wems.limit(loop.old, 0.0, 1.0)
 
     steps(True)
-    limited, plain = (clock(lambda each=each: steps(each))[1] for each in (True, False))
+    limited, plain = (clock(partial(steps, each))[1] for each in (True, False))
     return [f"{cells}^2", 25 * plain, 25 * limited]
 
 

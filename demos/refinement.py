@@ -74,6 +74,7 @@ def draw(curves: dict[str, list[tuple[int, float]]], tol: float, path: Path) -> 
     axes.axhline(100 * tol, color="gray", linewidth=0.8)
     for (name, points), marker in zip(curves.items(), "os", strict=True):
         axes.loglog(*(np.array(points) * [1, 100]).T, marker=marker, label=name)
+    axes.xaxis.set_minor_formatter("")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="unknowns", ylabel="estimated error in H1, %")
     axes.grid(which="both", alpha=0.2)
@@ -100,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[tuple[int, float]]
     for uniform in stages(args.fine, args.eps, is_adaptive=False):
         demo.say(f"uniform,  {uniform.unknowns:>7,} unknowns: {uniform.error}")
         curves["uniform"].append((uniform.unknowns, uniform.error.h1))
-        if uniform.unknowns > stage.unknowns:
+        if uniform.unknowns > 4 * stage.unknowns:
             break
     if args.curve:
         with demo.output(args.curve) as draft:

@@ -79,6 +79,7 @@ def test_one_species_is_limited_and_the_other_stays(way):
     u = fem.Function(fem.functionspace(domain, mixed if way == "mixed" else ("P", 1, (2,))))
     for j in range(2):
         u.sub(j).interpolate(wavy)
+    u.x.scatter_forward()
     other, mass = u.sub(0).collapse().x.array.copy(), total(u[1] * ufl.dx)
     assert wems.limit(u.sub(1), lower=0) > 0
     assert extremes(u.sub(1).collapse())[0] == 0

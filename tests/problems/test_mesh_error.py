@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from helpers import COMM, box, dirichlet, gap, standard
+from helpers import COMM, box, dirichlet, gap, space, standard
 from spaces import by_lu, listed, periodic, total
 from support.layers import Layer, true_errors
 from support.materials import two_materials
@@ -111,7 +111,33 @@ def test_degree_zero_is_estimated_if_its_form_suits_any_degree():
     exact, b = ufl.sin(3 * x[0] + x[1]), ufl.as_vector([1.0, 0.5])
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a, L = upwind(u, v, Kind("DG", 0, None), b, exact)
-    assert_near_truth(solved(a, L + ufl.dot(b, ufl.grad(exact)) * v * ufl.dx), exact, 1.1)
+    problem = solved(a, L + ufl.dot(b, ufl.grad(exact)) * v * ufl.dx)
+    found = problem.mesh_error()
+    assert [found.l2, found.h1] == pytest.approx([true_errors(problem.u, exact)[0]] * 2, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("cell", "n", "width", "slope"),
+    [("triangle", 64, 0.05, 0.0), ("quadrilateral", 48, 0.07, 0.3), ("tetrahedron", 12, 0.3, 0.0)],
+)
+def test_the_error_of_an_interpolated_inflow_profile_counts(cell, n, width, slope):
+    V = box(cell, n)
+
+    def profile(x, tanh=np.tanh):
+        return tanh((x[1] - slope * x[0] - 0.4) / width)
+
+    exact = profile(ufl.SpatialCoordinate(V.mesh), ufl.tanh)
+    data = {"velocity": (1, slope, 0)[: V.mesh.geometry.dim], "diffusion": 1e-3}
+    a, L = wems.convection_diffusion(V, **data, source=-1e-3 * ufl.div(ufl.grad(exact)))
+    assert_near_truth(solved(a, L, bcs=[dirichlet(V, profile)]), exact)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_jump_and_a_kink_in_the_data_stay_as_they_are(cell):
+    V = box(cell, 8)
+    bc = dirichlet(V, lambda x: 3 * (x[1] > 0.3) + abs(x[0] - 0.5))
+    problem = solved(*Layer(V.mesh, 1.0).galerkin(V), bcs=[bc])
+    assert total((problem.mesh_error().better - problem.u) ** 2 * ufl.ds) < 1e-24
 
 
 def test_an_unresolved_layer_is_a_lower_bound_and_says_so():
@@ -186,6 +212,20 @@ def test_periodic_sides_stay_periodic(cell, n, degree, axes, scale):
     )
     has_extra_ties = cell == "tetrahedron" and 1 not in axes  # see `NextSpace._distances`
     assert off < (0.01 if has_extra_ties else 1e-8) * error
+
+
+@pytest.mark.parametrize("way", ["blocked", "mixed", "lists"])
+def test_several_species_stay_periodic(way):
+    domain = box("triangle", 16).mesh
+    wave = ufl.sin(2 * ufl.pi * ufl.SpatialCoordinate(domain)[0] + 1)
+    kinds = [Kind(diffusion=1.0, source=(4 * ufl.pi**2 + 1) * wave), Kind(diffusion=1.0)]
+    rates = {(0, 0): 1.0, (1, 0): -(4 * ufl.pi**2 + 1), (1, 1): 1.0}
+    _, a, L, _ = mixture(domain, way, kinds, fem.Constant(domain, (0.0, 0.0)), rates)
+    mpcs = [periodic(space(form), [0]) for form in listed(L)]
+    problem = solved(a, L, mpc=mpcs if way == "lists" else mpcs[0])
+    found = problem.mesh_error()
+    expected = np.max([true_errors(problem.u[j], wave) for j in range(2)], axis=0)
+    assert [found.l2, found.h1] == pytest.approx(expected, rel=0.05)
 
 
 @pytest.mark.parametrize("way", ["mean", "null space"])
@@ -274,6 +314,13 @@ def test_forms_that_would_be_wrong_on_the_next_degree_are_refused():
         solved(ufl.replace(a, {layer.eps: k}), L, bcs=[dirichlet(V)]).mesh_error()
     with pytest.raises(TypeError, match="compiled"):
         solved(fem.form(a), fem.form(L), bcs=[dirichlet(V)], u=fem.Function(V)).mesh_error()
+
+
+def test_prisms_are_refused():
+    V = box("prism", 3)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    with pytest.raises(ValueError, match="cells of the type prism"):
+        solved(*Layer(V.mesh, 1.0).galerkin(V), bcs=[bc]).mesh_error()
 
 
 def test_it_needs_a_solve_with_the_present_data():

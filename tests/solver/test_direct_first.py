@@ -49,6 +49,7 @@ def test_a_multiscale_argument_gets_the_multiscale_method(argument):
     assert problem.report.engine == "condensed"
 
 
+@pytest.mark.filterwarnings("ignore:The forms are not stabilized")
 def test_short_steps_with_a_changing_flow_go_on_with_ilu_and_long_ones_with_the_lu():
     loop = loops.stirred(2, 48, is_changing=True)
     problem = wems.MultiscaleProblem(loop.a, loop.L, bcs=loop.bcs)

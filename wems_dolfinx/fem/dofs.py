@@ -95,7 +95,7 @@ def _points(fine: FineSystem) -> Block:
 def dof_points(space: fem.FunctionSpace) -> Block:
     """Return the coordinates of a space's dofs, ghosts too, and the same on all ranks."""
     points = _points(FineSystem(space))
-    shared = la.vector(space.dofmap.index_map, points.shape[1])
+    shared = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs * points.shape[1])
     shared.array[:] = points.ravel()
     shared.scatter_forward()
     return shared.array.reshape(points.shape).copy()

@@ -21,6 +21,11 @@ from .species import Scalar, Species, summed_everywhere
 def facets_of_cells(topology: Any) -> Ints:
     """Return the facet of each side."""
     dimension = topology.dim
+    if len(topology.entity_types[dimension - 1]) > 1:
+        raise ValueError(
+            "`flux` and `mesh_error` need cells whose facets are all of one kind, but the mesh has "
+            f"cells of the type {topology.cell_type.name}."
+        )
     topology.create_entities(dimension - 1)
     topology.create_connectivity(dimension, dimension - 1)
     width = cpp.mesh.cell_num_entities(topology.cell_type, dimension - 1)

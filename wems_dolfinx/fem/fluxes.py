@@ -135,7 +135,7 @@ class _Surface:
         terms.array[:] = (summed_everywhere(one) > 0) * self._residual(blocks, on_surface)
         terms.array[:] -= shares * (self._residual(blocks, near_surface) - sources)
         summed_everywhere(terms)
-        return np.bincount(species.of_dofs, owned_part(terms), species.count)
+        return np.array([owned_part(terms)[dofs].sum() for dofs in species.selections])
 
     def _residual(self, blocks: list[tuple[Compiled, Any]], choose: Choice) -> Reals:
         """Return what the chosen entities on this rank give to the residual, ghosts too."""

@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.domain import extract_unique_domain
 
 from .blocks import flattened
 from .rewriting import tagged
@@ -76,7 +77,7 @@ def _shrunk(integrals: list[ufl.Integral], kinds: Sequence[str]) -> dict[Any, An
     found = {}
     for integrand in _integrands(integrals, kinds):
         for size in extract_type(integrand, classes.GeometricQuantity):
-            dimension = size.ufl_domain().topological_dimension
+            dimension = extract_unique_domain(size).topological_dimension
             powers = dict.fromkeys(_LENGTHS, 1) | {classes.JacobianInverse: -1}
             if "cell" not in kinds:
                 powers |= {classes.CellVolume: dimension, classes.FacetArea: dimension - 1}

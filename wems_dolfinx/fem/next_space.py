@@ -14,12 +14,12 @@ import numpy as np
 from dolfinx import fem
 from scipy.spatial import KDTree
 
-from ..linalg.arrays import Flags, Reals
+from ..linalg.arrays import Block, Flags, Ints, Reals
 from ..linalg.communicator import Communicator
 from .assembly import global_numbers
 from .dofs import dof_points
 from .facets import boundary_dofs
-from .species import Species
+from .species import Species, summed_everywhere
 
 _SAME = 1e-7  # periodic meshes from a file match only to about that
 
@@ -79,10 +79,60 @@ class NextSpace:
         """Return the new local dofs that lie among some old ones."""
         return self._has_only(self._old.with_ghosts(flags) > 0) & ~self._is_on_chord
 
-    def condition(self, fixed: Flags, values: fem.Function) -> fem.DirichletBC:
-        """Return the condition with a new function's values wherever the old dofs are fixed."""
-        dofs = np.flatnonzero(self._inherit(fixed)).astype(np.int32)
-        return fem.dirichletbc(values, [dofs, dofs], self.space)
+    def condition(self, fixed: Flags, values: Reals) -> fem.DirichletBC:
+        """Return the Dirichlet condition for a function's values at the fixed dofs."""
+        is_fixed = self._inherit(fixed)
+        data = self.function(values)
+        data.x.array[:] += self._bulges(is_fixed, self._old.with_ghosts(values), data.x.array)
+        data.x.scatter_forward()
+        dofs = np.flatnonzero(is_fixed).astype(np.int32)
+        return fem.dirichletbc(data, [dofs, dofs], self.space)
+
+    def _bulges(self, is_fixed: Flags, old: Reals, new: Reals) -> Reals:
+        """Return how far smooth data stand off their interpolant of degree 1, at the new dofs.
+
+        That error has one sign along a stretch of boundary, so a flow carries it far. At higher
+        degrees it cancels within each facet. Each parent estimates it as half the gap to its own
+        tangent, and the smallest estimate counts if all agree in sign (minmod). So linear data,
+        kinks and jumps stay as they are.
+        """
+        dofs, parents = self._families(is_fixed)
+        x = dof_points(self._old_space)
+        steps = np.column_stack([self._combined(axis, self._weights)[dofs] for axis in x.T])
+        steps -= x[parents]
+        rises = new[dofs] - old[parents]
+        weighted = steps / np.linalg.norm(steps, axis=1, keepdims=True) ** 3
+
+        def summed(terms: Block) -> Block:
+            """Return for each pair the sums of some terms over all pairs with its parent."""
+            sums = np.empty(terms.shape)
+            for j, column in enumerate(terms.T):
+                vector = self._old.vector()
+                np.add.at(vector.array, parents, column)
+                sums[:, j] = summed_everywhere(vector)[parents]
+            return sums
+
+        # The gradient at each parent is fitted to its edges, by least squares.
+        normal = np.stack([summed(weighted * each[:, None]) for each in steps.T], axis=1)
+        inverse = np.linalg.pinv(normal, _SAME, hermitian=True)
+        tangents = np.einsum("ni,nij,nj->n", steps, inverse, summed(weighted * rises[:, None]))
+        ends = np.full((2, len(new)), np.inf)
+        for sign, least in zip((1, -1), ends, strict=True):
+            np.minimum.at(least, dofs, sign * (tangents - rises) / 2)
+        upwards, downwards = np.where(np.isfinite(ends), ends.clip(min=0), 0.0)
+        return upwards - downwards
+
+    def _families(self, flags: Flags) -> tuple[Ints, Ints]:
+        """Return each flagged, owned dof between parents of degree 1, beside each such parent."""
+        is_between = (self._weights > 0) & (self._weights < 1 - _SAME)
+        for scalar in self._old.scalars:
+            is_between[scalar.columns] &= scalar.element.degree == 1
+        old, new = np.nonzero(is_between)
+        cells = flags[self._new.cell_dofs].any(axis=1)
+        dofs = self._new.cell_dofs[cells][:, new]
+        kept = flags[dofs] & (dofs < self._new.owned_count)
+        dofs, parents = np.unique([dofs[kept], self._old.cell_dofs[cells][:, old][kept]], axis=1)
+        return dofs, parents
 
     def constraint(self, mpc: Any, fixed: Flags, tied: Flags, samples: list[Reals]) -> Any:
         """Return a constraint of dolfinx_mpc that ties the same sides of the mesh as `mpc`.

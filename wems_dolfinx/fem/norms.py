@@ -149,10 +149,13 @@ class Norms:
         found = map(_SpaceNorms.compare, self._spaces, self._parts(error), self._parts(reference))
         return Comparison(*np.vstack(list(found)).max(axis=0).tolist())
 
-    def by_cells(self, error: np.ndarray, reference: np.ndarray) -> list[Reals]:
-        """Return for each member's owned cells the squared `sloped_h1`, summed over its species."""
-        parts = self._parts(error), self._parts(reference)
-        return list(map(_SpaceNorms.by_cells, self._spaces, *parts))
+    def by_cells(self, error: np.ndarray, reference: np.ndarray, flat_degree: int) -> list[Block]:
+        """Return for each member the parts of the squared relative errors in H1 (cells, species).
+
+        A constant species has none, and one of the `flat_degree` is measured in L2.
+        """
+        parts = zip(self._spaces, self._parts(error), self._parts(reference), strict=True)
+        return [space.by_cells(first, second, flat_degree) for space, first, second in parts]
 
     def density(self, error: Block) -> Block:
         """Return a multiple of the squared H1 seminorm, spread over the owned dofs."""
@@ -198,8 +201,8 @@ class _SpaceNorms:
             found.append([l2, h1, centered, h1 if span.spread >= _CONSTANT else 0.0])
         return found
 
-    def by_cells(self, error: Reals, reference: Reals) -> Reals:
-        """Return each owned cell's part of the squared relative errors in H1."""
+    def by_cells(self, error: Reals, reference: Reals, flat_degree: int) -> Block:
+        """Return the same for the owned cells."""
         fine = self._fine
         count = fine.species.count
         spans = self._take_all(error, reference)
@@ -207,14 +210,16 @@ class _SpaceNorms:
         sums = ufl.TestFunction(cells)
         integrand = 0
         for j, k in np.ndindex(count, 2):
-            slope = ufl.grad(component(self._functions[k], j))
-            integrand += ufl.inner(slope, slope) * sums[j, k]
+            field = component(self._functions[k], j)
+            if fine.species.scalars[j].element.degree != flat_degree:
+                field = ufl.grad(field)
+            integrand += ufl.inner(field, field) * sums[j, k]
         squares = fine.local_vector(fine.own_compiler.form(integrand * self._dx))
         owned = cells.dofmap.list[: cells.dofmap.index_map.size_local, 0]
         errors, sizes = squares.reshape(-1, count, 2)[owned].transpose(2, 0, 1)
         is_sloped = [span.spread >= _CONSTANT for span in spans]
         totals = fine.comm.sum(sizes.sum(axis=0)) * is_sloped
-        return errors @ np.divide(1.0, totals, np.zeros(count), where=totals > 0)
+        return errors * np.divide(1.0, totals, np.zeros(count), where=totals > 0)
 
     def _take_all(self, error: Reals, reference: Reals) -> list[_Span]:
         spans = [self._take(error, reference, dofs) for dofs in self._fine.species.selections]

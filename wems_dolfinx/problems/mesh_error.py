@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +29,8 @@ class MeshError:
 
     Attributes:
         l2, h1: The relative errors in the L2 norm and in the H1 seminorm, for the worst species.
-            An estimate above a tenth is only a lower bound.
+            An estimate above a tenth is only a lower bound. A species of degree 0 has no gradient,
+            so its error in L2 stands for that in H1.
         cells: A DG0 function with each cell's share of the squared error in H1. The shares add up
             to 1, unless there is no error. With several submeshes it is on their parent.
         better: The solution on the next degree, or the list of them.
@@ -84,7 +86,7 @@ class NextDegree:
             own = values[part.dofs]
             self._functions.append(space.function(own))
             if fine.comm.any(fixed[part.dofs].any()):
-                bcs.append(space.condition(fixed[part.dofs], self._functions[-1]))
+                bcs.append(space.condition(fixed[part.dofs], own))
             if part.mpc is None:
                 mpcs.append(None)
                 continue
@@ -105,9 +107,11 @@ class NextDegree:
         norms = Norms(fine)
         reference = fine.from_parts(better)
         difference = fine.from_parts(self._functions) - reference
-        found = norms.compare(difference, reference)
-        cells = self._shares(fine, norms.by_cells(difference, reference), whole)
-        return MeshError(found.l2, found.sloped_h1, cells, self._blocks.as_given(better))
+        l2 = norms.compare(difference, reference).l2
+        squares = norms.by_cells(difference, reference, flat_degree=1)  # those were of degree 0
+        h1 = math.sqrt(fine.comm.sum(np.concatenate([each.sum(axis=0) for each in squares])).max())
+        cells = self._shares(fine, [each.sum(axis=1) for each in squares], whole)
+        return MeshError(l2, h1, cells, self._blocks.as_given(better))
 
     def _shares(self, fine: AnySystem, squares: list[Reals], whole: Any) -> fem.Function:
         """Return the shares of the whole mesh's cells. A film gives its own to a cell beside it."""

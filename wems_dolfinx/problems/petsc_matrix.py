@@ -72,7 +72,7 @@ class MatrixReader[S: AnySolver]:
         is_dirichlet = diagonal != 0
 
         PETSc.garbage_cleanup(comm.mpi)
-        structure: tuple[Any, ...] = owned.starts, owned.columns, is_dirichlet
+        structure: tuple[np.ndarray, ...] = owned.starts, owned.columns, is_dirichlet
         if comm.any(not all(map(np.array_equal, structure, self._structure))):
             self._solver = None  # its factors make room for the new ones
         solver = self._solver
