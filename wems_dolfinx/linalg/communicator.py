@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from .arrays import Longs, offsets
 
@@ -81,6 +82,11 @@ class Communicator:
     def starts(self, count: int) -> Longs:
         """Return the first global number of each rank's `count` items, and then their total."""
         return offsets(self.mpi.allgather(count))
+
+    def free_dropped(self) -> None:
+        """Free the PETSc objects that all ranks have dropped. One rank does so at once."""
+        if self.size > 1:
+            PETSc.garbage_cleanup(self.mpi)
 
     def wait_asleep(self) -> None:
         """If ranks share a core, wait for all of them: MPI's own waits spin, and starve others."""

@@ -17,7 +17,11 @@ from .short_rows import CHUNK
 
 RANK_CUT = 1e-7  # singular values below this fraction of the largest are dropped
 _SAFE_GRAM = 1e-9  # above this ratio of its eigenvalues, a Gram matrix is accurate enough
-_pools = functools.cache(ThreadpoolController)
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def serial_blas[F: Callable[..., Any]](function: F) -> F:
@@ -25,7 +29,9 @@ def serial_blas[F: Callable[..., Any]](function: F) -> F:
 
     @functools.wraps(function)
     def limited(*args: Any, **kwargs: Any) -> Any:
-        with _pools().limit(limits=1, user_api="blas"):
+        if all(each.num_threads == 1 for each in _blas().lib_controllers):
+            return function(*args, **kwargs)  # setting the limit would slow a tiny problem down
+        with _blas().limit(limits=1):
             return function(*args, **kwargs)
 
     return cast(F, limited)

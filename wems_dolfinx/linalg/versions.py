@@ -47,7 +47,3 @@ class Cache[T]:
             self._entry = None  # the old value makes room for the new one
             self._entry = version, compute()
         return self._entry[1]
-
-    def peek(self) -> T | None:
-        """Return the value that is kept, whatever its version, or None."""
-        return None if self._entry is None else self._entry[1]

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from dolfinx import fem
-from petsc4py import PETSc
 
 from ..errors import IllConditionedError
 from ..fem.coefficients import CoefficientBounds
@@ -33,8 +32,7 @@ def collective_call[F: Callable[..., Any]](method: F) -> F:
 
     @functools.wraps(method)
     def run(self: Any, *args: Any, **kwargs: Any) -> Any:
-        # PETSc objects that were dropped on all ranks are freed now, in the same order on each.
-        PETSc.garbage_cleanup(self._fine.comm.mpi)
+        self._fine.comm.free_dropped()
         with recording(self._report.times):
             return method(self, *args, **kwargs)
 

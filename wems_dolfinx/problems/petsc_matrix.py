@@ -71,7 +71,7 @@ class MatrixReader[S: AnySolver]:
         diagonal = _clear_dirichlet_rows(*owned, first)
         is_dirichlet = diagonal != 0
 
-        PETSc.garbage_cleanup(comm.mpi)
+        comm.free_dropped()
         structure: tuple[np.ndarray, ...] = owned.starts, owned.columns, is_dirichlet
         if comm.any(not all(map(np.array_equal, structure, self._structure))):
             self._solver = None  # its factors make room for the new ones
