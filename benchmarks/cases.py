@@ -95,7 +95,8 @@ def forms(name: str, fine: int) -> tuple[Any, Any, list]:
 
 def clock[T](task: Callable[[], T]) -> tuple[T, float]:
     """Return a task's result, and the seconds until the last rank has finished."""
-    warm_memory()
+    if MPI.COMM_WORLD.rank < 2:  # jobs on more ranks are only counted, and would fill the memory
+        warm_memory()
     MPI.COMM_WORLD.Barrier()
     started = time.perf_counter()
     result = task()
