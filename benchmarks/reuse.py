@@ -138,7 +138,9 @@ def rocks() -> list[list]:
     return [_row(label, problems[0], [s / len(fields) for s in seconds], rivals)]
 
 
-def changeable() -> tuple[Callable[[], wems.MultiscaleProblem], dict[str, Callable[[], None]]]:
+def changeable(
+    stabilization: str | None = None,
+) -> tuple[Callable[[], wems.MultiscaleProblem], dict[str, Callable[[], None]]]:
     """Return what makes a problem, and a function for each of the `CHANGES` of its data."""
     V, bcs = unit_box(2, FINE)
     diffusion = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
@@ -148,7 +150,7 @@ def changeable() -> tuple[Callable[[], wems.MultiscaleProblem], dict[str, Callab
     wave = fem.Constant(V.mesh, 3.0)
     source = ufl.sin(wave * ufl.SpatialCoordinate(V.mesh)[0])
     data = EXAMPLES["1a"].coefficients(V) | {"diffusion": diffusion, "source": source}
-    a, L = wems.convection_diffusion(V, **data, stabilization=None)
+    a, L = wems.convection_diffusion(V, **data, stabilization=stabilization)
 
     def scale(values: np.ndarray, where: Any, factor: float) -> None:
         values[where] *= factor

@@ -21,17 +21,29 @@ from dolfinx import fem
 
 import adjoints
 import reuse
-from cases import forms
+from cases import forms, maps_of
 from jobs import job, table
 from support import gallery, loops, runs
 
 Task = Callable[[], Any]
+_ROUNDS = 5  # of a quick task, after the first
 
 
 def first(name: str, fine: int, **options: Any) -> Task:
     """Return a solve with its build."""
     a, L, bcs = forms(name, fine)
     return lambda: wems.MultiscaleProblem(a, L, bcs=bcs, **options).solve()
+
+
+def on_new_meshes(name: str, fine: int) -> Task:
+    """Return a solve with its build, on a mesh for which DOLFINx has not yet kept anything."""
+    unused = [forms(name, fine) for _ in range(2 * (1 + _ROUNDS))]
+
+    def task() -> None:
+        a, L, bcs = unused.pop()
+        wems.MultiscaleProblem(a, L, bcs=bcs, entity_maps=maps_of(a)).solve()
+
+    return task
 
 
 def again(name: str, fine: int) -> Task:
@@ -44,7 +56,7 @@ def again(name: str, fine: int) -> Task:
 
 def changed() -> Task:
     """Return a solve after a local change of the diffusion."""
-    make, changes = reuse.changeable()
+    make, changes = reuse.changeable("auto")
     problem = make()
     problem.solve()
     return lambda: (changes[reuse.CHANGES[1]](), problem.solve())
@@ -160,7 +172,7 @@ _TINY = "A new problem in mild eddies, 24^2", partial(first, "mild eddies", 24)
 _SMALLER = "Example 1 (8, 48), 512^2", partial(first, "1b", 512)
 _AGAIN = "A later solve of it", partial(again, "1b", 512)
 _SPECIES = "Three species, 204^2", partial(first, "stiff chain", 204)
-_CHANGED = "A change on 1 % of 1024^2", changed
+_CHANGED = "A change on 1 % of 1024^2, with the default stabilization", changed
 _GRADIENT = "The gradient of 500 steps, 96^2", partial(differentiated, 96, 500)
 _LOOP = "An own loop, 361^2, 200 steps", partial(looped, 200, 2, 361)
 SHORTCUTS = {
@@ -178,8 +190,8 @@ SHORTCUTS = {
         {"solver.direct_first._SHORT_STEPS": 10**9},
     ),
     "An interface assembled on its own strip": Shortcut(
-        "Two materials, 48^3",
-        partial(first, "two solid materials", 48),
+        "Two materials, 40^3",
+        partial(on_new_meshes, "two solid materials", 40),
         {"fem.local_matrices._FEW": 0},
     ),
     "Remembered modules": Shortcut(
@@ -277,7 +289,7 @@ def seconds(label: str) -> list[float]:
     task = shortcut.task()
     tasks = task, partial(_without, shortcut.off, task)
     once = reuse.least(*tasks, rounds=1)
-    return np.minimum(once, reuse.least(*tasks, rounds=2 if min(once) > 2 else 5)).tolist()
+    return np.minimum(once, reuse.least(*tasks, rounds=2 if min(once) > 2 else _ROUNDS)).tolist()
 
 
 def shortcuts(output: Path) -> str:
