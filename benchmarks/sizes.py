@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from peers import MUMPS
 _SIZES = 100, 300, 1000, 3000, 7000, 10_000, 30_000, 100_000, 300_000, 1_000_000
 _LOOP_SIZES = 100, 300, 1000, 7000, 10_000
 _STEPS = 40
+_CACHE = Path(__file__).resolve().parents[1] / "output" / "cache" / "sizes"
 _ENOUGH = 1.0  # seconds; a shorter pair of jobs is repeated
 _CREATE = mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube
 _prefixes = (f"size{j}_" for j in itertools.count())
@@ -134,11 +136,11 @@ def _plot(path: Path, found: dict[int, list[float]]) -> None:
 def sizes(output: Path) -> str:
     """Single solves from 100 to a million unknowns, and small loops, beside MUMPS."""
     first, *others = JOBS
-    found = {d: job(ratios, first, d, _SIZES) for d in (1, 2, 3)}
+    # FFCx lists its whole cache for each of the peer's forms, so other suites must not fill it.
+    timed = partial(job, ratios, variables={"XDG_CACHE_HOME": str(_CACHE)})
+    found = {d: timed(first, d, _SIZES) for d in (1, 2, 3)}
     _plot(output / "sizes.png", found)
-    rows = [
-        [name, f"{d}-D", *job(ratios, name, d, _LOOP_SIZES)] for name in others for d in (1, 2, 3)
-    ]
+    rows = [[name, f"{d}-D", *timed(name, d, _LOOP_SIZES)] for name in others for d in (1, 2, 3)]
     rows[:0] = [
         [first, f"{d}-D", *(each[_SIZES.index(size)] for size in _LOOP_SIZES)]
         for d, each in found.items()
