@@ -182,6 +182,9 @@ def test_compiled_forms_and_a_fixed_space_have_the_flux_of_the_fine_solution():
     compiled = solved(fem.form(a), fem.form(L), bcs=bcs, u=fem.Function(V))
     assert compiled.flux(side) == pytest.approx(expected, rel=1e-9)
     assert solved(a, L, bcs=bcs, coarse=2).flux(side) == pytest.approx(expected, rel=1e-9)
+    L.constants()[0].value *= 2
+    with pytest.raises(RuntimeError, match="flux would be stale"):
+        compiled.flux(side)
 
 
 def test_ranks_without_cells_take_part():

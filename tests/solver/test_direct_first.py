@@ -4,6 +4,7 @@ import copy
 
 import wems_dolfinx as wems
 from wems_dolfinx.baselines import fine_solution
+from wems_dolfinx.paper import unit_box
 
 import numpy as np
 import pytest
@@ -62,6 +63,21 @@ def test_short_steps_with_a_changing_flow_go_on_with_ilu_and_long_ones_with_the_
         loop.old.x.array[:] = problem.u.x.array
         engines.append(problem.report.engine)
     assert engines == ["direct"] * 4 + ["ilu"] * 6 + ["direct"] * 2
+
+
+def test_a_small_run_with_a_changing_flow_goes_on_with_ilu():
+    V, bcs = unit_box(2, 48)
+    t = fem.Constant(V.mesh, 0.0)
+    transport = {"diffusion": 1e-2, "velocity": (ufl.cos(9 * t), ufl.sin(9 * t))}
+    forms = wems.mass_form(V, **transport), *wems.convection_diffusion(V, **transport, source=1.0)
+    runs = [
+        wems.TransientProblem(*forms, bcs=bcs, u0=0.0, dt=0.01, time=t, engine=engine, coarse=coarse)
+        for engine, coarse in [(None, None), ("condensed", 4)]
+    ]
+    for run in runs:
+        run.advance(12)
+    assert runs[0].report.engine == "direct + ilu"
+    assert gap(runs[0].solution(), runs[1].solution()) < 1e-8
 
 
 def test_setting_the_level_leaves_the_direct_solver():

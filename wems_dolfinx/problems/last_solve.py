@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from ..fem.block_form import blocks_of
 from ..fem.controls import among
-from ..fem.derivatives import data_of
+from ..fem.dolfinx_internals import functions_of
 from ..linalg.arrays import Block
 from ..solver.refinement import Goal
 from .steady_load import SteadyLoad
@@ -72,7 +73,8 @@ class LastSolve:
             return self.solve
         forms = self._operator.forms[0].compiled, self._load.forms[0]
         for name, form in zip("aL", forms, strict=True):
-            if among(self._functions, data_of(form.source)):
+            used = (each for block in blocks_of(form).values() for each in functions_of(block))
+            if among(self._functions, used):
                 raise RuntimeError(
                     f"`{name}` has the function `u` that `solve` fills. So a solve overwrites its "
                     f"own data, and its {result} would be stale. Write `{name}` with another "
