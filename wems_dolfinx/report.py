@@ -9,7 +9,7 @@ from typing import Any
 
 # Finding these takes longer than a small solve. The last is asked for by a copy or a pickle.
 _DEFERRED = {"coarse_cells", "coarse_lines", "coarse_peclet", "fine_peclet", "__reduce_ex__"}
-_MEANING = "That error is against the fine solution. For the mesh's own, call `mesh_error`."
+_MEANING = "That error is against the fine solution. For the mesh's own error, see `mesh_error`."
 
 
 def defer(report: Report, complete: Callable[[Report], None]) -> None:

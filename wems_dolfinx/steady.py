@@ -17,7 +17,7 @@ from .errors import ConvergenceError, SingularError
 from .fem import validation
 from .fem.blocks import Blocks, Forms
 from .fem.fluxes import fluxes
-from .fem.norms import Errors, Norms
+from .fem.norms import Errors, Norms, SolverErrors
 from .fem.point_sources import PointSources
 from .fem.stacked import common_mesh, new_system
 from .linalg.arrays import Block
@@ -591,7 +591,7 @@ class MultiscaleProblem(FixedArguments):
                 f"The space is too poor for the error estimate ({found.errors.errors}) "
                 "to hold: the true error may be much larger. Pass `tol`, or call `adapt`."
             )
-        return found.errors.errors
+        return SolverErrors(*found.errors.errors)
 
     @collective_call
     def adapt(self, tol: float) -> Any:

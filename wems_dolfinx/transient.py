@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from .fem import validation
 from .fem.blocks import Blocks, Forms
 from .fem.controls import checked_controls
-from .fem.norms import Errors
+from .fem.norms import Errors, SolverErrors
 from .fem.point_sources import PointSources
 from .fem.stacked import new_system
 from .fem.tracking import Tracker
@@ -270,9 +270,11 @@ class TransientProblem(FixedArguments):
     def estimate_error(self) -> Errors:
         """Return as `.l2` a bound for the current error, in the sense of `tol`. It costs nothing.
 
-        There is none for the gradient, so `.h1` is NaN.
+        There is none for the gradient, so `.h1` is NaN. The error is against the same scheme on the
+        fine mesh. It tells nothing of `dt`, nor of the mesh, for which a steady problem has
+        `mesh_error`.
         """
-        return Errors(self._stepper.error, math.nan)
+        return SolverErrors(self._stepper.error, math.nan)
 
     @collective_call
     def solution(self) -> Any:

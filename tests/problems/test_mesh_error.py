@@ -148,7 +148,9 @@ def test_an_unresolved_layer_is_a_lower_bound_and_says_so():
     found = problem.mesh_error()
     assert 0.1 < found.h1 < 1.5 * true_errors(problem.u, layer.u)[1]
     assert "lower bound" in str(found)
-    assert "mesh_error" in str(problem.report)
+    for said in map(str, (problem.report, problem.estimate_error())):
+        assert "against the fine solution" in said
+        assert "mesh_error" in said
     at_outlet = found.cells.copy()
     at_outlet.x.array[found.cells.function_space.tabulate_dof_coordinates()[:, 0] < 0.85] = 0.0
     assert sum_of(at_outlet) > 0.9

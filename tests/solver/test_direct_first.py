@@ -71,7 +71,9 @@ def test_a_small_run_with_a_changing_flow_goes_on_with_ilu():
     transport = {"diffusion": 1e-2, "velocity": (ufl.cos(9 * t), ufl.sin(9 * t))}
     forms = wems.mass_form(V, **transport), *wems.convection_diffusion(V, **transport, source=1.0)
     runs = [
-        wems.TransientProblem(*forms, bcs=bcs, u0=0.0, dt=0.01, time=t, engine=engine, coarse=coarse)
+        wems.TransientProblem(
+            *forms, bcs=bcs, u0=0.0, dt=0.01, time=t, engine=engine, coarse=coarse
+        )
         for engine, coarse in [(None, None), ("condensed", 4)]
     ]
     for run in runs:

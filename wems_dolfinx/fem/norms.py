@@ -79,6 +79,14 @@ class Errors(NamedTuple):
         )
 
 
+class SolverErrors(Errors):
+    """The errors against the fine solution, which say so when they are printed."""
+
+    def __str__(self) -> str:
+        meaning = "against the fine solution; for the mesh's own error, see `mesh_error`"
+        return f"{super().__str__()} ({meaning})"
+
+
 class Comparison(NamedTuple):
     """An error against a reference. Each species is measured by its own size, and the worst counts.
 
