@@ -10,6 +10,7 @@ from typing import Any
 
 import wems_dolfinx as wems
 from mpi4py import MPI
+from wems_dolfinx.forms import Stabilization
 from wems_dolfinx.paper import EXAMPLES, unit_box
 
 import numpy as np
@@ -139,7 +140,7 @@ def rocks() -> list[list]:
 
 
 def changeable(
-    stabilization: str | None = None,
+    stabilization: Stabilization = None,
 ) -> tuple[Callable[[], wems.MultiscaleProblem], dict[str, Callable[[], None]]]:
     """Return what makes a problem, and a function for each of the `CHANGES` of its data."""
     V, bcs = unit_box(2, FINE)

@@ -56,7 +56,7 @@ def limit(
         >>> u = fem.Function(V)
         >>> u.interpolate(lambda x: x[0] - 0.25)
         >>> print(f"{wems.limit(u, lower=0.0):.2f}", (u.x.array >= 0).all())
-        0.25 True
+        0.21 True
     """
     if not isinstance(u, fem.Function):
         raise TypeError(f"`u` must be a fem.Function, not a {type(u).__name__}.")

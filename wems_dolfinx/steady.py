@@ -482,7 +482,7 @@ class MultiscaleProblem(FixedArguments):
         """Estimate the last solution's error against the solution of the equation itself.
 
         It solves the same forms on the next degree, with the same conditions and constraints. The
-        mesh's geometry and the `Function`s in the forms count as exact.
+        mesh's geometry and the functions in the forms count as exact.
 
         Raises:
             RuntimeError: If the data have changed since the last solve.
