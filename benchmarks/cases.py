@@ -106,10 +106,10 @@ def clock[T](task: Callable[[], T]) -> tuple[T, float]:
 @contextlib.contextmanager
 def as_if_large() -> Iterator[None]:
     """Let a tiny mesh load the kernels that a large one does, the vectorized ones too."""
-    with (
-        mock.patch("wems_dolfinx.fem.vectorized._LEAST_WORK", 0),
-        mock.patch("wems_dolfinx.solver.direct_first._MOST_DOFS", 0),
-    ):
+    with contextlib.ExitStack() as patches:
+        for limit in "fem.vectorized._LEAST_WORK", "solver.direct_first._MOST_DOFS":
+            with contextlib.suppress(AttributeError):  # `against.py` runs commits that lack it
+                patches.enter_context(mock.patch(f"wems_dolfinx.{limit}", 0))
         yield
 
 
